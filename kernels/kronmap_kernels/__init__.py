@@ -1,0 +1,1 @@
+"""The compiled loops of kronmap: arrays in, arrays out. Nothing here is public."""

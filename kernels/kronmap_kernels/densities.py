@@ -1,0 +1,92 @@
+"""Densities of Erlang and constant branches, and the sums that EM needs."""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from kronmap_kernels.compiler import vector_kernel
+
+Array = NDArray[Any]
+_LOWEST = -300.0  # Densities this far below the largest count as zero; no denormal arises.
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _from_bits(_: Any, bits: Any) -> Any:
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], ir.DoubleType())
+
+    return numba.float64(numba.int64), generate
+
+
+@vector_kernel
+def _exp(x: float) -> float:
+    """Return exp(x) for x <= 0, to 1e-13. Unlike the C library's, it vectorises."""
+    y = max(x, _LOWEST)
+    k = np.floor(y * 1.4426950408889634 + 0.5)
+    r = y - k * 0.6931471805599453
+    p = 1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800)))
+    p = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * p)))
+    p = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * p)))
+    return p * _from_bits((np.int64(np.int32(k)) + 1023) << 52) if x > _LOWEST else 0.0  # type: ignore[no-any-return]
+
+
+@vector_kernel
+def branch_densities(
+    x: Array, log_x: Array, atoms: Array, terms: Array, log_atom: float, out: Array, top: Array
+) -> None:
+    """Set `out[b, t]` to branch b's density at `x[t]`, divided by `exp(top[t])`, the largest.
+
+    An Erlang branch has the log-density `terms[b] @ (1, log x, x)`. `atoms[t]` is the constant
+    branch that `x[t]` equals, or -1, and `log_atom` is the log-density of a constant.
+    """
+    for t in range(len(x)):
+        top[t] = -1e300
+    for b in range(len(terms)):
+        c, power, rate = terms[b, 0], terms[b, 1], terms[b, 2]
+        row = out[b]
+        for t in range(len(x)):
+            row[t] = log_atom if atoms[t] == b else c + power * log_x[t] + rate * x[t]
+            top[t] = max(top[t], row[t])
+    for b in range(len(terms)):
+        row = out[b]
+        for t in range(len(x)):
+            row[t] = _exp(row[t] - top[t])
+
+
+@vector_kernel
+def absorb(emissions: Array, column: Array, rescale: bool) -> float:
+    """Multiply `emissions` by one column's; if asked, make each row sum to one.
+
+    Returns the logarithm of what was divided out.
+    """
+    log_scale = 0.0
+    for t in range(len(emissions)):
+        total = 0.0
+        for s in range(emissions.shape[1]):
+            emissions[t, s] *= column[t, s]
+            total += emissions[t, s]
+        if rescale:
+            log_scale += math.log(total) if total > 0 else -np.inf
+            scale = 1 / total if total > 0 else 0.0
+            for s in range(emissions.shape[1]):
+                emissions[t, s] *= scale
+    return log_scale
+
+
+@vector_kernel
+def branch_sums(x: Array, log_x: Array, densities: Array, weights: Array, out: Array) -> None:
+    """Set `out[b]` to the sums of 1, x, log x and x^2, weighted by `densities * weights`."""
+    for b in range(len(densities)):
+        count = first = logs = second = 0.0
+        for t in range(len(x)):
+            share = densities[b, t] * weights[b, t]
+            count += share
+            first += share * x[t]
+            logs += share * log_x[t]
+            second += share * x[t] * x[t]
+        out[b, 0], out[b, 1], out[b, 2], out[b, 3] = count, first, logs, second

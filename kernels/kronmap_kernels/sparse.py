@@ -1,0 +1,78 @@
+"""Sparse factors too large for a tile, and triangular Kronecker sums."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kronmap_kernels.compiler import kernel, vector_kernel
+
+Array = NDArray[Any]
+
+
+@vector_kernel
+def apply_sparse(
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    x: Array,
+    y: Array,
+    add: bool,
+    first: int,
+    end: int,
+) -> None:
+    """Set or add `y[l, j, :] = sum_i x[l, i, :] A[i, j]` for j in [first, end); A is CSC."""
+    for slab in range(x.shape[0]):
+        for j in range(first, end):
+            if x.shape[2] == 1:
+                total = y[slab, j, 0] if add else y.dtype.type(0)
+                for p in range(np.uint64(indptr[j]), np.uint64(indptr[j + 1])):
+                    total += values[p] * x[slab, np.uint64(indices[p]), 0]
+                y[slab, j, 0] = total
+                continue
+            if not add:
+                for r in range(x.shape[2]):
+                    y[slab, j, r] = 0
+            for p in range(indptr[j], indptr[j + 1]):
+                a, i = values[p], indices[p]
+                for r in range(x.shape[2]):
+                    y[slab, j, r] += a * x[slab, i, r]
+
+
+@kernel
+def solve_triangular_sum(blocks: Array, orders: Array, shift: complex, b: Array) -> float:
+    """Overwrite `b` with the solution of (T_1 + ... + T_K + shift) x = b, a Kronecker sum.
+
+    `blocks` holds the upper triangular T_k, flattened one after the other. Entries are
+    solved from the last to the first; a finished sub-block is removed from those before it
+    in one sweep. Returns the smallest pivot's magnitude.
+    """
+    count = len(orders)
+    starts, strides = np.zeros(count, np.int64), np.ones(count, np.int64)
+    for k in range(1, count):
+        starts[k] = starts[k - 1] + orders[k - 1] ** 2
+        strides[count - 1 - k] = strides[count - k] * orders[count - k]
+    digits = orders - 1
+    pivots = np.empty(count + 1, b.dtype)  # Running sums of the diagonal entries.
+    pivots[0], changed, smallest = shift, 0, np.inf
+    for place in range(len(b) - 1, -1, -1):
+        for k in range(changed, count):
+            pivots[k + 1] = pivots[k] + blocks[starts[k] + digits[k] * (orders[k] + 1)]
+        size = abs(pivots[count].real) + abs(pivots[count].imag)
+        if size == 0:
+            return 0.0
+        smallest = min(smallest, size)
+        b[place] /= pivots[count]
+        changed = count - 1
+        while changed > 0 and digits[changed] == 0:
+            digits[changed] = orders[changed] - 1
+            changed -= 1
+        j, stride = digits[changed], strides[changed]
+        for i in range(j):
+            a = blocks[starts[changed] + i * orders[changed] + j]
+            if a != 0:
+                earlier = place - (j - i) * stride
+                for r in range(stride):
+                    b[np.uint64(earlier + r)] -= a * b[np.uint64(place + r)]
+        digits[changed] -= 1
+    return smallest
