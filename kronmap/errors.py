@@ -1,0 +1,37 @@
+"""The errors and warnings that kronmap raises."""
+
+
+class KronmapError(Exception):
+    """The base of every error that kronmap raises on purpose."""
+
+
+class InvalidModelError(KronmapError, ValueError):
+    """A matrix, a model file or an argument does not describe what it should."""
+
+
+class TraceError(KronmapError, ValueError):
+    """A trace cannot be read, or cannot be used as it is."""
+
+
+class UnstableQueueError(KronmapError, ValueError):
+    """Work arrives at least as fast as it is served.
+
+    Attributes:
+        utilization: The offered load on each server.
+    """
+
+    def __init__(self, message: str, utilization: float = float("nan")) -> None:
+        super().__init__(message)
+        self.utilization = utilization
+
+
+class ConvergenceError(KronmapError):
+    """An iterative method stopped short of its tolerance; the message says where."""
+
+
+class TooLargeError(KronmapError):
+    """The answer would need more memory than allowed; the message says how much."""
+
+
+class KronmapWarning(UserWarning):
+    """A result is usable, but less accurate than was asked for."""

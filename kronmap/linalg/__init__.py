@@ -1,0 +1,1 @@
+"""Lazy Kronecker operators and the solvers that work on them."""

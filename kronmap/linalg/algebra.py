@@ -1,0 +1,126 @@
+"""Rules that keep sums of Kronecker products in factors."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from kronmap.linalg.arrays import Array
+from kronmap.linalg.factors import Factor, Term, identity_factor, matrix_factor
+
+
+class Chain(LinearOperator):  # type: ignore[type-arg]
+    """The product of two operators whose factors do not line up, applied one after the other."""
+
+    def __init__(self, first: Any, second: Any) -> None:
+        self.first, self.second = first, second
+        self.shape = first.shape[0], second.shape[1]  # type: ignore[misc]
+        self.dtype = np.result_type(first.dtype, second.dtype)  # type: ignore[misc]
+
+    def _matvec(self, x: Array) -> Array:
+        return np.asarray(self.first @ (self.second @ x))
+
+    _matmat = _matvec
+
+    def _transpose(self) -> "Chain":
+        return Chain(self.second.T, self.first.T)
+
+    def _adjoint(self) -> "Chain":
+        return Chain(self.second.H, self.first.H)
+
+    def to_sparse(self) -> Any:
+        """Form the product as a CSR array."""
+        return self.first.to_sparse() @ self.second.to_sparse()
+
+
+def product(left: Sequence[Term], right: Sequence[Term], most: int) -> list[Term] | None:
+    """Multiply out by (A x B)(C x D) = AC x BD; None if that fails or gives too many terms."""
+    if len(left) * len(right) > max(most, len(left), len(right)):
+        return None
+    terms = []
+    for a in left:
+        for b in right:
+            factors = _pair_up(list(a.factors), list(b.factors))
+            if factors is None:
+                return None
+            terms.append(Term(a.scale * b.scale, factors))
+    return terms
+
+
+def _pair_up(left: list[Factor], right: list[Factor]) -> tuple[Factor, ...] | None:
+    """Multiply factor by factor, splitting an identity wherever that lines the two sides up."""
+    result = []
+    while left and right:
+        a, b = left.pop(), right.pop()
+        m, n = a.shape[1], b.shape[0]
+        if a.kind == "identity" and m % n == 0:
+            result.append(b)
+            left += [identity_factor(m // n)] * (m > n)
+        elif b.kind == "identity" and n % m == 0:
+            result.append(a)
+            right += [identity_factor(n // m)] * (n > m)
+        elif m == n and "operator" not in (a.kind, b.kind):
+            exact = np.result_type(a.dtype, b.dtype)  # Integers would wrap, and booleans clip.
+            kind = exact if exact.kind in "fc" else float
+            result.append(matrix_factor(a.data.astype(kind) @ b.data.astype(kind)))
+        else:
+            return None
+    return (*left, *right, *reversed(result))  # Any left over have an inner size of 1.
+
+
+def term_diagonal(term: Term) -> Array:
+    """Return the main diagonal of one term."""
+    if all(factor.shape[0] == factor.shape[1] for factor in term.factors):
+        diagonals = [factor.diagonal() for factor in term.factors]
+        wide = np.result_type(float, *diagonals)
+        return reduce(np.kron, diagonals, np.array([term.scale], np.result_type(wide, term.scale)))
+    i = j = np.arange(min(term.shape))
+    total: Any = term.scale
+    for factor in reversed(term.factors):
+        (i, row), (j, column) = np.divmod(i, factor.shape[0]), np.divmod(j, factor.shape[1])
+        total = total * factor.to_sparse()[row, column]
+    return np.asarray(total)
+
+
+def nonzeros(terms: Sequence[Term]) -> int:
+    """Return an upper bound on the non-zeros of a sum."""
+
+    def stored(factor: Factor) -> int:  # An operator checks its own size when it is formed.
+        return max(factor.shape) if factor.kind == "operator" else factor.nonzeros
+
+    count = sum(math.prod(map(stored, term.factors)) for term in terms)
+    return min(count, math.prod(terms[0].shape))
+
+
+def sum_blocks(terms: Sequence[Term]) -> tuple[complex, list[Array | int]] | None:
+    """Write terms as a multiple of I plus a Kronecker sum of blocks, if they are one.
+
+    A block of zeros is given by its order alone.
+    """
+    size, offset = terms[0].shape[0], 0.0
+    blocks: dict[tuple[int, int], Any] = {}
+    for scale, factors in terms:
+        active = [k for k, factor in enumerate(factors) if factor.kind != "identity"]
+        if not active:
+            offset += scale  # type: ignore[assignment]
+            continue
+        factor = factors[active[0]]
+        if len(active) > 1 or factor.shape[0] > LARGEST_BLOCK:
+            return None
+        place = math.prod(f.shape[0] for f in factors[: active[0]]), factor.shape[0]
+        block = factor.to_dense()
+        blocks[place] = blocks.get(place, 0) + scale * block.astype(np.result_type(block, float))
+    ordered: list[Array | int] = []
+    covered = 1
+    for (before, order), block in sorted(blocks.items(), key=lambda item: item[0]):
+        if before % covered:
+            return None
+        ordered += [before // covered] * (before > covered) + [block]
+        covered = before * order
+    return offset, ordered + [size // covered] * (size > covered or not ordered)
+
+
+LARGEST_BLOCK = 4096  # A dense decomposition of this order takes about a minute.

@@ -1,0 +1,86 @@
+"""Turning what users pass into checked arrays of our own."""
+
+import operator
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from kronmap.errors import InvalidModelError
+from kronmap.linalg.memory import require_dense
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # An array-like, a SciPy sparse matrix or an operator.
+Seed: TypeAlias = int | np.random.Generator | None
+
+
+def frozen(array: Array) -> Array:
+    """Make `array` read-only, and return it."""
+    array.flags.writeable = False
+    return array
+
+
+def dense(matrix: Matrix) -> Array:
+    """Return an array, a sparse matrix or an operator as an array, if it is small enough."""
+    if scipy.sparse.issparse(matrix):
+        require_dense(matrix.shape, "This matrix")
+        return np.asarray(matrix.toarray())  # type: ignore[attr-defined]
+    return np.asarray(matrix.to_dense() if hasattr(matrix, "to_dense") else matrix)
+
+
+def real_array(values: Matrix, name: str, ndim: int, *, infinite: bool = False) -> Array:
+    """Copy `values` into a non-empty float array with `ndim` axes, or say what is wrong.
+
+    A vector may come as one row or one column, as it does from MATLAB.
+    """
+    try:
+        given = dense(values)
+        if given.dtype.kind in "cSU":
+            raise TypeError
+        array = np.array(given, dtype=float, ndmin=ndim, order="C")
+    except (TypeError, ValueError):
+        raise InvalidModelError(f"{name} must be a regular array of real numbers.") from None
+    if ndim == 1 and array.ndim == 2 and 1 in array.shape:
+        array = array.ravel()
+    if array.ndim != ndim or array.size == 0:
+        kind = {1: "vector", 2: "matrix"}.get(ndim, f"array with {ndim} axes")
+        raise InvalidModelError(f"{name} must be a non-empty {kind}, but has shape {array.shape}.")
+    bad = np.isnan(array) if infinite else ~np.isfinite(array)
+    if bad.any():
+        place = np.argwhere(bad)[0]
+        raise InvalidModelError(f"{name}{place.tolist()} is {array[tuple(place)]}, not a number.")
+    return array
+
+
+def square_array(values: Matrix, name: str) -> Array:
+    """Copy `values` into a square float matrix, or say what is wrong."""
+    array = real_array(values, name, 2)
+    if array.shape[0] != array.shape[1]:
+        raise InvalidModelError(f"{name} must be square, but has shape {array.shape}.")
+    return array
+
+
+def whole_number(value: Any, name: str, least: int = 0) -> int:
+    """Return `value` as an integer of at least `least`; 1e6 counts as one."""
+    try:
+        whole = isinstance(value, float) and value.is_integer()
+        number = int(value) if whole else operator.index(value)
+    except TypeError:
+        number = least - 1
+    if number < least:
+        raise InvalidModelError(
+            f"{name} must be a whole number of at least {least}, not {value!r}."
+        )
+    return number
+
+
+def positive_number(value: Any, name: str) -> float:
+    """Return `value` as a finite float above zero."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = 0.0
+    if not 0 < number < np.inf:
+        raise InvalidModelError(f"{name} must be a positive number, not {value!r}.")
+    return number
