@@ -1,0 +1,1 @@
+"""Distributions, arrival processes and the multi-dimensional process made of them."""

@@ -1,0 +1,1 @@
+"""Traces: rows of non-negative numbers, with names, labels and time stamps."""

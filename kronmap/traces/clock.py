@@ -1,0 +1,63 @@
+"""Instants and durations, as users write them."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+
+from kronmap.errors import TraceError
+
+_SECONDS = {"": 1, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
+
+
+def as_instant(value: Any, date: bool | None = None) -> Any:
+    """Return a number, or a `datetime64` in UTC. `date` says which of the two it must be."""
+    instant = _instant(value)
+    if instant is None or date not in (None, isinstance(instant, np.datetime64)):
+        wanted = {None: "a number or a date", True: "a date", False: "a number"}[date]
+        example = "" if date is False else ", such as 2024-05-01T09:30"
+        raise TraceError(f"The time {value!r} is not {wanted}{example}.")
+    return instant
+
+
+def _instant(value: Any) -> Any:
+    if isinstance(value, str):
+        for parse in (int, float, _naive_date, datetime.datetime.fromisoformat):
+            try:
+                return _instant(parse(value.strip()))
+            except ValueError:
+                continue
+        return None
+    if isinstance(value, datetime.datetime) and value.tzinfo:
+        value = value.astimezone(datetime.UTC).replace(tzinfo=None)
+    if isinstance(value, datetime.date | np.datetime64):
+        exact = np.datetime64(value).astype("datetime64[ns]")
+        overflowed = exact.astype("datetime64[D]") != np.datetime64(value).astype("datetime64[D]")
+        return None if overflowed else exact
+    return (
+        value if isinstance(value, int | float | np.number) and np.isfinite(float(value)) else None
+    )
+
+
+def _naive_date(text: str) -> np.datetime64:
+    """Parse with NumPy, which keeps nanoseconds but knows no time zones."""
+    if not re.fullmatch(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?", text):
+        raise ValueError(text)
+    return np.datetime64(text)
+
+
+def as_duration(value: Any) -> float:
+    """Return a positive length of time; anything with a unit is given in seconds."""
+    length = 0.0
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        length = float(np.timedelta64(value) / np.timedelta64(1, "s"))
+    elif match := re.fullmatch(
+        r"(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*([a-z]*)", str(value).strip().lower()
+    ):
+        length = float(match[1]) * _SECONDS.get(match[2], 0)
+    if not 0 < length < np.inf:
+        raise TraceError(
+            f"The duration {value!r} is not a positive number, or one like 90s, 15m, 2h, 7d."
+        )
+    return length

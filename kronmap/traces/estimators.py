@@ -1,0 +1,72 @@
+"""Statistics of a trace, and their sampling errors."""
+
+import numpy as np
+
+from kronmap.errors import TraceError
+from kronmap.linalg.arrays import Array, whole_number
+
+_RESAMPLES = 200  # Gives a standard error to about 5 %.
+_MOST_BLOCKS = 64
+
+
+def shifted(first: Array, second: Array, lag: int) -> tuple[Array, Array]:
+    """Pair each row of `first` with the row of `second` that comes `lag` later."""
+    if lag < 0:
+        return shifted(second, first, -lag)[::-1]
+    lag = whole_number(lag, "lag")
+    if lag > len(first) - 2:
+        raise TraceError(f"Lag {lag} needs at least {lag + 2} rows, but there are {len(first)}.")
+    return first[: len(first) - lag], second[lag:]
+
+
+def standardised(values: Array) -> Array:
+    """Return the columns with mean 0 and variance 1; a constant one becomes NaN."""
+    centred = values - values.mean(axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        centred /= np.sqrt(np.einsum("ij,ij->j", centred, centred) / (len(values) - 1))
+    return np.asarray(centred)
+
+
+def correlation(values: Array, lag: int) -> Array:
+    """Estimate the correlation matrix at a lag, by equation (3) of the MDMAP paper."""
+    shifted(values, values, lag)
+    early, late = shifted(*[standardised(values)] * 2, lag)  # type: ignore[call-arg]
+    return np.asarray(early.T @ late / (len(early) - 1))
+
+
+def block_weights(rows: int) -> tuple[Array, Array]:
+    """Return the edges of consecutive blocks, and how often each resample takes each block."""
+    blocks = int(np.clip(np.sqrt(rows), 2, _MOST_BLOCKS))
+    counts = np.random.default_rng(0).multinomial(blocks, np.full(blocks, 1 / blocks), _RESAMPLES)
+    return np.linspace(0, rows, blocks + 1).astype(np.int64), counts
+
+
+def sampling_errors(values: Array) -> dict[str, Array]:
+    """Return block-bootstrap standard errors: relative for `mean` and `std`; `R0` and `R1`."""
+    z, (edges, counts) = standardised(values), block_weights(len(values))
+    parts = [(z[a:b], z[a + 1 : b + 1]) for a, b in zip(edges, edges[1:], strict=False)]
+    sizes = counts @ np.diff(edges)
+
+    def resampled(sums: list[Array]) -> Array:
+        return np.asarray((np.tensordot(counts, np.array(sums), 1).T / sizes).T)
+
+    means = resampled([part.sum(axis=0) for part, _ in parts])
+    outer = means[:, :, None] * means[:, None, :]
+    within = resampled([part.T @ part for part, _ in parts]) - outer
+    across = resampled([part[: len(later)].T @ later for part, later in parts]) - outer
+    deviations = np.sqrt(np.maximum(np.einsum("rkk->rk", within), 1e-12))
+    scale = deviations[:, :, None] * deviations[:, None, :]
+    return {
+        "mean": means.std(axis=0) * values.std(axis=0) / values.mean(axis=0),
+        "std": deviations.std(axis=0),
+        "R0": (within / scale).std(axis=0),
+        "R1": (across / scale).std(axis=0),
+    }
+
+
+def sum_covariance(z: Array, length: int) -> Array:
+    """Return the covariance of the sums of `length` consecutive centred rows, over `length`."""
+    totals = np.vstack([np.zeros(z.shape[1]), np.cumsum(z, axis=0)])[:: max(1, length // 8)]
+    span = length // max(1, length // 8)
+    sums = totals[span:] - totals[:-span]
+    return np.asarray(sums.T @ sums / (len(sums) * span * max(1, length // 8)))

@@ -1,0 +1,59 @@
+"""Cutting an endless stream of rows into a trace with time stamps."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from kronmap.errors import TraceError
+from kronmap.linalg.arrays import Array
+from kronmap.linalg.memory import require_memory
+from kronmap.traces.clock import as_duration, as_instant
+from kronmap.traces.trace import GAP, Trace
+
+
+def stamped_trace(
+    blocks: Iterator[Array],
+    names: Sequence[str],
+    means: Array,
+    labels: Mapping[str, Sequence[str]],
+    rows: int | None,
+    duration: Any,
+    start: Any,
+) -> Trace:
+    """Take `rows` rows, or those within `duration`; the column `gap` gives their times."""
+    if GAP not in names and (rows is None or start is not None):
+        raise TraceError(
+            f"A duration or a start needs a column named 'gap'; there are {', '.join(names)}."
+        )
+    origin, parts, taken, elapsed = (
+        as_instant(0 if start is None else start),
+        [np.zeros((0, len(names)))],
+        0,
+        0.0,
+    )
+    k, length = names.index(GAP) if GAP in names else 0, np.inf
+    if rows is None:
+        length = as_duration(duration)
+        expected = length / means[k] if means[k] else np.inf
+        require_memory(int(min(32 * len(names) * expected, 1e300)), "A trace of this duration")
+    while elapsed <= length and (rows is None or taken < rows):
+        parts.append(next(blocks))
+        taken, elapsed = taken + len(parts[-1]), elapsed + parts[-1][:, k].sum()
+    values = np.concatenate(parts)[:rows]
+    if GAP not in names:
+        return Trace(values, names, labels=labels)
+    offsets = np.cumsum(values[:, k])
+    values = values[: np.searchsorted(offsets, length, side="right")]
+    offsets = offsets[: len(values)]
+    if isinstance(origin, np.datetime64):
+        if len(offsets) and origin.astype(np.int64) + 1e9 * offsets[-1] >= 2**63:
+            raise TraceError(
+                "The trace would end after the year 2262. Start it from a number instead."
+            )
+        offsets = np.cumsum(np.rint(1e9 * values[:, k]).astype(np.int64)).astype("timedelta64[ns]")
+    elif (
+        isinstance(origin, int) and (values[:, k] % 1 == 0).all() and abs(origin) + elapsed < 2**62
+    ):
+        offsets = offsets.astype(np.int64)
+    return Trace(values, names, times=origin + offsets, labels=labels)

@@ -1,0 +1,212 @@
+"""A trace in memory."""
+
+import difflib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kronmap.errors import TraceError
+from kronmap.linalg.arrays import Array, frozen
+from kronmap.traces import estimators
+from kronmap.traces.clock import as_instant
+
+GAP = "gap"
+
+
+class Trace:
+    """Rows of non-negative numbers. `trace[name]` is a column, and `trace[a:b]` some rows.
+
+    Args:
+        values: Rows x columns, or one column. A category is held as its codes.
+        names: The columns' names; by default c1, c2, ...
+        times: The time of each row, as numbers or `datetime64`.
+        labels: For each category column, the label of each code.
+        notes: What was guessed or left out when the trace was read.
+    """
+
+    def __init__(
+        self,
+        values: ArrayLike,
+        names: Sequence[str] | None = None,
+        *,
+        times: ArrayLike | None = None,
+        labels: Mapping[str, Sequence[str]] | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        try:
+            if np.iscomplexobj(values):
+                raise TypeError
+            table = np.array(values, float)
+        except (TypeError, ValueError):
+            raise TraceError("A trace must be a regular array of real numbers.") from None
+        table = table[:, None] if table.ndim == 1 else table
+        if table.ndim != 2 or table.shape[1] == 0:
+            raise TraceError(f"A trace must be rows x columns, but has shape {table.shape}.")
+        given = default_names(table.shape[1]) if names is None else names
+        self.names = check_names(given, table.shape[1], TraceError)
+        if table.size and not (table.min() >= 0 and table.max() < np.inf):
+            i, k = np.argwhere(~((table >= 0) & (table < np.inf)))[0]
+            raise TraceError(
+                f"Row {i}, column {self.names[k]!r}: {table[i, k]:g} is not a finite, non-negative"
+                " number."
+            )
+        self.values = frozen(table)
+        self.times = None if times is None else frozen(np.array(times))
+        if self.times is not None and self.times.shape != (len(table),):
+            raise TraceError(f"There are {len(table)} rows but {self.times.size} times.")
+        self.labels = {name: tuple(map(str, texts)) for name, texts in (labels or {}).items()}
+        for name, texts in self.labels.items():
+            if not np.isin(self[name], np.arange(len(texts))).all():
+                raise TraceError(f"Column {name!r} must hold codes for its {len(texts)} labels.")
+        self.notes = tuple(notes)
+
+    def __repr__(self) -> str:
+        return f"<Trace of {len(self):,} rows: {', '.join(self.names)}>"
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.values, dtype, copy=copy)
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            return self.values[:, column_index(self.names, key, TraceError)]
+        if isinstance(key, int | np.integer | tuple):
+            return self.values[key]
+        times = None if self.times is None else self.times[key]
+        return Trace(
+            self.values[key], self.names, times=times, labels=self.labels, notes=self.notes
+        )
+
+    def mean(self) -> Array:
+        """Return the mean of each column."""
+        return np.asarray(self.values.mean(axis=0))
+
+    def var(self) -> Array:
+        """Return the unbiased variance of each column."""
+        return np.asarray(self.values.var(axis=0, ddof=1))
+
+    def correlation(self, lag: int = 0) -> Array:
+        """Return the K x K correlations of column k of a row with column l, `lag` rows later."""
+        return estimators.correlation(self.values, lag)
+
+    def joint_moment(
+        self, k: int | str, l: int | str, orders: Sequence[int] = (1, 1), lag: int = 0
+    ) -> float:
+        """Return the mean of X_k^m X_l^n for `orders` (m, n), with column l `lag` rows later."""
+        x, y = self._pairs(k, l, lag)
+        return float(np.mean(x ** orders[0] * y ** orders[1]))
+
+    def joint_cdf(
+        self, k: int | str, l: int | str, x: ArrayLike, y: ArrayLike, lag: int = 0
+    ) -> Any:
+        """Return the share of rows with X_k <= x and, `lag` rows later, X_l <= y. Vectorised."""
+        first, second = self._pairs(k, l, lag)
+        return np.vectorize(lambda a, b: np.mean((first <= a) & (second <= b)))(x, y)[()]
+
+    def _pairs(self, k: int | str, l: int | str, lag: int) -> tuple[Array, Array]:
+        first, second = (
+            self.values[:, column_index(self.names, key, TraceError)] for key in (k, l)
+        )
+        return estimators.shifted(first, second, lag)
+
+    def between(self, start: Any = None, end: Any = None) -> "Trace":
+        """Return the rows from `start` up to but not including `end`; either may be None.
+
+        Give dates if the trace has dates, and else numbers on its own clock.
+        """
+        if self.times is None:
+            raise TraceError("This trace has no time column, so rows cannot be chosen by time.")
+        dates = self.times.dtype.kind == "M"
+        first = 0 if start is None else np.searchsorted(self.times, as_instant(start, dates))
+        last = len(self) if end is None else np.searchsorted(self.times, as_instant(end, dates))
+        if first >= last:
+            span = f"runs from {self.times[0]} to {self.times[-1]}" if len(self) else "is empty"
+            raise TraceError(f"No row lies in that time: the trace {span}.")
+        return self[first:last]  # type: ignore[no-any-return]
+
+    def assign(self, **columns: ArrayLike) -> "Trace":
+        """Return the trace with these columns added or replaced. Text becomes a category."""
+        table = {name: self[name] for name in self.names}
+        labels = {name: texts for name, texts in self.labels.items() if name not in columns}
+        for name, given in columns.items():
+            values = np.asarray(given)
+            if values.shape not in ((), (len(self),)):
+                raise TraceError(
+                    f"Column {name!r} has shape {values.shape}; the trace has {len(self)} rows."
+                )
+            if values.dtype.kind in "USO":
+                texts, values = np.unique(values.astype(str), return_inverse=True)
+                labels[name] = tuple(texts)
+            table[name] = np.broadcast_to(values, len(self))
+        stacked = np.column_stack(list(table.values()))
+        return Trace(stacked, list(table), times=self.times, labels=labels, notes=self.notes)
+
+    def _coded(self, name: str, labels: Sequence[str] | None) -> Array:
+        """Return a column, with a category's codes as they are in `labels`."""
+        if labels is None or name not in self.labels:
+            return self[name]  # type: ignore[no-any-return]
+        codes = {label: code for code, label in enumerate(labels)}
+        recoded = np.array([codes.get(label, len(codes)) for label in self.labels[name]], float)
+        return np.asarray(recoded[self[name].astype(np.int64)])
+
+    def _table(self) -> dict[str, Array]:
+        table = {} if self.times is None else {self._time_name(): self.times}
+        for name in self.names:
+            table[name] = self[name]
+            if name in self.labels:
+                table[name] = np.array(self.labels[name], object)[self[name].astype(np.int64)]
+        return table
+
+    def _time_name(self) -> str:
+        names = ("time", "timestamp", "arrival_time")
+        return next(
+            (name for name in names if name not in self.names), "time_" + max(self.names, key=len)
+        )
+
+    def to_polars(self) -> Any:
+        """Return a Polars frame: the times if there are any, then the columns, with labels."""
+        import polars as pl
+
+        table = self._table()
+        return pl.DataFrame({k: v.tolist() if v.dtype == object else v for k, v in table.items()})
+
+    def to_pandas(self) -> Any:
+        """Return a pandas frame like `to_polars`. This needs pandas to be installed."""
+        import pandas as pd
+
+        return pd.DataFrame(self._table())
+
+
+def default_names(count: int) -> list[str]:
+    """Return the names of columns that have none."""
+    return [f"c{k + 1}" for k in range(count)]
+
+
+def check_names(names: Sequence[str], count: int, error: type[Exception]) -> tuple[str, ...]:
+    """Return `names` if they are `count` different, non-empty texts."""
+    given = (names,) if isinstance(names, str) else tuple(names)
+    if (
+        len(given) != count
+        or len(set(given)) != count
+        or not all(isinstance(n, str) and n for n in given)
+    ):
+        raise error(f"There must be {count} different, non-empty names, not {list(given)}.")
+    return tuple(map(str, given))
+
+
+def column_index(names: Sequence[str], key: Any, error: type[Exception]) -> int:
+    """Find a column by its index or its name, or say which there are."""
+    if isinstance(key, int | np.integer) and -len(names) <= key < len(names):
+        return int(key) % len(names)
+    if isinstance(key, str):
+        alike = [k for k, name in enumerate(names) if name.casefold() == key.casefold()]
+        if key in names or len(alike) == 1:
+            return names.index(key) if key in names else alike[0]
+    close = difflib.get_close_matches(str(key), names, 1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    shown = ", ".join(names[:30]) + ", ..." * (len(names) > 30)
+    raise error(f"There is no column {key!r}; the columns are {shown}.{hint}")
