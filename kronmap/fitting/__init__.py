@@ -1,0 +1,1 @@
+"""From data or targets to models."""

@@ -1,0 +1,1 @@
+"""Trace readers and writers, model files, and the formats of other tools."""

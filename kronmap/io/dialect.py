@@ -1,0 +1,131 @@
+"""Guessing the separator, the header and the first row of a table from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from kronmap.traces.cells import DATE, MISSING, NUMBER
+
+SPACE = " "
+COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)")
+#: One cell of a space-aligned line: quoted text, a date with its time, or a word.
+WORD = r'"[^"]*"|\d+[-/.]\w+[-/.]\d+ \d\d?:\S+(?: [AaPp][Mm]\b| UTC\b| [-+]\d\d:?\d\d\b)?|\S+'
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[mnuµ]?s|sec(ond)?s?|min|h|[kmg]?b(ytes)?|tokens|count|utc|-|", re.I
+)
+_NO_SEPARATOR = "\x1f"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a table starts among some rows of cells."""
+
+    width: int
+    first: int  # The first row of data.
+    header: int | None
+
+
+def is_value(cell: str) -> bool:
+    """Tell whether a cell is a number or a date."""
+    return len(cell) < 100 and bool(NUMBER.fullmatch(cell) or DATE.fullmatch(cell))
+
+
+def split(line: str, separator: str) -> list[str]:
+    """Cut one line into cells, without their quotes and outer spaces."""
+    if separator == SPACE:
+        return [cell.strip('"') for cell in re.findall(WORD, line)]
+    try:
+        return [
+            cell.strip()
+            for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        ]
+    except csv.Error:
+        return [cell.strip() for cell in line.split(separator)]
+
+
+def guess_separator(lines: Sequence[str], decimal: str | None) -> str:
+    """Return the separator that gives most lines the same number of readable cells."""
+    lines = [line for line in lines if line.strip() and not COMMENT.match(line)]
+    lines = lines[:20] + lines[20 :: len(lines) // 40 + 1]
+
+    def score(separator: str) -> tuple[float, bool]:
+        rows = [row for line in lines if any(row := split(line, separator))]
+        width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+        regular = [row for row in rows if len(row) == width]
+        readable = sum(any(map(is_value, row)) for row in regular) / max(len(rows), 1)
+        titled = bool(rows) and not any(map(is_value, rows[0]))
+        if (
+            separator in (",", SPACE)
+            and titled
+            and all(len(r) != width for r in rows if not any(map(is_value, r)))
+        ):
+            readable *= 0.7  # The header is not split alike: these may be parts of one number.
+        return round(readable * 4) * (width > 1 or separator == _NO_SEPARATOR), width > 1
+
+    # A comma or a space is often part of a cell, so it wins only where the others do worse.
+    candidates = ["\t", ";", "|", ",", SPACE, _NO_SEPARATOR]
+    if decimal == "," and '"' not in "".join(lines):
+        candidates.remove(",")
+    scores = {separator: score(separator) for separator in candidates}
+    best = max(scores, key=lambda separator: scores[separator])
+    if best == "\t" and any("\t\t" in line for line in lines) and scores[SPACE] > scores[best]:
+        return SPACE
+    return best if scores[best][0] else max(candidates[:4], key=lambda s: "".join(lines).count(s))
+
+
+def guess_layout(rows: Sequence[Sequence[str]]) -> Layout:
+    """Find the header and the first row of data. Blank and comment rows are given as empty."""
+    filled = [i for i, row in enumerate(rows) if any(row)]
+    valued = [i for i in filled if any(map(is_value, rows[i]))] or filled
+    widths = Counter(len(rows[i]) for i in valued)
+    width = max(widths, key=lambda n: (widths[n], n))
+    body = [rows[i] for i in valued if len(rows[i]) == width][-60:]
+    typed = [
+        k for k in range(width)
+        if sum(is_value(row[k]) for row in body) > sum(_is_text(row[k]) for row in body)
+    ]  # fmt: skip
+    if not typed:
+        return Layout(max(width, len(rows[filled[0]])), filled[0] + 1, filled[0])
+
+    def counts(i: int) -> tuple[int, int]:
+        cells = [rows[i][k] for k in typed if k < len(rows[i])]
+        return sum(map(is_value, cells)), sum(map(_is_text, cells))
+
+    clean = next(
+        (i for i in valued if len(rows[i]) == width and counts(i)[0] and not counts(i)[1]),
+        valued[0],
+    )
+    above = [i for i in filled if i < clean]
+    full = [
+        i
+        for i in above
+        if sum(map(bool, rows[i])) >= max(min(2, width), len(typed) - 1) or width == 2
+    ]
+    full = [i for i in full if len(rows[i]) >= width - 1 and counts(i)[1]]
+    named = [i for i in full if not counts(i)[0]]
+    if len(named) > 1 and named[-2] == named[-1] - 1 and all(map(_UNIT.fullmatch, rows[named[-1]])):
+        return Layout(width, named[-1] + 1, named[-2])  # A row of units under the names.
+    if not full and _pandas_header(rows[clean]):
+        return Layout(width, clean + 1, clean)
+    if not full:
+        return Layout(
+            width, next((i for i in above if counts(i)[0] and not counts(i)[1]), clean), None
+        )
+    header = named[-1] if named else full[0]
+    return Layout(max(width, len(rows[header])), header + 1, header)
+
+
+def _is_text(cell: str) -> bool:
+    return cell.lower() not in MISSING and not is_value(cell)
+
+
+def _pandas_header(row: Sequence[str]) -> bool:
+    return len(row) > 1 and list(row) == ["", *map(str, range(len(row) - 1))]
+
+
+def column_names(cells: Sequence[str], width: int) -> list[str]:
+    """Return a header's names for `width` columns; R leaves out that of its row names."""
+    names = [cell[1:] if re.match(r"'[-=+@\t\r]", cell) else cell for cell in cells]
+    return [""] * (width - len(names)) + names

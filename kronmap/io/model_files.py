@@ -1,0 +1,57 @@
+"""Model files: JSON with a format version. Loading one never runs code."""
+
+from typing import Any
+
+import msgspec
+
+from kronmap.errors import InvalidModelError, KronmapError, TooLargeError
+from kronmap.io.atomic import replacing
+from kronmap.io.limits import Limits
+from kronmap.io.model_records import Model, describe
+from kronmap.io.sources import Location, Source, open_source
+
+FORMAT, VERSION = "kronmap", 1
+
+
+class _File(msgspec.Struct):
+    format: str
+    version: int
+    model: msgspec.Raw
+
+
+def save(model: Any, path: Location) -> None:
+    """Write a model of any class, or that of a `Fit`. The file is replaced atomically."""
+    record = describe(getattr(model, "model", model))
+    with replacing(path) as stream:
+        stream.write(
+            msgspec.json.encode({"format": FORMAT, "version": VERSION, "model": record}) + b"\n"
+        )
+
+
+def load(path: Location, *, limits: Limits | None = None) -> Any:
+    """Read a model that `save` wrote, with every check that its constructor makes."""
+    return read_model(open_source(path, limits, InvalidModelError))
+
+
+def read_model(source: Source) -> Any:
+    """Build the model in a file that has been read."""
+    text = source.text()
+    source.limits._require_shallow(text, source.name)
+    try:
+        file = msgspec.json.decode(text, type=_File)
+    except ValueError as error:
+        raise InvalidModelError(
+            f"{source.name} is damaged, or is no model file: {error}."
+        ) from None
+    if file.format != FORMAT or file.version != VERSION:
+        raise InvalidModelError(
+            f"{source.name} has format {file.format[:40]!r}, version {file.version}; this release "
+            f"reads {FORMAT!r}, version {VERSION}. A newer file needs a newer kronmap."
+        )
+    try:
+        record: Any = msgspec.json.decode(file.model, type=Model)
+        return record.build(source.limits)
+    except TooLargeError as error:
+        raise TooLargeError(f"{source.name}: {error}") from None
+    except (KronmapError, ValueError, OverflowError) as error:
+        raise InvalidModelError(f"{source.name} is damaged: {str(error).rstrip('.')}.") from None
