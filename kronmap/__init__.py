@@ -13,20 +13,45 @@ _MODULES = {
         "ConvergenceError InvalidModelError KronmapError KronmapWarning TooLargeError TraceError"
         " UnstableQueueError"
     ),
+    "fitting.approximation": "approximate",
+    "fitting.comparison": "Comparison compare",
+    "fitting.moment_matching": "match_moments",
+    "fitting.ph_fit": "distribution_distance fit_ph",
+    "fitting.result": "Fit",
+    "fitting.targets.compression": "Compression compress",
+    "fitting.targets.correlations": "correlation_range fit_correlations fit_targets",
+    "fitting.targets.goals": "Target estimate_targets",
+    "fitting.trace_fit": "fit",
     "io.limits": "Limits",
     "io.model_files": "load save",
     "io.trace_files": "read_trace write_trace",
     "linalg.operators": "Operator diag identity kron kronsum",
     "linalg.stationary": "SolverInfo stationary",
     "linalg.transient": "transient",
+    "models.closure": "convolve maximum minimum mixture",
     "models.columns": "Branches",
+    "models.concentrated": "concentrated",
     "models.couplings.regimes": "Regimes",
     "models.couplings.terms": "ProductForm TrainForm",
+    "models.distances": "acf_distance density_distance",
+    "models.forms": "CharacteristicForm JordanForm LaplaceForm MomentForm RealizationForm",
     "models.marked": "BatchMAP MarkedMAP",
     "models.mdmap": "MDMAP",
+    "models.pairs": (
+        "correlated_exponential correlated_map correlated_pair correlated_sum expand_for"
+    ),
+    "models.paths": "expand",
     "models.phase_type": "ME PH",
     "models.process": "MAP RAP",
+    "models.similarity": "canonical_form equivalent markovian minimal",
     "models.superposition": "superpose",
+    "models.validity": "find_negative_density",
+    "queues.classical": "queue",
+    "queues.networks": "departures network",
+    "queues.qbd": "QBD",
+    "queues.result": "QueueResult",
+    "queues.sizing": "Sizing size_queue",
+    "queues.workload": "workload_queue",
     "traces.trace": "Trace",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
@@ -39,6 +64,21 @@ if TYPE_CHECKING:
     from kronmap.errors import TooLargeError as TooLargeError
     from kronmap.errors import TraceError as TraceError
     from kronmap.errors import UnstableQueueError as UnstableQueueError
+    from kronmap.fitting.approximation import approximate as approximate
+    from kronmap.fitting.comparison import Comparison as Comparison
+    from kronmap.fitting.comparison import compare as compare
+    from kronmap.fitting.moment_matching import match_moments as match_moments
+    from kronmap.fitting.ph_fit import distribution_distance as distribution_distance
+    from kronmap.fitting.ph_fit import fit_ph as fit_ph
+    from kronmap.fitting.result import Fit as Fit
+    from kronmap.fitting.targets.compression import Compression as Compression
+    from kronmap.fitting.targets.compression import compress as compress
+    from kronmap.fitting.targets.correlations import correlation_range as correlation_range
+    from kronmap.fitting.targets.correlations import fit_correlations as fit_correlations
+    from kronmap.fitting.targets.correlations import fit_targets as fit_targets
+    from kronmap.fitting.targets.goals import Target as Target
+    from kronmap.fitting.targets.goals import estimate_targets as estimate_targets
+    from kronmap.fitting.trace_fit import fit as fit
     from kronmap.io.limits import Limits as Limits
     from kronmap.io.model_files import load as load
     from kronmap.io.model_files import save as save
@@ -52,18 +92,49 @@ if TYPE_CHECKING:
     from kronmap.linalg.stationary import SolverInfo as SolverInfo
     from kronmap.linalg.stationary import stationary as stationary
     from kronmap.linalg.transient import transient as transient
+    from kronmap.models.closure import convolve as convolve
+    from kronmap.models.closure import maximum as maximum
+    from kronmap.models.closure import minimum as minimum
+    from kronmap.models.closure import mixture as mixture
     from kronmap.models.columns import Branches as Branches
+    from kronmap.models.concentrated import concentrated as concentrated
     from kronmap.models.couplings.regimes import Regimes as Regimes
     from kronmap.models.couplings.terms import ProductForm as ProductForm
     from kronmap.models.couplings.terms import TrainForm as TrainForm
+    from kronmap.models.distances import acf_distance as acf_distance
+    from kronmap.models.distances import density_distance as density_distance
+    from kronmap.models.forms import CharacteristicForm as CharacteristicForm
+    from kronmap.models.forms import JordanForm as JordanForm
+    from kronmap.models.forms import LaplaceForm as LaplaceForm
+    from kronmap.models.forms import MomentForm as MomentForm
+    from kronmap.models.forms import RealizationForm as RealizationForm
     from kronmap.models.marked import BatchMAP as BatchMAP
     from kronmap.models.marked import MarkedMAP as MarkedMAP
     from kronmap.models.mdmap import MDMAP as MDMAP
+    from kronmap.models.pairs import correlated_exponential as correlated_exponential
+    from kronmap.models.pairs import correlated_map as correlated_map
+    from kronmap.models.pairs import correlated_pair as correlated_pair
+    from kronmap.models.pairs import correlated_sum as correlated_sum
+    from kronmap.models.pairs import expand_for as expand_for
+    from kronmap.models.paths import expand as expand
     from kronmap.models.phase_type import ME as ME
     from kronmap.models.phase_type import PH as PH
     from kronmap.models.process import MAP as MAP
     from kronmap.models.process import RAP as RAP
+    from kronmap.models.similarity import canonical_form as canonical_form
+    from kronmap.models.similarity import equivalent as equivalent
+    from kronmap.models.similarity import markovian as markovian
+    from kronmap.models.similarity import minimal as minimal
     from kronmap.models.superposition import superpose as superpose
+    from kronmap.models.validity import find_negative_density as find_negative_density
+    from kronmap.queues.classical import queue as queue
+    from kronmap.queues.networks import departures as departures
+    from kronmap.queues.networks import network as network
+    from kronmap.queues.qbd import QBD as QBD
+    from kronmap.queues.result import QueueResult as QueueResult
+    from kronmap.queues.sizing import Sizing as Sizing
+    from kronmap.queues.sizing import size_queue as size_queue
+    from kronmap.queues.workload import workload_queue as workload_queue
     from kronmap.traces.trace import Trace as Trace
 else:
     __all__ = sorted(_HOMES)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kronmap.errors import InvalidModelError
+from kronmap.linalg.chains import reachable
 from kronmap.linalg.memory import require_dense
 from kronmap.models.columns import Column
 from kronmap.models.couplings.explicit import Explicit
@@ -35,6 +36,9 @@ def arrival_process(coupling: Explicit, columns: Sequence[Column]) -> Any:
         raise InvalidModelError(
             f"Column {columns[0].name!r} has zero gaps, which a marked MAP cannot have."
         )
+    # A regime need not use every branch: phases that are never entered are left out.
+    kept = np.flatnonzero(reachable(D0, (G @ enter).sum(axis=0) > 0))
+    enter, D0, leave = enter[:, kept], D0[kept][:, kept], leave[kept]
     if len(instant):
         onward = sp.hstack([G @ enter, G[:, instant]], format="csr")
         return BatchMAP._from_states(D0, leave @ onward, onward[instant])
@@ -42,7 +46,7 @@ def arrival_process(coupling: Explicit, columns: Sequence[Column]) -> Any:
     if len(columns) == 1:
         return MAP(D0, D1)
     category: Any = columns[1]
-    codes = np.tile(np.repeat(category.means, A.shape[0]), coupling.memory)
+    codes = np.tile(np.repeat(category.means, A.shape[0]), coupling.memory)[kept]
     names = {code: category.labels[int(code)] if category.labels else f"{code:g}" for code in codes}
     return MarkedMAP(
         D0, {name: sp.diags_array((codes == c) * 1.0) @ D1 for c, name in names.items()}

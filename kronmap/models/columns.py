@@ -8,16 +8,18 @@ from functools import cached_property
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, Matrix, frozen, positive_number, square_array
+from kronmap.linalg.arrays import Array, Matrix, dense, frozen, positive_number, square_array
 from kronmap.linalg.choices import choices, draw
 from kronmap.linalg.exponential import Exponential
 from kronmap.linalg.inverse import inverse
 from kronmap.models.checks import exit_rates
 from kronmap.models.distribution import Distribution
+from kronmap.models.erlang_blocks import block_order, erlang_block
 from kronmap.models.mixtures import BranchMixture, Erlangs
 from kronmap.models.phase_type import PH, HyperErlang
 from kronmap_kernels.densities import branch_densities
@@ -80,6 +82,11 @@ class Column(ABC):
 
         A state that takes no time enters no phase.
         """
+
+    def compact_phases(self, most: int) -> tuple[Array, Array, Array]:
+        """Return `phases` as arrays. A branch, even a constant, takes at most `most` of them."""
+        enter, A, leave = map(dense, self.phases())
+        return enter, A, leave
 
     def state_densities(self, x: Array) -> tuple[Array, Array]:
         """Return `port_densities` summed over the exits."""
@@ -215,6 +222,18 @@ class Branches(Column):
     def __repr__(self) -> str:
         return f"<Branches {self.name!r}: {self.kind}, {self.states} branches>"
 
+    def _with(self, means: Array, orders: Array) -> "Branches":
+        """Return a column of the same kind with other branches."""
+        kind: Any = self.kind
+        return Branches(
+            means,
+            orders,
+            kind=kind,
+            labels=self.labels,
+            resolution=self.resolution,
+            whole=self.whole,
+        )
+
     def port_moments(self, order: int) -> Array:
         return np.diag(self._branches.moments(order))
 
@@ -267,4 +286,16 @@ class Branches(Column):
         timed, n = np.flatnonzero(~constant), A.shape[0]
         enter = sp.csr_array((np.ones(len(timed)), (timed, first)), shape=(self.states, n))
         leave = sp.csr_array((-A.diagonal()[last], (last, timed)), shape=(n, self.states))
+        return enter, A, leave
+
+    def compact_phases(self, most: int) -> tuple[Array, Array, Array]:
+        parts = []
+        for mean, order in zip(self.means, self.orders, strict=True):
+            alpha, A = (
+                erlang_block(order, block_order(order, most))
+                if mean
+                else (np.zeros(0), np.zeros((0, 0)))
+            )
+            parts.append((alpha[None], A / mean, -A.sum(axis=1)[:, None] / mean))
+        enter, A, leave = (scipy.linalg.block_diag(*blocks) for blocks in zip(*parts, strict=True))
         return enter, A, leave

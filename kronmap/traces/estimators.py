@@ -42,8 +42,8 @@ def block_weights(rows: int) -> tuple[Array, Array]:
 
 
 def sampling_errors(values: Array) -> dict[str, Array]:
-    """Return block-bootstrap standard errors: relative for `mean` and `std`; `R0` and `R1`."""
-    z, (edges, counts) = standardised(values), block_weights(len(values))
+    """Return block-bootstrap standard errors of `mean`, `std`, `R0` and `R1`."""
+    z, (edges, counts) = np.nan_to_num(standardised(values)), block_weights(len(values))
     parts = [(z[a:b], z[a + 1 : b + 1]) for a, b in zip(edges, edges[1:], strict=False)]
     sizes = counts @ np.diff(edges)
 
@@ -57,8 +57,8 @@ def sampling_errors(values: Array) -> dict[str, Array]:
     deviations = np.sqrt(np.maximum(np.einsum("rkk->rk", within), 1e-12))
     scale = deviations[:, :, None] * deviations[:, None, :]
     return {
-        "mean": means.std(axis=0) * values.std(axis=0) / values.mean(axis=0),
-        "std": deviations.std(axis=0),
+        "mean": means.std(axis=0) * values.std(axis=0),
+        "std": deviations.std(axis=0) * values.std(axis=0),
         "R0": (within / scale).std(axis=0),
         "R1": (across / scale).std(axis=0),
     }
@@ -70,3 +70,26 @@ def sum_covariance(z: Array, length: int) -> Array:
     span = length // max(1, length // 8)
     sums = totals[span:] - totals[:-span]
     return np.asarray(sums.T @ sums / (len(sums) * span * max(1, length // 8)))
+
+
+def discounted_correlation(z: Array, decay: float) -> Array:
+    """Return the sum over lags j >= 1 of `decay`^(j - 1) times the correlations of standardised rows."""
+    from scipy.signal import lfilter
+
+    past = (lfilter([1.0], [1.0, -decay], column[:-1]) for column in z.T)
+    return np.array([weights @ z[1:] for weights in past]) / len(z)
+
+
+def quantile_errors(values: Array, levels: list[float]) -> Array:
+    """Return levels x columns: the block-bootstrap error of each level, carried to its quantile."""
+    (edges, counts), out = block_weights(len(values)), []
+    for x in values.T:
+        ordered = np.sort(x)
+        limits = ordered[(np.array(levels) * (len(x) - 1)).astype(np.int64)]
+        below = np.column_stack(
+            [np.add.reduceat(x <= limit, edges[:-1], dtype=float) for limit in limits]
+        )
+        spread = (counts @ below / (counts @ np.diff(edges))[:, None]).std(axis=0)
+        low, high = (np.clip(np.array(levels) + s, 0, 1) * (len(x) - 1) for s in (-spread, spread))
+        out.append((ordered[high.astype(np.int64)] - ordered[low.astype(np.int64)]) / 2)
+    return np.array(out).T

@@ -74,6 +74,10 @@ class Chain(ABC):
         """Return the coupling with its hidden memory averaged out."""
         return self.explicit()._bind(self.columns).aggregate()
 
+    def as_regimes(self) -> tuple[Array, list[Array]] | None:
+        """Return (transitions, mixes) of an equal regime chain, if no entry depends on an exit."""
+        return self.explicit()._bind(self.columns).as_regimes()
+
     def loglik(self, rows: Array) -> float:
         """Return the log-likelihood of consecutive rows."""
         return self.explicit()._bind(self.columns).loglik(rows)

@@ -217,6 +217,15 @@ class ExplicitChain(Chain):
     def explicit(self) -> Explicit:
         return self.coupling
 
+    def as_regimes(self) -> tuple[Array, list[Array]] | None:
+        if any(H.max(axis=1).min() < 1 for H in self._H):
+            return None
+        used = np.flatnonzero(self.vector > 0)  # Each entry fixes its exit, and is a regime.
+        P = dense(self._through.to_sparse()[used] @ self.coupling.ports[:, used])
+        ports = np.unravel_index(used, (self.coupling.memory, *map(len, self._H)))[1:]
+        sides = zip(self.columns, self.coupling.entries, ports, strict=True)
+        return P, [np.eye(column.states)[entries[port]] for column, entries, port in sides]
+
     def loglik(self, rows: Array) -> float:
         G, belief, total = self.coupling.ports, self.vector.copy(), 0.0
         shapes = np.array([H.shape for H in self._H])

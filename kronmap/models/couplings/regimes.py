@@ -104,6 +104,9 @@ class RegimeChain(Chain):
     def project(self, ks: Sequence[int]) -> Regimes:
         return Regimes(self._P, [self._mixes[k] for k in ks])
 
+    def as_regimes(self) -> tuple[Array, list[Array]]:
+        return self._P, list(self._mixes)
+
     def explicit(self) -> Explicit:
         what = "The explicit form of these regimes"
         exits = math.prod(len(column.exits) for column in self.columns)

@@ -23,7 +23,6 @@ from kronmap.models.checks import distribution, stochastic
 from kronmap.models.columns import Column
 from kronmap.models.couplings.base import Chain, Coupling, Walker, after_steps, require_columns
 from kronmap.models.couplings.explicit import Explicit
-from kronmap.models.couplings.regimes import Regimes
 from kronmap_kernels.sampling import walk_column
 
 _MOST_TERMS = 4096  # Paths through a tensor train that are written out as a sum.
@@ -270,13 +269,12 @@ class TermChain(Chain):
                 total += (log_scale + np.log(size)).sum()
         return float(total)
 
-    def as_regimes(self) -> Regimes | None:
-        """Return the same coupling as independent regimes, if no column remembers its exit."""
+    def as_regimes(self) -> tuple[Array, list[Array]] | None:
         if not all(self._forgets):
-            return None
+            return super().as_regimes()
         weights, paths = self._paths(range(len(self.moves)))
         mixes = [G[terms, 0] for G, terms in zip(self.moves, paths.T, strict=True)]
-        return Regimes(np.tile(weights, (len(weights), 1)), mixes)
+        return np.tile(weights, (len(weights), 1)), mixes
 
     @cached_property
     def _tables(self) -> tuple[list[Any], ...]:

@@ -1,0 +1,155 @@
+"""The E step of the regime model: expected counts, summed over segments of the trace.
+
+Segments run in parallel. Each takes its two boundary messages from its neighbours' last pass, and
+the last is the neighbour of the first. That one transition around the end keeps the chain's
+stationary shares equal to the trace's, even if the load changes only once.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from kronmap.fitting.first_branches import ColumnShape
+from kronmap.linalg.arrays import Array
+from kronmap.models.mixtures import Erlangs
+from kronmap_kernels.densities import branch_densities, branch_sums
+from kronmap_kernels.markov import backward, forward
+from kronmap_kernels.threads import parallel_map
+
+SEGMENT_ROWS = 2048  # The arrays of a segment stay in the cache.
+_FAR = 1e100  # Stands for a constant's value, so that no Erlang branch claims it.
+_RESCALE_EVERY = 8  # Columns whose densities can be multiplied without underflow.
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """A regime model, with each column in units of its mean."""
+
+    P: Array
+    mixes: list[Array]
+    means: list[Array]
+    orders: list[Array]
+
+    @cached_property
+    def log_terms(self) -> list[Array]:
+        """The coefficients of each branch's log-density."""
+        return [Erlangs(*pair).log_terms() for pair in zip(self.means, self.orders, strict=True)]
+
+
+class Counts(NamedTuple):
+    """Expected counts. `sums[k][b]` holds those of 1, x, log x and x^2 in a branch."""
+
+    loglik: float
+    held_loglik: float
+    flows: Array
+    mixes: list[Array]
+    sums: list[Array]
+
+    def plus(self, other: "Counts") -> "Counts":
+        """Return the counts of both."""
+        mixes = [a + b for a, b in zip(self.mixes, other.mixes, strict=True)]
+        sums = [a + b for a, b in zip(self.sums, other.sums, strict=True)]
+        logliks = self.loglik + other.loglik, self.held_loglik + other.held_loglik
+        return Counts(*logliks, self.flows + other.flows, mixes, sums)
+
+
+class Messages(NamedTuple):
+    """Row i: the distribution of piece i's first regime, and the likelihood of what follows it."""
+
+    before: Array
+    after: Array
+
+    @classmethod
+    def flat(cls, pieces: int, regimes: int) -> "Messages":
+        """Return messages that know nothing."""
+        return cls(*np.full((2, pieces, regimes), 1 / regimes))
+
+
+#: A piece's counts, and the messages that it sends to the pieces after and before it.
+Passed = tuple[Counts, Array, Array]
+
+
+def gathered(results: Sequence[Passed]) -> tuple[Counts, Messages]:
+    """Sum the counts of all pieces, and hand each piece its neighbours' messages."""
+    counts, onward, back = zip(*results, strict=True)
+    return reduce(Counts.plus, counts), Messages(
+        np.roll(onward, 1, axis=0), np.roll(back, -1, axis=0)
+    )
+
+
+class Rows(Protocol):
+    """A trace that EM can pass over, in one memory or in many."""
+
+    count: int
+
+    def expect(self, model: Parameters, messages: Messages | None) -> tuple[Counts, Messages]:
+        """Return the expected counts, and the messages for the next pass."""
+
+
+class LocalRows:
+    """Rows in this process. Those marked `held` are hidden from EM, and predicted instead."""
+
+    def __init__(
+        self, values: Array, shapes: Sequence[ColumnShape], held: Array | None = None
+    ) -> None:
+        self.count, self._held = len(values), held
+        self._columns = []
+        for x, shape in zip(values.T, shapes, strict=True):
+            atoms = shape.template.encode(x)[2]
+            scaled = np.where(atoms >= 0, _FAR, np.maximum(x / shape.unit, 1 / _FAR))
+            log_atom = float(np.log(shape.unit / (shape.template.resolution or 1.0)))
+            self._columns.append((scaled, np.log(scaled), atoms, log_atom))
+        pieces = -(-self.count // SEGMENT_ROWS)
+        edges = np.linspace(0, self.count, pieces + (pieces > 1 and pieces % 2) + 1).astype(
+            np.int64
+        )
+        self.segments = [slice(a, b) for a, b in zip(edges, edges[1:], strict=False)]
+
+    def expect(self, model: Parameters, messages: Messages | None) -> tuple[Counts, Messages]:
+        given = messages or Messages.flat(len(self.segments), len(model.P))
+        jobs = list(zip(self.segments, *given, strict=True))
+        return gathered(parallel_map(lambda job: self._segment(model, *job), jobs))
+
+    def _segment(self, model: Parameters, rows: slice, belief: Array, message: Array) -> Passed:
+        T, S = rows.stop - rows.start, len(model.P)
+        emissions, log_scale, top = np.ones((T, S)), np.zeros(T), np.empty(T)
+        densities, by_column = [], []
+        for k, (x, log_x, atoms, log_atom) in enumerate(self._columns):
+            densities.append(np.empty((len(model.means[k]), T)))
+            branch_densities(
+                x[rows], log_x[rows], atoms[rows], model.log_terms[k], log_atom, densities[k], top
+            )
+            by_column.append(densities[k].T @ (model.mixes[k].T + 1e-30))
+            emissions *= by_column[k]
+            log_scale += top
+            if k % _RESCALE_EVERY == _RESCALE_EVERY - 1:
+                size = emissions.sum(axis=1)
+                emissions /= size[:, None]
+                log_scale += np.log(size)
+        held = np.zeros(0, np.int64) if self._held is None else np.flatnonzero(self._held[rows])
+        hidden, emissions[held] = emissions[held], 1.0
+        belief, message, filtered, posterior = (
+            belief.copy(),
+            message.copy(),
+            np.empty((T, S)),
+            np.empty((T, S)),
+        )
+        loglik = (
+            forward(model.P, emissions, belief, filtered) + log_scale.sum() - log_scale[held].sum()
+        )
+        backward(np.ascontiguousarray(model.P.T), emissions, filtered, message, posterior)
+        held_loglik = (np.log((posterior[held] * hidden).sum(axis=1)) + log_scale[held]).sum()
+        posterior[held] = 0.0
+        mixes, sums = [], []
+        for k, (x, log_x, _, _) in enumerate(self._columns):
+            ratio = np.divide(posterior, by_column[k], out=by_column[k])
+            mixes.append(model.mixes[k] * (densities[k] @ ratio).T)
+            sums.append(np.empty((len(densities[k]), 4)))
+            branch_sums(x[rows], log_x[rows], densities[k], model.mixes[k].T @ ratio.T, sums[k])
+        counts = Counts(
+            float(loglik), float(held_loglik), model.P * (filtered.T @ emissions), mixes, sums
+        )
+        return counts, belief, message / message.sum()

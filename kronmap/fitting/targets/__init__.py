@@ -1,0 +1,1 @@
+"""From marginals and targets to an MDMAP, without a likelihood."""

@@ -1,0 +1,180 @@
+"""The main job: from a trace to an MDMAP."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from kronmap.errors import TraceError
+from kronmap.fitting.budget import Budget
+from kronmap.fitting.comparison import compare_evidence
+from kronmap.fitting.evidence import Evidence, gather_evidence, stretches
+from kronmap.fitting.expectation import LocalRows, Rows
+from kronmap.fitting.first_branches import ColumnShape, column_shape
+from kronmap.fitting.result import Fit, Progress
+from kronmap.fitting.search import FEW_COLUMNS, Search
+from kronmap.fitting.small_map import fit_small
+from kronmap.fitting.wait_targets import Replayed, Waits, replayed_waits
+from kronmap.linalg.arrays import Array, Seed, whole_number
+from kronmap.models.mdmap import MDMAP
+from kronmap.traces.frames import frame_table, table_to_trace
+from kronmap.traces.trace import GAP, Trace, column_index
+from kronmap_kernels.threads import single_blas_thread
+
+FEWEST_ROWS = 30
+SAMPLE_ROWS = 40_000  # Starts are compared on this many rows.
+_MOST_WORKS = 2  # Columns whose waits are matched; each costs as much as the rest of the fit.
+_CONVERGED = 5e-3  # Gain of the last pass, in log-likelihood for each row.
+
+
+class Data(Protocol):
+    """A trace as the fit needs it, whether or not it is in one memory."""
+
+    sample: Trace
+    evidence: Evidence
+
+    def histogram(self, k: int) -> tuple[Array, Array]:
+        """Return a column's distinct values and their counts."""
+
+    def rows(self, shapes: Sequence[ColumnShape]) -> Rows:
+        """Return the rows, ready for EM."""
+
+    def waits(self, gap: int, works: Sequence[int | None]) -> Replayed:
+        """Return the replayed waits."""
+
+
+class LocalData:
+    """A trace in this process."""
+
+    def __init__(self, trace: Trace) -> None:
+        if len(trace) < FEWEST_ROWS:
+            raise TraceError(
+                f"Too few rows: a fit needs {FEWEST_ROWS}, but the trace has {len(trace)}."
+            )
+        self._values, self.sample = trace.values, trace[stretches(len(trace), SAMPLE_ROWS)]
+        self.evidence = gather_evidence(trace)
+
+    def histogram(self, k: int) -> tuple[Array, Array]:
+        return np.unique(self._values[:, k], return_counts=True)
+
+    def rows(self, shapes: Sequence[ColumnShape]) -> Rows:
+        return LocalRows(self._values, shapes)
+
+    def waits(self, gap: int, works: Sequence[int | None]) -> Replayed:
+        return replayed_waits(self._values, gap, works)
+
+
+def _as_data(data: Any, kinds: Mapping[str, str], executor: Any) -> Data:
+    if isinstance(data, str):
+        raise TraceError(f"fit takes rows, not a file name. Use km.fit(km.read_trace({data!r})).")
+    if hasattr(data, "columns") and not isinstance(data, MDMAP):
+        data = table_to_trace(frame_table(data), kinds=kinds)
+    return LocalData(data if isinstance(data, Trace) else Trace(data))
+
+
+def fit(
+    data: Any,
+    *,
+    kinds: Mapping[str, str] | None = None,
+    rng: Seed = None,
+    regimes: int | None = None,
+    branches: int | None = None,
+    order: int | None = None,
+    time_limit: float | None = None,
+    executor: Any = None,
+    progress: Progress | None = None,
+) -> Fit:
+    """Fit an MDMAP to a trace. No option is needed.
+
+    Args:
+        data: A `Trace`; a pandas or Polars frame, read as a file would be; or an array.
+        kinds: Maps names to `"continuous"`, `"discrete"` or `"category"`, overriding the guess.
+        rng: Seeds the starts. Without it the fit is repeatable.
+        regimes: The most regimes.
+        branches: The most Erlang branches of a column, beside one wide one.
+        order: The most phases of the gaps' MAP, `model.to_map()`, for use in other tools.
+        time_limit: Seconds after which the search wraps up with the best model so far.
+        executor: A `concurrent.futures` executor or a Dask client that runs the starts.
+        progress: Called with the share done and a few words.
+    """
+    budget, kinds = Budget(time_limit, progress), dict(kinds or {})
+    seed = int(np.random.default_rng(0 if rng is None else rng).integers(2**62))
+    sizes = {"regimes": regimes, "branches": branches, "order": order}
+    regimes, branches, order = (
+        None if n is None else whole_number(n, name, 1) for name, n in sizes.items()
+    )
+    budget.report(0.0, "measuring the trace")
+    with single_blas_thread():
+        source = _as_data(data, kinds, executor)
+        names, sample = source.sample.names, source.sample.values
+        gap = names.index(GAP) if GAP in names else 0
+        given = {column_index(names, name, TraceError): kind for name, kind in kinds.items()}
+        if order is not None:
+            given[gap] = "continuous"
+        count = branches or int(np.clip(2.2 * source.evidence.rows**0.22, 4, 24))
+        shapes = [
+            column_shape(
+                *source.histogram(k),
+                name,
+                given.get(k),
+                source.sample.labels.get(name),
+                count,
+                k == gap and (GAP in names or len(names) == 1),
+            )
+            for k, name in enumerate(names)
+        ]
+        misses: list[str] = []
+        if order is not None:
+            model, run = fit_small(
+                sample, source.rows(shapes), shapes, gap, order, seed, budget, executor
+            )
+            model = MDMAP(model.columns, model.coupling, names=names)
+        else:
+            waits = _wait_target(source, shapes, gap)
+            best = Search(
+                sample,
+                source.rows(shapes),
+                shapes,
+                source.evidence,
+                waits,
+                regimes,
+                seed,
+                budget,
+                executor,
+            ).best()
+            model, run = best.draft.model(names), best.run
+            misses = [
+                text
+                for target in best.targets
+                if isinstance(target, Waits)
+                for text in target.misses(best.draft, names)
+            ]
+        comparison = compare_evidence(model, source.evidence, fitted=True)
+    comparison.misses.extend(misses)
+    if budget.cut_short:
+        comparison.cautions.append("The time limit cut the search short.")
+    budget.report(1.0, "done")
+    offset = sum(np.log(shape.unit) for shape in shapes)
+    converged = abs(run.gain) < _CONVERGED * len(names) and not budget.cut_short
+    return Fit(
+        model, bool(converged), comparison, "em", tuple(float(x - offset) for x in run.history)
+    )
+
+
+def _wait_target(source: Data, shapes: Sequence[ColumnShape], gap: int) -> Any:
+    """Match waits if the trace may be a workload: it has gaps, or few columns."""
+    names, statistics = source.sample.names, source.evidence.values
+    numeric = [
+        k
+        for k, shape in enumerate(shapes)
+        if shape.template.kind != "category" and statistics["std"][k] > 0
+    ]
+    if (
+        gap not in numeric
+        or len(names) > FEW_COLUMNS
+        or source.evidence.rows < (500 if GAP in names else 1000)
+    ):
+        return None
+    works: list[int | None] = [k for k in numeric if k != gap][:_MOST_WORKS]
+    return partial(Waits, gap=gap, works=works or [None], wanted=source.waits(gap, works or [None]))

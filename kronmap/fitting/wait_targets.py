@@ -1,0 +1,139 @@
+"""Waits that a fit is tilted toward: their mean and their tail, over a range of loads."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmap.errors import ConvergenceError
+from kronmap.fitting.calibration import Linear
+from kronmap.fitting.draft import Draft
+from kronmap.linalg.arrays import Array
+from kronmap.linalg.fluid import Fluid, Stage
+from kronmap.models.columns import Branches
+from kronmap.models.regime_stages import reduced_stage
+from kronmap.traces.replay import relative_error, replay
+from kronmap_kernels.threads import parallel_map
+
+UTILIZATIONS = (0.35, 0.5, 0.6, 0.7, 0.8, 0.9)
+# The logarithmic errors that count as one unit. A finite trace says least about the heaviest load.
+_MEAN_UNITS = np.array([0.13, 0.055, 0.07, 0.07, 0.055, 0.25])
+_TAIL_UNITS = np.array([np.inf, 0.11, np.inf, np.inf, 0.11, np.inf])
+_MISSED = np.log([1.5] * 5 + [2.5])  # Beyond these a fit reports that it missed a mean.
+_SHORT_WAIT = 0.02  # Of the mean work: the ratio of waits below this does not matter.
+TAIL = 0.05
+_SHARPNESS = 24  # The order of the Erlang time that stands for the quantile.
+_ORDER = 3  # Phases for each regime while tilting; a simulation corrects what they miss.
+_SIMULATED_ROWS = 2**18
+
+
+class Replayed(NamedTuple):
+    """For each work and utilization, in units of the mean work: the waits of one server."""
+
+    means: Array
+    errors: Array  # Relative, of the means.
+    quantiles: Array  # At `1 - TAIL`.
+
+
+def replayed_waits(values: Array, gap: int, works: Sequence[int | None]) -> Replayed:
+    """Replay rows. None stands for exponential work, of which a short trace gets several draws."""
+    gaps, rng, found = values[:, gap] / values[:, gap].mean(), np.random.default_rng(0), []
+    for k in works:
+        draws = (
+            values[None, :, k]
+            if k is not None
+            else rng.exponential(size=(min(16, 2**18 // len(gaps) + 1), len(gaps)))
+        )
+        draws = draws / draws.mean(axis=1, keepdims=True)
+        for utilization in UTILIZATIONS:
+            waits = np.concatenate([replay(gaps / utilization, work) for work in draws])
+            found.append(
+                (
+                    waits.mean(),
+                    relative_error(waits),
+                    np.quantile(waits[:: len(waits) // 2**15 + 1], 1 - TAIL),
+                )
+            )
+    return Replayed(*map(np.array, zip(*found, strict=True)))
+
+
+class Waits:
+    """The target of one model. Residuals are those of all means, then those of all tails."""
+
+    def __init__(
+        self, draft: Draft, gap: int, works: Sequence[int | None], wanted: Replayed
+    ) -> None:
+        self._shares, self._works = draft.flows.rows, works
+        self._guesses = wanted.quantiles + _SHORT_WAIT
+        self._wanted = np.append(wanted.means, wanted.quantiles)
+        self._units = np.append(np.tile(_MEAN_UNITS, len(works)), np.tile(_TAIL_UNITS, len(works)))
+        stages = {k: self._stage(draft, k) for k in (gap, *works)}
+        self._cases = [(stages[gap].scaled(1 / u), stages[k]) for k in works for u in UTILIZATIONS]
+        self._last: tuple[Array, Array, Array] | None = None
+        # Short waits feel the fine shape of the branches, but are quick to simulate; long ones
+        # are the other way round.
+        solved = self._solve(draft.flows.matrix)[0]
+        drawn = replayed_waits(draft.model().sample(_SIMULATED_ROWS, rng=0), gap, works)
+        simulated = np.append(drawn.means, drawn.quantiles)
+        self._offsets = np.where(np.tile(drawn.errors, 2) < 0.06, simulated - solved, 0.0)
+        self._usable = np.isfinite(solved) & (
+            np.abs(self._offsets) < 0.5 * (simulated + _SHORT_WAIT)
+        )
+
+    def _stage(self, draft: Draft, k: int | None) -> Stage:
+        if k is None:
+            return reduced_stage(Branches([1.0], [1]), np.ones((len(self._shares), 1)), 1, 1.0)
+        mean = draft.columns[k].means @ draft.mixes[k].columns
+        return reduced_stage(
+            draft.columns[k], draft.mixes[k].conditional(), _ORDER, 10 / mean
+        ).scaled(1 / mean)
+
+    def _solve(self, flows: Array) -> tuple[Array, Array]:
+        """Return the means and tails, and their derivatives by the flows."""
+        cases, shares = len(self._cases), self._shares[:, None]
+        values, slopes = np.full(2 * cases, np.nan), np.zeros((2 * cases, *flows.shape))
+
+        def one(i: int) -> None:
+            try:
+                fluid = Fluid(*self._cases[i], flows / shares, self._shares, 1e-6)
+                values[i], slopes[i] = fluid.mean_wait(), fluid.mean_gradient()
+                if self._units[cases + i] < np.inf:
+                    values[cases + i], slopes[cases + i] = fluid.smooth_quantile(
+                        TAIL, self._guesses[i], _SHARPNESS
+                    )
+            except (ConvergenceError, np.linalg.LinAlgError):
+                return  # The values stay NaN, which no step accepts.
+
+        if self._last is None or self._last[0] is not flows:
+            parallel_map(one, range(cases))
+            self._last = flows, values, (slopes / shares).reshape(2 * cases, -1)
+        return self._last[1:]
+
+    def __call__(self, flows: Array, means: Array) -> Linear:
+        values, slopes = self._solve(flows)
+        values = (
+            np.where(self._usable, np.maximum(values + self._offsets, 0), self._wanted)
+            + _SHORT_WAIT
+        )
+        slopes = slopes * (self._usable / (values * self._units))[:, None]
+        return Linear(
+            np.log(values / (self._wanted + _SHORT_WAIT)) / self._units,
+            lambda change, _: slopes @ change.ravel(),
+            lambda pull: ((pull @ slopes).reshape(flows.shape), np.zeros_like(means)),
+        )
+
+    def misses(self, draft: Draft, names: Sequence[str]) -> list[str]:
+        """Name the worst mean wait for each kind of work, if it is off."""
+        residuals = self(draft.flows.matrix, np.zeros(0)).residuals[: len(self._cases)]
+        texts = []
+        for k, logs in zip(
+            self._works, residuals.reshape(len(self._works), -1) * _MEAN_UNITS, strict=True
+        ):
+            i = int(np.argmax(np.abs(logs) / _MISSED))
+            if abs(logs[i]) > _MISSED[i]:
+                work = "exponential work" if k is None else f"{names[k]!r} as the work"
+                texts.append(
+                    f"With {work}, one server at utilization {UTILIZATIONS[i]} has about "
+                    f"{np.exp(logs[i]):.2g} times the mean wait of the replayed trace."
+                )
+        return texts

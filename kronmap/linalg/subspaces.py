@@ -1,0 +1,61 @@
+"""Invariant subspaces, and with them the smallest form of a linear system."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+
+from kronmap.linalg.arrays import Array
+
+RANK_TOLERANCE = 1e-9  # Of a matrix's norm: a new direction below this is rounding.
+
+
+def invariant_span(starts: Array, matrices: Sequence[Array], tol: float = RANK_TOLERANCE) -> Array:
+    """Return orthonormal columns that span `starts` and everything the matrices make of them."""
+    scaled = [M / size for M in matrices if (size := np.abs(M).sum(axis=1).max())]
+    sizes = np.linalg.norm(starts, axis=0)
+    basis, fresh = np.zeros((len(starts), 0)), starts[:, sizes > 0] / sizes[sizes > 0]
+    while fresh.size and basis.shape[1] < len(basis):
+        for _ in range(2):
+            fresh = fresh - basis @ (basis.T @ fresh)
+        Q, R, _ = scipy.linalg.qr(fresh, mode="economic", pivoting=True)
+        new = Q[:, np.abs(np.diag(R)) > tol]
+        new = np.linalg.qr(new - basis @ (basis.T @ new))[0]
+        basis = np.hstack([basis, new])
+        fresh = np.hstack([M @ new for M in scaled] or [new[:, :0]])
+    return basis
+
+
+def to_ones(closing: Array) -> tuple[Array, Array]:
+    """Return a multiple B of a reflection with B 1 = `closing`, and its inverse."""
+    sign, size = 1.0 if closing.sum() >= 0 else -1.0, np.linalg.norm(closing)
+    normal = sign * closing / size + 1 / np.sqrt(len(closing))
+    mirror = np.eye(len(closing)) - 2 * np.outer(normal, normal) / (normal @ normal)
+    scale = -sign * size / np.sqrt(len(closing))
+    return mirror * scale, mirror / scale
+
+
+def smallest_basis(
+    start: Array, matrices: Sequence[Array], closing: Array, tol: float = RANK_TOLERANCE
+) -> tuple[Array, Array]:
+    """Return (V, W) with W V = I and W closing = 1, so that (start V, W M V, 1) is minimal.
+
+    First goes what cannot be told apart through `closing`, then what `start` never reaches.
+    """
+    seen = invariant_span(closing[:, None], matrices, tol)
+    reached = invariant_span(
+        (start @ seen)[:, None], [(seen.T @ M @ seen).T for M in matrices], tol
+    )
+    basis = seen @ reached
+    B, undo = to_ones(basis.T @ closing)
+    return basis @ B, undo @ basis.T
+
+
+def same_words(
+    first: tuple[Array, Sequence[Array]], second: tuple[Array, Sequence[Array]], tol: float
+) -> bool:
+    """Tell whether start M_1 ... M_k 1 is the same in two systems, for every word of matrices."""
+    both = [scipy.linalg.block_diag(*pair) for pair in zip(first[1], second[1], strict=True)]
+    difference = np.append(first[0], -second[0])
+    span = invariant_span(np.ones((len(difference), 1)), both, tol)
+    return bool(np.linalg.norm(difference @ span) <= 10 * tol * np.linalg.norm(difference))

@@ -1,0 +1,59 @@
+"""Sylvester equations with one pair of matrices and many right sides."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg.lapack import dtrsyl
+
+from kronmap.linalg.arrays import Array
+
+_BLOCK = 48  # LAPACK's solver works entry by entry; above this, halving lets GEMM do the work.
+
+
+class Schur(NamedTuple):
+    """A real Schur form: the matrix is `basis @ triangle @ basis.T`."""
+
+    triangle: Array
+    basis: Array
+
+    @classmethod
+    def of(cls, A: Array) -> "Schur":
+        """Decompose a matrix."""
+        return cls(*scipy.linalg.schur(A, check_finite=False))
+
+    @property
+    def T(self) -> "Schur":
+        """The form of the transpose: listing the basis backwards makes it upper triangular again."""
+        return Schur(self.triangle.T[::-1, ::-1].copy(), self.basis[:, ::-1].copy())
+
+
+def sylvester_solver(A: Schur, B: Schur) -> Callable[[Array], Array]:
+    """Return the function that takes C to the X with A X + X B = C."""
+    (S, U), (T, V) = A, B
+
+    def solve(C: Array) -> Array:
+        X = U.T @ C @ V
+        _triangular(S, T, X)
+        return np.asarray(U @ X @ V.T)
+
+    return solve
+
+
+def _triangular(S: Array, T: Array, X: Array) -> None:
+    """Solve in place for quasi-triangular S and T, never cutting through a 2 x 2 block."""
+    m, n = X.shape
+    if max(m, n) <= _BLOCK:
+        solution, scale, _ = dtrsyl(S, T, X)
+        X[...] = solution / scale
+    elif m >= n:
+        h = m // 2 + (S[m // 2, m // 2 - 1] != 0)
+        _triangular(S[h:, h:], T, X[h:])
+        X[:h] -= S[:h, h:] @ X[h:]
+        _triangular(S[:h, :h], T, X[:h])
+    else:
+        h = n // 2 + (T[n // 2, n // 2 - 1] != 0)
+        _triangular(S, T[:h, :h], X[:, :h])
+        X[:, h:] -= X[:, :h] @ T[:h, h:]
+        _triangular(S, T[h:, h:], X[:, h:])

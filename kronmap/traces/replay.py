@@ -1,0 +1,35 @@
+"""Feeding given gaps and work to a queue, and the error of a mean over correlated values."""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from kronmap.linalg.arrays import Array
+from kronmap_kernels.queueing import serve
+
+_BATCHES = 20  # Few and long, so that their means are nearly independent.
+
+
+def replay(gaps: Array, work: Array, servers: int = 1, capacity: int = 0) -> Array:
+    """Return each customer's wait in a queue that starts empty; NaN for one who is lost."""
+    waits = np.empty(len(gaps))
+    heaps = np.zeros(min(servers, len(gaps))), np.zeros(min(capacity, len(gaps)))
+    serve(np.require(gaps, float, "CW"), np.require(work, float, "CW"), *heaps, waits)
+    return waits
+
+
+def batch_means(values: Array) -> Array:
+    """Return the means of consecutive batches."""
+    return np.array([part.mean() for part in np.array_split(values, min(_BATCHES, len(values)))])
+
+
+def half_width(means: Array, confidence: float = 0.95) -> Array:
+    """Return half the Student interval for the mean of independent values on the first axis."""
+    if len(means) < 2:
+        return np.full(means.shape[1:], np.inf)
+    quantile = stdtrit(len(means) - 1, (1 + confidence) / 2)
+    return np.asarray(quantile * means.std(axis=0, ddof=1) / np.sqrt(len(means)))
+
+
+def relative_error(values: Array) -> float:
+    """Return half a 95 % interval for the mean of a correlated series, over that mean."""
+    return float(half_width(batch_means(values)) / values.mean()) if values.any() else 0.0
