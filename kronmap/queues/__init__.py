@@ -1,0 +1,1 @@
+"""From models to waiting times, sizes and departure processes."""

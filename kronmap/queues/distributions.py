@@ -1,0 +1,184 @@
+"""The distributions that queues return: of counts, of observed times, and of matrix form."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kronmap.errors import TooLargeError
+from kronmap.linalg.arrays import Array
+from kronmap.linalg.subspaces import to_ones
+from kronmap.models.distribution import Distribution, on_axis
+from kronmap.models.mixtures import BranchMixture
+from kronmap.models.phase_type import ME
+
+_MOST_STEPS = 10**6
+_ZERO_TAIL = 1e-14  # Computed tails below this are rounding.
+
+
+class Count(Distribution):
+    """A distribution on 0, 1, 2, ... It has `pmf`, and its `pdf` is zero."""
+
+    def __repr__(self) -> str:
+        return f"<Distribution of a count: mean {self.mean():.6g}>"
+
+    def _tail(self, k: int) -> float:
+        """Return P(N > k)."""
+        raise NotImplementedError
+
+    def _mass(self, k: int) -> float:
+        return max((self._tail(k - 1) if k else 1.0) - self._tail(k), 0.0)
+
+    def pmf(self, k: ArrayLike) -> Any:
+        """Return P(N = k)."""
+        return on_axis(
+            lambda x: np.array([self._mass(int(n)) * (n % 1 == 0) for n in x]), k, 0.0, 0.0
+        )
+
+    def _pdf(self, x: Array) -> Array:
+        return np.zeros(len(x))
+
+    def _sf(self, x: Array) -> Array:
+        return np.clip([self._tail(int(k)) for k in x], 0, 1)
+
+    def _cdf(self, x: Array) -> Array:
+        return 1 - self._sf(x)
+
+    def _quantiles(self, below: Array, above: Array) -> Array:
+        out = np.where(above == 0, self._largest(), np.nan)
+        for i in np.flatnonzero((below >= 0) & (above > 0)):
+            low, high, level = -1, 0, above[i] * (1 + 1e-12)
+            while self._tail(high) > level:
+                low, high = high, high + 1 + high // 4
+            while high - low > 1:
+                middle = (low + high) // 2
+                low, high = (middle, high) if self._tail(middle) > level else (low, middle)
+            out[i] = high
+        return out
+
+
+class GeometricCount(Count):
+    """P(N = k) is `head[k]` at first, and from there on `start R^j 1`."""
+
+    def __init__(self, head: Array, start: Array | None = None, R: Array | None = None) -> None:
+        self._head, self._R = head, np.zeros((1, 1)) if R is None else R
+        self._start = np.zeros(1) if start is None else start
+        self._beyond = np.linalg.solve(np.eye(len(self._R)) - self._R, np.ones(len(self._R)))
+        self._tails = np.append(np.cumsum(head[::-1])[::-1], 0.0) + self._start @ self._beyond
+        self._squares = [self._R]
+
+    def _level(self, k: int) -> Array:
+        x, steps = self._start, k - len(self._head)
+        for bit in range(steps.bit_length()):
+            if bit == len(self._squares):
+                self._squares.append(self._squares[-1] @ self._squares[-1])
+            x = x @ self._squares[bit] if steps >> bit & 1 else x
+        return x
+
+    def _mass(self, k: int) -> float:
+        return max(float(self._head[k] if k < len(self._head) else self._level(k).sum()), 0.0)
+
+    def _tail(self, k: int) -> float:
+        return float(
+            self._tails[k + 1] if k < len(self._head) else self._level(k + 1) @ self._beyond
+        )
+
+    def _largest(self) -> float:
+        return np.inf if self._start.any() else float(np.flatnonzero(self._head)[-1])
+
+    def _moment(self, k: int) -> float:
+        # With v_j the sum of (first + i)^j R^i 1 over i, shifting i by one gives a recursion.
+        first, sums = len(self._head), [self._beyond]
+        for j in range(1, k + 1):
+            lower = sum(math.comb(j, i) * sums[i] for i in range(j))
+            sums.append(
+                np.linalg.solve(np.eye(len(self._R)) - self._R, float(first) ** j + self._R @ lower)
+            )
+        return float(self._head @ np.arange(first, dtype=float) ** k + self._start @ sums[k])
+
+
+class SteppedCount(Count):
+    """A count whose tails come one after the other, each at some cost, and whose mean is known."""
+
+    def __init__(self, tails: Callable[[], Iterator[float]], mean: float) -> None:
+        self._source, self._tails, self._mean = tails(), list[float](), mean
+
+    def _tail(self, k: int) -> float:
+        while len(self._tails) <= k:
+            if self._tails and self._tails[-1] < _ZERO_TAIL:
+                return 0.0
+            if len(self._tails) > _MOST_STEPS:
+                raise TooLargeError(
+                    f"This needs more than {_MOST_STEPS:,} levels of the population."
+                )
+            self._tails.append(next(self._source))
+        return self._tails[k]
+
+    def _moment(self, k: int) -> float:
+        if k == 1:
+            return self._mean
+        self._tail(2 * _MOST_STEPS)
+        return float(np.diff(np.arange(len(self._tails) + 1.0) ** k) @ self._tails)
+
+
+class Observed(Distribution):
+    """The empirical distribution of some times. Its `pdf` is that of a histogram."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+
+    def __repr__(self) -> str:
+        return f"<Distribution of {len(self.values):,} times: mean {self.mean():.6g}>"
+
+    @cached_property
+    def _sorted(self) -> Array:
+        return np.sort(self.values)
+
+    def _moment(self, k: int) -> float:
+        return float(np.mean(self.values**k))
+
+    def _cdf(self, x: Array) -> Array:
+        return np.searchsorted(self._sorted, x, side="right") / len(self.values)
+
+    def _sf(self, x: Array) -> Array:
+        return 1 - self._cdf(x)
+
+    def _pdf(self, x: Array) -> Array:
+        positive = self._sorted[self._sorted > 0]
+        if not len(positive):
+            return np.zeros(len(x))
+        edges = np.unique(
+            np.append(
+                0, np.quantile(positive, np.linspace(0, 1, 2 + int(len(positive) ** 0.4))[1:])
+            )
+        )
+        heights = np.diff(self._cdf(edges)) / np.diff(edges)
+        return np.asarray(np.append(heights, 0)[np.maximum(np.searchsorted(edges, x) - 1, 0)])
+
+    def _quantiles(self, below: Array, above: Array) -> Array:
+        valid = (below >= 0) & (above >= 0)
+        places = np.ceil(np.where(valid, below, 0) * len(self.values) * (1 - 1e-14)).astype(
+            np.int64
+        )
+        return np.where(valid, self._sorted[np.maximum(places - 1, 0)], np.nan)
+
+
+def no_time() -> Distribution:
+    """Return the distribution of a time that is always zero."""
+    return BranchMixture([1.0], [0.0], [np.inf])
+
+
+def matrix_tail(left: Array, K: Array, right: Array) -> Distribution:
+    """Return the distribution with P(X > x) = left exp(K x) right.
+
+    A reduced model may give a tiny wait the wrong sign; that becomes a wait of zero.
+    """
+    mass = left @ right
+    if not (mass > 0 and left @ np.linalg.solve(-K, right) > 0):
+        return no_time()
+    B, undo = to_ones(right)
+    A, alpha = undo @ K @ B, left @ B
+    return ME._trusted(alpha / max(mass, 1.0), A, -A.sum(axis=1))  # type: ignore[no-any-return]

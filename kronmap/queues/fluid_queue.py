@@ -1,0 +1,60 @@
+"""The distributions of a single-server queue, read off its fluid."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+from kronmap.linalg.arrays import Array
+from kronmap.linalg.fluid import Fluid
+from kronmap.linalg.sylvester import Schur, sylvester_solver
+from kronmap.models.distribution import Distribution
+from kronmap.queues.distributions import SteppedCount, matrix_tail
+from kronmap.queues.result import QueueResult
+
+#: For each label, the probability of that class at each arrival node and at each departure node.
+Classes = Mapping[str, tuple[Array, Array]]
+
+
+def fluid_result(
+    fluid: Fluid, rate: float, utilization: float, method: str, error: float, classes: Classes
+) -> QueueResult:
+    """Wrap a solved fluid whose customers arrive at this `rate`."""
+    tail = partial(matrix_tail, fluid.occupation, fluid.K)
+
+    def by_class() -> dict[str, tuple[Distribution, Distribution]]:
+        shares = {label: fluid.flow @ arriving for label, (arriving, _) in classes.items()}
+        return {
+            label: (
+                tail(fluid.arrivals @ arriving / shares[label]),
+                tail(fluid.departures @ leaving / shares[label]),
+            )
+            for label, (arriving, leaving) in classes.items()
+            if shares[label] > 0
+        }
+
+    def population() -> Distribution:
+        mean = rate * float(fluid.integral @ fluid.departures.sum(axis=1))  # Little's law.
+        return SteppedCount(partial(_population_tails, fluid, rate), mean)
+
+    return QueueResult(
+        wait=lambda: tail(fluid.arrivals.sum(axis=1)),
+        sojourn=lambda: tail(fluid.departures.sum(axis=1)),
+        population=population,
+        classes=by_class,
+        utilization=utilization,
+        method=method,
+        error=error,
+    )
+
+
+def _population_tails(fluid: Fluid, rate: float) -> Iterator[float]:
+    """Yield P(N > k) = rate (a_k - a_(k+1)), with a_k the mean excess of a sojourn over k more gaps.
+
+    Each gap is one Sylvester equation, which integrates exp(K x) against its density.
+    """
+    gap, through = fluid.gap, fluid.work.moves()
+    solve, Y = sylvester_solver(Schur.of(fluid.K), Schur.of(gap.A)), fluid.departures
+    while True:
+        starting = Y @ fluid.P
+        following = (solve(-starting @ gap.enter) @ gap.leave + starting @ gap.instant) @ through
+        yield rate * float(fluid.integral @ (Y - following).sum(axis=1))
+        Y = following

@@ -1,0 +1,133 @@
+"""Departure processes, and open feed-forward networks by decomposition."""
+
+from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import numpy as np
+
+from kronmap.errors import InvalidModelError, UnstableQueueError
+from kronmap.fitting.approximation import approximate
+from kronmap.linalg.arrays import whole_number
+from kronmap.linalg.memory import require_dense
+from kronmap.models.forms import MomentForm
+from kronmap.models.process import RAP, as_process
+from kronmap.models.superposition import superpose
+from kronmap.queues.classical import queue
+from kronmap.queues.levels import Servers, level_process
+from kronmap.queues.projection import whole
+from kronmap.queues.result import QueueResult
+
+METHODS = ("map", "etaqa", "moments")
+_MOST_STATES = 1500  # Of the truncation that the default is fitted to.
+_GAPS, _BRANCHES = 6, 3  # More of either gains little, and takes far longer.
+_MERGED_ORDER = 64  # A larger flow into a station is approximated before its departures are.
+
+
+def _etaqa(arrivals: RAP, service: RAP, level: int) -> RAP:
+    """Cut the levels at `level`; the last one stands for all above, and G closes it."""
+    require_dense([(level + 1) * arrivals.order * service.order] * 2, "This truncation")
+    idle = np.kron(whole(arrivals).D0, np.eye(service.order))
+    levels = level_process(whole(arrivals), Servers.single(whole(service)), None)
+    B, L, F, n = levels.down, levels.local, levels.up, len(idle)
+    D0 = np.kron(np.eye(level + 1), L) + np.kron(np.eye(level + 1, k=1), F)
+    D1 = np.kron(np.eye(level + 1, k=-1), B)
+    D0[:n, :n], D0[-n:, -n:] = idle, L + F
+    D1[-n:, -2 * n : -n], D1[-n:, -n:] = B - F @ levels.G, F @ levels.G
+    return RAP(D0, D1, repair=True)
+
+
+def departures(
+    arrivals: Any,
+    service: Any,
+    *,
+    method: str = "map",
+    level: int | None = None,
+    order: int | None = None,
+) -> Any:
+    """Return a model of the departures from a queue with one server.
+
+    Args:
+        arrivals: A PH, ME, MAP or RAP.
+        service: The same.
+        method: `"map"` gives a small, valid MAP. `"etaqa"` gives the truncation at `level`, a RAP
+            that keeps the joint density of `level` gaps. `"moments"` gives the RAP of this `order`
+            with the right moments and lag-1 joint moments. Neither RAP need be a valid process.
+        level: Of the truncation; by default 2 for `"etaqa"`.
+        order: The order for `"moments"`, and the number of branches for `"map"`. The gaps have
+            order n_A + n_S, which bounds both.
+    """
+    if method not in METHODS:
+        raise InvalidModelError(f"method must be one of {', '.join(METHODS)}, not {method!r}.")
+    source, server = as_process(arrivals, "arrivals"), as_process(service, "service")
+    most = source.order + server.order
+    if order is not None and whole_number(order, "order", 1) > most:
+        raise InvalidModelError(
+            f"The gaps between departures have order {most}, so order cannot be {order}."
+        )
+    deep = int(np.clip(_MOST_STATES // (source.order * server.order) - 1, 2, _GAPS))
+    truncated = _etaqa(
+        source, server, whole_number(level or (deep if method == "map" else 2), "level", 2)
+    )
+    if method == "etaqa":
+        return truncated
+    if method == "moments":
+        n = order or min(most, 3)
+        joint = [[truncated.joint_moment((i, j)) for j in range(1, n)] for i in range(1, n)]
+        return MomentForm(
+            truncated.marginal().moment(np.arange(1, 2 * n)), np.array(joint)
+        ).to_process()
+    return approximate(truncated, order or min(most, _BRANCHES), level or deep, marginal="moments")
+
+
+def network(
+    services: Mapping[str, Any],
+    arrivals: Mapping[str, Any],
+    routing: Mapping[str, Mapping[str, float]],
+) -> dict[str, QueueResult]:
+    """Solve an open network of single servers without cycles, one station after the other.
+
+    Each flow between stations is replaced by a small MAP, and flows that merge are taken as
+    independent. So only stations fed from outside are exact; `error` leaves that part out.
+
+    Args:
+        services: The service of each station.
+        arrivals: The process that enters a station from outside.
+        routing: For a station, the share of its departures that goes to each other station.
+    """
+    for name in {*arrivals, *routing, *(to for shares in routing.values() for to in shares)} - set(
+        services
+    ):
+        raise InvalidModelError(f"No station is named {name!r}; there are {', '.join(services)}.")
+    for name, shares in routing.items():
+        if min(shares.values(), default=0) < 0 or sum(shares.values()) > 1 + 1e-9:
+            raise InvalidModelError(
+                f"The shares that leave {name!r} must not be negative, nor sum to more than 1."
+            )
+    feeders = {name: [a for a, shares in routing.items() if shares.get(name)] for name in services}
+    try:
+        ordered = list(TopologicalSorter(feeders).static_order())
+    except CycleError as cycle:
+        raise InvalidModelError(f"The routing has a cycle: {' -> '.join(cycle.args[1])}.") from None
+    leaving: dict[str, Any] = {}
+    results = {}
+    for name in ordered:
+        flows = [leaving[a].thin(min(routing[a][name], 1)) for a in feeders[name]] + (
+            [arrivals[name]] if name in arrivals else []
+        )
+        if not flows:
+            raise InvalidModelError(f"Nothing arrives at station {name!r}.")
+        merged = superpose(*flows) if len(flows) > 1 else as_process(flows[0])
+        try:
+            results[name] = queue(merged, services[name])
+        except UnstableQueueError as error:
+            raise UnstableQueueError(f"Station {name!r}: {error}", error.utilization) from None
+        results[name].method = "projected" if feeders[name] else results[name].method
+        if any(routing.get(name, {}).values()):
+            small = (
+                approximate(merged, _BRANCHES, _GAPS, marginal="moments")
+                if merged.order > _MERGED_ORDER
+                else merged
+            )
+            leaving[name] = departures(small, services[name])
+    return {name: results[name] for name in services}

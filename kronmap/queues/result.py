@@ -1,0 +1,91 @@
+"""What every queue returns."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from kronmap.errors import UnstableQueueError
+from kronmap.models.distribution import Distribution
+
+
+class QueueResult:
+    """The stationary behaviour of a queue. Each distribution is computed when first used.
+
+    Attributes:
+        utilization: The offered load on each server.
+        method: `"exact"`, `"projected"`, `"simulated"` or `"replayed"`.
+        error: The estimated relative error of the means; for the last two methods, half a 95 %
+            interval of the mean wait.
+        servers: The number of servers.
+        loss: The share of the arrivals that find no place.
+    """
+
+    def __init__(
+        self,
+        *,
+        wait: Callable[[], Distribution],
+        sojourn: Callable[[], Distribution],
+        population: Callable[[], Distribution],
+        utilization: float,
+        method: str,
+        error: float,
+        servers: int = 1,
+        loss: float = 0.0,
+        classes: Callable[[], dict[str, tuple[Distribution, Distribution]]] = dict,
+    ) -> None:
+        self._wait, self._sojourn, self._population, self._classes = (
+            wait,
+            sojourn,
+            population,
+            classes,
+        )
+        self.utilization, self.method, self.error = float(utilization), method, float(error)
+        self.servers, self.loss = servers, float(loss)
+
+    @cached_property
+    def wait(self) -> Any:
+        """The time from arrival to the start of service, of those who are let in."""
+        return self._wait()
+
+    @cached_property
+    def sojourn(self) -> Any:
+        """The time from arrival to departure."""
+        return self._sojourn()
+
+    @cached_property
+    def population(self) -> Any:
+        """The customers waiting or in service, at an arbitrary time."""
+        return self._population()
+
+    @cached_property
+    def _by_class(self) -> dict[str, tuple[Distribution, Distribution]]:
+        return self._classes()
+
+    @property
+    def wait_by_class(self) -> dict[str, Any]:
+        """The wait of each class of customers; empty if there are no classes."""
+        return {label: pair[0] for label, pair in self._by_class.items()}
+
+    @property
+    def sojourn_by_class(self) -> dict[str, Any]:
+        """The sojourn of each class of customers."""
+        return {label: pair[1] for label, pair in self._by_class.items()}
+
+    def __repr__(self) -> str:
+        return (
+            f"<Queue of {self.servers} server(s) at utilization {self.utilization:.4g}: mean wait "
+            f"{self.wait.mean():.6g} ({self.method}, error {self.error:.1g})>"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        raise TypeError("A queue's result is computed lazily. Pickle its distributions or numbers.")
+
+
+def require_stable(utilization: float, servers: int = 1) -> None:
+    """Refuse a load of 1, to within rounding, or more."""
+    if not utilization < 1 - 1e-12:
+        raise UnstableQueueError(
+            f"The queue is unstable: its utilization is {utilization:.6g} on {servers} server(s). "
+            f"It needs at least {int(utilization * servers * (1 + 1e-12)) + 1}.",
+            utilization,
+        )
