@@ -3,12 +3,17 @@
 The public names are loaded on first use, so that importing the package costs nothing.
 """
 
+import sys
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
 _MODULES = {
+    "compose.component": "Component",
+    "compose.composition": "Composition compose",
+    "compose.reduction": "Reduction equivalent_components reduce replicate",
     "errors": (
         "ConvergenceError InvalidModelError KronmapError KronmapWarning TooLargeError TraceError"
         " UnstableQueueError"
@@ -22,11 +27,14 @@ _MODULES = {
     "fitting.targets.correlations": "correlation_range fit_correlations fit_targets",
     "fitting.targets.goals": "Target estimate_targets",
     "fitting.trace_fit": "fit",
+    "io.exchange": "export import_model",
     "io.limits": "Limits",
     "io.model_files": "load save",
+    "io.specification": "build",
     "io.trace_files": "read_trace write_trace",
     "linalg.operators": "Operator diag identity kron kronsum",
     "linalg.stationary": "SolverInfo stationary",
+    "linalg.trains": "CP TensorTrain TrainOperator",
     "linalg.transient": "transient",
     "models.closure": "convolve maximum minimum mixture",
     "models.columns": "Branches",
@@ -51,12 +59,27 @@ _MODULES = {
     "queues.qbd": "QBD",
     "queues.result": "QueueResult",
     "queues.sizing": "Sizing size_queue",
+    "queues.sweeps": "sweep_queue",
     "queues.workload": "workload_queue",
+    "report.page": "write_report",
+    "report.plots": (
+        "plot_acf plot_correlation plot_density plot_scatter plot_series plot_tail plot_variance"
+        " plot_waits"
+    ),
+    "traces.example": "example_trace",
+    "traces.partitions": "Partitions",
     "traces.trace": "Trace",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
 if TYPE_CHECKING:
+    from kronmap.compose.component import Component as Component
+    from kronmap.compose.composition import Composition as Composition
+    from kronmap.compose.composition import compose as compose
+    from kronmap.compose.reduction import Reduction as Reduction
+    from kronmap.compose.reduction import equivalent_components as equivalent_components
+    from kronmap.compose.reduction import reduce as reduce
+    from kronmap.compose.reduction import replicate as replicate
     from kronmap.errors import ConvergenceError as ConvergenceError
     from kronmap.errors import InvalidModelError as InvalidModelError
     from kronmap.errors import KronmapError as KronmapError
@@ -79,9 +102,12 @@ if TYPE_CHECKING:
     from kronmap.fitting.targets.goals import Target as Target
     from kronmap.fitting.targets.goals import estimate_targets as estimate_targets
     from kronmap.fitting.trace_fit import fit as fit
+    from kronmap.io.exchange import export as export
+    from kronmap.io.exchange import import_model as import_model
     from kronmap.io.limits import Limits as Limits
     from kronmap.io.model_files import load as load
     from kronmap.io.model_files import save as save
+    from kronmap.io.specification import build as build
     from kronmap.io.trace_files import read_trace as read_trace
     from kronmap.io.trace_files import write_trace as write_trace
     from kronmap.linalg.operators import Operator as Operator
@@ -91,6 +117,9 @@ if TYPE_CHECKING:
     from kronmap.linalg.operators import kronsum as kronsum
     from kronmap.linalg.stationary import SolverInfo as SolverInfo
     from kronmap.linalg.stationary import stationary as stationary
+    from kronmap.linalg.trains import CP as CP
+    from kronmap.linalg.trains import TensorTrain as TensorTrain
+    from kronmap.linalg.trains import TrainOperator as TrainOperator
     from kronmap.linalg.transient import transient as transient
     from kronmap.models.closure import convolve as convolve
     from kronmap.models.closure import maximum as maximum
@@ -134,7 +163,19 @@ if TYPE_CHECKING:
     from kronmap.queues.result import QueueResult as QueueResult
     from kronmap.queues.sizing import Sizing as Sizing
     from kronmap.queues.sizing import size_queue as size_queue
+    from kronmap.queues.sweeps import sweep_queue as sweep_queue
     from kronmap.queues.workload import workload_queue as workload_queue
+    from kronmap.report.page import write_report as write_report
+    from kronmap.report.plots import plot_acf as plot_acf
+    from kronmap.report.plots import plot_correlation as plot_correlation
+    from kronmap.report.plots import plot_density as plot_density
+    from kronmap.report.plots import plot_scatter as plot_scatter
+    from kronmap.report.plots import plot_series as plot_series
+    from kronmap.report.plots import plot_tail as plot_tail
+    from kronmap.report.plots import plot_variance as plot_variance
+    from kronmap.report.plots import plot_waits as plot_waits
+    from kronmap.traces.example import example_trace as example_trace
+    from kronmap.traces.partitions import Partitions as Partitions
     from kronmap.traces.trace import Trace as Trace
 else:
     __all__ = sorted(_HOMES)
@@ -149,3 +190,14 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted(_HOMES)
+
+
+class _Package(ModuleType):
+    """Keeps the function `compose` from being hidden when the layer of that name is imported."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not (name in _HOMES and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kronmap.errors import TraceError
-from kronmap.fitting.evidence import QUANTILES, Evidence, gather_evidence
+from kronmap.fitting.evidence import Evidence, gather_evidence
 from kronmap.linalg.arrays import Array
+from kronmap.models.description import QUANTILES, aligned, model_statistics, number_text
 from kronmap.models.mdmap import MDMAP
 from kronmap.traces.trace import Trace
 
@@ -103,36 +104,6 @@ class Comparison:
             "misses": self.misses,
             "cautions": self.cautions,
         }
-
-
-def number_text(value: float | None, digits: int = 4) -> str:
-    """Write a number for a table; what does not exist is a dash."""
-    if value is None or np.isnan(value):
-        return "-"
-    return f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:z.{digits}g}"
-
-
-def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
-    """Return the lines of a table whose first `left` columns are text."""
-    rows = [["".join(c if c.isprintable() else "?" for c in cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    pads = [str.ljust] * left + [str.rjust] * (len(widths) - left)
-    return [
-        "  ".join(p(cell, w) for p, cell, w in zip(pads, row, widths, strict=True)).rstrip()
-        for row in rows
-    ]
-
-
-def model_statistics(model: MDMAP) -> dict[str, Array]:
-    """Return the model's side of a comparison. The codes of a category have no statistics."""
-    quantiles = np.array(
-        [model.marginal(k).ppf(list(QUANTILES.values())) for k in range(len(model.names))]
-    )
-    found = {"mean": model.mean(), "std": np.sqrt(np.maximum(model.var(), 0))}
-    found |= dict(zip(QUANTILES, quantiles.T, strict=True))
-    found |= {"R0": model.correlation(0), "R1": model.correlation(1)}
-    mask = np.where([column.kind == "category" for column in model.columns], np.nan, 1.0)
-    return {name: x * (mask if x.ndim == 1 else np.outer(mask, mask)) for name, x in found.items()}
 
 
 def correlation_misses(

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from kronmap.linalg.arrays import Array
+from kronmap.models.description import QUANTILES
 from kronmap.traces import estimators
 from kronmap.traces.trace import Trace
 from kronmap.traces.trends import cautions
 
-QUANTILES = {"median": 0.5, "p90": 0.9, "p99": 0.99}
 _SCALES = (8, 64, 512, 4096, 32768)  # Rows over which memory is measured...
 _REPEATS = 16  # ...if the trace is this many times as long.
 _ERROR_ROWS = 2**21  # Longer traces have their sampling errors scaled from a part.
@@ -34,7 +34,7 @@ class Evidence:
     cautions: list[str]
 
     def tolerance(self, name: str, least: float) -> Array:
-        """Return `least` for each correlation, or two standard errors where a few rows decide it."""
+        """Return `least` for each correlation, or two standard errors if a few rows decide it."""
         errors = np.nan_to_num(self.errors[name])
         return np.where(errors > 2.5 / np.sqrt(self.rows), np.maximum(2 * errors, least), least)
 
@@ -45,7 +45,7 @@ def memory_scales(rows: int) -> list[int]:
 
 
 def stretches(rows: int, wanted: int, length: int = 512) -> Array:
-    """Return about `wanted` row numbers, in evenly spread runs that keep slow and fast structure."""
+    """Return about `wanted` row numbers, in even runs that keep slow and fast structure."""
     if rows <= 1.25 * wanted:
         return np.arange(rows)
     starts = np.linspace(0, rows - length, max(2, wanted // length)).astype(np.int64)

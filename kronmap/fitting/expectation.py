@@ -8,6 +8,7 @@ stationary shares equal to the trace's, even if the load changes only once.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -68,16 +69,19 @@ class Messages(NamedTuple):
         return cls(*np.full((2, pieces, regimes), 1 / regimes))
 
 
-#: A piece's counts, and the messages that it sends to the pieces after and before it.
+#: Some segments' counts, and the messages that each sends to the one after and the one before it.
 Passed = tuple[Counts, Array, Array]
 
 
-def gathered(results: Sequence[Passed]) -> tuple[Counts, Messages]:
-    """Sum the counts of all pieces, and hand each piece its neighbours' messages."""
+def _joined(results: Sequence[Passed]) -> Passed:
     counts, onward, back = zip(*results, strict=True)
-    return reduce(Counts.plus, counts), Messages(
-        np.roll(onward, 1, axis=0), np.roll(back, -1, axis=0)
-    )
+    return reduce(Counts.plus, counts), np.vstack(onward), np.vstack(back)
+
+
+def gathered(results: Sequence[Passed]) -> tuple[Counts, Messages]:
+    """Sum the counts of all segments, and hand each segment its neighbours' messages."""
+    counts, onward, back = _joined(results)
+    return counts, Messages(np.roll(onward, 1, axis=0), np.roll(back, -1, axis=0))
 
 
 class Rows(Protocol):
@@ -102,16 +106,28 @@ class LocalRows:
             scaled = np.where(atoms >= 0, _FAR, np.maximum(x / shape.unit, 1 / _FAR))
             log_atom = float(np.log(shape.unit / (shape.template.resolution or 1.0)))
             self._columns.append((scaled, np.log(scaled), atoms, log_atom))
-        pieces = -(-self.count // SEGMENT_ROWS)
-        edges = np.linspace(0, self.count, pieces + (pieces > 1 and pieces % 2) + 1).astype(
-            np.int64
+        edges = np.linspace(0, self.count, self.segment_count(self.count) + 1).astype(np.int64)
+        self._segments = [slice(a, b) for a, b in pairwise(edges)]
+
+    @staticmethod
+    def segment_count(rows: int) -> int:
+        """Return the number of segments; an even one keeps two threads equally busy."""
+        count = -(-rows // SEGMENT_ROWS)
+        return count + (count > 1 and count % 2)
+
+    def passed(self, model: Parameters, messages: Messages | None) -> Passed:
+        """Run all segments."""
+        jobs = list(
+            zip(
+                self._segments,
+                *(messages or Messages.flat(len(self._segments), len(model.P))),
+                strict=True,
+            )
         )
-        self.segments = [slice(a, b) for a, b in zip(edges, edges[1:], strict=False)]
+        return _joined(parallel_map(lambda job: self._segment(model, *job), jobs))
 
     def expect(self, model: Parameters, messages: Messages | None) -> tuple[Counts, Messages]:
-        given = messages or Messages.flat(len(self.segments), len(model.P))
-        jobs = list(zip(self.segments, *given, strict=True))
-        return gathered(parallel_map(lambda job: self._segment(model, *job), jobs))
+        return gathered([self.passed(model, messages)])
 
     def _segment(self, model: Parameters, rows: slice, belief: Array, message: Array) -> Passed:
         T, S = rows.stop - rows.start, len(model.P)

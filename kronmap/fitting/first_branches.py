@@ -51,7 +51,7 @@ def column_shape(
     branches: int,
     gap: bool,
 ) -> ColumnShape:
-    """Lay out a column from its distinct values. Gaps stay a MAP: they get no positive constants."""
+    """Lay out a column from its distinct values. Gaps get no constant but 0, to stay a MAP."""
     if kind is not None and kind not in KINDS:
         raise TraceError(f"The kind of {name!r} must be one of {', '.join(KINDS)}, not {kind!r}.")
     unit = float(np.average(values, weights=counts))

@@ -62,7 +62,7 @@ class Memory:
 
 
 def moment_targets(evidence: Evidence, shapes: Sequence[ColumnShape], across: bool) -> list[Target]:
-    """Return R0, R1, and then the memory at each scale: of all pairs if `across`, else of each column."""
+    """Return R0, R1 and the memory at each scale: of all pairs if `across`, else of each column."""
     numeric = np.array([shape.template.kind != "category" for shape in shapes]) & (
         evidence.values["std"] > 0
     )

@@ -167,7 +167,7 @@ class Search:
         if self.waits:
             targets.append(self.waits(draft))
             draft, residuals, more = calibrate(
-                draft, targets, mixes=False, steps=7, go_on=self.budget.left
+                draft, targets, mixes=False, steps=9, go_on=self.budget.left
             )
             lost += more
         excess = np.maximum(np.abs(residuals) - 2, 0)

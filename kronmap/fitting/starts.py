@@ -4,6 +4,7 @@ Likelihood hardly notices slow changes of load, yet they decide the waiting time
 in from the start, as the slow factor of a Kronecker-structured chain, which EM then sets free.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -99,7 +100,7 @@ def _staged(levels: Array, stages: int) -> Array:
 
 
 def _periods(values: Array, shapes: Sequence[ColumnShape], count: int) -> Array:
-    """Cut the trace into periods, each time where a running sum strays most from a straight line."""
+    """Cut the trace into periods, each where a running sum strays most from a straight line."""
     step = len(values) // 4096 + 1
     signals = (s for x, shape in zip(values.T, shapes, strict=True) for s in _signals(x, shape))
     sums = np.column_stack([np.append(0, np.cumsum(s))[::step] for s in signals])
@@ -115,7 +116,7 @@ def _periods(values: Array, shapes: Sequence[ColumnShape], count: int) -> Array:
 
     cuts = [0, len(sums) - 1]
     for _ in range(count - 1):
-        cuts = sorted({*cuts, max(worst(a, b) for a, b in zip(cuts, cuts[1:], strict=False))[1]})
+        cuts = sorted({*cuts, max(worst(a, b) for a, b in itertools.pairwise(cuts))[1]})
     return np.searchsorted(np.array(cuts[1:-1]) * step, np.arange(len(values)), side="right")
 
 

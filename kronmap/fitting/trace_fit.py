@@ -1,73 +1,45 @@
 """The main job: from a trace to an MDMAP."""
 
+import os
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from kronmap.errors import TraceError
 from kronmap.fitting.budget import Budget
+from kronmap.fitting.by_moments import fit_by_moments
 from kronmap.fitting.comparison import compare_evidence
-from kronmap.fitting.evidence import Evidence, gather_evidence, stretches
-from kronmap.fitting.expectation import LocalRows, Rows
+from kronmap.fitting.data import Data, LocalData, PartitionedData
 from kronmap.fitting.first_branches import ColumnShape, column_shape
 from kronmap.fitting.result import Fit, Progress
 from kronmap.fitting.search import FEW_COLUMNS, Search
 from kronmap.fitting.small_map import fit_small
-from kronmap.fitting.wait_targets import Replayed, Waits, replayed_waits
-from kronmap.linalg.arrays import Array, Seed, whole_number
+from kronmap.fitting.wait_targets import Waits
+from kronmap.linalg.arrays import Seed, whole_number
 from kronmap.models.mdmap import MDMAP
 from kronmap.traces.frames import frame_table, table_to_trace
+from kronmap.traces.partitions import Partitions, is_partitioned
 from kronmap.traces.trace import GAP, Trace, column_index
 from kronmap_kernels.threads import single_blas_thread
 
-FEWEST_ROWS = 30
-SAMPLE_ROWS = 40_000  # Starts are compared on this many rows.
 _MOST_WORKS = 2  # Columns whose waits are matched; each costs as much as the rest of the fit.
 _CONVERGED = 5e-3  # Gain of the last pass, in log-likelihood for each row.
 
 
-class Data(Protocol):
-    """A trace as the fit needs it, whether or not it is in one memory."""
-
-    sample: Trace
-    evidence: Evidence
-
-    def histogram(self, k: int) -> tuple[Array, Array]:
-        """Return a column's distinct values and their counts."""
-
-    def rows(self, shapes: Sequence[ColumnShape]) -> Rows:
-        """Return the rows, ready for EM."""
-
-    def waits(self, gap: int, works: Sequence[int | None]) -> Replayed:
-        """Return the replayed waits."""
-
-
-class LocalData:
-    """A trace in this process."""
-
-    def __init__(self, trace: Trace) -> None:
-        if len(trace) < FEWEST_ROWS:
-            raise TraceError(
-                f"Too few rows: a fit needs {FEWEST_ROWS}, but the trace has {len(trace)}."
-            )
-        self._values, self.sample = trace.values, trace[stretches(len(trace), SAMPLE_ROWS)]
-        self.evidence = gather_evidence(trace)
-
-    def histogram(self, k: int) -> tuple[Array, Array]:
-        return np.unique(self._values[:, k], return_counts=True)
-
-    def rows(self, shapes: Sequence[ColumnShape]) -> Rows:
-        return LocalRows(self._values, shapes)
-
-    def waits(self, gap: int, works: Sequence[int | None]) -> Replayed:
-        return replayed_waits(self._values, gap, works)
-
-
 def _as_data(data: Any, kinds: Mapping[str, str], executor: Any) -> Data:
-    if isinstance(data, str):
-        raise TraceError(f"fit takes rows, not a file name. Use km.fit(km.read_trace({data!r})).")
+    if isinstance(data, Partitions) or is_partitioned(data):
+        return PartitionedData(
+            data
+            if isinstance(data, Partitions)
+            else Partitions(data, kinds=kinds, executor=executor)
+        )
+    if isinstance(data, str | os.PathLike):
+        raise TraceError(
+            "fit takes rows or a folder, not a file. Use"
+            f" km.fit(km.read_trace({os.fspath(data)!r}))."
+        )
     if hasattr(data, "columns") and not isinstance(data, MDMAP):
         data = table_to_trace(frame_table(data), kinds=kinds)
     return LocalData(data if isinstance(data, Trace) else Trace(data))
@@ -78,6 +50,7 @@ def fit(
     *,
     kinds: Mapping[str, str] | None = None,
     rng: Seed = None,
+    method: str = "em",
     regimes: int | None = None,
     branches: int | None = None,
     order: int | None = None,
@@ -88,14 +61,18 @@ def fit(
     """Fit an MDMAP to a trace. No option is needed.
 
     Args:
-        data: A `Trace`; a pandas or Polars frame, read as a file would be; or an array.
+        data: A `Trace`; a pandas or Polars frame, read as a file would be; an array; or,
+            for a trace too long for one memory, a Dask frame or a folder of Parquet files.
+        method: `"em"`; or a method of `fit_targets`, which fits each column alone and then only
+            R0 and R1.
         kinds: Maps names to `"continuous"`, `"discrete"` or `"category"`, overriding the guess.
         rng: Seeds the starts. Without it the fit is repeatable.
         regimes: The most regimes.
         branches: The most Erlang branches of a column, beside one wide one.
         order: The most phases of the gaps' MAP, `model.to_map()`, for use in other tools.
         time_limit: Seconds after which the search wraps up with the best model so far.
-        executor: A `concurrent.futures` executor or a Dask client that runs the starts.
+        executor: A `concurrent.futures` executor or a Dask client that runs the starts, and the
+            passes over partitions.
         progress: Called with the share done and a few words.
     """
     budget, kinds = Budget(time_limit, progress), dict(kinds or {})
@@ -125,6 +102,8 @@ def fit(
             for k, name in enumerate(names)
         ]
         misses: list[str] = []
+        if method != "em":
+            return fit_by_moments(source, shapes, method, seed, progress)
         if order is not None:
             model, run = fit_small(
                 sample, source.rows(shapes), shapes, gap, order, seed, budget, executor

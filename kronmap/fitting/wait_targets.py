@@ -17,8 +17,9 @@ from kronmap_kernels.threads import parallel_map
 
 UTILIZATIONS = (0.35, 0.5, 0.6, 0.7, 0.8, 0.9)
 # The logarithmic errors that count as one unit. A finite trace says least about the heaviest load.
-_MEAN_UNITS = np.array([0.13, 0.055, 0.07, 0.07, 0.055, 0.25])
+_MEAN_UNITS = np.array([0.13, 0.05, 0.08, 0.08, 0.05, 0.25])
 _TAIL_UNITS = np.array([np.inf, 0.11, np.inf, np.inf, 0.11, np.inf])
+_OTHER_WORK = np.array([np.inf, 1.4, np.inf, 1.4, 1.4, np.inf])  # Eases them for further works.
 _MISSED = np.log([1.5] * 5 + [2.5])  # Beyond these a fit reports that it missed a mean.
 _SHORT_WAIT = 0.02  # Of the mean work: the ratio of waits below this does not matter.
 TAIL = 0.05
@@ -66,7 +67,10 @@ class Waits:
         self._shares, self._works = draft.flows.rows, works
         self._guesses = wanted.quantiles + _SHORT_WAIT
         self._wanted = np.append(wanted.means, wanted.quantiles)
-        self._units = np.append(np.tile(_MEAN_UNITS, len(works)), np.tile(_TAIL_UNITS, len(works)))
+        eased = np.concatenate([np.ones(len(UTILIZATIONS)), np.tile(_OTHER_WORK, len(works) - 1)])
+        self._units = np.append(
+            np.resize(_MEAN_UNITS, len(eased)), np.resize(_TAIL_UNITS, len(eased))
+        ) * np.tile(eased, 2)
         stages = {k: self._stage(draft, k) for k in (gap, *works)}
         self._cases = [(stages[gap].scaled(1 / u), stages[k]) for k in works for u in UTILIZATIONS]
         self._last: tuple[Array, Array, Array] | None = None
@@ -105,7 +109,7 @@ class Waits:
                 return  # The values stay NaN, which no step accepts.
 
         if self._last is None or self._last[0] is not flows:
-            parallel_map(one, range(cases))
+            parallel_map(one, np.flatnonzero(self._units[:cases] < np.inf).tolist())
             self._last = flows, values, (slopes / shares).reshape(2 * cases, -1)
         return self._last[1:]
 
@@ -124,11 +128,12 @@ class Waits:
 
     def misses(self, draft: Draft, names: Sequence[str]) -> list[str]:
         """Name the worst mean wait for each kind of work, if it is off."""
-        residuals = self(draft.flows.matrix, np.zeros(0)).residuals[: len(self._cases)]
-        texts = []
-        for k, logs in zip(
-            self._works, residuals.reshape(len(self._works), -1) * _MEAN_UNITS, strict=True
-        ):
+        units = np.where(self._units < np.inf, self._units, 0)
+        errors, texts = (
+            (self(draft.flows.matrix, np.zeros(0)).residuals * units)[: len(self._cases)],
+            [],
+        )
+        for k, logs in zip(self._works, errors.reshape(len(self._works), -1), strict=True):
             i = int(np.argmax(np.abs(logs) / _MISSED))
             if abs(logs[i]) > _MISSED[i]:
                 work = "exponential work" if k is None else f"{names[k]!r} as the work"

@@ -51,7 +51,7 @@ def head_lines(text: bytes, source: Source) -> list[str]:
 def read_delimited(source: Source, text: bytes, lines: list[str], spelling: Spelling) -> Table:
     """Read a table whose dialect is guessed from `lines`, the start of `text`."""
     declared = re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.I) if lines else None
-    lines = [""] + lines[1:] if declared else lines
+    lines = ["", *lines[1:]] if declared else lines
     for mark in ",;\t|":
         source.limits._require(
             "columns", min((line.count(mark) + 1 for line in lines[-2:]), default=0), source.name

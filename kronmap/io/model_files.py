@@ -1,14 +1,16 @@
 """Model files: JSON with a format version. Loading one never runs code."""
 
+import re
 from typing import Any
 
 import msgspec
 
-from kronmap.errors import InvalidModelError, KronmapError, TooLargeError
+from kronmap.errors import InvalidModelError, KronmapError, TooLargeError, TraceError
 from kronmap.io.atomic import replacing
 from kronmap.io.limits import Limits
 from kronmap.io.model_records import Model, describe
 from kronmap.io.sources import Location, Source, open_source
+from kronmap.models.mdmap import MDMAP
 
 FORMAT, VERSION = "kronmap", 1
 
@@ -55,3 +57,17 @@ def read_model(source: Source) -> Any:
         raise TooLargeError(f"{source.name}: {error}") from None
     except (KronmapError, ValueError, OverflowError) as error:
         raise InvalidModelError(f"{source.name} is damaged: {str(error).rstrip('.')}.") from None
+
+
+def model_or_source(path: Location, limits: Limits | None) -> Any:
+    """Read a file once: return its model as an MDMAP, or else the source of a trace."""
+    source = open_source(path, limits, TraceError)
+    if not re.search(rb'"format"\s*:\s*"kronmap"', source.data[:200] + source.data[-200:]):
+        return source
+    model = read_model(source)
+    if not isinstance(model, MDMAP):
+        raise InvalidModelError(
+            f"{source.name} holds a {type(model).__name__}. This command takes an MDMAP; use"
+            " km.queue."
+        )
+    return model

@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 import scipy.sparse as sp
 
+from kronmap.compose import component, composition
 from kronmap.errors import InvalidModelError
 from kronmap.io.limits import Limits
 from kronmap.models import columns, marked, mdmap, mixtures, phase_type, process, superposition
@@ -37,7 +38,7 @@ def plain(value: Any) -> Any:
     for kind in type(value).__mro__:
         if kind in RECORDS:
             return RECORDS[kind].of(value)
-    if hasattr(value, "to_sparse") or sp.issparse(value):
+    if hasattr(value, "to_sparse") or is_sparse(value):
         return Sparse.of(value.to_sparse() if hasattr(value, "to_sparse") else value)
     if hasattr(value, "items"):
         return {key: plain(item) for key, item in value.items()}
@@ -214,8 +215,40 @@ class MDMAP(Record):
     coupling: Explicit | ProductForm | TrainForm | Regimes
 
 
+class Component(Record):
+    """A part of a composed model."""
+
+    initial: Vector
+    events: dict[str, Matrix]
+    local: Matrix
+
+
+class Composition(Record):
+    """Components, or compositions, with their shared and hidden events."""
+
+    components: "list[Component | Composition]"
+    sync: list[str]
+    rates: dict[str, float]
+    hidden: list[str]
+
+    @classmethod
+    def of(cls, model: Any) -> Self:
+        return cls(*plain([model.components, model.sync, model._given_rates, model.hidden]))
+
+
 Model: TypeAlias = (
-    PH | ME | BranchMixture | HyperErlang | MAP | RAP | Superposition | MarkedMAP | BatchMAP | MDMAP
+    Component
+    | Composition
+    | PH
+    | ME
+    | BranchMixture
+    | HyperErlang
+    | MAP
+    | RAP
+    | Superposition
+    | MarkedMAP
+    | BatchMAP
+    | MDMAP
 )
 CLASSES: dict[type[Record], Any] = {
     PH: phase_type.PH,
@@ -234,6 +267,8 @@ CLASSES: dict[type[Record], Any] = {
     TrainForm: terms.TrainForm,
     Regimes: regimes.Regimes,
     MDMAP: mdmap.MDMAP,
+    Component: component.Component,
+    Composition: composition.Composition,
 }
 RECORDS = {kind: record for record, kind in CLASSES.items()}
 

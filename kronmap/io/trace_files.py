@@ -52,8 +52,9 @@ def read_trace(
     if decimal not in (None, ".", ","):
         raise TraceError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
     spelling = Spelling(decimal, dayfirst)
-    if isinstance(path, str | os.PathLike):
-        table = _read_table(open_source(path, limits, TraceError), part, spelling)
+    if isinstance(path, str | os.PathLike | Source):
+        source = path if isinstance(path, Source) else open_source(path, limits, TraceError)
+        table = _read_table(source, part, spelling)
     else:
         table = frame_table(path)
         table.spelling = spelling

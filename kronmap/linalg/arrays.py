@@ -21,9 +21,14 @@ def frozen(array: Array) -> Array:
     return array
 
 
+def is_sparse(matrix: Matrix) -> bool:
+    """Tell whether this is a SciPy sparse matrix or array."""
+    return bool(scipy.sparse.issparse(matrix))
+
+
 def dense(matrix: Matrix) -> Array:
     """Return an array, a sparse matrix or an operator as an array, if it is small enough."""
-    if scipy.sparse.issparse(matrix):
+    if is_sparse(matrix):
         require_dense(matrix.shape, "This matrix")
         return np.asarray(matrix.toarray())  # type: ignore[attr-defined]
     return np.asarray(matrix.to_dense() if hasattr(matrix, "to_dense") else matrix)

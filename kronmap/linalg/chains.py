@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, Matrix, dense
+from kronmap.linalg.arrays import Array, Matrix, dense, is_sparse
 from kronmap_kernels.markov import gth
 
 GTH_STATES = 2500  # Elimination takes about two seconds at this size.
@@ -13,7 +13,7 @@ GTH_STATES = 2500  # Elimination takes about two seconds at this size.
 
 def closed_class(chain: Matrix, name: str) -> Array:
     """Return the states of the only closed class of a generator or stochastic matrix."""
-    if not sp.issparse(chain) and np.all(chain):
+    if not is_sparse(chain) and np.all(chain):
         return np.arange(len(chain))
     graph = sp.coo_array(chain != 0)
     count, labels = connected_components(graph, connection="strong")

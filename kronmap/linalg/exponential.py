@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import gammaln
 
-from kronmap.linalg.arrays import Array
+from kronmap.linalg.arrays import Array, is_sparse
 from kronmap.linalg.memory import require_dense
 
 _SPARE_TERMS = 22  # 1 / 22! is below rounding.
@@ -91,7 +91,7 @@ class Exponential:
                 offset = np.where(tiny, top + scales[j - 1], 0.0)
             size = np.abs(block).sum(axis=1)
             powers[j], scales[j] = block / size[:, None], offset + np.log(size)
-        U = self._U.toarray() if sp.issparse(self._U) else self._U  # type: ignore[union-attr]
+        U = self._U.toarray() if is_sparse(self._U) else self._U  # type: ignore[union-attr]
         return np.ascontiguousarray(U[:n, :n]), powers, scales
 
     @cached_property

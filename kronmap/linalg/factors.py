@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, Matrix, dense, frozen
+from kronmap.linalg.arrays import Array, Matrix, dense, frozen, is_sparse
 
 # A stored zero costs half of what an index and its load cost, so sparse pays below this share.
 SPARSE_SHARE = 0.35
@@ -122,7 +122,7 @@ def operator_factor(operator: Any) -> Factor:
 def matrix_factor(matrix: Matrix, name: str = "A factor") -> Factor:
     """Copy a dense or sparse matrix, and choose its form by its zeros."""
     try:
-        given: Any = sp.csc_array(matrix, copy=True) if sp.issparse(matrix) else np.array(matrix)
+        given: Any = sp.csc_array(matrix, copy=True) if is_sparse(matrix) else np.array(matrix)
     except ValueError:
         raise InvalidModelError(f"{name} must be a matrix with rows of equal length.") from None
     if given.ndim != 2 or 0 in given.shape or given.dtype.kind not in "biufc":
@@ -131,13 +131,13 @@ def matrix_factor(matrix: Matrix, name: str = "A factor") -> Factor:
             f"but has shape {given.shape} and type {given.dtype}."
         )
     m, n = map(int, given.shape)
-    if sp.issparse(given):
+    if is_sparse(given):
         given.sum_duplicates()
         given.eliminate_zeros()
-    count = given.nnz if sp.issparse(given) else np.count_nonzero(given)
+    count = given.nnz if is_sparse(given) else np.count_nonzero(given)
     if m == n == count and (given.diagonal() == 1).all():
         return Factor("identity", (n, n), None, given.dtype)
     if count <= SPARSE_SHARE * m * n and max(m, n) > ALWAYS_DENSE:
-        stored = given if sp.issparse(given) else given.astype(np.result_type(given, np.float32))
+        stored = given if is_sparse(given) else given.astype(np.result_type(given, np.float32))
         return Factor("sparse", (m, n), sp.csc_array(stored), given.dtype)
     return Factor("dense", (m, n), frozen(np.ascontiguousarray(dense(given))), given.dtype)

@@ -18,7 +18,7 @@ _NEWTON_STEPS = 30
 
 
 class Stage(NamedTuple):
-    """A random time between two sets of nodes: density `enter exp(A x) leave`, mass `instant` at 0."""
+    """A time between two sets of nodes: density `enter exp(A x) leave`, mass `instant` at 0."""
 
     enter: Array
     A: Array
@@ -119,7 +119,7 @@ class Fluid:
         return self._gradient(self.integral, np.outer(later, self.integral))
 
     def smooth_quantile(self, tail: float, x: float, order: int) -> tuple[float, Array]:
-        """Return the mean of the Erlang time that the wait exceeds with chance `tail`, and its derivative.
+        """Return the mean Erlang time that the wait exceeds with chance `tail`, and its slope.
 
         Newton's method starts from `x`. For a high `order` this is the wait's quantile.
         """

@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from kronmap.linalg.arrays import Array, Matrix
+from kronmap.linalg.arrays import Array, Matrix, is_sparse
 from kronmap.linalg.operators import Operator
 
 
@@ -28,7 +28,7 @@ def inverse(A: Matrix) -> Inverse:
     """Factorise a dense or sparse matrix; an operator keeps its own factorisation."""
     if isinstance(A, Operator):
         return Inverse(A.solve, A.T.solve)
-    if sp.issparse(A):
+    if is_sparse(A):
         solve = splu(sp.csc_array(A)).solve
         return Inverse(solve, partial(solve, trans="T"))  # type: ignore[arg-type]
     # Pivoting on the transpose of a subgenerator exchanges no rows, so no sign is ever mixed.

@@ -12,7 +12,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from kronmap.errors import InvalidModelError
 from kronmap.linalg import algebra
-from kronmap.linalg.arrays import Array, Matrix, dense, whole_number
+from kronmap.linalg.arrays import Array, Matrix, dense, is_sparse, whole_number
+from kronmap.linalg.chunked import chunked_product
 from kronmap.linalg.factors import Factor, Term, identity_factor, matrix_factor, operator_factor
 from kronmap.linalg.memory import DENSE_ENTRIES, count_text, require_dense, require_memory
 from kronmap.linalg.plan import Plan, make_plan
@@ -133,7 +134,7 @@ class Operator(LinearOperator):  # type: ignore[type-arg]
         return sp.csr_array(reduce(lambda a, b: a + b, matrices), dtype=self.dtype)
 
     def explain(self) -> Plan:
-        """Return the plan of `x @ A`, which prints its passes, tiles, flops, bytes and workspace."""
+        """Return the plan of `x @ A`, which prints passes, tiles, flops, bytes and workspace."""
         require_dense([max(self.shape)], "A vector for this operator", 2**63 - 1)
         return make_plan(self._terms, self.dtype)
 
@@ -144,6 +145,8 @@ class Operator(LinearOperator):  # type: ignore[type-arg]
             y = np.empty(length, dtype)
             run(x, y)
             return y
+        if hasattr(x, "dask"):
+            return chunked_product(x, self._terms, Operator)
         return as_operator(x) @ self if _is_lazy(x) else self.vecmat(x)
 
     def __matmul__(self, x: Any) -> Any:
@@ -229,7 +232,7 @@ class Operator(LinearOperator):  # type: ignore[type-arg]
             return np.empty(shape, dtype) if out is None else out
         key = (dtype, count, 1) if batch_first else (dtype, 1, count)
         program = self._programs.get(key) or self._prepare(*key)
-        flat = np.require(x, dtype, "CA").reshape(-1)
+        flat = np.require(x, dtype, ["C", "A"]).reshape(-1)
         if out is None:
             return program(flat).reshape(shape)
         if not (out.flags.c_contiguous and out.flags.aligned) or np.may_share_memory(out, flat):
@@ -275,7 +278,7 @@ def _check_out(out: Array, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None
 
 
 def _is_lazy(x: Any) -> bool:
-    return isinstance(x, LinearOperator) or sp.issparse(x)
+    return isinstance(x, LinearOperator) or is_sparse(x)
 
 
 def _shown(factor: Factor) -> Any:

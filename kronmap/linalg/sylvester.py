@@ -25,7 +25,7 @@ class Schur(NamedTuple):
 
     @property
     def T(self) -> "Schur":
-        """The form of the transpose: listing the basis backwards makes it upper triangular again."""
+        """The form of the transpose: listing the basis backwards keeps it upper triangular."""
         return Schur(self.triangle.T[::-1, ::-1].copy(), self.basis[:, ::-1].copy())
 
 

@@ -152,7 +152,8 @@ def _share_prefetch(p: Pass, stages: list[Stage], units: list[int]) -> list[Stag
 def _banded(bands: Bands, dtype: np.dtype[Any]) -> Stage:
     indptr, offsets, weights, diagonals = (table.ctypes.data for table in bands[1:])
     return Stage(
-        stage_function("banded", dtype.name), SOURCE, TARGET, lane_bytes=bands.length * dtype.itemsize,
+        stage_function("banded", dtype.name), SOURCE, TARGET,
+        lane_bytes=bands.length * dtype.itemsize,
         indptr=indptr, indices=offsets, values=weights, diagonals=diagonals,
     )  # fmt: skip
 

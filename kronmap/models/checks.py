@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, Matrix, real_array, square_array
+from kronmap.linalg.arrays import Array, Matrix, is_sparse, real_array, square_array
 from kronmap.linalg.chains import reachable
 
 ROUNDING = 1e-9  # Passes sums of rounded doubles, and stops numbers typed to a few digits.
@@ -17,7 +17,7 @@ DENSE_ORDER = 1000  # A sparse matrix up to this order is made dense.
 def stored(matrix: Matrix, name: str, *, square: bool = False) -> Any:
     """Copy a matrix as floats: a CSR array if it is large and sparse, and else an array."""
     matrix = matrix.to_sparse() if hasattr(matrix, "to_sparse") else matrix
-    if not (sp.issparse(matrix) and max(matrix.shape) > DENSE_ORDER):
+    if not (is_sparse(matrix) and max(matrix.shape) > DENSE_ORDER):
         return square_array(matrix, name) if square else real_array(matrix, name, 2)
     if square and matrix.shape[0] != matrix.shape[1]:
         raise InvalidModelError(f"{name} must be square, but has shape {matrix.shape}.")

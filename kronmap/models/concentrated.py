@@ -13,9 +13,9 @@ _HIGHEST_ORDER = 25  # Beyond this the terms cancel to more than doubles can hol
 
 
 def concentrated(order: int, mean: float = 1.0) -> ME:
-    """Return the ME with density exp(-x) |p(exp(i w x))|^2 and the least variance, for an odd order.
+    """Return the ME with density exp(-x) |p(exp(i w x))|^2 and the least variance.
 
-    The squared coefficient of variation is 0.2009 at order 3, and 0.0093 at order 15.
+    The order is odd. The squared coefficient of variation is 0.2009 at 3, and 0.0093 at 15.
     """
     n, mean = whole_number(order, "order", 3) // 2, positive_number(mean, "mean")
     if order % 2 == 0 or order > _HIGHEST_ORDER:

@@ -19,6 +19,7 @@ from kronmap.models.checks import (
     stochastic,
     stored,
 )
+from kronmap.models.description import Shown
 from kronmap.models.mixtures import sample_size
 from kronmap.models.phase_type import PH, passage_table
 from kronmap.models.process import MAP, as_process
@@ -35,7 +36,7 @@ def _arrival_matrices(D0: Matrix, named: Mapping[str, Matrix]) -> tuple[Any, lis
     return hidden, matrices
 
 
-class MarkedMAP:
+class MarkedMAP(Shown):
     """A MAP whose arrivals each carry a label.
 
     Args:
@@ -97,7 +98,7 @@ def _passages(D0: Matrix, leaving: Matrix, alpha: Array, n: int, rng: Any) -> tu
     return gaps, ends
 
 
-class BatchMAP:
+class BatchMAP(Shown):
     """A MAP in which several arrivals may come at once.
 
     Within a batch the process passes through states that take no time, so batch sizes need no

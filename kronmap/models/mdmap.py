@@ -14,6 +14,7 @@ from kronmap.models.checks import require_non_negative
 from kronmap.models.columns import Column, Subgenerator
 from kronmap.models.couplings.base import Coupling
 from kronmap.models.couplings.explicit import Explicit
+from kronmap.models.description import Shown
 from kronmap.models.distribution import Distribution
 from kronmap.models.mixtures import sample_size
 from kronmap.traces.synthetic import stamped_trace
@@ -24,7 +25,7 @@ _POINTS = 2**22  # Entries of the port matrices that are held at once.
 Key = int | str
 
 
-class MDMAP:
+class MDMAP(Shown):
     """K absorbing chains side by side, each giving one column of a row, and their coupling.
 
     Wherever a method takes a column, it takes its index or its name.
@@ -82,8 +83,15 @@ class MDMAP:
     def _index(self, key: Key) -> int:
         return column_index(self.names, key, InvalidModelError)
 
-    def initial(self) -> Array:
-        """Return the stationary vector over the product of the columns' states, as rows start."""
+    def initial(self, *, format: str = "array", tol: float = 1e-6) -> Any:
+        """Return the stationary vector over the product of the columns' states, as rows start.
+
+        With `format="tt"` it is a `TensorTrain`, solved to the residual `tol` where that is needed.
+        """
+        if format not in ("array", "tt"):
+            raise InvalidModelError(f"format must be 'array' or 'tt', not {format!r}.")
+        if format == "tt":
+            return self._chain.train(tol)
         return self._chain.joint(range(len(self.names))).ravel()
 
     def marginal(self, k: Key) -> Any:
@@ -146,7 +154,7 @@ class MDMAP:
         return self._at_points(k, l, x, y, lag, _cdf_ports)
 
     def joint_pdf(self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int = 0) -> Any:
-        """Return the joint density of X_k and X_l, `lag` rows later; constants count as in `loglik`."""
+        """Return the joint density of X_k and X_l, `lag` rows later; constants as in `loglik`."""
         if self._index(k) == self._index(l) and lag == 0:
             raise InvalidModelError("A column has no joint density with itself in the same row.")
         return self._at_points(k, l, x, y, lag, _density_ports)

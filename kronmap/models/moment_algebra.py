@@ -69,7 +69,7 @@ def realise(reduced: Array, joint: Array | None = None) -> tuple[Array, Array]:
 
 
 def series(denominator: Array, count: int) -> Array:
-    """Return the matrix that takes a numerator's coefficients to those of its ratio's power series."""
+    """Return the matrix from a numerator's coefficients to those of the ratio's series."""
     terms = [1 / denominator[0]]
     for k in range(1, count):
         terms.append(

@@ -33,6 +33,7 @@ from kronmap.models.checks import (
     similarity,
     stored,
 )
+from kronmap.models.description import Shown
 from kronmap.models.distribution import Distribution
 from kronmap.models.mixtures import BranchMixture, sample_size
 from kronmap_kernels.sampling import NO_ENDS, draw_passages
@@ -40,7 +41,7 @@ from kronmap_kernels.sampling import NO_ENDS, draw_passages
 _SQUARING_ORDER = 2048  # Beyond this, a sparse or lazy matrix is not made dense.
 
 
-class ME(Distribution):
+class ME(Distribution, Shown):
     """The matrix-exponential distribution with P(X > x) = alpha exp(A x) 1.
 
     If `alpha` sums to less than 1, the rest is a mass at zero. Entries may have any sign, so
@@ -215,7 +216,7 @@ class PH(ME):
 
     @classmethod
     def canonical(cls, alpha: ArrayLike, rates: ArrayLike) -> "PH":
-        """Return the first canonical form: a line of phases, entered anywhere and left at its end."""
+        """Return the first canonical form: a line of phases, entered anywhere, left at its end."""
         speeds = _rates(rates)
         require_dense([len(speeds)] * 2, "The matrix of these phases")
         return PH(alpha, np.diag(speeds[:-1], 1) - np.diag(speeds))

@@ -16,6 +16,7 @@ from kronmap.linalg.arrays import (
     Seed,
     dense,
     frozen,
+    is_sparse,
     positive_number,
     real_array,
     square_array,
@@ -34,6 +35,7 @@ from kronmap.models.checks import (
     similarity,
     stored,
 )
+from kronmap.models.description import Shown
 from kronmap.models.mixtures import sample_size
 from kronmap.models.phase_type import ME, PH, passage_table
 from kronmap_kernels.markov import forward_gaps
@@ -42,7 +44,7 @@ from kronmap_kernels.sampling import NO_ENDS, draw_passages, draw_rational
 _LONGEST_GAP = 100  # Over the slowest decay rate: no double-precision uniform number goes further.
 
 
-class RAP:
+class RAP(Shown):
     """The arrival process whose gaps have the joint density alpha prod(exp(D0 x) D1) 1.
 
     Entries may have any sign, so the density is not known to be non-negative;
@@ -154,7 +156,7 @@ class RAP:
         return Exponential(dense(self.D0), self._exits[:, None])
 
     def joint_pdf(self, x: ArrayLike, *, lag: int | Sequence[int] = 1) -> Any:
-        """Return the joint density of the gaps on the last axis of `x`, each `lag` after the last."""
+        """Return the joint density of the gaps on the last axis of `x`, `lag` apart."""
         points = real_array(x, "x", max(1, np.ndim(x)))
         flat, n = points.reshape(-1, points.shape[-1]), self.order
         vectors = np.ones((len(flat), n))
@@ -265,7 +267,7 @@ class MAP(RAP):
 
     def __init__(self, D0: Matrix, D1: Matrix, *, repair: bool = False) -> None:
         first, second = stored(D0, "D0", square=True), stored(D1, "D1", square=True)
-        if sp.issparse(first) != sp.issparse(second):
+        if is_sparse(first) != is_sparse(second):
             first, second = sp.csr_array(first), sp.csr_array(second)
         require_non_negative(first, "D0", diagonal=False)
         require_non_negative(second, "D1")

@@ -7,9 +7,11 @@ product is weighted by the time spent in each phase, which keeps the projection 
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.fluid import Stage
+from kronmap.linalg.inverse import inverse
 from kronmap.models.columns import Column
 
 _EXHAUSTED = 1e-9  # A new direction this small, relative to what it came from, is rounding.
@@ -20,21 +22,21 @@ def reduced_stage(column: Column, mixes: Array, order: int, fastest: float) -> S
 
     The Laplace transforms are kept at 0, and at points up to the rate `fastest`.
     """
-    enter, A, _ = column.compact_phases(max(2 * order, 8))
+    enter, A, _ = column.compact_phases(max(order + min(order, 16), 8))
     starts, zeros = mixes @ enter, mixes @ (1 - enter.sum(axis=1) > 0.5)
     if not len(A):
         return Stage(starts, A, starts.T, np.diag(zeros))
-    times = np.linalg.inv(-A)
-    weights = np.maximum(starts @ times, 0)
-    longest = (enter @ times).sum(axis=1)[mixes.any(axis=0)].max()
+    sparse = sp.csc_array(A)
+    times = inverse(-sparse)
+    weights = np.maximum(times.left(starts), 0)
+    longest = (enter @ times.right(np.ones(len(A))))[mixes.any(axis=0)].max()
     points = np.geomspace(min(1 / longest, fastest / 4), fastest, 2 * max(order - 2, 0) + 1)[1::2]
     basis = np.zeros((order, *weights.shape))
     vectors = latest = np.ones(weights.shape)
     for j in range(order):
         if j:
-            vectors = (
-                latest @ (times if j == 1 else np.linalg.inv(points[j - 2] * np.eye(len(A)) - A)).T
-            )
+            step = times if j == 1 else inverse(points[j - 2] * sp.eye_array(len(A)) - sparse)
+            vectors = step.right(latest.T).T
         before = np.sqrt((weights * vectors**2).sum(axis=1, keepdims=True))
         for _ in range(2):
             vectors = vectors - np.einsum(
@@ -50,7 +52,11 @@ def reduced_stage(column: Column, mixes: Array, order: int, fastest: float) -> S
         unit = np.sqrt(weights[s].sum())  # Makes the first coordinate a probability.
         left = V * weights[s]
         parts.append(
-            ((V @ starts[s] * unit)[None], left @ A @ V.T, (left @ exits / (unit or 1))[:, None])
+            (
+                (V @ starts[s] * unit)[None],
+                left @ (sparse @ V.T),
+                (left @ exits / (unit or 1))[:, None],
+            )
         )
     first, second, third = (scipy.linalg.block_diag(*blocks) for blocks in zip(*parts, strict=True))
     return Stage(first, second, third, np.diag(zeros))

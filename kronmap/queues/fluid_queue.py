@@ -47,7 +47,7 @@ def fluid_result(
 
 
 def _population_tails(fluid: Fluid, rate: float) -> Iterator[float]:
-    """Yield P(N > k) = rate (a_k - a_(k+1)), with a_k the mean excess of a sojourn over k more gaps.
+    """Yield P(N > k) = rate (a_k - a_(k+1)), with a_k a sojourn's mean excess over k more gaps.
 
     Each gap is one Sylvester equation, which integrates exp(K x) against its density.
     """

@@ -47,7 +47,7 @@ class Servers(NamedTuple):
 
     @classmethod
     def alike(cls, service: ME, count: int) -> "Servers":
-        """Return servers with independent times. A phase says how many are in each phase of those."""
+        """Return servers with independent times. A phase counts the servers in each phase."""
         require_dense(
             [math.comb(count + service.order - 1, count)],
             "The phases of these servers",

@@ -104,7 +104,7 @@ class Basis:
 
 
 def generating_function(levels: QBD, order: int, z: float) -> tuple[Array, Array]:
-    """Return the sum of z^k times level k, as arrival x service phases: of all levels, and of the busy ones."""
+    """Return the sum of z^k times level k, as arrival x service phases, for each side's basis."""
     *head, last = levels._vectors
     if levels.R is not None:
         last = np.linalg.solve(np.eye(len(last)) - z * levels.R.T, last)

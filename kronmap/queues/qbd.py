@@ -70,7 +70,7 @@ class QBD:
                 f"down, local and up have different orders: {len(B)}, {len(L)} and {len(F)}."
             )
         self.down, self.local, self.up = B, L, F
-        triples = [(L + B, F, B)] if not boundary else boundary
+        triples = boundary if boundary else [(L + B, F, B)]
         if not all(len(triple) == 3 and all(np.ndim(M) == 2 for M in triple) for triple in triples):
             raise InvalidModelError(
                 "boundary must be a list of (local, up, down) matrices, one triple for each level."

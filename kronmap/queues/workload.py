@@ -27,8 +27,8 @@ from kronmap.queues.workload_stages import Staged, WorkloadStages
 from kronmap.traces.frames import frame_table, table_to_trace
 from kronmap.traces.trace import GAP, Trace, column_index, default_names
 
-_ORDERS = (4, 6, 9, 12, 16, 21, 28, 38, 52, 72, 100, 140, 200)
-_CHEAP_PHASES = 120  # While a stage is this small, the order rises until rounding is reached.
+_ORDERS = (4, 6, 9, 12, 16, 21, 28, 38, 52, 72, 100)
+_CHEAP_PHASES, _CHEAP_ORDER = 120, 28  # Up to both, the order rises whatever the tolerance.
 _NO_WAIT = 1e-7  # Of the mean work: a wait below this needs no relative accuracy.
 
 
@@ -140,7 +140,7 @@ class Workload:
         return Observed(self._sequence[1])
 
     def independent(self) -> "Workload":
-        """Return the workload with the same columns, each drawn on its own, afresh for every row."""
+        """Return the workload with the same columns, each drawn alone and afresh for every row."""
         source, twin = self.source, copy.copy(self)
         twin.__dict__ = {
             name: value
@@ -250,7 +250,11 @@ class Workload:
             ):
                 error, exact = max(best[0].residual, 1e-15) * 10 / (1 - load), True
                 break
-            if best and error < tol and (max(sizes) > _CHEAP_PHASES or error < 1e-11):
+            if (
+                best
+                and error < tol
+                and (max(sizes) > _CHEAP_PHASES or order > _CHEAP_ORDER or error < 1e-10)
+            ):
                 break
             try:
                 best = Fluid(*staged[:4]), staged

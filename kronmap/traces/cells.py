@@ -107,12 +107,13 @@ def _plain_numbers(text: pl.Series, spelling: Spelling, place: Callable[[int], s
     plain = plain.str.replace_all(rf"(\d){_SPACES}(\d\d\d)", "${1}${2}")
     readings = {}
     for mark, group in ((".", ","), (",", ".")):
-        pattern = rf"^[-+]?([1-9]\d{{0,2}}(\{group}\d{{2,3}})*\{group}\d{{3}}|\d*)(\{mark}\d*)?([eE][-+]?\d+)?$"
+        grouped = rf"[1-9]\d{{0,2}}(\{group}\d{{2,3}})*\{group}\d{{3}}"
+        pattern = rf"^[-+]?({grouped}|\d*)(\{mark}\d*)?([eE][-+]?\d+)?$"
         readings[mark] = plain.str.contains(pattern.replace(r"\,", ",")).fill_null(True)
     mark = spelling.decimal or max(readings, key=lambda m: readings[m].sum())
     doubtful = plain.str.contains(",", literal=True).arg_true()
     if not spelling.decimal and len(doubtful) and all(fits.all() for fits in readings.values()):
-        # Whole numbers below 1000 beside "4,808" show a thousands separator: decimals vary in length.
+        # Whole numbers below 1000 beside "4,808" show that the comma marks thousands.
         short = plain.str.contains(r"^\d{1,3}$").sum()
         if short < 0.02 * len(plain):
             raise TraceError(

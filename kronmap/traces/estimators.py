@@ -1,5 +1,7 @@
 """Statistics of a trace, and their sampling errors."""
 
+import itertools
+
 import numpy as np
 
 from kronmap.errors import TraceError
@@ -44,7 +46,7 @@ def block_weights(rows: int) -> tuple[Array, Array]:
 def sampling_errors(values: Array) -> dict[str, Array]:
     """Return block-bootstrap standard errors of `mean`, `std`, `R0` and `R1`."""
     z, (edges, counts) = np.nan_to_num(standardised(values)), block_weights(len(values))
-    parts = [(z[a:b], z[a + 1 : b + 1]) for a, b in zip(edges, edges[1:], strict=False)]
+    parts = [(z[a:b], z[a + 1 : b + 1]) for a, b in itertools.pairwise(edges)]
     sizes = counts @ np.diff(edges)
 
     def resampled(sums: list[Array]) -> Array:
@@ -73,7 +75,7 @@ def sum_covariance(z: Array, length: int) -> Array:
 
 
 def discounted_correlation(z: Array, decay: float) -> Array:
-    """Return the sum over lags j >= 1 of `decay`^(j - 1) times the correlations of standardised rows."""
+    """Return the sum over lags j >= 1 of `decay`^(j - 1) times the mean products of rows."""
     from scipy.signal import lfilter
 
     past = (lfilter([1.0], [1.0, -decay], column[:-1]) for column in z.T)
@@ -93,3 +95,10 @@ def quantile_errors(values: Array, levels: list[float]) -> Array:
         low, high = (np.clip(np.array(levels) + s, 0, 1) * (len(x) - 1) for s in (-spread, spread))
         out.append((ordered[high.astype(np.int64)] - ordered[low.astype(np.int64)]) / 2)
     return np.array(out).T
+
+
+def mean_and_error(x: Array, reach: int = 1) -> tuple[float, float]:
+    """Return a mean and its error from blocks, each several times as long as a value's `reach`."""
+    blocks = int(np.clip(min(np.sqrt(len(x)), len(x) / (3 * reach)), 2, _MOST_BLOCKS))
+    means = [part.mean() for part in np.array_split(x, blocks)]
+    return float(x.mean()), float(np.std(means, ddof=1) / np.sqrt(blocks))

@@ -99,6 +99,7 @@ def table_to_trace(
         chooser.find(GAP)
     chosen = chooser.data(listed, clock, guess=time is not None)
 
+    table.columns, table.time = [cells.name for cells in chosen], clock.name if clock else None
     used = [*chosen, clock] if clock else chosen
     if not used:
         raise TraceError(
@@ -115,7 +116,7 @@ def table_to_trace(
         )
     if len(keep) < (2 if clock else 1):
         raise TraceError(
-            f"{table.source} has too few complete rows: {len(keep)}. {' '.join(table.notes)}".strip()
+            " ".join([f"{table.source} has too few complete rows: {len(keep)}.", *table.notes])
         )
 
     values, labels, times = {}, {}, None

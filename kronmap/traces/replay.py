@@ -13,7 +13,7 @@ def replay(gaps: Array, work: Array, servers: int = 1, capacity: int = 0) -> Arr
     """Return each customer's wait in a queue that starts empty; NaN for one who is lost."""
     waits = np.empty(len(gaps))
     heaps = np.zeros(min(servers, len(gaps))), np.zeros(min(capacity, len(gaps)))
-    serve(np.require(gaps, float, "CW"), np.require(work, float, "CW"), *heaps, waits)
+    serve(np.require(gaps, float, ["C", "W"]), np.require(work, float, ["C", "W"]), *heaps, waits)
     return waits
 
 

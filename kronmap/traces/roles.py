@@ -26,7 +26,7 @@ def named_like_time(cells: Cells) -> bool:
 
 
 def role(cells: Cells, first: bool) -> Role:
-    """Judge a column of numbers or dates. A mostly ordered one is a time, so that its fault shows."""
+    """Judge a column of numbers or dates. A mostly ordered one is a time, so its fault shows."""
     values = cells.data.drop_nulls().to_numpy()
     steps = np.diff(values.astype(np.int64) if values.dtype.kind == "u" else values)
     name, named = words(cells.name), named_like_time(cells)

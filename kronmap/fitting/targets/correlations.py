@@ -68,7 +68,15 @@ class _Job:
         given = each(marginal_ports.as_given)
         goals, K = self.wanted.goals(given), len(given)
         if expand != "auto" or self.maps:
-            yield given if expand == "none" or self.maps else each(marginal_ports.with_paths)
+            ports = given if expand == "none" or self.maps else each(marginal_ports.with_paths)
+            crowded = (
+                self.method in ("joint", "two-step")
+                and math.prod(len(p.weights) for p in ports) > MOST_PORTS
+            )
+            count = int(
+                _JOINT_PORTS[-2] ** (1 / K)
+            )  # Too many ports are merged, which keeps the phases.
+            yield [p.grouped(count) for p in ports] if crowded and count > 1 else ports
             return
         (R0, R1), _ = goals.matrices()
         room = np.linalg.eigvalsh(np.block([[R0 + np.eye(K), R1], [R1.T, R0 + np.eye(K)]]))[0]

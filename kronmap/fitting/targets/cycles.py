@@ -78,7 +78,7 @@ def _layout(ports: Sequence[Ports], size: int) -> tuple[Array, Array, Array]:
 
 
 def _first_path(R0: Array, R1: Array, size: int, rng: np.random.Generator) -> tuple[Array, float]:
-    """Return a Gaussian autoregression near the targets, as columns x regimes, and the chance of a step."""
+    """Return a Gaussian autoregression near the targets, columns x regimes, and a step's chance."""
     values, vectors = np.linalg.eigh(R0)
     root = vectors * np.sqrt(np.maximum(values, 0.05))
     whitened = np.linalg.solve(root, np.linalg.solve(root, R1).T).T

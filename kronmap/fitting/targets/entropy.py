@@ -89,7 +89,7 @@ def _descend(p: Problem, x: Array, ridge: Array, tol: float) -> tuple[Array, Arr
 
 
 def solve(p: Problem, enough: float, patience: float, lowest: float = _LOWEST_RIDGE) -> Solution:
-    """Lower the ridge until all errors are below `enough`, or a step gains under the share `patience`."""
+    """Lower the ridge until errors are below `enough`, or a step gains under `patience`."""
     x, ridge, history = np.zeros(len(p.exact) + len(p.values)), 0.3, list[float]()
     best = Solution(_flows(p, x), False, history)
     while True:

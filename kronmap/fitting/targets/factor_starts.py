@@ -62,7 +62,7 @@ def product_start(
 
 
 def train_start(objective: Factors, rank: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Let term r stand for the r-th slice of each column, and pass it on as neighbours correlate."""
+    """Let term r stand for the r-th slice of each column, passed on as neighbours correlate."""
     K, R0 = len(objective.ports), objective.goals.matrices()[0][0]
     levels = ndtri((np.arange(rank) + 0.5) / rank)
     neighbours = np.append(0, np.diag(R0, 1))[:, None, None]

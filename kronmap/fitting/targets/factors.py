@@ -144,7 +144,7 @@ class Factors:
     def _pairs(
         self, G: Array, W: Array, left: Array, right: Array, errors: Array, before: Array
     ) -> tuple[Array, Array]:
-        """Solve each pair's stationary ports (Theorem 2); fills in its targets' `errors` and `before`."""
+        """Solve each pair's stationary ports (Theorem 2); fills in `errors` and `before`."""
         goals, (_, R, x, n) = self.goals, G.shape
         steps, flat = (G @ self.H[:, None]).reshape(len(G), R, -1), G.reshape(len(G), R, -1)
 

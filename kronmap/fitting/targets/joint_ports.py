@@ -15,6 +15,7 @@ from kronmap.fitting.targets.goals import Goals
 from kronmap.fitting.targets.ports import Ports
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.memory import require_dense
+from kronmap.linalg.operators import kron
 from kronmap.models.couplings.base import Coupling
 from kronmap.models.couplings.explicit import Explicit
 from kronmap.models.couplings.regimes import Regimes
@@ -84,12 +85,25 @@ class Grid:
         return Regimes(P, [p.mixes[d[used]] for p, d in zip(self.ports, self.digits, strict=True)])
 
     def explicit(self, G: Any) -> Explicit:
-        """Return the coupling with G from all exits to the joint ports, each of which is one state."""
-        columns, states = (
+        """Return the coupling with G from all exits to the joint ports."""
+        columns, entries = (
             [p.column for p in self.ports],
-            [p.mixes.argmax(axis=1) for p in self.ports],
+            [np.flatnonzero(p.mixes.any(axis=0)) for p in self.ports],
         )
-        return Explicit(G, [c.states for c in columns], states, [c.exits for c in columns])
+        require_dense(
+            [G.shape[0], *map(len, entries)],
+            "The explicit coupling (method='joint' needs none)",
+            2**25,
+        )
+        entering = kron(
+            *(p.mixes[:, used] for p, used in zip(self.ports, entries, strict=True))
+        ).to_sparse()
+        return Explicit(
+            sp.csr_array(G) @ entering,
+            [c.states for c in columns],
+            entries,
+            [c.exits for c in columns],
+        )
 
     def independent_rows(self, shares: Array) -> Coupling:
         """Return the coupling that draws the ports afresh for each row."""
@@ -153,7 +167,7 @@ def fit_two_step(
     first, later = grid.shares(penalty, 1e-5), goals.select(goals.lag == 1)
     if not len(later.k):
         return grid.independent_rows(first.flows), first
-    require_dense([p.H.shape[1] for p in ports], "The list of joint exits", MOST_PORTS)
+    require_dense([p.H.shape[1] for p in ports], "The list of joint exits", 4 * MOST_PORTS)
     shares = first.flows
     leaving = shares @ reduce(np.kron, (p.H for p in ports))
     x, e = np.flatnonzero(leaving > 1e-9), np.flatnonzero(shares > 1e-9)
@@ -187,7 +201,7 @@ def fit_two_step(
 
 
 def linear_range(ports: Sequence[Ports], goals: Goals, objective: int) -> tuple[float, float]:
-    """Return the range of the first `objective` goals, each times its value, with the others met."""
+    """Return the range of the first `objective` goals, each times its value, the others met."""
     from scipy.optimize import linprog
 
     grid = Grid(ports, goals)

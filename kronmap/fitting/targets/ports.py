@@ -117,7 +117,7 @@ def as_given(marginal: Any) -> Ports:
 
 
 def with_paths(marginal: Any, line: int = 1, negative: bool = False) -> Ports:
-    """Give each path an exit of its own, after each phase became a `line` of phases if that fits."""
+    """Give each path an exit of its own, after making each phase a `line` if that fits."""
     for phases in range(line, 1, -1):
         try:
             if (

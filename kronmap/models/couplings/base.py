@@ -8,6 +8,7 @@ import numpy as np
 
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array
+from kronmap.linalg.trains import TensorTrain
 from kronmap.models.columns import Column
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ class Chain(ABC):
         return np.asarray(((left @ self.joint([k, l])) * right).sum(axis=1))
 
     def cross(self, ports: Sequence[Array], lag: int) -> Array:
-        """Return the K x K expectations for one port matrix a column; at lag 0, off the diagonal."""
+        """Return the K x K expectations of one port matrix a column; at lag 0, off the diagonal."""
         vectors = [matrix.sum(axis=1)[None] for matrix in ports]
         out = np.zeros((len(ports),) * 2)
         for k, l in np.ndindex(out.shape):
@@ -69,6 +70,10 @@ class Chain(ABC):
             elif k < l:
                 out[k, l] = out[l, k] = self.within(k, l, vectors[k], vectors[l])[0]
         return out
+
+    def train(self, tol: float) -> TensorTrain:
+        """Return the distribution of all entry states as a tensor train."""
+        return TensorTrain.from_dense(self.joint(range(len(self.columns))))
 
     def aggregate(self) -> Coupling:
         """Return the coupling with its hidden memory averaged out."""

@@ -13,6 +13,7 @@ from kronmap.linalg.arrays import Array, Matrix, frozen, real_array, square_arra
 from kronmap.linalg.chains import small_stationary
 from kronmap.linalg.choices import choices, draw, draw_from
 from kronmap.linalg.memory import require_dense
+from kronmap.linalg.trains import CP, TensorTrain
 from kronmap.models.checks import stochastic
 from kronmap.models.columns import Column
 from kronmap.models.couplings.base import (
@@ -92,6 +93,9 @@ class RegimeChain(Chain):
         require_dense(shape, what)
         first = khatri_rao([self._shares[:, None], *mixes[:half]], what)
         return np.asarray(first.T @ khatri_rao(mixes[half:], what)).reshape(shape)
+
+    def train(self, tol: float) -> TensorTrain:
+        return CP(self._shares, [mix.T for mix in self._mixes]).to_train()
 
     def lagged(self, k: int, l: int, left: Array, right: Array, lag: int) -> Array:
         x = after_steps(left.sum(axis=2) @ self._mixes[k].T * self._shares, self._P, lag)

@@ -4,6 +4,7 @@ The terms do not depend on the exits, so any set of columns is a coupling of the
 a statistic of two columns needs only those two.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
@@ -13,17 +14,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kronmap.errors import InvalidModelError
+from kronmap.linalg.amen import stationary_train
 from kronmap.linalg.arrays import Array, Matrix, frozen, real_array, square_array
 from kronmap.linalg.chains import GTH_STATES, small_stationary
 from kronmap.linalg.choices import choices, draw, draw_from
 from kronmap.linalg.memory import require_dense
 from kronmap.linalg.operators import Operator, kron
 from kronmap.linalg.stationary import chain_stationary
+from kronmap.linalg.trains import TensorTrain, TrainOperator, added
 from kronmap.models.checks import distribution, stochastic
 from kronmap.models.columns import Column
 from kronmap.models.couplings.base import Chain, Coupling, Walker, after_steps, require_columns
 from kronmap.models.couplings.explicit import Explicit
 from kronmap_kernels.sampling import walk_column
+from kronmap_kernels.threads import single_blas_thread
 
 _MOST_TERMS = 4096  # Paths through a tensor train that are written out as a sum.
 _FORGOTTEN = 1e-13  # A column has forgotten its start when all starts agree this closely.
@@ -74,7 +78,7 @@ class TrainForm(Coupling):
 
     Args:
         links: Stochastic matrices; `links[0]` has one row.
-        factors: `factors[j][r]` is a square matrix over the states of a column, as in `ProductForm`.
+        factors: `factors[j][r]` is a matrix over the states of a column, as in `ProductForm`.
         order: The column at each place j of the train, if that is not column j.
     """
 
@@ -90,7 +94,7 @@ class TrainForm(Coupling):
         self.factors = tuple(_matrices(terms, f"factors[{j}]") for j, terms in enumerate(factors))
         self.order = tuple(map(int, range(len(named)) if order is None else order))
         ranks = [1, *map(len, self.factors)]
-        if [link.shape for link in self.links] != list(zip(ranks, ranks[1:], strict=False)):
+        if [link.shape for link in self.links] != list(itertools.pairwise(ranks)):
             raise InvalidModelError(f"The links must lead through the numbers of terms {ranks}.")
         if sorted(self.order) != list(range(len(named))):
             raise InvalidModelError(f"order must be a permutation of 0 to {len(named) - 1}.")
@@ -218,6 +222,21 @@ class TermChain(Chain):
         exits = chain_stationary(self._operator(ks, self._steps), "The coupling")
         return np.asarray(exits @ self._operator(ks, self.moves)).reshape(shape)
 
+    def train(self, tol: float) -> TensorTrain:
+        if self.order != sorted(self.order) or len(self.order) < 3:
+            return super().train(tol)
+        step, enter = (self._train(factors) for factors in (self._steps, self.moves))
+        less = [np.eye(len(exits))[None, :, :, None] for exits in self._exits]
+        Q = TrainOperator(added([step.cores, [-less[0], *less[1:]]]))
+        with single_blas_thread():
+            return (stationary_train(Q, self._exits, 1.0, tol, 60, 150)[0] @ enter).round()
+
+    def _train(self, factors: Sequence[Array]) -> TrainOperator:
+        cores = [
+            np.einsum("ab,bij->aijb", link, G) for link, G in zip(self.links, factors, strict=True)
+        ]
+        return TrainOperator([*cores[:-1], cores[-1].sum(axis=3, keepdims=True)])
+
     def lagged(self, k: int, l: int, left: Array, right: Array, lag: int) -> Array:
         # Once column k has been weighed, column l runs on as a chain of its own.
         x = self.joint([k]) @ left if k == l else left.sum(axis=2) @ self._pair(k, l) @ self._H[l]
@@ -233,7 +252,7 @@ class TermChain(Chain):
     def project(self, ks: Sequence[int]) -> Coupling:
         order = np.argsort(self._place[list(ks)])
         places = [-1, *self._place[list(ks)][order]]
-        links = [self._span(a, b) for a, b in zip(places, places[1:], strict=False)]
+        links = [self._span(a, b) for a, b in itertools.pairwise(places)]
         factors = [self._factors(k) for k in ks]
         if all(np.array_equal(link, np.eye(links[0].size)) for link in links[1:]):
             return ProductForm(links[0][0], list(zip(*factors, strict=True)))

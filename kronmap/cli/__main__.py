@@ -1,0 +1,5 @@
+"""Runs `python -m kronmap.cli`."""
+
+from kronmap.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""From components with shared events to a descriptor, its reduction and its simulation."""

@@ -1,0 +1,94 @@
+"""The TOML file from which `kronmap build` makes a model."""
+
+import math
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from kronmap.errors import InvalidModelError
+from kronmap.fitting.ph_fit import fit_ph
+from kronmap.fitting.result import Fit, Progress
+from kronmap.fitting.targets.correlations import fit_correlations
+from kronmap.io.limits import Limits
+from kronmap.io.sources import Location, open_source
+from kronmap.models.phase_type import PH
+
+_KEPT = 0.02  # A fitted marginal whose deviation is further off than this is reported.
+
+
+class _Specification(msgspec.Struct, forbid_unknown_fields=True):
+    columns: dict[str, dict[str, Any]]
+    R0: list[list[float]] | None = None
+    R1: list[list[float]] | None = None
+    method: str | None = None
+    expand: str = "auto"
+    rank: int | None = None
+
+
+class _Phases(msgspec.Struct, forbid_unknown_fields=True):
+    alpha: list[float]
+    A: list[list[float]]
+
+
+def _marginal(name: str, given: dict[str, Any], cautions: list[str]) -> PH:
+    import scipy.stats
+
+    if "distribution" not in given:
+        phases = msgspec.convert(given, _Phases)
+        return PH(phases.alpha, phases.A)
+    family, order = str(given.pop("distribution")).lower(), given.pop("order", None)
+    numbers = msgspec.convert(given, dict[str, float])
+    mean = numbers.pop("mean", None)
+    maker = getattr(scipy.stats, {"exponential": "expon"}.get(family, family), None)
+    if not isinstance(maker, scipy.stats.rv_continuous):
+        raise InvalidModelError(f"{family!r} is no continuous distribution of scipy.stats.")
+    try:
+        law = maker(**numbers)
+    except TypeError:
+        raise InvalidModelError(
+            f"{family} takes {maker.shapes or 'no shape'}, loc, scale, mean and order, not"
+            f" {', '.join(numbers) or 'nothing'}."
+        ) from None
+    if not (law.support()[0] >= 0 and np.isfinite(law.var())):
+        raise InvalidModelError(
+            f"With these parameters {family} is not on the positive axis, or has no variance."
+        )
+    shape = law.mean() ** 2 / law.var()
+    exact = (
+        maker.name in ("expon", "erlang", "gamma")
+        and not numbers.get("loc")
+        and abs(shape - round(shape)) < 1e-9
+    )
+    fitted = (
+        PH.erlang(round(shape), shape / law.mean())
+        if exact
+        else fit_ph(law, order or min(400, 24 + 3 * math.ceil(shape)))
+    )
+    if abs(fitted.std() / law.std() - 1) > _KEPT:
+        cautions.append(
+            f"The PH for {name!r} has {fitted.std() / law.std():.3f} times the standard deviation"
+            f" of {family}. A higher order may help."
+        )
+    return fitted.scaled((law.mean() if mean is None else mean) / fitted.mean())  # type: ignore[no-any-return]
+
+
+def build(path: Location, *, limits: Limits | None = None, progress: Progress | None = None) -> Fit:
+    """Make a model from a TOML file of named marginals and target correlations."""
+    source, cautions = open_source(path, limits, InvalidModelError), list[str]()
+    text, place = source.text(), source.name
+    source.limits._require_shallow(text, source.name)
+    try:
+        wanted = msgspec.toml.decode(text, type=_Specification)
+        source.limits._require("columns", len(wanted.columns), source.name)
+        marginals = []
+        for name, given in wanted.columns.items():
+            place = f"{source.name}, column {name!r}"
+            marginals.append(_marginal(name, given, cautions))
+        place, R0 = source.name, np.eye(len(marginals)) if wanted.R0 is None else wanted.R0
+        options = {"rank": wanted.rank, "names": list(wanted.columns), "progress": progress}
+        fit = fit_correlations(marginals, R0, wanted.R1, wanted.method, wanted.expand, **options)
+    except ValueError as error:
+        raise InvalidModelError(f"{place}: {error}") from None
+    fit.comparison.cautions.extend(cautions)
+    return fit

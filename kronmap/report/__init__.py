@@ -1,0 +1,1 @@
+"""Plots of a model beside a trace, and the HTML report."""

@@ -1,0 +1,36 @@
+"""A generated trace with the traits of a real one, for trying kronmap without data."""
+
+import numpy as np
+
+from kronmap.linalg.arrays import Array, Seed, whole_number
+from kronmap.traces.trace import GAP, Trace
+
+
+def example_trace(rows: int = 20_000, *, rng: Seed = 0) -> Trace:
+    """Return requests to a web service: `gap` and `service` in seconds, and `bytes`.
+
+    Load wanders over hundreds of rows and bursts over tens. Requests in a burst are smaller, and
+    service grows with size. It is not drawn from an MDMAP, so a fit has real work to do.
+    """
+    from scipy.signal import lfilter
+
+    n, generator = whole_number(rows, "rows", 1), np.random.default_rng(rng)
+
+    def wandering(memory: float) -> Array:
+        decay, noise = 1 - 1 / memory, generator.standard_normal(n + 2000)
+        return np.asarray(lfilter([np.sqrt(1 - decay**2)], [1, -decay], noise)[2000:])
+
+    burst = wandering(25) > 0.6
+    gaps = (
+        0.05
+        * generator.gamma(0.9, size=n)
+        * np.exp(0.25 * wandering(200))
+        * np.where(burst, 0.3, 1)
+    )
+    sizes = np.ceil(2000 * np.exp(0.8 * wandering(2) - 0.5 * burst))
+    service = (0.004 + 6e-6 * sizes) * generator.gamma(6, 1 / 6, n)
+    times = np.datetime64("2026-01-05T09:00", "us") + np.cumsum(
+        np.ceil(1e6 * gaps).astype(np.int64)
+    )
+    values = np.column_stack([np.ceil(1e6 * gaps) / 1e6, sizes, service.round(6)])
+    return Trace(values, [GAP, "bytes", "service"], times=times.astype("datetime64[ns]"))
