@@ -32,7 +32,7 @@ def _exp(x: float) -> float:
     p = 1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800)))
     p = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * p)))
     p = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * p)))
-    return p * _from_bits((np.int64(np.int32(k)) + 1023) << 52) if x > _LOWEST else 0.0  # type: ignore[no-any-return]
+    return p * _from_bits((np.int64(np.int32(k)) + 1023) << 52) if x > _LOWEST else 0.0
 
 
 @vector_kernel

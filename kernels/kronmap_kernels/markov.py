@@ -188,7 +188,7 @@ def advance(x: Array, time: float, U: Array, powers: Array, scales: Array, work:
             settled &= abs(term[i]) <= 1e-17 * abs(x[i])
         if settled:
             break
-    return log_scale - rest
+    return log_scale - rest  # type: ignore[no-any-return]
 
 
 @vector_kernel

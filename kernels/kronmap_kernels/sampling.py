@@ -109,7 +109,7 @@ def draw_branches(means: Array, orders: Array, entries: Array, rng: Generator, o
         spreads[b] = 1 / math.sqrt(9 * orders[b] - 3)
         scales[b] = means[b] * (1 - 1 / (3 * orders[b]))
     for t in range(len(entries)):
-        b = np.uint64(entries[t])
+        b = np.uint64(entries[t])  # type: ignore[assignment]
         v = 1.0
         while spreads[b] > 0:
             z, u = rng.standard_normal(), rng.random()

@@ -56,9 +56,9 @@ def _spread_lists(arguments: Sequence[str]) -> list[str]:
             ] * (argument is arguments[-1])
         else:
             out, option = (
-                [*out, *[option] * bool(option and option not in out and name != option), argument],
+                [*out, *[option] * bool(option and option not in out and name != option), argument],  # type: ignore[list-item]
                 None,
-            )  # type: ignore[list-item]
+            )
     return out
 
 

@@ -169,7 +169,7 @@ def work_weights(text: str | None, names: Sequence[str]) -> dict[str, float] | N
 
 def require_writable(*paths: str | None, source: str | None = None) -> None:
     """Refuse, before any long work, an output that has no folder or would replace the input."""
-    for path in (Path(p) for p in paths if p not in (None, "-")):  # type: ignore[arg-type]
+    for path in (Path(p) for p in paths if p not in (None, "-")):
         if path.is_dir() or not path.resolve().parent.is_dir():
             raise TraceError(
                 f"{path} cannot be written:"

@@ -67,7 +67,7 @@ def queue(
         )
     data = model_or_source(source, options.limits(reading.limit))
     data = data if isinstance(data, km.MDMAP) else reading.read(data)
-    case = {
+    case: dict[str, Any] = {
         "work": options.work_weights(work, data.names) or _service(service or ""),
         "gap": gap,
         "rng": seed,

@@ -54,6 +54,7 @@ class Composition:
         self._leaves: list[Component] = []
         self._groups: list[range] = []
         self._local: list[Move] = []
+        self._events: dict[str, list[Move]]
         shares: dict[str, list[list[Move]]] = {}
         self._given_rates = {
             name: positive_number(rate, f"The rate of {name!r}")
@@ -234,7 +235,7 @@ class Composition:
             within,
         )
 
-    def _vectors(self, t: ArrayLike | None) -> Array:
+    def _vectors(self, t: Any) -> Array:
         if t is None:
             return np.asarray(self.stationary()[None])
         if self.markovian:
@@ -245,7 +246,7 @@ class Composition:
         out[:, self._states] = [expm_multiply(Q.T * time, start) for time in _times(t)]
         return out
 
-    def throughput(self, event: str, t: ArrayLike | None = None, *, format: str = "array") -> Any:
+    def throughput(self, event: str, t: Any = None, *, format: str = "array") -> Any:
         """Return how often an event happens in a unit of time."""
         moves = self._moves(event)
         if self._in_train(format, t):
@@ -269,7 +270,7 @@ class Composition:
     def _constant(self, move: Move) -> float:
         return math.prod(float(M.sum()) for k, M in move.matrices.items() if self._sizes[k] == 1)
 
-    def _in_train(self, format: str, t: ArrayLike | None) -> bool:
+    def _in_train(self, format: str, t: Any) -> bool:
         if format != "array" and t is not None:
             raise InvalidModelError("Transient measures need format='array'.")
         return format != "array"
@@ -281,7 +282,7 @@ class Composition:
             )
         return self._groups[k]
 
-    def marginal(self, k: int, t: ArrayLike | None = None, *, format: str = "array") -> Array:
+    def marginal(self, k: int, t: Any = None, *, format: str = "array") -> Array:
         """Return the distribution of the state of component k."""
         group = self._group(k)
         if self._in_train(format, t):
@@ -299,7 +300,7 @@ class Composition:
     def reward(
         self,
         rewards: Mapping[int, ArrayLike] | ArrayLike,
-        t: ArrayLike | None = None,
+        t: Any = None,
         *,
         format: str = "array",
     ) -> Any:

@@ -205,7 +205,7 @@ def replicate(component: Component, copies: int, *, sync: Collection[str] = ()) 
     Events in `sync` fire in all copies together. `counts` of the result names its states.
     """
     n, sync = component.order, compose([component], sync).sync
-    parts = {None: component.local, **component.events}
+    parts = {None: component.local, **component.events}  # type: ignore[misc]
     counts, start, total = np.eye(n, dtype=np.int64), component.initial, dict(parts)
     for _ in range(whole_number(copies, "copies", 1) - 1):
         require_dense([len(counts), n, n], "The counts of these copies")

@@ -73,7 +73,7 @@ def _run(
     state = np.array([draw_from(start, 1, rng)[0] for start in starts])
     for count in (int(_WARM_UP * length), length):
         times, fired = np.zeros(sum(map(len, starts))), np.zeros(len(tables[0]))
-        elapsed = run_moves(*tables, state, count, rng, times, fired)
+        elapsed = run_moves(*tables, state, count, rng, times, fired)  # type: ignore[call-arg]
     if elapsed < 0:
         raise InvalidModelError(
             f"The model came to a halt in the state {state.tolist()}, so it has no long run to"

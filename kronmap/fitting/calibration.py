@@ -69,8 +69,11 @@ class _Point:
         means = np.zeros((len(tilts[0]), len(self._scores)))
         for k, (joint, tilt) in enumerate(zip(self.joints[1:], tilts[1:], strict=True)):
             means[:, k] = joint.matrix * tilt @ self._scores[k] / joint.rows
-        return self._slopes * np.concatenate(
-            [part.forward(self.joints[0].matrix * tilts[0], means) for part in self._parts]
+        return np.asarray(
+            self._slopes
+            * np.concatenate(
+                [part.forward(self.joints[0].matrix * tilts[0], means) for part in self._parts]
+            )
         )
 
     def _adjoint(self, weights: Array) -> list[Array]:
@@ -94,7 +97,7 @@ class _Point:
         ]
         system = LinearOperator(
             (n, n), lambda w: w + rate * self._forward(self._adjoint(w)), dtype=float
-        )  # type: ignore[call-overload]
+        )
         weights, _ = cg(system, self.residuals + self._forward(back), rtol=1e-3, maxiter=60)
         return [b - rate * pull for b, pull in zip(back, self._adjoint(weights), strict=True)]
 
@@ -127,7 +130,7 @@ def calibrate(
     """Return the tilted model, its residuals and its divergence. `mixes` lets those change too."""
     point, damping, radius, idle = _Point(draft, draft, targets, mixes), 0.0, _LARGEST_STEP, 0
     for _ in range(steps):
-        if np.abs(point.errors).max(initial=0) < 0.5 or idle >= 4 or not go_on():
+        if np.abs(point.errors).max(initial=0) < 0.5 or idle >= 5 or not go_on():
             break
         try:
             moved, damping, promised = point.step(damping, radius)

@@ -179,7 +179,7 @@ class PartitionedData:
         samples, scales = [s.sample for s in self._summaries], memory_scales(self.count)
         times: Any = (
             None if samples[0].times is None else np.concatenate([s.times for s in samples])
-        )  # type: ignore[misc]
+        )
         self.sample = Trace(
             np.vstack([s.values for s in samples]),
             samples[0].names,

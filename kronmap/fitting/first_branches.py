@@ -77,11 +77,11 @@ def column_shape(
         template = Branches(
             values,
             np.full(len(values), np.inf),
-            kind=kind,
+            kind=kind,  # type: ignore[arg-type]
             labels=labels,
             resolution=step,
             whole=whole,
-        )  # type: ignore[arg-type]
+        )
         return ColumnShape(template, unit or 1.0, np.zeros(0), 0.0)
     constant = values == 0
     if given is None and not gap:

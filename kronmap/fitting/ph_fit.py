@@ -140,7 +140,7 @@ def _likeliest(coarse: Points, fine: Points, order: int) -> tuple[Array, Array, 
         method="BFGS",
         options={"maxiter": 60, "gtol": 1e-6},
     ).x
-    return *_em(fine, softmax(x[:n]), np.exp(x[n:]), orders, 2)[:2], orders  # type: ignore[return-value]
+    return *_em(fine, softmax(x[:n]), np.exp(x[n:]), orders, 2)[:2], orders
 
 
 def distribution_distance(target: Any, fitted: Any, distance: str = "entropy") -> float:
@@ -206,7 +206,8 @@ def fit_ph(data: Any, order: int, *, distance: str = "entropy") -> PH:
         levels = np.searchsorted(sample, grid, side="right") / len(sample)
     unit = float(fine.weights @ fine.x)
     weights, means, orders = _likeliest(
-        *(Points(p.weights, p.x / unit, p.logs - np.log(unit)) for p in (coarse, fine)), order
+        *(Points(p.weights, p.x / unit, p.logs - np.log(unit)) for p in (coarse, fine)),  # type: ignore[arg-type]
+        order,
     )  # type: ignore[call-arg]
     if distance != "entropy":
         n = len(weights)

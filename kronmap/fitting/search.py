@@ -99,9 +99,13 @@ class Search:
                 break
         best = max(outcomes, key=lambda outcome: outcome.score)
         if np.abs(best.residuals).max(initial=0) > _GOOD_ENOUGH and self.waits:
+            # Further steps gain little where there are few regimes to tilt.
+            most = max(len(outcome.draft.flows.rows) for outcome in outcomes)
+            roomy = [o for o in outcomes if 2 * len(o.draft.flows.rows) > most]
+            best = max(roomy, key=lambda outcome: outcome.score)
             self.budget.report(0.92, "matching correlations and waits")
             draft, residuals, _ = calibrate(
-                best.draft, best.targets, mixes=False, steps=5, go_on=self.budget.left
+                best.draft, best.targets, mixes=False, steps=14, go_on=self.budget.left
             )
             best = best._replace(draft=draft, residuals=residuals)
         return best
@@ -167,7 +171,7 @@ class Search:
         if self.waits:
             targets.append(self.waits(draft))
             draft, residuals, more = calibrate(
-                draft, targets, mixes=False, steps=9, go_on=self.budget.left
+                draft, targets, mixes=False, steps=6, go_on=self.budget.left
             )
             lost += more
         excess = np.maximum(np.abs(residuals) - 2, 0)

@@ -155,5 +155,5 @@ def _wait_target(source: Data, shapes: Sequence[ColumnShape], gap: int) -> Any:
         or source.evidence.rows < (500 if GAP in names else 1000)
     ):
         return None
-    works: list[int | None] = [k for k in numeric if k != gap][:_MOST_WORKS]
+    works: Sequence[int | None] = [k for k in numeric if k != gap][:_MOST_WORKS]
     return partial(Waits, gap=gap, works=works or [None], wanted=source.waits(gap, works or [None]))

@@ -19,7 +19,7 @@ from kronmap.io.dialect import (
     split,
 )
 from kronmap.io.sources import Source
-from kronmap.traces.cells import Spelling
+from kronmap.traces.cells import Spelling, may_be_grouped
 from kronmap.traces.frames import Table, unique_names
 
 _HEAD_LINES = 1000  # From which the dialect is guessed; titles and comments must end within them.
@@ -138,7 +138,11 @@ class _Body:
     def _read(self, schema: dict[str, Any], **options: Any) -> pl.DataFrame:
         options = {"separator": self.separator, "raise_if_empty": False} | options
         return pl.read_csv(
-            self.text, has_header=False, skip_lines=self.first, schema=schema, **options
+            self.text,
+            has_header=False,
+            skip_lines=self.first,
+            schema=schema,
+            **options,  # type: ignore[arg-type]
         )
 
     def typed(self, sample: list[list[str]]) -> pl.DataFrame | None:
@@ -241,6 +245,8 @@ def _plain_type(cells: Sequence[str]) -> Any:
     """Return the type that reads such cells without loss."""
     if all(cell.isdecimal() and len(cell) < 20 for cell in cells):
         return pl.Int64
+    if may_be_grouped(cells):
+        return pl.String
     if all(map(_ISO.fullmatch, cells)):
         return pl.Datetime("ns")
     try:

@@ -62,6 +62,8 @@ def guess_separator(lines: Sequence[str], decimal: str | None) -> str:
             and all(len(r) != width for r in rows if not any(map(is_value, r)))
         ):
             readable *= 0.7  # The header is not split alike: these may be parts of one number.
+        if separator == _NO_SEPARATOR and titled and re.search("[,;\t|]", lines[0]):
+            readable *= 0.5
         return round(readable * 4) * (width > 1 or separator == _NO_SEPARATOR), width > 1
 
     # A comma or a space is often part of a cell, so it wins only where the others do worse.

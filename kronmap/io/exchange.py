@@ -82,7 +82,9 @@ def export(model: Any, path: Location, *, column: int | str = 0) -> None:
         for k, M in enumerate(matrices.values()):
             cell[0, k] = M
         scipy.io.savemat(
-            content, matrices | ({"MAP": cell} if "D0" in matrices else {}), do_compression=True
+            content,  # type: ignore[arg-type]
+            matrices | ({"MAP": cell} if "D0" in matrices else {}),
+            do_compression=True,
         )
     for name, M in matrices.items() if suffix == ".r" else ():
         numbers = f"c({', '.join(map(repr, dense(M).ravel().tolist()))})"
@@ -169,7 +171,9 @@ def _matlab_variables(source: Source) -> dict[str, Any]:
     for shape in matlab_shapes(source).values():
         source.limits._require("order", max(shape), source.name)
     loaded = {
-        k: v for k, v in scipy.io.loadmat(io.BytesIO(source.data)).items() if not k.startswith("__")
+        k: v
+        for k, v in scipy.io.loadmat(io.BytesIO(source.data)).items()  # type: ignore[arg-type]
+        if not k.startswith("__")
     }
     cells = [v.ravel() for v in loaded.values() if v.dtype == object and v.size >= 2]
     return (

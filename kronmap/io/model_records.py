@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from kronmap.compose import component, composition
 from kronmap.errors import InvalidModelError
 from kronmap.io.limits import Limits
+from kronmap.linalg.arrays import is_sparse
 from kronmap.models import columns, marked, mdmap, mixtures, phase_type, process, superposition
 from kronmap.models.couplings import explicit, regimes, terms
 

@@ -134,7 +134,7 @@ def read_xlsx(source: Source, part: str | None, spelling: Spelling) -> Table:
     header = [] if layout.header is None else rows[layout.header]
     frame.columns = unique_names(column_names(header, layout.width))[: frame.width]
     filled = (
-        frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series().arg_true()
+        frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series().arg_true()  # type: ignore[var-annotated]
         if frame.width
         else []
     )
@@ -185,7 +185,7 @@ def matlab_shapes(source: Source) -> dict[str, tuple[int, ...]]:
         raise TraceError(
             f"{source.name} is in MATLAB's HDF5 format. Save it with save(..., '-v7')."
         )
-    listed = whosmat(io.BytesIO(source.data))
+    listed = whosmat(io.BytesIO(source.data))  # type: ignore[arg-type]
     return {
         name: shape
         for name, shape, kind in listed
@@ -199,7 +199,7 @@ def read_matlab(source: Source, part: str | None) -> Table:
 
     with parsing(source, "a MATLAB file"):
         chosen = _variables(source, matlab_shapes(source), part)
-        loaded = loadmat(io.BytesIO(source.data), variable_names=chosen)
+        loaded = loadmat(io.BytesIO(source.data), variable_names=chosen)  # type: ignore[arg-type]
         return _array_table({name: np.asarray(loaded[name]) for name in chosen}, source)
 
 

@@ -12,13 +12,13 @@ from kronmap.linalg.arrays import Array
 from kronmap.linalg.factors import Factor, Term, identity_factor, matrix_factor
 
 
-class Chain(LinearOperator):  # type: ignore[type-arg]
+class Chain(LinearOperator):
     """The product of two operators whose factors do not line up, applied one after the other."""
 
     def __init__(self, first: Any, second: Any) -> None:
         self.first, self.second = first, second
         self.shape = first.shape[0], second.shape[1]  # type: ignore[misc]
-        self.dtype = np.result_type(first.dtype, second.dtype)  # type: ignore[misc]
+        self.dtype = np.result_type(first.dtype, second.dtype)
 
     def _matvec(self, x: Array) -> Array:
         return np.asarray(self.first @ (self.second @ x))

@@ -62,7 +62,7 @@ def _local_solve(left: Array, A: Array, right: Array, b: Array, x: Array, tol: f
         (x.size,) * 2,
         lambda y: _close(_apply(left, A, precondition(y)), right).ravel(),
         dtype=float,
-    )  # type: ignore[call-overload]
+    )
     residual = b - _close(_apply(left, A, x), right)
     step, _ = gmres(
         system, residual.ravel(), rtol=0.02, atol=tol * np.linalg.norm(b), restart=40, maxiter=3
@@ -179,7 +179,7 @@ def stationary_train(
                 ]
             )
             return x * (1 / x.sum()), residuals[-1], done
-        if len(residuals) > 8 and min(residuals[-4:]) > 0.9 * min(residuals[:-4]):
+        if len(residuals) > 5 and min(residuals[-4:]) > 0.8 * min(residuals[:-4]):
             break
         accuracy = (
             max(min(accuracy, residuals[-1] / 3), tol / 2)

@@ -30,7 +30,7 @@ def dense(matrix: Matrix) -> Array:
     """Return an array, a sparse matrix or an operator as an array, if it is small enough."""
     if is_sparse(matrix):
         require_dense(matrix.shape, "This matrix")
-        return np.asarray(matrix.toarray())  # type: ignore[attr-defined]
+        return np.asarray(matrix.toarray())
     return np.asarray(matrix.to_dense() if hasattr(matrix, "to_dense") else matrix)
 
 

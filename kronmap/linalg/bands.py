@@ -83,7 +83,7 @@ def _bands(cuts: list[tuple[list[Factor], list[Factor]]], inner: int, dtype: Any
     for number, ((shift, _), (_, weights)) in enumerate(found.items()):
         entries = sp.coo_array(weights)
         distance = (entries.row.astype(np.int64) - entries.col) * inner + shift
-        columns.append(entries.col)
+        columns.append(entries.col)  # type: ignore[arg-type]
         offsets.append(np.column_stack([distance, np.full(entries.nnz, number * padded)]))
         values.append(entries.data)
     column = np.concatenate(columns)

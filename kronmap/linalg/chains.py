@@ -47,7 +47,20 @@ def reachable(graph: Matrix, starts: Array) -> Array:
     """Return the mask of the states that can be reached from those in the mask `starts`."""
     n = graph.shape[0]
     edges = sp.vstack([sp.csr_array(graph != 0), sp.csr_array(starts[None, :])], format="csr")
-    edges.resize((n + 1, n + 1))
+    edges.resize((n + 1, n + 1))  # type: ignore[arg-type]
     mask = np.zeros(n + 1, bool)
     mask[breadth_first_order(edges, n, return_predecessors=False)] = True
     return mask[:n]
+
+
+def null_vector(Q: Array, closing: Array | None = None) -> Array:
+    """Return the x with x Q = 0 and x `closing` = 1, by default the ones; Q may have any signs."""
+    closing = np.ones(len(Q)) if closing is None else closing
+    if len(Q) == 1:
+        return 1 / closing
+    pull = closing / (closing @ closing)
+    try:
+        x = np.linalg.solve((Q / (np.abs(Q).max() or 1.0) - np.outer(closing, pull)).T, -pull)
+    except np.linalg.LinAlgError:
+        raise InvalidModelError("The phases have more than one stationary vector.") from None
+    return np.asarray(x / (x @ closing))

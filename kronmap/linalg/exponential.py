@@ -73,7 +73,7 @@ class Exponential:
         for k in range(1, self._terms):
             term = term @ self._U * (rest[:, None] / k)
             total += term
-        return total
+        return np.asarray(total)
 
     def scaled_ladder(self, longest: float) -> tuple[Array, Array, Array]:
         """Return (U, powers, scales) of the transient block, as the kernel `advance` takes them."""

@@ -1,8 +1,7 @@
 """Repeated solves with one matrix, whichever way it is stored."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -13,25 +12,28 @@ from kronmap.linalg.arrays import Array, Matrix, is_sparse
 from kronmap.linalg.operators import Operator
 
 
-class Inverse(NamedTuple):
-    """The two actions of an inverse: `right(b)` is inv(A) @ b, and `left(x)` is x @ inv(A)."""
+class Inverse:
+    """The factors of a dense or sparse matrix; an operator keeps its own factorisation."""
 
-    right: Callable[[Array], Array]
-    transposed: Callable[[Array], Array]
+    def __init__(self, A: Matrix) -> None:
+        self._A = A
+        self._solves: tuple[Any, Any]
+        if isinstance(A, Operator):
+            self._solves = A.solve, A.T.solve
+        elif is_sparse(A):
+            solve = splu(sp.csc_array(A)).solve
+            self._solves = solve, partial(solve, trans="T")
+        else:  # Pivoting on a subgenerator's transpose exchanges no rows, so no sign is mixed.
+            dense = partial(scipy.linalg.lu_solve, scipy.linalg.lu_factor(np.asarray(A).T))
+            self._solves = partial(dense, trans=1), dense
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Inverse, (self._A,)  # Sparse factors cannot be pickled.
+
+    def right(self, b: Array) -> Array:
+        """Return inv(A) @ b."""
+        return np.asarray(self._solves[0](b))
 
     def left(self, x: Array) -> Array:
         """Return x @ inv(A)."""
-        return self.transposed(x.T).T
-
-
-def inverse(A: Matrix) -> Inverse:
-    """Factorise a dense or sparse matrix; an operator keeps its own factorisation."""
-    if isinstance(A, Operator):
-        return Inverse(A.solve, A.T.solve)
-    if is_sparse(A):
-        solve = splu(sp.csc_array(A)).solve
-        return Inverse(solve, partial(solve, trans="T"))  # type: ignore[arg-type]
-    # Pivoting on the transpose of a subgenerator exchanges no rows, so no sign is ever mixed.
-    factors = scipy.linalg.lu_factor(np.asarray(A).T)
-    lu_solve = scipy.linalg.lu_solve
-    return Inverse(partial(lu_solve, factors, trans=1), partial(lu_solve, factors))
+        return np.asarray(self._solves[1](x.T)).T

@@ -25,7 +25,7 @@ _MOST_TERMS = 64  # A product of sums is multiplied out up to here, and stays ne
 _FLOAT32, _FLOAT64, _COMPLEX = np.dtype(np.float32), np.dtype(float), np.dtype(complex)
 
 
-class Operator(LinearOperator):  # type: ignore[type-arg]
+class Operator(LinearOperator):
     """A matrix held as a sum of Kronecker products, and a SciPy `LinearOperator`.
 
     Build one with `kron`, `kronsum`, `identity` or `diag`, and combine them with `+`, `-`,
@@ -43,7 +43,7 @@ class Operator(LinearOperator):  # type: ignore[type-arg]
         self._given = np.result_type(*kinds)
         if any(isinstance(term.scale, complex) for term in self._terms):
             self._given = np.result_type(self._given, 1j)
-        self.dtype = _working_type(self._given)  # type: ignore[misc]
+        self.dtype = _working_type(self._given)
         self._programs: dict[tuple[np.dtype[Any], int, int], Program] = {}
         self._quick: tuple[Any, ...] = (None,) * 4
 
@@ -78,7 +78,7 @@ class Operator(LinearOperator):  # type: ignore[type-arg]
         return self._flipped(conjugate=False)
 
     @cached_property
-    def H(self) -> "Operator":  # type: ignore[override]
+    def H(self) -> "Operator":
         """The conjugate transpose."""
         return self._flipped(conjugate=True) if self.dtype.kind == "c" else self.T
 
@@ -175,7 +175,7 @@ class Operator(LinearOperator):  # type: ignore[type-arg]
         return self + -as_operator(x, "What is subtracted from an operator")
 
     def __rsub__(self, x: Any) -> "Operator":
-        return -self + x
+        return -self + x  # type: ignore[no-any-return]
 
     def __mul__(self, x: Any) -> Any:
         if _is_lazy(x) or np.ndim(x) > 0:  # As for any LinearOperator, this multiplies.
@@ -297,7 +297,7 @@ def _factor(matrix: Matrix, name: str) -> Factor:
 
 def _expand(factor: Factor) -> tuple[Term, ...]:
     ours = factor.kind == "operator" and isinstance(factor.data, Operator)
-    return factor.data._terms if ours else (Term(1, (factor,)),)  # type: ignore[no-any-return]
+    return factor.data._terms if ours else (Term(1, (factor,)),)
 
 
 def as_operator(matrix: Matrix, name: str = "A matrix") -> Operator:

@@ -45,7 +45,7 @@ class Plan:
         """The memory of the factors as the passes hold them."""
         factors = {f for p in self.passes for c in p.chains for step in c for f in step.factors}
         tables = [table for p in self.passes if p.bands for table in p.bands[1:]]
-        return sum(item.nbytes for item in (*factors, *tables))
+        return sum(item.nbytes for item in (*factors, *tables))  # type: ignore[attr-defined]
 
     @property
     def work_entries(self) -> tuple[int, ...]:

@@ -9,10 +9,15 @@ from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
+import scipy.sparse as sp
 
+from kronmap.errors import TooLargeError
 from kronmap.linalg.arrays import Array
+from kronmap.linalg.inverse import Inverse
 from kronmap.linalg.modes import Modes
 from kronmap.linalg.operators import Operator, kron
+
+_FACTOR_ENTRIES = 3 * 10**8
 
 
 def mean_field(Q: Operator) -> tuple[Array, Callable[[Array], Array]] | None:
@@ -39,3 +44,17 @@ def mean_field(Q: Operator) -> tuple[Array, Callable[[Array], Array]] | None:
         return np.asarray(y @ second)
 
     return reduce(np.kron, vectors), apply
+
+
+def banded_inverse(Q: Operator, rates: Array) -> Callable[[Array], Array] | None:
+    """Return a near inverse of -Q by sparse LU, if the chain is narrow enough for that.
+
+    Long, thin chains are the ones on which Krylov methods crawl, and they fill in little.
+    """
+    try:
+        matrix = Q.to_sparse(max_entries=_FACTOR_ENTRIES // 10).tocoo()
+    except TooLargeError:
+        return None
+    if len(rates) * int(np.abs(matrix.row - matrix.col).max()) > _FACTOR_ENTRIES:
+        return None
+    return Inverse(sp.diags_array(1e-13 * rates + (rates == 0)) - matrix).left

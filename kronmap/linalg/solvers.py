@@ -81,7 +81,7 @@ class _SchurSolver:
                 continue
             T, U = scipy.linalg.schur(block)
             if np.tril(T, -1).any():
-                T, U = scipy.linalg.rsf2csf(T, U)
+                T, U = scipy.linalg.rsf2csf(T, U)  # type: ignore[assignment]
             bases.append(matrix_factor(U))
             triangles.append(T)
         return self._build([Term(1, tuple(bases))]), triangles or [np.zeros((1, 1))]
@@ -125,7 +125,7 @@ def _general(A: Any, b: Array, shift: complex) -> Array:
         x = y.ravel() / diagonal
         return np.asarray(A @ x + shift * x)
 
-    system = LinearOperator((n, n), matvec=apply, dtype=dtype)  # type: ignore[call-overload]
+    system = LinearOperator((n, n), matvec=apply, dtype=dtype)
     y, _ = gmres(system, b.astype(dtype), rtol=TOLERANCE / 2, restart=50, maxiter=100)
     residual = np.linalg.norm(apply(y) - b)
     if not residual <= TOLERANCE * np.linalg.norm(b):

@@ -14,8 +14,9 @@ from kronmap.linalg.amen import stationary_train
 from kronmap.linalg.arrays import Array, Matrix, positive_number, real_array, whole_number
 from kronmap.linalg.chains import GTH_STATES, several_classes, small_stationary
 from kronmap.linalg.memory import require_memory
+from kronmap.linalg.nested import nested_train
 from kronmap.linalg.operators import Operator, as_operator
-from kronmap.linalg.preconditioner import mean_field
+from kronmap.linalg.preconditioner import banded_inverse, mean_field
 from kronmap.linalg.trains import TensorTrain, TrainOperator, require_modes
 from kronmap_kernels.threads import single_blas_thread
 
@@ -35,6 +36,7 @@ class SolverInfo:
         residual: The norm |x Q| over the total rate of moves |x diag(Q)|. It has no unit.
         iterations: Products with the generator, or sweeps; 0 for a direct method.
         ranks: Those of a tensor train, whose residual is Euclidean and scaled by the marginals.
+            For the method "nested truncation" it is the last change of any marginal probability.
     """
 
     method: str
@@ -106,7 +108,14 @@ def _in_train_form(
     if not sums.norm() <= 1e-7 * sum(np.abs(G).max() for G in generators):
         raise InvalidModelError("Q is not a generator: its rows do not sum to zero.")
     with single_blas_thread():
-        x, residual, done = stationary_train(train, guesses, rate, tol, sweeps, rank)
+        try:
+            x, residual, done = stationary_train(train, guesses, rate, tol, sweeps, rank)
+        except ConvergenceError as stalled:
+            try:
+                x, change, done = nested_train(train, guesses, rate, tol, rank)
+            except (ConvergenceError, InvalidModelError, np.linalg.LinAlgError):
+                raise stalled from None
+            return x, SolverInfo("nested truncation", change, done, x.ranks)
         # With several closed classes the answer would depend on the guess.
         other = [
             p * np.random.default_rng(0).uniform(0.5, 1.5, len(p)) * np.linspace(1, 1.5, len(p))
@@ -177,7 +186,7 @@ def iterate(
 
     `within` marks the states that count, which must be closed and hold `start`.
     """
-    n, products = len(rates), 0
+    n, products, factored = len(rates), 0, False
     counted = np.ones(n, bool) if within is None else within
     if (counted & (rates == 0)).any():  # The answer, unless there is another closed class.
         x = np.eye(1, n, int((counted & (rates == 0)).argmax()))[0]
@@ -197,7 +206,7 @@ def iterate(
         products += 1
         return methods[0][1](y) @ Q  # type: ignore[no-any-return]
 
-    system = LinearOperator((n, n), matvec=apply, dtype=float)  # type: ignore[call-overload]
+    system = LinearOperator((n, n), matvec=apply, dtype=float)
     residual = _residual(Q, x, rates)
     with single_blas_thread(), np.errstate(all="ignore"):
         while residual > tol and products < maxiter:
@@ -220,8 +229,11 @@ def iterate(
                 x, residual, before = trial, reached, residual
             else:
                 before = residual
-            if residual > max(before / 2, tol) and len(methods) > 1:
+            if residual > max(before / 100, tol) and len(methods) > 1:
                 methods.pop(0)
+                if not factored and (direct := banded_inverse(Q, rates)):
+                    methods.insert(0, ("bicgstab, sparse LU", direct))
+                factored = True
     if not residual <= tol:
         raise ConvergenceError(
             f"The residual is {residual:.1e} after {products} products, not {tol:.0e}. "
@@ -235,7 +247,7 @@ def spread(Q: Operator, states: Array) -> Array:
     """Return the mask of the states that the given ones lead to, by products with `Q`."""
     reached, count = states.astype(float), 0
     inflow = np.empty_like(reached)
-    while count < (count := np.count_nonzero(reached)) < len(reached):
+    while count < (count := int(np.count_nonzero(reached))) < len(reached):
         np.maximum(reached, Q.vecmat(reached, out=inflow) > 0, out=reached)
     return reached > 0
 

@@ -117,7 +117,7 @@ class TensorTrain:
     def expect(self, weights: Mapping[int, ArrayLike]) -> float:
         """Sum all entries, each times the product of the given axes' weights."""
         parts = (
-            np.tensordot(c, weights.get(k, np.ones(c.shape[1])), (1, 0))
+            np.tensordot(c, weights.get(k, np.ones(c.shape[1])), (1, 0))  # type: ignore[arg-type]
             for k, c in enumerate(self.cores)
         )
         return float(reduce(np.matmul, parts).item())

@@ -16,7 +16,7 @@ from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Matrix, dense, frozen, positive_number, square_array
 from kronmap.linalg.choices import choices, draw
 from kronmap.linalg.exponential import Exponential
-from kronmap.linalg.inverse import inverse
+from kronmap.linalg.inverse import Inverse
 from kronmap.models.checks import exit_rates
 from kronmap.models.distribution import Distribution
 from kronmap.models.erlang_blocks import block_order, erlang_block
@@ -115,7 +115,7 @@ class Subgenerator(Column):
 
     @cached_property
     def _times(self) -> Array:
-        return np.maximum(inverse(-self.A).right(np.eye(self.states)), 0)
+        return np.maximum(Inverse(-self.A).right(np.eye(self.states)), 0)
 
     @cached_property
     def _exponential(self) -> Exponential:

@@ -122,7 +122,9 @@ def _invert(tail: Callable[[Array], Array], levels: Array, sign: int, mean: floa
     def excess(log_x: Array, level: Array) -> Array:
         values = np.maximum(tail(np.exp(log_x).ravel()), 1e-320).reshape(log_x.shape)
         difference = sign * (np.log(values) - np.log(level))
-        return np.where(difference > -1e-15, difference + 2e-15, difference)  # Ties go left.
+        return np.asarray(
+            np.where(difference > -1e-15, difference + 2e-15, difference)
+        )  # Ties go left.
 
     low, high = np.full((2, len(levels)), np.log(mean))
     for edge, direction in ((low, -1), (high, 1)):

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Matrix, Seed, dense, whole_number
 from kronmap.linalg.choices import draw_from
-from kronmap.linalg.inverse import inverse
+from kronmap.linalg.inverse import Inverse
 from kronmap.models.checks import (
     DENSE_ORDER,
     require_ending,
@@ -139,7 +139,7 @@ class BatchMAP(Shown):
             self._onward = sp.csr_array(stochastic(self._onward, "the moves within a batch"))
             again, leave = self._onward[:, n:], self._onward[:, :n]
             require_ending(again, np.asarray(leave.sum(axis=1)), "a batch")
-            self._inverse = inverse(sp.eye_array(size - n) - again)
+            self._inverse = Inverse(sp.eye_array(size - n) - again)
             targets = np.unique(leave.indices)
             ends = np.maximum(self._inverse.right(dense(leave[:, targets])), 0)
             total = (
@@ -193,7 +193,7 @@ class BatchMAP(Shown):
         flows = self.epochs._theta @ self._first
         if self._onward.shape[0]:
             flows = flows + self._inverse.left(flows[self.order :]) @ self._onward
-        return np.maximum(flows, 0)
+        return np.asarray(np.maximum(flows, 0))
 
     def rate(self) -> float:
         """Return the mean number of arrivals in a unit of time."""

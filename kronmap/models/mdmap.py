@@ -186,7 +186,7 @@ class MDMAP(Shown):
 
         It is exact at every lag: what the other columns remember becomes hidden memory. With
         `aggregate=True` that memory is averaged out, as in equation (11) of the MDMAP paper,
-        which keeps the marginals and lags 0 and 1 but not longer lags.
+        which keeps the marginals and lag 0; lag 1 too where entries fix their exits; and no more.
         """
         ks = [self._index(key) for key in ([columns] if np.ndim(columns) == 0 else columns)]  # type: ignore[arg-type]
         if not ks or len(set(ks)) < len(ks):

@@ -47,7 +47,7 @@ class Erlangs:
         """Return each branch's Laplace transform, as points x branches."""
         z = s[:, None]
         erlang = np.exp(-self._shapes * np.log1p(z / self._rates))
-        return np.where(self.constant, np.exp(-z * self.means * self.constant), erlang)
+        return np.asarray(np.where(self.constant, np.exp(-z * self.means * self.constant), erlang))
 
     def cdfs(self, x: Array) -> Array:
         """Return each branch's P(X <= x), as points x branches."""
@@ -87,7 +87,7 @@ class Erlangs:
         last = np.cumsum(lengths) - 1
         onward = rates.copy()
         onward[last] = 0
-        A = sp.diags_array(
+        A = sp.diags_array(  # type: ignore[call-overload]
             [-rates, onward[:-1]], offsets=[0, 1], shape=(len(rates),) * 2, format="csr"
         )
         return A, last - lengths + 1, last

@@ -114,12 +114,12 @@ def _three_phases() -> PH:
         return exponential_line(np.array([1, (1 - p) / (1 - 2 * p), 1 / p]))
 
     return line(
-        minimize_scalar(
-            lambda p: _reach(*[_entries(line(p))] * 2, -1),
+        minimize_scalar(  # type: ignore[call-overload]
+            lambda p: _reach(*[_entries(line(p))] * 2, -1),  # type: ignore[arg-type,call-arg]
             bounds=(0.25, 0.38),
             options={"xatol": 1e-10},
         ).x
-    )  # type: ignore[call-arg]
+    )
 
 
 def correlated_exponential(rho: float, means: Sequence[float] = (1, 1)) -> MDMAP:
@@ -141,9 +141,9 @@ def correlated_exponential(rho: float, means: Sequence[float] = (1, 1)) -> MDMAP
         )
     order = 1 + int(np.argmax(highest >= rho - 1e-12 if rho >= 0 else lowest <= rho + 1e-12))
     line = PH.optimal(order) if rho >= 0 else PH.harmonic(order)
-    if order == 4 and rho < 0 and _reach(*[_entries(three := _three_phases())] * 2, -1) <= rho:  # type: ignore[call-arg]
+    if order == 4 and rho < 0 and _reach(*[_entries(three := _three_phases())] * 2, -1) <= rho:  # type: ignore[arg-type,call-arg]
         line = three
-    return correlated_pair(*(line.scaled(positive_number(mean, "A mean")) for mean in means), rho)  # type: ignore[call-arg]
+    return correlated_pair(*(line.scaled(positive_number(mean, "A mean")) for mean in means), rho)  # type: ignore[arg-type,call-arg]
 
 
 def expand_for(distribution: PH, rho: float) -> PH:

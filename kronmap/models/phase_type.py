@@ -21,7 +21,7 @@ from kronmap.linalg.arrays import (
 )
 from kronmap.linalg.choices import choices, draw_from
 from kronmap.linalg.exponential import Exponential
-from kronmap.linalg.inverse import Inverse, inverse
+from kronmap.linalg.inverse import Inverse
 from kronmap.linalg.memory import require_dense
 from kronmap.linalg.operators import Operator, as_operator
 from kronmap.linalg.transient import jumps, poisson_weights
@@ -126,7 +126,7 @@ class ME(Distribution, Shown):
 
     @cached_property
     def _times(self) -> Inverse:
-        return inverse(-self.A)
+        return Inverse(-self.A)
 
     def _moment(self, k: int) -> float:
         x = np.ones(self.order)
@@ -273,9 +273,9 @@ class HyperErlang(BranchMixture, PH):
         alpha[first] = self.weights[~self._branches.constant]
         return frozen(alpha), frozen(A.toarray()) if len(alpha) <= _SQUARING_ORDER else A
 
-    alpha = property(lambda self: self._form[0])  # type: ignore[assignment]
+    alpha = property(lambda self: self._form[0])
     A = property(lambda self: self._form[1])
-    _exits = property(lambda self: -np.asarray(self.A.sum(axis=1)))  # type: ignore[assignment]
+    _exits = property(lambda self: -np.asarray(self.A.sum(axis=1)))
 
     @property
     def order(self) -> int:

@@ -22,10 +22,10 @@ from kronmap.linalg.arrays import (
     square_array,
     whole_number,
 )
-from kronmap.linalg.chains import GTH_STATES, closed_class, small_stationary
+from kronmap.linalg.chains import GTH_STATES, closed_class, null_vector, small_stationary
 from kronmap.linalg.choices import draw_from
 from kronmap.linalg.exponential import Exponential
-from kronmap.linalg.inverse import Inverse, inverse
+from kronmap.linalg.inverse import Inverse
 from kronmap.models.checks import (
     ROUNDING,
     distribution,
@@ -84,9 +84,7 @@ class RAP(Shown):
         Q, scale = self.D0 + self.D1, np.abs(self.D0).max()
         if self.order > 1 and np.linalg.svd(Q, compute_uv=False)[-2] < 1e-14 * scale:
             raise InvalidModelError("D0 + D1 has more than one stationary vector.")
-        theta = np.linalg.solve(
-            (Q / scale - 1 / self.order).T, np.full(self.order, -1 / self.order)
-        )
+        theta = null_vector(Q)
         if not theta @ self.D1.sum(axis=1) > 0:
             raise InvalidModelError("The stationary rate of arrivals is not positive.")
         return np.asarray(theta / theta.sum())
@@ -97,7 +95,7 @@ class RAP(Shown):
 
     @cached_property
     def _times(self) -> Inverse:
-        return inverse(-self.D0)
+        return Inverse(-self.D0)
 
     @cached_property
     def alpha(self) -> Array:
@@ -314,7 +312,7 @@ class MAP(RAP):
             return small_stationary(Q, "D0 + D1")
         states = closed_class(Q, "D0 + D1")
         Q, theta = Q[states][:, states], np.zeros(self.order)
-        theta[states] = np.append(1.0, inverse(-Q[1:, 1:]).left(dense(Q[:1, 1:])[0]))
+        theta[states] = np.append(1.0, Inverse(-Q[1:, 1:]).left(dense(Q[:1, 1:])[0]))
         return np.asarray(np.maximum(theta, 0) / theta.sum())
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
@@ -337,7 +335,7 @@ class MAP(RAP):
         levels = np.arange(whole_number(capacity, "capacity", 1) + 1)
         busy = np.minimum(levels, whole_number(servers, "servers", 1))
         rates = busy * positive_number(service_rate, "service_rate")
-        served = sp.diags_array([-rates, rates[1:]], offsets=[0, -1])
+        served = sp.diags_array([-rates, rates[1:]], offsets=[0, -1])  # type: ignore[list-item]
         D0, D1 = (D.to_sparse() if hasattr(D, "to_sparse") else D for D in (self.D0, self.D1))
         hidden = sp.kronsum(D0, served) + sp.kron(sp.eye_array(len(levels), k=1), D1)
         return MAP(hidden, sp.kron(sp.diags_array((levels == capacity) * 1.0), D1))

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.fluid import Stage
-from kronmap.linalg.inverse import inverse
+from kronmap.linalg.inverse import Inverse
 from kronmap.models.columns import Column
 
 _EXHAUSTED = 1e-9  # A new direction this small, relative to what it came from, is rounding.
@@ -27,7 +27,7 @@ def reduced_stage(column: Column, mixes: Array, order: int, fastest: float) -> S
     if not len(A):
         return Stage(starts, A, starts.T, np.diag(zeros))
     sparse = sp.csc_array(A)
-    times = inverse(-sparse)
+    times = Inverse(-sparse)
     weights = np.maximum(times.left(starts), 0)
     longest = (enter @ times.right(np.ones(len(A))))[mixes.any(axis=0)].max()
     points = np.geomspace(min(1 / longest, fastest / 4), fastest, 2 * max(order - 2, 0) + 1)[1::2]
@@ -35,7 +35,7 @@ def reduced_stage(column: Column, mixes: Array, order: int, fastest: float) -> S
     vectors = latest = np.ones(weights.shape)
     for j in range(order):
         if j:
-            step = times if j == 1 else inverse(points[j - 2] * sp.eye_array(len(A)) - sparse)
+            step = times if j == 1 else Inverse(points[j - 2] * sp.eye_array(len(A)) - sparse)
             vectors = step.right(latest.T).T
         before = np.sqrt((weights * vectors**2).sum(axis=1, keepdims=True))
         for _ in range(2):

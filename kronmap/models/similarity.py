@@ -95,7 +95,7 @@ def markovian(model: Any, *, starts: int = 40, rng: Seed = 0) -> Any:
 
     def deficits(x: Array, margin: float) -> Array:
         first, second, _, _ = transformed(x)
-        return np.minimum(np.append(first[off], second) - margin, 0)
+        return np.asarray(np.minimum(np.append(first[off], second) - margin, 0))
 
     def slopes(x: Array, margin: float) -> Array:
         *matrices, _, undo = transformed(x)
@@ -108,11 +108,16 @@ def markovian(model: Any, *, starts: int = 40, rng: Seed = 0) -> Any:
     closest = np.inf
     for x in _first_bases(D0, whole_number(starts, "starts", 1), generator):
         try:
-            for margin in (1e-2, 1e-5, 0.0):
+            for margin in (1e-2, 1e-4, 0.0):
                 tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15} if not margin else {}
                 x = least_squares(
-                    deficits, x.ravel(), slopes, args=(margin,), max_nfev=100, **tight
-                ).x  # type: ignore[call-overload]
+                    deficits,
+                    x.ravel(),
+                    slopes,
+                    args=(margin,),
+                    max_nfev=100 if margin else 600,
+                    **tight,  # type: ignore[arg-type]
+                ).x
         except np.linalg.LinAlgError:
             continue
         closest = min(closest, -deficits(x, 0.0).min())

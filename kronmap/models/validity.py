@@ -42,13 +42,13 @@ def find_negative_density(model: Any, *, gaps: int = 4) -> Array | None:
                 np.argmin(np.where(values < -_NOISE, values * (weights + 1e-300), 0)), values.shape
             )
             return np.append(histories[h], grid[t])
-        h = int(values.min(axis=1).argmin())
+        h = int(values.min(axis=1).argmin())  # type: ignore[assignment]
         dips = [
             t
             for t in range(1, len(grid) - 1)
             if values[h, t] < min(values[h, t - 1], values[h, t + 1], 0.05)
         ]
-        for t in dips[:50]:  # A narrow dip can fall between two points of the grid.
+        for t in dips[:50]:  # type: ignore[assignment]  # A narrow dip can fall between two points of the grid.
             start = (
                 states[h]
                 @ _exponentials(D0 - eigenvalues.real.max() * np.eye(len(D0)), grid[t - 1 : t])[0]

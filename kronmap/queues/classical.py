@@ -8,6 +8,7 @@ import numpy as np
 
 from kronmap.errors import ConvergenceError, InvalidModelError, KronmapWarning, TooLargeError
 from kronmap.linalg.arrays import Seed, dense, positive_number, whole_number
+from kronmap.linalg.chains import null_vector
 from kronmap.linalg.fluid import Fluid, Stage
 from kronmap.models.closure import convolve
 from kronmap.models.marked import BatchMAP, MarkedMAP
@@ -24,7 +25,7 @@ from kronmap.queues.levels import (
     level_process,
 )
 from kronmap.queues.observed import CUSTOMERS, observe
-from kronmap.queues.qbd import QBD, null_vector
+from kronmap.queues.qbd import QBD
 from kronmap.queues.result import QueueResult, require_stable
 from kronmap.queues.workload_stages import renewal_stage, require_phases
 

@@ -68,7 +68,8 @@ class Servers(NamedTuple):
             )
             for others, i in below.items():
                 joined = [
-                    states[tuple(sorted((*others, phase))) if n > 1 else ()] for phase in range(n)
+                    states[tuple(sorted((*others, phase))) if n > 1 else ()]  # type: ignore[index]
+                    for phase in range(n)
                 ]
                 counts = np.array(
                     [others.count(phase) + 1 for phase in range(n)] if n > 1 else [busy]
@@ -76,7 +77,7 @@ class Servers(NamedTuple):
                 start[i, joined], end[joined, i] = service.alpha, counts * service._exits
                 moves[np.ix_(joined, joined)] += counts[:, None] * A
             steps.append((inside, start, end))
-            below, inside = states, moves
+            below, inside = states, moves  # type: ignore[assignment]
         return cls(steps, Stream(inside, end @ start))
 
 
@@ -119,11 +120,11 @@ def departures_ahead(
         )
         markov = alpha.min() > -1e-14 and S1.min() >= 0 and (S0 - np.diag(np.diag(S0))).min() >= 0
         exits = np.append(S1.sum(axis=1), np.zeros(len(alpha) - m))
-        return (
+        return (  # type: ignore[no-any-return]
             PH._trusted(np.maximum(alpha, 0), A, exits)
             if markov
             else ME._trusted(alpha, dense(A), exits)
-        )  # type: ignore[no-any-return]
+        )
     # Z(x), the sum over j of R^j E P_j(x), solves Z' = Z S0 + R Z S1; E picks the arrivals.
     R, E = levels.R, np.kron(arrivals.D1.sum(axis=1)[:, None], np.eye(m))
     if len(R) * m > DENSE_BLOCK:

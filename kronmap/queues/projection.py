@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, dense
-from kronmap.linalg.inverse import inverse
+from kronmap.linalg.inverse import Inverse
 from kronmap.linalg.memory import require_memory
 from kronmap.linalg.operators import kronsum
 from kronmap.linalg.subspaces import to_ones
@@ -89,7 +89,7 @@ class Basis:
     def _resolve(self, demand: Demand, residual: Array) -> Array:
         blocks, shift = [D0 + demand.z * D1 for D0, D1 in self._parts], demand.shift * self._rate
         if len(blocks) == 1:
-            return inverse(blocks[0] - shift * sp.eye_array(self.order)).left(residual)
+            return Inverse(blocks[0] - shift * sp.eye_array(self.order)).left(residual)
         return kronsum(*(dense(block).T for block in blocks)).solve(residual, shift=-shift)
 
     def grow(self, demands: list[Demand]) -> None:

@@ -8,23 +8,13 @@ import numpy as np
 
 from kronmap.errors import ConvergenceError, InvalidModelError, UnstableQueueError
 from kronmap.linalg.arrays import Array, Matrix, frozen, real_array, square_array, whole_number
+from kronmap.linalg.chains import null_vector
 from kronmap.linalg.memory import require_dense
 from kronmap.models.checks import ROUNDING
 from kronmap.queues.distributions import GeometricCount
 
 _MOST_REDUCTIONS = 60
 _MOST_LEVELS = 10**6  # Of a finite process; each is one step in Python.
-
-
-def null_vector(Q: Array) -> Array:
-    """Return the x with x Q = 0 and x 1 = 1, where Q may have any signs."""
-    try:
-        x = np.linalg.solve(
-            (Q / (np.abs(Q).max() or 1.0) - 1 / len(Q)).T, np.full(len(Q), -1 / len(Q))
-        )
-    except np.linalg.LinAlgError:
-        raise InvalidModelError("The phases have more than one stationary vector.") from None
-    return np.asarray(x / x.sum())
 
 
 class QBD:

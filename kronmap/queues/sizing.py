@@ -101,7 +101,7 @@ def size_workload(
         return float(times.mean() if quantile is None else times.ppf(quantile))
 
     def attempt(value: float, method: str | None = None) -> Sizing:
-        queue = workload.queue(**fixed | {vary: value}, method=method)
+        queue = workload.queue(**fixed | {vary: value}, method=method)  # type: ignore[arg-type]
         return Sizing(vary, value, measure(getattr(queue, metric)), queue)
 
     if (

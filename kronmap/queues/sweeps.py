@@ -81,7 +81,7 @@ def sweep_queue(
     seed = int(np.random.default_rng(rng).integers(2**62))
     workload = Workload(source, work, gap, by, customers=customers, rng=seed)
     cases: list[Any] = list(
-        product(*(np.ravel(values).tolist() for values in (servers, arrival_scale, utilization)))
-    )  # type: ignore[arg-type]
+        product(*(np.ravel(values).tolist() for values in (servers, arrival_scale, utilization)))  # type: ignore[arg-type]
+    )
     job = partial(_row, workload, workload.independent())
     return list(map(job, cases)) if executor is None else run_all(job, cases, executor)

@@ -80,8 +80,8 @@ class Workload:
         categories = (
             [c.name for c in source.columns if c.kind == "category"]
             if self.is_model
-            else list(self.source.labels)
-        )  # type: ignore[union-attr]
+            else list(self.source.labels)  # type: ignore[union-attr]
+        )
         for k in {self.gap, *self.weights}:
             if names[k] in categories:
                 raise error(f"Column {names[k]!r} is a category, so it is neither gap nor work.")

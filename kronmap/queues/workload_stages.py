@@ -177,7 +177,7 @@ class WorkloadStages:
         def states(k: int) -> Array:
             others = [np.ones((n, 1)) for n in sizes]
             others[k + 1] = np.eye(self._columns[k].states)[coupling.entries[k]]
-            return reduce(np.kron, others)
+            return reduce(np.kron, others)  # type: ignore[arg-type]
 
         found = []
         for k in (0, *self._weights):

@@ -1,7 +1,7 @@
 """Reading a column of text as the numbers or the dates that people wrote in it."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -72,6 +72,9 @@ def read_cells(series: pl.Series, spelling: Spelling, place: Callable[[int], str
     text = series.cast(pl.String)
     numbers = text.cast(pl.Float64, strict=False)
     if numbers.null_count() == text.null_count() < len(text) and spelling.decimal != ",":
+        if spelling.decimal is None and may_be_grouped(text.drop_nulls().head(_SAMPLE).to_list()):
+            row = text.str.contains(".", literal=True).arg_true()[0]
+            return Cells(name, "text", text, error=_doubt("point", text, row, place))
         return Cells(name, "number", numbers.fill_nan(None), text)
     text = text.str.strip_chars()
     text = text.set(text.str.to_lowercase().is_in(MISSING).fill_null(False), None)
@@ -88,6 +91,20 @@ def read_cells(series: pl.Series, spelling: Spelling, place: Callable[[int], str
     except TraceError as error:
         return Cells(name, "text", text, error=str(error))
     return Cells(name, "text", text)
+
+
+def may_be_grouped(cells: Sequence[str]) -> bool:
+    """Tell whether cells such as 3.180 stand beside short whole numbers, as thousands would."""
+    dotted = [cell for cell in cells if "." in cell]
+    pattern = re.compile(r"\d{1,3}|[1-9]\d{0,2}\.\d{3}")
+    return 2 < len(dotted) < len(cells) and all(map(pattern.fullmatch, cells))
+
+
+def _doubt(mark: str, text: pl.Series, row: int, place: Callable[[int], str]) -> str:
+    return (
+        f"{place(row)}: the {mark} in {text[row]!r}, column {text.name!r}, may mark decimals or "
+        "thousands. Say which with --decimal ',' or --decimal '.'."
+    )
 
 
 def _require_all(
@@ -116,10 +133,7 @@ def _plain_numbers(text: pl.Series, spelling: Spelling, place: Callable[[int], s
         # Whole numbers below 1000 beside "4,808" show that the comma marks thousands.
         short = plain.str.contains(r"^\d{1,3}$").sum()
         if short < 0.02 * len(plain):
-            raise TraceError(
-                f"{place(doubtful[0])}: the comma in {text[doubtful[0]]!r}, column {text.name!r},"
-                " may mark decimals or thousands. Say which with --decimal ',' or --decimal '.'."
-            )
+            raise TraceError(_doubt("comma", text, doubtful[0], place))
     converted = plain.str.replace_all("." if mark == "," else ",", "", literal=True).str.replace(
         ",", "."
     )

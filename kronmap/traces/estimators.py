@@ -32,7 +32,8 @@ def standardised(values: Array) -> Array:
 def correlation(values: Array, lag: int) -> Array:
     """Estimate the correlation matrix at a lag, by equation (3) of the MDMAP paper."""
     shifted(values, values, lag)
-    early, late = shifted(*[standardised(values)] * 2, lag)  # type: ignore[call-arg]
+    z = standardised(values)
+    early, late = shifted(z, z, lag)
     return np.asarray(early.T @ late / (len(early) - 1))
 
 
@@ -79,7 +80,7 @@ def discounted_correlation(z: Array, decay: float) -> Array:
     from scipy.signal import lfilter
 
     past = (lfilter([1.0], [1.0, -decay], column[:-1]) for column in z.T)
-    return np.array([weights @ z[1:] for weights in past]) / len(z)
+    return np.asarray(np.array([weights @ z[1:] for weights in past]) / len(z))
 
 
 def quantile_errors(values: Array, levels: list[float]) -> Array:

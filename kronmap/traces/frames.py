@@ -94,11 +94,15 @@ def table_to_trace(
         if columns is None
         else [chooser.find(n) for n in columns if n != GAP or n in chooser.names]
     )
-    clock = chooser.clock(table.time or "auto" if time == "auto" else time, listed)
+    clock = chooser.clock(table.time or "auto" if time == "auto" else time)
     if clock is None and columns is not None and GAP in columns:
         chooser.find(GAP)
     chosen = chooser.data(listed, clock, guess=time is not None)
 
+    stamps = None
+    if clock and time == "auto" and GAP in [cells.name for cells in chosen]:
+        stamps, clock = clock, None  # Gaps given beside times are kept as they are.
+        table.notes.append(f"Column {stamps.name!r} left out: the column 'gap' gives the gaps.")
     table.columns, table.time = [cells.name for cells in chosen], clock.name if clock else None
     used = [*chosen, clock] if clock else chosen
     if not used:
@@ -122,6 +126,9 @@ def table_to_trace(
     values, labels, times = {}, {}, None
     if clock:
         keep, values[GAP], times = _gaps(table, clock, keep, sort)
+    elif stamps and not stamps.data.null_count() and stamps.data.is_sorted():
+        times = stamps.data.to_numpy()[keep]
+        times = times.astype("datetime64[ns]") if stamps.kind == "date" else times
     for cells in chosen:
         name = cells.name if cells.name not in values else f"{cells.name}_2"
         if cells.name in chooser.categories:
@@ -168,7 +175,7 @@ class _Chooser:
             )
         return self._roles[name]
 
-    def clock(self, time: str | None, listed: list[str] | None) -> Cells | None:
+    def clock(self, time: str | None) -> Cells | None:
         if time is None:
             return None
         if time != "auto":
@@ -184,8 +191,6 @@ class _Chooser:
             broken = cells.error and (named_like_time(cells) or cells.name == self.names[0])
             if broken and not candidates:
                 raise TraceError(cells.error)
-        if GAP in self.names and listed is None:  # Gaps given beside times: keep them as they are.
-            return None
         return min(
             candidates, key=lambda c: (c.kind != "date", not named_like_time(c)), default=None
         )
@@ -270,6 +275,8 @@ def _numbers(table: Table, cells: Cells, keep: Array, signed: bool = False) -> A
 
 def _codes(table: Table, cells: Cells, keep: Array) -> tuple[Array, list[str]]:
     data = cells.data.gather(keep)
+    if data.dtype == pl.String:  # Undo the apostrophe that keeps a label from being a formula.
+        data = data.str.replace(r"^'([-=+@])", "$1")
     distinct = data.unique().sort()
     if len(distinct) > MOST_LABELS:
         raise TraceError(

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from kronmap.traces.cells import Cells
+from kronmap.traces.cells import Cells, exact_ticks
 
 Role = Literal["data", "time", "counter", "even", "identifier", "rising"]
 
@@ -28,6 +28,12 @@ def named_like_time(cells: Cells) -> bool:
 def role(cells: Cells, first: bool) -> Role:
     """Judge a column of numbers or dates. A mostly ordered one is a time, so its fault shows."""
     values = cells.data.drop_nulls().to_numpy()
+    if (
+        cells.text is not None
+        and len(values)
+        and 0 <= np.ptp(values) < 1e-6 * abs(values[0]) < np.inf
+    ):
+        values = exact_ticks(cells, cells.data.is_not_null().arg_true().to_numpy())[0]
     steps = np.diff(values.astype(np.int64) if values.dtype.kind == "u" else values)
     name, named = words(cells.name), named_like_time(cells)
     ups, downs = int((steps > 0).sum()), int((steps < 0).sum())

@@ -66,8 +66,7 @@ def compress(
         ]
     # Function 0 is the score, which the starts look at; the others pick one port each.
     functions = [np.vstack([p.scores, np.eye(len(p.weights))])[:, :, None] * p.H for p in ports]
-    listed = np.array(rows).T
-    goals = Goals(*listed[:5].astype(np.int64), *listed[5:], functions)  # type: ignore[call-arg,arg-type]
+    goals = Goals.of(np.array(rows).T, functions)
     objective = Factors(ports, goals, product_law if form == "cp" else train_law, 0.0, None)
     rank, generator = whole_number(rank, "rank", 1), np.random.default_rng(rng)
     starts = [

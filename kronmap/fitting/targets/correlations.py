@@ -164,13 +164,7 @@ class _Job:
 
 def _with_memory(goals: Goals) -> Goals:
     """Add a weightless target at lag 1, so that exits are told apart."""
-    return Goals(
-        *(
-            np.append(field, extra)
-            for field, extra in zip(goals[:-1], (0, 0, 1, 0, 0, 0, 0), strict=True)
-        ),
-        goals.functions,
-    )  # type: ignore[call-arg,arg-type]
+    return Goals.of(np.column_stack([goals[:-1], (0, 0, 1, 0, 0, 0, 0)]), goals.functions)
 
 
 def _checked(

@@ -43,9 +43,9 @@ def _project(
     out = np.empty_like(M)
     for k, (own, order) in enumerate(zip(ports, np.argsort(M, axis=1), strict=True)):
         weights = shares[order]
-        slices = _slices(own, weights) if cache is None else cache.get(id(own))
-        if slices is None:
-            slices = cache[id(own)] = _slices(own, weights)  # type: ignore[index]
+        if cache is not None and id(own) not in cache:  # Equal shares give equal slices.
+            cache[id(own)] = _slices(own, weights)
+        slices = _slices(own, weights) if cache is None else cache[id(own)]
         out[k, order] = M[k, order] - isotonic_regression(M[k, order] - slices, weights=weights).x
     return out
 

@@ -39,7 +39,7 @@ class Solution(NamedTuple):
 def _flows(p: Problem, x: Array) -> Array:
     m = len(p.exact)
     logs = p.base + (p.rows @ x[:m])[:, None] + p.columns @ x[:m] + (p.a * x[m:]) @ p.b.T
-    return np.exp(logs.clip(-200, 50))
+    return np.asarray(np.exp(logs.clip(-200, 50)))
 
 
 def _newton_system(p: Problem, F: Array) -> tuple[Array, Array]:

@@ -65,9 +65,15 @@ class Goals(NamedTuple):
     weights: Array
     functions: list[Array]
 
+    @classmethod
+    def of(cls, table: Array, functions: list[Array]) -> "Goals":
+        """Take a table with one row for each of the first seven fields."""
+        k, l, lag, f, g = table[:5].astype(np.int64)
+        return cls(k, l, lag, f, g, table[5], table[6], functions)
+
     def select(self, mask: Array) -> "Goals":
         """Return some of the targets."""
-        return Goals(*(field[mask] for field in self[:-1]), self.functions)  # type: ignore[call-arg,arg-type]
+        return self.of(np.array(self[:-1])[:, mask], self.functions)
 
     def matrices(self) -> tuple[Array, Array]:
         """Return the correlations and their weights, each as 2 x K x K."""
@@ -148,7 +154,7 @@ class Wanted:
                 mean, unit = self._standard(k, kind)
                 matrices.append((own.mixes @ raw - mean * own.H) / unit)
             functions.append(np.array(matrices))
-        return Goals(*self._table[:5].astype(np.int64), *self._table[5:], functions)  # type: ignore[call-arg,arg-type]
+        return Goals.of(self._table, functions)
 
     def errors(self, model: Any) -> Array:
         """Return each target's error in the returned model, in the unit of the fit."""

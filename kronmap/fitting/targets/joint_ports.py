@@ -213,15 +213,15 @@ def linear_range(ports: Sequence[Ports], goals: Goals, objective: int) -> tuple[
             sp.kron(sp.eye_array(n), np.ones((1, n))),
             sp.kron(np.ones((1, n)), sp.eye_array(n)),
         )
-        equations, exact = sp.vstack([equations @ out, out - into]), np.append(exact, np.zeros(n))
+        equations, exact = sp.vstack([equations @ out, out - into]), np.append(exact, np.zeros(n))  # type: ignore[list-item]
         a = (a[:, None] * b).reshape(n * n, -1)
     equations, exact = (
-        sp.vstack([equations, sp.csr_array(a[:, objective:].T)]),
+        sp.vstack([equations, sp.csr_array(a[:, objective:].T)]),  # type: ignore[list-item]
         np.append(exact, goals.values[objective:]),
     )
     ends = []
     for sign in (1, -1):
-        result = linprog(
+        result = linprog(  # type: ignore[call-overload]
             sign * a[:, :objective] @ goals.values[:objective], A_eq=equations, b_eq=exact
         )
         if result.status == 2:

@@ -169,7 +169,7 @@ def _counted(alpha: Array, A: Array, rate: float, allowed: float) -> tuple[Array
     head, rest = A[:slow, :slow], A[slow:, slow:]
     rate = max(rate, -np.diag(head).min())
     exits, times = -head.sum(axis=1).clip(max=0), np.linalg.solve(-head, np.ones(slow))
-    x, ends, P = alpha[:slow], [], np.eye(slow) + head / rate
+    x, ends, P = alpha[:slow], list[float](), np.eye(slow) + head / rate
     while x @ times**2 > _UNCOUNTED * allowed and len(ends) <= MOST_PHASES:
         ends.append(x @ exits / rate)
         x = x @ P

@@ -211,8 +211,10 @@ class ExplicitChain(Chain):
     def _restricted(self, ports: Any, ks: Sequence[int], memory: int) -> Explicit:
         c = self.coupling
         return Explicit(
-            ports, *([side[k] for k in ks] for side in (c.states, c.entries, c.exits)), memory
-        )  # type: ignore[arg-type,call-arg,index,misc]
+            ports,
+            *([side[k] for k in ks] for side in (c.states, c.entries, c.exits)),  # type: ignore[arg-type]
+            memory,
+        )  # type: ignore[call-arg]
 
     def explicit(self) -> Explicit:
         return self.coupling

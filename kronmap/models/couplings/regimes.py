@@ -115,7 +115,7 @@ class RegimeChain(Chain):
         what = "The explicit form of these regimes"
         exits = math.prod(len(column.exits) for column in self.columns)
         entering = khatri_rao(self._mixes, what)
-        require_dense([np.count_nonzero(self._P), exits, entering.shape[1]], what)
+        require_dense([np.count_nonzero(self._P), exits, entering.shape[1]], what)  # type: ignore[list-item]
         onward = sp.csr_array(self._P) @ sp.block_diag(list(entering[:, None]), format="csr")
         ports = sp.csr_array(onward)[np.repeat(np.arange(len(self._P)), exits)]
         states = [column.states for column in self.columns]

@@ -1,0 +1,72 @@
+"""EM over partitions on a local Dask cluster."""
+
+import pickle
+import tempfile
+from functools import partial
+
+import numpy as np
+from measuring import alone, table, timed
+
+import kronmap as km
+from kronmap.fitting.data import PartitionedData
+from kronmap.fitting.em import Run, maximise
+from kronmap.fitting.first_branches import column_shape
+from kronmap.fitting.starts import Recipe, start
+
+PART = 250_000
+
+
+def cluster(workers, **options):
+    from distributed import Client
+
+    threads = dict.fromkeys(["NUMBA_NUM_THREADS", "POLARS_MAX_THREADS"], "1")
+    return Client(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        env=threads,
+        **options,
+    )
+
+
+def write(folder, parts):
+    for i in range(parts):
+        km.example_trace(PART, rng=i % 40).to_polars().drop("time").write_parquet(
+            f"{folder}/{i}.parquet", compression="lz4"
+        )
+
+
+def one_pass(folder, workers):
+    with cluster(workers) as client:
+        data = PartitionedData(km.Partitions(folder, executor=client))
+        shapes = [column_shape(*data.histogram(k), "x", None, None, 24, k == 0) for k in range(3)]
+        run, rows = (
+            Run(
+                start(data.sample.values, shapes, Recipe(1, 0, 1, 32), 0), partial(maximise, shapes)
+            ),
+            data.rows(shapes),
+        )
+        counts, seconds = timed(lambda: run.step(rows))
+        moved = (
+            len(pickle.dumps((shapes, run.model, counts))) + 2 * np.array(run.messages).nbytes / 40
+        )
+        return seconds, counts.loglik / rows.count, moved / 1e3
+
+
+def run():
+    with tempfile.TemporaryDirectory() as folder:
+        write(folder, 40)
+        rows = [[workers, *alone(one_pass, folder, workers)[:-1]] for workers in (1, 2)]
+    return (
+        table(
+            [
+                "one-thread workers",
+                "seconds for an EM pass over 10^7 x 3, 32 regimes",
+                "log-likelihood of a row",
+                "kB moved for each of the 40 parts",
+            ],
+            rows,
+        )
+        + f"\nTwo workers are {rows[0][1] / rows[1][1]:.2f} times as fast as one.\n"
+    )

@@ -1,0 +1,123 @@
+"""Composed models: exact solutions beside SciPy and Storm, and tensor trains beside simulation."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg as sparse
+from cases import overflow, tandem
+from measuring import alone, peak_megabytes, table, timed
+
+
+def ours(count):
+    tandem(4).stationary()  # Loads the compiled code.
+    before = peak_megabytes()
+    (_, info), seconds = timed(lambda: tandem(count).stationary(full_output=True))
+    return info.residual, seconds, peak_megabytes() - before
+
+
+def by_scipy(name):
+    """Assemble the matrix, and iterate with a diagonal preconditioner."""
+
+    def solve():
+        Q = tandem(6).generator.T.to_sparse()
+        rates, x = -Q.diagonal(), np.full(10**6, 1e-6)
+        goal = 1e-10 * (x @ rates) / np.abs(Q @ x).sum()
+        x += getattr(sparse, name)(
+            Q, -(Q @ x), rtol=goal, M=sp.diags_array(1 / rates), maxiter=3000
+        )[0]
+        return np.abs(Q @ x).sum() / (x @ rates)
+
+    before = peak_megabytes()
+    return *timed(solve), peak_megabytes() - before
+
+
+def by_storm():
+    import stormpy
+
+    model, lines = tandem(6), ["ctmc"]
+    for k in range(6):
+        into = f"[t{k}] true -> {model.rates['t0'] if k == 0 else 1} : (q{k}'=min(q{k}+1,9));"
+        lines.append(
+            f"module m{k} q{k} : [0..9]; {into} [t{k + 1}] q{k}>0 -> {model.rates[f't{k + 1}']} :"
+            f" (q{k}'=q{k}-1); endmodule"
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        (Path(folder) / "m.sm").write_text("\n".join(lines))
+        program, before = (
+            stormpy.parse_prism_program(f"{folder}/m.sm", prism_compat=True),
+            peak_megabytes(),
+        )
+    formula = stormpy.parse_properties_for_prism_program("LRA=? [q5=0]", program)
+    value, seconds = timed(
+        lambda: stormpy.model_checking(stormpy.build_model(program, formula), formula[0]).at(0)
+    )
+    above = peak_megabytes() - before
+    return f"{abs(value - model.marginal(5)[0]):.0e} off", seconds, above
+
+
+def in_train(make, count, size, moves):
+    model = make(count, size)
+    (_, info), seconds = timed(lambda: model.stationary(format="tt", full_output=True))
+    peak, lengths = peak_megabytes(), np.arange(size)
+    means, run = (
+        np.array([model.reward({k: lengths}, format="tt") for k in range(count)]),
+        model.simulate(moves, rng=0),
+    )
+    drawn, widths = np.array(
+        [run.reward({k: lengths}, confidence=1 - 0.01 / count) for k in range(count)]
+    ).T
+    exact = (
+        max(abs(means[k] / tandem(5).reward({k: lengths}) - 1) for k in range(5))
+        if make is tandem
+        else None
+    )
+    return (
+        info.residual,
+        max(info.ranks),
+        seconds,
+        peak,
+        exact,
+        f"{np.sum(abs(means - drawn) <= widths)} of {count}",
+        f"{np.max(widths / drawn):.1%}",
+    )
+
+
+def run():
+    rows = [
+        ["kronmap, 10^6 states", *alone(ours, 6)],
+        ["SciPy CSR and BiCGSTAB", *alone(by_scipy, "bicgstab")],
+        ["Storm, at its default precision", *alone(by_storm)],
+        ["kronmap, 10^7 states", *alone(ours, 7)],
+    ]
+    trains = [
+        ["12 in tandem, 10^12 states", *alone(in_train, tandem, 12, 10, 10**8)[:-1]],
+        ["24 with overflow, 16^24 states", *alone(in_train, overflow, 24, 16, 2 * 10**7)[:-1]],
+    ]
+    return (
+        table(
+            [
+                "tandem queues of 10 states",
+                "residual",
+                "seconds",
+                "MB above the imports",
+                "peak MB",
+            ],
+            rows,
+        )
+        + "\n"
+        + table(
+            [
+                "tensor train",
+                "residual",
+                "rank",
+                "seconds",
+                "peak MB",
+                "error of the first five means",
+                "means inside simultaneous 99 % intervals",
+                "widest interval",
+            ],
+            trains,
+        )
+    )

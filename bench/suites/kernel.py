@@ -1,0 +1,224 @@
+"""The vector-Kronecker product beside its peers, and as a share of the machine's roofline."""
+
+import math
+import os
+import tempfile
+from functools import partial
+
+import numpy as np
+from measuring import ROOT, alone, peak_megabytes, table, timed
+from scipy.stats import gmean
+
+import kronmap as km
+from kronmap.linalg.benchmark import median_times, merged, numpy_product
+
+DENSE = {
+    f"{n}^{k}": [n] * k
+    for n, k in ((2, 20), (3, 13), (4, 10), (5, 8), (8, 7), (15, 5), (32, 4), (128, 3), (4, 12))
+} | {"2,3,...,17": [2, 3, 5, 7, 11, 13, 17]}
+SMALL = {"4^5": [4] * 5, "5^3": [5] * 3, "3^4": [3] * 4}
+LIBRARIES = ["pykronecker", "PyLops", "TensorLy"]
+
+
+def libraries(factors, x):
+    import pylops
+    from pykronecker import KroneckerProduct
+    from tensorly.tenalg import multi_mode_dot
+
+    def nested(parts):  # A balanced tree is PyLops's fastest form.
+        half = len(parts) // 2
+        return (
+            pylops.Kronecker(nested(parts[:half]), nested(parts[half:]))
+            if half
+            else pylops.MatrixMult(parts[0])
+        )
+
+    turned = [np.ascontiguousarray(f.T) for f in factors]
+    product, tree, tensor = (
+        KroneckerProduct(turned),
+        nested(turned),
+        x.reshape([len(f) for f in factors]),
+    )
+    calls = {
+        "pykronecker": lambda: product @ x,
+        "PyLops": lambda: tree @ x,
+        "TensorLy": lambda: multi_mode_dot(tensor, turned).ravel(),
+    }
+    if timed(calls["PyLops"])[1] > 1.0:  # Too slow to repeat.
+        calls["PyLops"] = timed(calls["PyLops"])[1] if len(x) < 2**22 else None
+    return calls
+
+
+def fastkron(orders):
+    """Run apart, as it ends the process on some shapes."""
+    from pyfastkron import fastkronnumpy
+
+    rng = np.random.default_rng(0)
+    factors, x = (
+        [rng.standard_normal((n, n)) for n in orders],
+        rng.standard_normal((1, math.prod(orders))),
+    )
+    A, call = km.kron(*factors), partial(fastkronnumpy.gemkm, x, factors)
+    assert np.allclose(call(), x @ A, atol=1e-9 * np.abs(x @ A).max())
+    ours, theirs = median_times([lambda: x[0] @ A, call], 3, 0.05)
+    return (theirs / ours,)
+
+
+def race(ours, peers, threads):
+    """Return our time, and each peer's over ours. Every peer's result is checked."""
+    wanted, calls = ours(), {name: call for name, call in peers.items() if callable(call)}
+    for name, call in calls.items():
+        assert np.abs(np.ravel(call()) - wanted).max() < 1e-10 * np.abs(wanted).max(), name
+    mine, *others = median_times([ours, *calls.values()], 3, 0.12 * (threads > 1))
+    times = {name: time for name, time in peers.items() if isinstance(time, float)} | dict(
+        zip(calls, others, strict=True)
+    )
+    ratios = {name: time / mine for name, time in times.items()}
+    return mine, ratios | {
+        "NumPy": min((r for name, r in ratios.items() if "NumPy" in name), default=None)
+    }
+
+
+def tuned(x, terms):
+    return {
+        f"NumPy {n}": partial(
+            lambda groups: (
+                sum(numpy_product(x, g) for g in groups)
+                if len(groups) > 1
+                else numpy_product(x, groups[0])
+            ),
+            [merged(t, n) for t in terms],
+        )
+        for n in (16, 32)
+    }
+
+
+def one_pass_each(x, factors):
+    y, left = np.zeros_like(x), 1
+    for f in factors:
+        view = x.reshape(left, len(f), -1)
+        y += (view[:, :, 0] @ f if view.shape[2] == 1 else f.T @ view).ravel()
+        left *= len(f)
+    return y
+
+
+def all_cases(threads):
+    from cases import tandem
+
+    rng, found = np.random.default_rng(0), {}
+    M, big = rng.random((1500, 1500)), rng.random((2, 2**24))
+    gemm, copy = median_times([lambda: M @ M, lambda: np.copyto(big[0], big[1])])
+    gemm, copy = 2 * 1500**3 / gemm, 2 * big[0].nbytes / copy
+    for name, orders in (DENSE | SMALL).items():
+        factors, x = (
+            [rng.standard_normal((n, n)) for n in orders],
+            rng.standard_normal(math.prod(orders)),
+        )
+        A = km.kron(*factors)
+        peers = tuned(x, [factors]) | timed(partial(libraries, factors, x))[0]
+        if name in SMALL:
+            groups, matrix = [merged(factors, n) for n in (16, 32)], A.to_sparse()
+            peers |= {
+                f"NumPy {n}": lambda g=g, x=x: numpy_product(x, g)
+                for n, g in zip((16, 32), groups, strict=True)
+            } | {"CSR": matrix.T.tocsr().__matmul__}
+            peers["CSR"] = partial(peers["CSR"], x)
+        time, ratios = race(lambda x=x, A=A: x @ A, peers, threads)
+        found[name] = time, ratios, 2 * len(x) * sum(orders) / time / gemm
+    for n, k in ((2, 20), (4, 10), (10, 6)):
+        factors, x = list(rng.standard_normal((k, n, n))), rng.standard_normal(n**k)
+        A = km.kronsum(*factors)
+        peers = {
+            "NumPy": partial(one_pass_each, x, factors),
+            "CSR": partial(A.T.to_sparse().__matmul__, x),
+        }
+        found[f"sum {n}^{k}"] = *race(partial(A.__rmatmul__, x), peers, threads), None
+    terms, x = [list(t) for t in rng.standard_normal((8, 8, 5, 5))], rng.standard_normal(5**8)
+    found["8 products 5^8"] = (
+        *race(partial(sum(km.kron(*t) for t in terms).__rmatmul__, x), tuned(x, terms), threads),
+        None,
+    )
+    Q, x = tandem(7).generator, rng.random(10**7)
+    matrix = Q.T.to_sparse(max_entries=10**9)
+    found["7 tandem queues"] = (
+        *race(partial(Q.__rmatmul__, x), {"CSR": partial(matrix.__matmul__, x)}, threads),
+        None,
+    )
+    share = (Q.nbytes + Q.explain().table_bytes) / (
+        matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
+    )
+    return found, gemm, copy, share
+
+
+def largest():
+    A, x = km.kron(*np.random.default_rng(0).random((14, 4, 4))), np.ones(2**28)
+    before = peak_megabytes()
+    return timed(lambda: x @ A)[1], (peak_megabytes() - before) / 2048
+
+
+def first_call():
+    np.ones(16) @ km.kron(*np.ones((2, 4, 4)))
+    return (timed(lambda: np.ones(19**4) @ km.kron(*np.ones((4, 19, 19))))[1],)
+
+
+def plot(results):
+    from matplotlib.figure import Figure
+
+    figure = Figure((9, 3.6), layout="constrained")
+    for ax, (threads, (found, *_)) in zip(
+        figure.subplots(1, 2, sharey=True), results.items(), strict=True
+    ):
+        for peer in ["NumPy", *LIBRARIES, "FastKron"]:
+            ax.semilogy(
+                list(DENSE),
+                [found[name][1].get(peer) or np.nan for name in DENSE],
+                "o",
+                label=peer.replace("NumPy", "tuned NumPy"),
+            )
+        ax.axhline(1, color="black")
+        ax.set(title=f"{threads} thread(s)", ylabel="peer's time / kronmap's" * (threads == 1))
+        ax.tick_params("x", rotation=45)
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    figure.savefig(ROOT / "docs" / "images" / "kernel.png", dpi=90)
+
+
+def run():
+    results, text = {threads: alone(all_cases, threads, threads=threads) for threads in (1, 2)}, ""
+    for threads, (found, gemm, copy, _, _) in results.items():
+        for name, orders in DENSE.items():
+            try:
+                found[name][1]["FastKron"] = alone(fastkron, orders, threads=threads)[0]
+            except Exception as error:
+                print(f"FastKron fails on {name}: {error!r}")
+        peers = ["NumPy", *LIBRARIES, "FastKron", "CSR"]
+        rows = [
+            [
+                name,
+                1e3 * time,
+                *(ratios.get(peer) for peer in peers),
+                share and f"{share:.0%}",
+                results[1][0][name][0] / time if threads > 1 else None,
+            ]
+            for name, (time, ratios, share) in found.items()
+        ]
+        fastest = gmean(
+            [min(found[name][1].get(peer, np.inf) for peer in LIBRARIES) for name in DENSE]
+        )
+        text += (
+            f"**{threads} thread(s).** GEMM runs at {gemm / 1e9:.0f} GFLOP/s, and one thread copies"
+            f" {copy / 1e9:.0f} GB/s. On the ten dense cases, the geometric mean is"
+            f" {gmean([found[name][1]['NumPy'] for name in DENSE]):.2f} times tuned NumPy, and"
+            f" {fastest:.1f} times the fastest of the three Python"
+            f" libraries.\n\n{table(['case', 'ms', *peers, 'of GEMM', 'over 1 thread'], rows)}\n"
+        )
+    plot(results)
+    with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
+        cold, warm = alone(first_call)[0], alone(first_call)[0]
+    del os.environ["NUMBA_CACHE_DIR"]
+    seconds, vectors, _ = alone(largest)
+    return (
+        f"{text}![Each peer's time over kronmap's](images/kernel.png)\n\nThe tandem descriptor"
+        f" takes {results[1][3]:.2%} of the memory of its CSR matrix. A product with 2^28 entries"
+        f" takes {seconds:.1f} s and {vectors:.2f} vectors of new memory, the result included. A"
+        f" new factor order compiles in {cold:.2f} s; a second process needs {warm:.2f} s.\n"
+    )

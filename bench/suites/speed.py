@@ -1,0 +1,85 @@
+"""The speed of fitting, sampling and reading, beside hmmlearn, BuTools, NumPy and Polars."""
+
+import tempfile
+from functools import partial
+
+import numpy as np
+import polars as pl
+from measuring import alone, table, timed
+
+import kronmap as km
+from kronmap.fitting.em import Run, maximise
+from kronmap.fitting.expectation import LocalRows
+from kronmap.fitting.first_branches import column_shape
+from kronmap.fitting.starts import Recipe, start
+from kronmap.linalg.benchmark import median_times
+
+
+def fit_time(rows):
+    km.fit(km.example_trace(600), regimes=2)  # Loads the compiled code.
+    trace = km.example_trace(rows)
+    return (timed(lambda: km.fit(trace))[1],)
+
+
+def em_pass(values, states):
+    shapes = [
+        column_shape(*np.unique(x, return_counts=True), "x", None, None, 16, True) for x in values.T
+    ]
+    run, rows = (
+        Run(start(values, shapes, Recipe(1, 0, 1, states), 0), partial(maximise, shapes)),
+        LocalRows(values, shapes),
+    )
+    return median_times([partial(run.step, rows)])[0]
+
+
+def one_thread():
+    from hmmlearn.hmm import GaussianHMM
+    from line_solver.lib.thirdparty.butools.fitting import MAPFromTrace
+
+    values, rows = km.example_trace(20_000).values, []
+    for states in (8, 32):
+        hidden = GaussianHMM(states, n_iter=1, implementation="scaling").fit(np.log(values))
+        hidden.set_params(init_params="", n_iter=5, tol=-np.inf)
+        ours, theirs = em_pass(values, states), timed(partial(hidden.fit, np.log(values)))[1] / 5
+        rows.append(
+            [f"EM pass, {states} states, 20,000 x 3", "hmmlearn", 1e3 * ours, theirs / ours]
+        )
+    once, thrice = (
+        timed(partial(MAPFromTrace, values[:, 0], [1] * 8, maxIter=n, stopCond=0))[1]
+        for n in (1, 3)
+    )
+    ours = em_pass(values[:, :1], 8)
+    rows.append(
+        [
+            "EM pass, 8 states, 20,000 x 1",
+            "BuTools `MAPFromTrace`",
+            1e3 * ours,
+            (thrice - once) / 2 / ours,
+        ]
+    )
+    model, rng = km.fit(values).model, np.random.default_rng(0)
+    ours, theirs = median_times(
+        [partial(model.sample, 10**6), partial(rng.gamma, 3.0, size=(10**6, 3))]
+    )
+    return ([*rows, ["Sampling 10^6 x 3", "NumPy's `gamma`", 1e3 * ours, theirs / ours]],)
+
+
+def reading():
+    frame = km.example_trace(10**7).to_polars()
+    with tempfile.TemporaryDirectory() as folder:
+        for name, part in (("dates", frame.drop("gap")), ("numbers", frame.drop("time"))):
+            part.write_csv(path := f"{folder}/t.csv")
+            ours, theirs = median_times(
+                [partial(km.read_trace, path), partial(pl.read_csv, path, try_parse_dates=True)], 2
+            )
+            yield [f"Reading 10^7 rows of CSV, {name}", "Polars", 1e3 * ours, theirs / ours]
+
+
+def run():
+    rows = [*alone(one_thread, threads=1)[0], *reading()]
+    fits = [[f"{n:,} x 3", *alone(fit_time, n)] for n in (20_000, 10**6, 10**7)]
+    return (
+        table(["default fit", "seconds", "peak MB"], fits)
+        + "\n"
+        + table(["task", "peer", "ms", "peer's time / ours"], rows)
+    )

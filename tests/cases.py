@@ -1,0 +1,149 @@
+"""Models that several tests share, and dense computations straight from the definitions."""
+
+import math
+import os
+import subprocess
+import sys
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+
+import kronmap as km
+
+ROOT = Path(__file__).parent.parent
+ARRIVALS = km.MAP(
+    [[-0.542, 0.003, 0], [0.04, -0.23, 0.01], [0, 0.001, -2.269]],
+    [[0.021, 0, 0.518], [0, 0.17, 0.01], [0.004, 0.005, 2.259]],
+)
+SERVICE = km.MAP([[-10, 0], [0, -2.22]], [[7.5, 2.5], [0.4, 1.82]])
+
+
+def python(*arguments, env=(), **options):
+    paths = os.pathsep.join([str(ROOT), str(ROOT / "kernels")])
+    full = os.environ | {"PYTHONPATH": paths} | dict(env)
+    return subprocess.run(
+        [sys.executable, *arguments], env=full, capture_output=True, text=True, **options
+    )
+
+
+def stochastic(rng, m, n):
+    return rng.dirichlet(np.full(n, 0.7), m)
+
+
+def random_map(rng, n, rate=1.0):
+    D0, D1 = rng.random((2, n, n)) ** 2 * rng.lognormal(0, 0.7, (2, n, 1))
+    process = km.MAP(D0, D1, repair=True)
+    return process.scaled(process.rate() / rate)
+
+
+def random_ph(rng, n):
+    return random_map(rng, n).marginal()
+
+
+def null(Q):
+    x = scipy.linalg.null_space(np.asarray(Q).T)[:, 0]
+    return x / x.sum()
+
+
+def kron(*matrices):
+    return reduce(np.kron, matrices)
+
+
+class DenseMDMAP:
+    def __init__(self, columns, G):
+        self.A, self.G = columns, G
+        self.H = [self.moment(k, 0) for k in range(len(columns))]
+        self.P = kron(*self.H) @ G
+        self.pi = null(self.P - np.eye(len(G)))
+
+    def moment(self, k, m):
+        M = np.linalg.inv(-self.A[k])
+        return math.factorial(m) * np.linalg.matrix_power(M, m + 1) @ np.diag(-self.A[k].sum(1))
+
+    def cdf(self, k, x):
+        return (np.eye(len(self.A[k])) - scipy.linalg.expm(self.A[k] * x)) @ self.H[k]
+
+    def pdf(self, k, x):
+        return scipy.linalg.expm(self.A[k] * x) @ np.diag(-self.A[k].sum(1))
+
+    def row(self, ports):
+        return kron(*(ports.get(k, H) for k, H in enumerate(self.H))) @ self.G
+
+    def expect(self, k, l, left, right, lag):
+        if lag == 0:
+            return (self.pi @ self.row({k: left, l: right})).sum()
+        between = np.linalg.matrix_power(self.P, lag - 1)
+        return (self.pi @ self.row({k: left}) @ between @ self.row({l: right})).sum()
+
+    def loglik(self, rows):
+        steps = (self.row({k: self.pdf(k, x) for k, x in enumerate(row)}) for row in rows)
+        return np.log(reduce(np.matmul, steps, self.pi).sum())
+
+
+def coupled(kind, rng, sizes=(2, 3, 2)):
+    """Return a small model whose columns have cycles, and its dense twin."""
+    A, n = [np.array(random_ph(rng, m).A) for m in sizes], math.prod(sizes)
+    if kind == "regimes":  # The twin copies the first column's phases for each regime.
+        P, mixes = stochastic(rng, 3, 3), [stochastic(rng, 3, m) for m in sizes]
+        G = np.block(
+            [
+                [P[s, t] * np.tile(kron(*(mix[t] for mix in mixes)), (n, 1)) for t in range(3)]
+                for s in range(3)
+            ]
+        )
+        return km.MDMAP(A, km.Regimes(P, mixes)), DenseMDMAP([np.kron(np.eye(3), A[0]), *A[1:]], G)
+    factors = [[stochastic(rng, m, m) for m in sizes] for _ in range(2)]
+    if kind == "product":
+        G, coupling = (
+            0.3 * kron(*factors[0]) + 0.7 * kron(*factors[1]),
+            km.ProductForm([0.3, 0.7], factors),
+        )
+    elif kind == "train":
+        links = [stochastic(rng, 2 if k else 1, 2) for k in range(len(sizes))]
+        G = sum(
+            math.prod(link[a, b] for link, a, b in zip(links, (0, *path), path, strict=False))
+            * kron(*(factors[r][k] for k, r in enumerate(path)))
+            for path in np.ndindex(*[2] * len(sizes))
+        )
+        coupling = km.TrainForm(links, list(zip(*factors, strict=True)))
+    elif kind == "periodic":
+        A[0] = np.diag([-1.0, -5.0])
+        G = coupling = np.kron([[0, 1], [1, 0]], stochastic(rng, n // 2, n // 2))
+    else:
+        G = coupling = stochastic(rng, n, n)
+    return km.MDMAP(A, coupling), DenseMDMAP(A, G)
+
+
+COUPLINGS = ["explicit", "periodic", "product", "train", "regimes"]
+
+
+def tandem(count, size=10, load=0.8):
+    queues = [km.Component.queue(size - 1, f"t{k}", f"t{k + 1}") for k in range(count)]
+    rates = {"t0": load} | {f"t{k + 1}": 1 + 0.02 * (k % 3 - 1) for k in range(count)}
+    return km.compose(queues, sync=[f"t{k}" for k in range(1, count)], rates=rates)
+
+
+def overflow(count, size):
+    """A customer who finds a queue full tries the following ones."""
+    up, full = np.eye(size, k=1), np.diag(np.arange(size) == size - 1) * 1.0
+    rates = {
+        f"{i}>{j}": rate
+        for i, rate in enumerate(np.linspace(1.2, 0.7, count))
+        for j in range(i, count)
+    }
+    parts = [
+        km.Component(
+            np.eye(size)[0],
+            {f"{i}>{j}": up if j == k else full for i in range(k + 1) for j in range(k, count)},
+            up.T,
+        )
+        for k in range(count)
+    ]
+    return km.compose(parts, sync=rates, rates=rates)
+
+
+def banded(K):
+    distance = np.abs(np.subtract.outer(np.arange(K), np.arange(K)))
+    return np.where(distance, 0.5 * 0.6 ** (distance - 1.0), 1)

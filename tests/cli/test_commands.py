@@ -1,0 +1,142 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from cases import ROOT, python
+
+import kronmap as km
+from kronmap.cli import main
+
+SPEC = """R0 = [[1, 0.6], [0.6, 1]]
+[columns.gap]
+distribution = "expon"
+mean = 2
+[columns.work]
+distribution = "lognorm"
+s = 0.5
+"""
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch, example_fit):
+    monkeypatch.chdir(tmp_path)
+    km.write_trace(example_fit[0], "t.csv")
+    km.save(example_fit[1], "m.json")
+
+    def command(line, status=0):
+        with pytest.raises(SystemExit) as ended:
+            main(line.split())
+        out, err = capsys.readouterr()
+        assert ended.value.code == status, err
+        return err if status else json.loads(out) if "--json" in line else out
+
+    return command
+
+
+def test_fit_show_and_sample_agree(run):
+    fit = run(
+        "fit t.csv --columns gap,bytes --regimes 4 --until 2026-01-05T09:01 -o new.json --json"
+    )
+    assert fit["names"] == ["gap", "bytes"]
+    assert fit["rows"] < 4000
+    run("sample new.json -n 3e5 -o s.csv --seed 1")
+    shown, drawn = run("show new.json --json"), km.read_trace("s.csv")
+    assert drawn.mean() == pytest.approx(shown["mean"], rel=0.03)
+    assert drawn.correlation(1) == pytest.approx(np.array(shown["R1"]), abs=0.02)
+    assert run("check new.json s.csv --json")["mean"]["trace"] == pytest.approx(drawn.mean())
+    assert "R1" in run("show new.json")
+
+
+def test_queue_tables_and_targets(run):
+    rows = run("queue t.csv --work service=2,bytes=1e-6 --servers 1 2 --arrival-scale 1,4 --json")[
+        "rows"
+    ]
+    assert [(row["servers"], row["stable"]) for row in rows] == [
+        (1, False),
+        (1, False),
+        (2, True),
+        (2, False),
+    ]
+    assert rows[2]["wait"]["mean"] > rows[2]["independent"]["wait"]["mean"]
+    assert "projected" in run("queue m.json --service constant:0.01")
+    assert (
+        run("queue t.csv --work service --target wait:p99=0.01 --json")["rows"][0]["achieved"]
+        <= 0.01
+    )
+
+
+def test_build_export_and_bench(run, tmp_path):
+    (tmp_path / "s.toml").write_text(SPEC)
+    assert run("build s.toml -o b.json --json")["targets_met"]
+    assert km.load("b.json").mean() == pytest.approx([2, np.exp(0.125)])
+    run("export b.json -o b.mat")
+    assert run("show b.mat --json")["rate"] == pytest.approx(0.5)
+    assert run("bench 3x4^3 --json")["rows"][0]["ratio"] > 0
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("fit nowhere.csv", "nowhere.csv"),
+        ("fit t.csv --columns byte", "Did you mean"),
+        ("fit t.csv --kind bytes", "COL=KIND"),
+        ("fit t.csv -o no/m.json", "folder"),
+        ("fit t.csv -o t.csv", "is the input"),
+        ("fit t.csv --limit columns=2", "limit"),
+        ("show t.csv", "no model file"),
+        ("sample m.json", "-n"),
+        ("sample m.json -n 1e15", "MiB"),
+        ("queue m.json --work nope", "nope"),
+        ("queue m.json --work service --target p99", "p99=5"),
+        ("build t.csv", "t.csv"),
+        ("export m.json -o x.txt", ".mat"),
+    ],
+)
+def test_bad_input_gets_one_line(run, line, words):
+    assert words in run(line, 2).splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("fault", "status"), [(OSError(28, "No space left on device"), 1), (KeyboardInterrupt(), 130)]
+)
+def test_an_old_file_survives_a_failed_write(run, tmp_path, monkeypatch, fault, status):
+    def fail(_):
+        raise fault
+
+    before = (tmp_path / "t.csv").read_bytes()
+    monkeypatch.setattr(os, "fsync", fail)
+    run("sample m.json -n 10 -o t.csv", status)
+    assert (tmp_path / "t.csv").read_bytes() == before
+    assert sorted(os.listdir()) == ["m.json", "t.csv"]
+
+
+def test_pipes(run, tmp_path):
+    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "kernels")])}
+    command = [sys.executable, "-m", "kronmap.cli", "sample", "m.json", "-n", "1e6", "--seed", "1"]
+    with subprocess.Popen(
+        command, env=env, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as process:
+        assert process.stdout.readline() == b"gap,bytes,service\n"
+        process.stdout.close()
+        assert process.stderr.read() == b""
+    assert (
+        "replayed"
+        in python(
+            "-m",
+            "kronmap.cli",
+            "queue",
+            "-",
+            "--work",
+            "service",
+            input=(tmp_path / "t.csv").read_text(),
+        ).stdout
+    )
+
+
+def test_help_imports_nothing_heavy():
+    done = python("-X", "importtime", "-m", "kronmap.cli", "--help")
+    assert "fit" in done.stdout
+    assert not [name for name in ("numba", "scipy", "numpy", "polars") if name in done.stderr]

@@ -1,0 +1,162 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import polars as pl
+import pytest
+from cases import ARRIVALS, stochastic
+
+import kronmap as km
+
+
+def fitted(values, **options):
+    trace = values if isinstance(values, km.Trace) else km.Trace(values)
+    fit = km.fit(trace, **options)
+    assert fit.model.mean() == pytest.approx(trace.mean(), rel=0.01)
+    assert np.sqrt(fit.model.var()) == pytest.approx(np.sqrt(trace.var()), rel=0.03)
+    assert np.isfinite(fit.model.loglik(trace))
+    return fit
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "azure-llm-code.csv",
+        "nasa-ipsc.swf.gz",
+        "bellcore-paug89.txt",
+        "irish-wind.csv",
+        "geyser.csv",
+    ],
+)
+def test_real_traces(data, name):
+    trace = km.read_trace(data / name)
+    fit = fitted(trace)
+    assert not [text for text in fit.comparison.misses if not text.startswith("With")]
+    for lag in (0,) if "nasa" in name else (0, 1):
+        assert fit.model.correlation(lag) == pytest.approx(trace.correlation(lag), abs=0.05)
+    if "nasa" in name:
+        assert set(fit.model.sample(10**5, rng=0)[:, 2]) <= set(trace["processors"])
+        assert "daily cycle" in " ".join(fit.warnings)
+    for utilization in (0.5, 0.8) if "gap" in trace.names else ():
+        solved, replayed = (
+            km.workload_queue(side, work=1, utilization=utilization) for side in (fit.model, trace)
+        )
+        assert 0.75 < solved.wait.mean() / replayed.wait.mean() < 1.3
+
+
+def test_a_known_model_is_learned(rng):
+    columns = [km.Branches([0.2, 1, 6], [1, 3, 2]), km.Branches([1, 5], [8, 2])]
+    true = km.MDMAP(
+        columns,
+        km.Regimes(
+            0.9 * np.eye(4) + 0.1 * stochastic(rng, 4, 4),
+            [stochastic(rng, 4, 3), stochastic(rng, 4, 2)],
+        ),
+    )
+    model, fresh = fitted(true.sample(10**5, rng=0)).model, true.sample(10**5, rng=1)
+    assert (true.loglik(fresh) - model.loglik(fresh)) / len(fresh) < 0.01
+
+
+def test_the_result_does_not_depend_on_unit_or_threads(example_fit):
+    trace, fit = example_fit
+    with ThreadPoolExecutor(1) as pool:
+        assert np.array_equal(
+            km.fit(trace, regimes=8, executor=pool).model.correlation(1), fit.model.correlation(1)
+        )
+    rows = np.random.default_rng(0).lognormal(size=(400, 2)).cumsum(axis=1)
+    a, b = km.fit(rows).model, km.fit(rows * [1e-9, 1e9]).model
+    assert b.correlation(0) == pytest.approx(a.correlation(0), abs=1e-6)
+
+
+def test_a_coarse_clock_keeps_its_zeros(rng):
+    gaps = np.diff(np.floor(np.cumsum(rng.exponential(0.1, 3000))))
+    assert fitted(gaps, regimes=4).model.marginal(0).cdf(0) == pytest.approx(np.mean(gaps == 0))
+    assert isinstance(
+        fitted(gaps * rng.lognormal(size=2999), regimes=4).model.to_map(), km.BatchMAP
+    )
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda x: np.append(x, 1e6),
+        lambda x: 100 + x,
+        lambda x: np.ceil(3 * x) + (x > 3) * np.arange(len(x)),
+        lambda x: x[:30],
+    ],
+)
+def test_awkward_columns(rng, change):
+    fitted(change(rng.exponential(size=900)), regimes=4)
+
+
+def test_a_copied_column_is_nearly_reached(rng):
+    x = rng.lognormal(0, 1.5, 3000)
+    fit = fitted(np.column_stack([x, x]))
+    assert fit.model.correlation(0)[0, 1] > 0.85
+    assert "out of reach" in " ".join(fit.warnings)
+
+
+@pytest.mark.parametrize("place", [0.5, 0.98])
+def test_a_step_in_the_load_is_named(rng, place):
+    gaps = rng.exponential(size=5000) * np.where(np.arange(5000) < 5000 * place, 1, 6)
+    assert "drifts" in " ".join(fitted(gaps, regimes=8).warnings)
+
+
+def test_a_steady_trace_gets_no_warning(rng):
+    assert fitted(rng.gamma(2, size=(5000, 2)), regimes=4).warnings == []
+
+
+def test_categories_and_whole_numbers(rng):
+    who = rng.random(3000) < 0.3
+    frame = pl.DataFrame(
+        {
+            "gap": rng.exponential(size=3000),
+            "size": np.ceil(rng.gamma(4, 20 + 60 * who)),
+            "who": np.where(who, "big", "small"),
+        }
+    )
+    model = km.fit(frame, kinds={"who": "category"}, regimes=4).model
+    sample = model.generate(20_000, rng=0).to_polars()
+    assert (sample["size"] % 1 == 0).all()
+    assert sample.filter(who="big")["size"].mean() == pytest.approx(320, rel=0.1)
+    assert model.to_map(marks="who").rate("big") * model.mean()[0] == pytest.approx(
+        who.mean(), abs=1e-3
+    )
+    solved, simulated = (
+        km.workload_queue(model, work="size", utilization=0.6, method=m, rng=0)
+        for m in (None, "simulated")
+    )
+    assert solved.sojourn_by_class["big"].mean() == pytest.approx(
+        simulated.sojourn_by_class["big"].mean(), rel=0.03
+    )
+
+
+def test_a_bound_on_the_order():
+    gaps = ARRIVALS.sample(20_000, rng=0)
+    process = km.fit(gaps, order=3).model.to_map()
+    assert process.order <= 3
+    assert process.loglik(gaps) > ARRIVALS.loglik(gaps) - 40
+
+
+@pytest.mark.parametrize("method", ["joint", "two-step", "als", "regimes"])
+def test_the_paper_s_methods_fit_a_trace(example_fit, method):
+    trace = km.Trace(example_fit[0].values[:, 1:])
+    assert fitted(trace, method=method, branches=8).model.correlation(0) == pytest.approx(
+        trace.correlation(0), abs=0.06
+    )
+
+
+def test_a_time_limit_and_a_changed_trace_are_reported(example_fit):
+    trace, fit = example_fit
+    assert "time limit" in " ".join(km.fit(trace, time_limit=1e-3).warnings)
+    assert "mean of 'gap'" in " ".join(
+        km.compare(fit.model, trace.assign(gap=2 * trace["gap"])).misses
+    )
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [(np.ones(99), "constant"), (np.arange(5.0), "Too few"), ([1, -1] * 40, "Row 1")],
+)
+def test_what_cannot_be_fitted_is_refused(rows, words):
+    with pytest.raises(km.TraceError, match=words):
+        km.fit(rows)

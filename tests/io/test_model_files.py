@@ -1,0 +1,134 @@
+import contextlib
+import json
+import pickle
+import re
+
+import numpy as np
+import pytest
+import scipy.io
+from cases import ARRIVALS, COUPLINGS, ROOT, SERVICE, coupled, tandem
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import kronmap as km
+from kronmap.models.description import describe
+
+FIXTURES = ROOT / "tests" / "fixtures" / "version-1"
+
+
+def models():
+    rng, column = np.random.default_rng(0), km.Branches([0, 1], [np.inf] * 2, labels=["a", "=b"])
+    mixed = km.Branches([0, 2, 5], [np.inf, 3, np.inf], resolution=1, whole=True)
+    return {kind: coupled(kind, rng)[0] for kind in COUPLINGS} | {
+        "branches": km.MDMAP(
+            [mixed, column],
+            km.Regimes([[1]], [[[0.25, 0.25, 0.5]], [[0.5, 0.5]]]),
+            names=["gap", "who"],
+        ),
+        "ph": SERVICE.marginal(),
+        "hyper-erlang": km.PH.erlang(3),
+        "mixture": mixed.distribution([0.25, 0.25, 0.5]),
+        "me": SERVICE.marginal().similar([[2, -1], [0, 1]]),
+        "map": ARRIVALS,
+        "rap": SERVICE.similar([[2, -1], [0, 1]]),
+        "superposition": km.superpose(ARRIVALS, SERVICE),
+        "batch": km.BatchMAP([[-3]], [[[1]], [[2]]]),
+        "marked": km.MarkedMAP([[-3]], {"a": [[1]], "b": [[2]]}),
+        "component": km.Component.queue(2, "a", "b"),
+        "composition": km.compose(
+            [tandem(2, 3).hide("t1"), km.Component.queue(1, "t2", "out")], sync=["t2"]
+        ),
+    }
+
+
+def figures(model):
+    if isinstance(model, km.Component | km.Composition):
+        return km.compose([model]).generator.to_dense().ravel()
+    return np.nan_to_num(
+        np.concatenate(
+            [
+                np.ravel(v)
+                for k, v in describe(model).items()
+                if k in ("mean", "p99", "R0", "R1", "rate")
+            ]
+        )
+    )
+
+
+@pytest.mark.parametrize(("name", "model"), models().items())
+def test_files_of_version_1_and_new_ones_open_whole(name, model, tmp_path):
+    km.save(model, tmp_path / "m.json.gz")
+    for twin in (
+        km.load(FIXTURES / f"{name}.json"),
+        km.load(tmp_path / "m.json.gz"),
+        pickle.loads(pickle.dumps(model)),
+    ):
+        assert type(twin) is type(model)
+        assert figures(twin) == pytest.approx(figures(model), abs=1e-12)
+    km.save(km.load(FIXTURES / f"{name}.json"), tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(
+        (FIXTURES / f"{name}.json").read_text()
+    )
+
+
+@settings(max_examples=400)
+@given(
+    st.sampled_from(sorted(models())),
+    st.integers(0, 10**6),
+    st.sampled_from(
+        ["", "-1", "0", "3", "1e308", "null", "[]", "[[]]", '"x"', "99999999999", "{}"]
+    ),
+)
+def test_a_damaged_file_gives_a_model_or_our_error(tmp_path, name, place, junk):
+    parts = re.split(r'("[^"]*"|[-\d.e]+|\[[^\[\]]*\])', (FIXTURES / f"{name}.json").read_text())
+    parts[place % (len(parts) // 2) * 2 + 1] = junk
+    (tmp_path / "m.json").write_text("".join(parts))
+    with contextlib.suppress(km.KronmapError), np.errstate(all="ignore"):
+        assert hasattr(km.load(tmp_path / "m.json"), "__repr__")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("[" * 10**5, "nesting"),
+        ('{"format":"kronmap","version":9,"model":{}}', "newer"),
+        ('{"format":', "damaged"),
+        ("", "empty"),
+    ],
+)
+def test_bad_files_are_named(tmp_path, text, words):
+    (tmp_path / "m.json").write_text(text)
+    with pytest.raises(km.KronmapError, match=f"m.json.*{words}"):
+        km.load(tmp_path / "m.json")
+
+
+@pytest.mark.parametrize("suffix", ["mat", "R"])
+@pytest.mark.parametrize("name", ["map", "rap", "ph", "me", "batch", "superposition"])
+def test_other_tools_formats_round_trip(tmp_path, name, suffix):
+    km.export(models()[name], tmp_path / f"m.{suffix}")
+    assert figures(km.import_model(tmp_path / f"m.{suffix}")) == pytest.approx(
+        figures(models()[name])
+    )
+
+
+def test_line_reads_our_map(tmp_path):
+    butools = pytest.importorskip(
+        "line_solver.lib.thirdparty.butools.map", reason="line-solver is not installed"
+    )
+    km.export(ARRIVALS, tmp_path / "m.mat")
+    D0, D1 = map(np.matrix, scipy.io.loadmat(tmp_path / "m.mat")["MAP"][0])
+    assert np.ravel(butools.LagCorrelationsFromMAP(D0, D1, 2)) == pytest.approx(
+        ARRIVALS.acf([1, 2])
+    )
+
+
+def test_a_composition_goes_to_matrix_market_and_prism(tmp_path):
+    model = tandem(2, 3)
+    for suffix in ("mtx", "tra"):
+        km.export(model, tmp_path / f"m.{suffix}")
+    Q = model.generator.to_dense()
+    assert scipy.io.mmread(tmp_path / "m.mtx").toarray() == pytest.approx(Q)
+    i, j, rates = np.loadtxt(tmp_path / "m.tra", skiprows=1).T
+    assert rates == pytest.approx(Q[i.astype(int), j.astype(int)])
+    assert (tmp_path / "m.tra").read_text().startswith(f"9 {(Q > 0).sum()}\n")
+    assert (tmp_path / "m.sta").read_text().splitlines()[2] == "1:(0,1)"

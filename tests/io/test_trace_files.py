@@ -1,0 +1,180 @@
+import contextlib
+import gzip
+import io
+import json
+import zipfile
+
+import numpy as np
+import polars as pl
+import pytest
+import scipy.io
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import kronmap as km
+
+TIMES, SIZES = [0.5, 1.25, 4.0, 4.5, 9.75, 10.0], [1200, 30, 4500, 7, 88, 1500]
+WANTED = np.column_stack([np.diff(TIMES), SIZES[1:]])
+ROWS = [f"{t},{s}" for t, s in zip(TIMES, SIZES, strict=True)]
+CLEAN = "time,size\n" + "\n".join(ROWS) + "\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def run(content, name="t.csv", **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return km.read_trace(tmp_path / name, **options)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", "   "),
+        CLEAN.replace(",", " | "),
+        CLEAN.replace(",", ";").replace(".", ","),
+        CLEAN.replace("\n", "\r\n").encode("utf-16"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace("size", "Größe").encode("cp1252"),
+        "My export\n\n" + CLEAN,
+        "# note\n" + CLEAN.replace("\n4.0", "\n\n# more\n4.0"),
+        "# " + CLEAN,
+        CLEAN.replace("4500", '"4,500"').replace("1200", '"1,200"').replace("1500", '"1,500"'),
+        "time,size\ns,bytes\n" + "\n".join(ROWS),
+        "\n".join(ROWS),
+        "TIME,size\n" + "\n".join(ROWS[::-1]),
+        ",time,size,host\n" + "".join(f"{i},{row},web\n" for i, row in enumerate(ROWS)),
+        gzip.compress(CLEAN.encode(), mtime=0),
+        "".join(
+            json.dumps({"time": t, "size": s, "tags": {"a": 1}}) + "\n"
+            for t, s in zip(TIMES, SIZES, strict=True)
+        ),
+    ],
+    ids=str,
+)
+def test_files_as_people_save_them(read, content):
+    assert np.array_equal(read(content).values, WANTED)
+
+
+@pytest.mark.parametrize(
+    "kind", ["parquet", "xlsx", "npy", "npz", "mat", "zip", "pandas", "polars"]
+)
+def test_typed_formats(read, kind):
+    frame, out = pl.DataFrame({"time": TIMES, "size": SIZES}), io.BytesIO()
+    pandas = pytest.importorskip("pandas").DataFrame(frame.to_dict(as_series=False))
+    if kind in ("pandas", "polars"):
+        assert np.array_equal(km.read_trace(frame if kind == "polars" else pandas).values, WANTED)
+        return
+    if kind == "zip":
+        with zipfile.ZipFile(out, "w") as archive:
+            archive.writestr("README.txt", "hello")
+            archive.writestr("t.csv", CLEAN)
+    writers = {
+        "parquet": frame.write_parquet,
+        "xlsx": lambda out: pandas.to_excel(out, startrow=2, index=False),
+        "npy": lambda out: np.save(out, frame.to_numpy()),
+        "npz": lambda out: np.savez(out, time=TIMES, size=SIZES),
+        "mat": lambda out: scipy.io.savemat(out, {"X": frame.to_numpy(), "note": "text"}),
+    }
+    writers.get(kind, id)(out)
+    assert np.array_equal(read(out.getvalue(), f"t.{kind}").values, WANTED)
+
+
+@pytest.mark.parametrize(
+    ("stamps", "gaps"),
+    [
+        (["1700000000123456789", "1700000000123456889", "1700000000123457189"], [100, 300]),
+        (["1700000000.123456789", "1700000000.123456889", "1700000000.123457189"], [1e-7, 3e-7]),
+        (
+            ["2023-11-16 18:17:03.9799600", "2023-11-16 18:17:04", "2023-11-16 18:17:04.0000001"],
+            [0.02004, 1e-7],
+        ),
+        (
+            ["2024-10-27T02:59:00+02:00", "2024-10-27T02:01:00+01:00", "2024-10-27T01:02:00Z"],
+            [120, 60],
+        ),
+        (["13/02/2024 11:59 PM", "14/02/2024 12:01 AM", "14/02/2024 12:04 AM"], [120, 180]),
+    ],
+)
+def test_time_stamps_keep_every_digit(read, stamps, gaps):
+    assert (
+        read("time,x\n" + "".join(f"{t},{i % 2}\n" for i, t in enumerate(stamps)))["gap"].tolist()
+        == gaps
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("", "empty"),
+        ("a;b\n3.180;1\n110;2\n7.433;9\n1.200;4\n", "line 2.*--decimal"),
+        ("a,b\n", "no rows"),
+        (CLEAN.replace("88", "oops"), "line 6.*oops"),
+        (CLEAN.replace("88", "-88"), "line 6.*negative"),
+        (CLEAN.replace("4.5", "3.5"), "line 5.*backwards.*--sort"),
+        (CLEAN.replace("88", "88,1"), "line 6.*fields"),
+        (b"\x00\x01\x02\xff" * 9, "not text|no column"),
+        ("day,x\n01/02/2024,1\n03/02/2024,5\n03/04/2024,2\n", "--dayfirst"),
+        (gzip.compress(CLEAN.encode())[:-9], "cut off"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "bytes",
+)
+def test_faults_name_cause_and_place(read, content, words):
+    with pytest.raises(km.TraceError, match=words):
+        read(content)
+
+
+def test_nothing_is_dropped_in_silence(read):
+    assert "1 of 6 rows" in " ".join(read(CLEAN.replace("88", "NA")).notes)
+    assert "cut off" in " ".join(read(CLEAN + "11.").notes)
+    assert "sorted" in " ".join(read(CLEAN.replace("4.5", "3.5"), sort=True).notes)
+    assert len(read("0,1\n3,2\n1,9\n")) == 3
+    assert read("x\n" + "7\n3\n" * 300_000 + "1.5\n")["x"][-1] == 1.5
+    assert read(CLEAN, time=None).names == ("time", "size")
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        (b"1," * 20_000 + b"1\n", "columns"),
+        (b"1" * 2**21, "line_bytes"),
+        (gzip.compress(bytes(2**26)) * 200, "unpacked_bytes"),
+        (b'{"a":' * 99, "nesting"),
+    ],
+    ids=range(4),
+)
+def test_limits_name_their_option(read, content, name):
+    with pytest.raises(km.TooLargeError, match=f"--limit {name}"):
+        read(content)
+
+
+@settings(max_examples=400)
+@given(
+    st.lists(
+        st.sampled_from(
+            [*'01,;.\t\n\n\n "#-e:{}', "time", "2024-01-02", "12", "NA", "\xe9", "inf"]
+        ),
+        max_size=40,
+    )
+)
+def test_any_text_gives_a_trace_or_our_error(read, pieces):
+    with contextlib.suppress(km.KronmapError):
+        assert np.isfinite(read("".join(pieces)).values).all()
+
+
+def test_written_traces_read_back_and_formulas_stay_text(tmp_path):
+    trace = km.Trace([[0.1, 3], [2.5, 1], [1e-9, 2]], ["gap", "=SUM(A1)"]).assign(
+        who=["@a", "b", "@a"]
+    )
+    km.write_trace(trace, tmp_path / "t.csv")
+    assert (tmp_path / "t.csv").read_text().splitlines()[:2] == ["gap,'=SUM(A1),who", "0.1,3,'@a"]
+    again = km.read_trace(tmp_path / "t.csv", kinds={"who": "category"})
+    assert (again.names, again.labels) == (trace.names, trace.labels)
+    assert np.array_equal(again.values, trace.values)
+    jobs = km.Trace([[5, 60, 4], [0, 7, 128], [9, 1, 2]], ["gap", "run_time", "processors"])
+    km.write_trace(jobs, tmp_path / "t.swf.gz")
+    assert np.array_equal(km.read_trace(tmp_path / "t.swf.gz").values, jobs.values[1:])

@@ -1,0 +1,76 @@
+import contextlib
+import importlib.util
+import inspect
+import re
+import shlex
+
+import pytest
+from cases import ROOT
+
+import kronmap as km
+from kronmap.cli import main
+
+BLOCK = re.compile(r'^```(python|console|toml)(?: title="(.*?)")?\n(.*?)^```', re.M | re.S)
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+    if BLOCK.search(page.read_text())
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    km.example_trace(900).to_polars().drop("gap").write_csv("requests.csv")
+    names, absent = {}, [name for name in ("simpy", "ciw") if not importlib.util.find_spec(name)]
+    for language, title, code in BLOCK.findall(page.read_text()):
+        if language == "toml":
+            (tmp_path / title).write_text(code)
+        elif language == "python" and not any(f"import {name}" in code for name in absent):
+            exec(code, names)
+        for line in re.findall(r"^\$ kronmap (.*)", code, re.M):
+            with pytest.raises(SystemExit) as ended:
+                main(shlex.split(line))
+            assert ended.value.code == 0, line
+    if any(f"import {name}" in page.read_text() for name in absent):
+        pytest.skip(f"{' and '.join(absent)} not installed; the other examples ran")
+
+
+def signatures():
+    def line(name, thing):
+        with contextlib.suppress(TypeError, ValueError):
+            bare = [
+                p.replace(annotation=p.empty) for p in inspect.signature(thing).parameters.values()
+            ]
+            return f"{name}{inspect.Signature(bare)}"
+        return name
+
+    for name in km.__all__:
+        thing = getattr(km, name)
+        yield line(name, thing)
+        ours = [
+            base for base in getattr(thing, "__mro__", ()) if base.__module__.startswith("kronmap")
+        ]
+        for member in sorted(
+            {member for base in ours for member in vars(base) if member[0] != "_"}
+        ):
+            yield line(f"{name}.{member}", getattr(thing, member))
+
+
+def test_the_public_names_keep_their_signatures():
+    assert (
+        list(signatures()) == (ROOT / "tests" / "fixtures" / "public.txt").read_text().splitlines()
+    )
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(
+        re.findall(r"^::: .*\.(\w+)\n(?!    options)", (ROOT / "docs" / "api.md").read_text(), re.M)
+    )
+    assert listed == set(km.__all__)
+
+
+def test_compose_stays_a_function_after_its_layer_is_imported():
+    import kronmap.compose.reduction
+
+    assert inspect.isfunction(kronmap.compose)
