@@ -3,7 +3,7 @@
 import math
 import os
 import tempfile
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 from measuring import ROOT, alone, peak_megabytes, table, timed
@@ -25,27 +25,20 @@ def libraries(factors, x):
     from pykronecker import KroneckerProduct
     from tensorly.tenalg import multi_mode_dot
 
-    def nested(parts):  # A balanced tree is PyLops's fastest form.
-        half = len(parts) // 2
-        return (
-            pylops.Kronecker(nested(parts[:half]), nested(parts[half:]))
-            if half
-            else pylops.MatrixMult(parts[0])
-        )
-
     turned = [np.ascontiguousarray(f.T) for f in factors]
-    product, tree, tensor = (
-        KroneckerProduct(turned),
-        nested(turned),
-        x.reshape([len(f) for f in factors]),
-    )
+    product, tensor = KroneckerProduct(turned), x.reshape([len(f) for f in factors])
     calls = {
         "pykronecker": lambda: product @ x,
-        "PyLops": lambda: tree @ x,
         "TensorLy": lambda: multi_mode_dot(tensor, turned).ravel(),
     }
-    if timed(calls["PyLops"])[1] > 1.0:  # Too slow to repeat.
-        calls["PyLops"] = timed(calls["PyLops"])[1] if len(x) < 2**22 else None
+    # PyLops takes two factors and loops over fibres in Python, so nesting it takes minutes.
+    halves = min(
+        ([turned[:k], turned[k:]] for k in range(1, len(turned))),
+        key=lambda h: max(math.prod(map(len, side)) for side in h),
+    )
+    if max(math.prod(map(len, side)) for side in halves) <= 1100:
+        pair = pylops.Kronecker(*(pylops.MatrixMult(reduce(np.kron, side)) for side in halves))
+        calls["PyLops"] = lambda: pair @ x
     return calls
 
 
@@ -66,14 +59,11 @@ def fastkron(orders):
 
 def race(ours, peers, threads):
     """Return our time, and each peer's over ours. Every peer's result is checked."""
-    wanted, calls = ours(), {name: call for name, call in peers.items() if callable(call)}
-    for name, call in calls.items():
+    wanted = ours()
+    for name, call in peers.items():
         assert np.abs(np.ravel(call()) - wanted).max() < 1e-10 * np.abs(wanted).max(), name
-    mine, *others = median_times([ours, *calls.values()], 3, 0.12 * (threads > 1))
-    times = {name: time for name, time in peers.items() if isinstance(time, float)} | dict(
-        zip(calls, others, strict=True)
-    )
-    ratios = {name: time / mine for name, time in times.items()}
+    mine, *others = median_times([ours, *peers.values()], 3, 0.12 * (threads > 1))
+    ratios = {name: time / mine for name, time in zip(peers, others, strict=True)}
     return mine, ratios | {
         "NumPy": min((r for name, r in ratios.items() if "NumPy" in name), default=None)
     }

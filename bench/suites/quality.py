@@ -176,9 +176,9 @@ def run():
             "## Waits\n\nThe model's wait over the replayed trace's; the range over five seeds.\n",
             table(["trace", *ratios], ours),
             (
-                "## Columns and correlations\n\nThe worst of five seeds. The last column is the gain in"
-                " log-likelihood for each row of the last fifth, fitted on the rest, over independent"
-                " columns with the same marginals.\n"
+                "## Columns and correlations\n\nThe worst of five seeds. Held out is the"
+                " gain in log-likelihood for each row of the last fifth, fitted on the rest, over"
+                " independent columns with the same marginals.\n"
             ),
             table(
                 [
@@ -197,7 +197,7 @@ def run():
             "## What users would do instead\n",
             table(["trace", "method", *ratios, "R0", "R1"], others),
             (
-                f"Log-likelihood of a gap at order {MAP_ORDER}, fitted on {MAP_ROWS:,} positive gaps"
+                f"Log-likelihood of a gap at order {MAP_ORDER}, fitted on {MAP_ROWS:,} gaps"
                 f" and taken on the next {MAP_ROWS // 4:,}:\n"
             ),
             table(["trace", "`order=4`", "BuTools"], maps),

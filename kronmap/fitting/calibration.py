@@ -16,7 +16,7 @@ from kronmap.fitting.draft import Draft
 from kronmap.linalg.arrays import Array
 
 _LARGEST_STEP = 1.5  # In the logarithm of any one probability.
-_STEEP = 2.0
+_STEEP = 2.8
 _SETTLED = 0.01  # Steps that gain less than this share of the cost are idle.
 
 
@@ -55,9 +55,9 @@ class _Point:
         means = [mix.conditional() @ z for mix, z in zip(draft.mixes, self._scores, strict=True)]
         self._parts = [target(draft.flows.matrix, np.column_stack(means)) for target in targets]
         self.errors = np.concatenate([part.residuals for part in self._parts])
-        # Large errors count with their fourth power, so that the worst target is served first.
-        growth = np.sqrt(1 + (self.errors / _STEEP) ** 2)
-        self.residuals, self._slopes = self.errors * growth, 2 * growth - 1 / growth
+        # Large errors count with their sixth power, so that the worst target is served first.
+        growth = np.sqrt(1 + (self.errors / _STEEP) ** 4)
+        self.residuals, self._slopes = self.errors * growth, 3 * growth - 2 / growth
         pairs = zip(self.joints, [origin.flows, *origin.mixes], strict=False)
         self._tilts = [np.log(new.matrix / old.matrix) for new, old in pairs]
         self.divergence = sum(

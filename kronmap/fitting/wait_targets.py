@@ -17,8 +17,8 @@ from kronmap_kernels.threads import parallel_map
 
 UTILIZATIONS = (0.35, 0.5, 0.6, 0.7, 0.8, 0.9)
 # The logarithmic errors that count as one unit. A finite trace says least about the heaviest load.
-_MEAN_UNITS = np.array([0.13, 0.05, 0.09, 0.09, 0.045, 0.25])
-_TAIL_UNITS = np.array([np.inf, 0.11, np.inf, np.inf, 0.11, np.inf])
+_MEAN_UNITS = np.array([0.2, 0.06, 0.09, 0.09, 0.045, 0.25])
+_TAIL_UNITS = np.array([np.inf, 0.11, np.inf, np.inf, 0.105, np.inf])
 _OTHER_WORK = np.array([np.inf, 1.4, np.inf, 1.4, 1.4, np.inf])  # Eases them for further works.
 _MISSED = np.log([1.5] * 5 + [2.5])  # Beyond these a fit reports that it missed a mean.
 _SHORT_WAIT = 0.02  # Of the mean work: the ratio of waits below this does not matter.

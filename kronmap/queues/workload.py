@@ -26,6 +26,7 @@ from kronmap.queues.result import QueueResult, require_stable
 from kronmap.queues.workload_stages import Staged, WorkloadStages
 from kronmap.traces.frames import frame_table, table_to_trace
 from kronmap.traces.trace import GAP, Trace, column_index, default_names
+from kronmap_kernels.threads import single_blas_thread
 
 _ORDERS = (4, 6, 9, 12, 16, 21, 28, 38, 52, 72, 100)
 _CHEAP_PHASES, _CHEAP_ORDER = 120, 28  # Up to both, the order rises whatever the tolerance.
@@ -217,7 +218,8 @@ class Workload:
             )
         if self.is_model and servers == 1 and method is None:
             try:
-                return self._solve(rate, factor, load, positive_number(tol, "tol"))
+                with single_blas_thread():  # More gain little here, and crawl on a busy machine.
+                    return self._solve(rate, factor, load, positive_number(tol, "tol"))
             except TooLargeError as reason:
                 warnings.warn(f"{reason} It is simulated instead.", KronmapWarning, stacklevel=3)
         gaps, work, classes = self._sequence
