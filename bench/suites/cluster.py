@@ -1,5 +1,6 @@
 """EM over partitions on a local Dask cluster."""
 
+import os
 import pickle
 import tempfile
 from functools import partial
@@ -54,19 +55,31 @@ def one_pass(folder, workers):
         return seconds, counts.loglik / rows.count, moved / 1e3
 
 
+def beyond_memory(folder):
+    """Fit 1.32 GB of rows on workers that Dask restarts if one passes 0.6 GB."""
+    for i in range(40, 220):
+        os.link(f"{folder}/{i % 40}.parquet", f"{folder}/{i}.parquet")
+    with cluster(2, memory_limit="600MB") as client:
+        fit, seconds = timed(lambda: km.fit(folder, regimes=4, executor=client))
+    means = fit.comparison.statistics["mean"]
+    return seconds, abs(means[1] / means[0] - 1).max()
+
+
 def run():
     with tempfile.TemporaryDirectory() as folder:
         write(folder, 40)
         rows = [[workers, *alone(one_pass, folder, workers)[:-1]] for workers in (1, 2)]
-    return (
-        table(
-            [
-                "one-thread workers",
-                "seconds for an EM pass over 10^7 x 3, 32 regimes",
-                "log-likelihood of a row",
-                "kB moved for each of the 40 parts",
-            ],
-            rows,
-        )
-        + f"\nTwo workers are {rows[0][1] / rows[1][1]:.2f} times as fast as one.\n"
+        seconds, error, _ = alone(beyond_memory, folder)
+    return table(
+        [
+            "one-thread workers",
+            "seconds for an EM pass over 10^7 x 3, 32 regimes",
+            "log-likelihood of a row",
+            "kB moved for each of the 40 parts",
+        ],
+        rows,
+    ) + (
+        f"\nTwo workers are {rows[0][1] / rows[1][1]:.2f} times as fast as one. Two workers with"
+        f" 1.2 GB between them fit 4 regimes to 1.32 GB of rows in {seconds:.0f} s, with the means"
+        f" within {error:.2%}.\n"
     )

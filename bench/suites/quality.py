@@ -105,9 +105,7 @@ def run():
     ours, moments, others, maps, unseen = [], [], [], [], []
     for name in REAL:
         trace = km.read_trace(DATA / name)
-        fits, seconds = zip(
-            *(timed(lambda s=s, t=trace: km.fit(t, rng=s)) for s in range(5)), strict=True
-        )
+        fits = [km.fit(trace, rng=seed) for seed in range(5)]
         pairs = {
             key: np.array([fit.comparison.statistics[key] for fit in fits])
             for key in ("mean", "std", "p99", "R0", "R1")
@@ -124,7 +122,6 @@ def run():
         moments.append(
             [
                 name,
-                max(seconds),
                 *relative,
                 *(f"{gap.max():.3f}" for gap in gaps),
                 beyond,
@@ -183,7 +180,6 @@ def run():
             table(
                 [
                     "trace",
-                    "seconds",
                     "mean",
                     "std",
                     "p99",

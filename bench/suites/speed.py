@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 import polars as pl
-from measuring import alone, table, timed
+from measuring import DATA, alone, table, timed
 
 import kronmap as km
 from kronmap.fitting.em import Run, maximise
@@ -15,9 +15,9 @@ from kronmap.fitting.starts import Recipe, start
 from kronmap.linalg.benchmark import median_times
 
 
-def fit_time(rows):
+def fit_time(source):
     km.fit(km.example_trace(600), regimes=2)  # Loads the compiled code.
-    trace = km.example_trace(rows)
+    trace = km.example_trace(source) if isinstance(source, int) else km.read_trace(DATA / source)
     return (timed(lambda: km.fit(trace))[1],)
 
 
@@ -78,6 +78,10 @@ def reading():
 def run():
     rows = [*alone(one_thread, threads=1)[0], *reading()]
     fits = [[f"{n:,} x 3", *alone(fit_time, n)] for n in (20_000, 10**6, 10**7)]
+    fits += [
+        [name, *alone(fit_time, name)]
+        for name in ("azure-llm-code.csv", "nasa-ipsc.swf.gz", "irish-wind.csv")
+    ]
     return (
         table(["default fit", "seconds", "peak MB"], fits)
         + "\n"
