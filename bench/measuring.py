@@ -42,7 +42,9 @@ def alone(function, *arguments, threads=None):
         os.environ[name] = str(threads)
     try:
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            return pool.submit(_with_peak, function, arguments).result()
+            found = pool.submit(_with_peak, function, arguments).result()
+        print(function.__name__, *arguments, f"{found}"[:300], file=sys.stderr)
+        return found
     finally:
         os.environ.clear()
         os.environ.update(before)

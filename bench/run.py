@@ -20,7 +20,8 @@ def machine():
     info = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
     return (
-        f"{name[1] if name else platform.machine()}, {os.cpu_count()} cores,"
+        f"{name[1] if name else platform.machine()},"
+        f" {os.environ.get('NUMBA_NUM_THREADS', os.cpu_count())} of {os.cpu_count()} cores,"
         f" {8 * vector_unit().bytes}-bit vectors"
     )
 

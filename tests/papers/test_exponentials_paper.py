@@ -73,6 +73,13 @@ def test_the_correlated_queue(form, n):
     assert found == pytest.approx(POPULATIONS[form, n], rel=1e-8)
 
 
+def test_a_correlation_below_the_extreme_of_many_phases():
+    """Its plan is dense: 393^2 pairs of entries. 0.99 is within 2e-5 of the extreme."""
+    result = km.workload_queue(km.correlated_exponential(0.99), work=1, utilization=0.8)
+    assert result.method == "exact"
+    assert 0 < result.population.mean() - POPULATIONS["optimal", 393][2] < 1e-3
+
+
 def test_its_population_and_its_classes():
     model = extreme("harmonic", 5)
     result = km.workload_queue(model, work=1, utilization=0.8, by=0)

@@ -39,6 +39,7 @@ EXPANSIONS = ("auto", "paths", "none")
 TOLERANCES = {"joint": 1e-3, "two-step": 1e-3, "regimes": 2e-3, "als": 0.01, "tt": 0.01}
 _HIDDEN = (0.3, 0.15, 0.07, 0.03, 0.012)  # The variance left within the ports, at each expansion.
 _JOINT_PORTS = (130, 220, 350, 520, 740)
+_FEW_COLUMNS = 6
 _LINES = (4, 6, 8, 12, 18)
 _JOINT_COLUMNS = 3  # Beyond this the joint ports leave too few for each column.
 
@@ -84,7 +85,8 @@ class _Job:
         by_exits = self.method == "two-step" or (
             self.method in ("als", "tt") and bool(goals.lag.any())
         )
-        if all(1 - p.weights @ p.scores**2 < room for p in given) and not (
+        costly = by_exits and K > _FEW_COLUMNS  # Finer exits may then be refused.
+        if (costly or all(1 - p.weights @ p.scores**2 < room for p in given)) and not (
             self.method == "joint" and math.prod(len(p.weights) for p in given) > _JOINT_PORTS[-1]
         ):
             yield each(marginal_ports.with_paths) if by_exits else given
@@ -143,7 +145,7 @@ class _Job:
             ports, goals, product_law if self.method == "als" else train_law, self.penalty, kept
         )
         rank, tries = self.rank or 8, []
-        for attempt in range(3 if len(ports) <= 6 else 1):
+        for attempt in range(3 if len(ports) <= _FEW_COLUMNS else 1):
             start = (
                 product_start(objective, rank, self.rng, attempt == 0)
                 if self.method == "als"

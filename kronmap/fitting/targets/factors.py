@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
+from kronmap.errors import TooLargeError
 from kronmap.fitting.margins import Joint
 from kronmap.fitting.targets.goals import Goals
 from kronmap.fitting.targets.ports import Ports
@@ -21,6 +22,7 @@ from kronmap_kernels.threads import parallel_map
 
 _PAIRS_AT_ONCE = 256
 _ENOUGH = 2e-4
+_MOST_ENTRIES = 2**25  # Of the chains on pairs of exits that are solved at once.
 
 
 def _splitter(count: int, size: int) -> Array:
@@ -74,6 +76,11 @@ class Factors:
         )
         codes, self._pair = np.unique(low * len(ports) + high, return_inverse=True)
         self.k, self.l = np.divmod(codes, len(ports))
+        if min(len(codes), _PAIRS_AT_ONCE) * x**4 > _MOST_ENTRIES:
+            raise TooLargeError(
+                f"A column has {x} exits, too many to fit factors for {len(codes):,} pairs of"
+                " columns. Use method='regimes', or expand='none'."
+            )
         self._shift: Array | float = 0.0  # The last scaling, from which the next starts.
         self.largest_error = np.inf
 

@@ -28,6 +28,8 @@ from kronmap.models.couplings.base import (
 from kronmap_kernels.markov import forward_ports
 from kronmap_kernels.sampling import walk_ports
 
+_MANY_REGIMES = 1000
+
 
 class Explicit(Coupling):
     """The coupling of an MDMAP that was given a matrix G, kept on its ports.
@@ -223,10 +225,19 @@ class ExplicitChain(Chain):
         if any(H.max(axis=1).min() < 1 for H in self._H):
             return None
         used = np.flatnonzero(self.vector > 0)  # Each entry fixes its exit, and is a regime.
-        P = dense(self._through.to_sparse()[used] @ self.coupling.ports[:, used])
+        last, merged = len(self._H[-1]), len(used) > _MANY_REGIMES and self._G.shape[0] == 1
+        if merged:  # With one exit, entries that differ only in the last column share a regime.
+            used = np.unique(used // last) * last
+        require_dense([len(used)] * 2, "The regime chain of this coupling")
         ports = np.unravel_index(used, (self.coupling.memory, *map(len, self._H)))[1:]
         sides = zip(self.columns, self.coupling.entries, ports, strict=True)
-        return P, [np.eye(column.states)[entries[port]] for column, entries, port in sides]
+        mixes = [np.eye(column.states)[entries[port]] for column, entries, port in sides]
+        if not merged:
+            return dense(self._through.to_sparse()[used] @ self.coupling.ports[:, used]), mixes
+        flows = self.vector.reshape(-1, last)[used // last]
+        shares = flows.sum(axis=1)
+        mixes[-1][:, self.coupling.entries[-1]] = flows / shares[:, None]
+        return np.tile(shares, (len(used), 1)), mixes
 
     def loglik(self, rows: Array) -> float:
         G, belief, total = self.coupling.ports, self.vector.copy(), 0.0
