@@ -1,6 +1,8 @@
 """Composed models: exact solutions beside SciPy and Storm, and tensor trains beside simulation."""
 
+import signal
 import tempfile
+from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,8 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sparse
 from cases import overflow, tandem
 from measuring import alone, peak_megabytes, table, timed
+
+STORM_SECONDS = 45
 
 
 def ours(count):
@@ -36,6 +40,7 @@ def by_scipy(name):
 def by_storm():
     import stormpy
 
+    signal.alarm(STORM_SECONDS)  # Ends the process.
     model, lines = tandem(6), ["ctmc"]
     for k in range(6):
         into = f"[t{k}] true -> {model.rates['t0'] if k == 0 else 1} : (q{k}'=min(q{k}+1,9));"
@@ -46,12 +51,12 @@ def by_storm():
     with tempfile.TemporaryDirectory() as folder:
         (Path(folder) / "m.sm").write_text("\n".join(lines))
         program, before = (
-            stormpy.parse_prism_program(f"{folder}/m.sm", prism_compat=True),
+            stormpy.parse_prism_program(f"{folder}/m.sm", prism_compatibility=True),
             peak_megabytes(),
         )
-    formula = stormpy.parse_properties_for_prism_program("LRA=? [q5=0]", program)
+    formula = stormpy.parse_properties("LRA=? [q5=0]", context=program)
     value, seconds = timed(
-        lambda: stormpy.model_checking(stormpy.build_model(program, formula), formula[0]).at(0)
+        lambda: stormpy.model_checking(stormpy.build_model(program, formula), formula[0]).get_value(0)
     )
     above = peak_megabytes() - before
     return f"{abs(value - model.marginal(5)[0]):.0e} off", seconds, above
@@ -85,10 +90,14 @@ def in_train(make, count, size, moves):
 
 
 def run():
+    try:
+        storm = alone(by_storm)
+    except BrokenExecutor:
+        storm = None, f"stopped at {STORM_SECONDS}", None, None
     rows = [
         ["kronmap, 10^6 states", *alone(ours, 6)],
         ["SciPy CSR and BiCGSTAB", *alone(by_scipy, "bicgstab")],
-        ["Storm, at its default precision", *alone(by_storm)],
+        ["Storm, at its default precision", *storm],
         ["kronmap, 10^7 states", *alone(ours, 7)],
     ]
     trains = [

@@ -77,7 +77,7 @@ def reading():
 
 def run():
     rows = [*alone(one_thread, threads=1)[0], *reading()]
-    fits = [[f"{n:,} x 3", *alone(fit_time, n)] for n in (20_000, 10**6, 10**7)]
+    fits = [[f"{n:,} x 3", *alone(fit_time, n)] for n in (20_000, 10**6)]
     fits += [
         [name, *alone(fit_time, name)]
         for name in ("azure-llm-code.csv", "nasa-ipsc.swf.gz", "irish-wind.csv")

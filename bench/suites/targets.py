@@ -26,9 +26,8 @@ def sharp_product_form(K):
     rng, A = np.random.default_rng(0), np.diag(np.repeat(-1 / np.arange(1.0, 6) ** 2, 3))
     A -= np.diag(np.diag(A)[:-1] * (np.arange(14) % 3 < 2), 1)  # Five Erlang branches.
     factors = np.zeros((8, K, 15, 15))
-    factors[..., ::3] = 0.85 * rng.dirichlet(np.full(5, 0.03), (8, K, 1)) + 0.15 * rng.dirichlet(
-        np.full(5, 0.3), (8, K, 15)
-    )
+    sharp = rng.dirichlet([0.05, 0.01, 0.005, 0.005, 0.05], (8, K, 1))
+    factors[..., ::3] = 0.93 * sharp + 0.07 * rng.dirichlet(np.full(5, 0.3), (8, K, 15))
     model = km.MDMAP([A] * K, km.ProductForm(rng.dirichlet(np.full(8, 3)), factors))
     return (
         [model.marginal(k) for k in range(K)],
