@@ -56,7 +56,9 @@ def by_storm():
         )
     formula = stormpy.parse_properties("LRA=? [q5=0]", context=program)
     value, seconds = timed(
-        lambda: stormpy.model_checking(stormpy.build_model(program, formula), formula[0]).get_value(0)
+        lambda: stormpy.model_checking(stormpy.build_model(program, formula), formula[0]).get_value(
+            0
+        )
     )
     above = peak_megabytes() - before
     return f"{abs(value - model.marginal(5)[0]):.0e} off", seconds, above

@@ -117,6 +117,7 @@ def sweep_time(K):
             *arguments,
             method="als",
             expand="none",
+            rank=8,
             sweeps=8,
             progress=lambda *_: marks.append(time.perf_counter()),
         )

@@ -15,7 +15,7 @@ from kronmap.fitting.comparison import Comparison, Pair, correlation_misses
 from kronmap.fitting.result import Fit, Progress
 from kronmap.fitting.targets import ports as marginal_ports
 from kronmap.fitting.targets.cycles import fit_cycles
-from kronmap.fitting.targets.factor_starts import product_start, train_start
+from kronmap.fitting.targets.factor_starts import FEW_COLUMNS, product_start, train_start
 from kronmap.fitting.targets.factors import Factors, descend
 from kronmap.fitting.targets.goals import (
     Goals,
@@ -39,7 +39,6 @@ EXPANSIONS = ("auto", "paths", "none")
 TOLERANCES = {"joint": 1e-3, "two-step": 1e-3, "regimes": 2e-3, "als": 0.01, "tt": 0.01}
 _HIDDEN = (0.3, 0.15, 0.07, 0.03, 0.012)  # The variance left within the ports, at each expansion.
 _JOINT_PORTS = (130, 220, 350, 520, 740)
-_FEW_COLUMNS = 6
 _LINES = (4, 6, 8, 12, 18)
 _JOINT_COLUMNS = 3  # Beyond this the joint ports leave too few for each column.
 
@@ -85,7 +84,7 @@ class _Job:
         by_exits = self.method == "two-step" or (
             self.method in ("als", "tt") and bool(goals.lag.any())
         )
-        costly = by_exits and K > _FEW_COLUMNS  # Finer exits may then be refused.
+        costly = by_exits and K > FEW_COLUMNS  # Finer exits may then be refused.
         if (costly or all(1 - p.weights @ p.scores**2 < room for p in given)) and not (
             self.method == "joint" and math.prod(len(p.weights) for p in given) > _JOINT_PORTS[-1]
         ):
@@ -144,8 +143,9 @@ class _Job:
         objective = Factors(
             ports, goals, product_law if self.method == "als" else train_law, self.penalty, kept
         )
-        rank, tries = self.rank or 8, []
-        for attempt in range(3 if len(ports) <= _FEW_COLUMNS else 1):
+        few = len(ports) <= FEW_COLUMNS  # With one start only, spare terms avoid local minima.
+        rank, tries = self.rank or (8 if few or self.method == "tt" else 16), []
+        for attempt in range(3 if few else 1):
             start = (
                 product_start(objective, rank, self.rng, attempt == 0)
                 if self.method == "als"
@@ -207,7 +207,8 @@ def fit_targets(
         method: `"joint"`, `"two-step"`, `"als"`, `"tt"` or `"regimes"`; by default by size.
         expand: `"auto"` adds phases until the targets are in reach, up to 800 a column.
             `"paths"` only separates the given paths, and `"none"` takes the phases as given.
-        rank: The terms of `"als"` and `"tt"`, 8 by default; or the regimes of `"regimes"`.
+        rank: The terms of `"als"` and `"tt"`, 8 by default (`"als"` takes 16 beyond six
+            columns); or the regimes of `"regimes"`.
         names: The columns' names.
         penalty: For `"als"` and `"tt"`, the weight of the factors' squared two-norm. For
             `"joint"` and `"two-step"`, that of the flows' entropy. Both spread the coupling out.

@@ -9,6 +9,8 @@ from kronmap.fitting.targets.factors import Factors
 from kronmap.fitting.targets.joint_ports import MOST_PORTS, Grid
 from kronmap.linalg.arrays import Array
 
+FEW_COLUMNS = 6  # Up to here a fit can afford several starts, and fine exits.
+_GENTLE = 0.4  # A single start must not saturate the factors, whose slopes would then vanish.
 _NOISE = 0.05  # Tells apart terms that would start alike.
 
 
@@ -58,7 +60,8 @@ def product_start(
     corners = np.linalg.qr(np.column_stack([np.ones(rank), rng.standard_normal((rank, count))]))[0][
         :, 1:
     ]
-    return _tilted(objective, loadings @ corners.T * np.sqrt(rank), rng), np.zeros(rank)
+    levels = loadings @ corners.T * np.sqrt(rank) * (1.0 if K <= FEW_COLUMNS else _GENTLE)
+    return _tilted(objective, levels, rng), np.zeros(rank)
 
 
 def train_start(objective: Factors, rank: int, rng: np.random.Generator) -> tuple[Array, Array]:
