@@ -3,8 +3,12 @@
 import math
 import os
 import tempfile
+import time
 from functools import partial, reduce
+from operator import matmul
+from typing import NamedTuple
 
+import numba
 import numpy as np
 from measuring import ROOT, alone, peak_megabytes, table, timed
 from scipy.stats import gmean
@@ -18,6 +22,15 @@ DENSE = {
 } | {"2,3,...,17": [2, 3, 5, 7, 11, 13, 17]}
 SMALL = {"4^5": [4] * 5, "5^3": [5] * 3, "3^4": [3] * 4}
 LIBRARIES = ["pykronecker", "PyLops", "TensorLy"]
+GEMM_ORDER = 800
+
+
+class Timing(NamedTuple):
+    seconds: float
+    ratios: dict
+    gemm: float
+    share: float | None
+    gain: float | None
 
 
 def libraries(factors, x):
@@ -57,30 +70,56 @@ def fastkron(orders):
     return (theirs / ours,)
 
 
-def race(ours, peers, threads):
-    """Return our time, and each peer's over ours. Every peer's result is checked."""
-    wanted = ours()
+def on_threads(threads, call):
+    numba.set_num_threads(threads)
+    return call()
+
+
+def race(ours, peers, threads, flops=None):
+    """Return our time, each peer's over ours, our share of GEMM, and our gain over one thread.
+
+    Every peer's result is checked. The machine's speed drifts, so all are timed in turn.
+    """
+    wanted, (M, product) = ours(), np.ones((2, GEMM_ORDER, GEMM_ORDER))
     for name, call in peers.items():
         assert np.abs(np.ravel(call()) - wanted).max() < 1e-10 * np.abs(wanted).max(), name
-    mine, *others = median_times([ours, *peers.values()], 3, 0.12 * (threads > 1))
-    ratios = {name: time / mine for name, time in zip(peers, others, strict=True)}
-    return mine, ratios | {
-        "NumPy": min((r for name, r in ratios.items() if "NumPy" in name), default=None)
-    }
+    calls = {"GEMM": partial(np.matmul, M, M, out=product), "ours": ours}
+    close = {name: call for name, call in peers.items() if name not in LIBRARIES}
+    times = dict(
+        zip(
+            calls | close, median_times([*(calls | close).values()], 9, pause(threads)), strict=True
+        )
+    )
+    ratios = {name: times[name] / times["ours"] for name in close}
+    if others := {name: call for name, call in peers.items() if name in LIBRARIES}:
+        mine, *theirs = median_times([ours, *others.values()], 3, pause(threads))
+        ratios |= {name: other / mine for name, other in zip(others, theirs, strict=True)}
+    ratios["NumPy"] = min((r for name, r in ratios.items() if "NumPy" in name), default=None)
+    gain = None
+    if threads > 1 and len(wanted) >= 10**5:
+        time.sleep(pause(threads))
+        one, all_ = median_times([partial(on_threads, n, ours) for n in (1, threads)], 15)
+        gain = one / all_
+    gemm = 2 * GEMM_ORDER**3 / times["GEMM"]
+    return Timing(times["ours"], ratios, gemm, flops and flops / times["ours"] / gemm, gain)
+
+
+def pause(threads):
+    """Return the seconds in which idle BLAS threads stop spinning."""
+    return 0.12 * (threads > 1)
 
 
 def tuned(x, terms):
-    return {
-        f"NumPy {n}": partial(
-            lambda groups: (
-                sum(numpy_product(x, g) for g in groups)
-                if len(groups) > 1
-                else numpy_product(x, groups[0])
-            ),
-            [merged(t, n) for t in terms],
+    def total(groups):
+        return sum(numpy_product(x, group) for group in groups)
+
+    calls = {}
+    for n in (16, 32):
+        groups = [merged(term, n) for term in terms]
+        calls[f"NumPy {n}"] = (
+            partial(total, groups) if len(groups) > 1 else partial(numpy_product, x, groups[0])
         )
-        for n in (16, 32)
-    }
+    return calls
 
 
 def one_pass_each(x, factors):
@@ -96,25 +135,15 @@ def all_cases(threads):
     from cases import tandem
 
     rng, found = np.random.default_rng(0), {}
-    M, big = rng.random((1500, 1500)), rng.random((2, 2**24))
-    gemm, copy = median_times([lambda: M @ M, lambda: np.copyto(big[0], big[1])])
-    gemm, copy = 2 * 1500**3 / gemm, 2 * big[0].nbytes / copy
+    big = rng.random((2, 2**24))
+    copy = 2 * big[0].nbytes / median_times([lambda: np.copyto(big[0], big[1])])[0]
     for name, orders in (DENSE | SMALL).items():
-        factors, x = (
-            [rng.standard_normal((n, n)) for n in orders],
-            rng.standard_normal(math.prod(orders)),
-        )
-        A = km.kron(*factors)
+        factors = [rng.standard_normal((n, n)) for n in orders]
+        A, x = km.kron(*factors), rng.standard_normal(math.prod(orders))
         peers = tuned(x, [factors]) | timed(partial(libraries, factors, x))[0]
         if name in SMALL:
-            groups, matrix = [merged(factors, n) for n in (16, 32)], A.to_sparse()
-            peers |= {
-                f"NumPy {n}": lambda g=g, x=x: numpy_product(x, g)
-                for n, g in zip((16, 32), groups, strict=True)
-            } | {"CSR": matrix.T.tocsr().__matmul__}
-            peers["CSR"] = partial(peers["CSR"], x)
-        time, ratios = race(lambda x=x, A=A: x @ A, peers, threads)
-        found[name] = time, ratios, 2 * len(x) * sum(orders) / time / gemm
+            peers["CSR"] = partial(A.T.to_sparse().__matmul__, x)
+        found[name] = race(partial(matmul, x, A), peers, threads, 2 * len(x) * sum(orders))
     for n, k in ((2, 20), (4, 10), (10, 6)):
         factors, x = list(rng.standard_normal((k, n, n))), rng.standard_normal(n**k)
         A = km.kronsum(*factors)
@@ -122,22 +151,19 @@ def all_cases(threads):
             "NumPy": partial(one_pass_each, x, factors),
             "CSR": partial(A.T.to_sparse().__matmul__, x),
         }
-        found[f"sum {n}^{k}"] = *race(partial(A.__rmatmul__, x), peers, threads), None
+        found[f"sum {n}^{k}"] = race(partial(matmul, x, A), peers, threads, 2 * len(x) * n * k)
     terms, x = [list(t) for t in rng.standard_normal((8, 8, 5, 5))], rng.standard_normal(5**8)
-    found["8 products 5^8"] = (
-        *race(partial(sum(km.kron(*t) for t in terms).__rmatmul__, x), tuned(x, terms), threads),
-        None,
-    )
+    A = sum(km.kron(*t) for t in terms)
+    found["8 products 5^8"] = race(partial(matmul, x, A), tuned(x, terms), threads, 640 * len(x))
     Q, x = tandem(7).generator, rng.random(10**7)
     matrix = Q.T.to_sparse(max_entries=10**9)
-    found["7 tandem queues"] = (
-        *race(partial(Q.__rmatmul__, x), {"CSR": partial(matrix.__matmul__, x)}, threads),
-        None,
-    )
+    peers, y = {"CSR": partial(matrix.__matmul__, x)}, np.empty_like(x)
+    found["7 tandem queues"] = race(partial(matmul, x, Q), peers, threads)
+    found["the same, `out=`"] = race(partial(Q.vecmat, x, out=y), peers, threads)
     share = (Q.nbytes + Q.explain().table_bytes) / (
         matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
     )
-    return found, gemm, copy, share
+    return found, np.median([case.gemm for case in found.values()]), copy, share
 
 
 def largest():
@@ -161,7 +187,7 @@ def plot(results):
         for peer in ["NumPy", *LIBRARIES, "FastKron"]:
             ax.semilogy(
                 list(DENSE),
-                [found[name][1].get(peer) or np.nan for name in DENSE],
+                [found[name].ratios.get(peer) or np.nan for name in DENSE],
                 "o",
                 label=peer.replace("NumPy", "tuned NumPy"),
             )
@@ -177,27 +203,27 @@ def run():
     for threads, (found, gemm, copy, _, _) in results.items():
         for name, orders in DENSE.items():
             try:
-                found[name][1]["FastKron"] = alone(fastkron, orders, threads=threads)[0]
+                found[name].ratios["FastKron"] = alone(fastkron, orders, threads=threads)[0]
             except Exception as error:
                 print(f"FastKron fails on {name}: {error!r}")
         peers = ["NumPy", *LIBRARIES, "FastKron", "CSR"]
         rows = [
             [
                 name,
-                1e3 * time,
-                *(ratios.get(peer) for peer in peers),
-                share and f"{share:.0%}",
-                results[1][0][name][0] / time if threads > 1 else None,
+                1e3 * case.seconds,
+                *(case.ratios.get(peer) for peer in peers),
+                case.share and f"{case.share:.0%}",
+                case.gain,
             ]
-            for name, (time, ratios, share) in found.items()
+            for name, case in found.items()
         ]
         fastest = gmean(
-            [min(found[name][1].get(peer, np.inf) for peer in LIBRARIES) for name in DENSE]
+            [min(found[name].ratios.get(peer, np.inf) for peer in LIBRARIES) for name in DENSE]
         )
         text += (
             f"**{threads} thread(s).** GEMM runs at {gemm / 1e9:.0f} GFLOP/s, and one thread copies"
             f" {copy / 1e9:.0f} GB/s. On the ten dense cases, the geometric mean is"
-            f" {gmean([found[name][1]['NumPy'] for name in DENSE]):.2f} times tuned NumPy, and"
+            f" {gmean([found[name].ratios['NumPy'] for name in DENSE]):.2f} times tuned NumPy, and"
             f" {fastest:.1f} times the fastest of the three Python"
             f" libraries.\n\n{table(['case', 'ms', *peers, 'of GEMM', 'over 1 thread'], rows)}\n"
         )

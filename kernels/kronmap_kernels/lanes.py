@@ -44,12 +44,23 @@ class Lanes:
         """Load one scalar."""
         return self.builder.load(self.builder.inttoptr(address, kind.as_pointer()))
 
+    def nonzero(self, value: Value) -> Value:
+        """Return the condition that a word is not zero."""
+        return self.builder.icmp_signed("!=", value, word(0))
+
     @contextmanager
     def loop(self, stop: Value, step: int = 1, start: Value | int = 0) -> Iterator[Value]:
-        """Emit `for index in range(start, stop, step)`."""
+        """Emit `for index in range(start, stop, step)`, which LLVM must not unroll."""
+        builder, module = self.builder, self.builder.module
         bounds = word(start), word(stop), word(step)
-        with cgutils.for_range_slice(self.builder, *bounds) as (index, _):
+        with cgutils.for_range_slice(builder, *bounds) as (index, _):
             yield index
+            latch = builder.block
+        # A loop's metadata must be unique, and name itself first.
+        hint = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
+        identity = ir.MDValue(module, [hint], name=str(len(module.metadata)))
+        identity.operands = identity, hint
+        latch.terminator.set_metadata("llvm.loop", identity)
 
     def accumulators(self, count: int) -> list[Value]:
         """Return variables set to zero, which LLVM keeps in registers."""
@@ -75,7 +86,7 @@ class Lanes:
     def put(self, add: Value, items: Sequence[tuple[Value, Value, Value | None]]) -> None:
         """Store each (value, address, mask), or add it to memory if `add` is not zero."""
         builder = self.builder
-        with builder.if_else(builder.icmp_signed("!=", add, word(0))) as (adding, setting):
+        with builder.if_else(self.nonzero(add)) as (adding, setting):
             with adding:
                 for value, address, mask in items:
                     self.store(builder.fadd(value, self.load(address, mask)), address, mask)

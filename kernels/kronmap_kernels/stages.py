@@ -8,7 +8,8 @@ of its record and a `_Call`, compiled when first needed and cached on disk.
 import hashlib
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from enum import IntEnum
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,7 +27,8 @@ from kronmap_kernels.lanes import Lanes, Value, word
 class Stage(NamedTuple):
     """The record of one stage. Strides and offsets are in bytes.
 
-    A factor sees the tile as (outer, order, middle, lanes), and acts on the second axis.
+    A factor's stage is three nested loops over the tile. Each turn of the innermost is one unit of
+    work: it takes a few neighbouring registers from every row that the factor mixes.
     """
 
     function: int
@@ -35,14 +37,17 @@ class Stage(NamedTuple):
     target_offset: int = 0
     add: int = 0  # Add to the target instead of overwriting it.
     outer: int = 1
-    middle: int = 1
-    lane_bytes: int = 0
     source_outer: int = 0
-    source_row: int = 0
-    source_middle: int = 0
     target_outer: int = 0
-    target_row: int = 0
+    middle: int = 1
+    source_middle: int = 0
     target_middle: int = 0
+    inner: int = 1
+    source_inner: int = 0
+    target_inner: int = 0
+    source_row: int = 0
+    target_row: int = 0
+    lane_bytes: int = 0  # Of a row that is moved.
     rows: int = 0  # Rows read by `panel`; rows written by the others.
     blocks: int = 0
     values: int = 0  # Addresses of the factor's arrays.
@@ -50,14 +55,22 @@ class Stage(NamedTuple):
     indices: int = 0
     diagonals: int = 0
     # While it computes, a stage fetches its share of the next tile, so memory is never idle.
-    ahead_lines: int = 0  # Cache lines for each unit of work.
-    ahead_offset: int = 0
-    ahead_row: int = 0
-    ahead_stride: int = 0
+    ahead: int = 0  # The address of 32-bit offsets into that tile, in words.
+    ahead_lines: int = 0  # How many of them each unit of work takes.
+    ahead_target: int = 0  # They count from the next target, not the next source.
 
 
 LINE = 64
-BAND_REGISTERS = 4  # Sums that the banded stage keeps going at once.
+BAND_REGISTERS = 8  # Sums that the banded stage keeps going at once.
+UNROLLED = 4  # Rows of a dense factor in one turn of the loop over them.
+
+
+class Band(IntEnum):
+    """The kinds of entry in a banded stage, from the cheapest."""
+
+    ONES = 0  # The diagonal is not read.
+    INSIDE = 1
+    OVERHANGING = 2  # The shifted row leaves the vector, where the diagonal is zero.
 
 
 class _Call(NamedTuple):
@@ -74,33 +87,25 @@ class _Call(NamedTuple):
 def _fetcher(v: Lanes, s: Any, call: _Call) -> Callable[[], None]:
     """Return a function that emits the prefetches of one unit of work."""
     builder = v.builder
-    row = cgutils.alloca_once_value(builder, s.ahead_offset)
-    column = cgutils.alloca_once_value(builder, word(0))
+    tile = builder.select(v.nonzero(s.ahead_target), call.next_target, call.next_source)
+    offsets = cgutils.alloca_once_value(builder, s.ahead)
 
     def fetch() -> None:
         with v.loop(s.ahead_lines):
-            start, place = builder.load(row), builder.load(column)
-            for base in (call.next_source, call.next_target):
-                v.prefetch(v.at(base, (start, 1), (place, 1)))
-            place = builder.add(place, word(LINE))
-            ended = builder.icmp_signed(">=", place, s.ahead_row)
-            builder.store(builder.select(ended, word(0), place), column)
-            builder.store(builder.select(ended, builder.add(start, s.ahead_stride), start), row)
+            place = builder.load(offsets)
+            v.prefetch(v.at(tile, (_index(v, place, 0), 8)))
+            builder.store(builder.add(place, word(4)), offsets)
 
     return fetch
 
 
 @contextmanager
-def _fibres(v: Lanes, s: Any, call: _Call, registers: int) -> Iterator[Any]:
-    """Loop over the fibres, `registers` registers of them at a time."""
-    with (
-        v.loop(s.outer) as outer,
-        v.loop(s.middle) as middle,
-        v.loop(s.lane_bytes, registers * v.bytes) as lane,
-    ):
+def _fibres(v: Lanes, s: Any, call: _Call) -> Iterator[Any]:
+    """Loop over the units of work; yields where each reads and writes."""
+    with v.loop(s.outer) as i, v.loop(s.middle) as j, v.loop(s.inner) as k:
         yield (
-            v.at(call.source, (outer, s.source_outer), (middle, s.source_middle), (lane, 1)),
-            v.at(call.target, (outer, s.target_outer), (middle, s.target_middle), (lane, 1)),
+            v.at(call.source, (i, s.source_outer), (j, s.source_middle), (k, s.source_inner)),
+            v.at(call.target, (i, s.target_outer), (j, s.target_middle), (k, s.target_inner)),
         )
 
 
@@ -108,7 +113,7 @@ def _fused(v: Lanes, s: Any, call: _Call, *orders: int) -> None:
     """Apply neighbouring small square factors with one load and one store. Works in place."""
     size = math.prod(orders)
     fetch = _fetcher(v, s, call)
-    with _fibres(v, s, call, 1) as (x, y):
+    with _fibres(v, s, call) as (x, y):
         fetch()
         rows = [v.load(v.at(x, (i, s.source_row))) for i in range(size)]
         offset, stride = 0, size
@@ -125,14 +130,16 @@ def _fused(v: Lanes, s: Any, call: _Call, *orders: int) -> None:
         v.put(s.add, [(row, v.at(y, (j, s.target_row)), None) for j, row in enumerate(rows)])
 
 
-def _products(v: Lanes, totals: list[Value], row: Value, coefficients: list[Value]) -> None:
-    """Add the outer product of some coefficients and one row of the tile to `totals`."""
-    registers = len(totals) // len(coefficients)
+def _products(
+    v: Lanes, totals: list[Value], row: Value, values: Value, columns: int, first: bool = False
+) -> None:
+    """Add the outer product of `columns` coefficients and one row of the tile to `totals`."""
+    registers = len(totals) // columns
     xs = [v.load(v.at(row, (u, v.bytes))) for u in range(registers)]
-    for j, address in enumerate(coefficients):
-        a = v.coefficient(address)
+    for j in range(columns):
+        a = v.coefficient(v.at(values, (j, v.itemsize)))
         for x, total in zip(xs, totals[j * registers :], strict=False):
-            v.builder.store(v.multiply_add(x, a, v.builder.load(total)), total)
+            v.builder.store(v.multiply_add(x, a, None if first else v.builder.load(total)), total)
 
 
 def _put_rows(v: Lanes, s: Any, totals: list[Value], first: Value, registers: int) -> None:
@@ -141,16 +148,30 @@ def _put_rows(v: Lanes, s: Any, totals: list[Value], first: Value, registers: in
     v.put(s.add, [(v.builder.load(t), a, None) for t, a in zip(totals, addresses, strict=True)])
 
 
-def _panel(v: Lanes, s: Any, call: _Call, columns: int, registers: int) -> None:
-    """Apply a dense factor, packed as (blocks, rows, columns), one block at a time."""
-    fetch = _fetcher(v, s, call)
-    with _fibres(v, s, call, registers) as (x, y), v.loop(s.blocks) as block:
+def _panel(
+    v: Lanes, s: Any, call: _Call, columns: int, registers: int, head: int, whole: int
+) -> None:
+    """Apply a dense factor, packed as (blocks, rows, columns), one block at a time.
+
+    The first `head` rows are written out, and the others take a loop. If they are the `whole`
+    factor, in one block, there are no loops, and it works in place.
+    """
+    fetch, line = _fetcher(v, s, call), columns * v.itemsize
+    with (
+        _fibres(v, s, call) as (x, y),
+        nullcontext(word(0)) if whole else v.loop(s.blocks) as block,
+    ):
         fetch()
         totals = v.accumulators(columns * registers)
-        with v.loop(s.rows) as i:
-            packed = v.at(s.values, (v.at(i, (block, s.rows)), columns * v.itemsize))
-            coefficients = [v.at(packed, (j, v.itemsize)) for j in range(columns)]
-            _products(v, totals, v.at(x, (i, s.source_row)), coefficients)
+        packed = v.at(s.values, (v.builder.mul(block, s.rows), line))
+        for i in range(head):
+            row, values = v.at(x, (i, s.source_row)), v.at(packed, (i, line))
+            _products(v, totals, row, values, columns, first=i == 0)
+        if not whole:
+            with v.loop(s.rows, UNROLLED, head) as start:
+                for i in (v.at(start, (step, 1)) for step in range(UNROLLED)):
+                    row, values = v.at(x, (i, s.source_row)), v.at(packed, (i, line))
+                    _products(v, totals, row, values, columns)
         first = v.at(y, (v.builder.mul(block, word(columns)), s.target_row))
         _put_rows(v, s, totals, first, registers)
 
@@ -168,35 +189,40 @@ def _entries(v: Lanes, s: Any, column: Value) -> Any:
 def _banded(v: Lanes, s: Any, call: _Call) -> None:
     """Make one row of the result from shifted rows of the input, each times a diagonal.
 
-    Where a diagonal is zero the input is not read, which keeps shifts inside the vector.
+    A row has three lists of entries, one for each `Band`.
     """
-    builder = v.builder
-    with v.loop(s.lane_bytes, BAND_REGISTERS * v.bytes) as lane:
+    builder, chunk = v.builder, BAND_REGISTERS * v.bytes
+    last = builder.sub(s.lane_bytes, word(chunk))
+    with v.loop(s.lane_bytes, chunk) as start:
+        lane = builder.select(builder.icmp_signed("<", start, last), start, last)  # May overlap.
         totals = v.accumulators(BAND_REGISTERS)
-        with _entries(v, s, call.slab) as p:
-            x = v.at(call.source, (v.read(v.at(s.indices, (p, 16))), 1), (lane, 1))
-            band = v.at(s.diagonals, (v.read(v.at(s.indices, (p, 16), (1, 8))), 1), (lane, 1))
-            (weight,) = v.coefficient(v.at(s.values, (p, v.itemsize)))
-            for u, total in enumerate(totals):
-                a = v.load(v.at(band, (u, v.bytes)))
-                row = v.load(v.at(x, (u, v.bytes)), builder.fcmp_unordered("!=", a, v.zero))
-                scaled = [builder.fmul(a, weight)]
-                builder.store(v.multiply_add(row, scaled, builder.load(total)), total)
-        left = builder.udiv(builder.sub(s.lane_bytes, lane), word(v.itemsize))
+        for kind in Band:
+            with _entries(v, s, v.at(word(kind.value), (call.slab, len(Band)))) as p:
+                x = v.at(call.source, (v.read(v.at(s.indices, (p, 16))), 1), (lane, 1))
+                band = v.at(s.diagonals, (v.read(v.at(s.indices, (p, 16), (1, 8))), 1), (lane, 1))
+                (weight,) = v.coefficient(v.at(s.values, (p, v.itemsize)))
+                for u, total in enumerate(totals):
+                    scaled, mask = weight, None
+                    if kind is not Band.ONES:
+                        a = v.load(v.at(band, (u, v.bytes)))
+                        scaled = builder.fmul(a, weight)
+                        if kind is Band.OVERHANGING:
+                            mask = builder.fcmp_unordered("!=", a, v.zero)
+                    row = v.load(v.at(x, (u, v.bytes)), mask)
+                    builder.store(v.multiply_add(row, [scaled], builder.load(total)), total)
         for u, total in enumerate(totals):
-            mask = v.first(builder.sub(left, word(u * v.width)))
-            v.store(builder.load(total), v.at(call.target, (lane, 1), (u, v.bytes)), mask)
+            v.store(builder.load(total), v.at(call.target, (lane, 1), (u, v.bytes)))
 
 
 def _sparse(v: Lanes, s: Any, call: _Call, registers: int) -> None:
     """Apply a factor stored by compressed columns, with 32-bit indices."""
     fetch = _fetcher(v, s, call)
-    with _fibres(v, s, call, registers) as (x, y), v.loop(s.rows) as j:
+    with _fibres(v, s, call) as (x, y), v.loop(s.rows) as j:
         fetch()
         totals = v.accumulators(registers)
         with _entries(v, s, j) as p:
             row = v.at(x, (_index(v, s.indices, p), s.source_row))
-            _products(v, totals, row, [v.at(s.values, (p, v.itemsize))])
+            _products(v, totals, row, v.at(s.values, (p, v.itemsize)), 1)
         _put_rows(v, s, totals, v.at(y, (j, s.target_row)), registers)
 
 
@@ -218,7 +244,7 @@ def _turn(v: Lanes, s: Any, call: _Call, inward: int) -> None:
     """Transpose `width` contiguous fibres into the tile, or out of it."""
     builder, (source, target, width, *_) = v.builder, call
 
-    def block(fibre: Value, row: Value, edge: bool) -> None:
+    def block(fibre: Value, row: Value, edge: bool) -> list[tuple[Value, Value, Value]]:
         masks: list[Value] = [None] * v.width
         if edge:
             for i in range(v.width):
@@ -231,16 +257,18 @@ def _turn(v: Lanes, s: Any, call: _Call, inward: int) -> None:
         values = [v.load(v.at(x, (i, s.source_row)), masks[i] if inward else None) for i in span]
         places = [v.at(y, (i, s.target_row)) for i in span]
         kept = [None] * v.width if inward else masks
-        v.put(s.add, list(zip(v.transpose(values), places, kept, strict=True)))
+        return list(zip(v.transpose(values), places, kept, strict=True))
 
     # The tile has spare rows up to a multiple of the register's width.
+    step = max(v.width, min(LINE // v.itemsize, 8))
     with v.loop(builder.udiv(s.lane_bytes, word(v.itemsize)), v.width) as fibre:
         full = builder.icmp_signed("<=", v.at(fibre, (v.width, 1)), width)
-        whole = builder.select(full, builder.and_(s.rows, word(-v.width)), word(0))
-        with v.loop(whole, v.width) as row:
-            block(fibre, row, edge=False)
+        whole = builder.select(full, builder.and_(s.rows, word(-step)), word(0))
+        with v.loop(whole, step) as row:
+            blocks = (block(fibre, v.at(row, (i, 1)), edge=False) for i in range(0, step, v.width))
+            v.put(s.add, [item for items in blocks for item in items])
         with v.loop(s.rows, v.width, start=whole) as row:
-            block(fibre, row, edge=True)
+            v.put(s.add, block(fibre, row, edge=True))
 
 
 _EMITTERS: dict[str, Callable[..., None]] = {

@@ -16,9 +16,9 @@ from kronmap.linalg.arrays import Array
 from kronmap.linalg.factors import Factor, Term, identity_factor, rows
 from kronmap.linalg.passes import Bands, Pass
 from kronmap_kernels.compiler import vector_unit
-from kronmap_kernels.stages import BAND_REGISTERS
+from kronmap_kernels.stages import BAND_REGISTERS, Band
 
-_INNER = range(64, 2049)  # Long enough for registers, short enough for the level-1 cache.
+_LONGEST_ROW = 2048  # Its diagonals stay in the level-2 cache.
 _MOST_PER_ROW = 8  # Non-zeros in a row of one term, beyond which tiles are better.
 _LARGEST_SHARE = 1 / 32  # Outer non-zeros per entry of the vector: the tables stay small.
 
@@ -31,7 +31,8 @@ def banded_pass(products: Sequence[tuple[Factor, ...]], dtype: np.dtype[Any]) ->
             return None
         if math.prod(f.nonzeros for f in factors) > _MOST_PER_ROW * total:
             return None
-    for inner in (n for n in reversed(_INNER) if total % n == 0 and dtype.kind == "f"):
+    lengths = range(_LONGEST_ROW, BAND_REGISTERS * vector_unit().bytes // dtype.itemsize - 1, -1)
+    for inner in (n for n in lengths if total % n == 0 and dtype.kind == "f"):
         cuts = [cut for factors in products if (cut := _cut(factors, inner))]
         if len(cuts) == len(products):
             stored = sum(math.prod(f.nonzeros for f in outer) for outer, _ in cuts)
@@ -67,30 +68,32 @@ def _bands(cuts: list[tuple[list[Factor], list[Factor]]], inner: int, dtype: Any
             pairs.append((Term(1, tuple(head)).to_sparse(), matrix))
     pairs.append((sp.eye_array(outer, format="csr"), local))
 
-    chunk = BAND_REGISTERS * vector_unit().bytes // dtype.itemsize
-    padded = -(-inner // chunk) * chunk
     found: dict[tuple[int, bytes], tuple[Array, Any]] = {}  # Equal diagonals share their weights.
     for weights, matrix in pairs:
         entries = sp.coo_array(matrix)
         shifts = entries.row.astype(np.int64) - entries.col
         for shift in np.unique(shifts).tolist():
-            diagonal = np.zeros(padded, dtype)
+            diagonal = np.zeros(inner, dtype)
             diagonal[entries.col[shifts == shift]] = entries.data[shifts == shift]
             key = shift, diagonal.tobytes()
             found[key] = diagonal, (found[key][1] + weights if key in found else weights)
 
     columns, offsets, values = [np.zeros(0, np.int64)], [np.zeros((0, 2), np.int64)], [np.zeros(0)]
-    for number, ((shift, _), (_, weights)) in enumerate(found.items()):
+    for number, ((shift, _), (diagonal, weights)) in enumerate(found.items()):
         entries = sp.coo_array(weights)
-        distance = (entries.row.astype(np.int64) - entries.col) * inner + shift
-        columns.append(entries.col)  # type: ignore[arg-type]
-        offsets.append(np.column_stack([distance, np.full(entries.nnz, number * padded)]))
-        values.append(entries.data)
+        row, column = entries.row.astype(np.int64), entries.col.astype(np.int64)
+        start, ones = row * inner + shift, np.ptp(diagonal) == 0
+        inside = (start >= 0) & (start <= (outer - 1) * inner)
+        kinds = np.where(inside, Band.ONES if ones else Band.INSIDE, Band.OVERHANGING)
+        columns.append(len(Band) * column + kinds)
+        distance = start - column * inner
+        offsets.append(np.column_stack([distance, np.full(entries.nnz, number * inner)]))
+        values.append(entries.data * np.where(kinds == Band.ONES, diagonal[0], 1))
     column = np.concatenate(columns)
     order = np.argsort(column, kind="stable")
     return Bands(
         inner,
-        np.searchsorted(column[order], np.arange(outer + 1)).astype(np.int32),
+        np.searchsorted(column[order], np.arange(len(Band) * outer + 1)).astype(np.int32),
         np.concatenate(offsets)[order] * dtype.itemsize,
         np.concatenate(values)[order].astype(dtype),
         np.array([diagonal for diagonal, _ in found.values()], dtype),

@@ -4,8 +4,9 @@ Costs are rough counts of processor cycles. They only have to rank the ways of g
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, reduce
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -13,14 +14,16 @@ import numpy as np
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.factors import ALWAYS_DENSE, Factor, rows
 from kronmap_kernels.compiler import vector_unit
+from kronmap_kernels.stages import LINE
 
 INPUT, OUTPUT, WORK = 0, 1, (2, 3)  # The vectors that a pass may read or write.
 
 LARGEST_TILE = 128 * 1024  # Two of them, and the next one on its way, fit in a level-2 cache.
-SMALL_TILE = 16 * 1024  # Two of them fit in a level-1 cache.
-LONG_ROW = 1024  # Bytes in a row of a tile, from which a strided read runs at full speed.
-CACHED_VECTOR = 16 * 2**20  # Beyond this, a pass runs at the speed of main memory.
+SMALL_TILE = 24 * 1024  # Fits in a level-1 cache.
+LONG_ROW = 384  # Bytes in a row of a tile, from which a strided read of a cache is at full speed.
+CACHED_VECTOR = 12 * 2**20  # Beyond this, a pass runs at the speed of main memory.
 BLAS_ORDER = 128  # Above this order, BLAS's packing pays.
+_SUMS_UNDER_WAY = 10  # Keep two multipliers with a latency of four or five cycles busy.
 _STAGE_CYCLES = 40  # Calling a stage.
 _PYTHON_CYCLES = 20_000  # Leaving compiled code for a library.
 
@@ -38,10 +41,19 @@ class Step(NamedTuple):
         return rows(self.factors), math.prod(f.shape[1] for f in self.factors)
 
     @property
-    def fused(self) -> bool:
-        """Whether a whole fibre fits in registers."""
+    def small(self) -> bool:
+        """Whether its factors are so small that they can share registers with a neighbour."""
         first = self.factors[0]
         return first.kind == "dense" and first.shape[0] == first.shape[1] <= ALWAYS_DENSE
+
+    def blocking(self, dtype: np.dtype[Any], span: int = 12) -> tuple[int, int]:
+        """Return the registers that a unit of work takes from a row of `span`, and its blocks."""
+        if len(self.factors) > 1:
+            return 1, 1
+        widths = tuple(width for width in (4, 3, 2, 1) if span % width == 0)
+        if self.factors[0].kind == "sparse":
+            return widths[0], self.shape[1]
+        return _dense_blocking(self.shape[1], widths, 2 if dtype.kind == "c" else 1)
 
     @property
     def multiplications(self) -> int:
@@ -54,32 +66,63 @@ class Step(NamedTuple):
         """The cycles for one register of fibres: arithmetic, or else loads and stores."""
         moves = self.before * self.after * sum(self.shape)
         rate = 1.0 if self.factors[0].kind == "sparse" else 0.5
-        return max(rate * self.multiplications, moves) + 0.25 * moves
+        return max(rate * self.multiplications, moves) + 0.4 * moves
+
+
+@cache
+def _dense_blocking(columns: int, widths: tuple[int, ...], parts: int) -> tuple[int, int]:
+    """A block has as many columns as there are registers left for their sums."""
+
+    def blocks(width: int) -> int:
+        return -(-columns // max(1, (vector_unit().registers - parts * (width + 1)) // width))
+
+    def cost(width: int) -> float:  # The loads, and the stalls when too few sums are under way.
+        sums = width * columns / blocks(width)
+        return blocks(width) + columns / width + columns * max(0, 1 - sums / _SUMS_UNDER_WAY)
+
+    best = min(widths, key=cost)
+    return best, blocks(best)
 
 
 def chain(sizes: list[int], factors: list[tuple[int, Factor]], dtype: np.dtype[Any]) -> list[Step]:
     """Apply each (axis, factor) in turn to axes of these sizes, fusing small neighbours."""
     registers = vector_unit().registers // (2 if dtype.kind == "c" else 1)
     sizes, steps = list(sizes), list[Step]()
-    previous = -1
     for axis, factor in factors:
-        step = Step(math.prod(sizes[:axis]), (factor,), math.prod(sizes[axis + 1 :]))
+        steps.append(Step(math.prod(sizes[:axis]), (factor,), math.prod(sizes[axis + 1 :])))
         sizes[axis] = factor.shape[1]
-        if axis == previous - 1 and step.fused and steps[-1].fused:
-            both = Step(step.before, (factor, *steps[-1].factors), steps[-1].after)
-            if both.shape[0] + max(f.shape[0] for f in both.factors) <= registers:
-                step = both
-                steps.pop()
-        steps.append(step)
-        previous = axis
-    return steps
+    # Two factors of order 2 take as much arithmetic as their product, which takes fewer loads.
+    steps = [
+        step._replace(factors=(_formed(step.factors, dtype),)) if len(step.factors) > 1 else step
+        for step in _joined(steps, lambda step: step.shape[0] == 4)
+    ]
+    # Where registers are few, a factor does better to spend them on sharing its coefficients.
+    room = registers if vector_unit().registers > 16 else 0
+    return _joined(steps, lambda s: s.shape[0] + max(f.shape[0] for f in s.factors) <= room)
+
+
+def _joined(steps: list[Step], fits: Callable[[Step], bool]) -> list[Step]:
+    joined = steps[:1]
+    for step in steps[1:]:
+        last = joined[-1]
+        both = Step(step.before, (*step.factors, *last.factors), last.after)
+        if step.small and last.small and step.after == last.shape[0] * last.after and fits(both):
+            joined[-1] = both
+        else:
+            joined.append(step)
+    return joined
+
+
+def _formed(factors: tuple[Factor, ...], dtype: np.dtype[Any]) -> Factor:
+    product = reduce(np.kron, (factor.data.astype(dtype) for factor in factors))
+    return Factor("dense", product.shape, product, dtype)
 
 
 class Bands(NamedTuple):
     """The tables of a banded pass; see `bands`."""
 
     length: int  # Of a row.
-    indptr: Array  # The entries of each row of the result.
+    indptr: Array  # The entries of each row of the result, by their kind.
     offsets: Array  # For each entry, in bytes: the shift of the input, and its diagonal.
     weights: Array
     diagonals: Array
@@ -124,14 +167,25 @@ class Pass:
 
     @cached_property
     def lanes(self) -> int:
-        """The fibres in a tile: pairs of registers, shared evenly among the tiles."""
-        pair = 2 * vector_unit().bytes
-        row = SMALL_TILE // self.sizes[2]
+        """The fibres in a tile: whole units of work for every step, shared evenly among tiles."""
+        register, length = vector_unit().bytes, self.sizes[2]
+        widths = {step.blocking(self.dtype)[0] for steps in self.chains for step in steps}
+        unit, row = register * max(2, math.lcm(*widths)), SMALL_TILE // length
         if self.right > 1:
-            row = max(row, min(LONG_ROW, LARGEST_TILE // self.sizes[2]))
-        pairs = -(-self.fibres * self.dtype.itemsize // pair)
-        tiles = -(-pairs // max(1, row // pair))
-        return -(-pairs // tiles) * pair // self.dtype.itemsize
+            unit, row = math.lcm(unit, LINE), max(row, min(self._long_row, LARGEST_TILE // length))
+        if unit * length > 1.5 * LARGEST_TILE or self.fibres * self.dtype.itemsize < 4 * unit:
+            unit = 2 * register
+        units = -(-self.fibres * self.dtype.itemsize // unit)
+        tiles = -(-units // max(1, row // unit))
+        return -(-units // tiles) * unit // self.dtype.itemsize
+
+    @property
+    def _cached(self) -> bool:
+        return self.traffic < 2 * CACHED_VECTOR
+
+    @property
+    def _long_row(self) -> int:
+        return LONG_ROW if self._cached else 2 * LONG_ROW
 
     @property
     def tile_bytes(self) -> int:
@@ -157,22 +211,25 @@ class Pass:
         """The estimated time."""
         register = vector_unit().bytes
         steps = [step for steps in self.chains for step in steps]
-        moving = self.traffic / register * (2.0 if self.traffic < 2 * CACHED_VECTOR else 6.0)
+        moving = self.traffic / register * (1.0 if self._cached else 2.5)
         if self.bands:
-            return moving + 0.7 * self.flops * self.dtype.itemsize / register
+            rate = 0.7 if self.bands.diagonals.nbytes <= LARGEST_TILE else 1.3
+            return moving + rate * self.flops * self.dtype.itemsize / register
         if self.kind != "tiled":
             width = register // self.dtype.itemsize
             skinny = self.kind == "sparse" or self.right > 1
             used = min(1.0, (self.right if skinny else self.left) / (4 * width))
             arithmetic = self.left * self.right * steps[0].cycles / width
-            return _PYTHON_CYCLES + moving + 1.5 * arithmetic / max(used, 0.5 / width)
+            return _PYTHON_CYCLES + 2 * moving + 1.5 * arithmetic / max(used, 0.5 / width)
         row = self.lanes * self.dtype.itemsize
         tiles = -(-self.fibres // self.lanes) * (self.left if self.right > 1 else 1)
         each = sum(step.cycles for step in steps) * (4 if self.dtype.kind == "c" else 1)
+        if self.tile_bytes > 1.5 * SMALL_TILE:
+            each *= 1.1 if self.tile_bytes <= LARGEST_TILE / 2 else 1.2
         if self.right > 1:
-            moving *= 1 + 0.25 * LONG_ROW / max(row, 128)
+            moving *= 1 + 0.5 * (self._long_row / max(row, 128)) ** 2
         if self.right == 1 or self.fibres < self.lanes:
-            each += 1.5 * (self.sizes[0] + self.sizes[1])
+            each += 2.5 * (self.sizes[0] + self.sizes[1])
         return moving + tiles * (each * row / register + _STAGE_CYCLES * (len(steps) + 2))
 
 

@@ -74,7 +74,7 @@ class Plan:
 
 def _step_text(step: Step) -> str:
     first = step.factors[0]
-    if step.fused:
+    if len(step.factors) > 1:
         return "fused " + "*".join(str(factor.shape[0]) for factor in step.factors)
     detail = f" ({first.nonzeros} non-zeros)" if first.kind == "sparse" else ""
     return f"{first.kind} {first.shape[0]}x{first.shape[1]}{detail}"

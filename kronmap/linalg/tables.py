@@ -16,9 +16,10 @@ from kronmap_kernels.driver import (
     TARGET,
     TilePass,
 )
-from kronmap_kernels.stages import LINE, Stage, stage_function
+from kronmap_kernels.stages import LINE, UNROLLED, Stage, stage_function
 
 _PING, _PONG, _GATHERED, _TOTAL = range(FIRST_TILE, FIRST_TILE + 4)
+_WRITTEN_OUT = 8  # Rows of a dense factor up to which its stage has no loop over them.
 _PREFETCH_FROM = 2**20  # Smaller vectors stay in the level-2 cache.
 
 
@@ -26,8 +27,8 @@ class Table:
     """Consecutive tiled passes. Owns every array whose address is in the records."""
 
     def __init__(self, passes: Sequence[Pass]) -> None:
-        self._arrays: dict[tuple[int, int], Array] = {}
-        self._passes = passes  # Keeps alive the steps whose identities are keys above.
+        self._arrays: list[Array] = []
+        self._passes = passes  # Keeps the tables of a banded pass alive.
         programs = [[self._stages(p, edge) for edge in (False, True)] for p in passes]
         stages = [stage for pair in programs for program in pair for stage in program]
         self._words = np.empty(
@@ -51,16 +52,18 @@ class Table:
         """List the stages of a tile. A full, strided one is read and written where it lies."""
         if p.bands:
             return [] if edge else [_banded(p.bands, p.dtype)]
-        if p.fibres % p.lanes == 0 if edge else p.fibres < p.lanes:
+        width = p.fibres % p.lanes if edge else p.lanes * (p.fibres >= p.lanes)
+        if not width:
             return []
-        direct = p.right > 1 and not edge and len(p.chains) == 1
-        first = p.chains[0][0]
-        overwrites = p.source == p.target and len(p.chains[0]) == 1 and not first.fused
+        pair = 2 * vector_unit().bytes // p.dtype.itemsize
+        lanes = min(p.lanes, -(-width // pair) * pair)
+        direct = p.right > 1 and lanes == width and len(p.chains) == 1
+        first, *others = p.chains[0]
+        overwrites = p.source == p.target and not others and not _in_place(first, p.dtype, lanes)
         # A sparse factor comes back to a row many times, so the row should be close by.
-        gather = not direct or overwrites or (first.factors[0].kind == "sparse")
+        gather = not direct or overwrites or first.factors[0].kind == "sparse"
         start = (_GATHERED if len(p.chains) > 1 else _PING) if gather else SOURCE
-        stages = [_move(p, SOURCE, start)] if gather else []
-        units: list[int] = []
+        stages = [_move(p, lanes, SOURCE, start)] if gather else []
         for number, steps in enumerate(p.chains):
             source = start
             for i, step in enumerate(steps, 1):
@@ -69,84 +72,96 @@ class Table:
                     target, add = TARGET, p.add
                 elif last and len(p.chains) > 1:
                     target, add = _TOTAL, number > 0
-                elif step.fused and source in (_PING, _PONG):
+                elif source in (_PING, _PONG) and _in_place(step, p.dtype, step.after * lanes):
                     target, add = source, False
                 else:
                     target, add = _PONG if source == _PING else _PING, False
-                for stage, repeats in self._multiply(p, step, source, target, add):
-                    stages.append(stage)
-                    units.append(stage.outer * stage.middle * repeats)
+                stages += self._multiply(p, lanes, step, Stage(0, source, target, add=add))
                 source = target
         if p.traffic > _PREFETCH_FROM:
-            stages[gather:] = _share_prefetch(p, stages[gather:], units)
-        return stages if direct else [*stages, _move(p, source, TARGET)]
+            stages[gather:] = self._share_prefetch(p, stages[gather:])
+        return stages if direct else [*stages, _move(p, lanes, source, TARGET)]
 
-    def _multiply(
-        self, p: Pass, step: Step, source: int, target: int, add: bool
-    ) -> list[tuple[Stage, int]]:
-        """Return the stages of a step, each with the units of work in its innermost loops."""
-        item, unit, name = p.dtype.itemsize, vector_unit(), p.dtype.name
-        (m, n), row = step.shape, p.lanes * item
-        read = p.right * item if source == SOURCE else row
-        write = p.right * item if target == TARGET else row
+    def _multiply(self, p: Pass, lanes: int, step: Step, stage: Stage) -> list[Stage]:
+        """Return the stages of a step between the buffers that `stage` names."""
+        item, register, name = p.dtype.itemsize, vector_unit().bytes, p.dtype.name
+        (m, n), row = step.shape, lanes * item
+        read = p.right * item if stage.source == SOURCE else row
+        write = p.right * item if stage.target == TARGET else row
         middle, span = (1, step.after * row) if read == write == row else (step.after, row)
-        stage = Stage(
-            0, source, target, add=add, outer=step.before, middle=middle, lane_bytes=span,
-            source_outer=m * step.after * read, source_row=step.after * read, source_middle=read,
-            target_outer=n * step.after * write, target_row=step.after * write, target_middle=write,
-        )  # fmt: skip
+        width, blocks = step.blocking(p.dtype, span // register)
+        loops = [
+            (step.before, m * step.after * read, n * step.after * write),
+            (middle, read, write),
+            (span // (width * register), width * register, width * register),
+        ]
+        loops.sort(key=lambda loop: loop[0] > 1)  # A loop of one turn costs nothing outermost.
+        geometry = [n for loop in loops for n in loop] + [step.after * read, step.after * write]
+        stage = Stage(*stage[:5], *geometry)
         matrix = step.factors[0].data
-        if step.fused:
+        if len(step.factors) > 1:
             values = np.concatenate([factor.data.ravel() for factor in step.factors])
             function = stage_function("fused", name, *(f.shape[0] for f in step.factors))
-            stage = stage._replace(function=function, values=self._keep(step, 0, values, p.dtype))
-            return [(stage, span // unit.bytes)]
+            return [stage._replace(function=function, blocks=1, values=self._keep(values, p.dtype))]
         if step.factors[0].kind == "sparse":
-            registers = 4 if span % (4 * unit.bytes) == 0 else 2
             stage = stage._replace(
-                function=stage_function("sparse", name, registers),
+                function=stage_function("sparse", name, width),
                 rows=n,
-                values=self._keep(step, 0, matrix.data, p.dtype),
-                indptr=self._keep(step, 1, matrix.indptr, np.int32),
-                indices=self._keep(step, 2, matrix.indices, np.int32),
+                blocks=n,
+                values=self._keep(matrix.data, p.dtype),
+                indptr=self._keep(matrix.indptr, np.int32),
+                indices=self._keep(matrix.indices, np.int32),
             )
-            return [(stage, n * span // (registers * unit.bytes))]
+            return [stage]
+        head = m if m <= _WRITTEN_OUT else (m - 1) % UNROLLED + 1
+        whole = int(blocks == 1 and head == m)
         # Blocks of columns that differ by at most one, each filling the accumulators.
-        widest = unit.registers * 3 // 8 - (2 if p.dtype.kind == "c" else 0)
-        blocks = -(-n // widest)
         narrow, wider = divmod(n, blocks)
         stages, first = [], 0
         for columns, count in ((narrow + 1, wider), (narrow, blocks - wider)):
             if count:
                 part = matrix[:, first : first + columns * count].reshape(m, count, columns)
                 panel = stage._replace(
-                    function=stage_function("panel", name, columns, 2),
+                    function=stage_function("panel", name, columns, width, head, whole),
                     target_offset=first * stage.target_row,
                     rows=m,
                     blocks=count,
-                    values=self._keep(step, first, part.transpose(1, 0, 2), p.dtype),
+                    values=self._keep(part.transpose(1, 0, 2), p.dtype),
                 )
-                stages.append((panel, count * span // (2 * unit.bytes)))
+                stages.append(panel)
                 first += columns * count
         return stages
 
-    def _keep(self, step: Step, part: int, values: Array, dtype: Any) -> int:
-        key = id(step), part
-        return self._arrays.setdefault(key, np.ascontiguousarray(values, dtype)).ctypes.data
+    def _keep(self, values: Array, dtype: Any) -> int:
+        self._arrays.append(np.ascontiguousarray(values, dtype))
+        return self._arrays[-1].ctypes.data
+
+    def _share_prefetch(self, p: Pass, stages: list[Stage]) -> list[Stage]:
+        """Spread the cache lines of the next tile evenly over the stages that compute."""
+        item, shared = p.dtype.itemsize, []
+        stride, row = (p.right if p.right > 1 else p.sizes[0]) * item, p.lanes * item
+        if p.right > 1:  # A row that starts inside a line touches one more.
+            within = np.arange(0, row + (LINE - 1) * (stride % LINE > 0), LINE)
+            tile = np.ravel(np.arange(p.sizes[0])[:, None] * stride + within)
+        else:
+            tile = np.arange(0, row * p.sizes[0], LINE)
+        half = len(stages) // 2 * (p.source != p.target and p.sizes[0] == p.sizes[1])
+        for side, group in enumerate((stages[: len(stages) - half], stages[len(stages) - half :])):
+            lines = tile
+            for i, stage in enumerate(group):
+                units = stage.outer * stage.middle * stage.inner * stage.blocks
+                each = -(-len(lines) // ((len(group) - i) * units))
+                own, lines = lines[: each * units], lines[each * units :]
+                spread = own[np.arange(each * units) * len(own) // max(each * units, 1)]
+                ahead = self._keep(spread // 8, np.uint32)
+                shared.append(stage._replace(ahead=ahead, ahead_lines=each, ahead_target=side))
+        return shared
 
 
-def _share_prefetch(p: Pass, stages: list[Stage], units: list[int]) -> list[Stage]:
-    """Spread the cache lines of the next tile evenly over the stages that compute."""
-    item = p.dtype.itemsize
-    row, stride = (p.lanes * item, p.right * item) if p.right > 1 else (p.sizes[0] * item,) * 2
-    count, per_row = p.sizes[0] if p.right > 1 else p.lanes, -(-row // LINE)
-    shared, done = [], 0
-    for i, (stage, repeats) in enumerate(zip(stages, units, strict=True)):
-        lines = max(0, -(-(count - done) * per_row // ((len(stages) - i) * repeats)))
-        ahead = {"ahead_offset": done * stride, "ahead_row": row, "ahead_stride": stride}
-        shared.append(stage._replace(ahead_lines=lines, **ahead))
-        done += lines * repeats // per_row
-    return shared
+def _in_place(step: Step, dtype: np.dtype[Any], span: int) -> bool:
+    """Tell whether each unit of work reads all of its rows, `span` long, before it writes them."""
+    blocks = step.blocking(dtype, span * dtype.itemsize // vector_unit().bytes)[1]
+    return step.shape[0] == step.shape[1] and blocks == 1
 
 
 def _banded(bands: Bands, dtype: np.dtype[Any]) -> Stage:
@@ -158,10 +173,10 @@ def _banded(bands: Bands, dtype: np.dtype[Any]) -> Stage:
     )  # fmt: skip
 
 
-def _move(p: Pass, source: int, target: int) -> Stage:
+def _move(p: Pass, lanes: int, source: int, target: int) -> Stage:
     """Return the stage that brings a tile in from the vector, or takes it out."""
     inward, item = source == SOURCE, p.dtype.itemsize
-    length, row = p.sizes[0 if inward else 1], p.lanes * item
+    length, row = p.sizes[0 if inward else 1], lanes * item
     stride = (p.right if p.right > 1 else length) * item
     function = stage_function("copy" if p.right > 1 else "turn", p.dtype.name, int(inward))
     return Stage(

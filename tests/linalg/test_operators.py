@@ -76,7 +76,18 @@ def test_sums_and_their_algebra_equal_the_dense_ones(sizes, seed):
     close(km.kronsum(*a).expm(0.1).to_dense(), scipy.linalg.expm(0.1 * S))
 
 
-@pytest.mark.parametrize("sizes", [[2] * 17, [5] * 7, [3, 150, 7, 11], [300, 200], [33, 2, 40, 13]])
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        [2] * 17,
+        [3] * 10,
+        [5] * 7,
+        [3, 150, 7, 11],
+        [300, 200],
+        [33, 2, 40, 13],
+        [8, 4, 2, 3, 6, 64],
+    ],
+)
 def test_long_vectors_take_several_passes_and_threads(rng, sizes):
     factors, x = [rng.standard_normal((n, n)) for n in sizes], rng.standard_normal(sizes)
     each = [
@@ -90,36 +101,44 @@ def test_long_vectors_take_several_passes_and_threads(rng, sizes):
     close(x.ravel() @ km.kronsum(*factors), sum(apply(x) for apply in each).ravel())
 
 
-def test_a_descriptor_equals_its_sparse_matrix(rng):
-    from cases import tandem
-
-    Q, x = tandem(5).generator, rng.random(10**5)
-    close(x @ Q, x @ Q.to_sparse())
+@pytest.mark.parametrize("dtype", [float, np.float32])
+def test_a_descriptor_equals_its_sparse_matrix(rng, dtype):
+    steps = [np.diag(rng.random(9), 1), np.diag(rng.random(9), -1), np.diag(rng.random(10))]
+    eye, x = np.eye(10, dtype=dtype), rng.random(10**5).astype(dtype)
+    Q = sum(
+        km.kron(*[eye] * k, a.astype(dtype), b.astype(dtype), *[eye] * (3 - k))
+        for k in range(4)
+        for a, b in ((steps[1], steps[0]), (steps[2], eye), (eye, steps[1]))
+    )
     assert "banded" in repr(Q.explain())
+    padded = np.concatenate([[np.nan] * 200, x, [np.nan] * 200], dtype=dtype)  # Must not be read.
+    for A in (Q, Q.T):
+        close(padded[200:-200] @ A, x @ A.to_sparse(), 100 * np.finfo(dtype).eps)
+
+
+# LLVM splits wide vectors where it must, so the code for AVX-512 runs on any processor.
+WIDEST = "import kronmap_kernels.compiler as c; c.vector_unit = lambda: c.VectorUnit(64, 32)"
 
 
 @pytest.mark.parametrize(
-    "env",
+    ("env", "first"),
     [
-        {"NUMBA_CPU_NAME": "generic"},
-        {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"},
-        {"NUMBA_BOUNDSCHECK": "1"},
+        ({"NUMBA_CPU_NAME": "generic", "NUMBA_BOUNDSCHECK": "1"}, ""),
+        ({"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}, ""),
+        ({}, WIDEST),
     ],
+    ids=["generic, with bounds checks", "AVX2", "512 bits"],
 )
-def test_other_processors_and_bounds_checks(env, tmp_path):
+def test_other_processors(env, first, tmp_path):
     from numba.core.codegen import get_host_cpu_features
 
     if "haswell" in env.values() and "+avx2" not in get_host_cpu_features():
         pytest.skip("this processor cannot run AVX2")
     run = python(
-        "-m",
-        "pytest",
-        "-q",
-        "-p",
-        "no:cacheprovider",
-        __file__,
-        "-k",
-        "numpy_kron or descriptor or solve_",
+        "-c",
+        f"{first}\nimport pytest; raise SystemExit(pytest.main())",
+        *("-q", "-p", "no:cacheprovider", __file__),
+        *("-k", "numpy_kron or descriptor or solve_ or long_vectors"),
         env=env | {"NUMBA_CACHE_DIR": str(tmp_path)},
     )
     assert run.returncode == 0, run.stdout
