@@ -1,5 +1,6 @@
 """Mixtures of Erlang and constant branches, in closed form: the order of a branch costs nothing."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,16 @@ class Erlangs:
         """Return each branch's P(X > x), as points x branches."""
         x = x[:, None]
         return np.where(self.constant, x < self.means, gammaincc(self._shapes, self._rates * x))
+
+    def excesses(self, x: Array, power: int = 1) -> Array:
+        """Return each branch's E[max(X - x, 0)^power], as points x branches."""
+        x, total = x[:, None], np.zeros((len(x), len(self.means)))
+        for k in range(power + 1):
+            above = np.where(
+                self.constant, x < self.means, gammaincc(self._shapes + k, self._rates * x)
+            )
+            total += math.comb(power, k) * (-x) ** (power - k) * self.moments(k) * above
+        return total
 
     def log_terms(self) -> Array:
         """Return the coefficients of (1, log x, x) in each log-density; a constant has none."""

@@ -1,6 +1,7 @@
 """The distributions that queues return: of counts, of observed times, and of matrix form."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kronmap.errors import TooLargeError
+from kronmap.errors import KronmapWarning, TooLargeError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.subspaces import to_ones
 from kronmap.models.distribution import Distribution, on_axis
@@ -16,6 +17,7 @@ from kronmap.models.mixtures import BranchMixture
 from kronmap.models.phase_type import ME
 
 _MOST_STEPS = 10**6
+_LATTICE_NOISE = 1e-8  # What the residual of a lattice leaves of a probability.
 _ZERO_TAIL = 1e-14  # Computed tails below this are rounding.
 
 
@@ -164,6 +166,42 @@ class Observed(Distribution):
             np.int64
         )
         return np.where(valid, self._sorted[np.maximum(places - 1, 0)], np.nan)
+
+
+class Tabulated(Distribution):
+    """A time given by the mean of P(X > x) over each cell of a lattice, and zero beyond it."""
+
+    def __init__(self, step: float, tails: Array) -> None:
+        self._step, self._tails = step, tails
+        self._knots = step * (np.arange(len(tails) + 1) + 0.5)
+        self._levels = np.append(np.minimum.accumulate(tails.clip(0, 1)), 0.0)
+
+    def __repr__(self) -> str:
+        return f"<Distribution on a lattice of step {self._step:.3g}: mean {self.mean():.6g}>"
+
+    def _moment(self, k: int) -> float:
+        return float(np.diff((self._step * np.arange(len(self._knots))) ** k) @ self._tails)
+
+    def _sf(self, x: Array) -> Array:
+        return np.asarray(np.interp(x, self._knots, self._levels))
+
+    def _cdf(self, x: Array) -> Array:
+        return 1 - self._sf(x)
+
+    def _quantiles(self, below: Array, above: Array) -> Array:
+        least = max(self._levels[len(self._levels) * 3 // 4], _LATTICE_NOISE)
+        if ((above > 0) & (above < least)).any():
+            warnings.warn(
+                f"This queue was solved on a lattice, which ends too soon for a tail below"
+                f" {least:.0e}. The quantile is only a lower bound; a smaller tol reaches further.",
+                KronmapWarning,
+                stacklevel=3,
+            )
+        return super()._quantiles(below, above)
+
+    def _pdf(self, x: Array) -> Array:
+        slopes = np.append(-np.diff(self._levels) / self._step, 0.0)
+        return np.asarray(slopes[np.maximum(np.searchsorted(self._knots, x) - 1, 0)])
 
 
 def no_time() -> Distribution:

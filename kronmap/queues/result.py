@@ -1,6 +1,7 @@
 """What every queue returns."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -79,6 +80,17 @@ class QueueResult:
 
     def __reduce__(self) -> tuple[Any, ...]:
         raise TypeError("A queue's result is computed lazily. Pickle its distributions or numbers.")
+
+
+def settling_error(means: Sequence[float]) -> float:
+    """Estimate the relative error of the last of ever finer answers from two changes.
+
+    One small change alone proves nothing.
+    """
+    if len(means) < 3:
+        return math.inf
+    first, second, last = means[-3:]
+    return (2 * abs(last - second) + abs(second - first) / 4) / max(abs(last), 1e-300)
 
 
 def require_stable(utilization: float, servers: int = 1) -> None:

@@ -9,28 +9,22 @@ from typing import Any
 import numpy as np
 
 from kronmap.errors import (
-    ConvergenceError,
     InvalidModelError,
     KronmapWarning,
     TooLargeError,
     TraceError,
 )
 from kronmap.linalg.arrays import Array, Seed, positive_number, whole_number
-from kronmap.linalg.fluid import Fluid
 from kronmap.models.couplings.regimes import Regimes
 from kronmap.models.mdmap import MDMAP
 from kronmap.queues.distributions import GeometricCount, Observed, no_time
-from kronmap.queues.fluid_queue import fluid_result
 from kronmap.queues.observed import CUSTOMERS, observe
+from kronmap.queues.one_server import solve
 from kronmap.queues.result import QueueResult, require_stable
-from kronmap.queues.workload_stages import Staged, WorkloadStages
+from kronmap.queues.workload_stages import WorkloadStages
 from kronmap.traces.frames import frame_table, table_to_trace
 from kronmap.traces.trace import GAP, Trace, column_index, default_names
 from kronmap_kernels.threads import single_blas_thread
-
-_ORDERS = (4, 6, 9, 12, 16, 21, 28, 38, 52, 72, 100)
-_CHEAP_PHASES, _CHEAP_ORDER = 120, 28  # Up to both, the order rises whatever the tolerance.
-_NO_WAIT = 1e-7  # Of the mean work: a wait below this needs no relative accuracy.
 
 
 class Workload:
@@ -219,7 +213,8 @@ class Workload:
         if self.is_model and servers == 1 and method is None:
             try:
                 with single_blas_thread():  # More gain little here, and crawl on a busy machine.
-                    return self._solve(rate, factor, load, positive_number(tol, "tol"))
+                    scales = 1 / (rate * self.mean_gap), factor
+                    return solve(self._stages, *scales, rate, load, positive_number(tol, "tol"))
             except TooLargeError as reason:
                 warnings.warn(f"{reason} It is simulated instead.", KronmapWarning, stacklevel=3)
         gaps, work, classes = self._sequence
@@ -230,59 +225,6 @@ class Workload:
             servers,
             "simulated" if self.is_model else "replayed",
             classes=classes,
-        )
-
-    def _solve(self, rate: float, factor: float, load: float, tol: float) -> QueueResult:
-        """Raise the order until two changes in a row are small: one alone proves nothing."""
-        mean_work, error, exact = load / rate, np.inf, False
-        best: tuple[Fluid, Staged] | None = None
-        waits: list[float] = []
-        for order in _ORDERS:
-            try:
-                staged = self._stages.at(order, 1 / (rate * self.mean_gap), factor, mean_work)
-            except TooLargeError:
-                if len(waits) < 2:
-                    raise
-                break
-            sizes = len(staged.gap.A), len(staged.work.A)
-            if (
-                best
-                and sizes == (len(best[1].gap.A), len(best[1].work.A))
-                and self._stages.exact_at(order)
-            ):
-                error, exact = max(best[0].residual, 1e-15) * 10 / (1 - load), True
-                break
-            if (
-                best
-                and error < tol
-                and (max(sizes) > _CHEAP_PHASES or order > _CHEAP_ORDER or error < 1e-10)
-            ):
-                break
-            try:
-                best = Fluid(*staged[:4]), staged
-            except (ConvergenceError, np.linalg.LinAlgError):
-                continue  # A low order can be too coarse to give a queue at all.
-            waits.append(best[0].mean_wait())
-            changes = np.abs(np.diff(waits[-3:]))
-            if len(changes) == 2:
-                error = (2 * changes[1] + changes[0] / 4) / max(abs(waits[-1]), 1e-300) + 1e-13 / (
-                    1 - load
-                )
-                if max(changes.max(), abs(waits[-1])) < _NO_WAIT * mean_work:
-                    tol = np.inf
-        if best is None:
-            raise ConvergenceError(
-                "No order of approximation gave a solvable queue. Use method='simulated'."
-            )
-        if not error <= tol:
-            warnings.warn(
-                f"The solver stalled at an estimated error of {error:.1e}, not {tol:.0e}.",
-                KronmapWarning,
-                stacklevel=4,
-            )
-        error = error if waits[-1] > 0 else max(error, 1.0)
-        return fluid_result(
-            best[0], rate, load, "exact" if exact else "projected", error, best[1].classes
         )
 
 

@@ -13,8 +13,10 @@ from kronmap.linalg.chains import small_stationary
 from kronmap.linalg.fluid import Stage
 from kronmap.models.columns import Branches, Column
 from kronmap.models.mdmap import MDMAP
+from kronmap.models.mixtures import Erlangs
 from kronmap.models.regime_stages import reduced_stage
 from kronmap.queues.fluid_queue import Classes
+from kronmap.queues.lattice import Timing, Walk
 
 MOST_PHASES = 3000  # Of a stage; the Riccati equation then takes a few minutes.
 _FASTEST = 30  # Over the mean work: the finest detail that a wait feels.
@@ -105,9 +107,37 @@ class WorkloadStages:
             c.orders[c.means > 0].max(initial=0) <= order for c in used if isinstance(c, Branches)
         )
 
+    def walk(self, gap_factor: float, work_factor: float) -> Walk | None:
+        """Return the workload for a lattice, if it has regimes and its columns have branches."""
+        factors = self._factors(gap_factor, work_factor)
+        columns: list[Any] = [self._columns[k] for k in factors]
+        if (
+            self._regimes is None
+            or self._service is not None
+            or not all(isinstance(c, Branches) for c in columns)
+        ):
+            return None
+        P, mixes = self._regimes
+        gap, *works = (
+            Timing(Erlangs(column.means * factor, column.orders), mixes[k])
+            for column, (k, factor) in zip(columns, factors.items(), strict=True)
+        )
+        classes = {label: mixes[self._by or 0] @ own for label, own in self._classes().items()}
+        return Walk(P, self._shares, gap, works, classes)
+
+    def _factors(self, gap_factor: float, work_factor: float) -> dict[int, float]:
+        return {0: gap_factor} | {k: weight * work_factor for k, weight in self._weights.items()}
+
+    def _classes(self) -> dict[str, Array]:
+        """Return the states of each class, as a mask."""
+        if self._by is None:
+            return {}
+        labels, codes = class_labels(self._columns[self._by])
+        return {label: codes == c for c, label in enumerate(labels)}
+
     def at(self, order: int, gap_factor: float, work_factor: float, mean_work: float) -> Staged:
         """Return the stages. `mean_work` is after scaling."""
-        factors = {0: gap_factor} | {k: weight * work_factor for k, weight in self._weights.items()}
+        factors = self._factors(gap_factor, work_factor)
         stages, P, flow, states = (
             self._on_ports(order)
             if self._regimes is None
@@ -121,13 +151,7 @@ class WorkloadStages:
                 renewal_stage(self._service, stages[0].leave.shape[1]).scaled(work_factor)
             )
         require_phases(sum(len(stage.A) for stage in stages[1:]))
-        classes = {}
-        if self._by is not None:
-            labels, codes = class_labels(self._columns[self._by])
-            classes = {
-                label: (states[0] @ (codes == c), states[1] @ (codes == c))
-                for c, label in enumerate(labels)
-            }
+        classes = {k: (states[0] @ own, states[1] @ own) for k, own in self._classes().items()}
         work = reduce(Stage.then, stages[1:])
         return Staged(stages[0], work, P[: work.leave.shape[1]], flow, classes)
 

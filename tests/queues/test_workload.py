@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
-from cases import COUPLINGS, coupled
+from cases import COUPLINGS, coupled, stochastic
 
 import kronmap as km
+from kronmap.queues.lattice import lattice_result, solve_on_lattice
+from kronmap.queues.workload import Workload
 
 
 def renewal(gap, work, weights=(1,)):
@@ -62,6 +64,51 @@ def test_nearly_constant_gaps_and_work():
     assert km.workload_queue(model, work=1, utilization=0).population.mean() == 0
     with pytest.raises(km.UnstableQueueError):
         km.workload_queue(model, work=1)
+
+
+def on_lattice(model, load, tol=1e-3, **options):
+    workload = Workload(model, **options)
+    walk = workload._stages.walk(1 / (load * workload.mean_gap), 1 / workload.mean_work)
+    return lattice_result(*solve_on_lattice(walk, tol), 1 / workload.mean_gap, load)
+
+
+def test_the_lattice_agrees_with_the_exact_fluid(rng):
+    columns = [km.Branches([0, 1, 3], [np.inf, 2, 4])] * 3 + [km.Branches([0, 1, 2], [np.inf] * 3)]
+    model = km.MDMAP(
+        columns, km.Regimes(stochastic(rng, 3, 3), stochastic(rng, 12, 3).reshape(4, 3, 3))
+    )
+    options = {"work": {1: 1, 2: 0.4}, "by": 3}
+    found, exact = (
+        on_lattice(model, 0.4, 1e-4, **options),
+        km.workload_queue(model, utilization=0.4, **options),
+    )
+    assert exact.method == "exact"
+    assert abs(found.wait.mean() / exact.wait.mean() - 1) <= found.error <= 1e-4
+    pairs = [(found.wait, exact.wait), (found.sojourn, exact.sojourn)]
+    pairs += [(found.sojourn_by_class[k], law) for k, law in exact.sojourn_by_class.items()]
+    for ours, wanted in pairs:
+        assert ours.moment([1, 2]) == pytest.approx(wanted.moment([1, 2]), rel=1e-3)
+        assert ours.sf([0, 0.5, 2]) == pytest.approx(wanted.sf([0, 0.5, 2]), abs=1e-3)
+        assert ours.pdf([0.5, 2]) == pytest.approx(wanted.pdf([0.5, 2]), rel=0.02)
+        assert ours.ppf([0.9, 0.9999]) == pytest.approx(wanted.ppf([0.9, 0.9999]), rel=1e-3)
+    assert found.population.pmf(range(5)) == pytest.approx(exact.population.pmf(range(5)), abs=1e-4)
+    assert found.population.mean() == pytest.approx(exact.population.mean(), rel=1e-4)
+    with pytest.warns(km.KronmapWarning, match="lower bound"):
+        found.wait.isf(1e-30)
+
+
+def test_the_lattice_sees_a_rare_long_work():
+    with pytest.raises(km.ConvergenceError):
+        on_lattice(renewal(([1], [1]), ([1, 1e6], [3, 1]), [1 - 1e-10, 1e-10]), 0.1, work=1)
+
+
+def test_constant_work_at_light_load_with_many_regimes(rng):
+    # The regimes differ in nothing, so this is M/D/1, but far too large for a fluid.
+    columns = [km.Branches([1], [1]), km.Branches([1], [np.inf])]
+    model = km.MDMAP(columns, km.Regimes(stochastic(rng, 200, 200), np.ones((2, 200, 1))))
+    result = km.workload_queue(model, work=1, utilization=0.1)
+    assert abs(result.wait.mean() / (0.1**2 / 2 / 0.9) - 1) <= result.error <= 1e-3
+    assert result.sojourn.ppf(0.5) == pytest.approx(0.1, rel=0.005)
 
 
 def test_a_replay_by_hand():
