@@ -17,12 +17,8 @@ def uniform_map(rng, n, rate):
 def solve(arrivals, service, **options):
     result, seconds = timed(lambda: km.queue(arrivals, service, **options))
     tails, more = timed(lambda: (result.population.sf(10), result.wait.sf(1)))
-    return (
-        result.population.mean(),
-        result.method,
-        result.error,
-        seconds + more * np.isfinite(tails).all(),
-    )
+    assert all(0 < tail < 1 for tail in tails), tails
+    return result.population.mean(), result.method, result.error, seconds + more
 
 
 def two_maps(make, n, tol):

@@ -18,7 +18,7 @@ from kronmap.linalg.arrays import Array, Seed, dense, positive_number, real_arra
 from kronmap.linalg.chains import GTH_STATES
 from kronmap.linalg.memory import count_text, require_memory
 from kronmap.linalg.operators import Operator
-from kronmap.linalg.stationary import SolverInfo, iterate, leaving_rates, spread, stationary
+from kronmap.linalg.stationary import SolverInfo, iterate, leaving_rates, stationary
 from kronmap.linalg.subspaces import invariant_span
 from kronmap.linalg.transient import transient
 from kronmap.models.phase_type import ME, PH
@@ -224,16 +224,8 @@ class Composition:
                 f"A model that is not Markovian is solved up to {GTH_STATES:,} reachable states."
                 " Reduce its parts first."
             )
-        rates, reached = leaving_rates(self.generator), spread(self.generator, self.initial() > 0)
-        within = None if reached.all() else reached
-        return iterate(
-            self.generator,
-            rates,
-            None if within is None else within / within.sum(),
-            tol or 1e-12,
-            20_000,
-            within,
-        )
+        Q, origin = self.generator, self.initial() > 0
+        return iterate(Q, leaving_rates(Q), None, tol or 1e-12, 20_000, origin)
 
     def _vectors(self, t: Any) -> Array:
         if t is None:

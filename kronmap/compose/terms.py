@@ -59,9 +59,12 @@ def on_states(moves: Iterable[Move], sizes: Sequence[int], states: Array) -> Any
         values, rows, columns = np.full(len(states), weight), np.arange(len(states)), states
         for k, M in matrices.items():
             digits = columns // strides[k] % sizes[k]
-            step = sp.csr_array(M)[digits].tocoo()
-            values, rows = values[step.row] * step.data, rows[step.row]
-            columns = columns[step.row] + (step.col - digits[step.row]) * strides[k]
+            step = sp.csr_array(M)
+            counts = np.diff(step.indptr)[digits]
+            which = np.repeat(np.arange(len(digits)), counts)
+            entries = np.arange(len(which)) + (step.indptr[digits + 1] - np.cumsum(counts))[which]
+            values, rows = values[which] * step.data[entries], rows[which]
+            columns = columns[which] + (step.indices[entries] - digits[which]) * strides[k]
         parts.append((values, rows, columns))
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return sp.coo_array((values, (rows, columns)), shape=(len(states), math.prod(sizes)))

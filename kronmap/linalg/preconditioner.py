@@ -2,7 +2,9 @@
 
 The components are taken as independent, each under the mean rates that the others give it, and
 made reversible. That Kronecker sum has real, orthogonal eigenvectors, so its inverse is two
-Kronecker products and one division. Only the speed of the iteration depends on it.
+Kronecker products and one division. A few Jacobi sweeps then mend what the dependence between
+neighbours leaves; each costs a fraction of those products. Only the speed of the iteration
+depends on all this.
 """
 
 from collections.abc import Callable
@@ -18,9 +20,10 @@ from kronmap.linalg.modes import Modes
 from kronmap.linalg.operators import Operator, kron
 
 _FACTOR_ENTRIES = 3 * 10**8
+_SWEEPS, _DAMPING = 4, 0.8  # Undamped sweeps do not settle on a periodic chain.
 
 
-def mean_field(Q: Operator) -> tuple[Array, Callable[[Array], Array]] | None:
+def mean_field(Q: Operator, rates: Array) -> tuple[Array, Callable[[Array], Array]] | None:
     """Return a first guess and an approximate inverse of -Q, or None if Q has no such structure."""
     modes = Modes.of(Q._terms)
     if modes is None or len(modes.sizes) < 2:
@@ -29,19 +32,21 @@ def mean_field(Q: Operator) -> tuple[Array, Callable[[Array], Array]] | None:
     for generator, p in zip(generators, vectors, strict=True):
         root = np.sqrt(np.maximum(p, 1e-20))
         scaled = root[:, None] * generator / root
-        rates, basis = np.linalg.eigh(-(scaled + scaled.T) / 2)
-        values.append(np.append(0, np.abs(rates[1:])))
+        decays, basis = np.linalg.eigh(-(scaled + scaled.T) / 2)
+        values.append(np.append(0, np.abs(decays[1:])))
         into.append(basis / root[:, None])
         back.append(basis.T * root)
     times = reduce(np.add.outer, values).ravel()
     times[0] = np.inf  # The stationary direction is left alone.
     np.reciprocal(times, out=times)
-    first, second = kron(*into), kron(*back)
+    first, second, stays, y = kron(*into), kron(*back), _DAMPING / rates, np.empty(len(rates))
 
     def apply(x: Array) -> Array:
-        y = x @ first
-        y *= times
-        return np.asarray(y @ second)
+        z = np.multiply(first.vecmat(x, out=y), times, out=y) @ second
+        for _ in range(_SWEEPS):
+            np.add(Q.vecmat(z, out=y), x, out=y)
+            z += np.multiply(y, stays, out=y)
+        return np.asarray(z)
 
     return reduce(np.kron, vectors), apply
 

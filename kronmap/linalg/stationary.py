@@ -34,7 +34,7 @@ class SolverInfo:
     Attributes:
         method: The name of the method.
         residual: The norm |x Q| over the total rate of moves |x diag(Q)|. It has no unit.
-        iterations: Products with the generator, or sweeps; 0 for a direct method.
+        iterations: Preconditioned products with the generator, or sweeps; 0 for a direct method.
         ranks: Those of a tensor train, whose residual is Euclidean and scaled by the marginals.
             For the method "nested truncation" it is the last change of any marginal probability.
     """
@@ -64,7 +64,7 @@ def stationary(
         Q: A generator: an operator, or a dense or sparse matrix.
         tol: The residual to reach, as defined in `SolverInfo`: 1e-12, or 1e-4 for a tensor train.
         x0: A first guess for the iteration.
-        maxiter: The most products with `Q`, 20,000; or the most sweeps, 60.
+        maxiter: The most preconditioned products with `Q`, 20,000; or the most sweeps, 60.
         format: `"tt"` gives a `TensorTrain`, for spaces too large for one vector.
         rank: The largest rank of that train.
         full_output: Return `(x, info)`, with a `SolverInfo`.
@@ -180,19 +180,22 @@ def iterate(
     start: Array | None,
     tol: float,
     maxiter: int,
-    within: Array | None = None,
+    origin: Array | None = None,
 ) -> tuple[Array, SolverInfo]:
     """Solve for corrections by one method after the other, until one keeps gaining.
 
-    `within` marks the states that count, which must be closed and hold `start`.
+    With a mask `origin`, only the states that it leads to count.
     """
     n, products, factored = len(rates), 0, False
-    counted = np.ones(n, bool) if within is None else within
+    # If every state leads back to the origin, there is one closed class and nothing to leave out.
+    unique = origin is not None and spread(Q.T, np.arange(n) == origin.argmax()).all()
+    counted = np.ones(n, bool) if origin is None or unique else spread(Q, origin)
+    start = start if counted.all() else counted / counted.sum()
     if (counted & (rates == 0)).any():  # The answer, unless there is another closed class.
         x = np.eye(1, n, int((counted & (rates == 0)).argmax()))[0]
         _require_one_class(Q, int(x.argmax()), counted)
         return x, SolverInfo("absorbing", 0.0, 0)
-    structure = mean_field(Q) if within is None else None
+    structure = mean_field(Q, rates) if counted.all() else None
     methods: list[tuple[str, Callable[[Array], Array]]] = [
         (name, lambda y: y / np.where(counted, rates, 1)) for name in ("bicgstab", "gcrotmk")
     ]
@@ -239,7 +242,8 @@ def iterate(
             f"The residual is {residual:.1e} after {products} products, not {tol:.0e}. "
             "Raise maxiter or tol, or pass a better x0."
         )
-    _require_one_class(Q, int(x.argmax()), counted)
+    if not unique:
+        _require_one_class(Q, int(x.argmax()), counted)
     return x, SolverInfo(methods[0][0], residual, products)
 
 

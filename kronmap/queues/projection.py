@@ -23,6 +23,7 @@ from kronmap.queues.qbd import QBD
 SMALL_ORDER = 16  # A process up to this order is kept whole.
 MOST_VECTORS = 320
 _SHIFTS = (0.05, 1.0, 0.3)
+_FIRST_SHIFTS = (2.0, 0.3, 0.01)
 _GOLDEN = 0.618034
 _NEW = 1e-7  # A direction with less than this outside the basis is left out.
 
@@ -58,7 +59,13 @@ class Basis:
         )  # Pages are taken on use.
         self._small, self.size = np.zeros((2, *[len(self._vectors)] * 2)), 0
         self._rate = process.rate()
-        self._add(reduce(np.kron, roots)[None])
+        root = reduce(np.kron, roots)
+        self._add(root[None])
+        # Start with the phases that an event leaves behind, and the events still to come from each.
+        # A mean's error is the latter times the residual, which is orthogonal to the basis.
+        for back, D1 in ((False, self._D[1]), (True, self._D[1].T)):
+            rates = root @ D1 - self._rate * root
+            self._add(np.array([self._resolve(1, shift, rates, back) for shift in _FIRST_SHIFTS]))
 
     @property
     def full(self) -> bool:
@@ -86,8 +93,9 @@ class Basis:
         D0, D1 = (undo @ D[: self.size, : self.size] @ B for D in self._small)
         return Stream(D0 - np.diag((D0 + D1).sum(axis=1)), D1)
 
-    def _resolve(self, demand: Demand, residual: Array) -> Array:
-        blocks, shift = [D0 + demand.z * D1 for D0, D1 in self._parts], demand.shift * self._rate
+    def _resolve(self, z: float, shift: float, residual: Array, back: bool = False) -> Array:
+        blocks = [(D0 + z * D1).T if back else D0 + z * D1 for D0, D1 in self._parts]
+        shift *= self._rate
         if len(blocks) == 1:
             return Inverse(blocks[0] - shift * sp.eye_array(self.order)).left(residual)
         return kronsum(*(dense(block).T for block in blocks)).solve(residual, shift=-shift)
@@ -100,7 +108,11 @@ class Basis:
             vectors @ self._D[1]
         )
         residuals -= residuals @ known.T @ known
-        self._add(np.array([self._resolve(*pair) for pair in zip(demands, residuals, strict=True)]))
+        self._add(
+            np.array(
+                [self._resolve(d.z, d.shift, r) for d, r in zip(demands, residuals, strict=True)]
+            )
+        )
 
 
 def generating_function(levels: QBD, order: int, z: float) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 """Horvath: the distance between two MAPs. And Kim: a minimal Laplace representation."""
 
+import itertools
+
 import numpy as np
 import pytest
 from cases import ARRIVALS, SERVICE
@@ -85,10 +87,28 @@ def test_table_1(options, states, mean):
     assert (process.order, round(second_queue(process), 4)) == (states, mean)
 
 
-def test_table_1_s_rows_of_three_states_and_the_default():
-    assert second_queue(km.departures(ARRIVALS, SERVICE, order=3, level=2)) == pytest.approx(
-        2.5722, abs=0.01
-    )
+@pytest.mark.parametrize(("states", "order", "mean"), [(2, 2, 2.3255), (3, 2, 2.4266)])
+def test_table_1_s_rows_from_joint_moments(states, order, mean):
+    target = km.departures(ARRIVALS, SERVICE, method="moments", order=states)
+    assert round(second_queue(km.approximate(target, order, marginal="moments")), 4) == mean
+
+
+@pytest.mark.parametrize(("options", "mean"), [
+    ({"method": "etaqa", "level": 2}, 2.5722), ({"method": "moments", "order": 3}, 2.7489),
+])  # fmt: skip
+def test_table_1_s_rows_of_three_states_reach_the_least_distance(options, mean):
+    """The program is convex, so a point that no exchange of flow improves is its optimum."""
+    target = km.departures(ARRIVALS, SERVICE, **options)
+    found = km.approximate(target, 3, marginal="moments")
+    assert second_queue(found) == pytest.approx(mean, abs=0.01)
+    least, visits = km.density_distance(found, target, 2), found.alpha @ np.linalg.inv(-found.D0)
+    moves = [a - b for a, b in itertools.permutations(np.eye(3), 2)]
+    others = [found.D1 + 1e-4 * np.outer(a / visits, b) for a in moves for b in moves]
+    valid = [km.MAP(found.D0, D1) for D1 in others if D1.min() >= 0]
+    assert min(km.density_distance(other, target, 2) for other in valid) > least
+
+
+def test_the_default_departures():
     process = km.departures(ARRIVALS, SERVICE)
     assert process.order <= 10
     assert abs(second_queue(process) - 2.6591508) < 2.6805 - 2.6591508
