@@ -29,7 +29,7 @@ def em_pass(values, states):
         Run(start(values, shapes, Recipe(1, 0, 1, states), 0), partial(maximise, shapes)),
         LocalRows(values, shapes),
     )
-    return median_times([partial(run.step, rows)])[0]
+    return partial(run.step, rows)
 
 
 def one_thread():
@@ -38,9 +38,10 @@ def one_thread():
 
     values, rows = km.example_trace(20_000).values, []
     for states in (8, 32):
-        hidden = GaussianHMM(states, n_iter=1, implementation="scaling").fit(np.log(values))
-        hidden.set_params(init_params="", n_iter=5, tol=-np.inf)
-        ours, theirs = em_pass(values, states), timed(partial(hidden.fit, np.log(values)))[1] / 5
+        hidden = GaussianHMM(states, n_iter=5, tol=-np.inf, implementation="scaling")
+        hidden.fit(logs := np.log(values)).set_params(init_params="")
+        ours, theirs = median_times([em_pass(values, states), partial(hidden.fit, logs)])
+        theirs /= hidden.monitor_.iter
         rows.append(
             [f"EM pass, {states} states, 20,000 x 3", "hmmlearn", 1e3 * ours, theirs / ours]
         )
@@ -48,7 +49,7 @@ def one_thread():
         timed(partial(MAPFromTrace, values[:, 0], [1] * 8, maxIter=n, stopCond=0))[1]
         for n in (1, 3)
     )
-    ours = em_pass(values[:, :1], 8)
+    (ours,) = median_times([em_pass(values[:, :1], 8)])
     rows.append(
         [
             "EM pass, 8 states, 20,000 x 1",

@@ -1,10 +1,13 @@
 """One-dimensional models beside BuTools, as ported in line-solver."""
 
+from functools import partial
+
 import numpy as np
 from cases import ARRIVALS, random_map, random_ph
 from measuring import table, timed
 
 import kronmap as km
+from kronmap.linalg.benchmark import median_times
 
 
 def run():
@@ -38,8 +41,8 @@ def run():
     }
     rows = []
     for name, (ours, theirs) in races.items():
-        ours()
-        (a, mine), (b, other) = timed(ours), timed(theirs)
+        a, b = ours(), timed(theirs)[0]
+        mine, other = median_times([ours, partial(timed, theirs)], 3)
         rows.append([name, f"{a:.8g}", f"{float(b):.8g}", 1e3 * mine, other / mine])
     large = random_map(rng, 500), random_map(rng, 500)
     sources = km.superpose(*(random_map(rng, 2) for _ in range(20)))

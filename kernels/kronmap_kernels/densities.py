@@ -16,23 +16,26 @@ _LOWEST = -300.0  # Densities this far below the largest count as zero; no denor
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _from_bits(_: Any, bits: Any) -> Any:
+def _power_of_two(_: Any, k: Any) -> Any:
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], ir.DoubleType())
+        # Adding 2^52 leaves a whole number in the low bits, from where it moves to the exponent.
+        double, word = ir.DoubleType(), ir.IntType(64)
+        bits = builder.bitcast(builder.fadd(arguments[0], double(2.0**52 + 1023)), word)
+        return builder.bitcast(builder.shl(bits, word(52)), double)
 
-    return numba.float64(numba.int64), generate
+    return numba.float64(numba.float64), generate
 
 
 @vector_kernel
 def _exp(x: float) -> float:
     """Return exp(x) for x <= 0, to 1e-13. Unlike the C library's, it vectorises."""
-    y = max(x, _LOWEST)
-    k = np.floor(y * 1.4426950408889634 + 0.5)
-    r = y - k * 0.6931471805599453
-    p = 1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800)))
-    p = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * p)))
-    p = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * p)))
-    return p * _from_bits((np.int64(np.int32(k)) + 1023) << 52) if x > _LOWEST else 0.0
+    k = np.rint(x * 1.4426950408889634)
+    r = x - k * 0.6931471805599453
+    s = r * r  # Even and odd terms apart halve the chain of dependent steps.
+    even = 1 + s * (1 / 2 + s * (1 / 24 + s * (1 / 720 + s * (1 / 40320 + s * (1 / 3628800)))))
+    odd = 1 + s * (1 / 6 + s * (1 / 120 + s * (1 / 5040 + s * (1 / 362880 + s * (1 / 39916800)))))
+    value = (even + r * odd) * _power_of_two(k)
+    return value if x > _LOWEST else 0.0  # type: ignore[no-any-return]
 
 
 @vector_kernel
@@ -49,9 +52,14 @@ def branch_densities(
     for b in range(len(terms)):
         c, power, rate = terms[b, 0], terms[b, 1], terms[b, 2]
         row = out[b]
+        if c == -np.inf:
+            for t in range(len(x)):
+                row[t] = log_atom if atoms[t] == b else c
+        else:
+            for t in range(len(x)):
+                row[t] = c + power * log_x[t] + rate * x[t]
         for t in range(len(x)):
-            row[t] = log_atom if atoms[t] == b else c + power * log_x[t] + rate * x[t]
-            top[t] = max(top[t], row[t])
+            top[t] = row[t] if row[t] > top[t] else top[t]
     for b in range(len(terms)):
         row = out[b]
         for t in range(len(x)):

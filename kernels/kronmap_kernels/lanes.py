@@ -105,12 +105,12 @@ class Lanes:
         full = builder.icmp_signed(">", count, word(self.width))
         count = builder.trunc(builder.select(full, word(self.width), count), _INT32)
         lanes = _indices([slot // self.parts for slot in range(self.slots)])
-        return builder.icmp_signed("<", lanes, self._spread(count))
+        return builder.icmp_signed("<", lanes, self.spread(count))
 
     def coefficient(self, address: Value) -> list[Value]:
         """Load one number into every lane, as its real and imaginary parts."""
         parts = (self.at(address, (part, self.real_size)) for part in range(self.parts))
-        return [self._spread(self.read(part, self.real)) for part in parts]
+        return [self.spread(self.read(part, self.real)) for part in parts]
 
     def multiply_add(self, x: Value, coefficient: list[Value], total: Value | None) -> Value:
         """Return `total + coefficient * x`."""
@@ -141,7 +141,16 @@ class Lanes:
             distance *= 2
         return rows
 
-    def _spread(self, scalar: Value) -> Value:
+    def total(self, x: Value) -> Value:
+        """Return the sum of a register's slots."""
+        distance = self.slots
+        while distance := distance // 2:
+            swapped = _indices([slot ^ distance for slot in range(self.slots)])
+            x = self.builder.fadd(x, self.builder.shuffle_vector(x, x, swapped))
+        return self.builder.extract_element(x, _INT32(0))
+
+    def spread(self, scalar: Value) -> Value:
+        """Return a register with this scalar in every slot."""
         empty = ir.Constant(ir.VectorType(scalar.type, self.slots), ir.Undefined)
         one = self.builder.insert_element(empty, scalar, _INT32(0))
         return self.builder.shuffle_vector(one, empty, _indices([0] * self.slots))

@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronmap_kernels.compiler import vector_kernel
+from kronmap_kernels.rows import multiply, times
 
 Array = NDArray[Any]
 _RESCALE = 1e100  # Unnormalised probabilities are kept below this, far from overflow.
+_IMPOSSIBLE = 1e-305  # A smaller probability has no reciprocal.
 
 
 @vector_kernel
@@ -42,22 +44,6 @@ def gth(A: Array, x: Array) -> None:
 
 
 @vector_kernel
-def multiply(x: Array, A: Array, out: Array) -> None:
-    """Set `out = x @ A`, four rows at a time so that each store serves four products."""
-    m, n = A.shape
-    for j in range(n):
-        out[j] = 0.0
-    for block in range(m // 4):
-        i = 4 * block
-        a, b, c, d = x[i], x[i + 1], x[i + 2], x[i + 3]
-        for j in range(n):
-            out[j] += a * A[i, j] + b * A[i + 1, j] + c * A[i + 2, j] + d * A[i + 3, j]
-    for i in range(m - m % 4, m):
-        for j in range(n):
-            out[j] += x[i] * A[i, j]
-
-
-@vector_kernel
 def _normalise(x: Array) -> float:
     """Scale `x` to sum to one, and return the logarithm of its sum."""
     total = 0.0
@@ -76,15 +62,21 @@ def forward(P: Array, emissions: Array, belief: Array, filtered: Array) -> float
 
     `belief` is the distribution of the first row's state, and becomes that of the row after
     the last. `filtered[t]` becomes the distribution of state t given the rows up to t.
+    No emission may exceed 1.
     """
-    loglik = 0.0
+    P, loglik, pending = np.ascontiguousarray(P), 0.0, 1.0
     for t in range(len(emissions)):
         row = filtered[t]
-        for s in range(len(belief)):
-            row[s] = belief[s] * emissions[t, s]
-        loglik += _normalise(row)
+        total = times(belief, emissions[t], row)
+        if not total > _IMPOSSIBLE:
+            return -np.inf
+        times(row, 1 / total, row)
         multiply(row, P, belief)
-    return loglik
+        if pending * total < 1 / _RESCALE:  # A logarithm costs more than the rest of a row.
+            loglik, pending = loglik + math.log(pending) + math.log(total), 1.0
+        else:
+            pending *= total
+    return loglik + math.log(pending)
 
 
 @vector_kernel
@@ -100,17 +92,13 @@ def backward(
     ahead = np.empty_like(message)
     for t in range(len(emissions) - 1, -1, -1):
         multiply(message, transposed, ahead)
-        total = 0.0
-        for s in range(len(message)):
-            total += filtered[t, s] * ahead[s]
-        scale = 1.0 / total
-        for s in range(len(message)):
-            weight = ahead[s] * scale
-            posterior[t, s] = filtered[t, s] * weight
-            ahead[s] = weight * emissions[t, s]
-            emissions[t, s] = message[s] * scale
-        for s in range(len(message)):
-            message[s] = ahead[s]
+        row = posterior[t]
+        scale = 1.0 / times(filtered[t], ahead, row)
+        times(row, scale, row)
+        times(ahead, scale, ahead)
+        times(ahead, emissions[t], ahead)
+        times(message, scale, emissions[t])
+        times(ahead, 1.0, message)
 
 
 @vector_kernel
@@ -193,11 +181,12 @@ def advance(x: Array, time: float, U: Array, powers: Array, scales: Array, work:
 
 @vector_kernel
 def forward_gaps(
-    times: Array, U: Array, powers: Array, scales: Array, D1: Array, belief: Array
+    gaps: Array, U: Array, powers: Array, scales: Array, D1: Array, belief: Array
 ) -> float:
     """Return the log-likelihood of a MAP's gaps, in the time unit of `advance`."""
     work, x, loglik = np.empty((2, len(belief))), belief.copy(), 0.0
-    for time in times:
+    D1 = np.ascontiguousarray(D1)
+    for time in gaps:
         loglik += advance(x, time, U, powers, scales, work)
         multiply(x, D1, belief)
         step = _normalise(belief)

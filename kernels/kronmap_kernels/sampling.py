@@ -12,7 +12,8 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from kronmap_kernels.compiler import kernel
-from kronmap_kernels.markov import advance, multiply
+from kronmap_kernels.markov import advance
+from kronmap_kernels.rows import multiply
 
 Array = NDArray[Any]
 Choices = tuple[Array, Array, Array]
@@ -113,10 +114,11 @@ def draw_branches(means: Array, orders: Array, entries: Array, rng: Generator, o
         v = 1.0
         while spreads[b] > 0:
             z, u = rng.standard_normal(), rng.random()
-            v = (1 + spreads[b] * z) ** 3
-            if v > 0 and (
-                u < 1 - 0.0331 * z**4
-                or math.log(u) < z * z / 2 + (orders[b] - 1 / 3) * (1 - v + math.log(v))
+            y, d = spreads[b] * z, orders[b] - 1 / 3
+            v = (1 + y) ** 3
+            # The first test bounds the series of the second, which is then rarely needed.
+            if (1 - u) * min(1.0, 1 + y) > 0.75 * d * y**4 or (
+                v > 0 and math.log(u) < z * z / 2 + d * (1 - v + math.log(v))
             ):
                 break
         out[t] = scales[b] * v
@@ -160,7 +162,7 @@ def draw_rational(
     `levels` holds the logarithms of uniform numbers. Returns the number of gaps drawn, which
     falls short only where the density turned out to be negative.
     """
-    work, x = np.empty((2, len(belief))), np.empty(len(belief))
+    work, x, D1 = np.empty((2, len(belief))), np.empty(len(belief)), np.ascontiguousarray(D1)
     for t in range(len(out)):
         low, high, time = 0.0, 2.0 ** len(powers) - 1, 1.0
         for _ in range(200):  # Newton's method on the log-survival, kept inside a bracket.

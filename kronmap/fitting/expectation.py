@@ -15,7 +15,7 @@ import numpy as np
 
 from kronmap.fitting.first_branches import ColumnShape
 from kronmap.linalg.arrays import Array
-from kronmap.models.mixtures import Erlangs
+from kronmap.models.mixtures import log_terms
 from kronmap_kernels.densities import branch_densities, branch_sums
 from kronmap_kernels.markov import backward, forward
 from kronmap_kernels.threads import parallel_map
@@ -37,7 +37,7 @@ class Parameters:
     @cached_property
     def log_terms(self) -> list[Array]:
         """The coefficients of each branch's log-density."""
-        return [Erlangs(*pair).log_terms() for pair in zip(self.means, self.orders, strict=True)]
+        return list(map(log_terms, self.means, self.orders))
 
 
 class Counts(NamedTuple):
@@ -131,7 +131,7 @@ class LocalRows:
 
     def _segment(self, model: Parameters, rows: slice, belief: Array, message: Array) -> Passed:
         T, S = rows.stop - rows.start, len(model.P)
-        emissions, log_scale, top = np.ones((T, S)), np.zeros(T), np.empty(T)
+        log_scale, top = np.zeros(T), np.empty(T)
         densities, by_column = [], []
         for k, (x, log_x, atoms, log_atom) in enumerate(self._columns):
             densities.append(np.empty((len(model.means[k]), T)))
@@ -139,26 +139,25 @@ class LocalRows:
                 x[rows], log_x[rows], atoms[rows], model.log_terms[k], log_atom, densities[k], top
             )
             by_column.append(densities[k].T @ (model.mixes[k].T + 1e-30))
-            emissions *= by_column[k]
+            if k == 0:
+                emissions = by_column[0].copy()
+            else:
+                emissions *= by_column[k]
             log_scale += top
             if k % _RESCALE_EVERY == _RESCALE_EVERY - 1:
                 size = emissions.sum(axis=1)
                 emissions /= size[:, None]
                 log_scale += np.log(size)
-        held = np.zeros(0, np.int64) if self._held is None else np.flatnonzero(self._held[rows])
-        hidden, emissions[held] = emissions[held], 1.0
-        belief, message, filtered, posterior = (
-            belief.copy(),
-            message.copy(),
-            np.empty((T, S)),
-            np.empty((T, S)),
-        )
-        loglik = (
-            forward(model.P, emissions, belief, filtered) + log_scale.sum() - log_scale[held].sum()
-        )
+        held = None if self._held is None else np.flatnonzero(self._held[rows])
+        if held is not None:
+            hidden, held_scale = emissions[held], log_scale[held].sum()
+            emissions[held], log_scale[held] = 1.0, 0.0
+        belief, message, (filtered, posterior) = belief.copy(), message.copy(), np.empty((2, T, S))
+        loglik, held_loglik = forward(model.P, emissions, belief, filtered) + log_scale.sum(), 0.0
         backward(np.ascontiguousarray(model.P.T), emissions, filtered, message, posterior)
-        held_loglik = (np.log((posterior[held] * hidden).sum(axis=1)) + log_scale[held]).sum()
-        posterior[held] = 0.0
+        if held is not None:
+            held_loglik = np.log((posterior[held] * hidden).sum(axis=1)).sum() + held_scale
+            posterior[held] = 0.0
         mixes, sums = [], []
         for k, (x, log_x, _, _) in enumerate(self._columns):
             ratio = np.divide(posterior, by_column[k], out=by_column[k])

@@ -17,7 +17,7 @@ DISTANCES = ("entropy", "cdf", "pdf")
 _BINS = 200  # Of a sample, on which the structures are compared.
 _ALL_STRUCTURES = 10  # Up to this order every way to share the phases is tried.
 _MOST_BRANCHES = 12
-_POLISHED_POINTS = 20_000
+_POLISHED_POINTS = 2000  # Bins keep their mean and mean logarithm, so more gain below 1e-6 a value.
 
 
 class Points(NamedTuple):
@@ -66,16 +66,12 @@ def _em(
 ) -> tuple[Array, Array, Array, Array]:
     """Run EM on a batch of structures; returns weights, means, log-spreads and log-likelihoods."""
     basis = np.stack([np.ones_like(points.x), points.logs, points.x])
+    terms, log_gammas = np.empty((*orders.shape, 3)), gammaln(orders)
+    terms[..., 1] = orders - 1
     for _ in range(steps):
         rates = orders / means
-        terms = np.stack(
-            [
-                np.log(weights + 1e-300) + orders * np.log(rates) - gammaln(orders),
-                orders - 1,
-                -rates,
-            ],
-            axis=-1,
-        )
+        terms[..., 0] = np.log(weights + 1e-300) + orders * np.log(rates) - log_gammas
+        terms[..., 2] = -rates
         logs = terms @ basis
         top = logs.max(axis=-2, keepdims=True)
         shares = np.exp(np.maximum(logs - top, -300))

@@ -20,7 +20,7 @@ from kronmap.linalg.inverse import Inverse
 from kronmap.models.checks import exit_rates
 from kronmap.models.distribution import Distribution
 from kronmap.models.erlang_blocks import block_order, erlang_block
-from kronmap.models.mixtures import BranchMixture, Erlangs
+from kronmap.models.mixtures import BranchMixture, Erlangs, log_terms
 from kronmap.models.phase_type import PH, HyperErlang
 from kronmap_kernels.densities import branch_densities
 from kronmap_kernels.markov import advance
@@ -247,7 +247,7 @@ class Branches(Column):
     def state_densities(self, x: Array) -> tuple[Array, Array]:
         out, top = np.empty((self.states, len(x))), np.empty(len(x))
         values, logs, atoms = self.encode(x)
-        terms, log_atom = self._branches.log_terms(), -math.log(self.resolution or 1.0)
+        terms, log_atom = log_terms(self.means, self.orders), -math.log(self.resolution or 1.0)
         branch_densities(values, logs, atoms, terms, log_atom, out, top)
         constants = np.flatnonzero(self._branches.constant)
         for b in constants:  # Equal constants share the density that the first was given.

@@ -19,6 +19,14 @@ from kronmap_kernels.sampling import draw_branches
 _CHUNK = 2**16  # Points evaluated at once, times the branches.
 
 
+def log_terms(means: Array, orders: Array) -> Array:
+    """Return the coefficients of (1, log x, x) in each log-density; a constant has none."""
+    terms, free = np.tile([-np.inf, 0, 0], (len(means), 1)), orders < np.inf
+    shapes, rates = orders[free], orders[free] / means[free]
+    terms.T[:, free] = shapes * np.log(rates) - gammaln(shapes), shapes - 1, -rates
+    return terms
+
+
 class Erlangs:
     """A list of branches without weights. An infinite order is a constant."""
 
@@ -69,13 +77,6 @@ class Erlangs:
             )
             total += math.comb(power, k) * (-x) ** (power - k) * self.moments(k) * above
         return total
-
-    def log_terms(self) -> Array:
-        """Return the coefficients of (1, log x, x) in each log-density; a constant has none."""
-        first = self._shapes * np.log(self._rates) - gammaln(self._shapes)
-        terms = np.column_stack([first, self._shapes - 1, -self._rates])
-        terms[self.constant] = -np.inf, 0, 0
-        return terms
 
     def log_pdfs(self, x: Array) -> Array:
         """Return each Erlang branch's log-density, as points x branches."""

@@ -51,6 +51,8 @@ def test_the_three_rates_and_the_harmonic_counts():
     assert -np.diag(km.correlated_exponential(-0.361535).columns[0].A) == pytest.approx(
         [1, 1.912996, 3.09529], rel=1e-5
     )
+    three = km.correlated_exponential(-0.361535).marginal(0)
+    assert round(km.correlation_range([three] * 2)[0], 5) == -0.36154
     for n, rho in ((18, 0.8), (44, 0.9), (105, 0.95)):
         km.correlated_pair(*[km.PH.harmonic(n)] * 2, rho)
         with pytest.raises(km.InvalidModelError, match="reach"):
