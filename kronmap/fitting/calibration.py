@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from kronmap.errors import ConvergenceError
 from kronmap.fitting.draft import Draft
+from kronmap.fitting.margins import Joint
 from kronmap.linalg.arrays import Array
 
 _LARGEST_STEP = 1.5  # In the logarithm of any one probability.
@@ -46,6 +47,12 @@ def branch_scores(draft: Draft) -> list[Array]:
     return scores
 
 
+def _steepened(errors: Array) -> tuple[Array, Array]:
+    """Return residuals and their slopes. Large errors are cubed, to serve the worst first."""
+    growth = np.sqrt(1 + (errors / _STEEP) ** 4)
+    return errors * growth, 3 * growth - 2 / growth
+
+
 class _Point:
     """One model on the way, and its cost."""
 
@@ -55,9 +62,7 @@ class _Point:
         means = [mix.conditional() @ z for mix, z in zip(draft.mixes, self._scores, strict=True)]
         self._parts = [target(draft.flows.matrix, np.column_stack(means)) for target in targets]
         self.errors = np.concatenate([part.residuals for part in self._parts])
-        # Large errors count with their sixth power, so that the worst target is served first.
-        growth = np.sqrt(1 + (self.errors / _STEEP) ** 4)
-        self.residuals, self._slopes = self.errors * growth, 3 * growth - 2 / growth
+        self.residuals, self._slopes = _steepened(self.errors)
         pairs = zip(self.joints, [origin.flows, *origin.mixes], strict=False)
         self._tilts = [np.log(new.matrix / old.matrix) for new, old in pairs]
         self.divergence = sum(
@@ -110,18 +115,31 @@ class _Point:
         squares = self.residuals @ self.residuals
         for _ in range(16):
             steps = self._tilts_for(damping)
-            moved = [
-                j.tilted(s.clip(-radius, radius)) for j, s in zip(self.joints, steps, strict=True)
-            ]
-            actual = [
-                new.matrix / old.matrix - 1 for new, old in zip(moved, self.joints, strict=True)
-            ]
-            whole, cut = (((self.residuals + self._forward(s)) ** 2).sum() for s in (steps, actual))
+            moved, change = self._moved(steps, radius)
+            whole, cut = (((self.residuals + c) ** 2).sum() for c in (self._forward(steps), change))
             if cut - whole <= 0.3 * abs(squares - whole) and max(j.error for j in moved) < 1e-10:
-                draft = Draft(self.draft.columns, moved[0], moved[1:] or self.draft.mixes)
-                return draft, damping, float(squares - cut) / 2
+                break
             damping = 4 * damping + 1
-        raise ConvergenceError("No step keeps the margins.")
+        else:
+            raise ConvergenceError("No step keeps the margins.")
+        # A Gauss-Newton step takes off only a third of an error that is cubed.
+        left = self._squares_after(change)
+        for stretch in (2, 3) if np.abs(self.errors).max() > _STEEP else ():
+            further, change = self._moved([stretch * s for s in steps], radius)
+            if self._squares_after(change) > 0.95 * left or max(j.error for j in further) > 1e-10:
+                break
+            moved, left = further, self._squares_after(change)
+        draft = Draft(self.draft.columns, moved[0], moved[1:] or self.draft.mixes)
+        return draft, damping, (squares - left) / 2
+
+    def _moved(self, steps: list[Array], radius: float) -> tuple[list[Joint], Array]:
+        """Return the joints after the cut steps, and the linearised change of the residuals."""
+        moved = [j.tilted(s.clip(-radius, radius)) for j, s in zip(self.joints, steps, strict=True)]
+        actual = [new.matrix / old.matrix - 1 for new, old in zip(moved, self.joints, strict=True)]
+        return moved, self._forward(actual)
+
+    def _squares_after(self, change: Array) -> float:
+        return float((_steepened(self.errors + change / self._slopes)[0] ** 2).sum())
 
 
 def calibrate(

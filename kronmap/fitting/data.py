@@ -233,7 +233,11 @@ class PartitionedData:
         found = np.array(self._parts.map(job, left, seeds))
         means = np.average(found[:, :, 2], axis=0, weights=self._parts.rows)
         return Replayed(
-            means, 0 * means, _merged_quantiles(found[:, :, 3:].mT, self._parts.rows, [1 - TAIL])[0]
+            gap,
+            works,
+            means,
+            0 * means,
+            _merged_quantiles(found[:, :, 3:].mT, self._parts.rows, [1 - TAIL])[0],
         )
 
 

@@ -1,7 +1,7 @@
 """Choosing the size and the start of a regime model, and tilting it to the trace."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,10 +17,11 @@ from kronmap.fitting.expectation import LocalRows, Rows
 from kronmap.fitting.first_branches import ColumnShape
 from kronmap.fitting.moment_targets import moment_targets
 from kronmap.fitting.starts import Recipe, start
+from kronmap.fitting.wait_targets import Replayed, Waits
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.executors import run_all
 
-FEW_COLUMNS = 6  # Up to here a trace is taken for a workload, whose model a queue must solve.
+WORKLOAD_COLUMNS = 6  # Up to here a trace is taken for a workload, whose model a queue must solve.
 WORKLOAD_REGIMES = 32
 MOST_REGIMES = 512
 _ROWS_PER_REGIME = 12
@@ -29,6 +30,7 @@ _TRIAL_PASSES = 24
 _FINAL_PASSES = 10
 _SETTLED = 2e-4  # Gain of a pass, in log-likelihood for each row, at which EM stops.
 _MISS = 500  # What a unit beyond the tolerance costs in the choice among starts.
+_PAUSING = 2.0  # Gaps whose deviation is so many times their mean hold long pauses.
 _GOOD_ENOUGH = 3.6  # Residual of the worst target, below which no other start is tried.
 
 
@@ -73,7 +75,7 @@ class Search:
 
     Attributes:
         sample: The rows on which starts are compared: all, or stretches of a long trace.
-        waits: Makes the target of mean waits for a model, if the trace is a workload.
+        waits: Those of the replayed trace, if it is a workload.
         most: The most regimes.
     """
 
@@ -81,7 +83,7 @@ class Search:
     rows: Rows
     shapes: Sequence[ColumnShape]
     evidence: Evidence
-    waits: Callable[[Draft], Target] | None
+    waits: Replayed | None
     most: int | None
     seed: int
     budget: Budget
@@ -115,7 +117,7 @@ class Search:
         return run_all(job, list(dict.fromkeys(recipes)), self.executor)
 
     def _trials(self) -> Iterator[Trial]:
-        n, few = len(self.sample), len(self.shapes) <= FEW_COLUMNS
+        n, few = len(self.sample), len(self.shapes) <= WORKLOAD_COLUMNS
         most = max(
             1, min(n // _ROWS_PER_REGIME, self.most or (WORKLOAD_REGIMES if few else MOST_REGIMES))
         )
@@ -144,7 +146,11 @@ class Search:
         first = max(trials, key=lambda t: t.score - _SETTLED * len(t.run.model.P) / 4)
         yield first
         if self.waits:  # Slow structure of other kinds, which the likelihood hardly rewards.
-            later = [recipe(most, stages=16), recipe(most, 8, middle), recipe(most, 2, long, 4)]
+            gap, levels, values = self.waits.gap, 1 + (most >= 16), self.evidence.values
+            staged = recipe(most, stages=16)
+            if values["std"][gap] > _PAUSING * values["mean"][gap]:
+                staged = Recipe(levels, short, most // levels, 1, (gap, self.waits.works[0]))
+            later = [staged, recipe(most, 8, middle), recipe(most, 2, long, 4)]
         else:  # More regimes carry more correlation.
             size = len(first.run.model.P)
             later = [recipe(min(most, size * 2**step)) for step in (1, 2, 3, 4)]
@@ -163,13 +169,13 @@ class Search:
             counts = run.step(self.rows)
         draft, targets = (
             make_draft(self.shapes, run.model, counts),
-            moment_targets(self.evidence, self.shapes, len(self.shapes) <= FEW_COLUMNS),
+            moment_targets(self.evidence, self.shapes, len(self.shapes) <= WORKLOAD_COLUMNS),
         )
         draft, residuals, lost = calibrate(
             draft, targets, mixes=True, steps=12 if self.waits else 25, go_on=self.budget.left
         )
         if self.waits:
-            targets.append(self.waits(draft))
+            targets.append(Waits(draft, self.waits))
             draft, residuals, more = calibrate(
                 draft, targets, mixes=False, steps=6, go_on=self.budget.left
             )

@@ -16,10 +16,13 @@ from kronmap.fitting.em import FLOW_PRIOR, smoothed
 from kronmap.fitting.expectation import Parameters
 from kronmap.fitting.first_branches import ColumnShape
 from kronmap.linalg.arrays import Array
+from kronmap.traces.replay import replay
 
 _CLUSTERED_ROWS = 8192  # From which the centres are found.
 _LLOYD_STEPS = 12
 _MOST_CLASSES = 16  # Of a category, that the starts look at.
+_BUSY = 0.8  # The utilization of the queue whose backlog a start follows.
+_PAUSE, _PAUSE_REGIMES = 3, 4  # No gap below so many mean gaps is a pause; the regimes of pauses.
 _BLUR = 0.05  # The share of each regime's mix that starts out as the whole column's.
 
 
@@ -27,20 +30,24 @@ class Recipe(NamedTuple):
     """How to start: levels of the moving average over `window` rows, times clusters.
 
     Each stay in a level is cut into `stages`, which lets a slow cycle or trend last a nearly
-    fixed time. A single level is cut where the load changes.
+    fixed time. A single level is cut where the load changes. With a `queue`, the columns of its gap
+    and its work, the stages are those of its backlog instead.
     """
 
     levels: int
     window: int
     stages: int
     clusters: int
+    queue: tuple[int, int | None] | None = None
 
 
 def start(values: Array, shapes: Sequence[ColumnShape], recipe: Recipe, seed: int) -> Parameters:
     """Return the parameters that the labelled rows suggest."""
     rng = np.random.default_rng(seed)
     labels = np.zeros(len(values), np.int64)
-    if recipe.levels > 1:
+    if recipe.queue:
+        labels = _backlogs(values, recipe)
+    elif recipe.levels > 1:
         labels = _staged(_levels(values, shapes, recipe, rng), recipe.stages)
     elif recipe.stages > 1:
         labels = _periods(values, shapes, recipe.stages)
@@ -118,6 +125,30 @@ def _periods(values: Array, shapes: Sequence[ColumnShape], count: int) -> Array:
     for _ in range(count - 1):
         cuts = sorted({*cuts, max(worst(a, b) for a, b in itertools.pairwise(cuts))[1]})
     return np.searchsorted(np.array(cuts[1:-1]) * step, np.arange(len(values)), side="right")
+
+
+def _backlogs(values: Array, recipe: Recipe) -> Array:
+    """Label rows by the work that waits in a busy queue, and by how dense the arrivals are.
+
+    The pauses that drain it get regimes of their own. So the chain can bring a pause when the
+    backlog is high, as the trace did; pauses at random would let it grow without bound.
+    """
+    assert recipe.queue is not None
+    gaps, work = (np.ones(len(values)) if k is None else values[:, k] for k in recipe.queue)
+    gaps, work = gaps / (gaps.mean() or 1.0), work / (work.mean() or 1.0)
+    waits = replay(np.tile(gaps / _BUSY, 2), np.tile(work, 2))[len(gaps) :]  # Around the end.
+    density = uniform_filter1d(np.minimum(gaps, _PAUSE), recipe.window, mode="wrap")
+    stages = max(1, recipe.stages - -(-_PAUSE_REGIMES // recipe.levels))
+    labels = _ranked(waits, stages) * recipe.levels + _ranked(density, recipe.levels, 2)
+    pauses = gaps / _BUSY > max(np.quantile(waits, 0.9) / stages, _PAUSE)
+    if pauses.any() and (spare := (recipe.stages - stages) * recipe.levels):
+        labels[pauses] = stages * recipe.levels + _ranked(gaps[pauses], spare)
+    return np.asarray(labels)
+
+
+def _ranked(x: Array, parts: int, power: float = 1) -> Array:
+    """Cut at quantiles; a `power` above 1 makes the low parts smaller."""
+    return np.searchsorted(np.quantile(x, (np.arange(1, parts) / parts) ** power), x)
 
 
 def _clusters(

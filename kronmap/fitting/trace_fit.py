@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,9 @@ from kronmap.fitting.comparison import compare_evidence
 from kronmap.fitting.data import Data, LocalData, PartitionedData
 from kronmap.fitting.first_branches import ColumnShape, column_shape
 from kronmap.fitting.result import Fit, Progress
-from kronmap.fitting.search import FEW_COLUMNS, Search
+from kronmap.fitting.search import WORKLOAD_COLUMNS, Search
 from kronmap.fitting.small_map import fit_small
-from kronmap.fitting.wait_targets import Waits
+from kronmap.fitting.wait_targets import Replayed, Waits
 from kronmap.linalg.arrays import Seed, whole_number
 from kronmap.models.mdmap import MDMAP
 from kronmap.traces.frames import frame_table, table_to_trace
@@ -141,7 +140,7 @@ def fit(
     )
 
 
-def _wait_target(source: Data, shapes: Sequence[ColumnShape], gap: int) -> Any:
+def _wait_target(source: Data, shapes: Sequence[ColumnShape], gap: int) -> Replayed | None:
     """Match waits if the trace may be a workload: it has gaps, or few columns."""
     names, statistics = source.sample.names, source.evidence.values
     numeric = [
@@ -151,9 +150,9 @@ def _wait_target(source: Data, shapes: Sequence[ColumnShape], gap: int) -> Any:
     ]
     if (
         gap not in numeric
-        or len(names) > FEW_COLUMNS
+        or len(names) > WORKLOAD_COLUMNS
         or source.evidence.rows < (500 if GAP in names else 1000)
     ):
         return None
     works: Sequence[int | None] = [k for k in numeric if k != gap][:_MOST_WORKS]
-    return partial(Waits, gap=gap, works=works or [None], wanted=source.waits(gap, works or [None]))
+    return source.waits(gap, works or [None])

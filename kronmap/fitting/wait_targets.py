@@ -15,35 +15,38 @@ from kronmap.models.regime_stages import reduced_stage
 from kronmap.traces.replay import relative_error, replay
 from kronmap_kernels.threads import parallel_map
 
-UTILIZATIONS = (0.35, 0.5, 0.6, 0.7, 0.8, 0.9)
+UTILIZATIONS = (0.2, 0.35, 0.5, 0.65, 0.8, 0.9)
 # The logarithmic errors that count as one unit. A finite trace says least about the heaviest load.
-_MEAN_UNITS = np.array([0.2, 0.06, 0.09, 0.09, 0.045, 0.25])
-_TAIL_UNITS = np.array([np.inf, 0.11, np.inf, np.inf, 0.105, np.inf])
-_OTHER_WORK = np.array([np.inf, 1.4, np.inf, 1.4, 1.4, np.inf])  # Eases them for further works.
+_MEAN_UNITS = np.array([0.2, 0.15, 0.06, 0.08, 0.045, 0.15])
+_TAIL_UNITS = np.array([np.inf, np.inf, 0.11, np.inf, 0.105, np.inf])
+_OTHER_WORK = np.array([np.inf, np.inf, 1.4, 1.4, 1.4, np.inf])  # Eases them for further works.
 _MISSED = np.log([1.5] * 5 + [2.5])  # Beyond these a fit reports that it missed a mean.
-_SHORT_WAIT = 0.02  # Of the mean work: the ratio of waits below this does not matter.
+_SHORT_WAIT = 0.04  # Of the mean work: the ratio of waits below this does not matter.
 TAIL = 0.05
 _SHARPNESS = 24  # The order of the Erlang time that stands for the quantile.
 _ORDER = 3  # Phases for each regime while tilting; a simulation corrects what they miss.
 _SIMULATED_ROWS = 2**18
+_DRAWN_WORK = 2**23
 
 
 class Replayed(NamedTuple):
     """For each work and utilization, in units of the mean work: the waits of one server."""
 
+    gap: int
+    works: Sequence[int | None]  # None stands for exponential work.
     means: Array
     errors: Array  # Relative, of the means.
     quantiles: Array  # At `1 - TAIL`.
 
 
-def replayed_waits(values: Array, gap: int, works: Sequence[int | None]) -> Replayed:
-    """Replay rows. None stands for exponential work, of which a short trace gets several draws."""
+def replayed_waits(values: Array, gap: int, works: Sequence[int | None], most: int = 16) -> Replayed:
+    """Replay rows. Exponential work is drawn up to `most` times, as one draw can be 30 % off."""
     gaps, rng, found = values[:, gap] / values[:, gap].mean(), np.random.default_rng(0), []
     for k in works:
         draws = (
             values[None, :, k]
             if k is not None
-            else rng.exponential(size=(min(16, 2**18 // len(gaps) + 1), len(gaps)))
+            else rng.exponential(size=(min(most, _DRAWN_WORK // len(gaps) + 1), len(gaps)))
         )
         draws = draws / draws.mean(axis=1, keepdims=True)
         for utilization in UTILIZATIONS:
@@ -55,15 +58,14 @@ def replayed_waits(values: Array, gap: int, works: Sequence[int | None]) -> Repl
                     np.quantile(waits[:: len(waits) // 2**15 + 1], 1 - TAIL),
                 )
             )
-    return Replayed(*map(np.array, zip(*found, strict=True)))
+    return Replayed(gap, works, *map(np.array, zip(*found, strict=True)))
 
 
 class Waits:
     """The target of one model. Residuals are those of all means, then those of all tails."""
 
-    def __init__(
-        self, draft: Draft, gap: int, works: Sequence[int | None], wanted: Replayed
-    ) -> None:
+    def __init__(self, draft: Draft, wanted: Replayed) -> None:
+        gap, works = wanted.gap, wanted.works
         self._shares, self._works = draft.flows.rows, works
         self._guesses = wanted.quantiles + _SHORT_WAIT
         self._wanted = np.append(wanted.means, wanted.quantiles)
@@ -77,12 +79,15 @@ class Waits:
         # Short waits feel the fine shape of the branches, but are quick to simulate; long ones
         # are the other way round.
         solved = self._solve(draft.flows.matrix)[0]
-        drawn = replayed_waits(draft.model().sample(_SIMULATED_ROWS, rng=0), gap, works)
+        drawn = replayed_waits(draft.model().sample(_SIMULATED_ROWS, rng=0), gap, works, 1)
         simulated = np.append(drawn.means, drawn.quantiles)
-        self._offsets = np.where(np.tile(drawn.errors, 2) < 0.06, simulated - solved, 0.0)
+        precise = np.tile(drawn.errors * drawn.means < 0.06 * (drawn.means + _SHORT_WAIT), 2)
+        self._offsets = np.where(precise, simulated - solved, 0.0)
         self._usable = np.isfinite(solved) & (
             np.abs(self._offsets) < 0.5 * (simulated + _SHORT_WAIT)
         )
+        # What the fluid cannot follow is not tilted, but still counts in the choice of a start.
+        self._fixed = np.where(precise, simulated, self._wanted)
 
     def _stage(self, draft: Draft, k: int | None) -> Stage:
         if k is None:
@@ -116,8 +121,7 @@ class Waits:
     def __call__(self, flows: Array, means: Array) -> Linear:
         values, slopes = self._solve(flows)
         values = (
-            np.where(self._usable, np.maximum(values + self._offsets, 0), self._wanted)
-            + _SHORT_WAIT
+            np.where(self._usable, np.maximum(values + self._offsets, 0), self._fixed) + _SHORT_WAIT
         )
         slopes = slopes * (self._usable / (values * self._units))[:, None]
         return Linear(
