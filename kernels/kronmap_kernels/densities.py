@@ -35,7 +35,7 @@ def _exp(x: float) -> float:
     even = 1 + s * (1 / 2 + s * (1 / 24 + s * (1 / 720 + s * (1 / 40320 + s * (1 / 3628800)))))
     odd = 1 + s * (1 / 6 + s * (1 / 120 + s * (1 / 5040 + s * (1 / 362880 + s * (1 / 39916800)))))
     value = (even + r * odd) * _power_of_two(k)
-    return value if x > _LOWEST else 0.0  # type: ignore[no-any-return]
+    return value if x > _LOWEST else 0.0
 
 
 @vector_kernel

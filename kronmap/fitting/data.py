@@ -11,6 +11,7 @@ import numpy as np
 from kronmap.errors import TraceError
 from kronmap.fitting.evidence import Evidence, gather_evidence, memory_scales, stretches
 from kronmap.fitting.expectation import (
+    Anchors,
     Counts,
     LocalRows,
     Messages,
@@ -20,6 +21,7 @@ from kronmap.fitting.expectation import (
     gathered,
 )
 from kronmap.fitting.first_branches import ColumnShape
+from kronmap.fitting.starts import Profile
 from kronmap.fitting.wait_targets import TAIL, UTILIZATIONS, Replayed, replayed_waits
 from kronmap.linalg.arrays import Array
 from kronmap.models.description import QUANTILES
@@ -41,6 +43,7 @@ class Data(Protocol):
     """What the search asks of a trace."""
 
     sample: Trace
+    profile: Profile
     evidence: Evidence
 
     def histogram(self, k: int) -> tuple[Array, Array]:
@@ -86,13 +89,34 @@ def _histogram(
     )
 
 
+def _block_rows(rows: int) -> int:
+    """Return the rows in a block of the profile, which is about as long as the sample."""
+    return -(-rows // len(stretches(rows, SAMPLE_ROWS)))
+
+
+def _block_sums(values: Array, first: int, step: int) -> Array:
+    """Sum rows, of which the first has the number `first`, by the block that each is in."""
+    starts = np.maximum(np.arange(-(first % step), len(values), step), 0)
+    return np.add.reduceat(values, starts)
+
+
+def _profile(parts: Sequence[Array], firsts: Sequence[int], rows: int) -> Profile:
+    step = _block_rows(rows)
+    sizes = np.diff(np.arange(0, rows, step), append=rows)
+    sums = np.zeros((len(sizes), parts[0].shape[1]))
+    for part, first in zip(parts, firsts, strict=True):
+        sums[first // step :][: len(part)] += part
+    return Profile(sums / sizes[:, None], step, stretches(rows, SAMPLE_ROWS) // step)
+
+
 class LocalData:
     """A trace in this process."""
 
     def __init__(self, trace: Trace) -> None:
         _require_rows(len(trace))
         self._values, self.sample = trace.values, trace[stretches(len(trace), SAMPLE_ROWS)]
-        self.evidence = gather_evidence(trace)
+        self.evidence, rows = gather_evidence(trace), len(trace)
+        self.profile = _profile([_block_sums(trace.values, 0, _block_rows(rows))], [0], rows)
 
     def histogram(self, k: int) -> tuple[Array, Array]:
         outline = _outline(*np.unique(self._values[:, k], return_counts=True))
@@ -110,15 +134,17 @@ class _Summary(NamedTuple):
     mean: Array
     outlines: list[tuple[Array, Array]]
     sketch: Array
+    sums: Array
 
 
-def _summarise(trace: Trace, chosen: Array) -> _Summary:
+def _summarise(step: int, trace: Trace, chosen: Array, first: int) -> _Summary:
     outlines = [_outline(*np.unique(x, return_counts=True)) for x in trace.values.T]
     return _Summary(
         trace[chosen],
         trace.mean(),
         outlines,
         np.quantile(trace.values, _SKETCH, axis=0, method="inverted_cdf"),
+        _block_sums(trace.values, first, step),
     )
 
 
@@ -162,9 +188,13 @@ def _replay_part(
 
 
 def _expect_part(
-    shapes: Sequence[ColumnShape], model: Parameters, trace: Trace, messages: Messages | None
+    shapes: Sequence[ColumnShape],
+    model: Parameters,
+    trace: Trace,
+    messages: Messages | None,
+    anchors: Anchors | None,
 ) -> Passed:
-    return LocalRows(trace.values, shapes).passed(model, messages)
+    return LocalRows(trace.values, shapes).passed(model, messages, anchors)
 
 
 class PartitionedData:
@@ -175,7 +205,9 @@ class PartitionedData:
         _require_rows(self.count)
         chosen, starts = stretches(self.count, SAMPLE_ROWS), np.cumsum([0, *parts.rows])
         own = [chosen[(a <= chosen) & (chosen < b)] - a for a, b in itertools.pairwise(starts)]
-        self._summaries: list[_Summary] = parts.map(_summarise, own)
+        firsts, summarise = starts[:-1].tolist(), partial(_summarise, _block_rows(self.count))
+        self._summaries: list[_Summary] = parts.map(summarise, own, firsts)
+        self.profile = _profile([s.sums for s in self._summaries], firsts, self.count)
         samples, scales = [s.sample for s in self._summaries], memory_scales(self.count)
         times: Any = (
             None if samples[0].times is None else np.concatenate([s.times for s in samples])
@@ -245,7 +277,9 @@ class _PartitionedRows:
     def __init__(self, parts: Partitions, shapes: Sequence[ColumnShape]) -> None:
         self._parts, self._shapes, self.count = parts, shapes, sum(parts.rows)
 
-    def expect(self, model: Parameters, messages: Messages | None) -> tuple[Counts, Messages]:
+    def expect(
+        self, model: Parameters, messages: Messages | None, anchors: Anchors | None
+    ) -> tuple[Counts, Messages]:
         edges = np.cumsum([LocalRows.segment_count(rows) for rows in self._parts.rows])[:-1]
         own = (
             [None] * len(self._parts.rows)
@@ -255,4 +289,6 @@ class _PartitionedRows:
                 for pair in zip(*(np.split(m, edges) for m in messages), strict=True)
             ]
         )
-        return gathered(self._parts.map(partial(_expect_part, self._shapes, model), own))
+        bounds = itertools.pairwise(itertools.accumulate(self._parts.rows, initial=0))
+        known = [anchors and anchors.part(*pair) for pair in bounds]
+        return gathered(self._parts.map(partial(_expect_part, self._shapes, model), own, known))

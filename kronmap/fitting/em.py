@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import gammaln
 
-from kronmap.fitting.expectation import Counts, Messages, Parameters, Rows
+from kronmap.fitting.expectation import Anchors, Counts, Messages, Parameters, Rows
 from kronmap.fitting.first_branches import ColumnShape
 from kronmap.linalg.arrays import Array
 
@@ -30,6 +30,7 @@ class Run:
 
     model: Parameters
     update: Callable[[Counts, Parameters], Parameters]
+    anchors: Anchors | None = None
     messages: Messages | None = None
     history: list[float] = field(default_factory=list)
 
@@ -45,7 +46,7 @@ class Run:
 
     def step(self, rows: Rows) -> Counts:
         """Make one pass over the rows."""
-        counts, self.messages = rows.expect(self.model, self.messages)
+        counts, self.messages = rows.expect(self.model, self.messages, self.anchors)
         self.history.append(counts.loglik / rows.count)
         self.model = self.update(counts, self.model)
         return counts

@@ -84,12 +84,40 @@ def gathered(results: Sequence[Passed]) -> tuple[Counts, Messages]:
     return counts, Messages(np.roll(onward, 1, axis=0), np.roll(back, -1, axis=0))
 
 
+class Anchors(NamedTuple):
+    """Slow levels that EM takes as known: row t may only be in the regimes of its block's level.
+
+    Attributes:
+        levels: The level of each block of `step` rows.
+        allowed: Levels x regimes.
+        offset: The rows of the first block that come before these.
+    """
+
+    levels: Array
+    allowed: Array
+    step: int = 1
+    offset: int = 0
+
+    def part(self, first: int, end: int) -> "Anchors":
+        """Return the anchors of these rows."""
+        block, offset = divmod(self.offset + first, self.step)
+        levels = self.levels[block : (self.offset + end - 1) // self.step + 1]
+        return Anchors(levels, self.allowed, self.step, offset)
+
+    def mask(self, rows: slice) -> Array:
+        """Return rows x regimes."""
+        blocks = (self.offset + np.arange(rows.start, rows.stop)) // self.step
+        return np.asarray(self.allowed[self.levels[blocks]])
+
+
 class Rows(Protocol):
     """A trace that EM can pass over, in one memory or in many."""
 
     count: int
 
-    def expect(self, model: Parameters, messages: Messages | None) -> tuple[Counts, Messages]:
+    def expect(
+        self, model: Parameters, messages: Messages | None, anchors: Anchors | None
+    ) -> tuple[Counts, Messages]:
         """Return the expected counts, and the messages for the next pass."""
 
 
@@ -115,7 +143,9 @@ class LocalRows:
         count = -(-rows // SEGMENT_ROWS)
         return count + (count > 1 and count % 2)
 
-    def passed(self, model: Parameters, messages: Messages | None) -> Passed:
+    def passed(
+        self, model: Parameters, messages: Messages | None, anchors: Anchors | None
+    ) -> Passed:
         """Run all segments."""
         jobs = list(
             zip(
@@ -124,12 +154,16 @@ class LocalRows:
                 strict=True,
             )
         )
-        return _joined(parallel_map(lambda job: self._segment(model, *job), jobs))
+        return _joined(parallel_map(lambda job: self._segment(model, anchors, *job), jobs))
 
-    def expect(self, model: Parameters, messages: Messages | None) -> tuple[Counts, Messages]:
-        return gathered([self.passed(model, messages)])
+    def expect(
+        self, model: Parameters, messages: Messages | None, anchors: Anchors | None
+    ) -> tuple[Counts, Messages]:
+        return gathered([self.passed(model, messages, anchors)])
 
-    def _segment(self, model: Parameters, rows: slice, belief: Array, message: Array) -> Passed:
+    def _segment(
+        self, model: Parameters, anchors: Anchors | None, rows: slice, belief: Array, message: Array
+    ) -> Passed:
         T, S = rows.stop - rows.start, len(model.P)
         log_scale, top = np.zeros(T), np.empty(T)
         densities, by_column = [], []
@@ -148,6 +182,8 @@ class LocalRows:
                 size = emissions.sum(axis=1)
                 emissions /= size[:, None]
                 log_scale += np.log(size)
+        if anchors is not None:
+            emissions *= anchors.mask(rows)
         held = None if self._held is None else np.flatnonzero(self._held[rows])
         if held is not None:
             hidden, held_scale = emissions[held], log_scale[held].sum()

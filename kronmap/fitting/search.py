@@ -13,10 +13,10 @@ from kronmap.fitting.calibration import Target, calibrate, price
 from kronmap.fitting.draft import Draft, make_draft
 from kronmap.fitting.em import Run, maximise
 from kronmap.fitting.evidence import Evidence
-from kronmap.fitting.expectation import LocalRows, Rows
+from kronmap.fitting.expectation import Anchors, LocalRows, Rows
 from kronmap.fitting.first_branches import ColumnShape
 from kronmap.fitting.moment_targets import moment_targets
-from kronmap.fitting.starts import Recipe, start
+from kronmap.fitting.starts import Profile, Recipe, anchored_start, start
 from kronmap.fitting.wait_targets import Replayed, Waits
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.executors import run_all
@@ -31,6 +31,7 @@ _FINAL_PASSES = 10
 _SETTLED = 2e-4  # Gain of a pass, in log-likelihood for each row, at which EM stops.
 _MISS = 500  # What a unit beyond the tolerance costs in the choice among starts.
 _PAUSING = 2.0  # Gaps whose deviation is so many times their mean hold long pauses.
+_POLISHED = 2.5  # Residual of the worst target, below which the tilt is not taken up again.
 _GOOD_ENOUGH = 3.6  # Residual of the worst target, below which no other start is tried.
 
 
@@ -40,23 +41,32 @@ class Trial(NamedTuple):
     recipe: Recipe
     run: Run
     score: float
+    anchors: Anchors | None  # Of all rows.
 
 
 def train(
-    sample: Array, shapes: Sequence[ColumnShape], seed: int, deadline: float, recipe: Recipe
+    sample: Array,
+    profile: Profile,
+    shapes: Sequence[ColumnShape],
+    seed: int,
+    deadline: float,
+    recipe: Recipe,
 ) -> Trial:
     """Run EM until the prediction of the held-out rows stops improving."""
     held = np.random.default_rng(seed).random(len(sample)) < _HELD_SHARE
-    rows, run = (
-        LocalRows(sample, shapes, held),
-        Run(start(sample, shapes, recipe, seed), partial(maximise, shapes)),
-    )
+    anchors = sampled = None
+    if recipe.anchored:
+        first, anchors = anchored_start(sample, profile, shapes, recipe, seed)
+        sampled = Anchors(anchors.levels[profile.sampled], anchors.allowed)
+    else:
+        first = start(sample, shapes, recipe, seed)
+    rows, run = LocalRows(sample, shapes, held), Run(first, partial(maximise, shapes), sampled)
     scores = [run.step(rows).held_loglik]
     while len(scores) < _TRIAL_PASSES and time.time() < deadline:
         scores.append(run.step(rows).held_loglik)
         if len(scores) > 8 and scores[-1] < scores[-4] + 3 * _SETTLED * held.sum():
             break
-    return Trial(recipe, run, scores[-1] / max(held.sum(), 1))
+    return Trial(recipe, run, scores[-1] / max(held.sum(), 1), anchors)
 
 
 class Outcome(NamedTuple):
@@ -80,6 +90,7 @@ class Search:
     """
 
     sample: Array
+    profile: Profile
     rows: Rows
     shapes: Sequence[ColumnShape]
     evidence: Evidence
@@ -100,20 +111,24 @@ class Search:
             if met or overfitted or not self.budget.left(0.7):
                 break
         best = max(outcomes, key=lambda outcome: outcome.score)
-        if np.abs(best.residuals).max(initial=0) > _GOOD_ENOUGH and self.waits:
+        if np.abs(best.residuals).max(initial=0) > _POLISHED and self.waits:
             # Further steps gain little where there are few regimes to tilt.
             most = max(len(outcome.draft.flows.rows) for outcome in outcomes)
             roomy = [o for o in outcomes if 2 * len(o.draft.flows.rows) > most]
             best = max(roomy, key=lambda outcome: outcome.score)
             self.budget.report(0.92, "matching correlations and waits")
+            targets = best.targets.copy()
+            targets[-1] = Waits(best.draft, self.waits)  # With a new simulation to correct it.
             draft, residuals, _ = calibrate(
-                best.draft, best.targets, mixes=False, steps=14, go_on=self.budget.left
+                best.draft, targets, mixes=False, steps=10, go_on=self.budget.left
             )
-            best = best._replace(draft=draft, residuals=residuals)
+            best = best._replace(draft=draft, targets=targets, residuals=residuals)
         return best
 
     def _train(self, recipes: Sequence[Recipe], share: float) -> list[Trial]:
-        job = partial(train, self.sample, self.shapes, self.seed, self.budget.deadline(share))
+        job = partial(
+            train, self.sample, self.profile, self.shapes, self.seed, self.budget.deadline(share)
+        )
         return run_all(job, list(dict.fromkeys(recipes)), self.executor)
 
     def _trials(self) -> Iterator[Trial]:
@@ -151,6 +166,7 @@ class Search:
             if values["std"][gap] > _PAUSING * values["mean"][gap]:
                 staged = Recipe(levels, short, most // levels, 1, (gap, self.waits.works[0]))
             later = [staged, recipe(most, 8, middle), recipe(most, 2, long, 4)]
+            later = [other._replace(anchored=True) for other in later]
         else:  # More regimes carry more correlation.
             size = len(first.run.model.P)
             later = [recipe(min(most, size * 2**step)) for step in (1, 2, 3, 4)]
@@ -159,7 +175,7 @@ class Search:
             yield known.get(other) or self._train([other], 0.7)[0]
 
     def _finish(self, trial: Trial) -> Outcome:
-        run = Run(trial.run.model, trial.run.update)
+        run = Run(trial.run.model, trial.run.update, trial.anchors)
         counts = run.step(self.rows)
         while (
             run.passes < _FINAL_PASSES

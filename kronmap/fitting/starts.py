@@ -13,7 +13,7 @@ from scipy.cluster.vq import vq
 from scipy.ndimage import uniform_filter1d
 
 from kronmap.fitting.em import FLOW_PRIOR, smoothed
-from kronmap.fitting.expectation import Parameters
+from kronmap.fitting.expectation import Anchors, Parameters
 from kronmap.fitting.first_branches import ColumnShape
 from kronmap.linalg.arrays import Array
 from kronmap.traces.replay import replay
@@ -31,7 +31,7 @@ class Recipe(NamedTuple):
 
     Each stay in a level is cut into `stages`, which lets a slow cycle or trend last a nearly
     fixed time. A single level is cut where the load changes. With a `queue`, the columns of its gap
-    and its work, the stages are those of its backlog instead.
+    and its work, the stages are those of its backlog instead. `anchored` keeps all these in EM.
     """
 
     levels: int
@@ -39,21 +39,62 @@ class Recipe(NamedTuple):
     stages: int
     clusters: int
     queue: tuple[int, int | None] | None = None
+    anchored: bool = False
+
+
+class Profile(NamedTuple):
+    """A whole trace as the means of blocks of `step` rows, and the block of each sampled row."""
+
+    means: Array
+    step: int
+    sampled: Array
 
 
 def start(values: Array, shapes: Sequence[ColumnShape], recipe: Recipe, seed: int) -> Parameters:
     """Return the parameters that the labelled rows suggest."""
     rng = np.random.default_rng(seed)
-    labels = np.zeros(len(values), np.int64)
+    return _labelled(values, shapes, _slow(values, shapes, recipe, rng), recipe.clusters, rng)[0]
+
+
+def anchored_start(
+    sample: Array, profile: Profile, shapes: Sequence[ColumnShape], recipe: Recipe, seed: int
+) -> tuple[Parameters, Anchors]:
+    """Take the slow levels from the whole trace, and have EM keep them.
+
+    Left free, EM spends their regimes on fast structure, which the likelihood rewards more.
+    """
+    rng = np.random.default_rng(seed)
+    # The mean of a category's codes says nothing.
+    flat = [profile.step > 1 and shape.template.kind == "category" for shape in shapes]
+    levels = _slow(np.where(flat, 0.0, profile.means), shapes, recipe, rng)
+    model, owners = _labelled(sample, shapes, levels[profile.sampled], recipe.clusters, rng)
+    allowed = np.arange(levels.max() + 1)[:, None] == owners
+    allowed[~allowed.any(axis=1)] = True  # The sample missed these levels.
+    return model, Anchors(levels.astype(np.int16), allowed, profile.step)
+
+
+def _slow(
+    values: Array, shapes: Sequence[ColumnShape], recipe: Recipe, rng: np.random.Generator
+) -> Array:
     if recipe.queue:
-        labels = _backlogs(values, recipe)
-    elif recipe.levels > 1:
-        labels = _staged(_levels(values, shapes, recipe, rng), recipe.stages)
-    elif recipe.stages > 1:
-        labels = _periods(values, shapes, recipe.stages)
-    if recipe.clusters > 1:
-        labels = labels * recipe.clusters + _clusters(values, shapes, recipe.clusters, rng)
-    labels = (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
+        return _backlogs(values, recipe)
+    if recipe.levels > 1:
+        return _staged(_levels(values, shapes, recipe, rng), recipe.stages)
+    if recipe.stages > 1:
+        return _periods(values, shapes, recipe.stages)
+    return np.zeros(len(values), np.int64)
+
+
+def _labelled(
+    values: Array,
+    shapes: Sequence[ColumnShape],
+    levels: Array,
+    clusters: int,
+    rng: np.random.Generator,
+) -> tuple[Parameters, Array]:
+    """Split the levels into clusters. Returns the parameters, and the level of each regime."""
+    fast = _clusters(values, shapes, clusters, rng) if clusters > 1 else 0
+    used, labels = np.unique(levels * clusters + fast, return_inverse=True)
     S = int(labels.max()) + 1
     flows = np.bincount(labels * S + np.roll(labels, -1), minlength=S * S).reshape(S, S)
     mixes = []
@@ -65,9 +106,8 @@ def start(values: Array, shapes: Sequence[ColumnShape], recipe: Recipe, seed: in
         overall = counts.sum(axis=0) + 0.01 * len(x) * (counts.sum(axis=0) == 0)
         mixes.append((1 - _BLUR) * smoothed(counts, 1.0) + _BLUR * overall / overall.sum())
     means = [shape.template.means / shape.unit for shape in shapes]
-    return Parameters(
-        smoothed(flows, FLOW_PRIOR), mixes, means, [s.template.orders.copy() for s in shapes]
-    )
+    orders = [shape.template.orders.copy() for shape in shapes]
+    return Parameters(smoothed(flows, FLOW_PRIOR), mixes, means, orders), used // clusters
 
 
 def _signals(x: Array, shape: ColumnShape) -> list[Array]:

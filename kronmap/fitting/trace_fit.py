@@ -112,6 +112,7 @@ def fit(
             waits = _wait_target(source, shapes, gap)
             best = Search(
                 sample,
+                source.profile,
                 source.rows(shapes),
                 shapes,
                 source.evidence,

@@ -39,7 +39,9 @@ class Replayed(NamedTuple):
     quantiles: Array  # At `1 - TAIL`.
 
 
-def replayed_waits(values: Array, gap: int, works: Sequence[int | None], most: int = 16) -> Replayed:
+def replayed_waits(
+    values: Array, gap: int, works: Sequence[int | None], most: int = 16
+) -> Replayed:
     """Replay rows. Exponential work is drawn up to `most` times, as one draw can be 30 % off."""
     gaps, rng, found = values[:, gap] / values[:, gap].mean(), np.random.default_rng(0), []
     for k in works:

@@ -1,10 +1,14 @@
 import os
 import signal
 
+import numpy as np
 import pytest
 from cases import ROOT, tandem
 
 import kronmap as km
+from kronmap.fitting.data import LocalData, PartitionedData
+from kronmap.fitting.first_branches import column_shape
+from kronmap.fitting.starts import Recipe, anchored_start
 
 
 @pytest.fixture(scope="module")
@@ -37,6 +41,26 @@ def test_a_folder_gives_the_fit_of_one_memory(stored):
     assert km.fit(folder, regimes=4).model.loglik(trace) / len(trace) == pytest.approx(
         wanted, abs=1e-3
     )
+
+
+def test_anchored_em_is_the_same_in_partitions(tmp_path):
+    frame = km.example_trace(60_001).to_polars().drop("time")
+    for i, (first, rows) in enumerate([(0, 20_001), (20_001, 30_002), (50_003, 9_998)]):
+        frame.slice(first, rows).write_parquet(tmp_path / f"{i}.parquet")
+    whole, parts = LocalData(km.read_trace(frame)), PartitionedData(km.Partitions(tmp_path))
+    assert parts.profile.step == 2
+    assert np.allclose(
+        parts.profile.means[:-1], frame.to_numpy()[:-1].reshape(-1, 2, 3).mean(axis=1)
+    )
+    assert np.allclose(parts.profile.means, whole.profile.means)
+    shapes = [column_shape(*whole.histogram(k), "x", None, None, 6, k == 0) for k in range(3)]
+    model, anchors = anchored_start(
+        whole.sample.values, whole.profile, shapes, Recipe(3, 50, 1, 2), 0
+    )
+    rows = np.bincount(np.repeat(anchors.levels, 2)[:60_001])
+    for data in (whole, parts):
+        counts, _ = data.rows(shapes).expect(model, None, anchors)
+        assert anchors.allowed @ counts.mixes[0].sum(axis=1) == pytest.approx(rows)
 
 
 def test_a_dask_frame_survives_the_loss_of_a_worker(stored, client):

@@ -40,7 +40,8 @@ def test_real_traces(data, name):
         solved, replayed = (
             km.workload_queue(side, work=1, utilization=utilization) for side in (fit.model, trace)
         )
-        assert 0.75 < solved.wait.mean() / replayed.wait.mean() < 1.3
+        assert 0.8 < solved.wait.mean() / replayed.wait.mean() < 1.25
+        assert 0.67 < solved.wait.ppf(0.95) / replayed.wait.ppf(0.95) < 1.5
 
 
 def test_a_known_model_is_learned(rng):
@@ -99,6 +100,30 @@ def test_a_copied_column_is_nearly_reached(rng):
 def test_a_step_in_the_load_is_named(rng, place):
     gaps = rng.exponential(size=5000) * np.where(np.arange(5000) < 5000 * place, 1, 6)
     assert "drifts" in " ".join(fitted(gaps, regimes=8).warnings)
+
+
+def wait_ratios(trace, loads, **options):
+    sides = km.fit(trace, **options).model, trace
+    means = [
+        [km.workload_queue(s, work=1, utilization=u, tol=0.02).wait.mean() for s in sides]
+        for u in loads
+    ]
+    return np.divide(*np.transpose(means))
+
+
+def test_regular_pauses_bound_the_backlog(rng):
+    gaps = rng.exponential(size=6000)
+    gaps[::300] = 600
+    trace = km.Trace(np.column_stack([gaps, rng.gamma(2, size=6000)]), ["gap", "size"])
+    assert np.abs(np.log(wait_ratios(trace, [0.5, 0.8]))).max() < np.log(1.5)
+
+
+def test_a_long_trace_keeps_a_slow_overload_that_its_sample_hardly_shows(rng):
+    rate = np.where(np.arange(200_000) // 10_000 == 7, 1.4, 1)
+    trace = km.Trace(
+        rng.exponential(size=(200_000, 2)) / np.c_[rate, 0 * rate + 1], ["gap", "size"]
+    )
+    assert np.abs(np.log(wait_ratios(trace, [0.5, 0.8], regimes=16))).max() < np.log(1.5)
 
 
 def test_a_steady_trace_gets_no_warning(rng):
