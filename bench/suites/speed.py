@@ -13,11 +13,15 @@ from kronmap.fitting.expectation import LocalRows
 from kronmap.fitting.first_branches import column_shape
 from kronmap.fitting.starts import Recipe, start
 from kronmap.linalg.benchmark import median_times
+from suites.quality import generated
 
 
 def fit_time(source):
     km.fit(km.example_trace(600), regimes=2)  # Loads the compiled code.
-    trace = km.example_trace(source) if isinstance(source, int) else km.read_trace(DATA / source)
+    if isinstance(source, int):
+        trace = km.example_trace(source)
+    else:
+        trace = km.read_trace(DATA / source) if "." in source else generated(source)
     return (timed(lambda: km.fit(trace))[1],)
 
 
@@ -37,7 +41,7 @@ def one_thread():
     from line_solver.lib.thirdparty.butools.fitting import MAPFromTrace
 
     values, rows = km.example_trace(20_000).values, []
-    for states in (8, 32):
+    for states in (8, 16, 32):
         hidden = GaussianHMM(states, n_iter=5, tol=-np.inf, implementation="scaling")
         hidden.fit(logs := np.log(values)).set_params(init_params="")
         ours, theirs = median_times([em_pass(values, states), partial(hidden.fit, logs)])
@@ -67,18 +71,30 @@ def one_thread():
 
 def reading():
     frame = km.example_trace(10**7).to_polars()
+    seconds = frame.drop("gap").with_columns(time=frame["gap"].cum_sum().round(6))
+    parts = {"dates": frame.drop("gap"), "times in seconds": seconds, "gaps": frame.drop("time")}
+
+    def polars(path, dates):
+        read = pl.scan_csv(path)
+        if dates:  # Its quickest way.
+            read = read.with_columns(
+                pl.col("time").str.to_datetime("%Y-%m-%dT%H:%M:%S%.f", cache=False)
+            )
+        return read.collect(engine="streaming")
+
     with tempfile.TemporaryDirectory() as folder:
-        for name, part in (("dates", frame.drop("gap")), ("numbers", frame.drop("time"))):
+        for name, part in parts.items():
             part.write_csv(path := f"{folder}/t.csv")
             ours, theirs = median_times(
-                [partial(km.read_trace, path), partial(pl.read_csv, path, try_parse_dates=True)], 2
+                [partial(km.read_trace, path), partial(polars, path, name == "dates")], 3
             )
             yield [f"Reading 10^7 rows of CSV, {name}", "Polars", 1e3 * ours, theirs / ours]
 
 
 def run():
     rows = [*alone(one_thread, threads=1)[0], *reading()]
-    fits = [[f"{n:,} x 3", *alone(fit_time, n)] for n in (20_000, 10**6)]
+    fits = [[f"{n:,} x 3", *alone(fit_time, n)] for n in (20_000, 10**6, 10**7)]
+    fits += [["20,000 x 3 with a step in the load", *alone(fit_time, "step")]]
     fits += [
         [name, *alone(fit_time, name)]
         for name in ("azure-llm-code.csv", "nasa-ipsc.swf.gz", "irish-wind.csv")

@@ -150,8 +150,21 @@ class _Body:
         if self.separator == SPACE or not sample:
             return None
         types = [_plain_type(column) for column in zip(*sample, strict=True)]
+        # With their format given, dates are read three times as fast as by the parser itself.
+        dates = {
+            name: pl.nth(k).str.to_datetime(
+                f"%Y-%m-%d{sample[0][k][10]}%H:%M:%S%.f", time_unit="ns", cache=False
+            )
+            for k, name in enumerate(self.names)
+            if types[k] == pl.Datetime
+        }
         try:
-            frame = self._read(dict(zip(self.names, types, strict=True)))
+            frame = self._read(
+                dict(zip(self.names, types, strict=True)) | dict.fromkeys(dates, pl.String)
+            )
+            frame = (
+                frame.lazy().with_columns(**dates).collect(engine="streaming") if dates else frame
+            )
         except pl.exceptions.PolarsError:
             return None
         return None if types[0] == pl.String or frame[:, 0].null_count() else frame

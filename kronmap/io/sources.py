@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import sys
 import zipfile
 import zlib
@@ -100,7 +101,15 @@ class Source:
         head = data[:65536]
         if head.count(b"\r") > head.count(b"\r\n") + 1:
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        return data[:-1] if data.endswith(b"\x1a") else data
+        return _unfenced(data[:-1] if data.endswith(b"\x1a") else data)
+
+
+def _unfenced(text: bytes) -> bytes:
+    """Blank the lines of a Markdown fence that was copied with the text."""
+    opening = re.match(rb"\s*```\w*", text[:64])
+    if opening is None:
+        return text
+    return b"\n" * opening[0].count(b"\n") + text[opening.end() :].rstrip().removesuffix(b"```")
 
 
 def _code_page(data: bytes) -> str:

@@ -35,11 +35,19 @@ def _marginal(name: str, given: dict[str, Any], cautions: list[str]) -> PH:
     import scipy.stats
 
     if "distribution" not in given:
-        phases = msgspec.convert(given, _Phases)
+        if "alpha" not in given and "A" not in given:
+            raise InvalidModelError(
+                'Give a distribution, as in distribution = "expon", or alpha and A.'
+            )
+        phases = msgspec.convert(given, _Phases, strict=False)
         return PH(phases.alpha, phases.A)
-    family, order = str(given.pop("distribution")).lower(), given.pop("order", None)
-    numbers = msgspec.convert(given, dict[str, float])
-    mean = numbers.pop("mean", None)
+    family, numbers = str(given.pop("distribution")).strip().lower(), dict[str, Any]()
+    for key, value in given.items():
+        try:
+            numbers[key] = msgspec.convert(value, float, strict=False)
+        except ValueError:
+            raise InvalidModelError(f"{key} must be a number, not {value!r}.") from None
+    mean, order = numbers.pop("mean", None), numbers.pop("order", None)
     maker = getattr(scipy.stats, {"exponential": "expon"}.get(family, family), None)
     if not isinstance(maker, scipy.stats.rv_continuous):
         raise InvalidModelError(f"{family!r} is no continuous distribution of scipy.stats.")
@@ -76,10 +84,10 @@ def _marginal(name: str, given: dict[str, Any], cautions: list[str]) -> PH:
 def build(path: Location, *, limits: Limits | None = None, progress: Progress | None = None) -> Fit:
     """Make a model from a TOML file of named marginals and target correlations."""
     source, cautions = open_source(path, limits, InvalidModelError), list[str]()
-    text, place = source.text(), source.name
+    text, place = source.text().replace("\N{NO-BREAK SPACE}".encode(), b" "), source.name
     source.limits._require_shallow(text, source.name)
     try:
-        wanted = msgspec.toml.decode(text, type=_Specification)
+        wanted = msgspec.toml.decode(text, type=_Specification, strict=False)
         source.limits._require("columns", len(wanted.columns), source.name)
         marginals = []
         for name, given in wanted.columns.items():

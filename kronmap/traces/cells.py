@@ -12,6 +12,8 @@ from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array
 
 MISSING = ["", "na", "n/a", "nan", "null", "none", "nil", "-", "--", "?", "#n/a", "\\n"]
+BLOCK_ROWS = 2**15
+Kept = range | Array  # The rows of a table that are used, in their order.
 _SAMPLE = 2000  # Cells from which the spelling of a column is guessed.
 _SPACES = "[ '\u2019\u00a0\u202f\u2009_]"
 _DAY = (
@@ -214,22 +216,41 @@ def _parse(stamps: pl.Series, days: list[str]) -> pl.Series:
     return parsed
 
 
-def exact_ticks(cells: Cells, keep: Array) -> tuple[Array, float]:
+def taken(series: pl.Series, keep: Kept) -> pl.Series:
+    """Return some rows; consecutive ones are not copied."""
+    if isinstance(keep, range) and keep.step == 1:
+        return series.slice(keep.start, len(keep))
+    return series.gather(row_numbers(keep))
+
+
+def row_numbers(keep: Kept) -> Array:
+    """Write out the rows that are kept."""
+    return np.arange(keep.start, keep.stop, keep.step) if isinstance(keep, range) else keep
+
+
+def _whole_ticks(data: pl.Series, scale: float) -> Array | None:
+    """Return `data` times `scale` if that is whole. Blocks keep the work in the cache."""
+    ticks = np.empty(len(data), np.int64)
+    for first in range(0, len(data), BLOCK_ROWS):
+        values = data.slice(first, BLOCK_ROWS).to_numpy()
+        ticks[first : first + BLOCK_ROWS] = whole = np.rint(values * scale)
+        if not np.array_equal(whole / scale, values):
+            return None
+    return ticks
+
+
+def exact_ticks(cells: Cells, keep: Kept) -> tuple[Array, float]:
     """Return a time column as whole ticks, and the ticks in one unit, so that gaps are exact."""
-    data = cells.data.gather(keep)
+    data = taken(cells.data, keep)
     if cells.kind == "date" or data.dtype.is_integer():
         return data.cast(pl.Int64).to_numpy(), 1e9 if cells.kind == "date" else 1.0
+    largest = np.abs(np.array([data.min(), data.max()], float)).max()
+    for scale in (10.0**digits for digits in range(16)):
+        if largest * scale < 2**50 and (ticks := _whole_ticks(data, scale)) is not None:
+            return ticks, scale
     values = data.to_numpy()
-    for digits in range(16):
-        scale = 10.0**digits
-        if np.abs(values).max() * scale >= 2**50:
-            break
-        if all(
-            np.array_equal(np.rint(part * scale) / scale, part) for part in (values[:100], values)
-        ):
-            return np.rint(values * scale).astype(np.int64), scale
     if cells.text is not None:  # More digits than a double holds: subtract before converting.
-        parts = cells.text.gather(keep).str.extract_groups(r"^\+?(\d+)\.?(\d*)$").struct.unnest()
+        parts = taken(cells.text, keep).str.extract_groups(r"^\+?(\d+)\.?(\d*)$").struct.unnest()
         whole = parts[:, 0].cast(pl.Int64, strict=False)
         digits = min(int(parts[:, 1].str.len_bytes().max() or 0), 18)  # type: ignore[arg-type]
         if not whole.null_count() and (np.ptp(values) + 2) * 10.0**digits < 2**62:

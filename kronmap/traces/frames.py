@@ -8,8 +8,17 @@ import numpy as np
 import polars as pl
 
 from kronmap.errors import TraceError
-from kronmap.linalg.arrays import Array
-from kronmap.traces.cells import Cells, Spelling, exact_ticks, read_cells
+from kronmap.linalg.arrays import Array, frozen
+from kronmap.traces.cells import (
+    BLOCK_ROWS,
+    Cells,
+    Kept,
+    Spelling,
+    exact_ticks,
+    read_cells,
+    row_numbers,
+    taken,
+)
 from kronmap.traces.roles import named_like_time, role
 from kronmap.traces.trace import GAP, Trace, column_index
 
@@ -109,9 +118,10 @@ def table_to_trace(
         raise TraceError(
             f"{table.source} has no column of numbers. {' '.join(table.notes)}".strip()
         )
-    present = np.logical_and.reduce([cells.data.is_not_null().to_numpy() for cells in used])
-    keep = np.flatnonzero(present)
-    if len(keep) < len(present):
+    keep: Kept = range(table.frame.height)
+    if any(cells.data.null_count() for cells in used):
+        present = np.logical_and.reduce([cells.data.is_not_null().to_numpy() for cells in used])
+        keep = np.flatnonzero(present)
         lacking = ", ".join(cells.name for cells in used if cells.data.null_count())
         where = table.place(int(present.argmin())).removeprefix(f"{table.source}, ")
         table.notes.append(
@@ -123,11 +133,11 @@ def table_to_trace(
             " ".join([f"{table.source} has too few complete rows: {len(keep)}.", *table.notes])
         )
 
-    values, labels, times = {}, {}, None
+    values, labels, times = dict[str, pl.Series](), {}, None
     if clock:
         keep, values[GAP], times = _gaps(table, clock, keep, sort)
     elif stamps and not stamps.data.null_count() and stamps.data.is_sorted():
-        times = stamps.data.to_numpy()[keep]
+        times = taken(stamps.data, keep).to_numpy()
         times = times.astype("datetime64[ns]") if stamps.kind == "date" else times
     for cells in chosen:
         name = cells.name if cells.name not in values else f"{cells.name}_2"
@@ -135,13 +145,11 @@ def table_to_trace(
             values[name], labels[name] = _codes(table, cells, keep)
         else:
             values[name] = _numbers(table, cells, keep)
-    return Trace(
-        np.column_stack(list(values.values())),
-        list(values),
-        times=times,
-        labels=labels,
-        notes=table.notes,
-    )
+    rows = np.empty((len(keep), len(values)))
+    for first in range(0, len(keep), BLOCK_ROWS):  # Each block stays in the cache until it is full.
+        for column, series in zip(rows[first : first + BLOCK_ROWS].T, values.values(), strict=True):
+            column[:] = series.slice(first, BLOCK_ROWS).to_numpy()
+    return Trace(frozen(rows), list(values), times=times, labels=labels, notes=table.notes)
 
 
 class _Chooser:
@@ -225,7 +233,7 @@ class _Chooser:
         return chosen
 
 
-def _gaps(table: Table, clock: Cells, keep: Array, sort: bool) -> tuple[Array, Array, Array]:
+def _gaps(table: Table, clock: Cells, keep: Kept, sort: bool) -> tuple[Kept, pl.Series, Array]:
     """Return the rows that have a gap, in order of time, with their gaps and their times."""
     if clock.kind == "number":
         _numbers(table, clock, keep, signed=True)
@@ -237,7 +245,7 @@ def _gaps(table: Table, clock: Cells, keep: Array, sort: bool) -> tuple[Array, A
         f"Column {clock.name!r} taken as arrival times; 'gap' is the time since the row"
         f" before{unit and ', in seconds'}.",
     )
-    if (steps < 0).sum() > (steps > 0).sum() and (sort or steps.max() <= 0):
+    if steps.min() < 0 and (steps < 0).sum() > (steps > 0).sum() and (sort or steps.max() <= 0):
         keep, ticks, steps = keep[::-1], ticks[::-1], -steps[::-1]
         table.notes.append("The newest row came first, so the rows were reversed.")
     if steps.min() < 0:
@@ -252,29 +260,31 @@ def _gaps(table: Table, clock: Cells, keep: Array, sort: bool) -> tuple[Array, A
             f"Rows sorted by time; {(steps < 0).sum():,} came earlier than the row before."
         )
         order = np.argsort(ticks, kind="stable")
-        keep, ticks = keep[order], ticks[order]
+        keep, ticks = row_numbers(keep)[order], ticks[order]
+        steps = np.diff(ticks)
     if clock.kind == "date":
-        times = ticks.astype("datetime64[ns]")
+        times = ticks.view("datetime64[ns]")
     else:
-        times = ticks if per_unit == 1 else clock.data.gather(keep).to_numpy()
-    return keep[1:], np.diff(ticks) / per_unit, times[1:]
+        times = ticks if per_unit == 1 else taken(clock.data, keep).to_numpy()
+    return keep[1:], pl.Series(steps / per_unit), times[1:]
 
 
-def _numbers(table: Table, cells: Cells, keep: Array, signed: bool = False) -> Array:
-    values = cells.data.cast(pl.Float64).to_numpy()[keep]
-    bad = ~np.isfinite(values) if signed else ~((values >= 0) & (values < np.inf))
-    if bad.any():
-        i = int(bad.argmax())
+def _numbers(table: Table, cells: Cells, keep: Kept, signed: bool = False) -> pl.Series:
+    data = taken(cells.data, keep)
+    least = -np.finfo(float).max if signed else 0.0
+    if not (data.min() >= least and data.max() < np.inf):  # type: ignore[operator]
+        values = data.cast(pl.Float64).to_numpy()
+        i = int(np.argmin((values >= least) & (values < np.inf)))
         raise TraceError(
             f"{table.place(int(keep[i]))}: {values[i]:g} in column {cells.name!r} is"
             f" {'negative' if values[i] < 0 else 'infinite'}. Correct it, or leave the column out"
             " with --columns."
         )
-    return np.asarray(values)
+    return data if data.dtype in (pl.Int64, pl.Float64) else data.cast(pl.Float64)
 
 
-def _codes(table: Table, cells: Cells, keep: Array) -> tuple[Array, list[str]]:
-    data = cells.data.gather(keep)
+def _codes(table: Table, cells: Cells, keep: Kept) -> tuple[pl.Series, list[str]]:
+    data = taken(cells.data, keep)
     if data.dtype == pl.String:  # Undo the apostrophe that keeps a label from being a formula.
         data = data.str.replace(r"^'([-=+@])", "$1")
     distinct = data.unique().sort()
@@ -284,4 +294,4 @@ def _codes(table: Table, cells: Cells, keep: Array) -> tuple[Array, list[str]]:
             f"but a category may have {MOST_LABELS}. Merge the rare ones."
         )
     labels = [label if isinstance(label, str) else f"{label:.15g}" for label in distinct]
-    return distinct.search_sorted(data).to_numpy().astype(float), labels
+    return distinct.search_sorted(data), labels

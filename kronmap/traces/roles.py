@@ -1,6 +1,7 @@
 """Guessing which column holds the arrival times, and which columns are not data."""
 
 import re
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -12,6 +13,7 @@ Role = Literal["data", "time", "counter", "even", "identifier", "rising"]
 _TIME_WORDS = {"time", "timestamp", "ts", "t", "date", "datetime", "epoch", "arrival", "arrivals",
                "submit", "start", "created", "at", "clock", "stamp"}  # fmt: skip
 _ID_WORDS = {"id", "uuid", "guid", "index", "idx", "unnamed", "rowid", "pid"}
+_LONG, _PART = 2**16, 4096
 _FEWEST_STEPS = 8  # A random column rises this often in a row once in 360,000 traces.
 
 
@@ -27,11 +29,24 @@ def named_like_time(cells: Cells) -> bool:
 
 def role(cells: Cells, first: bool) -> Role:
     """Judge a column of numbers or dates. A mostly ordered one is a time, so its fault shows."""
+    data = cells.data
+    if len(data) > _LONG:  # Most long columns show what they are in a small part.
+        head = _judge(replace(cells, data=data.head(_PART), text=None), first)
+        if head == "time" and data.is_sorted():
+            return head
+        thinned = replace(cells, data=data.gather_every(len(data) // _PART), text=None)
+        if head == "data" == _judge(thinned, first) and thinned.data.n_unique() > 2 * _FEWEST_STEPS:
+            return head
+    return _judge(cells, first)
+
+
+def _judge(cells: Cells, first: bool) -> Role:
     values = cells.data.drop_nulls().to_numpy()
     if (
         cells.text is not None
         and len(values)
-        and 0 <= np.ptp(values) < 1e-6 * abs(values[0]) < np.inf
+        and np.isfinite(values).all()
+        and np.ptp(values) < 1e-6 * abs(values[0])
     ):
         values = exact_ticks(cells, cells.data.is_not_null().arg_true().to_numpy())[0]
     steps = np.diff(values.astype(np.int64) if values.dtype.kind == "u" else values)

@@ -38,7 +38,11 @@ class Trace:
         try:
             if np.iscomplexobj(values):
                 raise TypeError
-            table = np.array(values, float)
+            # An array that owns its memory and is frozen cannot change, so it needs no copy.
+            fixed = (
+                type(values) is np.ndarray and values.base is None and not values.flags.writeable
+            )
+            table = np.array(values, float, copy=None if fixed else True)
         except (TypeError, ValueError):
             raise TraceError("A trace must be a regular array of real numbers.") from None
         table = table[:, None] if table.ndim == 1 else table

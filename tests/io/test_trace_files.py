@@ -49,6 +49,7 @@ def read(tmp_path):
         "TIME,size\n" + "\n".join(ROWS[::-1]),
         ",time,size,host\n" + "".join(f"{i},{row},web\n" for i, row in enumerate(ROWS)),
         gzip.compress(CLEAN.encode(), mtime=0),
+        f"```csv\n{CLEAN}```\n",
         "".join(
             json.dumps({"time": t, "size": s, "tags": {"a": 1}}) + "\n"
             for t, s in zip(TIMES, SIZES, strict=True)
@@ -126,6 +127,33 @@ def test_time_stamps_keep_every_digit(read, stamps, gaps):
 def test_faults_name_cause_and_place(read, content, words):
     with pytest.raises(km.TraceError, match=words):
         read(content)
+
+
+@pytest.mark.parametrize("clock", ["T", " ", "seconds", "newest first"])
+def test_long_files_take_short_cuts_to_the_same_result(read, rng, clock):
+    steps, sizes = rng.integers(0, 10**6, (2, 100_000))
+    ticks = np.cumsum(steps)
+    stamps = np.datetime_as_string(np.datetime64("2026-01-01", "us") + ticks)
+    times = np.char.replace(stamps, "T", clock) if len(clock) == 1 else ticks / 1e6
+    frame = pl.DataFrame({"n": np.arange(100_000), "when": times, "size": sizes})
+    frame = frame.reverse().select("when", "size") if clock == "newest first" else frame
+    trace = read(frame.write_csv())
+    assert np.array_equal(trace.values, np.column_stack([steps / 1e6, sizes])[1:])
+    with pytest.raises(km.TraceError, match=r"line 90002.*negative"):
+        read(frame.with_columns(frame["size"].scatter(90_000, -1)).write_csv())
+
+
+def test_a_specification_as_people_type_it(tmp_path):
+    text = '[columns.gap]\ndistribution =\u00a0" Lognorm"\ns = "0.5"\nmean = 2\norder = 6\n'
+    (tmp_path / "s.toml").write_text(text, "utf-16")
+    assert km.build(tmp_path / "s.toml").model.mean() == pytest.approx([2])
+    for content, words in (
+        (text.replace("0.5", "wide"), "s must"),
+        ("[columns.a]\nmean=1", "Give a"),
+    ):
+        (tmp_path / "s.toml").write_text(content, "utf-8")
+        with pytest.raises(km.InvalidModelError, match=words):
+            km.build(tmp_path / "s.toml")
 
 
 def test_nothing_is_dropped_in_silence(read):
