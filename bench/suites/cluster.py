@@ -48,7 +48,8 @@ def one_pass(folder, workers):
             ),
             data.rows(shapes),
         )
-        counts, seconds = timed(lambda: run.step(rows))
+        passes = [timed(lambda: run.step(rows)) for _ in range(3)]
+        counts, seconds = passes[-1][0], np.median([seconds for _, seconds in passes])
         moved = (
             len(pickle.dumps((shapes, run.model, counts))) + 2 * np.array(run.messages).nbytes / 40
         )

@@ -121,6 +121,27 @@ class Rows(Protocol):
         """Return the expected counts, and the messages for the next pass."""
 
 
+class _Scratch:
+    """The large arrays of a segment, which a thread uses again for the next one.
+
+    Dask's workers give freed memory back at once, and taking it anew would double a pass.
+    """
+
+    def __init__(self, model: Parameters, rows: int) -> None:
+        self._regimes, self._branches = len(model.P), [len(means) for means in model.means]
+        self._by_regime = np.empty((len(self._branches) + 3, rows * self._regimes))
+        self._by_branch = np.empty((len(self._branches) + 1, rows * max(self._branches)))
+
+    def by_regime(self, rows: int) -> list[Array]:
+        """Return rows x regimes for each column, and three more."""
+        return [flat[: rows * self._regimes].reshape(rows, -1) for flat in self._by_regime]
+
+    def by_branch(self, rows: int) -> list[Array]:
+        """Return branches x rows for each column, and one more that is large enough for any."""
+        sizes = zip(self._by_branch, [*self._branches, max(self._branches)], strict=True)
+        return [flat[: n * rows].reshape(n, rows) for flat, n in sizes]
+
+
 class LocalRows:
     """Rows in this process. Those marked `held` are hidden from EM, and predicted instead."""
 
@@ -130,7 +151,7 @@ class LocalRows:
         self.count, self._held = len(values), held
         self._columns = []
         for x, shape in zip(values.T, shapes, strict=True):
-            atoms = shape.template.encode(x)[2]
+            atoms = shape.template._atoms(x)
             scaled = np.where(atoms >= 0, _FAR, np.maximum(x / shape.unit, 1 / _FAR))
             log_atom = float(np.log(shape.unit / (shape.template.resolution or 1.0)))
             self._columns.append((scaled, np.log(scaled), atoms, log_atom))
@@ -147,14 +168,19 @@ class LocalRows:
         self, model: Parameters, messages: Messages | None, anchors: Anchors | None
     ) -> Passed:
         """Run all segments."""
-        jobs = list(
-            zip(
-                self._segments,
-                *(messages or Messages.flat(len(self._segments), len(model.P))),
-                strict=True,
-            )
-        )
-        return _joined(parallel_map(lambda job: self._segment(model, anchors, *job), jobs))
+        ends = messages or Messages.flat(len(self._segments), len(model.P))
+        spare: list[_Scratch] = []
+
+        def run(job: tuple[slice, Array, Array]) -> Passed:
+            try:
+                scratch = spare.pop()
+            except IndexError:
+                scratch = _Scratch(model, min(self.count, SEGMENT_ROWS))
+            result = self._segment(model, anchors, scratch, *job)
+            spare.append(scratch)
+            return result
+
+        return _joined(parallel_map(run, list(zip(self._segments, *ends, strict=True))))
 
     def expect(
         self, model: Parameters, messages: Messages | None, anchors: Anchors | None
@@ -162,21 +188,24 @@ class LocalRows:
         return gathered([self.passed(model, messages, anchors)])
 
     def _segment(
-        self, model: Parameters, anchors: Anchors | None, rows: slice, belief: Array, message: Array
+        self,
+        model: Parameters,
+        anchors: Anchors | None,
+        scratch: _Scratch,
+        rows: slice,
+        belief: Array,
+        message: Array,
     ) -> Passed:
-        T, S = rows.stop - rows.start, len(model.P)
+        T = rows.stop - rows.start
+        *by_column, emissions, filtered, posterior = scratch.by_regime(T)
+        *densities, weights = scratch.by_branch(T)
         log_scale, top = np.zeros(T), np.empty(T)
-        densities, by_column = [], []
         for k, (x, log_x, atoms, log_atom) in enumerate(self._columns):
-            densities.append(np.empty((len(model.means[k]), T)))
             branch_densities(
                 x[rows], log_x[rows], atoms[rows], model.log_terms[k], log_atom, densities[k], top
             )
-            by_column.append(densities[k].T @ (model.mixes[k].T + 1e-30))
-            if k == 0:
-                emissions = by_column[0].copy()
-            else:
-                emissions *= by_column[k]
+            np.matmul(densities[k].T, model.mixes[k].T + 1e-30, out=by_column[k])
+            np.multiply(by_column[k], emissions if k else 1.0, out=emissions)
             log_scale += top
             if k % _RESCALE_EVERY == _RESCALE_EVERY - 1:
                 size = emissions.sum(axis=1)
@@ -188,7 +217,7 @@ class LocalRows:
         if held is not None:
             hidden, held_scale = emissions[held], log_scale[held].sum()
             emissions[held], log_scale[held] = 1.0, 0.0
-        belief, message, (filtered, posterior) = belief.copy(), message.copy(), np.empty((2, T, S))
+        belief, message = belief.copy(), message.copy()
         loglik, held_loglik = forward(model.P, emissions, belief, filtered) + log_scale.sum(), 0.0
         backward(np.ascontiguousarray(model.P.T), emissions, filtered, message, posterior)
         if held is not None:
@@ -199,7 +228,8 @@ class LocalRows:
             ratio = np.divide(posterior, by_column[k], out=by_column[k])
             mixes.append(model.mixes[k] * (densities[k] @ ratio).T)
             sums.append(np.empty((len(densities[k]), 4)))
-            branch_sums(x[rows], log_x[rows], densities[k], model.mixes[k].T @ ratio.T, sums[k])
+            own = np.matmul(model.mixes[k].T, ratio.T, out=weights[: len(densities[k])])
+            branch_sums(x[rows], log_x[rows], densities[k], own, sums[k])
         counts = Counts(
             float(loglik), float(held_loglik), model.P * (filtered.T @ emissions), mixes, sums
         )

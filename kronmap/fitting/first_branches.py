@@ -38,7 +38,7 @@ class ColumnShape:
 
     def first_branches(self, x: Array) -> Array:
         """Return the branch that each value starts in."""
-        atoms = self.template.encode(x)[2]
+        atoms = self.template._atoms(x)
         return np.where(atoms >= 0, atoms, self.constants + np.searchsorted(self.edges, x))
 
 

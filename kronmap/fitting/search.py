@@ -27,7 +27,8 @@ MOST_REGIMES = 512
 _ROWS_PER_REGIME = 12
 _HELD_SHARE = 0.15  # Single rows, so that a drifting trace keeps all its periods in both parts.
 _TRIAL_PASSES = 24
-_FINAL_PASSES = 10
+_FINAL_PASSES = 3, 10  # The fewest and the most...
+_FINAL_ROWS = 3e7  # ...by the rows times passes that a start may take.
 _SETTLED = 2e-4  # Gain of a pass, in log-likelihood for each row, at which EM stops.
 _MISS = 500  # What a unit beyond the tolerance costs in the choice among starts.
 _PAUSING = 2.0  # Gaps whose deviation is so many times their mean hold long pauses.
@@ -178,7 +179,7 @@ class Search:
         run = Run(trial.run.model, trial.run.update, trial.anchors)
         counts = run.step(self.rows)
         while (
-            run.passes < _FINAL_PASSES
+            run.passes < np.clip(_FINAL_ROWS / self.rows.count, *_FINAL_PASSES)
             and not (run.passes > 3 and abs(run.gain) < _SETTLED)
             and self.budget.left(0.8)
         ):

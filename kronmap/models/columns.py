@@ -254,8 +254,8 @@ class Branches(Column):
             out[b] = out[constants[np.argmax(self.means[constants] == self.means[b])]]
         return out.T, top
 
-    def encode(self, x: Array) -> tuple[Array, Array, Array]:
-        """Return x and log x as the Erlang branches see them, and the constant that each x is."""
+    def _atoms(self, x: Array) -> Array:
+        """Return the constant branch that each x is, or -1."""
         constants = np.flatnonzero(self._branches.constant)
         atoms, step = np.full(len(x), -1, np.int32), self.resolution or 0.0
         if len(constants):
@@ -263,8 +263,13 @@ class Branches(Column):
             nearest = np.searchsorted((values[1:] + values[:-1]) / 2, x)
             hit = np.abs(x - values[nearest]) <= np.maximum(step / 2, 1e-12 * values[nearest])
             atoms[hit] = constants[first[nearest[hit]]]
+        return atoms
+
+    def encode(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return x and log x as the Erlang branches see them, and the constant that each x is."""
+        atoms = self._atoms(x)
         # A zero belongs to the zero branch. Without one, it stands for less than half a step.
-        seen = np.where((x == 0) & (atoms < 0), step / 4, x)
+        seen = np.where((x == 0) & (atoms < 0), (self.resolution or 0.0) / 4, x)
         return seen, np.where(seen > 0, np.log(np.where(seen > 0, seen, 1.0)), -1e200), atoms
 
     def draw(self, entries: Array, exits: Array | None, rng: np.random.Generator) -> Array:
