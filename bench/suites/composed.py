@@ -96,9 +96,12 @@ def run():
         storm = alone(by_storm)
     except BrokenExecutor:
         storm = None, f"stopped at {STORM_SECONDS}", None, None
+    turns = [(alone(ours, 6), alone(by_scipy, "bicgstab")) for _ in range(3)]
+    mine, theirs = np.median(turns, axis=0)
     rows = [
-        ["kronmap, 10^6 states", *alone(ours, 6)],
-        ["SciPy CSR and BiCGSTAB", *alone(by_scipy, "bicgstab")],
+        ["kronmap, 10^6 states", *mine],
+        ["SciPy CSR and BiCGSTAB", *theirs],
+        ["SciPy CSR and GCROT", *alone(by_scipy, "gcrotmk")],
         ["Storm, at its default precision", *storm],
         ["kronmap, 10^7 states", *alone(ours, 7)],
     ]
@@ -117,7 +120,8 @@ def run():
             ],
             rows,
         )
-        + "\n"
+        + f"\nThe first two rows are medians of three runs in turn: kronmap is"
+        f" {theirs[1] / mine[1]:.1f} times as fast.\n\n"
         + table(
             [
                 "tensor train",

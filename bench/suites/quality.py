@@ -36,6 +36,7 @@ def generated(kind, n=20_000):
             np.floor(np.cumsum(0.1 * base * np.exp(0.6 * wander(0.99)))), prepend=0
         ),
         "regular": rng.gamma(20, size=n) * np.exp(0.1 * wander(0.99)),
+        "pauses": base * np.where(np.arange(n) % 400, 1, 600),
     }[kind]
     size = np.exp(0.9 * wander(0.3))
     return km.Trace(
@@ -46,19 +47,24 @@ def generated(kind, n=20_000):
 
 def waits(source, trace, column=1, loads=LOADS, servers=1):
     """Return the ratios of the means, then those of the 95th percentiles."""
-    options = {
-        "gap": 0,
-        "work": column if len(trace.names) > 1 else km.PH.exponential(),
-        "rng": 0,
-        "servers": servers,
-        "customers": 10**6,
-        "tol": 0.01,
-    }
+    drawn = len(trace.names) == 1  # One draw of the work can be 30 % off, so ten are pooled.
+    work = km.PH.exponential() if drawn else column
+    options = {"gap": 0, "work": work, "servers": servers, "customers": 4 * 10**6, "tol": 0.01}
+
+    def replayed(load):
+        runs = [
+            km.workload_queue(trace, utilization=load, rng=100 + seed, **options).wait.values
+            for seed in range(10 if drawn else 1)
+        ]
+        return np.concatenate(runs)
+
     pairs = [
-        [km.workload_queue(side, utilization=u, **options).wait for side in (source, trace)]
+        (km.workload_queue(source, utilization=u, rng=0, **options).wait, replayed(u))
         for u in loads
     ]
-    return [a.mean() / b.mean() for a, b in pairs] + [a.ppf(0.95) / b.ppf(0.95) for a, b in pairs]
+    return [a.mean() / b.mean() for a, b in pairs] + [
+        a.ppf(0.95) / np.quantile(b, 0.95) for a, b in pairs
+    ]
 
 
 def varta(values, rows=10**6):
@@ -152,7 +158,7 @@ def run():
             later = positive[MAP_ROWS : MAP_ROWS * 5 // 4]
             small = km.fit(positive[:MAP_ROWS], order=MAP_ORDER).model.to_map()
             maps.append([name, *(f"{p.loglik(later) / len(later):.4f}" for p in (small, process))])
-    for kind in ("ramp", "cycle", "step", "wandering", "coarse clock", "regular"):
+    for kind in ("ramp", "cycle", "step", "wandering", "coarse clock", "regular", "pauses"):
         model = km.fit(trace := generated(kind)).model
         unseen.append(
             [
@@ -161,7 +167,8 @@ def run():
                     f"{x:.2f}"
                     for x in (
                         *waits(model, trace),
-                        waits(model, trace, 2, [0.65])[0],
+                        waits(model, trace, 1, [0.9])[0],
+                        waits(model, trace, 2, [0.72])[0],
                         waits(model, trace, 1, [0.75], 4)[0],
                     )
                 ),
@@ -198,6 +205,9 @@ def run():
             ),
             table(["trace", "`order=4`", "BuTools"], maps),
             "## Generated traces\n\nThe last two columns are cases that no fit is tilted toward.\n",
-            table(["load", *ratios, "third column at 0.65", "4 servers at 0.75"], unseen),
+            table(
+                ["load", *ratios, "mean at 0.9", "third column at 0.72", "4 servers at 0.75"],
+                unseen,
+            ),
         ]
     )

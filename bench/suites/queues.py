@@ -1,5 +1,7 @@
 """Queues: correlated M/M/1, large blocks beside BuTools, fitted models, and sizing."""
 
+from functools import partial
+
 import numpy as np
 from cases import random_map
 from measuring import DATA, alone, table, timed
@@ -67,12 +69,12 @@ def against_butools(make):
 def fitted():
     for name in ("azure-llm-code.csv", "bellcore-paug89.txt", "nasa-ipsc.swf.gz"):
         model = km.fit(km.read_trace(DATA / name)).model
-        for load in (0.2, 0.5, 0.8):
+        for seed, load in enumerate((0.05, 0.2, 0.5, 0.8, 0.95)):
             solved, seconds = timed(
                 lambda m=model, u=load: km.workload_queue(m, work=1, utilization=u)
             )
             drawn = km.workload_queue(
-                model, work=1, utilization=load, method="simulated", customers=10**7, rng=0
+                model, work=1, utilization=load, method="simulated", customers=10**7, rng=seed
             )
             yield [
                 name,
@@ -81,6 +83,17 @@ def fitted():
                 seconds,
                 f"{drawn.wait.mean() / solved.wait.mean():.3f} ± {drawn.error:.3f}",
             ]
+
+
+def sizing():
+    trace, work = km.read_trace(DATA / "azure-llm-code.csv"), {1: 0.0002, 2: 0.03}
+    for name, source in (
+        ("The model, simulated", km.fit(trace).model),
+        ("The trace, replayed", trace),
+    ):
+        size = partial(km.size_queue, source, work=work, target=20, rng=0)
+        found = [timed(partial(size, arrival_scale=scale)) for scale in (1, 2)]
+        yield [name, *(result.value for result, _ in found), max(seconds for _, seconds in found)]
 
 
 def run():
@@ -117,4 +130,6 @@ def run():
         + table(
             ["trace", "utilization", "`.error`", "seconds", "simulated / solved"], list(fitted())
         )
+        + "\nServers for a 99th-percentile sojourn of 20 s on the Azure trace:\n\n"
+        + table(["source", "today's traffic", "twice that", "seconds"], list(sizing()))
     )
