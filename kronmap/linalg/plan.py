@@ -26,6 +26,7 @@ from kronmap_kernels.compiler import vector_unit
 
 _NARROW = 32  # An axis with fewer neighbours than this fills registers badly.
 _SPARSE_WINDOW = 1024  # Longest fibre over which the terms of a sum are fused.
+_STRIDED_WINDOW = 128  # The same where fibres lie far apart: each term reads them where they lie.
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,6 +98,7 @@ def make_plan(terms: Sequence[Term], dtype: np.dtype[Any], lead: int = 1, trail:
     spans = [_span(term, lead, trail) for term in terms]
     local = [span for span in spans if len(spans) > 1 and _is_local(span)]
     routes = [_product_passes(span, dtype) for span in spans if not any(span is s for s in local)]
+    local = _paired(local)
     while local:
         window, local = _take_window(local)
         routes.append(_window_passes(window, dtype))
@@ -187,6 +189,21 @@ def _is_local(span: _Span) -> bool:
     return square and small and rows(span.factors) <= _SPARSE_WINDOW
 
 
+def _paired(spans: list[_Span]) -> list[_Span]:
+    """Join terms of order 2 on neighbouring axes: their sum of order 4 is no more arithmetic."""
+    joined: list[_Span] = []
+    for span in sorted(spans, key=lambda s: s.right):
+        last = joined[-1] if joined else span
+        alike = all([f.shape for f in s.factors] == [(2, 2)] for s in (span, last))
+        if alike and span.right == 2 * last.right:
+            A, B = (s.factors[0].to_dense() for s in (span, last))
+            both = np.kron(A, np.eye(2)) + np.kron(np.eye(2), B)
+            joined[-1] = _Span(span.left, (Factor("dense", (4, 4), both, both.dtype),), last.right)
+        else:
+            joined.append(span)
+    return joined
+
+
 def _take_window(spans: list[_Span]) -> tuple[list[_Span], list[_Span]]:
     """Split off the terms that act within one short stretch of axes, starting from the last."""
     scalars = [span for span in spans if rows(span.factors) == 1]
@@ -195,7 +212,8 @@ def _take_window(spans: list[_Span]) -> tuple[list[_Span], list[_Span]]:
         return scalars, []
     total = others[0].left * rows(others[0].factors) * others[0].right
     # The window must leave enough fibres to fill the registers, unless one term forbids it.
-    limit = max(rows(others[0].factors), min(_SPARSE_WINDOW, total // 8))
+    longest = _STRIDED_WINDOW if others[0].right >= _NARROW else _SPARSE_WINDOW
+    limit = max(rows(others[0].factors), min(longest, total // 8))
     left, right = others[0].left, others[0].right
     taken, rest = [], []
     for span in others:

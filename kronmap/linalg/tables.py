@@ -57,7 +57,7 @@ class Table:
             return []
         pair = 2 * vector_unit().bytes // p.dtype.itemsize
         lanes = min(p.lanes, -(-width // pair) * pair)
-        direct = p.right > 1 and lanes == width and len(p.chains) == 1
+        direct = p.right > 1 and lanes == width
         first, *others = p.chains[0]
         overwrites = p.source == p.target and not others and not _in_place(first, p.dtype, lanes)
         # A sparse factor comes back to a row many times, so the row should be close by.
@@ -69,7 +69,7 @@ class Table:
             for i, step in enumerate(steps, 1):
                 last = i == len(steps)
                 if last and direct:
-                    target, add = TARGET, p.add
+                    target, add = TARGET, p.add or number > 0
                 elif last and len(p.chains) > 1:
                     target, add = _TOTAL, number > 0
                 elif source in (_PING, _PONG) and _in_place(step, p.dtype, step.after * lanes):
