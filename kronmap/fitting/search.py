@@ -26,7 +26,7 @@ WORKLOAD_REGIMES = 32
 MOST_REGIMES = 512
 _ROWS_PER_REGIME = 12
 _HELD_SHARE = 0.15  # Single rows, so that a drifting trace keeps all its periods in both parts.
-_TRIAL_PASSES = 24
+_TRIAL_PASSES = 24  # Half as many where the slow levels are known.
 _FINAL_PASSES = 3, 10  # The fewest and the most...
 _FINAL_ROWS = 3e7  # ...by the rows times passes that a start may take.
 _SETTLED = 2e-4  # Gain of a pass, in log-likelihood for each row, at which EM stops.
@@ -63,7 +63,7 @@ def train(
         first = start(sample, shapes, recipe, seed)
     rows, run = LocalRows(sample, shapes, held), Run(first, partial(maximise, shapes), sampled)
     scores = [run.step(rows).held_loglik]
-    while len(scores) < _TRIAL_PASSES and time.time() < deadline:
+    while len(scores) < _TRIAL_PASSES // (1 + recipe.anchored) and time.time() < deadline:
         scores.append(run.step(rows).held_loglik)
         if len(scores) > 8 and scores[-1] < scores[-4] + 3 * _SETTLED * held.sum():
             break

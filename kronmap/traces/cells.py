@@ -243,12 +243,12 @@ def exact_ticks(cells: Cells, keep: Kept) -> tuple[Array, float]:
     """Return a time column as whole ticks, and the ticks in one unit, so that gaps are exact."""
     data = taken(cells.data, keep)
     if cells.kind == "date" or data.dtype.is_integer():
-        return data.cast(pl.Int64).to_numpy(), 1e9 if cells.kind == "date" else 1.0
+        return data.cast(pl.Int64).to_numpy(writable=True), 1e9 if cells.kind == "date" else 1.0
     largest = np.abs(np.array([data.min(), data.max()], float)).max()
     for scale in (10.0**digits for digits in range(16)):
         if largest * scale < 2**50 and (ticks := _whole_ticks(data, scale)) is not None:
             return ticks, scale
-    values = data.to_numpy()
+    values = data.to_numpy(writable=True)
     if cells.text is not None:  # More digits than a double holds: subtract before converting.
         parts = taken(cells.text, keep).str.extract_groups(r"^\+?(\d+)\.?(\d*)$").struct.unnest()
         whole = parts[:, 0].cast(pl.Int64, strict=False)

@@ -137,7 +137,7 @@ def table_to_trace(
     if clock:
         keep, values[GAP], times = _gaps(table, clock, keep, sort)
     elif stamps and not stamps.data.null_count() and stamps.data.is_sorted():
-        times = taken(stamps.data, keep).to_numpy()
+        times = taken(stamps.data, keep).to_numpy(writable=True)
         times = times.astype("datetime64[ns]") if stamps.kind == "date" else times
     for cells in chosen:
         name = cells.name if cells.name not in values else f"{cells.name}_2"
@@ -149,7 +149,9 @@ def table_to_trace(
     for first in range(0, len(keep), BLOCK_ROWS):  # Each block stays in the cache until it is full.
         for column, series in zip(rows[first : first + BLOCK_ROWS].T, values.values(), strict=True):
             column[:] = series.slice(first, BLOCK_ROWS).to_numpy()
-    return Trace(frozen(rows), list(values), times=times, labels=labels, notes=table.notes)
+    trace = Trace(frozen(rows), list(values), labels=labels, notes=table.notes)
+    trace.times = None if times is None else frozen(times)  # Nobody else holds them, so no copy.
+    return trace
 
 
 class _Chooser:
@@ -246,7 +248,7 @@ def _gaps(table: Table, clock: Cells, keep: Kept, sort: bool) -> tuple[Kept, pl.
         f" before{unit and ', in seconds'}.",
     )
     if steps.min() < 0 and (steps < 0).sum() > (steps > 0).sum() and (sort or steps.max() <= 0):
-        keep, ticks, steps = keep[::-1], ticks[::-1], -steps[::-1]
+        keep, ticks, steps = keep[::-1], ticks[::-1], -steps[::-1].copy()
         table.notes.append("The newest row came first, so the rows were reversed.")
     if steps.min() < 0:
         if not sort:
@@ -265,8 +267,11 @@ def _gaps(table: Table, clock: Cells, keep: Kept, sort: bool) -> tuple[Kept, pl.
     if clock.kind == "date":
         times = ticks.view("datetime64[ns]")
     else:
-        times = ticks if per_unit == 1 else taken(clock.data, keep).to_numpy()
-    return keep[1:], pl.Series(steps / per_unit), times[1:]
+        times = ticks if per_unit == 1 else taken(clock.data, keep).to_numpy(writable=True)
+    gaps = steps.view(float)  # Fresh memory would cost more than the division.
+    for first in range(0, len(steps), BLOCK_ROWS):
+        gaps[first : first + BLOCK_ROWS] = steps[first : first + BLOCK_ROWS] / per_unit
+    return keep[1:], pl.Series(gaps), times[1:]
 
 
 def _numbers(table: Table, cells: Cells, keep: Kept, signed: bool = False) -> pl.Series:
