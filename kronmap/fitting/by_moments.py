@@ -34,7 +34,8 @@ def fit_by_moments(
     )
     for _ in range(_PASSES):
         counts = run.step(rows)
-    alone, names = make_draft(shapes, run.model, counts).model(), source.sample.names
+    alone = make_draft(shapes, run.model, counts, source.evidence.values["p99"]).model()
+    names = source.sample.names
     numeric = np.where(
         [c.kind == "category" for c in alone.columns] | (alone.var() == 0), np.nan, 1.0
     )

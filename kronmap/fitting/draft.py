@@ -1,4 +1,4 @@
-"""From EM's expected counts to a model with the trace's means and variances."""
+"""From EM's expected counts to a model with the trace's means, variances and tails."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,6 +17,8 @@ from kronmap.models.mdmap import MDMAP
 
 _UNUSED = 0.01  # A regime or an Erlang branch with fewer expected rows is dropped.
 _VARIANCE_SLACK = 0.01  # Relative error of a variance that is left as EM found it.
+_TAIL_SLACK = 0.04  # The same for the 99th percentile.
+_LARGEST_SHIFT = 0.3  # Of a branch's weight, to bring that percentile into place.
 _ROUNDED_WIDTH = 0.2  # Steps of a whole-number column: nearly all of a branch rounds to its mean.
 
 
@@ -34,7 +36,9 @@ class Draft:
         return MDMAP(self.columns, coupling, names=names)
 
 
-def make_draft(shapes: Sequence[ColumnShape], model: Parameters, counts: Counts) -> Draft:
+def make_draft(
+    shapes: Sequence[ColumnShape], model: Parameters, counts: Counts, p99: Array
+) -> Draft:
     """Drop what is unused, and take every margin from the counts, so that means are exact."""
     sizes = counts.mixes[0].sum(axis=1)
     kept = np.flatnonzero(sizes > _UNUSED)
@@ -51,6 +55,7 @@ def make_draft(shapes: Sequence[ColumnShape], model: Parameters, counts: Counts)
         means, orders = _match_variance(shape, weights, means, model.orders[k][used], spreads)
         values = np.where(free, means * shape.unit, shape.template.means[used])
         columns.append(shape.template._with(values, orders))
+        weights = _match_tail(columns[-1], weights, p99[k])
         mixes.append(
             Joint(
                 (
@@ -63,6 +68,24 @@ def make_draft(shapes: Sequence[ColumnShape], model: Parameters, counts: Counts)
             )
         )
     return Draft(columns, flows, mixes)
+
+
+def _match_tail(column: Branches, weights: Array, p99: float) -> Array:
+    """Shift the least weight among the Erlang branches that puts 1 % above `p99`.
+
+    In a flat tail a few rows move the percentile far. The mean and the variance are kept.
+    """
+    free, branches = column.orders < np.inf, column._branches
+    slack = _TAIL_SLACK * p99 + (column.resolution or 0.0)
+    if not free.any() or abs(column.distribution(weights).ppf(0.99) - p99) <= slack:
+        return weights
+    above = branches.sfs(np.array([p99]))[0]
+    kept = np.array([moment / (weights @ moment) for moment in map(branches.moments, range(3))])
+    root, wanted = np.sqrt(weights * free), [0, 0, 0, 0.01 - weights @ above]
+    shift = root * np.linalg.lstsq(np.vstack([kept, above]) * root, wanted)[0]
+    if np.abs(kept @ shift).max() > 1e-9:  # Too few branches.
+        return weights
+    return np.asarray(weights + shift / max(1, np.abs(shift / weights).max() / _LARGEST_SHIFT))
 
 
 def _match_variance(

@@ -185,7 +185,7 @@ class Search:
         ):
             counts = run.step(self.rows)
         draft, targets = (
-            make_draft(self.shapes, run.model, counts),
+            make_draft(self.shapes, run.model, counts, self.evidence.values["p99"]),
             moment_targets(self.evidence, self.shapes, len(self.shapes) <= WORKLOAD_COLUMNS),
         )
         draft, residuals, lost = calibrate(

@@ -31,6 +31,8 @@ def test_real_traces(data, name):
     trace = km.read_trace(data / name)
     fit = fitted(trace)
     assert not [text for text in fit.comparison.misses if not text.startswith("With")]
+    wanted, found, _ = fit.comparison.statistics["p99"]
+    assert found == pytest.approx(wanted, rel=0.1)
     for lag in (0,) if "nasa" in name else (0, 1):
         assert fit.model.correlation(lag) == pytest.approx(trace.correlation(lag), abs=0.05)
     if "nasa" in name:
