@@ -188,8 +188,11 @@ class Search:
             make_draft(self.shapes, run.model, counts, self.evidence.values["p99"]),
             moment_targets(self.evidence, self.shapes, len(self.shapes) <= WORKLOAD_COLUMNS),
         )
+        # A long trace fixes its memory so tightly that bending the mixes toward it would cost the
+        # anchored levels their own rates. So there only R0 and R1 bend them.
+        by_mixes = targets[:2] if trial.anchors and self.profile.step > 1 else targets
         draft, residuals, lost = calibrate(
-            draft, targets, mixes=True, steps=12 if self.waits else 25, go_on=self.budget.left
+            draft, by_mixes, mixes=True, steps=12 if self.waits else 25, go_on=self.budget.left
         )
         if self.waits:
             targets.append(Waits(draft, self.waits))

@@ -1,6 +1,7 @@
 """Waits that a fit is tilted toward: their mean and their tail, over a range of loads."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from kronmap.errors import ConvergenceError
 from kronmap.fitting.calibration import Linear
 from kronmap.fitting.draft import Draft
+from kronmap.fitting.margins import Joint
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.fluid import Fluid, Stage
 from kronmap.models.columns import Branches
@@ -26,6 +28,7 @@ TAIL = 0.05
 _SHARPNESS = 24  # The order of the Erlang time that stands for the quantile.
 _ORDER = 3  # Phases for each regime while tilting; a simulation corrects what they miss.
 _SIMULATED_ROWS = 2**18
+_SHUFFLED = 64 / _SIMULATED_ROWS  # The chance that a row of that run draws its regime afresh.
 _DRAWN_WORK = 2**23
 
 
@@ -79,9 +82,12 @@ class Waits:
         self._cases = [(stages[gap].scaled(1 / u), stages[k]) for k in works for u in UTILIZATIONS]
         self._last: tuple[Array, Array, Array] | None = None
         # Short waits feel the fine shape of the branches, but are quick to simulate; long ones
-        # are the other way round.
-        solved = self._solve(draft.flows.matrix)[0]
-        drawn = replayed_waits(draft.model().sample(_SIMULATED_ROWS, rng=0), gap, works, 1)
+        # are the other way round. The two are compared on a chain that forgets within the run.
+        flows = draft.flows
+        shuffled = (1 - _SHUFFLED) * flows.matrix + _SHUFFLED * np.outer(flows.rows, flows.rows)
+        quick = replace(draft, flows=Joint(shuffled, flows.rows, flows.rows))
+        solved = self._solve(quick.flows.matrix)[0]
+        drawn = replayed_waits(quick.model().sample(_SIMULATED_ROWS, rng=0), gap, works, 1)
         simulated = np.append(drawn.means, drawn.quantiles)
         precise = np.tile(drawn.errors * drawn.means < 0.06 * (drawn.means + _SHORT_WAIT), 2)
         self._offsets = np.where(precise, simulated - solved, 0.0)
