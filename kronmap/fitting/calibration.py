@@ -143,10 +143,20 @@ class _Point:
 
 
 def calibrate(
-    draft: Draft, targets: Sequence[Target], *, mixes: bool, steps: int, go_on: Callable[[], bool]
+    draft: Draft,
+    targets: Sequence[Target],
+    *,
+    mixes: bool,
+    steps: int,
+    go_on: Callable[[], bool],
+    origin: Draft | None = None,
 ) -> tuple[Draft, Array, float]:
-    """Return the tilted model, its residuals and its divergence. `mixes` lets those change too."""
-    point, damping, radius, idle = _Point(draft, draft, targets, mixes), 0.0, _LARGEST_STEP, 0
+    """Return the tilted model, its residuals and its divergence. `mixes` lets those change too.
+
+    The divergence is from `origin`, if `draft` has been tilted already.
+    """
+    origin = origin or draft
+    point, damping, radius, idle = _Point(draft, origin, targets, mixes), 0.0, _LARGEST_STEP, 0
     for _ in range(steps):
         if np.abs(point.errors).max(initial=0) < 0.5 or idle >= 5 or not go_on():
             break
@@ -154,7 +164,7 @@ def calibrate(
             moved, damping, promised = point.step(damping, radius)
         except (ConvergenceError, np.linalg.LinAlgError):
             break
-        trial = _Point(moved, draft, targets, mixes)
+        trial = _Point(moved, origin, targets, mixes)
         gain = point.cost - trial.cost
         idle = 0 if gain > _SETTLED * point.cost else idle + 1
         if gain > 0.3 * promised:

@@ -78,6 +78,7 @@ class Outcome(NamedTuple):
     targets: list[Target]
     residuals: Array
     score: float
+    untilted: Draft  # Before the tilt toward the waits.
 
 
 @dataclass
@@ -121,7 +122,12 @@ class Search:
             targets = best.targets.copy()
             targets[-1] = Waits(best.draft, self.waits)  # With a new simulation to correct it.
             draft, residuals, _ = calibrate(
-                best.draft, targets, mixes=False, steps=10, go_on=self.budget.left
+                best.draft,
+                targets,
+                mixes=False,
+                steps=10,
+                go_on=self.budget.left,
+                origin=best.untilted,
             )
             best = best._replace(draft=draft, targets=targets, residuals=residuals)
         return best
@@ -194,6 +200,7 @@ class Search:
         draft, residuals, lost = calibrate(
             draft, by_mixes, mixes=True, steps=12 if self.waits else 25, go_on=self.budget.left
         )
+        untilted = draft
         if self.waits:
             targets.append(Waits(draft, self.waits))
             draft, residuals, more = calibrate(
@@ -208,4 +215,5 @@ class Search:
             targets,
             residuals,
             trial.score - lost - price(draft) * float(2 * excess @ excess + _MISS * missed),
+            untilted,
         )
