@@ -17,13 +17,11 @@ class Chain(LinearOperator):
 
     def __init__(self, first: Any, second: Any) -> None:
         self.first, self.second = first, second
-        self.shape = first.shape[0], second.shape[1]  # type: ignore[misc]
-        self.dtype = np.result_type(first.dtype, second.dtype)
+        shape = first.shape[0], second.shape[1]
+        super().__init__(np.result_type(first.dtype, second.dtype), shape)
 
-    def _matvec(self, x: Array) -> Array:
-        return np.asarray(self.first @ (self.second @ x))
-
-    _matmat = _matvec
+    def _matmat(self, X: Array) -> Array:
+        return np.asarray(self.first.matmat(self.second.matmat(X)))
 
     def _transpose(self) -> "Chain":
         return Chain(self.second.T, self.first.T)

@@ -35,15 +35,13 @@ class Operator(LinearOperator):
     __array_ufunc__ = None  # Makes `array @ operator` come here.
 
     def __init__(self, terms: Iterable[Term], parts: tuple[Factor, ...] | None = None) -> None:
-        # LinearOperator's constructor is skipped: the shape may exceed 64 bits.
         self._terms = tuple(terms)
         self._parts = parts
-        self.shape = self._terms[0].shape  # type: ignore[misc]
         kinds = {factor.dtype for term in self._terms for factor in term.factors}
         self._given = np.result_type(*kinds)
         if any(isinstance(term.scale, complex) for term in self._terms):
             self._given = np.result_type(self._given, 1j)
-        self.dtype = _working_type(self._given)
+        super().__init__(_working_type(self._given), self._terms[0].shape)
         self._programs: dict[tuple[np.dtype[Any], int, int], Program] = {}
         self._quick: tuple[Any, ...] = (None,) * 4
 
@@ -189,13 +187,26 @@ class Operator(LinearOperator):
     def __truediv__(self, x: Any) -> Any:
         return self * (1 / x)
 
+    def _matmat(self, X: Array) -> Array:
+        """Multiply a matrix, or a stack of them as SciPy 1.18 allows."""
+        if X.ndim <= 2:
+            return self.matvec(X)
+        rows_first = np.moveaxis(X, -2, 0)
+        product = self.matvec(rows_first.reshape(len(rows_first), -1))
+        return np.moveaxis(product.reshape(self.shape[0], *rows_first.shape[1:]), 0, -2)
+
     def _matvec(self, x: Array) -> Array:
-        return self.matvec(x)
+        """Multiply a vector, a single column, or a stack of vectors along the last axis."""
+        if x.ndim == 1 or x.shape == (self.shape[1], 1):
+            return self.matvec(x)
+        product = self.T.vecmat(x.reshape(-1, x.shape[-1]))
+        return product.reshape(*x.shape[:-1], self.shape[0])
+
+    def _rmatmat(self, X: Array) -> Array:
+        return self.H._matmat(X)
 
     def _rmatvec(self, x: Array) -> Array:
-        return self.H.matvec(x)
-
-    _matmat, _rmatmat = _matvec, _rmatvec
+        return self.H._matvec(x)
 
     def _transpose(self) -> "Operator":
         return self.T
