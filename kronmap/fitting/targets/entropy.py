@@ -100,7 +100,10 @@ def solve(p: Problem, enough: float, patience: float, lowest: float = _LOWEST_RI
         if not settled and history:
             return best._replace(converged=len(history) > 1 and history[-1] > 0.8 * history[-2])
         errors = np.einsum("it,it->t", p.a, F @ p.b) - p.values
-        history.append(float(p.weights @ errors**2))
+        error = float(p.weights @ errors**2)
+        if history and error > history[-1]:  # Only rounding is left; the step is not kept.
+            return best
+        history.append(error)
         best = Solution(F, settled, history)
         stalled = ridge < 3e-3 and history[-1] > (1 - patience) * history[-2]
         if np.abs(errors).max(initial=0) < enough or stalled or ridge <= max(lowest, _LOWEST_RIDGE):

@@ -244,13 +244,19 @@ def descend(
         value, by_logs, by_logits = objective(*unpack(x))
         return value, np.append(by_logs * units, by_logits * pace)
 
+    best = np.append(logs / units, logits / pace)
+
     def settled() -> bool:
         return objective.largest_error < _ENOUGH or (
             len(history) > 60 and history[-1] > 0.99 * history[-50]
         )
 
     def after_sweep(intermediate_result: OptimizeResult) -> None:
-        history.append(float(intermediate_result.fun))
+        error = float(intermediate_result.fun)
+        if history and error > history[-1]:  # Only rounding is left; the sweep is not kept.
+            raise StopIteration
+        best[:] = intermediate_result.x
+        history.append(error)
         report(len(history) / sweeps)
         if settled():
             raise StopIteration
@@ -264,14 +270,14 @@ def descend(
     }
     found = minimize(
         loss,
-        np.append(logs / units, logits / pace),
+        best.copy(),
         jac=True,
         method="L-BFGS-B",
         callback=after_sweep,
         options=options,
     )  # type: ignore[call-overload]
     return (
-        objective.coupling(*unpack(found.x)),
+        objective.coupling(*unpack(best)),
         settled() or len(history) < sweeps,
         history or [float(found.fun)],
     )
