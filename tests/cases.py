@@ -147,3 +147,10 @@ def overflow(count, size):
 def banded(K):
     distance = np.abs(np.subtract.outer(np.arange(K), np.arange(K)))
     return np.where(distance, 0.5 * 0.6 ** (distance - 1.0), 1)
+
+
+def run_python(program, **variables):
+    """Run a program in a new interpreter, with these environment variables; return its output."""
+    ended = python("-c", program, env=variables)
+    assert ended.returncode == 0, ended.stderr
+    return ended.stdout

@@ -1,11 +1,16 @@
 """How kernels are compiled, and for which processor."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
-from numba.core.registry import cpu_target
+from numba.core.ccallback import CFunc
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher, cpu_target
+
+from kronmap_kernels.disk_cache import disk_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -13,24 +18,47 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _REORDER = {"reassoc", "contract", "nsz", "arcp"}
 
 
-def cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    """Compile with the disk cache, or without it if no folder at all is writable."""
-    try:
-        return decorator(cache=True, error_model="numpy", **options)(function)
-    except RuntimeError as error:
-        if "cannot cache" not in str(error):
-            raise
-        return decorator(error_model="numpy", **options)(function)
+@contextmanager
+def _compiler_enabled() -> Iterator[None]:
+    """Compile even under `NUMBA_DISABLE_JIT=1`, as kernels hold LLVM code that Python cannot run.
+
+    People set that variable to debug their own functions, and for those it stays in force.
+    """
+    with global_compiler_lock:
+        disabled = numba.config.DISABLE_JIT
+        numba.config.DISABLE_JIT = 0
+        try:
+            yield
+        finally:
+            numba.config.DISABLE_JIT = disabled
+
+
+def _compiled_on_call(function: Function, **options: Any) -> Function:
+    options |= {"nopython": True, "nogil": True, "error_model": "numpy"}
+    dispatcher = CPUDispatcher(function, targetoptions=options)
+    dispatcher._cache = disk_cache(function)
+    dispatcher.compile = _compiler_enabled()(dispatcher.compile)
+    return cast(Function, dispatcher)
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` to run without the GIL, with its arithmetic as written."""
-    return cast(Function, cached(numba.njit, function, nogil=True))
+    return _compiled_on_call(function)
 
 
 def vector_kernel(function: Function) -> Function:
     """Compile `function` to run without the GIL, free to reorder sums."""
-    return cast(Function, cached(numba.njit, function, nogil=True, fastmath=_REORDER))
+    return _compiled_on_call(function, fastmath=_REORDER)
+
+
+def callback(function: Callable[..., None], words: int) -> Any:
+    """Compile a C function of so many 64-bit integers. Its `address` lasts as long as it does."""
+    signature = (numba.int64,) * words, numba.void
+    compiled = CFunc(function, signature, locals={}, options={"error_model": "numpy"})
+    compiled._cache = disk_cache(function)
+    with _compiler_enabled():
+        compiled.compile()
+    return compiled
 
 
 class VectorUnit(NamedTuple):

@@ -37,8 +37,6 @@ class TilePass(NamedTuple):
     full_end: int
     edge_first: int
     edge_end: int
-    # Not compiled in, as Numba's cache of this file would miss a change to `Stage`.
-    stage_bytes: int = 8 * len(Stage._fields)
 
 
 SOURCE, TARGET, FIRST_TILE = 0, 1, 2
@@ -132,7 +130,7 @@ def _run_tiles(p: TilePass, x: int, y: int, scratch: int, first: int, end: int) 
             a = _buffer(read, source, target, scratch, p.tile_bytes)
             b = _buffer(write, source, target, scratch, p.tile_bytes)
             _call(function, (record, a, b + offset, width, next_source, next_target, here))
-            record += p.stage_bytes
+            record += STAGE_BYTES
 
 
 @kernel

@@ -5,13 +5,10 @@ registers and no stage needs a shuffle to multiply. Every stage is a C function
 of its record and a `_Call`, compiled when first needed and cached on disk.
 """
 
-import hashlib
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from enum import IntEnum
-from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
@@ -20,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from kronmap_kernels import lanes
-from kronmap_kernels.compiler import cached
+from kronmap_kernels.compiler import callback
 from kronmap_kernels.lanes import Lanes, Value, word
 
 
@@ -283,7 +280,7 @@ _EMITTERS: dict[str, Callable[..., None]] = {
 
 @intrinsic(prefer_literal=True)  # type: ignore[untyped-decorator]
 def _emit(_: Any, record: Any, call: Any, name: Any) -> Any:
-    kind, dtype, *options, _ = name.literal_value.split("_")
+    kind, dtype, *options = name.literal_value.split("_")
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         v = Lanes(builder, dtype)
@@ -295,14 +292,12 @@ def _emit(_: Any, record: Any, call: Any, name: Any) -> Any:
     return numba.void(record, call, name), generate
 
 
-# Numba's cache notices edits to this file only, so the other half of the code is in the name.
-_FINGERPRINT = hashlib.sha256(Path(lanes.__file__).read_bytes()).hexdigest()[:8]
 _compiled: dict[str, Any] = {}
 
 
 def stage_function(kind: str, dtype: str, *options: int) -> int:
     """Return the address of the stage of this kind, for these numbers and options."""
-    name = "_".join([kind, dtype, *map(str, options), _FINGERPRINT])
+    name = "_".join([kind, dtype, *map(str, options)])
     if name not in _compiled:
 
         def stage(
@@ -312,6 +307,5 @@ def stage_function(kind: str, dtype: str, *options: int) -> int:
 
         # A name of its own gives each closure its own cache file and its own symbol.
         stage.__name__ = stage.__qualname__ = name
-        signature = numba.void(*[numba.int64] * 7)
-        _compiled.setdefault(name, cached(partial(numba.cfunc, signature), stage))
+        _compiled.setdefault(name, callback(stage, words=len(_Call._fields) + 1))
     return int(_compiled[name].address)

@@ -1,0 +1,67 @@
+"""A disk cache of compiled kernels that is never stale, and never stops a run.
+
+Numba's own cache judges a function by the one file that holds it, so it misses a change to a
+kernel that the function calls. It also trusts whatever it reads. Here every entry carries a
+digest of the whole package's source, of its key and of its own bytes. An entry that is stale,
+damaged or misfiled fails that one check, and is compiled again.
+"""
+
+import hashlib
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+from numba.core import caching, serialize
+
+
+@cache
+def _source_digest() -> bytes:
+    digest = hashlib.sha256()
+    for entry in sorted(files(__package__).iterdir(), key=lambda entry: entry.name):
+        if entry.name.endswith(".py"):
+            digest.update(entry.read_bytes())
+    return digest.digest()
+
+
+def _seal(key: object, payload: bytes) -> bytes:
+    return hashlib.sha256(_source_digest() + repr(key).encode() + payload).digest()
+
+
+class _SealedFiles:
+    """Numba's index and data files of one function, with a seal on each entry."""
+
+    def __init__(self, stored: Any) -> None:
+        self._stored = stored
+
+    def load(self, key: object) -> Any:
+        try:
+            entry = self._stored.load(key)
+            if entry is None:
+                return None
+            seal, payload = entry
+            return pickle.loads(payload) if seal == _seal(key, payload) else None
+        except Exception:  # A damaged pickle can raise anything.
+            self.flush()
+            return None
+
+    def save(self, key: object, compiled: Any) -> None:
+        payload = serialize.dumps(compiled)
+        with suppress(Exception):  # A full disk, or a damaged index that cannot be replaced.
+            self._stored.save(key, (_seal(key, payload), payload))
+
+    def flush(self) -> None:
+        with suppress(OSError):
+            self._stored.flush()
+
+
+def disk_cache(function: Callable[..., Any]) -> Any:
+    """Return the cache of `function`; if no folder at all is writable, one that keeps nothing."""
+    try:
+        found = caching.FunctionCache(function)
+    except RuntimeError:
+        return caching.NullCache()
+    found._cache_file = _SealedFiles(found._cache_file)
+    return found
