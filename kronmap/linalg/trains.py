@@ -69,6 +69,13 @@ def added(trains: Sequence[Sequence[Array]]) -> list[Array]:
     return out
 
 
+def _tensorly_copies(arrays: Sequence[Array]) -> list[Any]:
+    """Copy arrays into the backend that the user has set for TensorLy."""
+    import tensorly
+
+    return [tensorly.tensor(array.copy(), dtype=tensorly.float64) for array in arrays]
+
+
 class TensorTrain:
     """A vector over a product space, as a product of cores of shape rank x size x rank.
 
@@ -97,10 +104,12 @@ class TensorTrain:
         cls, tensor: ArrayLike, *, tol: float = 1e-12, rank: int | None = None
     ) -> "TensorTrain":
         """Decompose an array with one axis for each core."""
+        import tensorly
         from tensorly.decomposition import tensor_train
 
         array = real_array(tensor, "tensor", max(1, np.ndim(tensor)))
-        cores = tensor_train(array, array.size) if array.ndim > 1 else [array[None, :, None]]
+        with tensorly.backend_context("numpy", local_threadsafe=True):
+            cores = tensor_train(array, array.size) if array.ndim > 1 else [array[None, :, None]]
         return cls(rounded(list(cores), tol, rank))
 
     def to_dense(self) -> Array:
@@ -112,7 +121,7 @@ class TensorTrain:
         """Return TensorLy's `TTTensor`."""
         from tensorly.tt_tensor import TTTensor
 
-        return TTTensor([core.copy() for core in self.cores])
+        return TTTensor(_tensorly_copies(self.cores))
 
     def expect(self, weights: Mapping[int, ArrayLike]) -> float:
         """Sum all entries, each times the product of the given axes' weights."""
@@ -210,7 +219,7 @@ class TrainOperator:
         """Return TensorLy's `TTMatrix`."""
         from tensorly.tt_matrix import TTMatrix
 
-        return TTMatrix([core.copy() for core in self.cores])
+        return TTMatrix(_tensorly_copies(self.cores))
 
 
 def require_modes(A: Operator) -> Modes:
@@ -251,7 +260,8 @@ class CP:
         """Return TensorLy's `CPTensor`."""
         from tensorly.cp_tensor import CPTensor
 
-        return CPTensor((self.weights.copy(), [f.copy() for f in self.factors]))
+        weights, *factors = _tensorly_copies([self.weights, *self.factors])
+        return CPTensor((weights, factors))
 
     def to_train(self) -> TensorTrain:
         """Return the same vector as a tensor train."""

@@ -36,13 +36,14 @@ def product_start(
     """Start from a non-negative CP decomposition of the joint fit, or from R0's leading factors."""
     ports, K = objective.ports, len(objective.ports)
     if decompose and K > 1 and math.prod(len(p.weights) for p in ports) <= MOST_PORTS:
+        import tensorly
         from tensorly.decomposition import non_negative_parafac
 
         grid = Grid(ports, objective.goals)
         shares = grid.shares(1e-4, 0.03).flows.reshape(grid.shape)
-        _, parts = non_negative_parafac(
-            shares, rank, 200, init="random", random_state=int(rng.integers(2**31))
-        )
+        seed = int(rng.integers(2**31))
+        with tensorly.backend_context("numpy", local_threadsafe=True):
+            _, parts = non_negative_parafac(shares, rank, 200, init="random", random_state=seed)
         weights = np.prod([part.sum(axis=0) for part in parts], axis=0)
         mixes = np.array(
             [
