@@ -27,11 +27,11 @@ _MODULES = {
     "fitting.targets.correlations": "correlation_range fit_correlations fit_targets",
     "fitting.targets.goals": "Target estimate_targets",
     "fitting.trace_fit": "fit",
-    "io.exchange": "export import_model",
+    "io.models.exchange": "export import_model",
     "io.limits": "Limits",
-    "io.model_files": "load save",
-    "io.specification": "build",
-    "io.trace_files": "read_trace write_trace",
+    "io.models.files": "load save",
+    "io.models.specification": "build",
+    "io.traces.files": "read_trace write_trace",
     "linalg.operators": "Operator diag identity kron kronsum",
     "linalg.stationary": "SolverInfo stationary",
     "linalg.trains": "CP TensorTrain TrainOperator",
@@ -102,14 +102,14 @@ if TYPE_CHECKING:
     from kronmap.fitting.targets.goals import Target as Target
     from kronmap.fitting.targets.goals import estimate_targets as estimate_targets
     from kronmap.fitting.trace_fit import fit as fit
-    from kronmap.io.exchange import export as export
-    from kronmap.io.exchange import import_model as import_model
     from kronmap.io.limits import Limits as Limits
-    from kronmap.io.model_files import load as load
-    from kronmap.io.model_files import save as save
-    from kronmap.io.specification import build as build
-    from kronmap.io.trace_files import read_trace as read_trace
-    from kronmap.io.trace_files import write_trace as write_trace
+    from kronmap.io.models.exchange import export as export
+    from kronmap.io.models.exchange import import_model as import_model
+    from kronmap.io.models.files import load as load
+    from kronmap.io.models.files import save as save
+    from kronmap.io.models.specification import build as build
+    from kronmap.io.traces.files import read_trace as read_trace
+    from kronmap.io.traces.files import write_trace as write_trace
     from kronmap.linalg.operators import Operator as Operator
     from kronmap.linalg.operators import diag as diag
     from kronmap.linalg.operators import identity as identity

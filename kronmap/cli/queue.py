@@ -57,7 +57,7 @@ def queue(
     as_json: options.Json = False,
 ) -> None:
     """Predict waiting times, or find the servers, speed or traffic that meets a target."""
-    from kronmap.io.model_files import model_or_source
+    from kronmap.io.models.files import model_or_source
 
     if (work is None) == (service is None):
         raise InvalidModelError("Give either --work COLUMN or --service DISTRIBUTION.")

@@ -15,7 +15,7 @@ from kronmap.errors import InvalidModelError
 from kronmap.io.atomic import replacing
 from kronmap.io.limits import Limits
 from kronmap.io.sources import Location, Source, open_source
-from kronmap.io.structured import matlab_shapes, parsing
+from kronmap.io.traces.structured import matlab_shapes, parsing
 from kronmap.linalg.arrays import Array, dense
 from kronmap.models.checks import stored
 from kronmap.models.marked import BatchMAP, MarkedMAP

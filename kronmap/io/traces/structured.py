@@ -12,8 +12,8 @@ import numpy as np
 import polars as pl
 
 from kronmap.errors import KronmapError, TraceError
-from kronmap.io.dialect import column_names, guess_layout
 from kronmap.io.sources import Source
+from kronmap.io.traces.dialect import column_names, guess_layout
 from kronmap.linalg.arrays import Array
 from kronmap.traces.cells import Spelling
 from kronmap.traces.frames import Table, unique_names

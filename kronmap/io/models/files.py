@@ -8,7 +8,7 @@ import msgspec
 from kronmap.errors import InvalidModelError, KronmapError, TooLargeError, TraceError
 from kronmap.io.atomic import replacing
 from kronmap.io.limits import Limits
-from kronmap.io.model_records import Model, describe
+from kronmap.io.models.records import Model, describe
 from kronmap.io.sources import Location, Source, open_source
 from kronmap.models.mdmap import MDMAP
 

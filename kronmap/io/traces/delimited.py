@@ -8,7 +8,8 @@ from typing import Any
 import polars as pl
 
 from kronmap.errors import TraceError
-from kronmap.io.dialect import (
+from kronmap.io.sources import Source
+from kronmap.io.traces.dialect import (
     COMMENT,
     SPACE,
     WORD,
@@ -18,7 +19,6 @@ from kronmap.io.dialect import (
     is_value,
     split,
 )
-from kronmap.io.sources import Source
 from kronmap.traces.cells import Spelling, may_be_grouped
 from kronmap.traces.frames import Table, unique_names
 

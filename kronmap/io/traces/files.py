@@ -10,12 +10,12 @@ import numpy as np
 import polars as pl
 
 from kronmap.errors import TraceError
-from kronmap.io import structured
 from kronmap.io.atomic import replacing
-from kronmap.io.delimited import head_lines, read_delimited
 from kronmap.io.limits import Limits
 from kronmap.io.sources import Location, Source, open_source
-from kronmap.io.swf import looks_like_swf, read_swf, write_swf
+from kronmap.io.traces import structured
+from kronmap.io.traces.delimited import head_lines, read_delimited
+from kronmap.io.traces.swf import looks_like_swf, read_swf, write_swf
 from kronmap.traces.cells import Spelling
 from kronmap.traces.frames import Table, frame_table, table_to_trace
 from kronmap.traces.trace import Trace

@@ -1,0 +1,1 @@
+"""Models in our own files, in those of other tools, and in specifications."""
