@@ -67,7 +67,7 @@ _MODULES = {
         " plot_waits"
     ),
     "traces.example": "example_trace",
-    "traces.partitions": "Partitions",
+    "traces.partitions.partitions": "Partitions",
     "traces.trace": "Trace",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
@@ -175,7 +175,7 @@ if TYPE_CHECKING:
     from kronmap.report.plots import plot_variance as plot_variance
     from kronmap.report.plots import plot_waits as plot_waits
     from kronmap.traces.example import example_trace as example_trace
-    from kronmap.traces.partitions import Partitions as Partitions
+    from kronmap.traces.partitions.partitions import Partitions as Partitions
     from kronmap.traces.trace import Trace as Trace
 else:
     __all__ = sorted(_HOMES)

@@ -35,3 +35,15 @@ def example_fit():
 
     trace = km.example_trace(4000)
     return trace, km.fit(trace, regimes=8)
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Save text or bytes, and read the file as a trace."""
+    import kronmap as km
+
+    def run(content, name="t.csv", **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return km.read_trace(tmp_path / name, **options)
+
+    return run

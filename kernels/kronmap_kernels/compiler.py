@@ -54,7 +54,7 @@ def vector_kernel(function: Function) -> Function:
 def callback(function: Callable[..., None], words: int) -> Any:
     """Compile a C function of so many 64-bit integers. Its `address` lasts as long as it does."""
     signature = (numba.int64,) * words, numba.void
-    compiled = CFunc(function, signature, locals={}, options={"error_model": "numpy"})
+    compiled: Any = CFunc(function, signature, locals={}, options={"error_model": "numpy"})
     compiled._cache = disk_cache(function)
     with _compiler_enabled():
         compiled.compile()

@@ -1,5 +1,6 @@
 """The command line. Each command imports the library only when it runs, so `--help` is quick."""
 
+import io
 import os
 import re
 import sys
@@ -10,7 +11,7 @@ from typing import Annotated
 import typer
 
 import kronmap as km
-from kronmap.cli import bench, build, check, export, fit, queue, sample, show
+from kronmap.cli import bench, build, check, export, fit, inspect, queue, sample, show
 from kronmap.errors import ConvergenceError, KronmapError, UnstableQueueError
 
 app = typer.Typer(
@@ -20,6 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _command in (
+    inspect.inspect,
     fit.fit,
     show.show,
     sample.sample,
@@ -69,6 +71,8 @@ def _fail(message: object, status: int) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input exits with 2 and other failures with 1, each with one line."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name may not fit the terminal's code page.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(

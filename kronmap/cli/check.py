@@ -7,11 +7,12 @@ import typer
 import kronmap as km
 from kronmap.cli import options
 from kronmap.cli.output import print_json
+from kronmap.cli.reading import Reading, reads_trace
 
 
-@options.reads_trace
+@reads_trace
 def check(
-    reading: options.Reading,
+    reading: Reading,
     model: options.ModelFile,
     trace: Annotated[str, typer.Argument(help="A trace with the model's columns.")],
     report: options.Report = None,
@@ -23,7 +24,8 @@ def check(
     """Compare a model with a new trace."""
     options.require_writable(report, source=trace)
     loaded = options.load_mdmap(model, reading.limit)
-    data = reading.read(trace, [column.name for column in loaded.columns if column.labels])
+    categories = [column.name for column in loaded.columns if column.labels]
+    data = reading.read(trace, needed=loaded.names, categories=categories)
     comparison = km.compare(loaded, data)
     if as_json:
         print_json(

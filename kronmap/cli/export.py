@@ -13,7 +13,10 @@ def export(
     output: Annotated[
         str,
         typer.Option(
-            "--output", "-o", metavar="FILE", help="Ends in .mat, .R, .mtx, .tra or .json."
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Ends in .mat, .R, .prism, .tra, .drn, .mtx or .json.",
         ),
     ],
     column: Annotated[

@@ -9,12 +9,13 @@ import typer
 import kronmap as km
 from kronmap.cli import options
 from kronmap.cli.output import finish_fit, progress_bar
+from kronmap.cli.reading import Reading, reads_trace
 from kronmap.errors import KronmapError, TraceError
 
 
-@options.reads_trace
+@reads_trace
 def fit(
-    reading: options.Reading,
+    reading: Reading,
     trace: Annotated[
         str | None,
         typer.Argument(help="A file, a folder of Parquet files, or - for standard input."),
@@ -49,16 +50,12 @@ def fit(
     options.require_writable(output, report, source=trace)
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(_connect(scheduler))
-        if trace is not None and Path(trace).is_dir():
-            if report or reading.start or reading.until:
-                raise TraceError(
-                    "A folder is fitted whole and without a report. Use kronmap check on one of its"
-                    " files for that."
-                )
-            data = km.Partitions(trace, **reading.choice(), executor=client)
-            options.tell(*data.notes)
+        is_folder = trace is not None and Path(trace).is_dir()
+        if is_folder and report is None and reading.suits_partitions():
+            data = reading.partitions(trace, client)
         else:
-            data = reading.read(trace or km.example_trace().to_polars().drop("gap"))
+            source = trace or km.example_trace().to_polars().drop("gap")
+            data = reading.read(source, needed=options.named_columns(work, gap), for_fit=True)
         weights = options.work_weights(
             work or ("service" if example and not reading.columns else None),
             getattr(data, "names", ()),
@@ -74,7 +71,7 @@ def fit(
         progress = stack.enter_context(progress_bar())
         result = km.fit(
             data,
-            kinds=reading.choice()["kinds"],
+            kinds=reading.kinds(getattr(data, "names", None)),
             rng=seed,
             method=method,
             executor=client,

@@ -1,10 +1,8 @@
 """The options that several commands share, and what they turn into."""
 
 import dataclasses
-import functools
-import inspect
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -34,89 +32,6 @@ Gap = Annotated[
 Limit = Annotated[
     list[str] | None, typer.Option(metavar="NAME=N", help="Raise a limit on the input's size.")
 ]
-
-
-@dataclasses.dataclass
-class Reading:
-    """How a trace is read."""
-
-    columns: Annotated[str | None, typer.Option(metavar="A,B", help="Use only these columns.")] = (
-        None
-    )
-    time: Annotated[str, typer.Option(metavar="COL|none", help="The column of arrival times.")] = (
-        "auto"
-    )
-    kind: Annotated[
-        list[str] | None, typer.Option(metavar="COL=KIND", help="continuous, discrete or category.")
-    ] = None
-    start: Annotated[
-        str | None, typer.Option("--from", metavar="T", help="Use rows from this time on.")
-    ] = None
-    until: Annotated[str | None, typer.Option(metavar="T", help="Use rows before this time.")] = (
-        None
-    )
-    sort: Annotated[bool, typer.Option("--sort", help="Sort rows that are out of order.")] = False
-    part: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The sheet, variable or archive member.")
-    ] = None
-    decimal: Annotated[
-        str | None, typer.Option(metavar=".|,", help="The decimal mark, if in doubt.")
-    ] = None
-    dayfirst: Annotated[
-        bool | None,
-        typer.Option("--dayfirst/--monthfirst", help="The order in dates, if in doubt."),
-    ] = None
-    limit: Limit = None
-
-    def choice(self) -> dict[str, Any]:
-        """Return the arguments that choose the columns."""
-        kinds = pairs(
-            [item for given in self.kind or () for item in given.split(",")], "--kind", "COL=KIND"
-        )
-        columns = (
-            None if self.columns is None else [name.strip() for name in self.columns.split(",")]
-        )
-        return {
-            "columns": columns,
-            "time": None if self.time.lower() == "none" else self.time,
-            "kinds": kinds,
-        }
-
-    def read(self, source: Any, categories: Sequence[str] = ()) -> Any:
-        """Read a trace, and print what was guessed."""
-        options = {
-            "sort": self.sort,
-            "part": self.part,
-            "decimal": self.decimal,
-            "dayfirst": self.dayfirst,
-            **self.choice(),
-        }
-        options["kinds"] = dict.fromkeys(categories, "category") | options["kinds"]
-        trace = km.read_trace(source, limits=limits(self.limit), **options)
-        tell(*trace.notes)
-        return self.window(trace)
-
-    def window(self, trace: Any) -> Any:
-        """Return the rows between --from and --until."""
-        return (
-            trace
-            if self.start is None and self.until is None
-            else trace.between(self.start, self.until)
-        )
-
-
-def reads_trace(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace a command's parameter `reading` by the options of `Reading`."""
-    shared = inspect.signature(Reading).parameters
-
-    @functools.wraps(command)
-    def run(**options: Any) -> None:
-        command(reading=Reading(**{name: options.pop(name) for name in shared}), **options)
-
-    own = [p for name, p in inspect.signature(command).parameters.items() if name != "reading"]
-    run.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]
-    run.__annotations__ = {p.name: p.annotation for p in (*own, *shared.values())}
-    return run
 
 
 def tell(*lines: str) -> None:
@@ -165,6 +80,12 @@ def work_weights(text: str | None, names: Sequence[str]) -> dict[str, float] | N
         name: number(weight, "--work")
         for name, weight in pairs(items, "--work", "COL=WEIGHT").items()
     }
+
+
+def named_columns(work: str | None, *others: str | None) -> list[str]:
+    """Return the names that --work and other options may stand for."""
+    parts = [item.rpartition("=")[0] or item for item in (work or "").split(",")]
+    return [name.strip() for name in (work, *parts, *others) if name]
 
 
 def require_writable(*paths: str | None, source: str | None = None) -> None:

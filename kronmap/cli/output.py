@@ -1,5 +1,6 @@
 """Printing: strict JSON, and a progress bar on a terminal."""
 
+import json
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,14 +13,11 @@ from kronmap.cli.options import tell
 
 
 def print_json(content: Any) -> None:
-    """Print JSON in which NaN and infinity are null."""
+    """Print JSON in which NaN and infinity are null. It is ASCII, so any code page holds it."""
     import msgspec
 
-    print(
-        msgspec.json.format(
-            msgspec.json.encode(content, enc_hook=lambda value: value.tolist())
-        ).decode()
-    )
+    strict = msgspec.json.encode(content, enc_hook=lambda value: value.tolist())
+    print(json.dumps(json.loads(strict), indent=2))
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """`kronmap queue`."""
 
 import re
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -8,14 +9,15 @@ import typer
 import kronmap as km
 from kronmap.cli import options
 from kronmap.cli.output import print_json
+from kronmap.cli.reading import Reading, reads_trace
 from kronmap.errors import InvalidModelError
 
 _SPREAD = ("mean", "median", "p95", "p99")
 
 
-@options.reads_trace
+@reads_trace
 def queue(
-    reading: options.Reading,
+    reading: Reading,
     source: Annotated[
         str,
         typer.Argument(metavar="MODEL_OR_TRACE", help="A model is solved; a trace is replayed."),
@@ -65,8 +67,11 @@ def queue(
         raise InvalidModelError(
             "--utilization rescales the work, so it cannot go with --target. Use --arrival-scale."
         )
-    data = model_or_source(source, options.limits(reading.limit))
-    data = data if isinstance(data, km.MDMAP) else reading.read(data)
+    data = (
+        source if Path(source).is_dir() else model_or_source(source, options.limits(reading.limit))
+    )
+    if not isinstance(data, km.MDMAP):
+        data = reading.read(data, needed=options.named_columns(work, gap, by))
     case: dict[str, Any] = {
         "work": options.work_weights(work, data.names) or _service(service or ""),
         "gap": gap,

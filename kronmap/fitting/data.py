@@ -26,7 +26,7 @@ from kronmap.fitting.wait_targets import TAIL, UTILIZATIONS, Replayed, replayed_
 from kronmap.linalg.arrays import Array
 from kronmap.models.description import QUANTILES
 from kronmap.traces import estimators
-from kronmap.traces.partitions import Partitions
+from kronmap.traces.partitions.partitions import Partitions
 from kronmap.traces.replay import replay
 from kronmap.traces.trace import Trace
 

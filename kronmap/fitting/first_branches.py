@@ -58,7 +58,7 @@ def column_shape(
     if values[-1] - values[0] <= _FINEST_STEP * unit and kind not in ("discrete", "category"):
         raise TraceError(
             f"Column {name!r} is constant: every row has {values[0]:g}. Leave it out with "
-            f"--columns, or keep it with --kind {name}=discrete."
+            f"--exclude, or keep it with --kind {name}=discrete."
         )
     steps = np.diff(values)
     resolution = float(

@@ -12,6 +12,7 @@ from kronmap.fitting.em import shared_orders
 from kronmap.linalg.arrays import Array, real_array, whole_number
 from kronmap.models.checks import require_non_negative
 from kronmap.models.phase_type import PH, HyperErlang
+from kronmap.models.scipy_laws import classic_law
 
 DISTANCES = ("entropy", "cdf", "pdf")
 _BINS = 200  # Of a sample, on which the structures are compared.
@@ -146,6 +147,7 @@ def distribution_distance(target: Any, fitted: Any, distance: str = "entropy") -
     distribution functions, and `"pdf"` the integrated absolute difference of the densities.
     """
     _require_distance(distance)
+    target, fitted = classic_law(target), classic_law(fitted)
     if distance == "entropy":
         points = _density_points(target)
         return float(
@@ -182,6 +184,7 @@ def fit_ph(data: Any, order: int, *, distance: str = "entropy") -> PH:
     """
     order, zero = whole_number(order, "order", 1), 0.0
     _require_distance(distance)
+    data = classic_law(data)
     if hasattr(data, "ppf"):
         coarse = fine = _density_points(data)
         grid = np.append(0, fine.x)

@@ -67,7 +67,7 @@ def train(
         scores.append(run.step(rows).held_loglik)
         if len(scores) > 8 and scores[-1] < scores[-4] + 3 * _SETTLED * held.sum():
             break
-    return Trial(recipe, run, scores[-1] / max(held.sum(), 1), anchors)
+    return Trial(recipe, run, scores[-1] / max(int(held.sum()), 1), anchors)
 
 
 class Outcome(NamedTuple):

@@ -18,8 +18,10 @@ from kronmap.fitting.small_map import fit_small
 from kronmap.fitting.wait_targets import Replayed, Waits
 from kronmap.linalg.arrays import Seed, whole_number
 from kronmap.models.mdmap import MDMAP
-from kronmap.traces.frames import frame_table, table_to_trace
-from kronmap.traces.partitions import Partitions, is_partitioned
+from kronmap.traces.assembly import table_to_trace
+from kronmap.traces.frames import computed, frame_table, is_frame
+from kronmap.traces.partitions.partitions import Partitions, is_partitioned
+from kronmap.traces.roles.choice import Choice
 from kronmap.traces.trace import GAP, Trace, column_index
 from kronmap_kernels.threads import single_blas_thread
 
@@ -39,8 +41,9 @@ def _as_data(data: Any, kinds: Mapping[str, str], executor: Any) -> Data:
             "fit takes rows or a folder, not a file. Use"
             f" km.fit(km.read_trace({os.fspath(data)!r}))."
         )
-    if hasattr(data, "columns") and not isinstance(data, MDMAP):
-        data = table_to_trace(frame_table(data), kinds=kinds)
+    data = computed(data)
+    if is_frame(data):
+        data = table_to_trace(frame_table(data), Choice(kinds=kinds, for_fit=True))
     return LocalData(data if isinstance(data, Trace) else Trace(data))
 
 
@@ -89,17 +92,7 @@ def fit(
         if order is not None:
             given[gap] = "continuous"
         count = branches or int(np.clip(2.2 * source.evidence.rows**0.22, 4, 24))
-        shapes = [
-            column_shape(
-                *source.histogram(k),
-                name,
-                given.get(k),
-                source.sample.labels.get(name),
-                count,
-                k == gap and (GAP in names or len(names) == 1),
-            )
-            for k, name in enumerate(names)
-        ]
+        shapes = _column_shapes(source, given, count, gap)
         misses: list[str] = []
         if method != "em":
             return fit_by_moments(source, shapes, method, seed, progress)
@@ -139,6 +132,28 @@ def fit(
     return Fit(
         model, bool(converged), comparison, "em", tuple(float(x - offset) for x in run.history)
     )
+
+
+def _column_shapes(
+    source: Data, kinds: Mapping[int, str], branches: int, gap: int
+) -> list[ColumnShape]:
+    """Lay out every column, or name all those that cannot be fitted."""
+    names, labels = source.sample.names, source.sample.labels
+    shapes = []
+    errors = []
+    for k, name in enumerate(names):
+        is_gap = k == gap and (GAP in names or len(names) == 1)
+        values, counts = source.histogram(k)
+        try:
+            shape = column_shape(
+                values, counts, name, kinds.get(k), labels.get(name), branches, is_gap
+            )
+            shapes.append(shape)
+        except TraceError as error:
+            errors.append(str(error))
+    if errors:
+        raise TraceError("\n".join(errors))
+    return shapes
 
 
 def _wait_target(source: Data, shapes: Sequence[ColumnShape], gap: int) -> Replayed | None:

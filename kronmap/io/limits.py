@@ -31,15 +31,19 @@ class Limits:
     order: int = 10**7
     dense_entries: int = 2**29
 
-    def _require(self, name: str, found: float, where: str) -> None:
-        if found > getattr(self, name):
-            raise TooLargeError(
-                f"{where}: {name.replace('_', ' ')} of {int(found):,} or more, but the limit is "
-                f"{getattr(self, name):,}. Raise it with --limit {name}=N or km.Limits({name}=N)."
-            )
 
-    def _require_shallow(self, text: bytes, where: str) -> None:
-        """Measure the nesting without parsing, as parsers recurse."""
-        brackets = np.frombuffer(_JSON_TEXT.sub(b"", text).translate(None, _NOT_BRACKETS), np.uint8)
-        steps = (brackets & 2).astype(np.int8) - 1  # Bit 1 is set in the opening ones.
-        self._require("nesting", np.cumsum(steps, dtype=np.int32).max(initial=0), where)
+def require_within(limits: Limits, name: str, found: float, where: str) -> None:
+    """Raise `TooLargeError` if `found` is past the limit of this name."""
+    limit = getattr(limits, name)
+    if found > limit:
+        raise TooLargeError(
+            f"{where}: {name.replace('_', ' ')} of {int(found):,} or more, but the limit is "
+            f"{limit:,}. Raise it with --limit {name}=N or km.Limits({name}=N)."
+        )
+
+
+def nesting_depth(text: bytes) -> int:
+    """Measure the nesting of brackets without parsing, as parsers recurse."""
+    brackets = np.frombuffer(_JSON_TEXT.sub(b"", text).translate(None, _NOT_BRACKETS), np.uint8)
+    steps = (brackets & 2).astype(np.int8) - 1  # Bit 1 is set in the opening ones.
+    return int(np.cumsum(steps, dtype=np.int32).max(initial=0))

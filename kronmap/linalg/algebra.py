@@ -18,7 +18,7 @@ class Chain(LinearOperator):
     def __init__(self, first: Any, second: Any) -> None:
         self.first, self.second = first, second
         shape = first.shape[0], second.shape[1]
-        super().__init__(np.result_type(first.dtype, second.dtype), shape)
+        super().__init__(np.result_type(first.dtype, second.dtype), shape)  # type: ignore[call-arg]
 
     def _matmat(self, X: Array) -> Array:
         return np.asarray(self.first.matmat(self.second.matmat(X)))

@@ -41,7 +41,7 @@ class Operator(LinearOperator):
         self._given = np.result_type(*kinds)
         if any(isinstance(term.scale, complex) for term in self._terms):
             self._given = np.result_type(self._given, 1j)
-        super().__init__(_working_type(self._given), self._terms[0].shape)
+        super().__init__(_working_type(self._given), self._terms[0].shape)  # type: ignore[call-arg]
         self._programs: dict[tuple[np.dtype[Any], int, int], Program] = {}
         self._quick: tuple[Any, ...] = (None,) * 4
 

@@ -39,7 +39,7 @@ def concentrated(order: int, mean: float = 1.0) -> ME:
     terms = [
         np.outer(p.conj(), p)[turns == k].sum() for k in range(n + 1)
     ]  # Of exp((i k w - 1) x).
-    A = scipy.linalg.block_diag([[-1.0]], *([[-1, k * w], [-k * w, -1]] for k in range(1, n + 1)))  # type: ignore[arg-type,list-item]
+    A = scipy.linalg.block_diag([[-1.0]], *([[-1, k * w], [-k * w, -1]] for k in range(1, n + 1)))
     left = np.concatenate([[terms[0].real], *([2 * c.real, 2 * c.imag] for c in terms[1:])])
     B, undo = to_ones(np.linalg.solve(-A, np.append(1.0, np.tile([1.0, 0.0], n))))
     distribution = ME(left @ B / (left @ B).sum(), undo @ A @ B)

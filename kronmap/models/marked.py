@@ -42,15 +42,16 @@ class MarkedMAP(Shown):
     Args:
         D0: The moves without an arrival.
         marks: For each label, the moves with an arrival of that class.
+        repair: As for `MAP`.
 
     Attributes:
         total: The MAP of all arrivals, whatever their label.
     """
 
-    def __init__(self, D0: Matrix, marks: Mapping[str, Matrix]) -> None:
+    def __init__(self, D0: Matrix, marks: Mapping[str, Matrix], *, repair: bool = False) -> None:
         hidden, matrices = _arrival_matrices(D0, {f"marks[{k!r}]": D for k, D in marks.items()})
         self._marks = dict(zip(map(str, marks), matrices, strict=True))
-        self.total = MAP(hidden, sum(matrices[1:], matrices[0]))
+        self.total = MAP(hidden, sum(matrices[1:], matrices[0]), repair=repair)
         self.D0, self.order = self.total.D0, self.total.order
 
     def __repr__(self) -> str:
@@ -107,15 +108,18 @@ class BatchMAP(Shown):
     Args:
         D0: The moves without an arrival.
         batches: `batches[k - 1]` holds the moves with k arrivals.
+        repair: As for `MAP`.
 
     Attributes:
         epochs: The MAP of the instants at which batches come.
     """
 
-    def __init__(self, D0: Matrix, batches: Sequence[Matrix]) -> None:
+    def __init__(self, D0: Matrix, batches: Sequence[Matrix], *, repair: bool = False) -> None:
         hidden, matrices = _arrival_matrices(
             D0, {f"batches[{k}]": D for k, D in enumerate(batches)}
         )
+        if repair:
+            hidden = MAP(hidden, sum(matrices[1:], matrices[0]), repair=True).D0
         n, extra = hidden.shape[0], (len(matrices) - 1) * hidden.shape[0]
         first = sp.hstack([sp.csr_array(D) for D in matrices])
         self._set(hidden, first, sp.eye_array(extra, n + extra))

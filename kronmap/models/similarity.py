@@ -109,14 +109,14 @@ def markovian(model: Any, *, starts: int = 40, rng: Seed = 0) -> Any:
     for x in _first_bases(D0, whole_number(starts, "starts", 1), generator):
         try:
             for margin in (1e-2, 1e-4, 0.0):
-                tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15} if not margin else {}
+                tight: Any = {} if margin else {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
                 x = least_squares(
                     deficits,
                     x.ravel(),
                     slopes,
                     args=(margin,),
                     max_nfev=100 if margin else 600,
-                    **tight,  # type: ignore[arg-type]
+                    **tight,
                 ).x
         except np.linalg.LinAlgError:
             continue

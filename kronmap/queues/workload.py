@@ -22,7 +22,9 @@ from kronmap.queues.observed import CUSTOMERS, observe
 from kronmap.queues.one_server import solve
 from kronmap.queues.result import QueueResult, require_stable
 from kronmap.queues.workload_stages import WorkloadStages
-from kronmap.traces.frames import frame_table, table_to_trace
+from kronmap.traces.assembly import table_to_trace
+from kronmap.traces.frames import frame_table, is_frame
+from kronmap.traces.roles.choice import Choice
 from kronmap.traces.trace import GAP, Trace, column_index, default_names
 from kronmap_kernels.threads import single_blas_thread
 
@@ -40,8 +42,10 @@ class Workload:
         customers: int = CUSTOMERS,
         rng: Seed = None,
     ) -> None:
-        if hasattr(source, "columns") and not isinstance(source, MDMAP):
-            source = table_to_trace(frame_table(source))
+        if is_frame(source):
+            named = [gap, by, *(work if isinstance(work, Mapping) else [work])]
+            needed = [name for name in named if isinstance(name, str)]
+            source = table_to_trace(frame_table(source), Choice(needed=needed))
         source = getattr(source, "model", source)
         self.source = source if isinstance(source, MDMAP | Trace) else Trace(source)
         self.is_model = isinstance(source, MDMAP)

@@ -126,6 +126,7 @@ def write_report(
     page = template.render(
         model=fitted,
         rows=len(data),
+        notes=getattr(trace, "notes", ()),
         comparison=comparison,
         good=good,
         verdict=verdict,

@@ -7,8 +7,21 @@ from typing import Any
 import numpy as np
 
 from kronmap.errors import TraceError
+from kronmap.linalg.arrays import Array
 
 _SECONDS = {"": 1, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
+NO_TIMES = "This trace has no time column, so rows cannot be chosen by time."
+
+
+def rows_between(times: Array, start: Any, end: Any) -> slice:
+    """Return the ordered times from `start` up to but not including `end`; either may be None."""
+    dates = times.dtype.kind == "M"
+    first = 0 if start is None else np.searchsorted(times, as_instant(start, dates))
+    last = len(times) if end is None else np.searchsorted(times, as_instant(end, dates))
+    if first >= last:
+        span = f"runs from {times[0]} to {times[-1]}" if len(times) else "is empty"
+        raise TraceError(f"No row lies in that time: the trace {span}.")
+    return slice(int(first), int(last))
 
 
 def as_instant(value: Any, date: bool | None = None) -> Any:

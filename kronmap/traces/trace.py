@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array, frozen
 from kronmap.traces import estimators
-from kronmap.traces.clock import as_instant
+from kronmap.traces.clock import NO_TIMES, rows_between
 
 GAP = "gap"
 
@@ -123,14 +123,8 @@ class Trace:
         Give dates if the trace has dates, and else numbers on its own clock.
         """
         if self.times is None:
-            raise TraceError("This trace has no time column, so rows cannot be chosen by time.")
-        dates = self.times.dtype.kind == "M"
-        first = 0 if start is None else np.searchsorted(self.times, as_instant(start, dates))
-        last = len(self) if end is None else np.searchsorted(self.times, as_instant(end, dates))
-        if first >= last:
-            span = f"runs from {self.times[0]} to {self.times[-1]}" if len(self) else "is empty"
-            raise TraceError(f"No row lies in that time: the trace {span}.")
-        return self[first:last]  # type: ignore[no-any-return]
+            raise TraceError(NO_TIMES)
+        return self[rows_between(self.times, start, end)]  # type: ignore[no-any-return]
 
     def assign(self, **columns: ArrayLike) -> "Trace":
         """Return the trace with these columns added or replaced. Text becomes a category."""

@@ -213,7 +213,7 @@ class Factors:
         ):
             full = np.zeros((len(G), own.column.states, own.column.states))
             full[:, own.column.exits] = np.where(
-                exits.any(axis=1)[:, None],  # type: ignore[index]
+                exits.any(axis=1)[:, None],
                 exits @ G @ copies @ own.mixes,
                 own.weights @ own.mixes,
             )

@@ -7,7 +7,7 @@ import msgspec
 
 from kronmap.errors import InvalidModelError, KronmapError, TooLargeError, TraceError
 from kronmap.io.atomic import replacing
-from kronmap.io.limits import Limits
+from kronmap.io.limits import Limits, nesting_depth
 from kronmap.io.models.records import Model, describe
 from kronmap.io.sources import Location, Source, open_source
 from kronmap.models.mdmap import MDMAP
@@ -38,7 +38,7 @@ def load(path: Location, *, limits: Limits | None = None) -> Any:
 def read_model(source: Source) -> Any:
     """Build the model in a file that has been read."""
     text = source.text()
-    source.limits._require_shallow(text, source.name)
+    source.require("nesting", nesting_depth(text))
     try:
         file = msgspec.json.decode(text, type=_File)
     except ValueError as error:
@@ -62,7 +62,9 @@ def read_model(source: Source) -> Any:
 def model_or_source(path: Location, limits: Limits | None) -> Any:
     """Read a file once: return its model as an MDMAP, or else the source of a trace."""
     source = open_source(path, limits, TraceError)
-    if not re.search(rb'"format"\s*:\s*"kronmap"', source.data[:200] + source.data[-200:]):
+    with source.mapped() as view:
+        ends = view[:200] + view[-200:]
+    if not re.search(rb'"format"\s*:\s*"kronmap"', ends):
         return source
     model = read_model(source)
     if not isinstance(model, MDMAP):

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from kronmap.compose import component, composition
 from kronmap.errors import InvalidModelError
-from kronmap.io.limits import Limits
+from kronmap.io.limits import Limits, require_within
 from kronmap.linalg.arrays import is_sparse
 from kronmap.models import columns, marked, mdmap, mixtures, phase_type, process, superposition
 from kronmap.models.couplings import explicit, regimes, terms
@@ -53,7 +53,7 @@ def _built(value: Any, limits: Limits) -> Any:
         return {key: _built(item, limits) for key, item in value.items()}
     if isinstance(value, list):
         if value and isinstance(value[0], list):
-            limits._require("order", len(value), "A matrix")
+            require_within(limits, "order", len(value), "A matrix")
         return (
             [_built(v, limits) for v in value]
             if value and isinstance(value[0], Record | list)
@@ -78,7 +78,7 @@ class Sparse(Record):
         )
 
     def build(self, limits: Limits) -> Any:
-        limits._require("order", max(self.shape), "A matrix")
+        require_within(limits, "order", max(self.shape), "A matrix")
         places = np.array(self.rows, np.int64), np.array(self.columns, np.int64)
         return sp.csr_array((np.array(self.values), places), shape=self.shape)
 

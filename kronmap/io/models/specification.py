@@ -10,7 +10,7 @@ from kronmap.errors import InvalidModelError
 from kronmap.fitting.ph_fit import fit_ph
 from kronmap.fitting.result import Fit, Progress
 from kronmap.fitting.targets.correlations import fit_correlations
-from kronmap.io.limits import Limits
+from kronmap.io.limits import Limits, nesting_depth
 from kronmap.io.sources import Location, open_source
 from kronmap.models.phase_type import PH
 
@@ -85,10 +85,10 @@ def build(path: Location, *, limits: Limits | None = None, progress: Progress | 
     """Make a model from a TOML file of named marginals and target correlations."""
     source, cautions = open_source(path, limits, InvalidModelError), list[str]()
     text, place = source.text().replace("\N{NO-BREAK SPACE}".encode(), b" "), source.name
-    source.limits._require_shallow(text, source.name)
+    source.require("nesting", nesting_depth(text))
     try:
         wanted = msgspec.toml.decode(text, type=_Specification, strict=False)
-        source.limits._require("columns", len(wanted.columns), source.name)
+        source.require("columns", len(wanted.columns))
         marginals = []
         for name, given in wanted.columns.items():
             place = f"{source.name}, column {name!r}"

@@ -4,18 +4,26 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from kronmap.traces.cells import DATE, MISSING, NUMBER
+from kronmap.errors import TraceError
+from kronmap.io.sources import Source
+from kronmap.traces.cells.columns import MISSING
+from kronmap.traces.cells.dates import CLOCK, DATE
+from kronmap.traces.cells.durations import is_duration
+from kronmap.traces.cells.numbers import NUMBER
+from kronmap.traces.table import Spelling, unique_names
 
 SPACE = " "
 COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)")
+COMMENT_CELL = r"^(#[^N]|#$|#N[^/]|%|//)"  # The same, for the first cell of a row.
 #: One cell of a space-aligned line: quoted text, a date with its time, or a word.
 WORD = r'"[^"]*"|\d+[-/.]\w+[-/.]\d+ \d\d?:\S+(?: [AaPp][Mm]\b| UTC\b| [-+]\d\d:?\d\d\b)?|\S+'
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[mnuµ]?s|sec(ond)?s?|min|h|[kmg]?b(ytes)?|tokens|count|utc|-|", re.I
 )
 _NO_SEPARATOR = "\x1f"
+_RULE = re.compile(r" *-{2,}( +-{2,})+ *")  # Under the names of a table with fixed widths.
 
 
 @dataclass(frozen=True)
@@ -27,9 +35,112 @@ class Layout:
     header: int | None
 
 
+@dataclass(frozen=True)
+class Dialect:
+    """How a text table is written.
+
+    Attributes:
+        first: The number of lines above the data.
+        header: The header's cells as they stand in the file, if there is one.
+        sample: The first rows that have all their cells.
+        starts: Where each column starts, in a table with fixed widths.
+        has_spaced_quotes: Whether a space stands between a separator and a quotation mark.
+    """
+
+    separator: str
+    first: int
+    header: list[str]
+    names: list[str]
+    sample: list[list[str]]
+    spelling: Spelling
+    notes: Sequence[str] = ()
+    starts: Sequence[int] = ()
+    has_spaced_quotes: bool = False
+
+
+def guess_dialect(source: Source, lines: list[str], spelling: Spelling) -> Dialect:
+    """Guess from the first lines of the file."""
+    if len(lines) > 1 and _RULE.fullmatch(lines[1]):
+        return _fixed_widths(source, lines, spelling)
+    declared = re.fullmatch(r'"?sep=([ -~\t])"?\W*', lines[0], re.I) if lines else None
+    if declared:
+        lines = ["", *lines[1:]]
+    for mark in ",;\t|":
+        source.require("columns", min((line.count(mark) + 1 for line in lines[-2:]), default=0))
+    separator = declared[1] if declared else guess_separator(lines, spelling.decimal)
+    rows = [[] if COMMENT.match(line) else split(line, separator) for line in lines]
+    if not any(map(any, rows)):
+        raise TraceError(f"{source.name} has no rows of data.")
+    source.require("columns", max(map(len, rows)))
+    layout = guess_layout(rows)
+    header = _header(lines, rows, layout, separator)
+    sample = [row for row in rows[layout.first :] if len(row) == layout.width]
+    if spelling.decimal is None and separator == ";" and _has_decimal_commas(sample):
+        spelling = replace(spelling, decimal=",")
+    return Dialect(
+        separator,
+        layout.first,
+        header,
+        unique_names(column_names(header, layout.width)),
+        sample,
+        spelling,
+        _layout_notes(rows, layout, header),
+        has_spaced_quotes=any(f'{separator} "' in line for line in lines),
+    )
+
+
+def _fixed_widths(source: Source, lines: list[str], spelling: Spelling) -> Dialect:
+    """Cut where the rule under the names is cut, as cells may be blank. `sacct` writes so."""
+    spans = [dashes.span() for dashes in re.finditer("-+", lines[1])]
+    source.require("columns", len(spans))
+    header = [lines[0][start:end].strip() for start, end in spans]
+    starts = [start for start, _ in spans]
+    return Dialect(SPACE, 2, header, unique_names(header), [], spelling, starts=starts)
+
+
+def _header(lines: list[str], rows: list[list[str]], layout: Layout, separator: str) -> list[str]:
+    """Return the header's cells. It may be a comment, or hold names with spaces in them."""
+    width = layout.width
+    if layout.header is not None and len(rows[layout.header]) <= width:
+        return rows[layout.header]
+    above = [line for line in lines[: layout.first] if line.strip()]
+    declared = [line for line in above if re.match(r"#fields:?\s", line, re.I)]  # IIS and Zeek.
+    line = declared[-1].split(maxsplit=1)[-1] if declared else "".join(above[-1:])
+    line = COMMENT.sub("", line, count=1) if COMMENT.match(line) else line
+    joined = re.sub(r"(?i)\b(date) +(time)\b", r"\1_\2", line)  # These two are read as one cell.
+    readings = split(line, separator), re.split(r"\s\s+|\t", line.strip()), split(joined, separator)
+    for cells in readings:
+        if len(cells) == width and any(cells) and not any(map(is_value, cells)):
+            return cells if width > 1 or " " not in cells[0] else []
+    return []
+
+
+def _layout_notes(rows: list[list[str]], layout: Layout, header: list[str]) -> list[str]:
+    notes = []
+    titles = [i + 1 for i in range(layout.first) if any(rows[i]) and i != layout.header]
+    if titles:
+        notes.append(f"{len(titles)} line(s) above the data skipped, from line {titles[0]}.")
+    numbering = [str(k) for k in range(max(2, layout.width))]
+    if not header and rows[layout.first :][:1] == [numbering]:
+        notes.append(f"Line {layout.first + 1} could be a header, but was read as data.")
+    return notes
+
+
+def _has_decimal_commas(rows: Sequence[Sequence[str]]) -> bool:
+    cells = [cell for row in rows for cell in row]
+    commas = any(re.fullmatch(r"[\d.]+,(\d\d?|\d{4,})|0,\d+", cell) for cell in cells)
+    points = any(re.fullmatch(r"[\d,]+\.(\d\d?|\d{4,})|0\.\d+", cell) for cell in cells)
+    return commas and not points
+
+
 def is_value(cell: str) -> bool:
-    """Tell whether a cell is a number or a date."""
-    return len(cell) < 100 and bool(NUMBER.fullmatch(cell) or DATE.fullmatch(cell))
+    """Tell whether a cell is a number, a date, a time of day or a duration."""
+    tests = NUMBER.fullmatch, DATE.fullmatch, CLOCK.fullmatch, _is_long_duration
+    return len(cell) < 100 and any(test(cell) for test in tests)
+
+
+def _is_long_duration(cell: str) -> bool:
+    return ":" in cell and is_duration(cell)  # "5min" may well be the name of a column.
 
 
 def split(line: str, separator: str) -> list[str]:

@@ -12,12 +12,12 @@ import polars as pl
 from kronmap.errors import TraceError
 from kronmap.io.atomic import replacing
 from kronmap.io.limits import Limits
-from kronmap.io.sources import Location, Source, open_source
-from kronmap.io.traces import structured
-from kronmap.io.traces.delimited import head_lines, read_delimited
-from kronmap.io.traces.swf import looks_like_swf, read_swf, write_swf
-from kronmap.traces.cells import Spelling
-from kronmap.traces.frames import Table, frame_table, table_to_trace
+from kronmap.io.sources import Location
+from kronmap.io.traces.formats import read_table
+from kronmap.io.traces.swf import write_swf
+from kronmap.traces.assembly import table_to_trace
+from kronmap.traces.roles.choice import Choice
+from kronmap.traces.table import Spelling
 from kronmap.traces.trace import Trace
 
 _FORMULA = re.compile(r"[-=+@\t\r]")  # A spreadsheet would evaluate a cell that starts so.
@@ -26,66 +26,50 @@ _FORMULA = re.compile(r"[-=+@\t\r]")  # A spreadsheet would evaluate a cell that
 def read_trace(
     path: Location | Any,
     columns: Sequence[str] | None = None,
-    time: str | None = "auto",
+    time: str | Sequence[str] | None = "auto",
     *,
     kinds: Mapping[str, str] | None = None,
-    sort: bool = False,
+    sort: bool | None = None,
     part: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
     limits: Limits | None = None,
+    durations: Mapping[str, Sequence[str]] | None = None,
+    exclude: Sequence[str] = (),
+    encoding: str | None = None,
+    yearfirst: bool = False,
+    keep_strays: bool = False,
 ) -> Trace:
     """Read a trace. The format is told from the content; `trace.notes` says what was guessed.
 
     Args:
-        path: A file, "-" for standard input, or a pandas or Polars frame.
-        columns: The columns to keep; by default all that hold numbers.
-        time: The column of arrival times, which becomes the first column, `gap`. `"auto"`
-            guesses it, and None takes every column as it is.
-        kinds: A column of text is kept if this maps its name to `"category"`.
-        sort: Sort rows that are out of order, instead of refusing them.
+        path: A file, "-" for standard input, a folder of Parquet files, or a pandas or Polars
+            frame.
+        columns: The columns to keep; by default all amounts and durations.
+        time: The column of arrival times, or a pair of a date column and a clock column. They
+            become the first column, `gap`. `"auto"` guesses, and None takes every column of
+            numbers as it is.
+        kinds: Asks for columns by their kind: `"category"`, `"discrete"` or `"continuous"`.
+        sort: Rows that are out of order are sorted, with a note. False refuses them.
         part: The sheet, the variable or the file in an archive.
         decimal: `"."` or `","`, where a number could be read both ways.
         dayfirst: Whether 01/02/2024 is in February, where the dates do not show it.
         limits: Other limits on the size of the input.
+        durations: New columns, each from a start and an end column, in seconds for dates. They
+            replace those that would be guessed.
+        exclude: Columns to leave out.
+        encoding: That of the text, such as `"utf-8"` or `"cp1252"`, where the guess is wrong.
+        yearfirst: Whether 24/03/01 is in 2024, where the dates do not show it.
+        keep_strays: Keep the few rows that are dated far from all the others.
+
+    Raises:
+        TraceError: The file cannot be read, or a column that was asked for cannot be used.
+        TooLargeError: The file is past a limit.
     """
-    if decimal not in (None, ".", ","):
-        raise TraceError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
-    spelling = Spelling(decimal, dayfirst)
-    if isinstance(path, str | os.PathLike | Source):
-        source = path if isinstance(path, Source) else open_source(path, limits, TraceError)
-        table = _read_table(source, part, spelling)
-    else:
-        table = frame_table(path)
-        table.spelling = spelling
-    return table_to_trace(table, columns, time, kinds, sort)
-
-
-def _read_table(source: Source, part: str | None, spelling: Spelling) -> Table:
-    members = source.members()
-    if members and not (_is_workbook(members) or all(name.endswith(".npy") for name in members)):
-        source, part = source.unzipped(part), None
-        members = source.members()
-    if _is_workbook(members) or source.data.startswith(b"\xd0\xcf\x11\xe0"):
-        return structured.read_xlsx(source, part, spelling)
-    if members or source.data.startswith(b"\x93NUMPY"):
-        return structured.read_numpy(source, part)
-    if source.data.startswith(b"MATLAB ") or (source.suffix == ".mat" and 0 in source.data[:4]):
-        return structured.read_matlab(source, part)
-    if source.data.startswith(b"PAR1"):
-        return structured.read_parquet(source, spelling)
-    text = source.text()
-    if re.match(rb'\s*((#|//).*\s+)*(\[\s*)?\{\s*"', text[:4096]):
-        return structured.read_json(source, text, spelling)
-    lines = head_lines(text, source)
-    with structured.parsing(source, "a table"):
-        if source.suffix == ".swf" or looks_like_swf(lines):
-            return read_swf(source, text)
-        return read_delimited(source, text, lines, spelling)
-
-
-def _is_workbook(members: list[str]) -> bool:
-    return "xl/workbook.xml" in members or "content.xml" in members
+    spelling = Spelling(decimal, dayfirst, yearfirst)
+    table = read_table(path, spelling, part=part, encoding=encoding, limits=limits)
+    choice = Choice(columns, time, kinds or {}, exclude or (), durations or {}, sort, keep_strays)
+    return table_to_trace(table, choice)
 
 
 def write_trace(trace: Trace | Any, path: Location) -> None:

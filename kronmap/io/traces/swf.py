@@ -1,15 +1,20 @@
-"""The Standard Workload Format of the Parallel Workloads Archive."""
+"""The Standard Workload Format, version 2.2, of the Parallel Workloads Archive."""
 
+import datetime
 import re
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import BinaryIO
 
 import numpy as np
 import polars as pl
 
 from kronmap.errors import TraceError
 from kronmap.io.sources import Source
-from kronmap.traces.frames import Table
+from kronmap.io.traces.lines import line_table
+from kronmap.linalg.arrays import Array
+from kronmap.traces.cells.dates import epoch_unit
+from kronmap.traces.table import Table
 from kronmap.traces.trace import GAP, Trace
 
 FIELDS = (
@@ -17,6 +22,10 @@ FIELDS = (
     "requested_processors", "requested_time", "requested_memory", "status", "user", "group",
     "executable", "queue", "partition", "preceding_job", "think_time",
 )  # fmt: skip
+_UNKNOWN = -1
+_COMPLETED, _CANCELLED = 1, 5
+_PARTS = (2, 3, 4)  # Statuses of the parts of a job that was preempted.
+_WRITTEN_ROWS = 2**17
 
 
 def looks_like_swf(lines: Sequence[str]) -> bool:
@@ -29,31 +38,68 @@ def looks_like_swf(lines: Sequence[str]) -> bool:
 
 def read_swf(source: Source, text: bytes) -> Table:
     """Read the jobs; -1 is a missing value."""
-    lines = pl.Series(text.decode(errors="replace").split("\n")).str.strip_chars()
-    numbers = ((lines != "") & ~lines.str.contains("^[;#]")).arg_true()
-    fields = lines.gather(numbers).str.extract_all(r"\S+")
-
-    def place(row: int) -> str:
-        return f"{source.name}, line {numbers[row] + 1}"
-
+    lines = line_table(source, text, comment=";#")
+    fields = lines.frame.to_series().str.extract_all(r"\S+")
     counts = fields.list.len()
     if len(counts) and counts[-1] < len(FIELDS):
-        source.notes.append(f"The last line (line {numbers[-1] + 1}) is cut off, and was left out.")
+        last = lines.line(len(counts) - 1)
+        source.notes.append(f"The last line ({last}) is cut off, and was left out.")
         fields, counts = fields.head(-1), counts.head(-1)
     for row in (counts != len(FIELDS)).arg_true().head(1):
-        raise TraceError(f"{place(row)}: a job has {len(FIELDS)} fields, not {counts[row]}.")
-    columns = {name: fields.list.get(k) for k, name in enumerate(FIELDS)}
-    frame = pl.DataFrame(
-        {
-            n: c.set(c.cast(pl.Float64, strict=False).eq_missing(-1.0), None)
-            for n, c in columns.items()
-        }
+        raise TraceError(f"{lines.place(row)}: a job has {len(FIELDS)} fields, not {counts[row]}.")
+    frame = pl.DataFrame({name: _known(fields.list.get(k)) for k, name in enumerate(FIELDS)})
+    table = Table(
+        _with_cancelled_jobs(frame, source),
+        source.name,
+        lines.place,
+        notes=source.notes,
+        time="submit_time",
+        data=("run_time", "processors"),
+        plain=FIELDS,
     )
-    return Table(frame, source.name, place, notes=source.notes, columns=FIELDS[3:5], time=FIELDS[1])
+    return _whole_jobs(table)
 
 
-def write_swf(trace: Trace, stream: Any) -> None:
-    """Write columns that are named like the format's fields, as whole numbers."""
+def _known(text: pl.Series) -> pl.Series:
+    return text.set(text.cast(pl.Float64, strict=False).eq_missing(float(_UNKNOWN)), None)
+
+
+def _number(name: str) -> pl.Expr:
+    return pl.col(name).cast(pl.Float64, strict=False)
+
+
+def _with_cancelled_jobs(frame: pl.DataFrame, source: Source) -> pl.DataFrame:
+    """A job that was cancelled before it started did arrive, and ran for no time."""
+    never_ran = (_number("status") == _CANCELLED) & pl.col("run_time").is_null()
+    count = frame.select(never_ran.sum()).item()
+    if not count:
+        return frame
+    source.notes.append(f"{count:,} job(s) were cancelled before they ran; their run time is 0.")
+    asked = pl.coalesce("processors", "requested_processors", pl.lit("0"))
+    return frame.with_columns(
+        run_time=pl.when(never_ran).then(pl.lit("0")).otherwise("run_time"),
+        processors=pl.when(never_ran).then(asked).otherwise("processors"),
+    )
+
+
+def _whole_jobs(table: Table) -> Table:
+    """Leave out the parts of jobs. A job without a line for the whole is the sum of its parts."""
+    is_part = _number("status").is_in([float(status) for status in _PARTS]).fill_null(False)
+    count = table.frame.select(is_part.sum()).item()
+    if not count:
+        return table
+    table.notes.append(f"{count:,} line(s) are parts of jobs (status 2, 3 or 4), and no arrivals.")
+    stands_for_job = is_part.all().over("job") & pl.col("job").is_first_distinct()
+    total = _number("run_time").sum().over("job").cast(pl.String)
+    frame = table.frame.with_columns(
+        run_time=pl.when(stands_for_job).then(total).otherwise("run_time")
+    )
+    is_job = frame.select(~is_part | stands_for_job).to_series()
+    return replace(table, frame=frame).rows_where(is_job)
+
+
+def write_swf(trace: Trace, stream: BinaryIO) -> None:
+    """Write the columns that are named like the format's fields. Times keep their fractions."""
     unknown = [name for name in trace.names if name not in (GAP, *FIELDS[2:])]
     if unknown or GAP not in trace.names:
         raise TraceError(
@@ -61,22 +107,81 @@ def write_swf(trace: Trace, stream: Any) -> None:
             f" {', '.join(FIELDS[2:8])}, ...; this trace has {', '.join(trace.names)}. Write a CSV"
             " file instead."
         )
-    submitted, header = np.cumsum(trace[GAP]), f"; Version: 2.2\n; MaxJobs: {len(trace)}\n"
-    if trace.times is not None and len(trace):
-        if trace.times.dtype.kind == "M":
-            start = trace.times[0].astype("datetime64[ns]").astype(np.int64) / 1e9 - submitted[0]
-            header += f"; UnixStartTime: {round(start)}\n"
-        else:
-            submitted = trace.times
-    columns = {"job": np.arange(1, len(trace) + 1), "submit_time": submitted}
-    for name in set(trace.names) - {GAP}:
-        columns[name] = trace[name]
-        if name in trace.labels and all(label.isdecimal() for label in trace.labels[name]):
-            columns[name] = np.array(trace.labels[name], float)[trace[name].astype(int)]
-    absent = np.full(len(trace), -1)
-    stream.write(header.encode())
-    frame = pl.DataFrame(
-        {name: np.rint(columns.get(name, absent)).astype(np.int64) for name in FIELDS}
-    )
-    for part in frame.iter_slices(2**17):
-        stream.write(part.write_csv(include_header=False, separator=" ").encode())
+    count = len(trace)
+    fields = dict.fromkeys(FIELDS, np.full(count, _UNKNOWN))
+    fields["job"] = np.arange(1, count + 1)
+    fields["submit_time"] = _submit_times(trace)
+    fields["status"] = np.full(count, _COMPLETED)
+    fields |= {name: _field(trace, name) for name in trace.names if name != GAP}
+    if "processors" not in trace.names:
+        fields["processors"] = np.maximum(fields["requested_processors"], 1)
+    stream.write(_header(fields, _start(trace)).encode())
+    frame = pl.DataFrame({name: _whole_if_exact(values) for name, values in fields.items()})
+    for part in frame.iter_slices(_WRITTEN_ROWS):
+        text = part.write_csv(include_header=False, separator=" ", float_scientific=False)
+        stream.write(text.encode())
+
+
+def _submit_times(trace: Trace) -> Array:
+    """The format counts from the first job. Sums of doubles are cut to 15 digits."""
+    times = np.cumsum(np.append(0, trace[GAP][1:]))[: len(trace)]
+    largest = times.max(initial=0)
+    return np.round(times, 13 - int(np.log10(largest))) if largest else times
+
+
+def _field(trace: Trace, name: str) -> Array:
+    values: Array = trace[name]
+    labels = trace.labels.get(name)
+    if labels is not None:
+        is_numeric = all(label.isdecimal() for label in labels)
+        numbers = np.array(labels, float) if is_numeric else np.arange(1.0, len(labels) + 1)
+        if name == "status" and not is_numeric:
+            raise TraceError(f"A status must be a number from 0 to 5, not one of {labels}.")
+        return numbers[values.astype(np.int64)]
+    if name.endswith("_time"):
+        return values
+    return np.where(values > 0, np.maximum(np.rint(values), 1), 0)  # Counts are whole.
+
+
+def _whole_if_exact(values: Array) -> Array:
+    is_whole = np.array_equal(values, np.rint(values)) and np.abs(values).max(initial=0) < 2**53
+    return values.astype(np.int64) if is_whole else values
+
+
+def _start(trace: Trace) -> int | None:
+    """Return the second since 1970 in which the first job came, if the trace knows it."""
+    if trace.times is None or not len(trace):
+        return None
+    if trace.times.dtype.kind == "M":
+        return int(trace.times[0].astype("datetime64[s]").astype(np.int64))
+    unit = epoch_unit(trace.times[:1])
+    return None if unit is None else int(trace.times[0] // unit.per_second)
+
+
+def _header(fields: dict[str, Array], start: int | None) -> str:
+    processors = int(fields["processors"].max(initial=1))
+    comments: dict[str, object] = {
+        "Version": "2.2",
+        "Computer": "unknown",
+        "Conversion": "kronmap",
+        "MaxJobs": len(fields["job"]),
+        "MaxRecords": len(fields["job"]),
+        "Preemption": "No",
+    }
+    if start is not None:
+        last = (fields["submit_time"] + np.maximum(fields["run_time"], 0)).max()
+        comments["UnixStartTime"] = start
+        comments["TimeZoneString"] = "UTC"
+        comments["StartTime"] = _date_text(start)
+        comments["EndTime"] = _date_text(start + last)
+    comments["MaxNodes"] = comments["MaxProcs"] = processors
+    if fields["run_time"].max(initial=_UNKNOWN) > 0:
+        comments["MaxRuntime"] = int(np.ceil(fields["run_time"].max()))
+    comments["Note"] = "MaxNodes and MaxProcs are the size of the largest job"
+    return "".join(f"; {name}: {value}\n" for name, value in comments.items())
+
+
+def _date_text(seconds: float) -> str:
+    epoch = datetime.datetime(1970, 1, 1)
+    moment = epoch + datetime.timedelta(seconds=min(float(seconds), 2e11))
+    return moment.ctime().replace(f" {moment.year}", f" UTC {moment.year}")

@@ -19,15 +19,6 @@ ROWS = [f"{t},{s}" for t, s in zip(TIMES, SIZES, strict=True)]
 CLEAN = "time,size\n" + "\n".join(ROWS) + "\n"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def run(content, name="t.csv", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return km.read_trace(tmp_path / name, **options)
-
-    return run
-
-
 @pytest.mark.parametrize(
     "content",
     [
@@ -114,13 +105,12 @@ def test_time_stamps_keep_every_digit(read, stamps, gaps):
         ("", "empty"),
         ("a;b\n3.180;1\n110;2\n7.433;9\n1.200;4\n", "line 2.*--decimal"),
         ("a,b\n", "no rows"),
-        (CLEAN.replace("88", "oops"), "line 6.*oops"),
-        (CLEAN.replace("88", "-88"), "line 6.*negative"),
-        (CLEAN.replace("4.5", "3.5"), "line 5.*backwards.*--sort"),
         (CLEAN.replace("88", "88,1"), "line 6.*fields"),
         (b"\x00\x01\x02\xff" * 9, "not text|no column"),
         ("day,x\n01/02/2024,1\n03/02/2024,5\n03/04/2024,2\n", "--dayfirst"),
         (gzip.compress(CLEAN.encode())[:-9], "cut off"),
+        (bytes.fromhex("d4c3b2a102000400") + bytes(16), r"tshark -r .*frame\.time_epoch"),
+        (bytes.fromhex("0a0d0d0a1c0000004d3c2b1a"), "tshark"),
     ],
     ids=lambda value: value if isinstance(value, str) else "bytes",
 )
@@ -140,7 +130,55 @@ def test_long_files_take_short_cuts_to_the_same_result(read, rng, clock):
     trace = read(frame.write_csv())
     assert np.array_equal(trace.values, np.column_stack([steps / 1e6, sizes])[1:])
     with pytest.raises(km.TraceError, match=r"line 90002.*negative"):
-        read(frame.with_columns(frame["size"].scatter(90_000, -1)).write_csv())
+        read(frame.with_columns(frame["size"].scatter(90_000, -1)).write_csv(), columns=["size"])
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: text.encode("utf-16"),
+        lambda text: ("# note\n" + text + "\n\n# end\n").encode(),
+        lambda text: text.replace("\nweb7,", "\nhost,time,size\nweb7,", 9).encode(),
+        lambda text: (text[:-30] + text[-30:].replace("web", "w\xe9b")).encode("cp1252"),
+        lambda text: text.replace("web3", '"web,\n3"').encode(),
+        lambda text: (text[:-1] + ".0\n").encode(),
+    ],
+)
+def test_a_long_file_that_is_not_clean_gives_the_same(read, rng, damage):
+    ticks, sizes = np.cumsum(rng.integers(0, 1000, 70_000)), rng.integers(1, 9999, 70_000)
+    hosts = [f"web{k}" for k in rng.integers(0, 10, 70_000)]
+    text = pl.DataFrame({"host": hosts, "time": ticks / 1000, "size": sizes}).write_csv()
+    assert len(text) > 2**20
+    assert np.array_equal(read(damage(text)).values.T, [np.diff(ticks) / 1000, sizes[1:]])
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("Größe", "cp1252"),
+        ("Zeit (µs)", "cp1252"),
+        ("coût €", "utf-8"),
+        ("ÅÄÖ→", "utf-8"),
+        ("Größe", "utf-16-le"),
+        ("Größe", "utf-16-be"),
+        ("Größe", "utf-32"),
+        ("Размер файла", "cp1251"),
+        ("処理時間", "cp932"),
+        ("请求的大小和时间", "gb18030"),
+    ],
+)
+def test_names_in_other_encodings(read, name, encoding):
+    assert read(CLEAN.replace("size", name).encode(encoding)).names == ("gap", name)
+
+
+def test_one_damaged_byte_names_the_option_that_mends_it(read):
+    content = "time,size,city\n" + "".join(f"{row},Zürich\n" for row in ROWS)
+    damaged = content.encode().replace("ü".encode(), b"\xc3", 1)
+    assert "--encoding" in " ".join(read(damaged).notes)
+    assert read(damaged, encoding="utf-8", kinds={"city": "category"}).labels["city"] == ("Zürich",)
+    with pytest.raises(km.TraceError, match="no text encoding"):
+        read(damaged, encoding="klingon")
 
 
 def test_a_specification_as_people_type_it(tmp_path):

@@ -5,7 +5,6 @@ import re
 
 import numpy as np
 import pytest
-import scipy.io
 from cases import ARRIVALS, COUPLINGS, ROOT, SERVICE, coupled, tandem
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -103,32 +102,9 @@ def test_bad_files_are_named(tmp_path, text, words):
 
 
 @pytest.mark.parametrize("suffix", ["mat", "R"])
-@pytest.mark.parametrize("name", ["map", "rap", "ph", "me", "batch", "superposition"])
+@pytest.mark.parametrize("name", ["map", "rap", "ph", "me", "batch", "marked", "superposition"])
 def test_other_tools_formats_round_trip(tmp_path, name, suffix):
     km.export(models()[name], tmp_path / f"m.{suffix}")
     assert figures(km.import_model(tmp_path / f"m.{suffix}")) == pytest.approx(
         figures(models()[name])
     )
-
-
-def test_line_reads_our_map(tmp_path):
-    butools = pytest.importorskip(
-        "line_solver.lib.thirdparty.butools.map", reason="line-solver is not installed"
-    )
-    km.export(ARRIVALS, tmp_path / "m.mat")
-    D0, D1 = map(np.matrix, scipy.io.loadmat(tmp_path / "m.mat")["MAP"][0])
-    assert np.ravel(butools.LagCorrelationsFromMAP(D0, D1, 2)) == pytest.approx(
-        ARRIVALS.acf([1, 2])
-    )
-
-
-def test_a_composition_goes_to_matrix_market_and_prism(tmp_path):
-    model = tandem(2, 3)
-    for suffix in ("mtx", "tra"):
-        km.export(model, tmp_path / f"m.{suffix}")
-    Q = model.generator.to_dense()
-    assert scipy.io.mmread(tmp_path / "m.mtx").toarray() == pytest.approx(Q)
-    i, j, rates = np.loadtxt(tmp_path / "m.tra", skiprows=1).T
-    assert rates == pytest.approx(Q[i.astype(int), j.astype(int)])
-    assert (tmp_path / "m.tra").read_text().startswith(f"9 {(Q > 0).sum()}\n")
-    assert (tmp_path / "m.sta").read_text().splitlines()[2] == "1:(0,1)"

@@ -1,0 +1,153 @@
+"""The options that say how a trace is read, which several commands share."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import kronmap as km
+from kronmap.cli.options import Limit, limits, pairs, tell
+from kronmap.errors import TraceError
+
+if TYPE_CHECKING:
+    from kronmap.traces.roles.choice import Choice
+    from kronmap.traces.table import Table
+
+
+def _option(metavar: str, text: str, *flags: str) -> Any:
+    return typer.Option(*flags, metavar=metavar, help=text)
+
+
+def _flag(flags: str, text: str) -> Any:
+    return typer.Option(flags, help=text)
+
+
+@dataclasses.dataclass
+class Reading:
+    """How a trace is read."""
+
+    columns: Annotated[str | None, _option("A,B", "Use only these columns.")] = None
+    exclude: Annotated[list[str] | None, _option("A,B", "Leave these columns out.")] = None
+    time: Annotated[str, _option("COL|DATE,CLOCK|none", "The arrival times.")] = "auto"
+    between: Annotated[list[str] | None, _option("NAME=START,END", "Make a duration.")] = None
+    kind: Annotated[list[str] | None, _option("COL=KIND", "continuous, discrete or category.")] = (
+        None
+    )
+    start: Annotated[str | None, _option("T", "Use rows from this time on.", "--from")] = None
+    until: Annotated[str | None, _option("T", "Use rows before this time.")] = None
+    sort: Annotated[bool | None, _flag("--sort/--no-sort", "Sort disorder, or refuse it.")] = None
+    keep_strays: Annotated[bool, _flag("--keep-strays", "Keep rows dated far from the rest.")] = (
+        False
+    )
+    part: Annotated[str | None, _option("NAME", "The sheet, variable or archive member.")] = None
+    encoding: Annotated[str | None, _option("NAME", "The text's encoding, if in doubt.")] = None
+    decimal: Annotated[str | None, _option(".|,", "The decimal mark, if in doubt.")] = None
+    dayfirst: Annotated[bool | None, _flag("--dayfirst/--monthfirst", "The order in dates.")] = None
+    yearfirst: Annotated[bool, _flag("--yearfirst", "Read 24/03/01 as in 2024.")] = False
+    limit: Limit = None
+
+    def kinds(self, names: Sequence[str] | None = None) -> dict[str, str]:
+        """Return the kinds that were given; with `names`, only for those columns."""
+        given = pairs(_items(self.kind), "--kind", "COL=KIND")
+        if names is None:
+            return given
+        known = {name.casefold() for name in names}
+        return {name: kind for name, kind in given.items() if name.casefold() in known}
+
+    def choice(self) -> "Choice":
+        """Return the options that bear on meaning."""
+        from kronmap.traces.roles.choice import Choice
+
+        return Choice(
+            columns=None if self.columns is None else _items([self.columns]),
+            time=None if self.time.lower() == "none" else self.time,
+            kinds=self.kinds(),
+            exclude=_items(self.exclude),
+            durations=self._durations(),
+            sort=self.sort,
+            keep_strays=self.keep_strays,
+            window=(self.start, self.until),
+        )
+
+    def _durations(self) -> dict[str, list[str]]:
+        durations = {}
+        for item in self.between or ():
+            name, _, ends = item.partition("=")
+            if not name or ends.count(",") != 1:
+                raise TraceError(f"--between takes NAME=START,END, not {item!r}.")
+            durations[name.strip()] = _items([ends])
+        return durations
+
+    def table(self, source: Any) -> "Table":
+        """Read a file or a frame as a table."""
+        from kronmap.io.traces.formats import read_table
+        from kronmap.traces.table import Spelling
+
+        spelling = Spelling(self.decimal, self.dayfirst, self.yearfirst)
+        return read_table(
+            source, spelling, part=self.part, encoding=self.encoding, limits=limits(self.limit)
+        )
+
+    def read(
+        self,
+        source: Any,
+        *,
+        needed: Sequence[str] = (),
+        categories: Sequence[str] = (),
+        for_fit: bool = False,
+    ) -> Any:
+        """Read a trace, and print what was guessed."""
+        from kronmap.traces.assembly import table_to_trace
+
+        kinds = dict.fromkeys(categories, "category") | self.kinds()
+        choice = dataclasses.replace(self.choice(), kinds=kinds, needed=needed, for_fit=for_fit)
+        trace = table_to_trace(self.table(source), choice)
+        tell(*trace.notes)
+        return trace
+
+    def suits_partitions(self) -> bool:
+        """Tell whether a folder can be read part by part with these options."""
+        needs_all = self.start, self.until, self.decimal, self.dayfirst
+        return (
+            all(option is None for option in needs_all)
+            and not self.yearfirst
+            and self.sort is not False
+        )
+
+    def partitions(self, folder: Any, executor: Any) -> Any:
+        """Open a folder to be read part by part, and print what was guessed."""
+        choice = self.choice()
+        parts = km.Partitions(
+            folder,
+            choice.columns,
+            choice.time,
+            kinds=choice.kinds,
+            executor=executor,
+            durations=choice.durations,
+            exclude=choice.exclude,
+            keep_strays=choice.keep_strays,
+        )
+        tell(*parts.notes)
+        return parts
+
+
+def _items(values: Sequence[str] | None) -> list[str]:
+    """Split an option that may be repeated, and may hold several items with commas between."""
+    return [item.strip() for value in values or () for item in value.split(",")]
+
+
+def reads_trace(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's parameter `reading` by the options of `Reading`."""
+    shared = inspect.signature(Reading).parameters
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        command(reading=Reading(**{name: options.pop(name) for name in shared}), **options)
+
+    own = [p for name, p in inspect.signature(command).parameters.items() if name != "reading"]
+    run.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in (*own, *shared.values())}
+    return run

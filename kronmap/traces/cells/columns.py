@@ -1,0 +1,260 @@
+"""The type of each column: numbers, dates, times of day, durations or text."""
+
+import re
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import polars as pl
+
+from kronmap.linalg.arrays import Array
+from kronmap.traces.cells import dates, durations, numbers
+from kronmap.traces.cells.durations import DAY
+from kronmap.traces.cells.ticks import written_ticks
+from kronmap.traces.table import Table
+
+Kind: TypeAlias = Literal["number", "date", "clock", "duration", "text"]
+MISSING = ["", "na", "n/a", "nan", "nat", "null", "none", "nil", "-", "--", "?", "#n/a", "\\n"]
+_NO_DATE = r"(?i)^(unknown|never|000[01]-|9999-)"  # What programs write for a date that is not set.
+_SAMPLE = 2000  # Cells from which the type of a column is guessed.
+_GLIMPSE_RUNS, _GLIMPSE_RUN_ROWS = 64, 256
+_EXCEL_ZERO = -25_568 * DAY  # Excel holds a duration as a date so long after 31 December 1899.
+_LONGEST_EXCEL_DURATION = 59 * DAY  # From here on its calendar is a day off.
+_NANOSECOND_DAYS = 106_000  # The days either side of 1970 that 64 bits of nanoseconds hold.
+
+
+@dataclass(frozen=True)
+class Fault:
+    """Why cells could not be read: the first such row, the cause, and how many there are."""
+
+    row: int
+    cause: str
+    count: int
+    options: str = ""  # Those that settle it, if the cells can be read in two ways.
+
+    @classmethod
+    def of(cls, error: numbers.TwoReadingsError, rows: int) -> "Fault":
+        """Return the fault of a whole column that can be read in two ways."""
+        return cls(error.row, str(error), rows, error.options)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """One column, read.
+
+    Attributes:
+        data: Numbers, text, or nanoseconds. Missing and unreadable cells are null.
+        digits: Numbers as plain text, where that may hold more digits than a double.
+        doubt: Another reading that is possible, with the option that takes it.
+        written: Whether the file holds the column as text.
+        as_duration: The other meaning of cells such as 00:12:34.
+    """
+
+    name: str
+    kind: Kind
+    data: pl.Series
+    digits: pl.Series | None = None
+    fault: Fault | None = None
+    doubt: str | None = None
+    written: bool = False
+    as_duration: "Cells | None" = None
+
+    @property
+    def filled(self) -> int:
+        """The number of cells that have a value."""
+        return len(self.data) - self.data.null_count()
+
+    @cached_property
+    def glimpse(self) -> Array:
+        """The values of a short column, or of runs all over a long one."""
+        return glimpse(self.data).drop_nulls().to_numpy()
+
+    @cached_property
+    def exact_glimpse(self) -> Array:
+        """The same in another unit, if need be, in which no digit is lost. It shows the order."""
+        exact = None if self.digits is None else written_ticks(glimpse(self.digits))
+        return self.glimpse if exact is None else exact[0].drop_nulls().to_numpy()
+
+
+def glimpse(series: pl.Series) -> pl.Series:
+    """Return enough rows to judge a column by. They are the same rows in every column."""
+    stride = len(series) // _GLIMPSE_RUNS
+    if stride < 4 * _GLIMPSE_RUN_ROWS:
+        return series
+    return pl.concat(series.slice(run * stride, _GLIMPSE_RUN_ROWS) for run in range(_GLIMPSE_RUNS))
+
+
+class TypedTable:
+    """A table whose columns are read when they are first asked for."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.names = table.frame.columns
+        self._cells: dict[str, Cells] = {}
+
+    def __getitem__(self, name: str) -> Cells:
+        if name not in self._cells:
+            self._cells[name] = self._read(self.table.frame[name])
+        return self._cells[name]
+
+    def labels(self, name: str) -> Cells:
+        """Read a column as a category: numbers as numbers, and all else as text."""
+        cells = self[name]
+        if cells.kind in ("number", "text") and cells.fault is None:
+            return cells
+        series = self.table.frame[name]
+        text = series.dt.to_string() if series.dtype.is_temporal() else series.cast(pl.String)
+        return Cells(name, "text", _without_missing(text))
+
+    @cached_property
+    def _orders(self) -> list[str]:
+        texts = (series for series in self.table.frame if series.dtype == pl.String)
+        return dates.possible_orders(texts, self.table.spelling)
+
+    def _read(self, series: pl.Series) -> Cells:
+        if series.dtype not in (pl.String, pl.Categorical, pl.Enum, pl.Boolean):
+            return _typed(series)
+        decimal = "." if series.name in self.table.plain else self.table.spelling.decimal
+        text = series.cast(pl.String)
+        try:
+            cells = _plain(text, decimal) or _written(_without_missing(text), decimal, self._orders)
+        except numbers.TwoReadingsError as error:
+            return Cells(series.name, "text", text, fault=Fault.of(error, len(text)))
+        return _excel_durations(replace(cells, written=True))
+
+
+def _typed(series: pl.Series) -> Cells:
+    name, dtype = series.name, series.dtype
+    if dtype == pl.Date or dtype == pl.Datetime:
+        return _excel_durations(Cells(name, "date", _nanoseconds(series)))
+    if dtype == pl.Time:
+        return _clock_or_duration(Cells(name, "duration", series.cast(pl.Int64), written=True))
+    if dtype == pl.Duration:
+        return Cells(name, "duration", series.dt.total_nanoseconds())
+    if dtype.is_integer():
+        whole = series.cast(pl.Int64, strict=False)
+        fits = whole.null_count() == series.null_count()
+        return Cells(name, "number", whole if fits else series.cast(pl.Float64))
+    if dtype.is_decimal():
+        digits = series.cast(pl.String)
+        return Cells(name, "number", digits.cast(pl.Float64), digits)
+    if dtype.is_float():
+        values = series.cast(pl.Float64)
+        return Cells(name, "number", values.fill_nan(None) if values.is_nan().any() else values)
+    nothing = pl.Series(name, dtype=pl.String).extend_constant(None, len(series))
+    if series.null_count() == len(series):
+        return Cells(name, "text", nothing)
+    return Cells(name, "text", nothing, fault=Fault(0, f"it has the type {dtype}", len(series)))
+
+
+def _nanoseconds(series: pl.Series) -> pl.Series:
+    """Dates too far off for nanoseconds, such as the year 9999, stand for none."""
+    if series.dtype == pl.Date:
+        per_tick = DAY
+    else:
+        per_tick = {"ms": 10**6, "us": 10**3, "ns": 1}[series.dtype.time_unit]  # type: ignore[attr-defined]
+    ticks = series.cast(pl.Int64)
+    if per_tick == 1:
+        return ticks
+    return ticks.set(ticks.abs() > _NANOSECOND_DAYS * DAY // per_tick, None) * per_tick
+
+
+def _excel_durations(cells: Cells) -> Cells:
+    """Excel's times of day and durations arrive as dates in the first days of its calendar."""
+    if cells.kind != "date" or not len(cells.glimpse):
+        return cells
+    first, last = int(cells.glimpse.min()), int(cells.glimpse.max())
+    if not dates.has_time_of_day(cells.glimpse):  # A daily series may well start in 1900.
+        return cells
+    if not (_EXCEL_ZERO <= first < _EXCEL_ZERO + 10 * DAY and last < _EXCEL_ZERO + 1000 * DAY):
+        return cells
+    since_zero = cells.data - _EXCEL_ZERO
+    since_zero += DAY * (since_zero > _LONGEST_EXCEL_DURATION + DAY).cast(pl.Int64)
+    lengths = replace(cells, kind="duration", data=since_zero, written=True)
+    return _clock_or_duration(lengths) if (since_zero < DAY).all() else lengths
+
+
+def _clock_or_duration(lengths: Cells) -> Cells:
+    return replace(lengths, kind="clock", as_duration=lengths)
+
+
+def _plain(text: pl.Series, decimal: str | None) -> Cells | None:
+    """Read a column that holds nothing but numbers as programs write them."""
+    values = text.cast(pl.Float64, strict=False)
+    if decimal == "," or not values.null_count() == text.null_count() < len(text):
+        return None
+    if decimal is None and numbers.may_be_grouped(text.drop_nulls().head(_SAMPLE).to_list()):
+        raise numbers.doubtful_mark(text, ".")
+    return _number_cells(text, values)
+
+
+def _number_cells(digits: pl.Series, values: pl.Series) -> Cells:
+    whole = digits.cast(pl.Int64, strict=False)
+    if whole.null_count() == values.null_count():
+        return Cells(digits.name, "number", whole)
+    return Cells(digits.name, "number", values.fill_nan(None), digits)
+
+
+def _without_missing(text: pl.Series) -> pl.Series:
+    text = text.str.strip_chars()
+    return text.set(text.str.to_lowercase().is_in(MISSING).fill_null(False), None)
+
+
+def _sample(text: pl.Series) -> list[str]:
+    filled = text.drop_nulls()
+    return filled.gather_every(len(filled) // _SAMPLE + 1).to_list()
+
+
+def _most(test: Callable[[str], object], sample: Sequence[str]) -> bool:
+    return 2 * sum(bool(test(cell)) for cell in sample) > len(sample)
+
+
+def _written(text: pl.Series, decimal: str | None, orders: Collection[str]) -> Cells:
+    """Read text as whatever most of its cells are."""
+    name = text.name
+    sample = _sample(text)
+    set_dates = text.set(text.str.contains(_NO_DATE).fill_null(False), None)
+    if _most(dates.DATE.fullmatch, _sample(set_dates)):
+        found = dates.read_dates(set_dates, orders)
+        cells = Cells(name, "date", found.nanoseconds, doubt=found.doubt)
+        return _with_fault(cells, set_dates, "a date")
+    if _most(numbers.NUMBER.fullmatch, sample) and not _most(_is_address, sample):
+        digits = numbers.plain_numbers(text, decimal)
+        cells = _number_cells(digits, digits.cast(pl.Float64, strict=False))
+        return _with_fault(cells, text, "a number")
+    is_clock = _most(dates.CLOCK.fullmatch, sample)
+    if not is_clock and not _most(durations.is_duration, sample):
+        return Cells(name, "text", text)
+    lengths = Cells(name, "duration", durations.read_durations(text), written=True)
+    lengths = _with_fault(replace(lengths, doubt=_two_fields(text, sample)), text, "a duration")
+    if is_clock:
+        clocks = Cells(name, "clock", dates.read_clocks(text))
+        if clocks.filled >= lengths.filled:
+            other = lengths if lengths.filled == clocks.filled else None
+            return _with_fault(replace(clocks, as_duration=other), text, "a time of day")
+    return lengths
+
+
+def _two_fields(text: pl.Series, sample: Sequence[str]) -> str | None:
+    if not all(re.fullmatch(r"\d+:\d\d", cell) for cell in sample):
+        return None
+    return (
+        f"{sample[0]!r} was read as minutes and seconds; if it is hours and minutes,"
+        f" --work {text.name}=60 corrects it"
+    )
+
+
+def _is_address(cell: str) -> bool:
+    """Tell an IP address or a version from a number with thousands separators."""
+    first, *groups = cell.partition(",")[0].split(".")
+    are_bytes = len(groups) == 3 and max(first.zfill(3), *groups) <= "255"
+    return are_bytes or (len(groups) > 1 and any(len(group) != 3 for group in groups))
+
+
+def _with_fault(cells: Cells, text: pl.Series, what: str) -> Cells:
+    failed = (cells.data.is_null() & text.is_not_null()).arg_true()
+    if failed.is_empty():
+        return cells
+    fault = Fault(failed[0], f"{text[failed[0]][:40]!r} is not {what}", len(failed))
+    return replace(cells, fault=fault)

@@ -1,0 +1,1 @@
+"""Traces that are too long for one memory: Dask frames, and folders of Parquet files."""

@@ -1,0 +1,37 @@
+"""What the user has said about a table's columns and rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+AUTO = "auto"
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The options of `read_trace` that bear on meaning, and those that only our own code sets.
+
+    Attributes:
+        window: The first time that counts and the first that no longer does; either may be None.
+        needed: Columns that the caller will use, such as the work, if the table has them.
+        for_fit: Whether the trace goes to a fit, which cannot take a constant amount.
+        is_part: Whether the table is one of several, so that its first row has one before it, and
+            a constant column may vary elsewhere.
+    """
+
+    columns: Sequence[str] | None = None
+    time: str | Sequence[str] | None = AUTO
+    kinds: Mapping[str, str] = field(default_factory=dict)
+    exclude: Sequence[str] = ()
+    durations: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    sort: bool | None = None
+    keep_strays: bool = False
+    window: tuple[Any, Any] = (None, None)
+    needed: Sequence[str] = ()
+    for_fit: bool = False
+    is_part: bool = False
+
+
+def name_list(names: str | Sequence[str]) -> list[str]:
+    """Take one name as a list of one."""
+    return [names] if isinstance(names, str) else list(names)
