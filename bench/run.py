@@ -10,7 +10,8 @@ from pathlib import Path
 from measuring import ROOT
 
 PAGES = dict.fromkeys(
-    ["kernel", "targets", "toolbox", "queues", "composed", "speed", "cluster"], "performance"
+    ["kernel", "targets", "toolbox", "queues", "composed", "speed", "reading", "cluster"],
+    "performance",
 ) | {"quality": "fit-results"}
 
 

@@ -1,10 +1,8 @@
-"""The speed of fitting, sampling and reading, beside hmmlearn, BuTools, NumPy and Polars."""
+"""The speed of fitting and sampling, beside hmmlearn, BuTools and NumPy."""
 
-import tempfile
 from functools import partial
 
 import numpy as np
-import polars as pl
 from measuring import DATA, alone, table, timed
 
 import kronmap as km
@@ -69,30 +67,8 @@ def one_thread():
     return ([*rows, ["Sampling 10^6 x 3", "NumPy's `gamma`", 1e3 * ours, theirs / ours]],)
 
 
-def reading():
-    frame = km.example_trace(10**7).to_polars()
-    seconds = frame.drop("gap").with_columns(time=frame["gap"].cum_sum().round(6))
-    parts = {"dates": frame.drop("gap"), "times in seconds": seconds, "gaps": frame.drop("time")}
-
-    def polars(path, dates):
-        read = pl.scan_csv(path)
-        if dates:  # Its quickest way.
-            read = read.with_columns(
-                pl.col("time").str.to_datetime("%Y-%m-%dT%H:%M:%S%.f", cache=False)
-            )
-        return read.collect(engine="streaming")
-
-    with tempfile.TemporaryDirectory() as folder:
-        for name, part in parts.items():
-            part.write_csv(path := f"{folder}/t.csv")
-            ours, theirs = median_times(
-                [partial(km.read_trace, path), partial(polars, path, name == "dates")], 3
-            )
-            yield [f"Reading 10^7 rows of CSV, {name}", "Polars", 1e3 * ours, theirs / ours]
-
-
 def run():
-    rows = [*alone(one_thread, threads=1)[0], *reading()]
+    rows = alone(one_thread, threads=1)[0]
     fits = [[f"{n:,} x 3", *alone(fit_time, n)] for n in (20_000, 10**6, 10**7)]
     fits += [["20,000 x 3 with a step in the load", *alone(fit_time, "step")]]
     fits += [

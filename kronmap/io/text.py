@@ -11,7 +11,17 @@ from kronmap.errors import TraceError
 # The library scores how messy each decoding looks, as prose. A table is no prose, so the encodings
 # that people use most get a start on that score. Bytes are valid UTF-8 by design, not by chance.
 _HEAD_START = {"ascii": 3.0, "utf_8": 3.0, "utf_16": 3.0, "utf_32": 3.0, "cp1252": 0.05}
-_OTHERS = ["utf_16_le", "utf_16_be", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "latin_1"]
+_OTHERS = [
+    "utf_16_le",
+    "utf_16_be",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "latin_1",
+]
 
 
 class Decoded(NamedTuple):

@@ -1,5 +1,7 @@
 """A table as a reader found it, before anything is known about what its columns mean."""
 
+import re
+import shlex
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
@@ -70,3 +72,9 @@ def unused_name(wanted: str, taken: Collection[str]) -> str:
         count += 1
         name = f"{wanted}_{count}"
     return name
+
+
+def option(flag: str, value: str) -> str:
+    """Write an option for a message, so that it can be pasted into a shell."""
+    is_plain = re.fullmatch(r"[-\w=,.+]+", value)
+    return f"{flag} {value if is_plain else shlex.quote(value)}"

@@ -1,4 +1,5 @@
 import json
+import shlex
 
 import numpy as np
 import polars as pl
@@ -16,7 +17,7 @@ def run(capsys, tmp_path, monkeypatch, rng):
         date=pl.col("start").dt.date(),
         entry=pl.col("start").dt.strftime("%T"),
         exit=pl.col("end").dt.strftime("%T"),
-        user_id=rng.integers(1, 50, 200),
+        **{"User ID": rng.integers(1, 50, 200)},
         lane=rng.choice(["x", "y"], 200),
         größe=rng.integers(1, 999, 200),
         refund=rng.integers(-5, 99, 200),
@@ -29,7 +30,7 @@ def run(capsys, tmp_path, monkeypatch, rng):
 
     def command(line, status=0):
         with pytest.raises(SystemExit) as ended:
-            main(line.split())
+            main(shlex.split(line))
         out, err = capsys.readouterr()
         assert ended.value.code == status, err
         return err if status else json.loads(out) if "--json" in line else out

@@ -253,3 +253,19 @@ def test_random_arrivals_on_a_coarse_clock_are_arrivals(rng, rate):
     seconds = np.cumsum(rng.exponential(1 / rate, 100_000)).astype(int)
     trace = km.read_trace(pl.DataFrame({"time": (START + seconds).astype("M8[ms]")}))
     assert np.array_equal(trace["gap"], np.diff(seconds))
+
+
+def test_a_year_a_month_a_day_and_so_on_in_columns_of_their_own(log):
+    frame, wanted = log
+    parts = ["year", "month", "day", "hour", "minute", "second"]
+    frame = frame.select(
+        *(getattr(pl.col("when").dt, part)().alias(part) for part in parts), "size"
+    )
+    assert np.array_equal(km.read_trace(frame).values, wanted)
+    assert np.array_equal(km.read_trace(frame, time=parts).values, wanted)
+
+
+def test_dates_without_a_year_pass_new_year(read):
+    trace = read("time,x\nDec 31 23:59:30,1\nJan  1 00:00:10,5\nJan  1 00:01:00,2\n")
+    assert trace["gap"].tolist() == [40, 50]
+    assert "no year" in notes(trace)

@@ -81,7 +81,8 @@ def test_a_few_blanks_are_filled_and_keep_the_distribution(frame):
     "name",
     ["uid", "GID", "JobID", "userid", "id_group", "PULocationID", "lbn", "block_address", "offset",
      "responseCode", "statuscode", "pickup_zone", "zip", "dst_port", "user", "Unique Key",
-     "ticket_number", "start_lat", "hour", "__index_level_0__"],
+     "ticket_number", "start_lat", "hour", "bikeid", "Zipcode of Incident",
+     "__index_level_0__"],
 )  # fmt: skip
 def test_identifiers_addresses_and_codes_are_not_amounts(frame, rng, name):
     frame = frame.with_columns(pl.Series(name, rng.integers(1, 400, 200)))
@@ -92,7 +93,8 @@ def test_identifiers_addresses_and_codes_are_not_amounts(frame, rng, name):
 @pytest.mark.parametrize(
     "name",
     ["paid", "grid", "valid", "gpu_num", "num_users", "bytes_to_server", "block_size", "allThreads",
-     "cost_per_user", "ReqNodes", "time_ms", "start_time", "cold_start_time", "received", "MID"],
+     "cost_per_user", "ReqNodes", "time_ms", "start_time", "cold_start_time", "received", "MID",
+     "Number of Alarms", "hybrid"],
 )  # fmt: skip
 def test_names_that_only_look_so_stay_amounts(frame, rng, name):
     frame = frame.with_columns(pl.Series(name, rng.integers(1, 400, 200)))
@@ -106,6 +108,7 @@ def test_codes_are_also_known_by_their_values(read, frame, rng):
         c=pl.Series([f"10.0.{k % 7}.{k}" for k in range(200)]),
         d=pl.Series([f"192.168.100.{100 + k % 99}" for k in range(200)]),
         e=rng.choice([100, 200, 500], 200),
+        f=4096 * rng.integers(0, 2**24, 200),
     )
     assert read(frame.write_csv(include_header=False)).names == ("gap", "c2", "c7")
 

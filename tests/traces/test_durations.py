@@ -155,3 +155,12 @@ def test_an_end_that_is_missing_or_too_early_costs_no_arrival(calls):
         np.delete(trace["duration"], [4, 49, 69]), np.delete(talks, [0, 5, 50, 70])
     )
     assert "3 of 200 rows" in notes(trace)
+
+
+@pytest.mark.parametrize(("column", "unset"), [("talk_start", 0), ("talk_end", 2**32 - 1)])
+def test_a_time_that_was_never_set_makes_no_duration_of_decades(calls, column, unset):
+    frame, _, talks, _ = calls
+    frame = frame[:, :3] + 1_700_000_000
+    trace = km.read_trace(frame.with_columns(frame[column].scatter(range(0, 200, 20), unset)))
+    assert trace["duration"].max() <= talks.max()
+    assert trace["duration"].mean() == pytest.approx(talks.mean(), rel=0.05)

@@ -18,7 +18,10 @@ _DAY = (
     rf"|\d\d?[-/ .]+{_MONTH}[-/ .,]+\d{{2,4}}|{_MONTH}\.? \d\d?,? \d{{4}})"
 )
 _CTIME = r"([A-Z]{3}) +(\d\d?) (\d\d?:\d\d:\d\d\S*(?: [A-Z]{3,4})?) (\d{4})$"  # Mar 1 9:30:00 2024
-DATE = re.compile(rf"\[?([a-z]{{3,9}},? )?({_DAY}([-t ,:_]+\d\d?:?\d\d.*)?|{_CTIME})", re.I)
+_SYSLOG = rf"{_MONTH} +\d\d? \d\d:\d\d:\d\d(\.\d+)?$"  # The same without a year.
+DATE = re.compile(
+    rf"\[?([a-z]{{3,9}},? )?({_DAY}([-t ,:_]+\d\d?:?\d\d.*)?|{_CTIME}|{_SYSLOG})", re.I
+)
 CLOCK = re.compile(r"([01]?\d|2[0-3]):\d\d(:\d\d([.,]\d+)?(z|[-+]\d\d:\d\d)?)?( ?[ap]m)?", re.I)
 _ZONE = (
     r"(:\d\d(?:[.,]\d+)?(?: ?[AP]M)?|T\d{6}) ?"
@@ -59,6 +62,7 @@ class EpochUnit(NamedTuple):
 
 def epoch_unit(values: Array) -> EpochUnit | None:
     """Return the unit in which most of these numbers are recent dates, if there is one."""
+    values = values[values > 0]  # 0 stands for a time that is not set.
     if not len(values):
         return None
     low, high = np.quantile(values, [0.2, 0.9], method="nearest").astype(float)
@@ -98,6 +102,8 @@ def read_dates(text: pl.Series, orders: Collection[str]) -> Dates:
     Raises:
         TwoReadingsError: The order of day and month is unknown, and changes the gaps.
     """
+    if text.drop_nulls().head(1).str.contains(f"(?i)^{_SYSLOG}").any():
+        return _without_a_year(text)
     stamps, offsets = _normalised(text)
     is_numeric = stamps.drop_nulls().head(100).str.contains(_NUMERIC_DAY)
     if 2 * is_numeric.sum() <= len(is_numeric):
@@ -105,6 +111,19 @@ def read_dates(text: pl.Series, orders: Collection[str]) -> Dates:
     days = _distinct_days(stamps)
     order, doubt = _chosen_order(text, _day_readings(days, orders))
     return Dates(_parse(stamps, [_day_format(order, days)]) - offsets, doubt)
+
+
+def _without_a_year(text: pl.Series) -> Dates:
+    """Put the dates in a year that has a 29 February if they do. They may pass one New Year."""
+    text = text.str.to_uppercase()
+    year = 1972 if text.str.contains("^FEB +29").any() else 1971
+    years = pl.repeat(str(year), len(text), eager=True)
+    if text.str.starts_with("DEC").any() and not text.str.contains("^JU[NL]").any():
+        years = years.set(
+            text.str.contains("^(AUG|SEP|OCT|NOV|DEC)").fill_null(False), str(year - 1)
+        )
+    stamps, _ = _normalised(text + " " + years)
+    return Dates(_parse(stamps, _DAYS), f"the dates have no year, and were put around {year}")
 
 
 def read_digit_dates(digits: pl.Series, spelling: Spelling) -> Dates | None:

@@ -10,7 +10,6 @@ from kronmap.traces.cells.durations import DAY, SECOND
 from kronmap.traces.roles import names, patterns
 from kronmap.traces.roles.times import Times
 
-_FEW_ROWS = 30  # Below this, spreads say nothing.
 _COMPLETE = 0.99  # A column with fewer of the times that another has would cost arrivals.
 _SORTED_ROWS = 2**14
 
@@ -97,7 +96,7 @@ def _comes_before(times: Times, arrival: Times) -> bool:
         return True
     own, other = times.cells.glimpse, arrival.cells.glimpse
     is_named = names.stage(times.name) == "arrival"
-    if len(ahead) < _FEW_ROWS and is_named:
+    if len(ahead) < patterns.FEWEST_TO_SEE_A_SHAPE and is_named:
         return True
     is_same_moment = ahead.min() == ahead.max() or _is_rounded_copy(own, other, ahead)
     if is_same_moment:

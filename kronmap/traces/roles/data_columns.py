@@ -14,7 +14,7 @@ from kronmap.traces.roles.record import ColumnRole, Decision, Taken
 from kronmap.traces.roles.requests import Requests
 from kronmap.traces.roles.spans import Span
 from kronmap.traces.roles.usability import EMPTY, Flaw, constant_flaw, filled, may_fill, value_flaw
-from kronmap.traces.table import Table, unused_name
+from kronmap.traces.table import Table, option, unused_name
 from kronmap.traces.trace import GAP
 
 _UNKNOWN = -1  # What logs write for a duration that was not measured.
@@ -46,15 +46,18 @@ class ColumnJudge:
         if name in self.requests.excluded:
             self._pass_over(name, meaning, "left out by --exclude", "no --exclude")
         elif not self._is_offered(name):
-            self._pass_over(name, meaning, "not among the columns in use", f"--columns {name},...")
+            self._pass_over(
+                name, meaning, "not among the columns in use", option("--columns", f"{name},...")
+            )
         elif is_number or cells.fault or meaning.role == "unusable":
             self._number(cells, meaning, span)
         elif self._is_wanted(name):
+            cure = option("--kind", f"{name}=category")
             self.decision.errors.append(
                 f"{self.table.source}: column {name!r} does not hold numbers. To fit it as a"
-                f" category, add --kind {name}=category."
+                f" category, add {cure}."
             )
-            self.decision.roles.append(ColumnRole(name, *meaning, f"--kind {name}=category"))
+            self.decision.roles.append(ColumnRole(name, *meaning, cure))
         else:
             self._leave_out(name, meaning, self._option_to_take(cells, meaning))
 
@@ -80,10 +83,10 @@ class ColumnJudge:
 
     def _option_to_take(self, cells: Cells, meaning: Meaning) -> str:
         if meaning.role == "other time":
-            return f"--time {cells.name}"
+            return option("--time", cells.name)
         if meaning.role == "category":
-            return f"--kind {cells.name}=category"
-        return f"--kind {cells.name}=continuous" if cells.kind == "number" else ""
+            return option("--kind", f"{cells.name}=category")
+        return option("--kind", f"{cells.name}=continuous") if cells.kind == "number" else ""
 
     def _pass_over(self, name: str, meaning: Meaning, why: str, overrule: str) -> None:
         reason = f"{meaning.reason}; {why}"
@@ -126,18 +129,19 @@ class ColumnJudge:
         are_arrivals = self.decision.arrivals.makes_gaps or GAP in self.table.frame.columns
         if not are_arrivals and 2 * blanks <= len(values):
             return values, None
+        insist = option("--kind", f"{name}=continuous")
         counted = f"a value in {blanks:,} of {len(self.decision.arrivals.rows):,} rows"
         if may_fill(values, meaning.role == "duration"):
             row = self.decision.arrivals.data_rows[values.is_null().arg_true()[0]]
             self.decision.row_notes.append(
                 f"Column {name!r} lacks {counted} (first: {self.table.line(row)}). These were"
-                f" filled from its other values; --kind {name}=continuous leaves the rows out."
+                f" filled from its other values; {insist} leaves the rows out."
             )
             return filled(values), None
         if name in self.requests.needed:
             return values, None
         cause = f"it lacks {counted}, which would be lost"
-        return values, Flaw(cause, overrule=f"--kind {name}=continuous")
+        return values, Flaw(cause, overrule=insist)
 
     def _refuse(self, name: str, flaw: Flaw) -> None:
         """Leave a column out: with an error if it was asked for, and else with a note."""
@@ -156,7 +160,9 @@ class ColumnJudge:
         name = cells.name
         meaning = Meaning("category", "as asked")
         if not self._is_offered(name) or name in self.requests.excluded:
-            self._pass_over(name, meaning, "not among the columns in use", f"--columns {name},...")
+            self._pass_over(
+                name, meaning, "not among the columns in use", option("--columns", f"{name},...")
+            )
             return
         values = taken(cells.data, self.decision.arrivals.data_rows)
         count = values.drop_nulls().n_unique()
@@ -168,7 +174,7 @@ class ColumnJudge:
 
     def _take(self, column: Taken, meaning: Meaning) -> None:
         name = column.name
-        overrule = f"--exclude {name}"
+        overrule = option("--exclude", name)
         if name == GAP and not self._is_gap(name):
             column = replace(column, name=unused_name(GAP, self.table.frame.columns))
             overrule = "--time none"

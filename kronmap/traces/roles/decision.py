@@ -9,16 +9,16 @@ from dataclasses import replace
 
 from kronmap.errors import TraceError
 from kronmap.traces.cells.columns import Cells, TypedTable
-from kronmap.traces.roles import names
 from kronmap.traces.roles.choice import AUTO, Choice, name_list
 from kronmap.traces.roles.data_columns import ColumnJudge
 from kronmap.traces.roles.job_steps import without_job_steps
 from kronmap.traces.roles.record import ColumnRole, Decision
 from kronmap.traces.roles.requests import Requests, find_columns, given_arrivals
 from kronmap.traces.roles.rows import arrange_rows
-from kronmap.traces.roles.spans import Span, asked_span, follows, span_name
+from kronmap.traces.roles.spans import Span, asked_span, follows, span_name, without_unset
+from kronmap.traces.roles.time_columns import given_times
 from kronmap.traces.roles.time_records import arrival_notes, time_records
-from kronmap.traces.roles.times import Times, given_times
+from kronmap.traces.roles.times import Times
 from kronmap.traces.roles.timing import Timing, find_timing, require_readable_times
 from kronmap.traces.table import Table
 from kronmap.traces.trace import GAP
@@ -78,7 +78,8 @@ def _asked_spans(typed: TypedTable, choice: Choice, timing: Timing) -> dict[str,
 
     def times_in(wanted: str) -> Times:
         columns = find_columns(typed.table, wanted)
-        return known.get(",".join(columns)) or given_times(typed, columns)
+        times = known.get(",".join(columns)) or given_times(typed, columns)
+        return without_unset(times, timing.arrival) if timing.arrival else times
 
     spans = {}
     for name, ends in choice.durations.items():
@@ -171,11 +172,10 @@ def _finish(
             f"{typed.table.source}: there is no column 'gap', and no arrival times to make it from."
             " Name them with --time."
         )
-    suspects = [name for name in typed.names if names.hint(name) == "time"]
-    if suspects and not has_gaps and not timing.even and choice.time is not None:
+    if not has_gaps and not timing.even and choice.time is not None and len(typed.names) > 1:
         decision.notes.append(
-            f"No column was taken as arrival times. If {suspects[0]!r} holds them, say"
-            f" --time {suspects[0]}."
+            "No column was taken as arrival times, so the rows are used as they stand. If one holds"
+            " them, name it with --time."
         )
     arrival = timing.arrival
     starts = [column.span.start for column in decision.columns if column.span is not None]

@@ -65,6 +65,8 @@ def guessed_meaning(cells: Cells, rows_follow_time: bool) -> Meaning:
         return Meaning("category", "it holds HTTP status codes")
     if says_nothing and is_whole and patterns.are_serial_numbers(values):
         return Meaning("identifier", "each row has a serial number of its own")
+    if hint == "none" and patterns.are_block_addresses(values):
+        return Meaning("identifier", "it holds addresses on a disk")
     order = patterns.order_of(values)
     if rows_follow_time and order.against == 0 and order.along >= patterns.FEWEST_STEPS:
         return Meaning("identifier", "it is in order, like a time or a running total")

@@ -19,11 +19,12 @@ def _words(text: str) -> frozenset[str]:
 _IDENTIFIER = _words("id uid gid pid tid ppid uuid guid index idx unnamed rowid seq hash key")
 _NUMBERING = _words("number no nr")
 _ADDRESS = _words("address addr ip lbn lba offset sector inode phone")
-_COORDINATE = _words("lat latitude lon lng longitude")
+_COORDINATE = _words("lat latitude lon lng longitude coordinate")
 _CODE = _words(
     "code status state type kind flag class category label zone zip postcode region district"
     " borough port protocol proto op opcode method mode version priority partition qos user group"
     " account customer client tenant agent vendor host server node machine device thread channel"
+    " gender sex"
 )
 _NUMBERED = _CODE | _words("job task row line order ticket case call serial sequence block disk")
 _CALENDAR = _words("year month week weekday dow day hour")
@@ -43,7 +44,7 @@ _ACTIVITY = _words(
 _STAGES: dict[Stage, frozenset[str]] = {
     "end": _words(
         "end ended finish finished stop stopped exit close closed complete completed completion"
-        " done dropoff drop deletion deleted departure resolved resolution termination terminated"
+        " done dropoff drop deletion deleted departure resolved available termination terminated"
         " response discharge"
     ),
     "start": _words(
@@ -59,6 +60,8 @@ _TIME = _STAMP | _words("time t date clock")
 # Stages that name a time by themselves. "Open" may be a price, and "received" a number of bytes.
 _MOMENT = _words("arrival arrivals submit created start begin end finish departure")
 _UNIT = _words("s sec secs seconds ms us ns utc")
+_SPELLED_UNIT = _words("sec secs seconds ms minutes")
+_WORDS_IN_ID = re.compile(r"valid|solid|fluid|liquid|rapid|humid|hybrid|lipid|(pa|gr|o|ac)id$")
 _KNOWN = _TIME.union(_IDENTIFIER, _CODE, _NUMBERED, _DURATION, _ACTIVITY, *_STAGES.values())
 _SHORTEST_PART = 2
 
@@ -75,17 +78,19 @@ def _parts(word: str) -> tuple[str, ...]:
         for cut in range(_SHORTEST_PART, len(word) - _SHORTEST_PART + 1):
             if word[:cut] in _KNOWN and word[cut:] in _KNOWN:
                 return word[:cut], word[cut:]
+        if word.endswith("id") and len(word) > 4 and not _WORDS_IN_ID.search(word):
+            return word[:-2], "id"
     return (word,)
 
 
 def hint(name: str) -> Hint:
     """Say what the name suggests. The last word counts most: "start_zone" is no time."""
-    said = [word for word in words(name) if word != "raw"]
+    said = _head(name)
     if not said:
         return "none"
     last = said[-1]
-    counts = not _AMOUNT.isdisjoint(said)
-    is_numbering = last in _NUMBERING and _NUMBERED.issuperset(said[-2:-1])
+    counts = not _AMOUNT.isdisjoint(said) or words(name)[:2] in (("number", "of"), ("no", "of"))
+    is_numbering = last in _NUMBERING and not counts and _NUMBERED.issuperset(said[-2:-1])
     if last in _IDENTIFIER or said[0] == "id" or said == ["index", "level"] or is_numbering:
         return "identifier"
     if last in _COORDINATE or (last in _ADDRESS and not counts and _TIME.isdisjoint(said)):
@@ -101,15 +106,26 @@ def hint(name: str) -> Hint:
     return "none" if _TIME.union(_MOMENT).isdisjoint(said) else "time"
 
 
+def _head(name: str) -> list[str]:
+    """Return the words that say what a column is: not those in brackets, or after "of"."""
+    said = [word for word in words(re.sub(r"(?<=\w) *[(\[].*", "", name)) if word != "raw"]
+    return said[: said.index("of")] if "of" in said[1:] else said
+
+
 def _is_duration(name: str) -> bool:
     said = set(words(name))
     if said & _STAMP or "date" in said:
         return False
+    if {"time", "to"} <= said:
+        return True
     if said & _DURATION:
         return "limit" not in said or "time" in said
     is_moment = stage(name) != "none" and "response" not in said
     is_timed = bool(said & _UNIT) or "time" in said or said <= {"service", "work"}
-    return bool(said & _ACTIVITY) and is_timed and not is_moment
+    has_only_a_unit = bool(said & _SPELLED_UNIT and subject(name)) and not said & {"time", "per"}
+    return (bool(said & _ACTIVITY) and is_timed and not is_moment) or (
+        has_only_a_unit and not is_moment
+    )
 
 
 def stage(name: str) -> Stage:

@@ -7,6 +7,7 @@ import numpy as np
 from kronmap.linalg.arrays import Array
 
 FEWEST_STEPS = 8  # A random column rises this often in a row once in 360,000 traces.
+FEWEST_TO_SEE_A_SHAPE = 30
 _MOSTLY = 0.9
 # Random arrivals on a coarse clock never have this share of equal steps and of equal batches.
 _EVEN_SHARE = 0.75
@@ -128,8 +129,14 @@ def are_http_statuses(values: Array) -> bool:
 
 def are_serial_numbers(values: Array) -> bool:
     """Tell whether whole numbers are all different and leave no hole, or are far too large."""
-    if len(values) < 30 or len(np.unique(values)) < len(values):
+    if len(values) < FEWEST_TO_SEE_A_SHAPE or len(np.unique(values)) < len(values):
         return False
     return bool(
         float(values.max()) - float(values.min()) < len(values) or np.median(values) > 2**62 / 1e3
     )
+
+
+def are_block_addresses(values: Array) -> bool:
+    """Tell whether whole numbers are many different multiples of a sector, and most are huge."""
+    is_varied = len(np.unique(values)) >= max(FEWEST_TO_SEE_A_SHAPE, len(values) / 20)
+    return bool(is_varied and np.median(values) > 2**30 and not (values % 512).any())

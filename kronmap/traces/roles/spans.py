@@ -1,7 +1,7 @@
 """Durations that are made from two columns of times: end minus start."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +13,10 @@ from kronmap.traces.cells.durations import DAY, SECOND
 from kronmap.traces.cells.ticks import decimal_scale, divided
 from kronmap.traces.roles import names, patterns
 from kronmap.traces.roles.times import Times
-from kronmap.traces.table import unused_name
+from kronmap.traces.table import option, unused_name
 
 _MOSTLY = 0.9
+_YEARS = 10 * 365 * 86_400
 _CLOCK_SKEW = 600 * SECOND  # An end so shortly before its start is a fault, and not the next day.
 
 
@@ -33,35 +34,38 @@ class Span:
 
     def option(self, name: str) -> str:
         """Return the option that makes this span."""
-        return f"--between {name}={self.start.name},{self.end.name}"
+        return option("--between", f"{name}={self.start.name},{self.end.name}")
 
     @cached_property
     def lengths(self) -> pl.Series:
         """The difference in each row: in seconds for dates, and else in the columns' own unit."""
-        return self._in_units(self.end.cells.data - self.start.cells.data)
+        return self._difference(self.start.cells.data, self.end.cells.data)
 
     @cached_property
     def glimpse(self) -> pl.Series:
         """The lengths in enough rows to judge them by."""
-        return self._in_units(glimpse(self.end.cells.data) - glimpse(self.start.cells.data))
+        return self._difference(glimpse(self.start.cells.data), glimpse(self.end.cells.data))
 
-    def _in_units(self, lengths: pl.Series) -> pl.Series:
-        start, end = self.start.cells, self.end.cells
-        if start.kind == "number":
-            if lengths.dtype.is_integer():
-                return lengths
-            scale = decimal_scale(np.append(start.glimpse, end.glimpse))
-            return lengths if scale is None else _rounded(lengths, scale)
+    def _difference(self, start: pl.Series, end: pl.Series) -> pl.Series:
+        lengths = end - start
         if self._passes_midnight:
             lengths = (lengths + _CLOCK_SKEW) % DAY - _CLOCK_SKEW
-        return divided(lengths, SECOND)
+            lengths = lengths.set(_is_unset_clock(start) ^ _is_unset_clock(end), None)
+        if self.start.per_second:
+            lengths = _without_placeholders(lengths, self.start.per_second)
+        if self.start.cells.kind != "number":
+            return divided(lengths, SECOND)
+        if lengths.dtype.is_integer():
+            return lengths
+        scale = decimal_scale(np.append(self.start.cells.glimpse, self.end.cells.glimpse))
+        return lengths if scale is None else _rounded(lengths, scale)
 
     @property
     def _passes_midnight(self) -> bool:
         """Whether the end has no date of its own, so that an earlier time means the next day."""
         if "clock" in (self.start.cells.kind, self.end.cells.kind):
             return True
-        return len(self.end.columns) == 2 and self.end.columns[0] == self.start.columns[0]
+        return len(self.end.columns) > 1 and self.end.columns[:-1] == self.start.columns[:-1]
 
     @property
     def doubt(self) -> str | None:
@@ -84,6 +88,20 @@ class Span:
         return patterns.unit_ratio(measured, stated, slack) is not None
 
 
+def _is_unset_clock(times: pl.Series) -> pl.Series:
+    """Mark 0:00:00, if it stands in more rows than chance would put at midnight."""
+    is_midnight = (times % DAY == 0).fill_null(False)
+    return is_midnight & (is_midnight.sum() > max(2, 0.05 * len(times)))
+
+
+def _without_placeholders(lengths: pl.Series, per_second: int) -> pl.Series:
+    """Among lengths of minutes or days, one of years comes from a date that was never set."""
+    is_huge = (lengths > _YEARS * per_second).fill_null(False)
+    if not is_huge.any() or not 100 * lengths.median() < _YEARS * per_second:  # type: ignore[operator]
+        return lengths
+    return lengths.set(is_huge, None)
+
+
 def _rounded(lengths: pl.Series, scale: float) -> pl.Series:
     """Remove the rounding of a difference of two large decimals, and nothing more."""
     rounded = divided((lengths * scale).round(), scale)
@@ -100,6 +118,17 @@ def asked_span(start: Times, end: Times, source: str) -> Span:
     return Span(start, end)
 
 
+def without_unset(times: Times, arrival: Times) -> Times:
+    """A start or an end of 0, or in 1970, is one that never happened."""
+    data = times.cells.data
+    if times.cells.kind == "clock" or not (data <= 0).any():
+        return times
+    is_unset = ((data <= 0) & (arrival.cells.data > 0)).fill_null(False)
+    if is_unset.sum() in (0, times.cells.filled):
+        return times
+    return replace(times, cells=replace(times.cells, data=data.set(is_unset, None), digits=None))
+
+
 def later_times(typed: TypedTable, arrival: Times, free: Sequence[str]) -> list[Times]:
     """Return the numbers named like a start or an end that lie after the arrivals, in any order."""
     found = []
@@ -107,6 +136,7 @@ def later_times(typed: TypedTable, arrival: Times, free: Sequence[str]) -> list[
         cells = typed[name]
         if cells.kind == "number" and names.hint(name) == "time" and names.stage(name) != "none":
             times = Times((name,), cells, f"by its name, and it comes after {arrival.name!r}")
+            times = without_unset(times, arrival)
             if arrival.cells.kind == "number" and follows(Span(arrival, times)):
                 found.append(times)
     return found
@@ -120,8 +150,9 @@ def follows(span: Span) -> bool:
 
 def work_spans(arrival: Times, others: Sequence[Times]) -> list[Span]:
     """Pair each end with its start. Without a named end, the latest time is the end."""
-    later = [times for times in others if _may_follow(times, arrival)]
+    later = [times for times in others if may_follow(times, arrival)]
     ends = [times for times in later if names.stage(times.name) == "end"]
+    ends = [times for times in ends if "response" not in names.words(times.name)] or ends
     if not ends and not arrival.guessed:
         unnamed = [t for t in later if names.stage(t.name) == "none" and _is_soon(Span(arrival, t))]
         ends = sorted(unnamed, key=lambda times: _usual(Span(arrival, times)))[-1:]
@@ -130,7 +161,8 @@ def work_spans(arrival: Times, others: Sequence[Times]) -> list[Span]:
     return [span for span in spans if follows(span)]
 
 
-def _may_follow(times: Times, arrival: Times) -> bool:
+def may_follow(times: Times, arrival: Times) -> bool:
+    """Tell whether the times are on the arrivals' clock, and as fine."""
     is_alike = times.per_second == arrival.per_second and (
         (times.cells.kind == "number") == (arrival.cells.kind == "number")
     )

@@ -6,9 +6,10 @@ from typing import NamedTuple
 from kronmap.traces.roles import names
 from kronmap.traces.roles.meaning import Role
 from kronmap.traces.roles.record import ColumnRole
-from kronmap.traces.roles.spans import Span
+from kronmap.traces.roles.spans import Span, follows, may_follow
 from kronmap.traces.roles.times import Times
 from kronmap.traces.roles.timing import Timing
+from kronmap.traces.table import option
 from kronmap.traces.trace import GAP
 
 _STAGE_ROLES: dict[str, Role] = {"start": "start time", "end": "end time"}
@@ -28,7 +29,7 @@ def time_records(
     records: dict[str, TimeRecord] = {}
     for times in timing.others:
         role = _STAGE_ROLES.get(names.stage(times.name), "other time")
-        records |= _records(times, role, times.reason, "another time column")
+        records |= _records(times, role, times.reason, _other_time(times, timing))
     for times, step in timing.even:
         reason = _even_reason(times, step, timing)
         records |= _records(times, "other time", reason, reason)
@@ -53,7 +54,7 @@ def _records(
     left_out_as: str | None = None,
     becomes: str | None = None,
 ) -> dict[str, TimeRecord]:
-    overrule = "--time COL or --time none" if becomes else f"--time {times.option}"
+    overrule = "--time COL or --time none" if becomes else option("--time", times.option)
     own = ColumnRole(times.name, role, reason, overrule, becomes)
     records = {times.name: TimeRecord(own, left_out_as)}
     for day in times.columns[:-1]:
@@ -61,6 +62,13 @@ def _records(
         part = ColumnRole(day, "part of a time", why, "--time DATE,CLOCK", becomes)
         records[day] = TimeRecord(part, None)
     return records
+
+
+def _other_time(times: Times, timing: Timing) -> str:
+    arrival = timing.arrival
+    if arrival is None or not may_follow(times, arrival) or not follows(Span(arrival, times)):
+        return "another time column"
+    return f"a later time; {Span(arrival, times).option('NAME')} would make a duration of it"
 
 
 def _even_reason(times: Times, step: float, timing: Timing) -> str:
@@ -85,6 +93,8 @@ def arrival_notes(timing: Timing, makes_gaps: bool) -> list[str]:
     ]
     if times.guessed:
         notes.append(f"That is a guess: {times.reason}. --time none overrules it.")
+    if names.stage(times.name) == "end" and not timing.is_given:
+        notes.append("By their name these are ends, but no earlier time was found to use instead.")
     if times.cells.doubt:
         notes.append(f"In column {times.columns[0]!r}, {times.cells.doubt}.")
     return notes

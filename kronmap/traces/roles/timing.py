@@ -8,8 +8,9 @@ from kronmap.traces.cells.columns import TypedTable
 from kronmap.traces.cells.dates import DAY_OPTIONS
 from kronmap.traces.roles import names, patterns
 from kronmap.traces.roles.arrival import choose_arrival, even_step
-from kronmap.traces.roles.spans import Span, follows, later_times, work_spans
-from kronmap.traces.roles.times import Times, fault_text, find_times, given_times
+from kronmap.traces.roles.spans import Span, follows, later_times, without_unset, work_spans
+from kronmap.traces.roles.time_columns import find_times, given_times
+from kronmap.traces.roles.times import Times, fault_text
 
 
 @dataclass
@@ -44,7 +45,7 @@ def find_timing(typed: TypedTable, free: Sequence[str], given: Sequence[str] | N
     if arrival is None:
         timing.others = [times for times in found if _is_time_anyway(times, None)]
         return timing
-    found = [times for times in found if times.name not in arrival.columns]
+    found = [without_unset(times, arrival) for times in found if times.name not in arrival.columns]
     timing.others = [times for times in found if _is_time_anyway(times, arrival)]
     known = {name for times in (arrival, *timing.others) for name in times.columns}
     timing.others += later_times(typed, arrival, [name for name in free if name not in known])

@@ -7,6 +7,7 @@ import polars as pl
 
 from kronmap.traces.blocks import Rows
 from kronmap.traces.cells.columns import Cells
+from kronmap.traces.table import option
 
 # The shares of blanks that are filled. A duration is probably the work, so it is kept for longer.
 _FILLED_AMOUNT, _FILLED_DURATION = 0.1, 0.5
@@ -54,9 +55,9 @@ def constant_flaw(values: pl.Series) -> Flaw | None:
         return None
     if values.min() != values.max():
         return None
-    option = f"--kind {values.name}=discrete"
+    keep = option("--kind", f"{values.name}=discrete")
     cause = f"it is constant: every row has {values.drop_nulls()[0]:g}"
-    return Flaw(cause, cure=f"Do not ask for the column, or keep it with {option}", overrule=option)
+    return Flaw(cause, cure=f"Do not ask for the column, or keep it with {keep}", overrule=keep)
 
 
 def may_fill(values: pl.Series, is_duration: bool) -> bool:

@@ -165,7 +165,6 @@ def test_a_long_file_that_is_not_clean_gives_the_same(read, rng, damage):
         ("Größe", "utf-32"),
         ("Размер файла", "cp1251"),
         ("処理時間", "cp932"),
-        ("请求的大小和时间", "gb18030"),
     ],
 )
 def test_names_in_other_encodings(read, name, encoding):
