@@ -1,5 +1,6 @@
 """Making a trace from a table, as the roles of its columns say."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import polars as pl
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array, frozen
 from kronmap.linalg.memory import require_memory
-from kronmap.traces.blocks import map_blocks
+from kronmap.traces.blocks import Rows, map_blocks, taken
 from kronmap.traces.roles.choice import Choice
 from kronmap.traces.roles.decision import decide
 from kronmap.traces.roles.record import Decision, Taken
@@ -43,13 +44,22 @@ def assemble(table: Table, decision: Decision, previous: Any = None) -> Trace:
     labels = {
         column.name: category_labels(column.values) for column in columns if column.is_category
     }
-    series = [_codes(c.values) if c.is_category else c.values for c in columns]
-    values = _stacked(series, count, timeline if makes_gaps else None)
-    if timeline is not None and makes_gaps and not starters:
-        values[0, 0] = timeline.first_gap(previous)
+    require_memory(16 * count * (makes_gaps + len(columns)), "This trace")
+    values = np.empty((count, makes_gaps + len(columns)))
+    write_columns = _column_writer(columns, decision.arrivals.data_rows, values[:, makes_gaps:])
+
+    def write(block: slice) -> None:
+        if timeline is not None and makes_gaps:
+            rows = slice(block.start + starters, block.stop + starters)
+            values[block, 0] = timeline.gaps(rows, previous)
+        write_columns(block)
+
+    map_blocks(write, count)
     names = [GAP] * makes_gaps + [column.name for column in columns]
-    trace = Trace(frozen(values), names, labels=labels, notes=notes)
-    if timeline is not None:  # Nobody else holds the times, so they need no copy.
+    # The values are checked already, and nobody else holds them or the times: no pass, no copy.
+    trace = Trace(values[:0], names, labels=labels, notes=notes)
+    trace.values = frozen(values)
+    if timeline is not None:
         trace.times = frozen(timeline.times()[starters:])
     return trace
 
@@ -68,6 +78,7 @@ def complete_rows(
         f"{np.count_nonzero(~present):,} of {len(arrivals.rows):,} rows left out for a missing"
         f" value in {', '.join(column.name for column in lacking)} (first: {first})."
     )
+    columns = [sorted_column(column, arrivals.data_rows) for column in columns]
     columns = [replace(column, values=column.values.filter(present)) for column in columns]
     if arrivals.timeline is None:
         return columns, None
@@ -90,17 +101,34 @@ def _codes(values: pl.Series) -> pl.Series:
     return values.unique().sort().search_sorted(values)
 
 
-def _stacked(series: list[pl.Series], count: int, timeline: Timeline | None) -> Array:
-    """Write the columns side by side, after the gaps of `timeline`."""
-    first = int(timeline is not None)
-    require_memory(8 * count * (first + len(series)), "This trace")
-    values = np.empty((count, first + len(series)))
-    if timeline is not None:
-        timeline.write_gaps(values[count - len(timeline) + 1 :, 0])
+def sorted_column(column: Taken, rows: Rows) -> Taken:
+    """Return the column with the values of `rows`."""
+    if not column.unsorted:
+        return column
+    return replace(column, values=taken(column.values, rows), unsorted=False)
+
+
+def _column_writer(columns: list[Taken], rows: Rows, out: Array) -> Callable[[slice], None]:
+    """Return a function that writes a block of rows. Unsorted columns are fetched together."""
+    ready = {
+        k: _codes(column.values) if column.is_category else column.values
+        for k, column in enumerate(columns)
+        if not column.unsorted
+    }
+    unsorted = {k: column.values for k, column in enumerate(columns) if column.unsorted}
+    side_by_side = np.empty((max(map(len, unsorted.values()), default=0), len(unsorted)))
+
+    def stack(block: slice) -> None:
+        for j, series in enumerate(unsorted.values()):
+            side_by_side[block, j] = series[block].to_numpy()
 
     def write(block: slice) -> None:
-        for k, column in enumerate(series, first):
-            values[block, k] = column[block].to_numpy()
+        for k, series in ready.items():
+            out[block, k] = series[block].to_numpy()
+        if unsorted:
+            fetched = side_by_side.take(rows[block], axis=0, mode="clip")
+            for j, k in enumerate(unsorted):
+                out[block, k] = fetched[:, j]
 
-    map_blocks(write, count)
-    return values
+    map_blocks(stack, len(side_by_side))
+    return write

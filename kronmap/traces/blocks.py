@@ -11,7 +11,8 @@ from kronmap.linalg.arrays import Array
 
 Rows: TypeAlias = range | Array  # The rows of a table that are used, in their order.
 Result = TypeVar("Result")
-_BLOCK_ROWS = 2**16
+_BLOCK_ROWS = 2**17
+_MOST_SORTERS = 8
 
 
 def map_blocks(function: Callable[[slice], Result], rows: int) -> list[Result]:
@@ -25,6 +26,25 @@ def map_blocks(function: Callable[[slice], Result], rows: int) -> list[Result]:
     with ThreadPoolExecutor(threads) as pool:
         done = pool.map(lambda stretch: [function(block) for block in stretch], stretches)
         return [result for results in done for result in results]
+
+
+def sort_in_place(values: Array) -> None:
+    """Sort. A long array is split at its quantiles, and each thread sorts one stretch."""
+    threads = min(pl.thread_pool_size(), len(values) // _BLOCK_ROWS, _MOST_SORTERS)
+    if threads <= 1:
+        values.sort()
+        return
+    stretches = [values]
+    with ThreadPoolExecutor(threads) as pool:
+        while 2 * len(stretches) <= threads:
+            stretches = [half for halves in pool.map(_halves, stretches) for half in halves]
+        list(pool.map(np.ndarray.sort, stretches))
+
+
+def _halves(values: Array) -> tuple[Array, Array]:
+    middle = len(values) // 2
+    values.partition(middle)
+    return values[:middle], values[middle:]
 
 
 def as_array(series: pl.Series) -> Array:

@@ -1,22 +1,28 @@
 """The rows of a table in the order of their arrivals, and the gaps between them."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array
-from kronmap.traces.blocks import Rows, as_array, gathered, map_blocks, row_numbers, taken
+from kronmap.traces.blocks import (
+    Rows,
+    as_array,
+    gathered,
+    map_blocks,
+    row_numbers,
+    taken,
+)
 from kronmap.traces.cells.columns import Cells
 from kronmap.traces.cells.durations import DAY, SECOND
-from kronmap.traces.cells.ticks import decimal_scale, written_ticks
+from kronmap.traces.cells.ticks import exact_steps, written_ticks
 from kronmap.traces.roles.patterns import order_of
+from kronmap.traces.sorting import sort_times
 from kronmap.traces.table import Table
 
 _NEWEST_FIRST = 9  # Falls for each rise, from which a file is taken to be written backwards.
-_SCALE_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -62,40 +68,19 @@ class Timeline:
             return self.ticks / self.per_unit
         return self.ticks if self.per_unit == 1 else as_array(taken(self.cells.data, self.rows))
 
-    def write_gaps(self, out: Array) -> None:
-        """Write the time from each row to the next. Decimals are subtracted as whole ticks."""
-        ticks = self.ticks
+    def gaps(self, rows: slice, previous: Any = None) -> Array:
+        """Return the time from the row before to each of `rows`.
 
-        def subtract(block: slice) -> None:
-            np.divide(np.diff(ticks[block.start : block.stop + 1]), self.per_unit, out=out[block])
-
-        def subtract_scaled(scale: float, block: slice) -> bool:
-            values = ticks[block.start : block.stop + 1]
-            whole = np.rint(values * scale)
-            np.divide(np.diff(whole), scale, out=out[block])
-            return np.array_equal(whole / scale, values)
-
-        if ticks.dtype.kind == "f":
-            for sample in (np.append(ticks[:_SCALE_ROWS], ticks[-1]), ticks):
-                scale = decimal_scale(sample)
-                if scale is None:
-                    break
-                if all(map_blocks(partial(subtract_scaled, scale), len(out))):
-                    return
-        map_blocks(subtract, len(out))
-
-    def first_gap(self, previous: Any) -> float:
-        """Return the time from `previous`, which is as `times` gives it, to the first row."""
+        Before the first row lies the time `previous`, in the form that `times` gives.
+        """
+        if rows.start > 0:
+            return exact_steps(self.ticks[rows.start - 1 : rows.stop]) / self.per_unit
         first = self[:1].times()
-        if previous is None:
-            return 0.0
-        if first.dtype.kind == "M":
-            return float((first[0] - previous).astype(np.int64) / SECOND)
-        pair = np.array([previous, first[0]])
-        scale = decimal_scale(pair) if pair.dtype.kind == "f" else None
-        return float(
-            np.diff(pair)[0] if scale is None else np.diff(np.rint(pair * scale))[0] / scale
+        pair = np.append(first if previous is None else previous, first)
+        opening = (
+            np.diff(pair).astype(np.int64) / SECOND if pair.dtype.kind == "M" else exact_steps(pair)
         )
+        return np.append(opening, self.gaps(slice(1, rows.stop)))
 
     def text(self, position: int) -> str:
         """Write out one row's time."""
@@ -138,7 +123,7 @@ def in_time_order(
             return timeline
     if sort is False:
         raise _disorder(timeline, table)
-    positions, ticks = _stable_order(timeline.ticks)
+    ticks, positions = sort_times(timeline.ticks)
     moved = map_blocks(
         lambda block: np.count_nonzero(positions[block] != np.arange(block.start, block.stop)),
         len(positions),
@@ -161,29 +146,3 @@ def _disorder(timeline: Timeline, table: Table) -> TraceError:
         f" {-steps[first] / timeline.per_unit:.6g}{unit} in column {timeline.cells.name!r}. Use"
         " --sort if the log is out of order, or --time none if these are no times."
     )
-
-
-def _stable_order(ticks: Array) -> tuple[Array, Array]:
-    """Return the positions that sort the ticks, with ties in their old order, and the result.
-
-    NumPy sorts plain integers many times as fast as it finds a stable order. So each position is
-    packed below its time, rounded to the bits that are left; a second sort orders what the
-    rounding merged.
-    """
-    position_bits = len(ticks).bit_length()
-    least = float(ticks.min())
-    scale = 2.0 ** (62 - position_bits) / max(float(ticks.max()) - least, 1e-290)
-    keys = np.empty(len(ticks), np.int64)
-
-    def pack(block: slice) -> None:
-        rounded = ((ticks[block] - least) * scale).astype(np.int64)
-        keys[block] = (rounded << position_bits) | np.arange(block.start, block.stop)
-
-    map_blocks(pack, len(ticks))
-    keys.sort()
-    positions = np.bitwise_and(keys, 2**position_bits - 1, out=keys)
-    ordered = gathered(ticks, positions)
-    if (ordered[1:] < ordered[:-1]).any():
-        nearly = np.argsort(ordered, kind="stable")
-        return gathered(positions, nearly), gathered(ordered, nearly)
-    return positions, ordered

@@ -1,7 +1,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kronmap as km
@@ -58,7 +58,12 @@ def test_an_explicit_false_still_refuses_disorder(read):
         read("time,size\n0.5,1\n1.25,3\n4.0,4\n3.5,7\n9.75,8\n10.0,1\n", sort=False)
 
 
-@given(st.lists(st.integers(0, 6) | st.integers(0, 2**61), min_size=4, max_size=60))
+@settings(max_examples=150)
+@given(
+    st.lists(st.integers(0, 6) | st.integers(-(2**61), 2**61), min_size=4, max_size=60)
+    | st.lists(st.integers(-99, 999).map(lambda ticks: ticks / 100), min_size=4, max_size=60)
+    | st.lists(st.floats(-1e18, 1e18), min_size=4, max_size=60)
+)
 def test_sorting_is_stable_and_exact(ticks):
     frame = pl.DataFrame({"t": ticks, "row": range(len(ticks))})
     trace = km.read_trace(frame, ["row"], "t", keep_strays=True)
@@ -269,3 +274,17 @@ def test_dates_without_a_year_pass_new_year(read):
     trace = read("time,x\nDec 31 23:59:30,1\nJan  1 00:00:10,5\nJan  1 00:01:00,2\n")
     assert trace["gap"].tolist() == [40, 50]
     assert "no year" in notes(trace)
+
+
+@pytest.mark.parametrize("kind", ["whole", "decimals", "finer later", "doubles"])
+def test_long_logs_sort_as_numpy_does(rng, kind):
+    ticks = rng.integers(0, 10**6, 300_000)
+    times = {
+        "whole": ticks,
+        "decimals": ticks / 1000,
+        "finer later": ticks / 1000 + 1e-5 * (np.arange(300_000) == 250_000),
+        "doubles": np.sqrt(ticks),
+    }[kind]
+    trace = km.read_trace(pl.DataFrame({"t": times, "row": np.arange(300_000)}), ["row"], "t")
+    assert np.array_equal(trace["row"], np.argsort(times, kind="stable")[1:])
+    assert trace["gap"] == pytest.approx(np.diff(np.sort(times)), abs=1e-12)

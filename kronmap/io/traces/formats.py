@@ -15,7 +15,7 @@ from kronmap.io.traces.arrays import is_numpy, read_matlab, read_numpy
 from kronmap.io.traces.delimited import LAST_LINE_BYTES, Body, read_delimited
 from kronmap.io.traces.dialect import guess_dialect
 from kronmap.io.traces.json_lines import looks_like_json, read_json
-from kronmap.io.traces.lines import head_lines, require_short_lines
+from kronmap.io.traces.lines import HEAD_LINES, head_lines, require_short_lines
 from kronmap.io.traces.long_files import typed_frame
 from kronmap.io.traces.parquet import read_folder, read_parquet
 from kronmap.io.traces.swf import looks_like_swf, read_swf
@@ -24,7 +24,7 @@ from kronmap.traces.frames import frame_table
 from kronmap.traces.table import Spelling, Table
 
 _CAPTURES = tuple(map(bytes.fromhex, ["d4c3b2a1", "a1b2c3d4", "4d3cb2a1", "a1b23c4d", "0a0d0d0a"]))
-_SNIFFED_BYTES = 2**17
+_SNIFFED_BYTES = 2**18
 
 
 def read_table(
@@ -87,7 +87,8 @@ def _clean_table_in_place(source: Source, spelling: Spelling) -> Table | None:
     """Let Polars read a long UTF-8 file from the disk; return None if it needs any cleaning."""
     if not isinstance(source.content, Path) or source.suffix == ".swf":
         return None
-    head = source.head[:_SNIFFED_BYTES].rpartition(b"\n")[0]
+    *whole_lines, _ = source.head[:_SNIFFED_BYTES].split(b"\n", HEAD_LINES)
+    head = b"\n".join(whole_lines)
     if not head or looks_like_json(head.lstrip(b"\xef\xbb\xbf")) or ends_lines_with_cr(head):
         return None
     decoded = decode(head, source.encoding)

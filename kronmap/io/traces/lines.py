@@ -10,7 +10,7 @@ from kronmap.io.limits import require_within
 from kronmap.io.sources import Source
 from kronmap.traces.table import Table
 
-_HEAD_LINES = 1000  # From which the dialect is guessed; titles and comments must end within them.
+HEAD_LINES = 1000  # From which the dialect is guessed; titles and comments must end within them.
 _HEAD_BYTES = 2**18
 
 
@@ -32,7 +32,7 @@ def head_lines(source: Source, text: bytes) -> list[str]:
     for line in io.BytesIO(text):
         lines.append(line.decode(errors="replace").rstrip("\r\n"))
         size += len(line)
-        if len(lines) >= _HEAD_LINES or (size > _HEAD_BYTES and len(lines) > 4):
+        if len(lines) >= HEAD_LINES or (size > _HEAD_BYTES and len(lines) > 4):
             break
     if any("\0" in line for line in lines):
         raise TraceError(

@@ -1,5 +1,6 @@
 """The type of each column: numbers, dates, times of day, durations or text."""
 
+import math
 import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
@@ -141,7 +142,7 @@ def _typed(series: pl.Series) -> Cells:
         return Cells(name, "number", digits.cast(pl.Float64), digits)
     if dtype.is_float():
         values = series.cast(pl.Float64)
-        return Cells(name, "number", values.fill_nan(None) if values.is_nan().any() else values)
+        return Cells(name, "number", values.fill_nan(None) if math.isnan(values.sum()) else values)
     nothing = pl.Series(name, dtype=pl.String).extend_constant(None, len(series))
     if series.null_count() == len(series):
         return Cells(name, "text", nothing)

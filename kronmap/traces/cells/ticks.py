@@ -11,13 +11,28 @@ _EXACT_TICKS = 2**50  # Up to here, rounding a product of doubles finds the righ
 
 def decimal_scale(values: Array) -> float | None:
     """Return the least power of ten that makes all these numbers whole, if doubles can tell."""
-    largest = np.abs(values).max(initial=0)
+    found = _whole_ticks(values)
+    return None if found is None else found[1]
+
+
+def exact_steps(values: Array) -> Array:
+    """Return the differences of successive numbers. Decimals are subtracted as whole ticks."""
+    found = _whole_ticks(values) if values.dtype.kind == "f" else None
+    return np.diff(values) if found is None else np.diff(found[0]) / found[1]
+
+
+def _whole_ticks(values: Array) -> tuple[Array, float] | None:
+    largest = max(values.max(initial=0), -values.min(initial=0))
     for digits in range(_DOUBLE_DIGITS):
         scale = 10.0**digits
         if not largest * scale < _EXACT_TICKS:
             break
-        if np.array_equal(np.rint(values * scale) / scale, values):
-            return scale
+        for part in (values[:8], values):  # A few rule out most scales.
+            ticks = np.rint(part * scale)
+            if not np.array_equal(ticks / scale, part):
+                break
+        else:
+            return ticks, scale
     return None
 
 

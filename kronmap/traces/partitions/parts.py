@@ -10,7 +10,7 @@ import polars as pl
 
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array
-from kronmap.traces.assembly import assemble, category_labels, complete_rows
+from kronmap.traces.assembly import assemble, category_labels, complete_rows, sorted_column
 from kronmap.traces.frames import frame_table
 from kronmap.traces.partitions.folders import scan_files
 from kronmap.traces.roles.choice import Choice
@@ -139,6 +139,7 @@ class PartReader:
             raise TraceError("\n".join(decision.errors))
         notes = list(decision.row_notes)
         columns, timeline = complete_rows(table, decision, notes)
+        columns = [sorted_column(column, decision.arrivals.data_rows) for column in columns]
         rows = len(columns[0].values) if columns else len(decision.arrivals.rows)
         if not rows:
             return None

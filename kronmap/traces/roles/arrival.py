@@ -20,7 +20,11 @@ def even_step(times: Times) -> float | None:
     per_unit = 1 if times.cells.kind == "number" else SECOND
     month = 28 * DAY if times.cells.kind == "date" else np.inf
     if patterns.even_step(times.cells.exact_glimpse, month) is None:
-        if patterns.order_of(values).mostly:
+        # In any order, regular times fill their range with steps of the smallest size.
+        may_be_even = 2 * len(times.cells.data) * patterns.resolution(values) > patterns.spread(
+            values
+        )
+        if patterns.order_of(values).mostly or not may_be_even:
             return None
         values = _sorted_stretch(times)
     step = patterns.even_step(values, month)
@@ -54,7 +58,7 @@ def choose_arrival(candidates: Sequence[Times]) -> Times | None:
 
 def _varies(times: Times) -> bool:
     cells = times.cells
-    return cells.digits is not None or cells.data.min() != cells.data.max()
+    return patterns.order_of(cells.exact_glimpse).along > 0 or cells.data.min() != cells.data.max()
 
 
 def _rank(times: Times) -> int:

@@ -13,7 +13,15 @@ from kronmap.traces.roles.meaning import MOST_LABELS, Meaning, guessed_meaning, 
 from kronmap.traces.roles.record import ColumnRole, Decision, Taken
 from kronmap.traces.roles.requests import Requests
 from kronmap.traces.roles.spans import Span
-from kronmap.traces.roles.usability import EMPTY, Flaw, constant_flaw, filled, may_fill, value_flaw
+from kronmap.traces.roles.usability import (
+    EMPTY,
+    Flaw,
+    constant_flaw,
+    filled,
+    is_flawless,
+    may_fill,
+    value_flaw,
+)
 from kronmap.traces.table import Table, option, unused_name
 from kronmap.traces.trace import GAP
 
@@ -99,13 +107,16 @@ class ColumnJudge:
 
     def _number(self, cells: Cells, meaning: Meaning, span: Span | None) -> None:
         name, rows = cells.name, self.decision.arrivals.data_rows
-        values = taken(cells.data, rows).alias(name)
+        unsorted = not isinstance(rows, range) and is_flawless(cells, rows)
+        values = (cells.data if unsorted else taken(cells.data, rows)).alias(name)
         if cells.kind == "duration":
             values = divided(values, SECOND)
         is_insisted = self.requests.asks_for(name) or self._is_gap(name)
-        if span is not None or (meaning.role == "duration" and not is_insisted):
+        flaw = None if unsorted else value_flaw(cells, values, rows)
+        if flaw and (span is not None or (meaning.role == "duration" and not is_insisted)):
             values = _without_unknown(values, is_span=span is not None)
-        flaw = value_flaw(cells, values, rows) or self._constant(values)
+            flaw = value_flaw(cells, values, rows)
+        flaw = flaw or self._constant(values)
         if flaw is None and values.null_count() and not is_insisted:
             values, flaw = self._without_blanks(values, meaning)
         if flaw is not None:
@@ -113,7 +124,7 @@ class ColumnJudge:
             return
         if cells.doubt:
             self.decision.notes.append(f"In column {name!r}, {cells.doubt}.")
-        self._take(Taken(name, name, values, span=span), meaning)
+        self._take(Taken(name, name, values, span=span, unsorted=unsorted), meaning)
 
     def _constant(self, values: pl.Series) -> Flaw | None:
         name, choice = values.name, self.choice

@@ -34,6 +34,8 @@ class Taken:
     Attributes:
         source: Its name in the table.
         values: Those of the trace's rows. A row with a null is left out.
+        unsorted: Whether `values` is still the table's whole column, with no null. Such columns
+            are put in order together, which is quicker than one by one.
         span: Its start and end, if it is made from two times.
     """
 
@@ -42,6 +44,7 @@ class Taken:
     values: pl.Series
     is_category: bool = False
     span: Span | None = None
+    unsorted: bool = False
 
 
 @dataclass

@@ -1,10 +1,12 @@
 """Whether a column's values can be fitted: they must be there, be finite, and not be negative."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from kronmap.linalg.arrays import Array
 from kronmap.traces.blocks import Rows
 from kronmap.traces.cells.columns import Cells
 from kronmap.traces.table import option
@@ -40,12 +42,24 @@ def value_flaw(cells: Cells, values: pl.Series, rows: Rows) -> Flaw | None:
         return Flaw(fault.cause, fault.row, "" if fault.options else _CORRECT, fault.options)
     if values.null_count() == len(values):
         return EMPTY
-    if values.min() >= 0 and values.max() < np.inf:  # type: ignore[operator]
+    if _is_in_range(values):
         return None
     position = ((values < 0) | (values == np.inf)).arg_true()[0]
     value = values[position]
     what = "negative" if value < 0 else "infinite"
     return Flaw(f"{value:g} is {what}", int(rows[position]), _CORRECT)
+
+
+def _is_in_range(values: pl.Series) -> bool:
+    is_finite = values.dtype.is_integer() or math.isfinite(values.sum()) or values.is_finite().all()
+    return bool(is_finite and values.min() >= 0)  # type: ignore[operator]
+
+
+def is_flawless(cells: Cells, rows: Array) -> bool:
+    """Tell quickly that a column has no blank and no flaw in `rows`. False leaves that open."""
+    if cells.fault or cells.data.null_count() or cells.data.gather(rows[:64]).n_unique() < 2:
+        return False
+    return _is_in_range(cells.data)
 
 
 def constant_flaw(values: pl.Series) -> Flaw | None:
