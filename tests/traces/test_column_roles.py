@@ -154,3 +154,19 @@ def test_a_pandas_index_holds_the_times(kind):
 def test_what_a_filter_leaves_of_row_numbers_is_no_time(rng):
     whole = pytest.importorskip("pandas").DataFrame({"x": rng.random(99)})
     assert km.read_trace(whole[whole["x"] > 0.5]).names == ("x",)
+
+
+def test_one_columns_decimal_mark_settles_the_others(read):
+    rows = [(1, "57,051", "1.5"), (4, "40,514", "2.25"), (5, "99,663", "7.5"), (9, "1,200", "3")]
+    english = pl.DataFrame(rows, ["time", "size", "cost"], orient="row")
+    german = english.with_columns(pl.col("size", "cost").str.replace_many({",": ".", ".": ","}))
+    for frame in (english, german):
+        assert km.read_trace(frame)["size"].tolist() == [40_514, 99_663, 1_200]
+        assert read(frame.write_csv(separator="\t"))["size"].tolist() == [40_514, 99_663, 1_200]
+
+
+@pytest.mark.parametrize("line", ["Total,123456", "inf,7", ",$"])
+def test_a_row_without_a_time_spoils_no_column(read, frame, line):
+    trace = read(frame.write_csv() + line + "\n")
+    assert np.array_equal(trace.values, read(frame.write_csv()).values)
+    assert "line 202" in notes(trace)

@@ -11,7 +11,7 @@ from kronmap.io.sources import Source
 from kronmap.traces.cells.columns import MISSING
 from kronmap.traces.cells.dates import CLOCK, DATE
 from kronmap.traces.cells.durations import is_duration
-from kronmap.traces.cells.numbers import NUMBER
+from kronmap.traces.cells.numbers import NUMBER, shown_mark
 from kronmap.traces.table import Spelling, unique_names
 
 SPACE = " "
@@ -75,8 +75,8 @@ def guess_dialect(source: Source, lines: list[str], spelling: Spelling) -> Diale
     layout = guess_layout(rows)
     header = _header(lines, rows, layout, separator)
     sample = [row for row in rows[layout.first :] if len(row) == layout.width]
-    if spelling.decimal is None and separator == ";" and _has_decimal_commas(sample):
-        spelling = replace(spelling, decimal=",")
+    if spelling.decimal is None:
+        spelling = replace(spelling, decimal=shown_mark(cell for row in sample for cell in row))
     return Dialect(
         separator,
         layout.first,
@@ -124,13 +124,6 @@ def _layout_notes(rows: list[list[str]], layout: Layout, header: list[str]) -> l
     if not header and rows[layout.first :][:1] == [numbering]:
         notes.append(f"Line {layout.first + 1} could be a header, but was read as data.")
     return notes
-
-
-def _has_decimal_commas(rows: Sequence[Sequence[str]]) -> bool:
-    cells = [cell for row in rows for cell in row]
-    commas = any(re.fullmatch(r"[\d.]+,(\d\d?|\d{4,})|0,\d+", cell) for cell in cells)
-    points = any(re.fullmatch(r"[\d,]+\.(\d\d?|\d{4,})|0\.\d+", cell) for cell in cells)
-    return commas and not points
 
 
 def is_value(cell: str) -> bool:

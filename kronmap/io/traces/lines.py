@@ -34,11 +34,12 @@ def head_lines(source: Source, text: bytes) -> list[str]:
         size += len(line)
         if len(lines) >= HEAD_LINES or (size > _HEAD_BYTES and len(lines) > 4):
             break
-    if any("\0" in line for line in lines):
-        raise TraceError(
-            f"{source.name} is not text, nor any other format that kronmap reads. If it is text,"
-            " give its encoding with --encoding."
-        )
+    for number, found in enumerate(lines, 1):
+        if "\0" in found:
+            raise TraceError(
+                f"{source.name} is not text (line {number} has a NUL byte), nor any other format"
+                " that kronmap reads. If it is text, remove that byte, or give --encoding."
+            )
     return lines
 
 

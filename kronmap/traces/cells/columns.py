@@ -1,5 +1,6 @@
 """The type of each column: numbers, dates, times of day, durations or text."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Collection, Sequence
@@ -7,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
+import numpy as np
 import polars as pl
 
 from kronmap.linalg.arrays import Array
@@ -25,19 +27,36 @@ _LONGEST_EXCEL_DURATION = 59 * DAY  # From here on its calendar is a day off.
 _NANOSECOND_DAYS = 106_000  # The days either side of 1970 that 64 bits of nanoseconds hold.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Fault:
-    """Why cells could not be read: the first such row, the cause, and how many there are."""
+    """The cells of a column that could not be read.
 
-    row: int
-    cause: str
-    count: int
-    options: str = ""  # Those that settle it, if the cells can be read in two ways.
+    Attributes:
+        rows: Their rows, or for a fault of the whole column one row that shows it.
+        explain: Gives the cause for a row.
+        options: Those that settle it, if the column can be read in two ways.
+    """
+
+    column: str
+    rows: Array
+    explain: Callable[[int], str]
+    options: str = ""
 
     @classmethod
-    def of(cls, error: numbers.TwoReadingsError, rows: int) -> "Fault":
-        """Return the fault of a whole column that can be read in two ways."""
-        return cls(error.row, str(error), rows, error.options)
+    def of(cls, column: str, error: numbers.TwoReadingsError) -> "Fault":
+        """Return the fault of a column that can be read in two ways."""
+        cause = str(error)
+        return cls(column, np.array([error.row]), lambda _: cause, error.options)
+
+    @property
+    def row(self) -> int:
+        """The first row."""
+        return int(self.rows[0])
+
+    @property
+    def cause(self) -> str:
+        """What is wrong in that row."""
+        return self.explain(self.row)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +128,13 @@ class TypedTable:
         return Cells(name, "text", _without_missing(text))
 
     @cached_property
+    def _decimal(self) -> str | None:
+        """One table has one decimal mark, so a 1,5 in any column settles it for all."""
+        head = self.table.frame.head(_SAMPLE // 10).drop(self.table.plain, strict=False)
+        texts = (series.drop_nulls() for series in head if series.dtype == pl.String)
+        return self.table.spelling.decimal or numbers.shown_mark(itertools.chain(*texts))
+
+    @cached_property
     def _orders(self) -> list[str]:
         texts = (series for series in self.table.frame if series.dtype == pl.String)
         return dates.possible_orders(texts, self.table.spelling)
@@ -116,12 +142,12 @@ class TypedTable:
     def _read(self, series: pl.Series) -> Cells:
         if series.dtype not in (pl.String, pl.Categorical, pl.Enum, pl.Boolean):
             return _typed(series)
-        decimal = "." if series.name in self.table.plain else self.table.spelling.decimal
+        decimal = "." if series.name in self.table.plain else self._decimal
         text = series.cast(pl.String)
         try:
             cells = _plain(text, decimal) or _written(_without_missing(text), decimal, self._orders)
         except numbers.TwoReadingsError as error:
-            return Cells(series.name, "text", text, fault=Fault.of(error, len(text)))
+            return Cells(series.name, "text", text, fault=Fault.of(series.name, error))
         return _excel_durations(replace(cells, written=True))
 
 
@@ -146,7 +172,8 @@ def _typed(series: pl.Series) -> Cells:
     nothing = pl.Series(name, dtype=pl.String).extend_constant(None, len(series))
     if series.null_count() == len(series):
         return Cells(name, "text", nothing)
-    return Cells(name, "text", nothing, fault=Fault(0, f"it has the type {dtype}", len(series)))
+    fault = Fault(name, np.zeros(1, int), lambda _: f"the column has the type {dtype}")
+    return Cells(name, "text", nothing, fault=fault)
 
 
 def _nanoseconds(series: pl.Series) -> pl.Series:
@@ -257,5 +284,8 @@ def _with_fault(cells: Cells, text: pl.Series, what: str) -> Cells:
     failed = (cells.data.is_null() & text.is_not_null()).arg_true()
     if failed.is_empty():
         return cells
-    fault = Fault(failed[0], f"{text[failed[0]][:40]!r} is not {what}", len(failed))
-    return replace(cells, fault=fault)
+
+    def explain(row: int) -> str:
+        return f"{text[row][:40]!r} is not {what}"
+
+    return replace(cells, fault=Fault(cells.name, failed.to_numpy(), explain))

@@ -1,7 +1,7 @@
 """Numbers with decimal commas and thousands separators."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import polars as pl
 
@@ -26,6 +26,19 @@ def may_be_grouped(cells: Sequence[str]) -> bool:
     dotted = [cell for cell in cells if "." in cell]
     pattern = re.compile(r"\d{1,3}|[1-9]\d{0,2}\.\d{3}")
     return 2 < len(dotted) < len(cells) and all(map(pattern.fullmatch, cells))
+
+
+def shown_mark(cells: Iterable[str]) -> str | None:
+    """Return the decimal mark that cells such as 1,5 or 0,125 prove, if no others disagree."""
+    text = "\n".join(cell.strip() for cell in cells if len(cell) < 40)
+    shown = [
+        mark
+        for mark in ".,"
+        if re.search(
+            rf"^([\d{_group_mark(mark)}]+[{mark}](\d\d?|\d{{4,}})|0[{mark}]\d+)$", text, re.M
+        )
+    ]
+    return shown[0] if len(shown) == 1 else None
 
 
 def doubtful_mark(text: pl.Series, mark: str) -> TwoReadingsError:

@@ -13,6 +13,7 @@ from kronmap.traces.roles import names, patterns
 from kronmap.traces.roles.patterns import FEWEST_STEPS, FEWEST_TO_SEE_A_SHAPE
 from kronmap.traces.roles.times import Times
 
+_SERIAL_DAYS = 25_569, 50_000  # From 1 January 1970 to 2036.
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
@@ -83,6 +84,16 @@ def joined(day: Times, clock: Cells) -> Times:
     return Times(
         (*day.columns, clock.name), cells, f"the times of day of the dates in {day.name!r}"
     )
+
+
+def serial_days(cells: Cells) -> Times | None:
+    """Read a date column that a spreadsheet has left as its count of days."""
+    if cells.kind != "number" or not cells.filled or "date" not in names.words(cells.name):
+        return None
+    if not (cells.data.is_between(*_SERIAL_DAYS) & (cells.data % 1 == 0)).all():
+        return None
+    instants = (cells.data.cast(pl.Int64) - _SERIAL_DAYS[0]) * DAY
+    return Times((cells.name,), replace(cells, kind="date", data=instants, digits=None), "")
 
 
 def calendar_columns(free: Sequence[str]) -> list[str]:

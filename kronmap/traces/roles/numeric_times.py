@@ -33,7 +33,7 @@ def digit_dates(typed: TypedTable, name: str, asked: bool) -> Cells | None:
     try:
         found = dates.read_digit_dates(_digits(cells, None), typed.table.spelling)
     except TwoReadingsError as error:
-        fault = Fault.of(error, len(cells.data))
+        fault = Fault.of(name, error)
         raise TraceError(fault_text(typed, replace(cells, fault=fault))) from None
     if found is None or len(found.nanoseconds.drop_nulls()) < 0.99 * cells.filled:
         return None
@@ -60,7 +60,7 @@ def numeric_times(cells: Cells, is_first: bool) -> Times | None:
     """Judge numbers by their size, their name and their order."""
     name, values = cells.name, cells.glimpse
     hint = names.hint(name)
-    if hint in ("identifier", "code", "amount") or not np.isfinite(values).all():
+    if hint in ("identifier", "code", "amount"):
         return None
     order = patterns.order_of(cells.exact_glimpse)
     epoch = dates.epoch_unit(values) if cells.kind == "number" else None

@@ -17,6 +17,7 @@ from kronmap.traces.roles.times import Times, fault_text
 from kronmap.traces.timeline import Timeline, in_time_order, over_midnights
 
 _UNREADABLE_SHARE = 0.01  # More unreadable times than this show a wrong guess, not a damaged line.
+_ROWS_FOR_A_FOOTER = 10  # From here on, one more is taken for a row of totals or the like.
 _COMPARED_ROWS = 2**14
 _NAMED_STRAYS = 5
 
@@ -87,7 +88,8 @@ def _gaps_agree(timeline: Timeline, gaps: Cells, tick: float) -> bool:
 def _by_times(typed: TypedTable, times: Times, choice: Choice) -> Arrivals:
     table, cells = typed.table, times.cells
     notes: list[str] = []
-    if cells.fault and cells.fault.count > _UNREADABLE_SHARE * len(cells.data):
+    tolerated = round(_UNREADABLE_SHARE * len(cells.data)) + (len(cells.data) >= _ROWS_FOR_A_FOOTER)
+    if cells.fault and len(cells.fault.rows) > tolerated:
         raise TraceError(fault_text(typed, cells, "Correct it, or name other times with --time."))
     timeline = Timeline.of(cells)
     if len(timeline) < len(cells.data):
@@ -96,9 +98,6 @@ def _by_times(typed: TypedTable, times: Times, choice: Choice) -> Arrivals:
             f"{len(cells.data) - len(timeline):,} of {len(cells.data):,} rows left out, as they"
             f" have no time in {times.name!r} (first: {table.line(first)})."
         )
-    if timeline.ticks.dtype.kind == "f" and np.isinf(timeline.ticks).any():
-        row = int(timeline.rows[int(np.isinf(timeline.ticks).argmax())])
-        raise TraceError(f"{table.place(row)}: the time in column {times.name!r} is infinite.")
     if cells.kind == "clock" and len(timeline):
         timeline = over_midnights(timeline, notes)
     timeline = in_time_order(timeline, table, choice.sort, notes)

@@ -1,10 +1,11 @@
 """Finding the columns that hold instants, or reading those that the user names."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 from kronmap.errors import TraceError
-from kronmap.traces.cells.columns import TypedTable
+from kronmap.traces.cells.columns import Cells, TypedTable
 from kronmap.traces.roles import names
 from kronmap.traces.roles.clocks import (
     calendar_columns,
@@ -12,6 +13,7 @@ from kronmap.traces.roles.clocks import (
     joined,
     numeric_clock,
     own_day,
+    serial_days,
     times_of_day,
 )
 from kronmap.traces.roles.numeric_times import digit_dates, numeric_times
@@ -25,6 +27,8 @@ def find_times(typed: TypedTable, free: Sequence[str]) -> list[Times]:
     if parts and (calendar := calendar_times(typed, parts)):
         found[calendar.name] = calendar
     days = [times for times in found.values() if times.is_whole_days]
+    if not days and any(typed[name].kind == "clock" for name in free):
+        days = [times for name in free if (times := serial_days(typed[name]))]
     has_stamps = any(t.cells.kind == "date" and not t.is_whole_days for t in found.values())
     for name in free:
         clock = times_of_day(typed[name], has_stamps, bool(days))
@@ -58,10 +62,10 @@ def given_times(typed: TypedTable, columns: Sequence[str]) -> Times:
 def _put_together(typed: TypedTable, columns: Sequence[str]) -> Times | None:
     last = typed[columns[-1]]
     if len(columns) == 1:
-        return Times((last.name,), digit_dates(typed, last.name, asked=True) or last, "")
+        return Times((last.name,), digit_dates(typed, last.name, asked=True) or _finite(last), "")
     if len(columns) >= 3 and list(columns) == calendar_columns(columns):
         return calendar_times(typed, columns)
-    day = _put_together(typed, columns[:-1])
+    day = serial_days(typed[columns[0]]) or _put_together(typed, columns[:-1])
     clock = numeric_clock(last) or last
     if day is None or day.cells.kind != "date" or clock.kind not in ("clock", "duration"):
         return None
@@ -69,7 +73,7 @@ def _put_together(typed: TypedTable, columns: Sequence[str]) -> Times | None:
 
 
 def _alone(typed: TypedTable, name: str) -> Times | None:
-    cells = digit_dates(typed, name, asked=False) or typed[name]
+    cells = digit_dates(typed, name, asked=False) or _finite(typed[name])
     if not cells.filled:
         return None
     if cells.kind == "date":
@@ -78,3 +82,11 @@ def _alone(typed: TypedTable, name: str) -> Times | None:
     if cells.kind in ("number", "duration"):
         return numeric_times(cells, is_first=name == typed.names[0])
     return None
+
+
+def _finite(cells: Cells) -> Cells:
+    """An infinite time is no time."""
+    if not cells.data.dtype.is_float() or math.isfinite(cells.data.sum()):
+        return cells
+    is_infinite = cells.data.is_infinite().fill_null(False)
+    return replace(cells, data=cells.data.set(is_infinite, None), digits=None)

@@ -73,5 +73,7 @@ class Times:
 def fault_text(typed: TypedTable, cells: Cells, cure: str = "") -> str:
     """Give the place, the cause and the cure of a column's unreadable cells."""
     assert cells.fault is not None
-    start = f"{typed.table.place(cells.fault.row)}, column {cells.name!r}: {cells.fault.cause}."
+    start = (
+        f"{typed.table.place(cells.fault.row)}, column {cells.fault.column!r}: {cells.fault.cause}."
+    )
     return start if cells.fault.options else f"{start} {cure}".strip()

@@ -1,13 +1,14 @@
 """Whether a column's values can be fitted: they must be there, be finite, and not be negative."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from kronmap.linalg.arrays import Array
-from kronmap.traces.blocks import Rows
+from kronmap.traces.blocks import Rows, row_numbers
 from kronmap.traces.cells.columns import Cells
 from kronmap.traces.table import option
 
@@ -38,6 +39,9 @@ _CORRECT = "Correct it, or do not ask for the column"
 def value_flaw(cells: Cells, values: pl.Series, rows: Rows) -> Flaw | None:
     """Find an unreadable, negative or infinite value among `values`, which are those of `rows`."""
     fault = cells.fault
+    if fault is not None and cells.kind != "text":  # A row of units or of totals is no arrival.
+        failed = fault.rows[np.isin(fault.rows, row_numbers(rows))]
+        fault = replace(fault, rows=failed) if len(failed) else None
     if fault is not None:
         return Flaw(fault.cause, fault.row, "" if fault.options else _CORRECT, fault.options)
     if values.null_count() == len(values):
