@@ -4,6 +4,7 @@ theme:
   font: false
 nav:
   - Tutorial: index.md
+  - logs.md
   - concepts.md
   - fitting.md
   - targets.md

@@ -10,7 +10,7 @@ from cases import ROOT
 import kronmap as km
 from kronmap.cli import main
 
-BLOCK = re.compile(r'^```(python|console|toml)(?: title="(.*?)")?\n(.*?)^```', re.M | re.S)
+BLOCK = re.compile(r'^```(python|console|toml|csv|text)(?: title="(.*?)")?\n(.*?)^```', re.M | re.S)
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
@@ -19,13 +19,16 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "100")
     km.example_trace(900).to_polars().drop("gap").write_csv("requests.csv")
     names, absent = {}, [name for name in ("simpy", "ciw") if not importlib.util.find_spec(name)]
     for language, title, code in BLOCK.findall(page.read_text()):
-        if language == "toml":
+        if language in ("toml", "csv"):
             (tmp_path / title).write_text(code)
+        elif language == "text" and title:  # The output of the command above it.
+            assert capsys.readouterr().out.endswith(code)
         elif language == "python" and not any(f"import {name}" in code for name in absent):
             exec(code, names)
         for line in re.findall(r"^\$ kronmap (.*)", code, re.M):

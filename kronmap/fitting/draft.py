@@ -96,7 +96,9 @@ def _match_variance(
     wanted = weights @ ((means - weights @ means) ** 2 + spreads)
     narrowest = highest_orders(shape, means, _ROUNDED_WIDTH)
     matched = np.clip(
-        np.rint(means**2 / np.maximum(spreads, 1e-300)), 1, np.minimum(narrowest, 400 * orders)
+        np.rint(means**2 / np.maximum(spreads, 1e-30 * means**2 + 1e-300)),
+        1,
+        np.minimum(narrowest, 400 * orders),
     )
     if shape.template.whole:  # Rounding would bias a branch that is wider than its data.
         coarse = free & (orders >= highest_orders(shape, means, 2 * _ROUNDED_WIDTH))

@@ -135,7 +135,7 @@ def machines():
 def test_a_composition_goes_to_matrix_market(tmp_path):
     km.export(tandem(2, 3), tmp_path / "m.mtx")
     Q = tandem(2, 3).generator.to_dense()
-    assert scipy.io.mmread(tmp_path / "m.mtx").toarray() == pytest.approx(Q)
+    assert scipy.io.mmread(tmp_path / "m.mtx", spmatrix=False).toarray() == pytest.approx(Q)
 
 
 def test_prisms_explicit_files(tmp_path):
@@ -173,3 +173,9 @@ def test_storm_gives_our_transient_probability(tmp_path, suffix):
     shares = chain.reward_models["initial"].state_rewards
     found = sum(shares[state] * values[state] for state in chain.initial_states)
     assert found == pytest.approx(machines().reward({0: [0, 1, 0]}, t=2), abs=1e-6)
+
+
+def test_kpc_toolboxs_map_scale_sets_the_mean():
+    kpc = pytest.importorskip("line_solver.api.mam.map_analysis", reason=NO_LINE)
+    ours = ARRIVALS.scaled(2.5 * ARRIVALS.rate())
+    assert np.allclose(kpc.map_scale(D0, D1, 2.5), [ours.D0, ours.D1])
