@@ -11,66 +11,87 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _MODULES = {
-    "compose.component": "Component",
-    "compose.composition": "Composition compose",
-    "compose.reduction": "Reduction equivalent_components reduce replicate",
-    "errors": (
-        "ConvergenceError InvalidModelError KronmapError KronmapWarning TooLargeError TraceError"
-        " UnstableQueueError"
-    ),
-    "fitting.approximation": "approximate",
-    "fitting.comparison": "Comparison compare",
-    "fitting.moment_matching": "match_moments",
-    "fitting.ph_fit": "distribution_distance fit_ph",
-    "fitting.result": "Fit",
-    "fitting.targets.compression": "Compression compress",
-    "fitting.targets.correlations": "correlation_range fit_correlations fit_targets",
-    "fitting.targets.goals": "Target estimate_targets",
-    "fitting.trace_fit": "fit",
-    "io.models.exchange": "export import_model",
-    "io.limits": "Limits",
-    "io.models.files": "load save",
-    "io.models.specification": "build",
-    "io.traces.files": "read_trace write_trace",
-    "linalg.operators": "Operator diag identity kron kronsum",
-    "linalg.stationary": "SolverInfo stationary",
-    "linalg.trains": "CP TensorTrain TrainOperator",
-    "linalg.transient": "transient",
-    "models.closure": "convolve maximum minimum mixture",
-    "models.columns": "Branches",
-    "models.concentrated": "concentrated",
-    "models.couplings.regimes": "Regimes",
-    "models.couplings.terms": "ProductForm TrainForm",
-    "models.distances": "acf_distance density_distance",
-    "models.forms": "CharacteristicForm JordanForm LaplaceForm MomentForm RealizationForm",
-    "models.marked": "BatchMAP MarkedMAP",
-    "models.mdmap": "MDMAP",
-    "models.pairs": (
-        "correlated_exponential correlated_map correlated_pair correlated_sum expand_for"
-    ),
-    "models.paths": "expand",
-    "models.phase_type": "ME PH",
-    "models.process": "MAP RAP",
-    "models.similarity": "canonical_form equivalent markovian minimal",
-    "models.superposition": "superpose",
-    "models.validity": "find_negative_density",
-    "queues.classical": "queue",
-    "queues.networks": "departures network",
-    "queues.qbd": "QBD",
-    "queues.result": "QueueResult",
-    "queues.sizing": "Sizing size_queue",
-    "queues.sweeps": "sweep_queue",
-    "queues.workload": "workload_queue",
-    "report.page": "write_report",
-    "report.plots": (
-        "plot_acf plot_correlation plot_density plot_scatter plot_series plot_tail plot_variance"
-        " plot_waits"
-    ),
-    "traces.example": "example_trace",
-    "traces.partitions.partitions": "Partitions",
-    "traces.trace": "Trace",
+    "compose.component": ["Component"],
+    "compose.composition": ["Composition", "compose"],
+    "compose.reduction": ["Reduction", "equivalent_components", "reduce", "replicate"],
+    "errors": [
+        "ConvergenceError",
+        "InvalidModelError",
+        "KronmapError",
+        "KronmapWarning",
+        "TooLargeError",
+        "TraceError",
+        "UnstableQueueError",
+    ],
+    "fitting.comparison": ["Comparison", "compare"],
+    "fitting.couplings.compression": ["Compression", "compress"],
+    "fitting.couplings.correlations": ["correlation_range", "fit_correlations", "fit_targets"],
+    "fitting.couplings.goals": ["Target", "estimate_targets"],
+    "fitting.result": ["Fit"],
+    "fitting.traces.trace_fit": ["fit"],
+    "fitting.univariate.ph_fit": ["distribution_distance", "fit_ph"],
+    "io.limits": ["Limits"],
+    "io.models.exchange": ["export", "import_model"],
+    "io.models.files": ["load", "save"],
+    "io.models.specification": ["build"],
+    "io.traces.files": ["read_trace", "write_trace"],
+    "linalg.markov.stationary": ["SolverInfo", "stationary"],
+    "linalg.markov.transient": ["transient"],
+    "linalg.operators.operator": ["Operator", "diag", "identity", "kron", "kronsum"],
+    "linalg.trains.formats": ["CP", "TensorTrain", "TrainOperator"],
+    "models.distributions.closure": ["convolve", "maximum", "minimum", "mixture"],
+    "models.distributions.concentrated": ["concentrated"],
+    "models.distributions.paths": ["expand"],
+    "models.distributions.phase_type": ["ME", "PH"],
+    "models.mdmap.columns": ["Branches"],
+    "models.mdmap.couplings.regimes": ["Regimes"],
+    "models.mdmap.couplings.terms": ["ProductForm", "TrainForm"],
+    "models.mdmap.model": ["MDMAP"],
+    "models.mdmap.pairs": [
+        "correlated_exponential",
+        "correlated_map",
+        "correlated_pair",
+        "correlated_sum",
+        "expand_for",
+    ],
+    "models.processes.marked": ["BatchMAP", "MarkedMAP"],
+    "models.processes.process": ["MAP", "RAP"],
+    "models.processes.superposition": ["superpose"],
+    "models.representations.approximation": ["approximate"],
+    "models.representations.distances": ["acf_distance", "density_distance"],
+    "models.representations.forms": [
+        "CharacteristicForm",
+        "JordanForm",
+        "LaplaceForm",
+        "MomentForm",
+        "RealizationForm",
+    ],
+    "models.representations.moment_matching": ["match_moments"],
+    "models.representations.similarity": ["canonical_form", "equivalent", "markovian", "minimal"],
+    "models.representations.validity": ["find_negative_density"],
+    "queues.classical": ["queue"],
+    "queues.networks": ["departures", "network"],
+    "queues.result": ["QueueResult"],
+    "queues.sizing": ["Sizing", "size_queue"],
+    "queues.sweeps": ["sweep_queue"],
+    "queues.theory.qbd": ["QBD"],
+    "queues.workload": ["workload_queue"],
+    "report.page": ["write_report"],
+    "report.plots": [
+        "plot_acf",
+        "plot_correlation",
+        "plot_density",
+        "plot_scatter",
+        "plot_series",
+        "plot_tail",
+        "plot_variance",
+        "plot_waits",
+    ],
+    "traces.example": ["example_trace"],
+    "traces.partitions.partitions": ["Partitions"],
+    "traces.trace": ["Trace"],
 }
-_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
 if TYPE_CHECKING:
     from kronmap.compose.component import Component as Component
@@ -87,21 +108,19 @@ if TYPE_CHECKING:
     from kronmap.errors import TooLargeError as TooLargeError
     from kronmap.errors import TraceError as TraceError
     from kronmap.errors import UnstableQueueError as UnstableQueueError
-    from kronmap.fitting.approximation import approximate as approximate
     from kronmap.fitting.comparison import Comparison as Comparison
     from kronmap.fitting.comparison import compare as compare
-    from kronmap.fitting.moment_matching import match_moments as match_moments
-    from kronmap.fitting.ph_fit import distribution_distance as distribution_distance
-    from kronmap.fitting.ph_fit import fit_ph as fit_ph
+    from kronmap.fitting.couplings.compression import Compression as Compression
+    from kronmap.fitting.couplings.compression import compress as compress
+    from kronmap.fitting.couplings.correlations import correlation_range as correlation_range
+    from kronmap.fitting.couplings.correlations import fit_correlations as fit_correlations
+    from kronmap.fitting.couplings.correlations import fit_targets as fit_targets
+    from kronmap.fitting.couplings.goals import Target as Target
+    from kronmap.fitting.couplings.goals import estimate_targets as estimate_targets
     from kronmap.fitting.result import Fit as Fit
-    from kronmap.fitting.targets.compression import Compression as Compression
-    from kronmap.fitting.targets.compression import compress as compress
-    from kronmap.fitting.targets.correlations import correlation_range as correlation_range
-    from kronmap.fitting.targets.correlations import fit_correlations as fit_correlations
-    from kronmap.fitting.targets.correlations import fit_targets as fit_targets
-    from kronmap.fitting.targets.goals import Target as Target
-    from kronmap.fitting.targets.goals import estimate_targets as estimate_targets
-    from kronmap.fitting.trace_fit import fit as fit
+    from kronmap.fitting.traces.trace_fit import fit as fit
+    from kronmap.fitting.univariate.ph_fit import distribution_distance as distribution_distance
+    from kronmap.fitting.univariate.ph_fit import fit_ph as fit_ph
     from kronmap.io.limits import Limits as Limits
     from kronmap.io.models.exchange import export as export
     from kronmap.io.models.exchange import import_model as import_model
@@ -110,60 +129,64 @@ if TYPE_CHECKING:
     from kronmap.io.models.specification import build as build
     from kronmap.io.traces.files import read_trace as read_trace
     from kronmap.io.traces.files import write_trace as write_trace
-    from kronmap.linalg.operators import Operator as Operator
-    from kronmap.linalg.operators import diag as diag
-    from kronmap.linalg.operators import identity as identity
-    from kronmap.linalg.operators import kron as kron
-    from kronmap.linalg.operators import kronsum as kronsum
-    from kronmap.linalg.stationary import SolverInfo as SolverInfo
-    from kronmap.linalg.stationary import stationary as stationary
-    from kronmap.linalg.trains import CP as CP
-    from kronmap.linalg.trains import TensorTrain as TensorTrain
-    from kronmap.linalg.trains import TrainOperator as TrainOperator
-    from kronmap.linalg.transient import transient as transient
-    from kronmap.models.closure import convolve as convolve
-    from kronmap.models.closure import maximum as maximum
-    from kronmap.models.closure import minimum as minimum
-    from kronmap.models.closure import mixture as mixture
-    from kronmap.models.columns import Branches as Branches
-    from kronmap.models.concentrated import concentrated as concentrated
-    from kronmap.models.couplings.regimes import Regimes as Regimes
-    from kronmap.models.couplings.terms import ProductForm as ProductForm
-    from kronmap.models.couplings.terms import TrainForm as TrainForm
-    from kronmap.models.distances import acf_distance as acf_distance
-    from kronmap.models.distances import density_distance as density_distance
-    from kronmap.models.forms import CharacteristicForm as CharacteristicForm
-    from kronmap.models.forms import JordanForm as JordanForm
-    from kronmap.models.forms import LaplaceForm as LaplaceForm
-    from kronmap.models.forms import MomentForm as MomentForm
-    from kronmap.models.forms import RealizationForm as RealizationForm
-    from kronmap.models.marked import BatchMAP as BatchMAP
-    from kronmap.models.marked import MarkedMAP as MarkedMAP
-    from kronmap.models.mdmap import MDMAP as MDMAP
-    from kronmap.models.pairs import correlated_exponential as correlated_exponential
-    from kronmap.models.pairs import correlated_map as correlated_map
-    from kronmap.models.pairs import correlated_pair as correlated_pair
-    from kronmap.models.pairs import correlated_sum as correlated_sum
-    from kronmap.models.pairs import expand_for as expand_for
-    from kronmap.models.paths import expand as expand
-    from kronmap.models.phase_type import ME as ME
-    from kronmap.models.phase_type import PH as PH
-    from kronmap.models.process import MAP as MAP
-    from kronmap.models.process import RAP as RAP
-    from kronmap.models.similarity import canonical_form as canonical_form
-    from kronmap.models.similarity import equivalent as equivalent
-    from kronmap.models.similarity import markovian as markovian
-    from kronmap.models.similarity import minimal as minimal
-    from kronmap.models.superposition import superpose as superpose
-    from kronmap.models.validity import find_negative_density as find_negative_density
+    from kronmap.linalg.markov.stationary import SolverInfo as SolverInfo
+    from kronmap.linalg.markov.stationary import stationary as stationary
+    from kronmap.linalg.markov.transient import transient as transient
+    from kronmap.linalg.operators.operator import Operator as Operator
+    from kronmap.linalg.operators.operator import diag as diag
+    from kronmap.linalg.operators.operator import identity as identity
+    from kronmap.linalg.operators.operator import kron as kron
+    from kronmap.linalg.operators.operator import kronsum as kronsum
+    from kronmap.linalg.trains.formats import CP as CP
+    from kronmap.linalg.trains.formats import TensorTrain as TensorTrain
+    from kronmap.linalg.trains.formats import TrainOperator as TrainOperator
+    from kronmap.models.distributions.closure import convolve as convolve
+    from kronmap.models.distributions.closure import maximum as maximum
+    from kronmap.models.distributions.closure import minimum as minimum
+    from kronmap.models.distributions.closure import mixture as mixture
+    from kronmap.models.distributions.concentrated import concentrated as concentrated
+    from kronmap.models.distributions.paths import expand as expand
+    from kronmap.models.distributions.phase_type import ME as ME
+    from kronmap.models.distributions.phase_type import PH as PH
+    from kronmap.models.mdmap.columns import Branches as Branches
+    from kronmap.models.mdmap.couplings.regimes import Regimes as Regimes
+    from kronmap.models.mdmap.couplings.terms import ProductForm as ProductForm
+    from kronmap.models.mdmap.couplings.terms import TrainForm as TrainForm
+    from kronmap.models.mdmap.model import MDMAP as MDMAP
+    from kronmap.models.mdmap.pairs import correlated_exponential as correlated_exponential
+    from kronmap.models.mdmap.pairs import correlated_map as correlated_map
+    from kronmap.models.mdmap.pairs import correlated_pair as correlated_pair
+    from kronmap.models.mdmap.pairs import correlated_sum as correlated_sum
+    from kronmap.models.mdmap.pairs import expand_for as expand_for
+    from kronmap.models.processes.marked import BatchMAP as BatchMAP
+    from kronmap.models.processes.marked import MarkedMAP as MarkedMAP
+    from kronmap.models.processes.process import MAP as MAP
+    from kronmap.models.processes.process import RAP as RAP
+    from kronmap.models.processes.superposition import superpose as superpose
+    from kronmap.models.representations.approximation import approximate as approximate
+    from kronmap.models.representations.distances import acf_distance as acf_distance
+    from kronmap.models.representations.distances import density_distance as density_distance
+    from kronmap.models.representations.forms import CharacteristicForm as CharacteristicForm
+    from kronmap.models.representations.forms import JordanForm as JordanForm
+    from kronmap.models.representations.forms import LaplaceForm as LaplaceForm
+    from kronmap.models.representations.forms import MomentForm as MomentForm
+    from kronmap.models.representations.forms import RealizationForm as RealizationForm
+    from kronmap.models.representations.moment_matching import match_moments as match_moments
+    from kronmap.models.representations.similarity import canonical_form as canonical_form
+    from kronmap.models.representations.similarity import equivalent as equivalent
+    from kronmap.models.representations.similarity import markovian as markovian
+    from kronmap.models.representations.similarity import minimal as minimal
+    from kronmap.models.representations.validity import (
+        find_negative_density as find_negative_density,
+    )
     from kronmap.queues.classical import queue as queue
     from kronmap.queues.networks import departures as departures
     from kronmap.queues.networks import network as network
-    from kronmap.queues.qbd import QBD as QBD
     from kronmap.queues.result import QueueResult as QueueResult
     from kronmap.queues.sizing import Sizing as Sizing
     from kronmap.queues.sizing import size_queue as size_queue
     from kronmap.queues.sweeps import sweep_queue as sweep_queue
+    from kronmap.queues.theory.qbd import QBD as QBD
     from kronmap.queues.workload import workload_queue as workload_queue
     from kronmap.report.page import write_report as write_report
     from kronmap.report.plots import plot_acf as plot_acf

@@ -9,10 +9,10 @@ import numpy as np
 from measuring import alone, table, timed
 
 import kronmap as km
-from kronmap.fitting.data import PartitionedData
-from kronmap.fitting.em import Run, maximise
-from kronmap.fitting.first_branches import column_shape
-from kronmap.fitting.starts import Recipe, start
+from kronmap.fitting.traces.data import PartitionedData
+from kronmap.fitting.traces.em.first_branches import column_shape
+from kronmap.fitting.traces.em.run import Run, maximise
+from kronmap.fitting.traces.em.starts import Recipe, start
 
 PART = 250_000
 

@@ -6,10 +6,10 @@ import numpy as np
 from measuring import DATA, alone, table, timed
 
 import kronmap as km
-from kronmap.fitting.em import Run, maximise
-from kronmap.fitting.expectation import LocalRows
-from kronmap.fitting.first_branches import column_shape
-from kronmap.fitting.starts import Recipe, start
+from kronmap.fitting.traces.em.expectation import LocalRows
+from kronmap.fitting.traces.em.first_branches import column_shape
+from kronmap.fitting.traces.em.run import Run, maximise
+from kronmap.fitting.traces.em.starts import Recipe, start
 from kronmap.linalg.benchmark import median_times
 from suites.quality import generated
 

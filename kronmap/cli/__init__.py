@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 import kronmap as km
-from kronmap.cli import bench, build, check, export, fit, inspect, queue, sample, show
+from kronmap.cli.commands import bench, build, check, export, fit, inspect, queue, sample, show
 from kronmap.errors import ConvergenceError, KronmapError, UnstableQueueError
 
 app = typer.Typer(

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Matrix, dense, frozen, is_sparse, real_array, whole_number
 from kronmap.models.checks import ROUNDING, stored
-from kronmap.models.phase_type import ME
-from kronmap.models.process import as_process
+from kronmap.models.distributions.phase_type import ME
+from kronmap.models.processes.process import as_process
 
 
 def row_sums(matrix: Matrix) -> Array:

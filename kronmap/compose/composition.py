@@ -15,14 +15,14 @@ from kronmap.compose.simulation import Simulation, simulate
 from kronmap.compose.terms import Move, as_lazy, on_states, reachable_states
 from kronmap.errors import InvalidModelError, TooLargeError
 from kronmap.linalg.arrays import Array, Seed, dense, positive_number, real_array, whole_number
-from kronmap.linalg.chains import GTH_STATES
+from kronmap.linalg.equations.subspaces import invariant_span
+from kronmap.linalg.markov.chains import GTH_STATES
+from kronmap.linalg.markov.stationary import SolverInfo, iterate, leaving_rates, stationary
+from kronmap.linalg.markov.transient import transient
 from kronmap.linalg.memory import count_text, require_memory
-from kronmap.linalg.operators import Operator
-from kronmap.linalg.stationary import SolverInfo, iterate, leaving_rates, stationary
-from kronmap.linalg.subspaces import invariant_span
-from kronmap.linalg.transient import transient
-from kronmap.models.phase_type import ME, PH
-from kronmap.models.process import MAP, RAP
+from kronmap.linalg.operators.operator import Operator
+from kronmap.models.distributions.phase_type import ME, PH
+from kronmap.models.processes.process import MAP, RAP
 
 MOST_LISTED = 2_000_000  # Reachable states that are written out as a sparse matrix.
 

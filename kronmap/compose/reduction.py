@@ -11,8 +11,8 @@ from kronmap.compose.component import Component, row_sums
 from kronmap.compose.composition import Composition, compose
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, dense, frozen, whole_number
+from kronmap.linalg.equations.subspaces import RANK_TOLERANCE, invariant_span, same_words, to_ones
 from kronmap.linalg.memory import require_dense
-from kronmap.linalg.subspaces import RANK_TOLERANCE, invariant_span, same_words, to_ones
 
 METHODS = ("minimal", "ordinary", "weak")
 _LINEAR_STATES = 3000  # After lumping; the search for invariant subspaces is dense.

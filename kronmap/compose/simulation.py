@@ -14,7 +14,7 @@ from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Seed
 from kronmap.linalg.choices import choices, draw_from
 from kronmap.linalg.executors import run_all
-from kronmap.traces.replay import half_width
+from kronmap.traces.statistics.replay import half_width
 from kronmap_kernels.composed import run_moves
 
 _WARM_UP = 0.2  # Of each run, before it counts.

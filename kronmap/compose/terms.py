@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from kronmap.compose.component import row_sums
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.operators import Operator, identity, kron
+from kronmap.linalg.operators.operator import Operator, identity, kron
 
 
 class Move(NamedTuple):

@@ -10,7 +10,7 @@ from kronmap.errors import TraceError
 from kronmap.fitting.evidence import Evidence, gather_evidence
 from kronmap.linalg.arrays import Array
 from kronmap.models.description import QUANTILES, aligned, model_statistics, number_text
-from kronmap.models.mdmap import MDMAP
+from kronmap.models.mdmap.model import MDMAP
 from kronmap.traces.trace import Trace
 
 CORRELATION_TOLERANCE = 0.03

@@ -6,9 +6,9 @@ import numpy as np
 
 from kronmap.linalg.arrays import Array
 from kronmap.models.description import QUANTILES
-from kronmap.traces import estimators
+from kronmap.traces.statistics import estimators
+from kronmap.traces.statistics.trends import cautions
 from kronmap.traces.trace import Trace
-from kronmap.traces.trends import cautions
 
 _SCALES = (8, 64, 512, 4096, 32768)  # Rows over which memory is measured...
 _REPEATS = 16  # ...if the trace is this many times as long.

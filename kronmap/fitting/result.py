@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from kronmap.fitting.comparison import Comparison
-from kronmap.models.mdmap import MDMAP
+from kronmap.models.mdmap.model import MDMAP
 
 #: Called with the share of the work that is done, and with what is being done.
 Progress: TypeAlias = Callable[[float, str], object]

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from kronmap.errors import KronmapError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.memory import require_memory
-from kronmap.linalg.operators import kron
+from kronmap.linalg.operators.operator import kron
 from kronmap_kernels.threads import thread_count
 
 

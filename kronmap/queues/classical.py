@@ -8,15 +8,17 @@ import numpy as np
 
 from kronmap.errors import ConvergenceError, InvalidModelError, KronmapWarning, TooLargeError
 from kronmap.linalg.arrays import Seed, dense, positive_number, whole_number
-from kronmap.linalg.chains import null_vector
-from kronmap.linalg.fluid import Fluid, Stage
-from kronmap.models.closure import convolve
-from kronmap.models.marked import BatchMAP, MarkedMAP
-from kronmap.models.phase_type import ME, PH
-from kronmap.models.process import RAP, as_process
-from kronmap.queues import projection
+from kronmap.linalg.markov.chains import null_vector
+from kronmap.models.distributions.closure import convolve
+from kronmap.models.distributions.phase_type import ME, PH
+from kronmap.models.processes.marked import BatchMAP, MarkedMAP
+from kronmap.models.processes.process import RAP, as_process
 from kronmap.queues.fluid_queue import fluid_result
-from kronmap.queues.levels import (
+from kronmap.queues.observed import CUSTOMERS, observe
+from kronmap.queues.result import QueueResult, require_stable
+from kronmap.queues.theory import bases as projection
+from kronmap.queues.theory.fluid import Fluid, Stage
+from kronmap.queues.theory.levels import (
     DENSE_BLOCK,
     Servers,
     Stream,
@@ -24,10 +26,8 @@ from kronmap.queues.levels import (
     departures_ahead,
     level_process,
 )
-from kronmap.queues.observed import CUSTOMERS, observe
-from kronmap.queues.qbd import QBD
-from kronmap.queues.result import QueueResult, require_stable
-from kronmap.queues.workload_stages import renewal_stage, require_phases
+from kronmap.queues.theory.qbd import QBD
+from kronmap.queues.theory.workload_stages import renewal_stage, require_phases
 
 _ALWAYS_DENSE = 400  # Blocks up to this size are solved whole in a fraction of a second.
 _PROJECTED_BLOCK = 1100

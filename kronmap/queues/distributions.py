@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from kronmap.errors import KronmapWarning, TooLargeError
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.subspaces import to_ones
-from kronmap.models.distribution import Distribution, on_axis
-from kronmap.models.mixtures import BranchMixture
-from kronmap.models.phase_type import ME
+from kronmap.linalg.equations.subspaces import to_ones
+from kronmap.models.distributions.distribution import Distribution, on_axis
+from kronmap.models.distributions.mixtures import BranchMixture
+from kronmap.models.distributions.phase_type import ME
 
 _MOST_STEPS = 10**6
 _LATTICE_NOISE = 1e-8  # What the residual of a lattice leaves of a probability.

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.fluid import Fluid
-from kronmap.linalg.sylvester import Schur, sylvester_solver
-from kronmap.models.distribution import Distribution
+from kronmap.linalg.equations.sylvester import Schur, sylvester_solver
+from kronmap.models.distributions.distribution import Distribution
 from kronmap.queues.distributions import SteppedCount, matrix_tail
 from kronmap.queues.result import QueueResult
+from kronmap.queues.theory.fluid import Fluid
 
 #: For each label, the probability of that class at each arrival node and at each departure node.
 Classes = Mapping[str, tuple[Array, Array]]

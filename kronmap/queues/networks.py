@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from kronmap.errors import InvalidModelError, UnstableQueueError
-from kronmap.fitting.approximation import approximate
 from kronmap.linalg.arrays import whole_number
 from kronmap.linalg.memory import require_dense
-from kronmap.models.forms import MomentForm
-from kronmap.models.process import RAP, as_process
-from kronmap.models.superposition import superpose
+from kronmap.models.processes.process import RAP, as_process
+from kronmap.models.processes.superposition import superpose
+from kronmap.models.representations.approximation import approximate
+from kronmap.models.representations.forms import MomentForm
 from kronmap.queues.classical import queue
-from kronmap.queues.levels import Servers, level_process
-from kronmap.queues.projection import whole
 from kronmap.queues.result import QueueResult
+from kronmap.queues.theory.bases import whole
+from kronmap.queues.theory.levels import Servers, level_process
 
 METHODS = ("map", "etaqa", "moments")
 _MOST_STATES = 1500  # Of the truncation that the default is fitted to.

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from kronmap.linalg.arrays import Array
-from kronmap.models.distribution import Distribution
+from kronmap.models.distributions.distribution import Distribution
 from kronmap.queues.distributions import GeometricCount, Observed
 from kronmap.queues.result import QueueResult
-from kronmap.traces.replay import relative_error, replay
+from kronmap.traces.statistics.replay import relative_error, replay
 
 CUSTOMERS = 4_000_000  # Of a simulation, by default.
 _WARM_UP = 0.05  # The share of a simulation that is not counted, as it starts empty.

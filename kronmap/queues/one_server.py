@@ -7,11 +7,11 @@ from functools import cache
 import numpy as np
 
 from kronmap.errors import ConvergenceError, KronmapWarning, TooLargeError
-from kronmap.linalg.fluid import Fluid
 from kronmap.queues.fluid_queue import fluid_result
-from kronmap.queues.lattice import lattice_result, solve_on_lattice
 from kronmap.queues.result import QueueResult, settling_error
-from kronmap.queues.workload_stages import Staged, WorkloadStages
+from kronmap.queues.theory.fluid import Fluid
+from kronmap.queues.theory.lindley import lattice_result, solve_on_lattice
+from kronmap.queues.theory.workload_stages import Staged, WorkloadStages
 
 _ORDERS = (4, 6, 9, 12, 16, 21, 28, 38, 52, 72, 100)
 _CHEAP_PHASES, _CHEAP_ORDER = 120, 28  # Up to both, the order rises whatever the tolerance.

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from kronmap.errors import UnstableQueueError
-from kronmap.models.distribution import Distribution
+from kronmap.models.distributions.distribution import Distribution
 
 
 class QueueResult:

@@ -15,13 +15,13 @@ from kronmap.errors import (
     TraceError,
 )
 from kronmap.linalg.arrays import Array, Seed, positive_number, whole_number
-from kronmap.models.couplings.regimes import Regimes
-from kronmap.models.mdmap import MDMAP
+from kronmap.models.mdmap.couplings.regimes import Regimes
+from kronmap.models.mdmap.model import MDMAP
 from kronmap.queues.distributions import GeometricCount, Observed, no_time
 from kronmap.queues.observed import CUSTOMERS, observe
 from kronmap.queues.one_server import solve
 from kronmap.queues.result import QueueResult, require_stable
-from kronmap.queues.workload_stages import WorkloadStages
+from kronmap.queues.theory.workload_stages import WorkloadStages
 from kronmap.traces.assembly import table_to_trace
 from kronmap.traces.frames import frame_table, is_frame
 from kronmap.traces.roles.choice import Choice

@@ -14,7 +14,7 @@ from kronmap.fitting.comparison import Comparison, compare, matching_columns
 from kronmap.io.atomic import replacing
 from kronmap.io.sources import Location
 from kronmap.models.description import number_text
-from kronmap.models.mdmap import MDMAP
+from kronmap.models.mdmap.model import MDMAP
 from kronmap.report import plots
 
 _MOST_COLUMNS = 12  # That get plots of their own.

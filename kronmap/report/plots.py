@@ -8,9 +8,9 @@ import numpy as np
 from kronmap.fitting.comparison import matching_columns
 from kronmap.fitting.evidence import stretches
 from kronmap.linalg.arrays import Array
-from kronmap.models.mdmap import MDMAP
+from kronmap.models.mdmap.model import MDMAP
 from kronmap.queues.workload import Workload
-from kronmap.traces import estimators
+from kronmap.traces.statistics import estimators
 from kronmap.traces.trace import GAP
 
 TRACE, MODEL, APART = "#222222", "#d55e00", "#0072b2"  # Apart for the colour-blind, and in grey.

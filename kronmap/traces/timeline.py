@@ -17,8 +17,8 @@ from kronmap.traces.blocks import (
 )
 from kronmap.traces.cells.columns import Cells
 from kronmap.traces.cells.durations import DAY, SECOND
+from kronmap.traces.cells.patterns import order_of
 from kronmap.traces.cells.ticks import exact_steps, written_ticks
-from kronmap.traces.roles.patterns import order_of
 from kronmap.traces.sorting import sort_times
 from kronmap.traces.table import Table
 

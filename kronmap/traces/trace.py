@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array, frozen
-from kronmap.traces import estimators
 from kronmap.traces.clock import NO_TIMES, rows_between
+from kronmap.traces.statistics import estimators
 
 GAP = "gap"
 

@@ -3,7 +3,7 @@ import pytest
 from cases import COUPLINGS, coupled, stochastic
 
 import kronmap as km
-from kronmap.queues.lattice import lattice_result, solve_on_lattice
+from kronmap.queues.theory.lindley import lattice_result, solve_on_lattice
 from kronmap.queues.workload import Workload
 
 

@@ -15,7 +15,7 @@ from kronmap.io.models.matlab import matlab_file, matlab_variables
 from kronmap.io.models.matrices import model_of, variables_of
 from kronmap.io.models.r_script import r_script, r_variables
 from kronmap.io.sources import Location, open_source, parsing
-from kronmap.models.mdmap import MDMAP
+from kronmap.models.mdmap.model import MDMAP
 
 _MATRIX_FORMATS = {".mat": matlab_file, ".r": r_script}
 

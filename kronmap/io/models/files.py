@@ -10,7 +10,7 @@ from kronmap.io.atomic import replacing
 from kronmap.io.limits import Limits, nesting_depth
 from kronmap.io.models.records import Model, describe
 from kronmap.io.sources import Location, Source, open_source
-from kronmap.models.mdmap import MDMAP
+from kronmap.models.mdmap.model import MDMAP
 
 FORMAT, VERSION = "kronmap", 1
 

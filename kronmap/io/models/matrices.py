@@ -18,9 +18,9 @@ import numpy as np
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Matrix
 from kronmap.models.checks import stored
-from kronmap.models.marked import BatchMAP, MarkedMAP
-from kronmap.models.phase_type import ME, PH
-from kronmap.models.process import MAP, RAP
+from kronmap.models.distributions.phase_type import ME, PH
+from kronmap.models.processes.marked import BatchMAP, MarkedMAP
+from kronmap.models.processes.process import MAP, RAP
 
 _LONGEST_BATCH = 2000
 _NEGLIGIBLE = 1e-13  # The share of the batches that may stay unlisted.

@@ -10,8 +10,11 @@ from kronmap.compose import component, composition
 from kronmap.errors import InvalidModelError
 from kronmap.io.limits import Limits, require_within
 from kronmap.linalg.arrays import is_sparse
-from kronmap.models import columns, marked, mdmap, mixtures, phase_type, process, superposition
-from kronmap.models.couplings import explicit, regimes, terms
+from kronmap.models.distributions import mixtures, phase_type
+from kronmap.models.mdmap import columns
+from kronmap.models.mdmap import model as mdmap
+from kronmap.models.mdmap.couplings import explicit, regimes, terms
+from kronmap.models.processes import marked, process, superposition
 
 Vector: TypeAlias = list[float]
 Dense: TypeAlias = list[list[float]]

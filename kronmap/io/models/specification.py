@@ -7,12 +7,12 @@ import msgspec
 import numpy as np
 
 from kronmap.errors import InvalidModelError
-from kronmap.fitting.ph_fit import fit_ph
+from kronmap.fitting.couplings.correlations import fit_correlations
 from kronmap.fitting.result import Fit, Progress
-from kronmap.fitting.targets.correlations import fit_correlations
+from kronmap.fitting.univariate.ph_fit import fit_ph
 from kronmap.io.limits import Limits, nesting_depth
 from kronmap.io.sources import Location, open_source
-from kronmap.models.phase_type import PH
+from kronmap.models.distributions.phase_type import PH
 
 _KEPT = 0.02  # A fitted marginal whose deviation is further off than this is reported.
 

@@ -9,7 +9,7 @@ from kronmap.errors import TraceError
 from kronmap.linalg.memory import require_memory
 from kronmap.traces.partitions.parts import Part, PartReader, Survey
 from kronmap.traces.roles.rows import stray_note
-from kronmap.traces.roles.strays import without_strays
+from kronmap.traces.roles.times.strays import without_strays
 from kronmap.traces.trace import GAP
 
 _COPIES = 4  # Of its values that reading and sorting a part takes.

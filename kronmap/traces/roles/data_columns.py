@@ -12,7 +12,7 @@ from kronmap.traces.roles.choice import Choice
 from kronmap.traces.roles.meaning import MOST_LABELS, Meaning, guessed_meaning, plain_meaning
 from kronmap.traces.roles.record import ColumnRole, Decision, Taken
 from kronmap.traces.roles.requests import Requests
-from kronmap.traces.roles.spans import Span
+from kronmap.traces.roles.times.spans import Span
 from kronmap.traces.roles.usability import (
     EMPTY,
     Flaw,

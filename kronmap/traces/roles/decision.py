@@ -15,11 +15,11 @@ from kronmap.traces.roles.job_steps import without_job_steps
 from kronmap.traces.roles.record import ColumnRole, Decision
 from kronmap.traces.roles.requests import Requests, find_columns, given_arrivals
 from kronmap.traces.roles.rows import arrange_rows
-from kronmap.traces.roles.spans import Span, asked_span, follows, span_name, without_unset
-from kronmap.traces.roles.time_columns import given_times
 from kronmap.traces.roles.time_records import arrival_notes, time_records
-from kronmap.traces.roles.times import Times
-from kronmap.traces.roles.timing import Timing, find_timing, require_readable_times
+from kronmap.traces.roles.times.instants import Times
+from kronmap.traces.roles.times.spans import Span, asked_span, follows, span_name, without_unset
+from kronmap.traces.roles.times.time_columns import given_times
+from kronmap.traces.roles.times.timing import Timing, find_timing, require_readable_times
 from kronmap.traces.table import Table
 from kronmap.traces.trace import GAP
 

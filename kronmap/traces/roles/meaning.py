@@ -4,8 +4,9 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from kronmap.traces.cells import patterns
 from kronmap.traces.cells.columns import Cells
-from kronmap.traces.roles import names, patterns
+from kronmap.traces.roles import names
 
 Role: TypeAlias = Literal[
     "arrival time",

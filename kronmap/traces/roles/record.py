@@ -6,8 +6,8 @@ import polars as pl
 
 from kronmap.traces.roles.meaning import Role
 from kronmap.traces.roles.rows import Arrivals
-from kronmap.traces.roles.spans import Span
-from kronmap.traces.roles.times import Times
+from kronmap.traces.roles.times.instants import Times
+from kronmap.traces.roles.times.spans import Span
 
 
 @dataclass(frozen=True)

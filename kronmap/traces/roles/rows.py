@@ -7,13 +7,13 @@ import numpy as np
 
 from kronmap.errors import TraceError
 from kronmap.traces.blocks import Rows, taken
+from kronmap.traces.cells import patterns
 from kronmap.traces.cells.columns import Cells, TypedTable
 from kronmap.traces.cells.durations import SECOND
 from kronmap.traces.clock import NO_TIMES, rows_between
-from kronmap.traces.roles import patterns
 from kronmap.traces.roles.choice import Choice
-from kronmap.traces.roles.strays import without_strays
-from kronmap.traces.roles.times import Times, fault_text
+from kronmap.traces.roles.times.instants import Times, fault_text
+from kronmap.traces.roles.times.strays import without_strays
 from kronmap.traces.timeline import Timeline, in_time_order, over_midnights
 
 _UNREADABLE_SHARE = 0.01  # More unreadable times than this show a wrong guess, not a damaged line.

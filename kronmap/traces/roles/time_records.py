@@ -6,9 +6,9 @@ from typing import NamedTuple
 from kronmap.traces.roles import names
 from kronmap.traces.roles.meaning import Role
 from kronmap.traces.roles.record import ColumnRole
-from kronmap.traces.roles.spans import Span, follows, may_follow
-from kronmap.traces.roles.times import Times
-from kronmap.traces.roles.timing import Timing
+from kronmap.traces.roles.times.instants import Times
+from kronmap.traces.roles.times.spans import Span, follows, may_follow
+from kronmap.traces.roles.times.timing import Timing
 from kronmap.traces.table import option
 from kronmap.traces.trace import GAP
 

@@ -1,0 +1,1 @@
+"""Fitting couplings that are held in factors: product forms and tensor trains."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood for the regime model, by expectation-maximisation (EM)."""

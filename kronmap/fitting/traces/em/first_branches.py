@@ -1,0 +1,130 @@
+"""What kind each column of a trace is, and the branches that a fit starts from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kronmap.errors import TraceError
+from kronmap.linalg.arrays import Array
+from kronmap.models.mdmap.columns import KINDS, Branches
+
+MOST_VALUES = 64  # A column with no more distinct values than this may be discrete...
+_REPEATS = 10  # ...if it has this many rows for each, so that unseen values are rare.
+_MOST_CONSTANTS = 1024  # Of a column that the user calls discrete.
+_FREQUENT = 0.03  # A value with this share, far above its neighbours', gets a constant branch.
+_FINEST_STEP = 1e-9  # Of the mean; differences below this are rounding.
+
+
+@dataclass(frozen=True)
+class ColumnShape:
+    """A column's first branches, in units of its mean. Constants come first.
+
+    Attributes:
+        template: The branches in the trace's unit, with the column's kind and resolution.
+        unit: The column's mean.
+        edges: The values at which one Erlang branch gives way to the next.
+        width: A typical log(mean) - mean(log) of a branch; it steadies those with few rows.
+    """
+
+    template: Branches
+    unit: float
+    edges: Array
+    width: float
+
+    @property
+    def constants(self) -> int:
+        """The number of constant branches."""
+        return int((self.template.orders == np.inf).sum())
+
+    def first_branches(self, x: Array) -> Array:
+        """Return the branch that each value starts in."""
+        atoms = self.template._atoms(x)
+        return np.where(atoms >= 0, atoms, self.constants + np.searchsorted(self.edges, x))
+
+
+def column_shape(
+    values: Array,
+    counts: Array,
+    name: str,
+    kind: str | None,
+    labels: tuple[str, ...] | None,
+    branches: int,
+    gap: bool,
+) -> ColumnShape:
+    """Lay out a column from its distinct values. Gaps get no constant but 0, to stay a MAP."""
+    if kind is not None and kind not in KINDS:
+        raise TraceError(f"The kind of {name!r} must be one of {', '.join(KINDS)}, not {kind!r}.")
+    unit = float(np.average(values, weights=counts))
+    if values[-1] - values[0] <= _FINEST_STEP * unit and kind not in ("discrete", "category"):
+        raise TraceError(
+            f"Column {name!r} is constant: every row has {values[0]:g}. Leave it out with "
+            f"--exclude, or keep it with --kind {name}=discrete."
+        )
+    steps = np.diff(values)
+    resolution = float(
+        np.min(steps, where=steps > _FINEST_STEP * unit, initial=np.ptp(values)) or 1.0
+    )
+    whole = bool(np.array_equal(values, np.rint(values)))
+    few = len(values) <= MOST_VALUES and counts.sum() >= _REPEATS * len(values)
+    given, kind = kind, kind or ("category" if labels else "discrete" if few else "continuous")
+    if kind != "continuous":
+        if len(values) > _MOST_CONSTANTS:
+            raise TraceError(
+                f"Column {name!r} has {len(values):,} different values, too many for a {kind}"
+                " column."
+            )
+        step = 1.0 if kind == "category" else float(steps.min()) if len(steps) else resolution
+        template = Branches(
+            values,
+            np.full(len(values), np.inf),
+            kind=kind,  # type: ignore[arg-type]
+            labels=labels,
+            resolution=step,
+            whole=whole,
+        )
+        return ColumnShape(template, unit or 1.0, np.zeros(0), 0.0)
+    constant = values == 0
+    if given is None and not gap:
+        constant |= _frequent(counts, whole and resolution == 1, values)
+    edges, means, spreads = _cut(values[~constant], counts[~constant], branches)
+    everything = _log_spread(values[~constant], counts[~constant])
+    width = float(np.clip(np.median(spreads), everything / branches**2, 0.5)) + 1e-18
+    # The last branch is wide and stays so: it catches values unlike any that were seen.
+    spreads = np.append(np.maximum(spreads * 2, width), 2 * everything + width)
+    means = np.append(means, np.average(values[~constant], weights=counts[~constant]))
+    orders = np.append(np.full(constant.sum(), np.inf), np.maximum(np.rint(0.5 / spreads), 1))
+    template = Branches(
+        np.append(values[constant], means), orders, resolution=resolution, whole=whole
+    )
+    return ColumnShape(template, unit, edges, width)
+
+
+def _frequent(counts: Array, counting: bool, values: Array) -> Array:
+    """Mark repeated values that no smooth density explains, and the commonest small counts."""
+    padded = np.pad(counts, 2, mode="reflect")
+    neighbours = np.median(np.lib.stride_tricks.sliding_window_view(padded, 5), axis=1)
+    common = counts >= max(_FREQUENT * counts.sum(), _REPEATS)
+    marked = common & ((counts >= 4 * neighbours) | (counting & (values <= 2)))
+    return marked if (values[~marked] > 0).sum() > 1 else np.zeros(len(counts), bool)
+
+
+def _log_spread(values: Array, counts: Array) -> float:
+    return float(-np.average(np.log(values / np.average(values, weights=counts)), weights=counts))
+
+
+def _cut(values: Array, counts: Array, branches: int) -> tuple[Array, Array, Array]:
+    """Cut into pieces of equal importance: for probability, for the mean and for the variance."""
+    mean = np.average(values, weights=counts)
+    masses = [counts, counts * values, counts * (values - mean) ** 2 + 1e-300]
+    importance = sum(
+        share * mass / mass.sum() for share, mass in zip((0.6, 0.2, 0.2), masses, strict=True)
+    )
+    pieces = ((np.cumsum(importance) - importance / 2) * branches).astype(np.int64)
+    starts = np.flatnonzero(np.diff(pieces)) + 1
+    parts = list(zip(np.split(values, starts), np.split(counts, starts), strict=True))
+    means = np.array([np.average(v, weights=c) for v, c in parts])
+    return (
+        (values[starts - 1] + values[starts]) / 2,
+        means,
+        np.array([_log_spread(*part) for part in parts]),
+    )

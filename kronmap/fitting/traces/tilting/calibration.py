@@ -1,0 +1,175 @@
+"""Tilting a fitted model toward targets, at the least loss of likelihood.
+
+The flows between regimes, and the regimes' mixes, are multiplied by exponentials and scaled back
+to their margins, so no column's distribution changes. Levenberg-Marquardt steps minimise half the
+squared residuals plus the Kullback-Leibler divergence from the fit over a price.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from kronmap.errors import ConvergenceError
+from kronmap.fitting.traces.tilting.draft import Draft
+from kronmap.linalg.arrays import Array
+from kronmap.linalg.equations.margins import Joint
+
+_LARGEST_STEP = 1.5  # In the logarithm of any one probability.
+_STEEP = 2.8
+_SETTLED = 0.01  # Steps that gain less than this share of the cost are idle.
+
+
+class Linear(NamedTuple):
+    """Residuals, with their derivative by the flows and by the regimes' standardised means."""
+
+    residuals: Array
+    forward: Callable[[Array, Array], Array]
+    adjoint: Callable[[Array], tuple[Array, Array]]
+
+
+#: Takes the flows and the regimes x columns matrix of standardised means.
+Target = Callable[[Array, Array], Linear]
+
+
+def price(draft: Draft) -> float:
+    """Return the log-likelihood for each row that a residual of one unit is worth."""
+    return 1e-3 * max(1, len(draft.columns) / 3)
+
+
+def branch_scores(draft: Draft) -> list[Array]:
+    """Return the mean of each branch, less its column's, in standard deviations."""
+    scores = []
+    for column, mix in zip(draft.columns, draft.mixes, strict=True):
+        marginal = column.distribution(mix.columns)
+        scores.append((column.means - marginal.mean()) / (marginal.std() or 1.0))
+    return scores
+
+
+def _steepened(errors: Array) -> tuple[Array, Array]:
+    """Return residuals and their slopes. Large errors are cubed, to serve the worst first."""
+    growth = np.sqrt(1 + (errors / _STEEP) ** 4)
+    return errors * growth, 3 * growth - 2 / growth
+
+
+class _Point:
+    """One model on the way, and its cost."""
+
+    def __init__(self, draft: Draft, origin: Draft, targets: Sequence[Target], mixes: bool) -> None:
+        self.draft, self._scores = draft, branch_scores(origin)
+        self.joints = [draft.flows, *draft.mixes] if mixes else [draft.flows]
+        means = [mix.conditional() @ z for mix, z in zip(draft.mixes, self._scores, strict=True)]
+        self._parts = [target(draft.flows.matrix, np.column_stack(means)) for target in targets]
+        self.errors = np.concatenate([part.residuals for part in self._parts])
+        self.residuals, self._slopes = _steepened(self.errors)
+        pairs = zip(self.joints, [origin.flows, *origin.mixes], strict=False)
+        self._tilts = [np.log(new.matrix / old.matrix) for new, old in pairs]
+        self.divergence = sum(
+            float((j.matrix * t).sum()) for j, t in zip(self.joints, self._tilts, strict=True)
+        )
+        self.cost = float(self.residuals @ self.residuals / 2 + self.divergence / price(draft))
+
+    def _forward(self, tilts: list[Array]) -> Array:
+        means = np.zeros((len(tilts[0]), len(self._scores)))
+        for k, (joint, tilt) in enumerate(zip(self.joints[1:], tilts[1:], strict=True)):
+            means[:, k] = joint.matrix * tilt @ self._scores[k] / joint.rows
+        return np.asarray(
+            self._slopes
+            * np.concatenate(
+                [part.forward(self.joints[0].matrix * tilts[0], means) for part in self._parts]
+            )
+        )
+
+    def _adjoint(self, weights: Array) -> list[Array]:
+        pieces = np.split(
+            self._slopes * weights, np.cumsum([len(part.residuals) for part in self._parts])[:-1]
+        )
+        pulls = [part.adjoint(piece) for part, piece in zip(self._parts, pieces, strict=True)]
+        by_flows, by_means = (np.sum(side, axis=0) for side in zip(*pulls, strict=True))
+        by_mixes = (
+            np.outer(g / self.joints[0].rows, z)
+            for g, z in zip(by_means.T, self._scores, strict=True)
+        )
+        return [joint.free(G) for joint, G in zip(self.joints, [by_flows, *by_mixes], strict=False)]
+
+    def _tilts_for(self, damping: float) -> list[Array]:
+        """Solve the linearised problem in its dual, which has one variable for each residual."""
+        rate, n = price(self.draft) / (1 + damping), len(self.residuals)
+        back = [
+            -joint.free(t) / (1 + damping)
+            for joint, t in zip(self.joints, self._tilts, strict=True)
+        ]
+        system = LinearOperator(
+            (n, n), lambda w: w + rate * self._forward(self._adjoint(w)), dtype=float
+        )
+        weights, _ = cg(system, self.residuals + self._forward(back), rtol=1e-3, maxiter=60)
+        return [b - rate * pull for b, pull in zip(back, self._adjoint(weights), strict=True)]
+
+    def step(self, damping: float, radius: float) -> tuple[Draft, float, float]:
+        """Return the next model, its damping, and the gain that the linearisation promises.
+
+        Rare moves have the steepest slopes, so the step is cut to `radius`. The damping rises
+        until the cut step still delivers most of what the whole one would.
+        """
+        squares = self.residuals @ self.residuals
+        for _ in range(16):
+            steps = self._tilts_for(damping)
+            moved, change = self._moved(steps, radius)
+            whole, cut = (((self.residuals + c) ** 2).sum() for c in (self._forward(steps), change))
+            if cut - whole <= 0.3 * abs(squares - whole) and max(j.error for j in moved) < 1e-10:
+                break
+            damping = 4 * damping + 1
+        else:
+            raise ConvergenceError("No step keeps the margins.")
+        # A Gauss-Newton step takes off only a third of an error that is cubed.
+        left = self._squares_after(change)
+        for stretch in (2, 3) if np.abs(self.errors).max() > _STEEP else ():
+            further, change = self._moved([stretch * s for s in steps], radius)
+            if self._squares_after(change) > 0.95 * left or max(j.error for j in further) > 1e-10:
+                break
+            moved, left = further, self._squares_after(change)
+        draft = Draft(self.draft.columns, moved[0], moved[1:] or self.draft.mixes)
+        return draft, damping, (squares - left) / 2
+
+    def _moved(self, steps: list[Array], radius: float) -> tuple[list[Joint], Array]:
+        """Return the joints after the cut steps, and the linearised change of the residuals."""
+        moved = [j.tilted(s.clip(-radius, radius)) for j, s in zip(self.joints, steps, strict=True)]
+        actual = [new.matrix / old.matrix - 1 for new, old in zip(moved, self.joints, strict=True)]
+        return moved, self._forward(actual)
+
+    def _squares_after(self, change: Array) -> float:
+        return float((_steepened(self.errors + change / self._slopes)[0] ** 2).sum())
+
+
+def calibrate(
+    draft: Draft,
+    targets: Sequence[Target],
+    *,
+    mixes: bool,
+    steps: int,
+    go_on: Callable[[], bool],
+    origin: Draft | None = None,
+) -> tuple[Draft, Array, float]:
+    """Return the tilted model, its residuals and its divergence. `mixes` lets those change too.
+
+    The divergence is from `origin`, if `draft` has been tilted already.
+    """
+    origin = origin or draft
+    point, damping, radius, idle = _Point(draft, origin, targets, mixes), 0.0, _LARGEST_STEP, 0
+    for _ in range(steps):
+        if np.abs(point.errors).max(initial=0) < 0.5 or idle >= 5 or not go_on():
+            break
+        try:
+            moved, damping, promised = point.step(damping, radius)
+        except (ConvergenceError, np.linalg.LinAlgError):
+            break
+        trial = _Point(moved, origin, targets, mixes)
+        gain = point.cost - trial.cost
+        idle = 0 if gain > _SETTLED * point.cost else idle + 1
+        if gain > 0.3 * promised:
+            damping, radius = damping / 5, min(1.5 * radius, _LARGEST_STEP)
+        else:
+            damping, radius = 3 * damping + 1, 0.6 * radius
+        point = trial if gain > 0 else point
+    return point.draft, point.errors, point.divergence

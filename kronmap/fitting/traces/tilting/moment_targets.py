@@ -1,0 +1,80 @@
+"""Correlations that a fit is tilted toward: within a row, to the next row, and at each scale."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kronmap.fitting.comparison import CORRELATION_TOLERANCE
+from kronmap.fitting.evidence import Evidence
+from kronmap.fitting.traces.em.first_branches import ColumnShape
+from kronmap.fitting.traces.tilting.calibration import Linear, Target
+from kronmap.linalg.arrays import Array
+
+TOLERANCE_UNITS = 4  # A residual of this size is at the edge of its tolerance.
+
+
+@dataclass(frozen=True)
+class RowCorrelation:
+    """The correlations within a row. `weights` is zero on the diagonal."""
+
+    wanted: Array
+    weights: Array
+
+    def __call__(self, flows: Array, means: Array) -> Linear:
+        weighted = flows.sum(axis=1)[:, None] * means
+
+        def forward(_: Array, change: Array) -> Array:
+            half = weighted.T @ change
+            return np.ravel(self.weights * (half + half.T))
+
+        def adjoint(pull: Array) -> tuple[Array, Array]:
+            Y = self.weights * pull.reshape(self.weights.shape)
+            return np.zeros_like(flows), weighted @ (Y + Y.T)
+
+        return Linear(np.ravel(self.weights * (weighted.T @ means - self.wanted)), forward, adjoint)
+
+
+@dataclass(frozen=True)
+class Memory:
+    """The sum over lags j >= 1 of `decay`^(j - 1) times the correlations; decay 0 gives R1."""
+
+    decay: float
+    wanted: Array
+    weights: Array
+
+    def __call__(self, flows: Array, means: Array) -> Linear:
+        shares = flows.sum(axis=1)[:, None]
+        lasting = np.linalg.inv(np.diag(shares[:, 0]) - self.decay * flows)
+        past, future = lasting.T @ (shares * means), lasting @ (shares * means)
+        early, late = shares * (lasting.T @ (flows.T @ means)), shares * (lasting @ (flows @ means))
+
+        def forward(change: Array, shift: Array) -> Array:
+            return np.ravel(
+                self.weights * (past.T @ change @ future + shift.T @ late + early.T @ shift)
+            )
+
+        def adjoint(pull: Array) -> tuple[Array, Array]:
+            Y = self.weights * pull.reshape(self.weights.shape)
+            return past @ Y @ future.T, late @ Y.T + early @ Y
+
+        return Linear(np.ravel(self.weights * (means.T @ late - self.wanted)), forward, adjoint)
+
+
+def moment_targets(evidence: Evidence, shapes: Sequence[ColumnShape], across: bool) -> list[Target]:
+    """Return R0, R1 and the memory at each scale: of all pairs if `across`, else of each column."""
+    numeric = np.array([shape.template.kind != "category" for shape in shapes]) & (
+        evidence.values["std"] > 0
+    )
+    used = np.outer(numeric, numeric)
+    R0, R1 = (np.nan_to_num(evidence.values[name]) for name in ("R0", "R1"))
+    W0, W1 = (
+        TOLERANCE_UNITS * used / evidence.tolerance(name, CORRELATION_TOLERANCE)
+        for name in ("R0", "R1")
+    )
+    targets: list[Target] = [RowCorrelation(R0, W0 * (1 - np.eye(len(R0)))), Memory(0.0, R1, W1)]
+    for scale, sums in evidence.memory.items():
+        sizes = np.sqrt(1 + 2 * np.maximum(np.diag(sums), 0))
+        units = np.outer(sizes, sizes) * (0.02 + 0.5 * np.sqrt(scale / evidence.rows))
+        targets.append(Memory(1 - 1 / scale, sums, (used if across else np.diag(numeric)) / units))
+    return targets

@@ -1,0 +1,1 @@
+"""Fitting the distribution of one column alone."""

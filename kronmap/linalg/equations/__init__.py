@@ -1,0 +1,1 @@
+"""Matrix equations: linear, Sylvester, Riccati, invariant subspaces and given margins."""

@@ -1,0 +1,104 @@
+"""The stationary vector as a tensor train, by nested balanced truncation.
+
+Where congestion spreads through many components, a few rare states carry the whole Euclidean norm,
+and AMEn stalls. This method needs no norm. It takes the first k components as one system, keeps
+the directions that are both excited and felt through their link to the rest, and adds the next
+component. The stationary vector and the ones are always kept, so no mass is lost. It suits models
+in which influence runs from earlier components to later ones.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+
+from kronmap.errors import ConvergenceError
+from kronmap.linalg.arrays import Array
+from kronmap.linalg.markov.chains import null_vector
+from kronmap.linalg.trains.formats import TensorTrain, TrainOperator, right_orthogonal
+
+_SHIFTS = np.geomspace(1e-3, 3, 6)  # Times the rate of one component.
+_DEPTH = 3  # The interactions in a row that the directions allow for.
+_RANKS = (12, 18, 26, 36, 48, 64)
+
+
+def _balanced(trial: Array, test: Array, rank: int) -> tuple[Array, Array, Array]:
+    """Return the leading directions with trial @ test = I, and the root of each one's weight."""
+    U, values, V = np.linalg.svd(trial @ test, full_matrices=False)
+    roots = np.sqrt(values[: min(rank, int((values > 1e-13 * values[0]).sum()))])
+    return (U[:, : len(roots)] / roots).T @ trial, test @ (V[: len(roots)].T / roots), roots
+
+
+def _directions(
+    links: Array, Q: Array, theta: Array, ones: Array, rate: float, rank: int
+) -> tuple[Array, Array]:
+    """Return the trial rows and the test columns of one system."""
+    deflated = Q - rate * np.outer(ones, theta)
+    factors = [scipy.linalg.lu_factor(s * rate * np.eye(len(Q)) - deflated) for s in _SHIFTS]
+    trial, test = theta[None], ones[:, None]
+    for _ in range(_DEPTH):
+        rows, columns = np.vstack(trial @ links), np.hstack(links @ test)  # type: ignore[call-overload]
+        rows, columns = (
+            rows - np.outer(rows @ ones, theta),
+            columns - np.outer(ones, theta @ columns),
+        )
+        rows = np.vstack(
+            [
+                np.sqrt(s) * scipy.linalg.lu_solve(f, rows.T, trans=1).T
+                for s, f in zip(_SHIFTS, factors, strict=True)
+            ]
+        )
+        columns = np.hstack(
+            [
+                np.sqrt(s) * scipy.linalg.lu_solve(f, columns)
+                for s, f in zip(_SHIFTS, factors, strict=True)
+            ]
+        )
+        rows, columns, roots = _balanced(rows, columns, rank - 1)
+        weights = 0.3 * roots / roots[:1]
+        trial, test = (
+            np.vstack([theta, weights[:, None] * rows]),
+            np.column_stack([ones, columns * weights]),
+        )
+    return np.vstack([theta, rows]), np.column_stack([ones, columns])
+
+
+def _sweep(Q: TrainOperator, guesses: Sequence[Array], rate: float, rank: int) -> TensorTrain:
+    cores = right_orthogonal([core / np.sqrt(core.shape[1]) for core in Q.cores])
+    cores = [core * np.sqrt(core.shape[1]) for core in cores]
+    means = [np.ones(1)]  # Of the components still to come, for each link.
+    for core, p in zip(cores[:0:-1], guesses[:0:-1], strict=True):
+        means.append(np.einsum("aijb,i,b->a", core, p, means[-1]))
+    links, ones, train = np.ones((1, 1, 1)), np.ones(1), list[Array]()
+    for core, mean in zip(cores, means[::-1], strict=True):
+        r, n = len(ones), core.shape[1]
+        links, ones = (
+            np.einsum("apq,aijb->bpiqj", links, core, optimize=True).reshape(-1, r * n, r * n),
+            np.repeat(ones, n),
+        )
+        generator = np.tensordot(mean, links, 1)
+        theta = null_vector(generator, ones)
+        if np.linalg.svd(generator, compute_uv=False)[-2:][0] < 1e-13 * rate:
+            raise ConvergenceError("The first components alone have several closed classes.")
+        if len(train) == len(cores) - 1:
+            break
+        trial, test = _directions(links, generator, theta, ones, rate, rank)
+        train.append(trial.T.reshape(r, n, -1))
+        links, ones = trial @ links @ test, np.eye(1, len(trial))[0]
+    return TensorTrain([*train, theta.reshape(r, n, 1)])
+
+
+def nested_train(
+    Q: TrainOperator, guesses: Sequence[Array], rate: float, tol: float, most: int
+) -> tuple[TensorTrain, float, int]:
+    """Raise the rank until no marginal changes by `tol`; returns vector, change and sweeps."""
+    change, before = np.inf, list[Array]()
+    for done, rank in enumerate((r for r in _RANKS if r <= most), 1):
+        x = _sweep(Q, guesses, rate / len(guesses), rank)
+        marginals = [x.marginal(k) for k in range(len(guesses))]
+        if before:
+            change = max(np.abs(a - b).max() for a, b in zip(marginals, before, strict=True))
+        if change <= tol:
+            return x, float(change), done
+        before = marginals
+    raise ConvergenceError(f"Nested truncation still changes the marginals by {change:.1e}.")

@@ -1,0 +1,370 @@
+"""Lazy operators: sums of Kronecker products, and products of those."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from kronmap.errors import InvalidModelError
+from kronmap.linalg.arrays import Array, Matrix, dense, is_sparse, whole_number
+from kronmap.linalg.factors import Factor, Term, identity_factor, matrix_factor, operator_factor
+from kronmap.linalg.memory import DENSE_ENTRIES, count_text, require_dense, require_memory
+from kronmap.linalg.operators import algebra
+from kronmap.linalg.operators.chunked import chunked_product
+from kronmap.linalg.operators.solvers import exponential_terms, make_solver
+from kronmap.linalg.planning.plan import Plan, make_plan
+from kronmap.linalg.running.program import Program
+
+_MOST_PROGRAMS = 32  # Plans kept by one operator: one for each type and shape of batch.
+_MOST_TERMS = 64  # A product of sums is multiplied out up to here, and stays nested beyond.
+_FLOAT32, _FLOAT64, _COMPLEX = np.dtype(np.float32), np.dtype(float), np.dtype(complex)
+
+
+class Operator(LinearOperator):
+    """A matrix held as a sum of Kronecker products, and a SciPy `LinearOperator`.
+
+    Build one with `kron`, `kronsum`, `identity` or `diag`, and combine them with `+`, `-`,
+    `*` by a number and `@`. `x @ A` and `A @ x` take a vector or a 2-D batch.
+    """
+
+    __array_ufunc__ = None  # Makes `array @ operator` come here.
+
+    def __init__(self, terms: Iterable[Term], parts: tuple[Factor, ...] | None = None) -> None:
+        self._terms = tuple(terms)
+        self._parts = parts
+        kinds = {factor.dtype for term in self._terms for factor in term.factors}
+        self._given = np.result_type(*kinds)
+        if any(isinstance(term.scale, complex) for term in self._terms):
+            self._given = np.result_type(self._given, 1j)
+        super().__init__(_working_type(self._given), self._terms[0].shape)  # type: ignore[call-arg]
+        self._programs: dict[tuple[np.dtype[Any], int, int], Program] = {}
+        self._quick: tuple[Any, ...] = (None,) * 4
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Operator, (self._terms, self._parts)  # Programs hold addresses of this process.
+
+    def __repr__(self) -> str:
+        shape = " x ".join(map(count_text, self.shape))
+        longest = max(len(term.factors) for term in self._terms)
+        return (
+            f"<Operator {shape}, {self.dtype}: {len(self._terms)} term(s) of {longest} factor(s)>"
+        )
+
+    @property
+    def factors(self) -> tuple[Any, ...]:
+        """The factors given to `kron` or `kronsum`; for any other sum, its terms as operators."""
+        if self._parts is not None:
+            return tuple(map(_shown, self._parts))
+        if len(self._terms) > 1:
+            return tuple(Operator([term]) for term in self._terms)
+        scale, (first, *others) = self._terms[0]
+        return (_shown(first) if scale == 1 else scale * _shown(first), *map(_shown, others))
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the factors take."""
+        return sum(factor.nbytes for factor in {f for t in self._terms for f in t.factors})
+
+    @cached_property
+    def T(self) -> "Operator":  # type: ignore[override]
+        """The transpose."""
+        return self._flipped(conjugate=False)
+
+    @cached_property
+    def H(self) -> "Operator":
+        """The conjugate transpose."""
+        return self._flipped(conjugate=True) if self.dtype.kind == "c" else self.T
+
+    def vecmat(self, x: ArrayLike, *, out: Array | None = None) -> Array:
+        """Return `x @ A`. With `out`, a contiguous `x` of the result's type allocates nothing."""
+        return self._multiply(np.asarray(x), out, batch_first=True)
+
+    def matvec(self, x: ArrayLike, *, out: Array | None = None) -> Array:  # type: ignore[override]
+        """Return `A @ x`. With `out`, a contiguous `x` of the result's type allocates nothing."""
+        return self.T._multiply(np.asarray(x), out, batch_first=False)
+
+    def solve(self, b: ArrayLike, *, shift: complex = 0.0) -> Array:
+        """Return x with (A + shift I) x = b, for a vector or the columns of a matrix.
+
+        A product is solved factor by factor, and a Kronecker sum by Schur forms, which are
+        kept for later calls. Other operators go to LU if they are small, and else to GMRES.
+
+        Raises:
+            InvalidModelError: The system is singular.
+            ConvergenceError: GMRES did not reach a relative residual of 1e-12.
+        """
+        self._require_square("solve")
+        b = np.asarray(b)
+        _check_operand(b, self.shape[0], batch_first=False)
+        return self._solver(b, shift)
+
+    def expm(self, t: float = 1.0) -> "Operator":
+        """Return exp(t A) of a Kronecker sum, as the Kronecker product of small exponentials."""
+        self._require_square("expm")
+        return Operator(exponential_terms(self._terms, t))
+
+    def diagonal(self) -> Array:
+        """Return the main diagonal."""
+        require_memory(2 * min(self.shape) * self.dtype.itemsize, "The diagonal")
+        total = np.zeros(min(self.shape), self.dtype)
+        for term in self._terms:
+            total += algebra.term_diagonal(term)
+        return total
+
+    def to_dense(self, *, max_entries: int = DENSE_ENTRIES) -> Array:
+        """Form the matrix, or raise `TooLargeError` past `max_entries` entries."""
+        require_dense(self.shape, "The dense form of this operator", max_entries)
+        total = np.zeros(self.shape, self.dtype)
+        for scale, factors in self._terms:
+            total += scale * reduce(np.kron, (f.to_dense().astype(self.dtype) for f in factors))
+        return total
+
+    def to_sparse(self, *, max_entries: int = DENSE_ENTRIES) -> Any:
+        """Form a CSR array, or raise `TooLargeError` past `max_entries` non-zeros."""
+        count = max(algebra.nonzeros(self._terms), *self.shape)
+        require_dense([count], "The sparse form of this operator", max_entries)
+        matrices = (term.to_sparse() for term in self._terms)
+        return sp.csr_array(reduce(lambda a, b: a + b, matrices), dtype=self.dtype)
+
+    def explain(self) -> Plan:
+        """Return the plan of `x @ A`, which prints passes, tiles, flops, bytes and workspace."""
+        require_dense([max(self.shape)], "A vector for this operator", 2**63 - 1)
+        return make_plan(self._terms, self.dtype)
+
+    def __rmatmul__(self, x: Any) -> Any:
+        # A small product takes under a microsecond, so its repeated call skips all planning.
+        dtype, shape, length, run = self._quick
+        if type(x) is np.ndarray and x.dtype is dtype and (x.shape, x.strides) == shape:
+            y = np.empty(length, dtype)
+            run(x, y)
+            return y
+        if hasattr(x, "dask"):
+            return chunked_product(x, self._terms, Operator)
+        return as_operator(x) @ self if _is_lazy(x) else self.vecmat(x)
+
+    def __matmul__(self, x: Any) -> Any:
+        if not _is_lazy(x):
+            return self.T.__rmatmul__(x) if np.ndim(x) == 1 else self.matvec(x)
+        other = as_operator(x)
+        if self.shape[1] != other.shape[0]:
+            raise InvalidModelError(f"Cannot multiply shapes {self.shape} and {other.shape}.")
+        terms = algebra.product(self._terms, other._terms, _MOST_TERMS)
+        return Operator(terms or [Term(1, (operator_factor(algebra.Chain(self, other)),))])
+
+    def __add__(self, x: Any) -> "Operator":  # type: ignore[override]
+        if np.isscalar(x) and x == 0:  # The start of the built-in `sum`.
+            return self
+        other = as_operator(x, "What is added to an operator")
+        if self.shape != other.shape:
+            raise InvalidModelError(f"Cannot add shapes {self.shape} and {other.shape}.")
+        return Operator(self._terms + other._terms)
+
+    __radd__ = __add__
+
+    def __neg__(self) -> "Operator":  # type: ignore[override]
+        return self * -1  # type: ignore[no-any-return]
+
+    def __sub__(self, x: Any) -> "Operator":  # type: ignore[override]
+        return self + -as_operator(x, "What is subtracted from an operator")
+
+    def __rsub__(self, x: Any) -> "Operator":
+        return -self + x  # type: ignore[no-any-return]
+
+    def __mul__(self, x: Any) -> Any:
+        if _is_lazy(x) or np.ndim(x) > 0:  # As for any LinearOperator, this multiplies.
+            return self @ x
+        scale = complex(x) if np.iscomplexobj(x) else float(x)
+        return Operator(Term(scale * term.scale, term.factors) for term in self._terms)
+
+    def __rmul__(self, x: Any) -> Any:
+        return self.__rmatmul__(x) if _is_lazy(x) or np.ndim(x) > 0 else self * x
+
+    def __truediv__(self, x: Any) -> Any:
+        return self * (1 / x)
+
+    def _matmat(self, X: Array) -> Array:
+        """Multiply a matrix, or a stack of them as SciPy 1.18 allows."""
+        if X.ndim <= 2:
+            return self.matvec(X)
+        rows_first = np.moveaxis(X, -2, 0)
+        product = self.matvec(rows_first.reshape(len(rows_first), -1))
+        return np.moveaxis(product.reshape(self.shape[0], *rows_first.shape[1:]), 0, -2)
+
+    def _matvec(self, x: Array) -> Array:
+        """Multiply a vector, a single column, or a stack of vectors along the last axis."""
+        if x.ndim == 1 or x.shape == (self.shape[1], 1):
+            return self.matvec(x)
+        product = self.T.vecmat(x.reshape(-1, x.shape[-1]))
+        return product.reshape(*x.shape[:-1], self.shape[0])
+
+    def _rmatmat(self, X: Array) -> Array:
+        return self.H._matmat(X)
+
+    def _rmatvec(self, x: Array) -> Array:
+        return self.H._matvec(x)
+
+    def _transpose(self) -> "Operator":
+        return self.T
+
+    def _adjoint(self) -> "Operator":
+        return self.H
+
+    @cached_property
+    def _solver(self) -> Callable[[Array, complex], Array]:
+        return make_solver(self, self._terms, Operator)
+
+    def _require_square(self, what: str) -> None:
+        if self.shape[0] != self.shape[1]:
+            raise InvalidModelError(f"{what} needs a square operator, not shape {self.shape}.")
+
+    def _flipped(self, conjugate: bool) -> "Operator":
+        shared = {f for term in self._terms for f in term.factors} | set(self._parts or ())
+        flipped = {factor: factor.transposed(conjugate) for factor in shared}
+        terms = (
+            Term(scale.conjugate() if conjugate else scale, tuple(flipped[f] for f in factors))
+            for scale, factors in self._terms
+        )
+        return Operator(terms, self._parts and tuple(flipped[f] for f in self._parts))
+
+    def _multiply(self, x: Array, out: Array | None, batch_first: bool) -> Array:
+        """Multiply by the rows of `x`, or by its columns if not `batch_first`."""
+        _check_operand(x, self.shape[0], batch_first)
+        dtype = _working_type(np.result_type(x.dtype, self._given))
+        count, n = x.size // self.shape[0], self.shape[1]
+        shape = (n,) if x.ndim == 1 else (count, n) if batch_first else (n, count)
+        if out is not None:
+            _check_out(out, shape, dtype)
+        if count == 0:
+            return np.empty(shape, dtype) if out is None else out
+        key = (dtype, count, 1) if batch_first else (dtype, 1, count)
+        program = self._programs.get(key) or self._prepare(*key)
+        flat = np.require(x, dtype, ["C", "A"]).reshape(-1)
+        if out is None:
+            return program(flat).reshape(shape)
+        if not (out.flags.c_contiguous and out.flags.aligned) or np.may_share_memory(out, flat):
+            out[...] = program(flat).reshape(shape)
+        else:
+            program(flat, np.asarray(out).reshape(-1))
+        return out
+
+    def _prepare(self, dtype: np.dtype[Any], lead: int, trail: int) -> Program:
+        require_memory(lead * trail * sum(self.shape) * dtype.itemsize, "This product")
+        program = Program(make_plan(self._terms, dtype, lead, trail))
+        if len(self._programs) >= _MOST_PROGRAMS:
+            self._programs = {}
+        self._programs[dtype, lead, trail] = program
+        if program.small and lead == trail == 1:
+            self._quick = dtype, (self.shape[:1], (dtype.itemsize,)), self.shape[1], program.small
+        return program
+
+
+def _working_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    if dtype.kind == "c":
+        return np.dtype(np.complex64) if dtype.itemsize == 8 else _COMPLEX
+    return _FLOAT32 if dtype.kind == "f" and dtype.itemsize <= 4 else _FLOAT64
+
+
+def _check_operand(x: Array, length: int, batch_first: bool) -> None:
+    if x.dtype.kind not in "biufc" or x.ndim not in (1, 2):
+        raise InvalidModelError(
+            f"Expected a vector or a 2-D batch of numbers, not shape {x.shape} of type {x.dtype}."
+        )
+    if x.shape[-1 if batch_first else 0] != length:
+        axis = "last" if batch_first else "first"
+        raise InvalidModelError(
+            f"Shape {x.shape} does not match the operator: its {axis} axis must have length "
+            f"{count_text(length)}."
+        )
+
+
+def _check_out(out: Array, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    fits = isinstance(out, np.ndarray) and out.shape == shape and out.dtype == dtype
+    if not (fits and out.flags.writeable):
+        raise InvalidModelError(f"out must be a writeable {dtype} array of shape {shape}.")
+
+
+def _is_lazy(x: Any) -> bool:
+    return isinstance(x, LinearOperator) or is_sparse(x)
+
+
+def _shown(factor: Factor) -> Any:
+    """Return a factor as users get it: an array where that is small, and never our own."""
+    if factor.kind == "operator":
+        return factor.data
+    if math.prod(factor.shape) <= 2**16 or factor.kind == "dense":
+        return factor.to_dense().copy()
+    return Operator([Term(1, (factor,))]) if factor.kind == "identity" else factor.data.copy()
+
+
+def _factor(matrix: Matrix, name: str) -> Factor:
+    lazy = isinstance(matrix, LinearOperator)
+    return operator_factor(matrix) if lazy else matrix_factor(matrix, name)
+
+
+def _expand(factor: Factor) -> tuple[Term, ...]:
+    ours = factor.kind == "operator" and isinstance(factor.data, Operator)
+    return factor.data._terms if ours else (Term(1, (factor,)),)
+
+
+def as_operator(matrix: Matrix, name: str = "A matrix") -> Operator:
+    """Return a dense or sparse matrix, or any `LinearOperator`, as an `Operator`."""
+    return matrix if isinstance(matrix, Operator) else Operator(_expand(_factor(matrix, name)))
+
+
+def _parts(factors: tuple[Matrix, ...], caller: str) -> tuple[Factor, ...]:
+    if not factors:
+        raise InvalidModelError(f"{caller} needs at least one factor.")
+    return tuple(_factor(f, f"Factor {k} of {caller}") for k, f in enumerate(factors))
+
+
+def kron(*factors: Matrix) -> Operator:
+    """Return the lazy Kronecker product; the first factor is the slowest, as in `numpy.kron`.
+
+    Factors are dense, sparse or operators, and may be rectangular. Matrices are copied.
+    """
+    parts = _parts(factors, "kron")
+    terms = [Term(1, ())]
+    for part in parts:
+        inner = _expand(part)
+        if len(terms) > 1 and len(terms) * len(inner) > max(_MOST_TERMS, len(terms)):
+            inner = (Term(1, (part,)),)
+        terms = [Term(a.scale * b.scale, a.factors + b.factors) for a in terms for b in inner]
+    return Operator(terms, parts)
+
+
+def kronsum(*factors: Matrix) -> Operator:
+    """Return the lazy Kronecker sum A x I + I x B + ... of square factors.
+
+    The first factor is the slowest. `scipy.sparse.kronsum` has the opposite order.
+    """
+    parts = _parts(factors, "kronsum")
+    for k, part in enumerate(parts):
+        if part.shape[0] != part.shape[1]:
+            raise InvalidModelError(f"Factor {k} of kronsum has shape {part.shape}, not square.")
+    eyes = [identity_factor(part.shape[0]) for part in parts]
+    terms = (
+        Term(term.scale, (*eyes[:k], *term.factors, *eyes[k + 1 :]))
+        for k, part in enumerate(parts)
+        for term in _expand(part)
+    )
+    return Operator(terms, parts)
+
+
+def identity(n: int) -> Operator:
+    """Return the identity of order `n`, which costs nothing as a factor."""
+    return Operator([Term(1, (identity_factor(whole_number(n, "The order", 1)),))])
+
+
+def diag(v: ArrayLike) -> Operator:
+    """Return the diagonal operator with the vector `v` on its diagonal."""
+    values = dense(v)
+    if values.ndim != 1 or values.size == 0 or values.dtype.kind not in "biufc":
+        raise InvalidModelError(
+            f"diag needs a non-empty vector of numbers, not shape {values.shape}."
+        )
+    return as_operator(sp.diags_array(values, dtype=_working_type(values.dtype)))

@@ -1,0 +1,1 @@
+"""Deciding how to multiply with an operator. Nothing here touches a vector."""

@@ -1,0 +1,272 @@
+"""Planning `x @ A` for a sum of Kronecker products: which factors share a pass."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from kronmap.linalg.factors import Factor, Term, identity_factor, rows
+from kronmap.linalg.memory import count_text
+from kronmap.linalg.planning.bands import banded_pass
+from kronmap.linalg.planning.passes import (
+    BLAS_ORDER,
+    INPUT,
+    OUTPUT,
+    WORK,
+    Pass,
+    Step,
+    chain,
+    longest_fibre,
+)
+from kronmap_kernels.compiler import vector_unit
+
+_NARROW = 32  # An axis with fewer neighbours than this fills registers badly.
+_SPARSE_WINDOW = 1024  # Longest fibre over which the terms of a sum are fused.
+_STRIDED_WINDOW = 128  # The same where fibres lie far apart: each term reads them where they lie.
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """The passes of one multiplication. Printing it shows their cost."""
+
+    passes: tuple[Pass, ...]
+    dtype: np.dtype[Any]
+
+    @property
+    def flops(self) -> int:
+        """The real multiplications and additions."""
+        return sum(p.flops for p in self.passes)
+
+    @property
+    def table_bytes(self) -> int:
+        """The memory of the factors as the passes hold them."""
+        factors = {f for p in self.passes for c in p.chains for step in c for f in step.factors}
+        tables = [table for p in self.passes if p.bands for table in p.bands[1:]]
+        return sum(item.nbytes for item in (*factors, *tables))  # type: ignore[attr-defined]
+
+    @property
+    def work_entries(self) -> tuple[int, ...]:
+        """The lengths of the two work vectors; zero for one that is not needed."""
+        written = ([p.entries[1] for p in self.passes if p.target == work] for work in WORK)
+        return tuple(max(lengths, default=0) for lengths in written)
+
+    def __repr__(self) -> str:
+        names = ["x", "y", "work 1", "work 2"]
+        lines = [f"y = x @ A in {self.dtype}, {8 * vector_unit().bytes}-bit vectors"]
+        for number, p in enumerate(self.passes, 1):
+            view = " x ".join(map(count_text, (p.left, p.sizes[0], p.right)))
+            tile = f"tiles of {p.sizes[2]} x {p.lanes}" if p.kind == "tiled" else p.kind
+            steps = " + ".join(", ".join(map(_step_text, steps)) for steps in p.chains)
+            steps = f"{len(p.bands.diagonals)} diagonals" if p.bands else steps
+            move = f"{names[p.target]} {'+=' if p.add else '<-'} {names[p.source]}"
+            lines.append(f"pass {number}: {move} as {view}; {tile}; {steps}")
+        traffic = sum(p.traffic for p in self.passes)
+        work = sum(self.work_entries) * self.dtype.itemsize
+        lines.append(
+            f"{count_text(self.flops)} flops, {count_text(traffic)} bytes moved, "
+            f"{count_text(work)} bytes of workspace, {count_text(self.table_bytes)} of tables"
+        )
+        return "\n".join(lines)
+
+
+def _step_text(step: Step) -> str:
+    first = step.factors[0]
+    if len(step.factors) > 1:
+        return "fused " + "*".join(str(factor.shape[0]) for factor in step.factors)
+    detail = f" ({first.nonzeros} non-zeros)" if first.kind == "sparse" else ""
+    return f"{first.kind} {first.shape[0]}x{first.shape[1]}{detail}"
+
+
+class _Span(NamedTuple):
+    """A term as I(left) x factors x I(right), with its scale inside the factors."""
+
+    left: int
+    factors: tuple[Factor, ...]
+    right: int
+
+    @property
+    def padded(self) -> tuple[Factor, ...]:
+        return identity_factor(self.left), *self.factors, identity_factor(self.right)
+
+
+def make_plan(terms: Sequence[Term], dtype: np.dtype[Any], lead: int = 1, trail: int = 1) -> Plan:
+    """Plan the product with I(lead) x (the sum of `terms`) x I(trail), which covers batches."""
+    spans = [_span(term, lead, trail) for term in terms]
+    local = [span for span in spans if len(spans) > 1 and _is_local(span)]
+    routes = [_product_passes(span, dtype) for span in spans if not any(span is s for s in local)]
+    local = _paired(local)
+    while local:
+        window, local = _take_window(local)
+        routes.append(_window_passes(window, dtype))
+    passes = [p for i, route in enumerate(routes) for p in _connect(route, add=i > 0)]
+    if len(spans) > 1:
+        banded = banded_pass([span.padded for span in spans], dtype)
+        if banded and banded.cycles < sum(p.cycles for p in passes):
+            passes = [banded]
+    return Plan(tuple(passes), dtype)
+
+
+def _span(term: Term, lead: int, trail: int) -> _Span:
+    scale, factors = term.scale, list[Factor]()
+    for factor in (identity_factor(lead), *term.factors, identity_factor(trail)):
+        if factor.shape == (1, 1):
+            scale *= factor.to_dense().item()
+        elif factor.kind == "identity" and factors and factors[-1].kind == "identity":
+            factors[-1] = identity_factor(factors[-1].shape[0] * factor.shape[0])
+        else:
+            factors.append(factor)
+    left = factors.pop(0).shape[0] if factors and factors[0].kind == "identity" else 1
+    right = factors.pop().shape[0] if factors and factors[-1].kind == "identity" else 1
+    stored = [k for k, factor in enumerate(factors) if factor.kind in ("dense", "sparse")]
+    if not factors:
+        return _Span(1, (_scalar(scale),), left)
+    if scale != 1 and stored:
+        k = min(stored, key=lambda k: factors[k].nbytes)
+        factors[k] = factors[k].scaled(np.result_type(scale, float).type(scale))
+    elif scale != 1:
+        factors.insert(0, _scalar(scale))
+    return _Span(left, tuple(factors), right)
+
+
+def _scalar(scale: complex) -> Factor:
+    return Factor("dense", (1, 1), np.array([[scale]]))
+
+
+def _product_passes(span: _Span, dtype: np.dtype[Any]) -> list[Pass]:
+    """Cut the factors, in their cheapest order, into the passes of least estimated time."""
+    factors = span.padded
+
+    def growth(axis: int) -> tuple[Fraction, int]:
+        # Exchanging two neighbours in the order shows that this key minimises the flops.
+        m, n = factors[axis].shape
+        return Fraction(n - m, max(1, factors[axis].multiplications)), -axis
+
+    order = sorted((k for k, f in enumerate(factors) if f.kind != "identity"), key=growth)
+    sizes = [factor.shape[0] for factor in factors]
+    best: dict[int, tuple[float, list[Pass]]] = {0: (0.0, [])}
+    for first, axis in enumerate(order):
+        for end in range(first + 1, len(order) + 1):
+            options = _options(sizes, [(k, factors[k]) for k in order[first:end]], dtype)
+            if not options:
+                break
+            choice = min(options, key=lambda p: p.cycles)
+            cost = best[first][0] + choice.cycles
+            if end not in best or cost < best[end][0]:
+                best[end] = cost, [*best[first][1], choice]
+        sizes[axis] = factors[axis].shape[1]
+    return best[len(order)][1]
+
+
+def _options(sizes: list[int], group: list[tuple[int, Factor]], dtype: np.dtype[Any]) -> list[Pass]:
+    """List the ways to apply a group of factors in one pass."""
+    low, high = min(k for k, _ in group), max(k for k, _ in group) + 1
+    left, right = math.prod(sizes[:low]), math.prod(sizes[high:])
+    options = []
+    if len(group) == 1:
+        factor = group[0][1]
+        kind: Any = "blas" if factor.kind == "dense" else factor.kind
+        options.append(Pass(kind, left, right, ((Step(1, (factor,), 1),),), dtype))
+    wide = right == 1 or right >= _NARROW
+    for _, factor in group:
+        large = factor.kind == "dense" and min(factor.shape) > BLAS_ORDER
+        if factor.kind == "operator" or (large and wide):
+            return options
+    for end, rest in {high: right, len(sizes): 1}.items():
+        steps = chain(sizes[low:end], [(k - low, factor) for k, factor in group], dtype)
+        tiled = Pass("tiled", left, rest, (tuple(steps),), dtype)
+        if tiled.sizes[2] <= longest_fibre():
+            options.append(tiled)
+    return options
+
+
+def _is_local(span: _Span) -> bool:
+    square = all(f.shape[0] == f.shape[1] and f.kind != "operator" for f in span.factors)
+    small = all(f.kind != "dense" or f.shape[0] <= BLAS_ORDER for f in span.factors)
+    return square and small and rows(span.factors) <= _SPARSE_WINDOW
+
+
+def _paired(spans: list[_Span]) -> list[_Span]:
+    """Join terms of order 2 on neighbouring axes: their sum of order 4 is no more arithmetic."""
+    joined: list[_Span] = []
+    for span in sorted(spans, key=lambda s: s.right):
+        last = joined[-1] if joined else span
+        alike = all([f.shape for f in s.factors] == [(2, 2)] for s in (span, last))
+        if alike and span.right == 2 * last.right:
+            A, B = (s.factors[0].to_dense() for s in (span, last))
+            both = np.kron(A, np.eye(2)) + np.kron(np.eye(2), B)
+            joined[-1] = _Span(span.left, (Factor("dense", (4, 4), both, both.dtype),), last.right)
+        else:
+            joined.append(span)
+    return joined
+
+
+def _take_window(spans: list[_Span]) -> tuple[list[_Span], list[_Span]]:
+    """Split off the terms that act within one short stretch of axes, starting from the last."""
+    scalars = [span for span in spans if rows(span.factors) == 1]
+    others = sorted((s for s in spans if rows(s.factors) > 1), key=lambda s: (s.right, -s.left))
+    if not others:
+        return scalars, []
+    total = others[0].left * rows(others[0].factors) * others[0].right
+    # The window must leave enough fibres to fill the registers, unless one term forbids it.
+    longest = _STRIDED_WINDOW if others[0].right >= _NARROW else _SPARSE_WINDOW
+    limit = max(rows(others[0].factors), min(longest, total // 8))
+    left, right = others[0].left, others[0].right
+    taken, rest = [], []
+    for span in others:
+        wider = math.gcd(left, span.left), math.gcd(right, span.right)
+        if total // (wider[0] * wider[1]) <= limit:
+            taken.append(span)
+            left, right = wider
+        else:
+            rest.append(span)
+    return [*taken, *(_Span(left, s.factors, total // left) for s in scalars)], rest
+
+
+def _window_passes(spans: list[_Span], dtype: np.dtype[Any]) -> list[Pass]:
+    """Fuse terms into one pass; the sparse ones become a single tile-sized matrix."""
+    if len(spans) == 1:
+        return _product_passes(spans[0], dtype)
+    left, right = math.gcd(*(s.left for s in spans)), math.gcd(*(s.right for s in spans))
+    size = spans[0].left * rows(spans[0].factors) * spans[0].right // (left * right)
+    if right < _NARROW and size * right <= longest_fibre():
+        right = 1
+    chains, merged = [], []
+    for span in spans:
+        factors = (identity_factor(span.left // left), *span.factors)
+        factors += (identity_factor(span.right // right),)
+        active = [(k, f) for k, f in enumerate(factors) if f.kind != "identity"][::-1]
+        steps = chain([f.shape[0] for f in factors], active, dtype)
+        if math.prod(f.nonzeros for f in factors) <= sum(step.cycles for step in steps):
+            merged.append(Term(1, factors).to_sparse())
+        else:
+            chains.append(tuple(steps))
+    if merged:
+        matrix = sp.csc_array(sum(merged[1:], merged[0]))
+        chains.insert(0, (Step(1, (Factor("sparse", matrix.shape, matrix),), 1),))
+    return [Pass("tiled", left, right, tuple(chains), dtype)]
+
+
+def _connect(route: list[Pass], add: bool) -> list[Pass]:
+    """Give each pass its vectors, from the last to the first, in place wherever possible."""
+    length = route[-1].entries[1]
+    if add and route[-1].kind in ("blas", "operator"):  # These cannot add to their target.
+        one = ((Step(1, (_scalar(1.0),), 1),),)
+        route = [*route, Pass("tiled", 1, length, one, route[-1].dtype)]
+    connected, target = list[Pass](), OUTPUT
+    for p in reversed(route):
+        adding = add and not connected
+        if len(connected) == len(route) - 1:
+            source = INPUT
+        elif p.in_place and not adding:
+            source = target
+        elif not add and target != OUTPUT and p.entries[0] <= length:
+            source = OUTPUT
+        else:
+            source = WORK[target == WORK[0]]
+        connected.append(replace(p, source=source, target=target, add=adding))
+        target = source
+    return connected[::-1]

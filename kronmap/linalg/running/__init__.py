@@ -1,0 +1,1 @@
+"""Carrying out a plan: work vectors, threads, and the records that the kernels read."""

@@ -1,0 +1,195 @@
+"""Writing tiled passes as the table of records that the kernel's driver runs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kronmap.linalg.arrays import Array
+from kronmap.linalg.planning.passes import Bands, Pass, Step
+from kronmap_kernels.compiler import vector_unit
+from kronmap_kernels.driver import (
+    FIRST_TILE,
+    PASS_BYTES,
+    SOURCE,
+    STAGE_BYTES,
+    TARGET,
+    TilePass,
+)
+from kronmap_kernels.stages import LINE, UNROLLED, Stage, stage_function
+
+_PING, _PONG, _GATHERED, _TOTAL = range(FIRST_TILE, FIRST_TILE + 4)
+_WRITTEN_OUT = 8  # Rows of a dense factor up to which its stage has no loop over them.
+_PREFETCH_FROM = 2**20  # Smaller vectors stay in the level-2 cache.
+
+
+class Table:
+    """Consecutive tiled passes. Owns every array whose address is in the records."""
+
+    def __init__(self, passes: Sequence[Pass]) -> None:
+        self._arrays: list[Array] = []
+        self._passes = passes  # Keeps the tables of a banded pass alive.
+        programs = [[self._stages(p, edge) for edge in (False, True)] for p in passes]
+        stages = [stage for pair in programs for program in pair for stage in program]
+        self._words = np.empty(
+            (len(passes) * PASS_BYTES + len(stages) * STAGE_BYTES) // 8, np.int64
+        )
+        self.address = self._words.ctypes.data
+        self.count = len(passes)
+        self.scratch_bytes = 0
+        records: list[tuple[int, ...]] = []
+        start = self.address + len(passes) * PASS_BYTES
+        for p, (full, edge) in zip(passes, programs, strict=True):
+            middle = start + len(full) * STAGE_BYTES
+            end = middle + len(edge) * STAGE_BYTES
+            records.append(_pass_record(p, start, middle, middle, end))
+            tiles = max(stage.target for stage in full + edge) + 1 - FIRST_TILE
+            self.scratch_bytes = max(self.scratch_bytes, tiles * p.tile_bytes)
+            start = end
+        self._words[:] = [word for record in records + stages for word in record]
+
+    def _stages(self, p: Pass, edge: bool) -> list[Stage]:
+        """List the stages of a tile. A full, strided one is read and written where it lies."""
+        if p.bands:
+            return [] if edge else [_banded(p.bands, p.dtype)]
+        width = p.fibres % p.lanes if edge else p.lanes * (p.fibres >= p.lanes)
+        if not width:
+            return []
+        pair = 2 * vector_unit().bytes // p.dtype.itemsize
+        lanes = min(p.lanes, -(-width // pair) * pair)
+        direct = p.right > 1 and lanes == width
+        first, *others = p.chains[0]
+        overwrites = p.source == p.target and not others and not _in_place(first, p.dtype, lanes)
+        # A sparse factor comes back to a row many times, so the row should be close by.
+        gather = not direct or overwrites or first.factors[0].kind == "sparse"
+        start = (_GATHERED if len(p.chains) > 1 else _PING) if gather else SOURCE
+        stages = [_move(p, lanes, SOURCE, start)] if gather else []
+        for number, steps in enumerate(p.chains):
+            source = start
+            for i, step in enumerate(steps, 1):
+                last = i == len(steps)
+                if last and direct:
+                    target, add = TARGET, p.add or number > 0
+                elif last and len(p.chains) > 1:
+                    target, add = _TOTAL, number > 0
+                elif source in (_PING, _PONG) and _in_place(step, p.dtype, step.after * lanes):
+                    target, add = source, False
+                else:
+                    target, add = _PONG if source == _PING else _PING, False
+                stages += self._multiply(p, lanes, step, Stage(0, source, target, add=add))
+                source = target
+        if p.traffic > _PREFETCH_FROM:
+            stages[gather:] = self._share_prefetch(p, stages[gather:])
+        return stages if direct else [*stages, _move(p, lanes, source, TARGET)]
+
+    def _multiply(self, p: Pass, lanes: int, step: Step, stage: Stage) -> list[Stage]:
+        """Return the stages of a step between the buffers that `stage` names."""
+        item, register, name = p.dtype.itemsize, vector_unit().bytes, p.dtype.name
+        (m, n), row = step.shape, lanes * item
+        read = p.right * item if stage.source == SOURCE else row
+        write = p.right * item if stage.target == TARGET else row
+        middle, span = (1, step.after * row) if read == write == row else (step.after, row)
+        width, blocks = step.blocking(p.dtype, span // register)
+        loops = [
+            (step.before, m * step.after * read, n * step.after * write),
+            (middle, read, write),
+            (span // (width * register), width * register, width * register),
+        ]
+        loops.sort(key=lambda loop: loop[0] > 1)  # A loop of one turn costs nothing outermost.
+        geometry = [n for loop in loops for n in loop] + [step.after * read, step.after * write]
+        stage = Stage(*stage[:5], *geometry)
+        matrix = step.factors[0].data
+        if len(step.factors) > 1:
+            values = np.concatenate([factor.data.ravel() for factor in step.factors])
+            function = stage_function("fused", name, *(f.shape[0] for f in step.factors))
+            return [stage._replace(function=function, blocks=1, values=self._keep(values, p.dtype))]
+        if step.factors[0].kind == "sparse":
+            stage = stage._replace(
+                function=stage_function("sparse", name, width),
+                rows=n,
+                blocks=n,
+                values=self._keep(matrix.data, p.dtype),
+                indptr=self._keep(matrix.indptr, np.int32),
+                indices=self._keep(matrix.indices, np.int32),
+            )
+            return [stage]
+        head = m if m <= _WRITTEN_OUT else (m - 1) % UNROLLED + 1
+        whole = int(blocks == 1 and head == m)
+        # Blocks of columns that differ by at most one, each filling the accumulators.
+        narrow, wider = divmod(n, blocks)
+        stages, first = [], 0
+        for columns, count in ((narrow + 1, wider), (narrow, blocks - wider)):
+            if count:
+                part = matrix[:, first : first + columns * count].reshape(m, count, columns)
+                panel = stage._replace(
+                    function=stage_function("panel", name, columns, width, head, whole),
+                    target_offset=first * stage.target_row,
+                    rows=m,
+                    blocks=count,
+                    values=self._keep(part.transpose(1, 0, 2), p.dtype),
+                )
+                stages.append(panel)
+                first += columns * count
+        return stages
+
+    def _keep(self, values: Array, dtype: Any) -> int:
+        self._arrays.append(np.ascontiguousarray(values, dtype))
+        return self._arrays[-1].ctypes.data
+
+    def _share_prefetch(self, p: Pass, stages: list[Stage]) -> list[Stage]:
+        """Spread the cache lines of the next tile evenly over the stages that compute."""
+        item, shared = p.dtype.itemsize, []
+        stride, row = (p.right if p.right > 1 else p.sizes[0]) * item, p.lanes * item
+        if p.right > 1:  # A row that starts inside a line touches one more.
+            within = np.arange(0, row + (LINE - 1) * (stride % LINE > 0), LINE)
+            tile = np.ravel(np.arange(p.sizes[0])[:, None] * stride + within)
+        else:
+            tile = np.arange(0, row * p.sizes[0], LINE)
+        half = len(stages) // 2 * (p.source != p.target and p.sizes[0] == p.sizes[1])
+        for side, group in enumerate((stages[: len(stages) - half], stages[len(stages) - half :])):
+            lines = tile
+            for i, stage in enumerate(group):
+                units = stage.outer * stage.middle * stage.inner * stage.blocks
+                each = -(-len(lines) // ((len(group) - i) * units))
+                own, lines = lines[: each * units], lines[each * units :]
+                spread = own[np.arange(each * units) * len(own) // max(each * units, 1)]
+                ahead = self._keep(spread // 8, np.uint32)
+                shared.append(stage._replace(ahead=ahead, ahead_lines=each, ahead_target=side))
+        return shared
+
+
+def _in_place(step: Step, dtype: np.dtype[Any], span: int) -> bool:
+    """Tell whether each unit of work reads all of its rows, `span` long, before it writes them."""
+    blocks = step.blocking(dtype, span * dtype.itemsize // vector_unit().bytes)[1]
+    return step.shape[0] == step.shape[1] and blocks == 1
+
+
+def _banded(bands: Bands, dtype: np.dtype[Any]) -> Stage:
+    indptr, offsets, weights, diagonals = (table.ctypes.data for table in bands[1:])
+    return Stage(
+        stage_function("banded", dtype.name), SOURCE, TARGET,
+        lane_bytes=bands.length * dtype.itemsize,
+        indptr=indptr, indices=offsets, values=weights, diagonals=diagonals,
+    )  # fmt: skip
+
+
+def _move(p: Pass, lanes: int, source: int, target: int) -> Stage:
+    """Return the stage that brings a tile in from the vector, or takes it out."""
+    inward, item = source == SOURCE, p.dtype.itemsize
+    length, row = p.sizes[0 if inward else 1], lanes * item
+    stride = (p.right if p.right > 1 else length) * item
+    function = stage_function("copy" if p.right > 1 else "turn", p.dtype.name, int(inward))
+    return Stage(
+        function, source, target, add=p.add and not inward, rows=length, lane_bytes=row,
+        source_row=stride if inward else row, target_row=row if inward else stride,
+    )  # fmt: skip
+
+
+def _pass_record(p: Pass, *programs: int) -> TilePass:
+    item = p.dtype.itemsize
+    read, written = p.sizes[0] * p.right * item, p.sizes[1] * p.right * item
+    if p.bands:  # Each row is a tile of its own.
+        return TilePass(p.source, p.target, p.left, 1, 1, read, written, 0, 0, 0, *programs)
+    slabs, strides = (p.left, (item, item)) if p.right > 1 else (1, (read, written))
+    geometry = slabs, p.fibres, p.lanes, read, written, *strides, p.tile_bytes
+    return TilePass(p.source, p.target, *geometry, *programs)

@@ -1,0 +1,1 @@
+"""Vectors and operators in tensor-train and CP form."""

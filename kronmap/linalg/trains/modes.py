@@ -1,0 +1,78 @@
+"""An operator as a sum of terms that each act on a few of the same small axes."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmap.linalg.arrays import Array
+from kronmap.linalg.factors import Term
+from kronmap.linalg.markov.chains import small_stationary
+
+LARGEST_MODE = 1024  # Each axis is handled with dense matrices.
+
+
+class Modes(NamedTuple):
+    """The size of each axis, and for each term its scale and its matrices by axis."""
+
+    sizes: list[int]
+    terms: list[tuple[float, dict[int, Array]]]
+
+    @classmethod
+    def of(cls, terms: Sequence[Term]) -> "Modes | None":
+        """Return None if the factors of different terms do not line up, or one is too large."""
+        cuts, placed = {1, terms[0].shape[0]}, []
+        for scale, factors in terms:
+            before, active = 1, []
+            for factor in factors:
+                n = factor.shape[0]
+                if factor.shape != (n, n) or (factor.kind != "identity" and n > LARGEST_MODE):
+                    return None
+                if n == 1:
+                    scale *= factor.to_dense().item()
+                elif factor.kind != "identity":
+                    active.append((before, n, factor.to_dense().astype(float)))
+                    cuts |= {before, before * n}
+                before *= n
+            placed.append((float(np.real(scale)), active))
+        edges = sorted(cuts)
+        axes = {before: k for k, before in enumerate(edges)}
+        sizes = [b // a for a, b in itertools.pairwise(edges)]
+        nested = all(b % a == 0 for a, b in itertools.pairwise(edges))
+        if not (nested and 0 < max(sizes, default=0) <= LARGEST_MODE) or any(
+            sizes[axes[a]] != n for _, active in placed for a, n, _ in active
+        ):
+            return None
+        return cls(sizes, [(scale, {axes[a]: M for a, _, M in active}) for scale, active in placed])
+
+    def mean_field(self, rounds: int = 30) -> tuple[list[Array], list[Array]]:
+        """Return each axis's generator, the others averaged as if independent, and its vector."""
+        vectors = [np.full(n, 1 / n) for n in self.sizes]
+        generators = [np.zeros((n, n)) for n in self.sizes]
+        means = [{k: vectors[k] @ M.sum(axis=1) for k, M in term.items()} for _, term in self.terms]
+        for _ in range(rounds):
+            change = 0.0
+            for k, n in enumerate(self.sizes):
+                mine = [
+                    (scale, term[k], mean)
+                    for (scale, term), mean in zip(self.terms, means, strict=True)
+                    if k in term
+                ]
+                Q = sum(
+                    (
+                        scale * np.prod([m for j, m in mean.items() if j != k]) * M
+                        for scale, M, mean in mine
+                    ),
+                    np.zeros((n, n)),
+                )
+                Q = np.maximum(Q, 0) * (1 - np.eye(n))
+                Q += 1e-9 * (Q.max() or 1.0) * (1 - np.eye(n))  # Every state stays possible.
+                found = small_stationary(Q + np.eye(n), "An axis")
+                change, vectors[k] = max(change, np.abs(found - vectors[k]).max()), found
+                generators[k] = Q - np.diag(Q.sum(axis=1))
+                for _, M, mean in mine:
+                    mean[k] = found @ M.sum(axis=1)
+            if change < 1e-4:
+                break
+        return generators, vectors

@@ -1,0 +1,1 @@
+"""Distributions of one non-negative value: phase-type, matrix-exponential and mixtures."""

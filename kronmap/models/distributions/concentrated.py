@@ -1,0 +1,46 @@
+"""The matrix-exponential distributions that vary far less than any PH of their order."""
+
+import numpy as np
+import scipy.linalg
+from scipy.optimize import minimize
+
+from kronmap.errors import InvalidModelError
+from kronmap.linalg.arrays import Array, positive_number, whole_number
+from kronmap.linalg.equations.subspaces import to_ones
+from kronmap.models.distributions.phase_type import ME
+
+_HIGHEST_ORDER = 25  # Beyond this the terms cancel to more than doubles can hold.
+
+
+def concentrated(order: int, mean: float = 1.0) -> ME:
+    """Return the ME with density exp(-x) |p(exp(i w x))|^2 and the least variance.
+
+    The order is odd. The squared coefficient of variation is 0.2009 at 3, and 0.0093 at 15.
+    """
+    n, mean = whole_number(order, "order", 3) // 2, positive_number(mean, "mean")
+    if order % 2 == 0 or order > _HIGHEST_ORDER:
+        raise InvalidModelError(f"order must be odd and at most {_HIGHEST_ORDER}, not {order}.")
+    turns = np.subtract.outer(np.arange(n + 1), np.arange(n + 1))
+
+    def best(x: Array) -> tuple[float, Array]:
+        """E[(X / c - 1)^2] is a ratio of Hermitian forms in p, least at an eigenvector."""
+        z = 1 / (1 - 1j * x[0] * turns)
+        values, vectors = scipy.linalg.eigh(2 * z**3 / x[1] ** 2 - 2 * z**2 / x[1] + z, z)
+        return float(values[0]), vectors[:, 0]
+
+    found = min(
+        (
+            minimize(lambda x: best(x)[0], [w, 5 / w], method="Nelder-Mead", tol=1e-9)  # type: ignore[call-overload]
+            for w in (0.5, 0.8, 1.1)
+        ),
+        key=lambda r: r.fun,
+    )
+    w, p = found.x[0], best(found.x)[1]
+    terms = [
+        np.outer(p.conj(), p)[turns == k].sum() for k in range(n + 1)
+    ]  # Of exp((i k w - 1) x).
+    A = scipy.linalg.block_diag([[-1.0]], *([[-1, k * w], [-k * w, -1]] for k in range(1, n + 1)))
+    left = np.concatenate([[terms[0].real], *([2 * c.real, 2 * c.imag] for c in terms[1:])])
+    B, undo = to_ones(np.linalg.solve(-A, np.append(1.0, np.tile([1.0, 0.0], n))))
+    distribution = ME(left @ B / (left @ B).sum(), undo @ A @ B)
+    return distribution.scaled(mean / distribution.mean())  # type: ignore[no-any-return]

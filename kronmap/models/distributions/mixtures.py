@@ -1,0 +1,181 @@
+"""Mixtures of Erlang and constant branches, in closed form: the order of a branch costs nothing."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.special import gammainc, gammaincc, gammaln, xlogy
+
+from kronmap.errors import InvalidModelError
+from kronmap.linalg.arrays import Array, Seed, frozen, real_array, whole_number
+from kronmap.linalg.choices import draw_from
+from kronmap.linalg.memory import require_dense, require_memory
+from kronmap.models.checks import distribution, require_non_negative
+from kronmap.models.distributions.distribution import Distribution
+from kronmap_kernels.sampling import draw_branches
+
+_CHUNK = 2**16  # Points evaluated at once, times the branches.
+
+
+def log_terms(means: Array, orders: Array) -> Array:
+    """Return the coefficients of (1, log x, x) in each log-density; a constant has none."""
+    terms, free = np.tile([-np.inf, 0, 0], (len(means), 1)), orders < np.inf
+    shapes, rates = orders[free], orders[free] / means[free]
+    terms.T[:, free] = shapes * np.log(rates) - gammaln(shapes), shapes - 1, -rates
+    return terms
+
+
+class Erlangs:
+    """A list of branches without weights. An infinite order is a constant."""
+
+    def __init__(self, means: ArrayLike, orders: ArrayLike) -> None:
+        self.means = frozen(real_array(means, "means", 1))
+        self.orders = frozen(real_array(orders, "orders", 1, infinite=True))
+        if len(self.means) != len(self.orders):
+            raise InvalidModelError(
+                f"There are {len(self.means)} means but {len(self.orders)} orders."
+            )
+        require_non_negative(self.means, "means")
+        self.constant = frozen(self.orders == np.inf)
+        for b in np.flatnonzero((self.orders < 1) | (self.orders != np.floor(self.orders))):
+            raise InvalidModelError(
+                f"orders[{b}] is {self.orders[b]:g}, not a whole number from 1, or inf."
+            )
+        for b in np.flatnonzero((self.means == 0) & ~self.constant):
+            raise InvalidModelError(f"means[{b}] is 0, which only a constant (order inf) can have.")
+        self._shapes = np.where(self.constant, 1.0, self.orders)
+        self._rates = self._shapes / np.where(self.constant, 1.0, self.means)
+
+    def moments(self, k: int) -> Array:
+        """Return each branch's E[X^k]."""
+        return self.means**k * np.prod(1 + np.arange(k)[:, None] / self.orders, axis=0)  # type: ignore[no-any-return]
+
+    def transforms(self, s: Array) -> Array:
+        """Return each branch's Laplace transform, as points x branches."""
+        z = s[:, None]
+        erlang = np.exp(-self._shapes * np.log1p(z / self._rates))
+        return np.asarray(np.where(self.constant, np.exp(-z * self.means * self.constant), erlang))
+
+    def cdfs(self, x: Array) -> Array:
+        """Return each branch's P(X <= x), as points x branches."""
+        x = x[:, None]
+        return np.where(self.constant, x >= self.means, gammainc(self._shapes, self._rates * x))
+
+    def sfs(self, x: Array) -> Array:
+        """Return each branch's P(X > x), as points x branches."""
+        x = x[:, None]
+        return np.where(self.constant, x < self.means, gammaincc(self._shapes, self._rates * x))
+
+    def excesses(self, x: Array, power: int = 1) -> Array:
+        """Return each branch's E[max(X - x, 0)^power], as points x branches."""
+        x, total = x[:, None], np.zeros((len(x), len(self.means)))
+        for k in range(power + 1):
+            above = np.where(
+                self.constant, x < self.means, gammaincc(self._shapes + k, self._rates * x)
+            )
+            total += math.comb(power, k) * (-x) ** (power - k) * self.moments(k) * above
+        return total
+
+    def log_pdfs(self, x: Array) -> Array:
+        """Return each Erlang branch's log-density, as points x branches."""
+        z = self._rates * x[:, None]
+        logs = xlogy(self._shapes - 1, z) - z - gammaln(self._shapes) + np.log(self._rates)
+        return np.where(self.constant, -np.inf, logs)
+
+    def draw(self, branches: Array, rng: np.random.Generator) -> Array:
+        """Draw one value from each of the given branches."""
+        out = np.empty(len(branches))
+        draw_branches(self.means, self.orders, branches, rng, out)
+        return out
+
+    def phases(self) -> tuple[Any, Array, Array]:
+        """Return the sparse subgenerator, and the first and last phase of each Erlang branch."""
+        lengths = self.orders[~self.constant]
+        require_dense([16, lengths.sum()], "The phases of these branches")
+        lengths = lengths.astype(np.int64)
+        rates = np.repeat(self._rates[~self.constant], lengths)
+        last = np.cumsum(lengths) - 1
+        onward = rates.copy()
+        onward[last] = 0
+        A = sp.diags_array(  # type: ignore[call-overload]
+            [-rates, onward[:-1]], offsets=[0, 1], shape=(len(rates),) * 2, format="csr"
+        )
+        return A, last - lengths + 1, last
+
+
+class BranchMixture(Distribution):
+    """A mixture of Erlang distributions and constants: the marginal of a fitted column.
+
+    Attributes:
+        weights: The probability of each branch.
+        means: The mean of each branch.
+        orders: The Erlang order of each branch; infinite for a constant.
+    """
+
+    def __init__(self, weights: ArrayLike, means: ArrayLike, orders: ArrayLike) -> None:
+        self._branches = Erlangs(means, orders)
+        self.weights = frozen(distribution(weights, "the weights"))
+        self.means, self.orders = self._branches.means, self._branches.orders
+        if len(self.weights) != len(self.means):
+            raise InvalidModelError(
+                f"There are {len(self.weights)} weights but {len(self.means)} branches."
+            )
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: {len(self.means)} branches, mean {self.mean():.6g}, sd"
+            f" {self.std():.6g}>"
+        )
+
+    def var(self) -> float:
+        """Return the variance."""
+        return float(self.weights @ ((self.means - self.mean()) ** 2 + self.means**2 / self.orders))
+
+    def pmf(self, x: ArrayLike) -> Any:
+        """Return P(X = x), which only constants have."""
+        return (np.asarray(x, float)[..., None] == self.means) @ (
+            self.weights * self._branches.constant
+        )
+
+    def laplace(self, s: ArrayLike) -> Any:
+        """Return E[exp(-s X)]; `s` may be complex."""
+        points = np.ravel(s) + 0.0
+        return (self._branches.transforms(points) @ self.weights).reshape(np.shape(s))[()]
+
+    def sample(self, n: int, *, rng: Seed = None) -> Array:
+        """Draw `n` independent values."""
+        n, generator = sample_size(n), np.random.default_rng(rng)
+        return self._branches.draw(draw_from(self.weights, n, generator), generator)
+
+    def _moment(self, k: int) -> float:
+        return float(self.weights @ self._branches.moments(k))
+
+    def _mix(self, each: Any, x: Array) -> Array:
+        return np.concatenate(
+            [each(x[i : i + _CHUNK]) @ self.weights for i in range(0, len(x), _CHUNK)]
+        )
+
+    def _pdf(self, x: Array) -> Array:
+        return self._mix(lambda part: np.exp(self._branches.log_pdfs(part)), x)
+
+    def _cdf(self, x: Array) -> Array:
+        return np.minimum(self._mix(self._branches.cdfs, x), 1.0)
+
+    def _sf(self, x: Array) -> Array:
+        return np.minimum(self._mix(self._branches.sfs, x), 1.0)
+
+    def _atoms(self) -> Array:
+        return np.asarray(self.means[self._branches.constant])
+
+    def _largest(self) -> float:
+        used = self.weights > 0
+        return float(self.means[used].max()) if self._branches.constant[used].all() else np.inf
+
+
+def sample_size(n: int, columns: int = 1) -> int:
+    """Check the size of a sample, and that it fits in memory."""
+    n = whole_number(n, "The number of rows")
+    require_memory(16 * n * columns, "A sample of this size")
+    return n

@@ -1,0 +1,320 @@
+"""Matrix-exponential distributions, and the phase-type distributions among them."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from kronmap.errors import InvalidModelError
+from kronmap.linalg.arrays import (
+    Array,
+    Matrix,
+    Seed,
+    dense,
+    frozen,
+    positive_number,
+    real_array,
+    square_array,
+    whole_number,
+)
+from kronmap.linalg.choices import choices, draw_from
+from kronmap.linalg.equations.inverse import Inverse
+from kronmap.linalg.markov.exponential import Exponential
+from kronmap.linalg.markov.transient import jumps, poisson_weights
+from kronmap.linalg.memory import require_dense
+from kronmap.linalg.operators.operator import Operator, as_operator
+from kronmap.models.checks import (
+    ROUNDING,
+    exit_rates,
+    require_non_negative,
+    require_stable,
+    similarity,
+    stored,
+)
+from kronmap.models.description import Shown
+from kronmap.models.distributions.distribution import Distribution
+from kronmap.models.distributions.mixtures import BranchMixture, sample_size
+from kronmap_kernels.sampling import NO_ENDS, draw_passages
+
+_SQUARING_ORDER = 2048  # Beyond this, a sparse or lazy matrix is not made dense.
+
+
+class ME(Distribution, Shown):
+    """The matrix-exponential distribution with P(X > x) = alpha exp(A x) 1.
+
+    If `alpha` sums to less than 1, the rest is a mass at zero. Entries may have any sign, so
+    the density is not known to be non-negative; `km.find_negative_density` searches for that.
+
+    Attributes:
+        alpha: The initial vector.
+        A: The matrix, whose eigenvalues have negative real parts.
+        order: The size of `A`.
+    """
+
+    alpha: Array
+    A: Any
+    _exits: Array
+
+    def __init__(self, alpha: ArrayLike, A: Matrix) -> None:
+        matrix = square_array(A, "A")
+        require_stable(matrix, "A")
+        self._set(real_array(alpha, "alpha", 1), matrix, -matrix.sum(axis=1))
+
+    def _set(self, alpha: Array, A: Any, exits: Array) -> None:
+        if len(alpha) != A.shape[0]:
+            raise InvalidModelError(
+                f"alpha has {len(alpha)} entries, but A has order {A.shape[0]}."
+            )
+        slack = ROUNDING * np.abs(alpha).sum()
+        if not -slack <= alpha.sum() <= 1 + slack:
+            raise InvalidModelError(
+                f"alpha sums to {alpha.sum():.10g}, which is not between 0 and 1."
+            )
+        self.alpha, self._exits = frozen(alpha), exits
+        self.A = frozen(A) if isinstance(A, np.ndarray) else A
+
+    @classmethod
+    def _trusted(cls, alpha: Array, A: Any, exits: Array) -> Any:
+        """Build from parts that are known to be valid, with exit rates that lose no digits."""
+        made = object.__new__(cls)
+        made._set(alpha, A, exits)
+        return made
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__} of order {self.order}: mean {self.mean():.6g}, sd"
+            f" {self.std():.6g}>"
+        )
+
+    @property
+    def order(self) -> int:
+        """The number of phases."""
+        return len(self.alpha)
+
+    @property
+    def _zero(self) -> float:
+        """The mass at zero."""
+        rest = 1 - float(self.alpha.sum())
+        return rest if rest > 1e-13 * np.abs(self.alpha).sum() else 0.0
+
+    def laplace(self, s: ArrayLike) -> Any:
+        """Return E[exp(-s X)]; `s` may be complex."""
+        values = [
+            self.alpha @ self._negated.solve(self._exits, shift=z) for z in np.ravel(s).tolist()
+        ]
+        return (self._zero + np.reshape(values, np.shape(s)))[()]
+
+    def sample(self, n: int, *, rng: Seed = None) -> Array:
+        """Draw `n` independent values."""
+        return np.asarray(self.ppf(np.random.default_rng(rng).random(sample_size(n))))
+
+    def scaled(self, factor: float) -> Any:
+        """Return the distribution of `factor` times X."""
+        factor = positive_number(factor, "The factor")
+        return self._trusted(self.alpha, self.A / factor, self._exits / factor)
+
+    def similar(self, B: Matrix) -> "ME":
+        """Return the same distribution as (alpha B, inv(B) A B); the rows of `B` sum to 1."""
+        matrix, undo = similarity(B, self.order)
+        return ME(self.alpha @ matrix, undo @ dense(self.A) @ matrix)
+
+    @cached_property
+    def _negated(self) -> Operator:
+        return -as_operator(self.A)
+
+    @cached_property
+    def _times(self) -> Inverse:
+        return Inverse(-self.A)
+
+    def _moment(self, k: int) -> float:
+        x = np.ones(self.order)
+        for i in range(1, k + 1):
+            x = i * self._times.right(x)
+        return float(self.alpha @ x)
+
+    @cached_property
+    def _exponential(self) -> Exponential:
+        return Exponential(dense(self.A), self._exits[:, None])
+
+    def _at(self, x: Array, on_phases: Array, on_end: float) -> Array:
+        """Return the mean at each time of a reward on the phases and on having ended."""
+        if self.order <= _SQUARING_ORDER or isinstance(self.A, np.ndarray):
+            start, reward = np.append(self.alpha, self._zero), np.append(on_phases, on_end)
+            return self._exponential(start[None], x, reward[:, None])[:, 0, 0]
+        rate = -self.A.diagonal().min()
+        windows = [poisson_weights(rate * time, 1e-16) for time in x]
+        steps = range(max(first + len(weights) for first, weights in windows))
+        path = jumps(as_operator(self.A), rate, self.alpha)
+        rewards = [
+            p @ on_phases + on_end * (1 - p.sum()) for _, p in zip(steps, path, strict=False)
+        ]
+        return np.array(
+            [weights @ rewards[first : first + len(weights)] for first, weights in windows]
+        )
+
+    def _pdf(self, x: Array) -> Array:
+        return self._at(x, self._exits, 0.0)
+
+    def _cdf(self, x: Array) -> Array:
+        return self._at(x, np.zeros(self.order), 1.0)
+
+    def _sf(self, x: Array) -> Array:
+        return self._at(x, np.ones(self.order), 0.0)
+
+
+class PH(ME):
+    """The time until a Markov chain with subgenerator `A`, started from `alpha`, ends.
+
+    It has all the methods of `ME` and of `Distribution`. If `alpha` sums to less than 1, the
+    rest is a mass at zero.
+    """
+
+    def __init__(self, alpha: ArrayLike, A: Matrix) -> None:
+        start, matrix = real_array(alpha, "alpha", 1), stored(A, "A", square=True)
+        require_non_negative(start, "alpha")
+        self._set(start, matrix, exit_rates(matrix, "A"))
+
+    @classmethod
+    def exponential(cls, rate: float = 1.0) -> "PH":
+        """Return the exponential distribution with mean 1 / `rate`."""
+        return cls.erlang(1, rate)
+
+    @classmethod
+    def erlang(cls, order: int, rate: float = 1.0) -> "PH":
+        """Return the sum of `order` exponential phases of this `rate`; its mean is order / rate."""
+        return cls.hyper_erlang(
+            [1.0], [whole_number(order, "order", 1)], [positive_number(rate, "rate")]
+        )
+
+    @classmethod
+    def hyper_exponential(cls, weights: ArrayLike, rates: ArrayLike) -> "PH":
+        """Return a mixture of exponential distributions."""
+        return cls.hyper_erlang(weights, np.ones(np.size(rates)), rates)
+
+    @classmethod
+    def hyper_erlang(cls, weights: ArrayLike, orders: ArrayLike, rates: ArrayLike) -> "PH":
+        """Return a mixture of Erlang distributions, with these orders and rates of their phases."""
+        counts, speeds = real_array(orders, "orders", 1), _rates(rates)
+        if len(counts) != len(speeds):
+            raise InvalidModelError(f"There are {len(counts)} orders but {len(speeds)} rates.")
+        return HyperErlang(weights, counts / speeds, counts)
+
+    @classmethod
+    def hypo_exponential(cls, rates: ArrayLike) -> "PH":
+        """Return the sum of exponential phases with these rates."""
+        return cls.canonical(np.eye(1, np.size(rates))[0], rates)
+
+    @classmethod
+    def coxian(cls, rates: ArrayLike, onward: ArrayLike) -> "PH":
+        """Return a line of phases; after phase i it goes on with probability `onward[i]`."""
+        speeds, going = _rates(rates), np.ravel(np.asarray(onward, float))
+        if len(going) != len(speeds) - 1 or not ((going >= 0) & (going <= 1)).all():
+            raise InvalidModelError(f"onward must be {len(speeds) - 1} probabilities.")
+        return PH(np.eye(1, len(speeds))[0], np.diag(speeds[:-1] * going, 1) - np.diag(speeds))
+
+    @classmethod
+    def canonical(cls, alpha: ArrayLike, rates: ArrayLike) -> "PH":
+        """Return the first canonical form: a line of phases, entered anywhere, left at its end."""
+        speeds = _rates(rates)
+        require_dense([len(speeds)] * 2, "The matrix of these phases")
+        return PH(alpha, np.diag(speeds[:-1], 1) - np.diag(speeds))
+
+    @classmethod
+    def harmonic(cls, order: int, rate: float = 1.0) -> "PH":
+        """Return the exponential distribution as a line of phases with rates 1, 2, ..., `order`.
+
+        All phases are equally likely entries. Their different means let it carry correlation.
+        """
+        n = whole_number(order, "order", 1)
+        return cls.canonical(np.full(n, 1 / n), np.arange(1, n + 1) * positive_number(rate, "rate"))
+
+    @classmethod
+    def optimal(cls, order: int, rate: float = 1.0) -> "PH":
+        """Return the exponential distribution in the form that carries most positive correlation.
+
+        Each added phase raises the reach from rho to rho + (1 - rho)^2 / 4 (Buchholz).
+        """
+        rates, reach = [1.0], 0.0
+        for _ in range(whole_number(order, "order", 1) - 1):
+            rates.append(2 / (1 - reach))
+            reach += (1 - reach) ** 2 / 4
+        return exponential_line(np.array(rates)).scaled(1 / positive_number(rate, "rate"))  # type: ignore[no-any-return]
+
+    def reversed(self) -> "PH":
+        """Return the same distribution with time reversed, so that entries and exits swap.
+
+        The phases are listed backwards, which turns each canonical form into the other.
+        """
+        visits = self._times.left(self.alpha)
+        kept = np.flatnonzero(visits > 0)[::-1]
+        visits, A = visits[kept], dense(self.A)[np.ix_(kept, kept)]
+        backwards = A.T * visits / visits[:, None]
+        return PH._trusted(visits * self._exits[kept], backwards, self.alpha[kept] / visits)  # type: ignore[no-any-return]
+
+    def sample(self, n: int, *, rng: Seed = None) -> Array:
+        """Draw `n` independent values."""
+        generator, out = np.random.default_rng(rng), np.empty(sample_size(n))
+        starts = draw_from(np.append(self.alpha, self._zero), len(out), generator)
+        draw_passages(
+            *passage_table(self.A, self._exits[:, None]), starts, False, generator, out, NO_ENDS
+        )
+        return out
+
+
+class HyperErlang(BranchMixture, PH):
+    """A PH that is a mixture of Erlang branches. Its matrix is formed only when asked for."""
+
+    @cached_property
+    def _form(self) -> tuple[Array, Any]:
+        A, first, _ = self._branches.phases()
+        alpha = np.zeros(A.shape[0])
+        alpha[first] = self.weights[~self._branches.constant]
+        return frozen(alpha), frozen(A.toarray()) if len(alpha) <= _SQUARING_ORDER else A
+
+    alpha = property(lambda self: self._form[0])
+    A = property(lambda self: self._form[1])
+    _exits = property(lambda self: -np.asarray(self.A.sum(axis=1)))
+
+    @property
+    def order(self) -> int:
+        """The number of phases."""
+        return int(self.orders[~self._branches.constant].sum())
+
+    def __repr__(self) -> str:
+        return (
+            f"<PH of order {self.order}, {len(self.means)} branch(es): mean {self.mean():.6g}, sd"
+            f" {self.std():.6g}>"
+        )
+
+    def scaled(self, factor: float) -> "HyperErlang":
+        """Return the distribution of `factor` times X."""
+        return HyperErlang(
+            self.weights, self.means * positive_number(factor, "The factor"), self.orders
+        )
+
+
+def _rates(rates: ArrayLike) -> Array:
+    speeds = real_array(rates, "rates", 1)
+    if speeds.min() <= 0:
+        raise InvalidModelError(
+            f"rates[{speeds.argmin()}] is {speeds.min():g}, but must be positive."
+        )
+    return speeds
+
+
+def exponential_line(rates: Array) -> PH:
+    """Return the exponential distribution of mean 1 as a line of phases; `rates[0]` is 1.
+
+    A phase of rate mu, put at the end and entered with probability 1 / mu, changes nothing.
+    """
+    later = np.append(np.cumprod((1 - 1 / rates[1:])[::-1])[::-1], 1.0)
+    return PH.canonical(later / rates, rates)
+
+
+def passage_table(A: Matrix, leaving: Matrix) -> tuple[Any, Array]:
+    """Return the jumps and the rates of a chain, as the kernel `draw_passages` takes them."""
+    matrix = sp.csr_array(A.to_sparse() if isinstance(A, Operator) else A)
+    rates = -matrix.diagonal()
+    return choices(sp.hstack([matrix + sp.diags_array(rates), sp.csr_array(leaving)])), rates

@@ -1,0 +1,1 @@
+"""The multi-dimensional Markovian arrival process: its columns and their coupling."""

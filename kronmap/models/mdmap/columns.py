@@ -1,0 +1,306 @@
+"""The columns of an MDMAP. Each enters a formula as one small states x exits matrix."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal, Self, get_args
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from kronmap.errors import InvalidModelError
+from kronmap.linalg.arrays import Array, Matrix, dense, frozen, positive_number, square_array
+from kronmap.linalg.choices import choices, draw
+from kronmap.linalg.equations.inverse import Inverse
+from kronmap.linalg.markov.exponential import Exponential
+from kronmap.models.checks import exit_rates
+from kronmap.models.distributions.distribution import Distribution
+from kronmap.models.distributions.erlang_blocks import block_order, erlang_block
+from kronmap.models.distributions.mixtures import BranchMixture, Erlangs, log_terms
+from kronmap.models.distributions.phase_type import PH, HyperErlang
+from kronmap_kernels.densities import branch_densities
+from kronmap_kernels.markov import advance
+from kronmap_kernels.sampling import NO_ENDS, draw_passages
+
+Kind = Literal["continuous", "discrete", "category"]
+KINDS: tuple[str, ...] = get_args(Kind)
+
+
+class Column(ABC):
+    """One column of an MDMAP: a chain that starts in a state, takes a time, and leaves by an exit.
+
+    Attributes:
+        name: Its name in the model.
+        kind: `"continuous"`, `"discrete"` or `"category"`.
+        labels: For a category, the label of each code 0, 1, 2, ...
+        resolution: The smallest step that the data can show, if known.
+        whole: Whether `MDMAP.generate` rounds its values to whole numbers.
+        states: The number of phases or branches.
+        exits: The states from which it can end.
+    """
+
+    name: str = ""
+    kind: str = "continuous"
+    labels: tuple[str, ...] | None = None
+    resolution: float | None = None
+    whole: bool = False
+    states: int
+    exits: Array
+
+    def _named(self, name: str) -> Self:
+        twin = copy.copy(self)
+        twin.name = name
+        return twin
+
+    @abstractmethod
+    def port_moments(self, order: int) -> Array:
+        """Return E[X^order; exit | state]. Order 0 gives the exit probabilities H."""
+
+    @abstractmethod
+    def port_cdfs(self, x: Array) -> Array:
+        """Return P(X <= x; exit | state), for each finite x >= 0."""
+
+    @abstractmethod
+    def port_densities(self, x: Array) -> tuple[Array, Array]:
+        """Return the densities at each x by state and exit, and the log of a factor taken out."""
+
+    @abstractmethod
+    def draw(self, entries: Array, exits: Array | None, rng: np.random.Generator) -> Array:
+        """Draw a value for each entry state, given its exit if that has been drawn already."""
+
+    @abstractmethod
+    def distribution(self, weights: Array) -> Distribution:
+        """Return the distribution of the value when the entry state has these weights."""
+
+    @abstractmethod
+    def phases(self) -> tuple[Any, Any, Any]:
+        """Return (enter, A, leave): states x phases, the subgenerator, and phases x exits rates.
+
+        A state that takes no time enters no phase.
+        """
+
+    def compact_phases(self, most: int) -> tuple[Array, Array, Array]:
+        """Return `phases` as arrays. A branch, even a constant, takes at most `most` of them."""
+        enter, A, leave = map(dense, self.phases())
+        return enter, A, leave
+
+    def state_densities(self, x: Array) -> tuple[Array, Array]:
+        """Return `port_densities` summed over the exits."""
+        densities, log_scale = self.port_densities(x)
+        return densities.sum(axis=2), log_scale
+
+
+class Subgenerator(Column):
+    """A column that is the time to absorption of a Markov chain.
+
+    Attributes:
+        A: The subgenerator.
+    """
+
+    def __init__(self, A: Matrix, name: str = "A") -> None:
+        self.A = frozen(square_array(A, name))
+        self._rates = exit_rates(self.A, name)
+        self.states, self.exits = len(self.A), frozen(np.flatnonzero(self._rates))
+        self._leave = np.diag(self._rates)[:, self.exits]
+
+    def __repr__(self) -> str:
+        return f"<Subgenerator {self.name!r}: {self.states} phases, {len(self.exits)} exits>"
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.A, dtype, copy=copy)
+
+    @cached_property
+    def _times(self) -> Array:
+        return np.maximum(Inverse(-self.A).right(np.eye(self.states)), 0)
+
+    @cached_property
+    def _exponential(self) -> Exponential:
+        return Exponential(self.A, self._leave)
+
+    def port_moments(self, order: int) -> Array:
+        matrix = self._times @ self._leave
+        matrix /= matrix.sum(axis=1, keepdims=True)
+        for k in range(1, order + 1):
+            matrix = k * self._times @ matrix
+        return np.asarray(matrix)
+
+    def port_cdfs(self, x: Array) -> Array:
+        eye = np.eye(self.states + len(self.exits))
+        return self._exponential(eye[: self.states], x, eye[:, self.states :])
+
+    def port_densities(self, x: Array) -> tuple[Array, Array]:
+        eye = np.eye(self.states + len(self.exits))
+        ends = np.vstack([self._leave, np.zeros((len(self.exits),) * 2)])
+        densities, log_scale = self._exponential(eye[: self.states], x, ends), np.zeros(len(x))
+        far = np.flatnonzero(densities.max(axis=(1, 2)) < 1e-100 * self._rates.max())
+        if len(far):  # So far in the tail that the exponential must be taken in logarithms.
+            ladder, work = self._exponential.scaled_ladder(x.max()), np.empty((2, self.states))
+            for t in far:
+                rows = np.eye(self.states)
+                logs = np.array(
+                    [advance(r, x[t] * self._exponential.rate, *ladder, work) for r in rows]
+                )
+                log_scale[t] = logs.max()
+                densities[t] = np.exp(logs - logs.max())[:, None] * rows @ self._leave
+        return densities, log_scale
+
+    @cached_property
+    def _jumps(self) -> tuple[Any, Any, Array]:
+        """The jump chain conditioned on each exit (Doob's transform), one copy after the other."""
+        H, n = self.port_moments(0), self.states
+        moves = sp.csr_array(self.A - np.diag(np.diag(self.A)))
+        onward = sp.block_diag([moves @ sp.diags_array(h) for h in H.T])
+        table = choices(sp.hstack([onward, sp.csr_array(self._leave.T.reshape(-1, 1))]))
+        return choices(H), table, np.tile(-np.diag(self.A), H.size // n)
+
+    def draw(self, entries: Array, exits: Array | None, rng: np.random.Generator) -> Array:
+        ends, table, rates = self._jumps
+        exits = draw(ends, entries, rng) if exits is None else exits
+        out = np.empty(len(entries))
+        draw_passages(table, rates, exits * self.states + entries, False, rng, out, NO_ENDS)
+        return out
+
+    def distribution(self, weights: Array) -> Distribution:
+        return PH(weights, self.A)
+
+    def phases(self) -> tuple[Any, Any, Any]:
+        return (
+            sp.eye_array(self.states, format="csr"),
+            sp.csr_array(self.A),
+            sp.csr_array(self._leave),
+        )
+
+
+class Branches(Column):
+    """A column that is a list of branches, each an Erlang distribution or a constant.
+
+    A coupling sees each branch as one state, whatever its order.
+
+    Args:
+        means: The mean of each branch.
+        orders: The Erlang order of each branch; `inf` makes it a constant, which may be zero.
+        kind: By default `"category"` with labels, `"discrete"` if every branch is a constant,
+            and else `"continuous"`.
+        labels: For a category, the label of each code. The constants are the codes 0, 1, 2, ...
+        resolution: The smallest step that the data can show. In `loglik`, a constant is spread
+            evenly over one step; without a resolution it counts with its probability.
+        whole: Round to whole numbers in `MDMAP.generate`.
+    """
+
+    def __init__(
+        self,
+        means: ArrayLike,
+        orders: ArrayLike,
+        *,
+        kind: Kind | None = None,
+        labels: Sequence[str] | None = None,
+        resolution: float | None = None,
+        whole: bool = False,
+    ) -> None:
+        self._branches = Erlangs(means, orders)
+        self.means, self.orders = self._branches.means, self._branches.orders
+        self.states = len(self.means)
+        self.exits = frozen(np.arange(self.states))
+        constants = bool(self._branches.constant.all())
+        self.labels = None if labels is None else tuple(map(str, labels))
+        self.kind = kind or ("category" if labels else "discrete" if constants else "continuous")
+        self.resolution = None if resolution is None else positive_number(resolution, "resolution")
+        self.whole = bool(whole)
+        if self.kind not in KINDS:
+            raise InvalidModelError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}.")
+        if self.kind != "continuous" and not constants:
+            raise InvalidModelError(f"Every branch of a {self.kind} column must have order inf.")
+        if self.labels is not None and not np.isin(self.means, np.arange(len(self.labels))).all():
+            raise InvalidModelError(
+                f"With {len(self.labels)} labels, means must be codes below that."
+            )
+
+    def __repr__(self) -> str:
+        return f"<Branches {self.name!r}: {self.kind}, {self.states} branches>"
+
+    def _with(self, means: Array, orders: Array) -> "Branches":
+        """Return a column of the same kind with other branches."""
+        kind: Any = self.kind
+        return Branches(
+            means,
+            orders,
+            kind=kind,
+            labels=self.labels,
+            resolution=self.resolution,
+            whole=self.whole,
+        )
+
+    def port_moments(self, order: int) -> Array:
+        return np.diag(self._branches.moments(order))
+
+    def port_cdfs(self, x: Array) -> Array:
+        return np.asarray(self._branches.cdfs(x)[:, :, None] * np.eye(self.states))
+
+    def port_densities(self, x: Array) -> tuple[Array, Array]:
+        densities, log_scale = self.state_densities(x)
+        return densities[:, :, None] * np.eye(self.states), log_scale
+
+    def state_densities(self, x: Array) -> tuple[Array, Array]:
+        out, top = np.empty((self.states, len(x))), np.empty(len(x))
+        values, logs, atoms = self.encode(x)
+        terms, log_atom = log_terms(self.means, self.orders), -math.log(self.resolution or 1.0)
+        branch_densities(values, logs, atoms, terms, log_atom, out, top)
+        constants = np.flatnonzero(self._branches.constant)
+        for b in constants:  # Equal constants share the density that the first was given.
+            out[b] = out[constants[np.argmax(self.means[constants] == self.means[b])]]
+        return out.T, top
+
+    def _atoms(self, x: Array) -> Array:
+        """Return the constant branch that each x is, or -1."""
+        constants = np.flatnonzero(self._branches.constant)
+        atoms, step = np.full(len(x), -1, np.int32), self.resolution or 0.0
+        if len(constants):
+            values, first = np.unique(self.means[constants], return_index=True)
+            nearest = np.searchsorted((values[1:] + values[:-1]) / 2, x)
+            hit = np.abs(x - values[nearest]) <= np.maximum(step / 2, 1e-12 * values[nearest])
+            atoms[hit] = constants[first[nearest[hit]]]
+        return atoms
+
+    def encode(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return x and log x as the Erlang branches see them, and the constant that each x is."""
+        atoms = self._atoms(x)
+        # A zero belongs to the zero branch. Without one, it stands for less than half a step.
+        seen = np.where((x == 0) & (atoms < 0), (self.resolution or 0.0) / 4, x)
+        return seen, np.where(seen > 0, np.log(np.where(seen > 0, seen, 1.0)), -1e200), atoms
+
+    def draw(self, entries: Array, exits: Array | None, rng: np.random.Generator) -> Array:
+        return self._branches.draw(entries, rng)
+
+    def distribution(self, weights: Array) -> Distribution:
+        constant = self._branches.constant
+        phase_type = not self.means[constant].any() and not constant.all()
+        return (HyperErlang if phase_type else BranchMixture)(weights, self.means, self.orders)
+
+    def phases(self) -> tuple[Any, Any, Any]:
+        constant = self._branches.constant
+        if self.means[constant].any() or constant.all():
+            raise InvalidModelError(
+                f"Column {self.name!r} takes constant values, which no phases can give. "
+                f"Fit it with kinds={{{self.name!r}: 'continuous'}}."
+            )
+        A, first, last = self._branches.phases()
+        timed, n = np.flatnonzero(~constant), A.shape[0]
+        enter = sp.csr_array((np.ones(len(timed)), (timed, first)), shape=(self.states, n))
+        leave = sp.csr_array((-A.diagonal()[last], (last, timed)), shape=(n, self.states))
+        return enter, A, leave
+
+    def compact_phases(self, most: int) -> tuple[Array, Array, Array]:
+        parts = []
+        for mean, order in zip(self.means, self.orders, strict=True):
+            alpha, A = (
+                erlang_block(order, block_order(order, most))
+                if mean
+                else (np.zeros(0), np.zeros((0, 0)))
+            )
+            parts.append((alpha[None], A / mean, -A.sum(axis=1)[:, None] / mean))
+        enter, A, leave = (scipy.linalg.block_diag(*blocks) for blocks in zip(*parts, strict=True))
+        return enter, A, leave

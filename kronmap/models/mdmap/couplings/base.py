@@ -1,0 +1,105 @@
+"""The interface between an MDMAP and its coupling."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kronmap.errors import InvalidModelError
+from kronmap.linalg.arrays import Array
+from kronmap.linalg.trains.formats import TensorTrain
+from kronmap.models.mdmap.columns import Column
+
+if TYPE_CHECKING:
+    from kronmap.models.mdmap.couplings.explicit import Explicit
+
+#: Gives the next n rows as each column's entry states, with its exits if they were drawn.
+Walker = Callable[[int], list[tuple[Array, Array | None]]]
+LOGLIK_ENTRIES = 2**20  # Densities that are held at once.
+
+
+class Coupling(ABC):
+    """The base of the couplings that `MDMAP` takes."""
+
+    @abstractmethod
+    def _bind(self, columns: Sequence[Column]) -> "Chain":
+        """Check that the coupling fits these columns, and return the chain that they form."""
+
+
+class Chain(ABC):
+    """The stationary Markov chain of entry and exit states that a coupling and columns form."""
+
+    def __init__(self, columns: Sequence[Column]) -> None:
+        self.columns = columns
+
+    @abstractmethod
+    def joint(self, ks: Sequence[int]) -> Array:
+        """Return the distribution of the entry states of columns `ks`, with one axis for each."""
+
+    @abstractmethod
+    def lagged(self, k: int, l: int, left: Array, right: Array, lag: int) -> Array:
+        """Return E[f_t(column k) g_t(column l, `lag` >= 1 rows later)] for each t.
+
+        `left[t]` is the states x exits matrix of f_t, and `right[t]` the vector of g_t.
+        """
+
+    @abstractmethod
+    def project(self, ks: Sequence[int]) -> Coupling:
+        """Return the coupling of columns `ks` alone, exact at every lag."""
+
+    @abstractmethod
+    def explicit(self) -> "Explicit":
+        """Write the coupling as one matrix over memory and ports, if that is small enough."""
+
+    @abstractmethod
+    def walker(self, rng: np.random.Generator) -> Walker:
+        """Start a path in the stationary state."""
+
+    def within(self, k: int, l: int, left: Array, right: Array) -> Array:
+        """Return the same as `lagged` for two columns of one row, with vectors on both sides."""
+        return np.asarray(((left @ self.joint([k, l])) * right).sum(axis=1))
+
+    def cross(self, ports: Sequence[Array], lag: int) -> Array:
+        """Return the K x K expectations of one port matrix a column; at lag 0, off the diagonal."""
+        vectors = [matrix.sum(axis=1)[None] for matrix in ports]
+        out = np.zeros((len(ports),) * 2)
+        for k, l in np.ndindex(out.shape):
+            if lag:
+                out[k, l] = self.lagged(k, l, ports[k][None], vectors[l], lag)[0]
+            elif k < l:
+                out[k, l] = out[l, k] = self.within(k, l, vectors[k], vectors[l])[0]
+        return out
+
+    def train(self, tol: float) -> TensorTrain:
+        """Return the distribution of all entry states as a tensor train."""
+        return TensorTrain.from_dense(self.joint(range(len(self.columns))))
+
+    def aggregate(self) -> Coupling:
+        """Return the coupling with its hidden memory averaged out."""
+        return self.explicit()._bind(self.columns).aggregate()
+
+    def as_regimes(self) -> tuple[Array, list[Array]] | None:
+        """Return (transitions, mixes) of an equal regime chain, if no entry depends on an exit."""
+        return self.explicit()._bind(self.columns).as_regimes()
+
+    def loglik(self, rows: Array) -> float:
+        """Return the log-likelihood of consecutive rows."""
+        return self.explicit()._bind(self.columns).loglik(rows)
+
+
+def require_columns(given: int, columns: Sequence[Column], what: str) -> None:
+    """Refuse a coupling that was written for another number of columns."""
+    if given != len(columns):
+        raise InvalidModelError(f"There are {len(columns)} columns, but {what} for {given}.")
+
+
+def after_steps(x: Array, P: Array, steps: int) -> Array:
+    """Return x P^steps for a stochastic P, by squaring where that is the cheaper way."""
+    while steps * len(x) > 4 * len(P) and steps > 1:
+        x = x @ P if steps % 2 else x
+        P, steps = P @ P, steps // 2
+        P /= P.sum(axis=1, keepdims=True)
+    for _ in range(steps):
+        x = x @ P
+    return x

@@ -1,0 +1,291 @@
+"""The multi-dimensional Markovian arrival process: a list of columns, and one coupling."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kronmap.errors import InvalidModelError
+from kronmap.linalg.arrays import Array, Matrix, Seed, real_array, whole_number
+from kronmap.models.checks import require_non_negative
+from kronmap.models.description import Shown
+from kronmap.models.distributions.distribution import Distribution
+from kronmap.models.distributions.mixtures import sample_size
+from kronmap.models.mdmap.arrivals import arrival_process
+from kronmap.models.mdmap.columns import Column, Subgenerator
+from kronmap.models.mdmap.couplings.base import Coupling
+from kronmap.models.mdmap.couplings.explicit import Explicit
+from kronmap.traces.synthetic import stamped_trace
+from kronmap.traces.trace import Trace, check_names, column_index, default_names
+
+_BLOCK_VALUES = 2**16  # Values drawn at once: their states stay in the cache.
+_POINTS = 2**22  # Entries of the port matrices that are held at once.
+Key = int | str
+
+
+class MDMAP(Shown):
+    """K absorbing chains side by side, each giving one column of a row, and their coupling.
+
+    Wherever a method takes a column, it takes its index or its name.
+
+    Args:
+        columns: Each is a subgenerator or `km.Branches`.
+        coupling: The matrix G over the product of the columns' states (dense or sparse; rows of
+            states that cannot exit are ignored), or `km.ProductForm`, `km.TrainForm` or
+            `km.Regimes`.
+        names: The columns' names; by default c1, c2, ...
+    """
+
+    def __init__(
+        self,
+        columns: Sequence[Any],
+        coupling: Coupling | Matrix,
+        *,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        given = [
+            c if isinstance(c, Column) else Subgenerator(c, f"columns[{k}]")
+            for k, c in enumerate(columns)
+        ]
+        if not given:
+            raise InvalidModelError("An MDMAP needs at least one column.")
+        if names is None:
+            own = [column.name for column in given]
+            names = own if all(own) and len(set(own)) == len(own) else default_names(len(given))
+        self._names = check_names(names, len(given), InvalidModelError)
+        self._columns = tuple(c._named(name) for c, name in zip(given, self._names, strict=True))
+        self._coupling = (
+            coupling if isinstance(coupling, Coupling) else Explicit._from_matrix(coupling, given)
+        )
+        self._chain = self._coupling._bind(self._columns)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each column."""
+        return self._names
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        """The columns."""
+        return self._columns
+
+    @property
+    def coupling(self) -> Any:
+        """The coupling."""
+        return self._coupling
+
+    def __repr__(self) -> str:
+        shown = ", ".join(self.names[:6]) + ", ..." * (len(self.names) > 6)
+        return f"<MDMAP of {len(self.names)} column(s) ({shown}): {self.coupling!r}>"
+
+    def _index(self, key: Key) -> int:
+        return column_index(self.names, key, InvalidModelError)
+
+    def initial(self, *, format: str = "array", tol: float = 1e-6) -> Any:
+        """Return the stationary vector over the product of the columns' states, as rows start.
+
+        With `format="tt"` it is a `TensorTrain`, solved to the residual `tol` where that is needed.
+        """
+        if format not in ("array", "tt"):
+            raise InvalidModelError(f"format must be 'array' or 'tt', not {format!r}.")
+        if format == "tt":
+            return self._chain.train(tol)
+        return self._chain.joint(range(len(self.names))).ravel()
+
+    def marginal(self, k: Key) -> Any:
+        """Return one column's distribution: a `PH`, unless the column has positive constants."""
+        return self._marginals[self._index(k)]
+
+    @cached_property
+    def _marginals(self) -> list[Distribution]:
+        return [
+            column.distribution(self._chain.joint([k])) for k, column in enumerate(self.columns)
+        ]
+
+    def mean(self) -> Array:
+        """Return the mean of each column."""
+        return np.array([marginal.mean() for marginal in self._marginals])
+
+    def var(self) -> Array:
+        """Return the variance of each column."""
+        return np.array([marginal.var() for marginal in self._marginals])
+
+    def correlation(self, lag: int = 0) -> Array:
+        """Return the K x K correlations of column k of a row with column l, `lag` rows later.
+
+        Those of a constant column are NaN.
+        """
+        if lag < 0:
+            return self.correlation(-lag).T
+        lag, deviations = whole_number(lag, "lag"), np.sqrt(np.maximum(self.var(), 0))
+        centred = [
+            (column.port_moments(1) - mean * column.port_moments(0)) / (deviation or 1.0)
+            for column, mean, deviation in zip(self.columns, self.mean(), deviations, strict=True)
+        ]
+        matrix = self._chain.cross(centred, lag)
+        if lag == 0:
+            np.fill_diagonal(matrix, 1.0)
+        return np.where(np.outer(deviations > 0, deviations > 0), matrix, np.nan)
+
+    def _expect(self, k: int, l: int, left: Array, right: Array, lag: int) -> Array:
+        if lag < 0:
+            return self._expect(l, k, right, left, -lag)
+        if whole_number(lag, "lag") == 0:
+            return self._chain.within(k, l, left.sum(axis=2), right.sum(axis=2))
+        return self._chain.lagged(k, l, left, right.sum(axis=2), int(lag))
+
+    def joint_moment(self, k: Key, l: Key, orders: Sequence[int] = (1, 1), lag: int = 0) -> float:
+        """Return E[X_k^m X_l^n] for `orders` (m, n), with column l taken `lag` rows later."""
+        k, l = self._index(k), self._index(l)
+        if np.shape(orders) != (2,):
+            raise InvalidModelError(f"orders must be two whole numbers, not {orders!r}.")
+        m, n = (whole_number(order, "An order") for order in orders)
+        if k == l and lag == 0:
+            return float(self.marginal(k).moment(m + n))
+        left, right = self.columns[k].port_moments(m), self.columns[l].port_moments(n)
+        return float(self._expect(k, l, left[None], right[None], lag)[0])
+
+    def joint_cdf(self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int = 0) -> Any:
+        """Return P(X_k <= x, X_l <= y), with column l taken `lag` rows later. Vectorised."""
+        if self._index(k) == self._index(l) and lag == 0:
+            return self.marginal(k).cdf(np.minimum(x, y))
+        return self._at_points(k, l, x, y, lag, _cdf_ports)
+
+    def joint_pdf(self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int = 0) -> Any:
+        """Return the joint density of X_k and X_l, `lag` rows later; constants as in `loglik`."""
+        if self._index(k) == self._index(l) and lag == 0:
+            raise InvalidModelError("A column has no joint density with itself in the same row.")
+        return self._at_points(k, l, x, y, lag, _density_ports)
+
+    def conditional_pdf(self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int = 0) -> Any:
+        """Return the density at `y` of column l, `lag` rows after column k had the value `x`."""
+        given, index = np.asarray(x, float), self._index(k)
+        alone = _density_ports(self.columns[index], given.ravel()).sum(axis=2) @ self._chain.joint(
+            [index]
+        )
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return self.joint_pdf(k, l, x, y, lag) / alone.reshape(given.shape)
+
+    def _at_points(self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int, ports: Any) -> Any:
+        k, l = self._index(k), self._index(l)
+        xs, ys = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
+        out, first, second = np.empty(xs.size), self.columns[k], self.columns[l]
+        step = max(1, min(256, _POINTS // max(first.states, second.states) ** 2))
+        for i in range(0, len(out), step):
+            left, right = (
+                ports(first, xs.ravel()[i : i + step]),
+                ports(second, ys.ravel()[i : i + step]),
+            )
+            out[i : i + step] = self._expect(k, l, left, right, lag)
+        return np.where(np.isnan(xs) | np.isnan(ys), np.nan, out.reshape(xs.shape))[()]
+
+    def project(self, columns: Sequence[Key], *, aggregate: bool = False) -> "MDMAP":
+        """Return the model of some columns, in the order given.
+
+        It is exact at every lag: what the other columns remember becomes hidden memory. With
+        `aggregate=True` that memory is averaged out, as in equation (11) of the MDMAP paper,
+        which keeps the marginals and lag 0; lag 1 too where entries fix their exits; and no more.
+        """
+        ks = [self._index(key) for key in ([columns] if np.ndim(columns) == 0 else columns)]  # type: ignore[arg-type]
+        if not ks or len(set(ks)) < len(ks):
+            raise InvalidModelError("project needs one or more different columns.")
+        kept, coupling = [self.columns[k] for k in ks], self._chain.project(ks)
+        return MDMAP(kept, coupling._bind(kept).aggregate() if aggregate else coupling)
+
+    def to_map(self, k: Key = 0, *, marks: Key | None = None) -> Any:
+        """Return column k as the gaps of a `MAP`, with sparse matrices where they are large.
+
+        If its gaps can be zero, the result is a `BatchMAP`. With `marks`, a discrete or category
+        column, it is a `MarkedMAP`.
+        """
+        if marks is not None and self.columns[self._index(marks)].kind == "continuous":
+            raise InvalidModelError(f"Column {marks!r} is continuous, so it cannot mark arrivals.")
+        part = self.project([k] if marks is None else [k, marks])
+        process = arrival_process(part._chain.explicit(), part.columns)
+        process._marginal = part.marginal(0)  # The same distribution, in its cheapest form.
+        return process
+
+    def loglik(self, rows: ArrayLike | Trace) -> float:
+        """Return the log-likelihood of consecutive rows. A trace's columns are matched by name."""
+        if isinstance(rows, Trace) and set(self.names) <= set(rows.names):
+            rows = np.column_stack([rows._coded(c.name, c.labels) for c in self.columns])
+        single = len(self.names) == 1 and np.ndim(rows) == 1
+        values = real_array(np.reshape(rows, (-1, 1)) if single else rows, "rows", 2)
+        if values.shape[1] != len(self.names):
+            raise InvalidModelError(
+                f"Rows have {values.shape[1]} values; the model has {len(self.names)} columns."
+            )
+        require_non_negative(values, "rows")
+        total = self._chain.loglik(values)
+        return total if total > -1e100 else -np.inf  # The kernels' stand-in for a density of zero.
+
+    def _blocks(self, rng: Seed, first: int = _BLOCK_VALUES) -> Iterator[Array]:
+        """Yield blocks of consecutive rows without end; the first has at most `first` rows."""
+        generator = np.random.default_rng(rng)
+        walk, size = self._chain.walker(generator), max(1024, _BLOCK_VALUES // len(self.names))
+        count = max(1, min(first, size))
+        while True:
+            block = np.empty((len(self.names), count))
+            for out, column, ports in zip(block, self.columns, walk(count), strict=True):
+                out[:] = column.draw(*ports, generator)
+            yield block.T
+            count = size
+
+    def sample(self, n: int, *, rng: Seed = None) -> Array:
+        """Draw `n` consecutive rows, as an n x K array, starting in the stationary state."""
+        out = np.empty((sample_size(n, len(self.names)), len(self.names)))
+        done, blocks = 0, self._blocks(rng, len(out))
+        while done < len(out):
+            block = next(blocks)[: len(out) - done]
+            out[done : done + len(block)] = block
+            done += len(block)
+        return out
+
+    def rows(self, *, rng: Seed = None) -> Iterator[Array]:
+        """Yield rows without end, for a simulator to consume. `iter(model)` does the same."""
+        for block in self._blocks(rng):
+            yield from block
+
+    def __iter__(self) -> Iterator[Array]:
+        return self.rows()
+
+    def generate(
+        self, n: int | None = None, *, duration: Any = None, start: Any = None, rng: Seed = None
+    ) -> Trace:
+        """Draw a trace, with names, labels, whole numbers and time stamps.
+
+        Args:
+            n: The number of rows.
+            duration: In place of `n`, the time to fill: a number in the unit of the gaps, a
+                `timedelta`, or text such as `"90m"`.
+            start: When the trace starts: a number (0 by default) or a date. Stamps need a
+                column named `gap`; with a date, its unit is the second.
+            rng: A seed or a `Generator`.
+        """
+        if (n is None) == (duration is None):
+            raise InvalidModelError("Give either a number of rows or a duration.")
+        first = _BLOCK_VALUES if n is None else sample_size(n, 2 * len(self.names))
+        whole = [k for k, column in enumerate(self.columns) if column.whole]
+
+        def rounded(block: Array) -> Array:
+            block[:, whole] = np.maximum(np.rint(block[:, whole]), block[:, whole] > 0)
+            return block
+
+        labels = {column.name: column.labels for column in self.columns if column.labels}
+        blocks = map(rounded, self._blocks(rng, first))
+        rows = None if n is None else first
+        return stamped_trace(blocks, self.names, self.mean(), labels, rows, duration, start)
+
+
+def _cdf_ports(column: Column, x: Array) -> Array:
+    ports = column.port_cdfs(np.where(np.isfinite(x), np.maximum(x, 0), 0.0))
+    ports[x < 0], ports[x == np.inf] = 0.0, column.port_moments(0)
+    return ports
+
+
+def _density_ports(column: Column, x: Array) -> Array:
+    inside = np.isfinite(x) & (x >= 0)
+    densities, log_scale = column.port_densities(np.where(inside, x, 0.0))
+    return np.asarray(densities * (np.exp(log_scale) * inside)[:, None, None])

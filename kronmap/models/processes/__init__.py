@@ -1,0 +1,1 @@
+"""Arrival processes with one column: MAPs, RAPs, and those with classes or batches."""

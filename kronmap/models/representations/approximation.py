@@ -1,0 +1,223 @@
+"""A small, valid MAP near a RAP or a large MAP (Horvath), with analytic gradients."""
+
+from collections.abc import Callable
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from kronmap.errors import ConvergenceError, InvalidModelError
+from kronmap.linalg.arrays import Array, Seed, dense, whole_number
+from kronmap.linalg.equations.margins import round_to_margins
+from kronmap.linalg.equations.sylvester import Schur, sylvester_solver
+from kronmap.models.distributions.phase_type import PH
+from kronmap.models.processes.process import MAP, RAP, as_process
+from kronmap.models.representations.distances import (
+    Echo,
+    Gaps,
+    echo_overlap,
+    geometric_sum,
+    overlap,
+    overlaps,
+)
+from kronmap.models.representations.moment_matching import mixtures
+
+_LOG_RATES = (-25.0, 12.0)  # At a mean gap of 1.
+_FLOOR = 1e-9  # Of independence, mixed in so that the chain has one closed class.
+#: Takes (alpha, B0, B1), and gives a distance with its derivatives by each of them.
+Objective = Callable[[Array, Array, Array], tuple[float, Array, Array, Array]]
+
+
+def _overlap_slopes(a: Gaps, b: Gaps, k: int) -> tuple[float, Array, Array, Array]:
+    """Return the overlap and its derivatives by b, from the same recursion run backwards."""
+    forward = list(overlaps(a, b, k))
+    solve, Z = sylvester_solver(a.schur, b.schur.T), np.ones(forward[0].shape)
+    by_D0, by_D1 = np.zeros((2, *b.D1.shape))
+    for Y in reversed(forward):
+        by_D1 += Y.T @ a.D1 @ Z
+        Z = solve(-a.D1 @ Z @ b.D1.T)
+        by_D0 += Y.T @ Z
+    return float(a.alpha @ Z @ b.alpha), a.alpha @ Z, by_D0, by_D1
+
+
+def density_objective(target: RAP, k: int) -> Objective:
+    """Return D_k, over the target's overlap with itself."""
+    a = Gaps.of(target)
+    own = overlap(a, a, k)
+
+    def objective(alpha: Array, B0: Array, B1: Array) -> tuple[float, Array, Array, Array]:
+        b = Gaps(alpha, Schur.of(B0), B1)
+        (mixed, *pulls), (alone, *pushes) = _overlap_slopes(a, b, k), _overlap_slopes(b, b, k)
+        first, second, third = (
+            2 * (push - pull) / own for push, pull in zip(pushes, pulls, strict=True)
+        )
+        return (own - 2 * mixed + alone) / own, first, second, third
+
+    return objective
+
+
+def acf_objective(target: RAP) -> Objective:
+    """Return D_acf, with its derivative by B1 alone: the marginal must be fixed."""
+    a = Echo.of(target)
+    own = echo_overlap(a, a)
+
+    def slope(x: Echo, y: Echo) -> Array:
+        right = geometric_sum(x.T, np.outer(x.right, y.right), y.T.T)
+        return np.asarray(geometric_sum(y.T.T, np.outer(y.left, x.left), x.T) @ x.T @ right)
+
+    def objective(alpha: Array, B0: Array, B1: Array) -> tuple[float, Array, Array, Array]:
+        times = np.linalg.inv(-B0)
+        left, right = alpha @ times, times.sum(axis=1)
+        deviation = np.sqrt(2 * left @ right - left.sum() ** 2)
+        b = Echo(left / deviation, (1 - _FLOOR) * (times @ B1 - alpha), right / deviation)
+        value = own - 2 * echo_overlap(a, b) + echo_overlap(b, b)
+        return value, 0 * alpha, 0 * B0, 2 * times.T @ (slope(b, b) - slope(a, b))
+
+    return objective
+
+
+def _free_map(objective: Objective, n: int, rng: np.random.Generator) -> tuple[float, MAP]:
+    """Descend in the logarithms of all rates, from a random start."""
+
+    def matrices(x: Array) -> tuple[Array, Array]:
+        hidden, B1 = np.exp(x).reshape(2, n, n)
+        np.fill_diagonal(hidden, 0)
+        return hidden - np.diag(hidden.sum(axis=1) + B1.sum(axis=1)), B1
+
+    def loss(x: Array) -> tuple[float, Array]:
+        B0, B1 = matrices(x)
+        times = np.linalg.inv(-B0)
+        P = times @ B1
+        alpha = np.linalg.solve((np.eye(n) - P + 1).T, np.ones(n))
+        value, by_alpha, by_B0, by_B1 = objective(alpha, B0, B1)
+        after = np.linalg.solve(np.eye(n) - P + alpha, by_alpha)  # Alpha moves with the rates.
+        by_B0, by_B1 = (
+            by_B0 + np.outer(alpha @ times, P @ after),
+            by_B1 + np.outer(alpha @ times, after),
+        )
+        slopes = np.stack([by_B0, by_B1]) - np.diag(by_B0)[:, None]
+        value = max(value, 0) + 1e-13
+        return float(np.log(value)), slopes.ravel() * np.exp(x) / value
+
+    start = rng.normal(-2.5, 1.5, (2, n, n)) + rng.normal(0, 1, (n, 1))
+    start[1] += 2.5 * np.eye(n)[rng.permutation(n) if rng.random() < 0.3 else np.arange(n)]
+    found = minimize(
+        loss,
+        start.ravel(),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[_LOG_RATES] * start.size,
+        options={"maxiter": 400, "ftol": 1e-8, "maxcor": 30},
+    )
+    return float(found.fun), MAP(*matrices(found.x))
+
+
+def _on_marginal(
+    objective: Objective, marginal: PH, rng: np.random.Generator | None
+) -> tuple[float, MAP]:
+    """Find the flows from exits to entries; for D_2 this is a convex quadratic program."""
+    B0, visits = dense(marginal.A), marginal._times.left(marginal.alpha)
+    rows, columns = np.flatnonzero(visits * marginal._exits > 0), np.flatnonzero(marginal.alpha)
+    margins = [(visits * marginal._exits)[rows], marginal.alpha[columns]]
+    independent, block = np.outer(*margins), np.ix_(rows, columns)
+    unit = np.sqrt(independent)  # Rare flows are then as easy to move as common ones.
+
+    def arrivals(flows: Array) -> Array:
+        B1 = np.outer(marginal._exits, marginal.alpha)
+        B1[block] = flows / visits[rows, None]
+        return B1
+
+    def loss(x: Array) -> tuple[float, Array]:
+        try:
+            value, _, _, slope = objective(
+                marginal.alpha, B0, arrivals(x.reshape(unit.shape) * unit)
+            )
+        except ConvergenceError:  # A trial step left the polytope.
+            return 1e6, x
+        return value, (slope[block] / visits[rows, None] * unit).ravel()
+
+    sums = np.vstack(
+        [
+            np.kron(np.eye(len(rows)), np.ones(len(columns))),
+            np.kron(np.ones(len(rows)), np.eye(len(columns)))[1:],
+        ]
+    )
+    sums, totals = sums * unit.ravel(), np.append(margins[0], margins[1][1:])
+    start = (
+        independent
+        if rng is None
+        else round_to_margins(independent * rng.lognormal(0, 3, unit.shape), margins)
+    )
+    x = (start / unit).ravel()
+    if min(unit.shape) > 1:
+        constraint: Any = {"type": "eq", "fun": lambda x: sums @ x - totals, "jac": lambda _: sums}
+        x = minimize(
+            loss,
+            x,
+            jac=True,
+            method="SLSQP",
+            bounds=[(0, None)] * len(x),
+            constraints=constraint,
+            options={"ftol": 1e-15, "maxiter": 500},
+        ).x
+    flows = (1 - _FLOOR) * round_to_margins(
+        np.maximum(x.reshape(unit.shape) * unit, 0), margins
+    ) + _FLOOR * independent
+    return loss((flows / unit).ravel())[0], MAP(B0, arrivals(flows), repair=True)
+
+
+def approximate(
+    process: Any,
+    order: int,
+    k: int | str = 2,
+    *,
+    marginal: PH | str | None = None,
+    starts: int = 8,
+    rng: Seed = 0,
+) -> MAP:
+    """Return a valid MAP near a RAP or a larger MAP.
+
+    Args:
+        process: The target. It need not be a valid process.
+        order: The order of the MAP; with a marginal from moments, its number of branches.
+        k: The number of gaps in `density_distance`, or `"acf"` for `acf_distance`.
+        marginal: By default every rate is free. A PH is kept as the marginal. `"moments"`, or
+            `"feedback-erlang"` to allow such branches, matches 2 `order` - 1 moments first, as
+            the paper does and as `"acf"` needs; that serves a queue better.
+        starts: The number of random starts.
+        rng: Seeds them.
+    """
+    target, generator = as_process(process), np.random.default_rng(rng)
+    order, starts, unit = (
+        whole_number(order, "order", 1),
+        whole_number(starts, "starts", 1),
+        1 / target.rate(),
+    )
+    scaled = RAP(dense(target.D0) * unit, dense(target.D1) * unit, repair=True)
+    objective = (
+        acf_objective(scaled) if k == "acf" else density_objective(scaled, whole_number(k, "k", 1))
+    )
+    if marginal is None and k != "acf":
+        results = [_free_map(objective, order, generator) for _ in range(starts)]
+    else:
+        if isinstance(marginal, PH):
+            marginals = [marginal.scaled(1 / unit)]
+        elif marginal in (None, "moments", "feedback-erlang"):
+            moments = scaled.marginal().moment(np.arange(1, 2 * order))
+            marginals = (
+                list(islice(mixtures(moments, marginal or "moments"), 4))
+                if moments.min() > 0
+                else []
+            )
+        else:
+            raise InvalidModelError(
+                f"marginal must be a PH, 'moments' or 'feedback-erlang', not {marginal!r}."
+            )
+        if not marginals:
+            raise InvalidModelError(
+                f"No distribution has the target's first {2 * order - 1} moments. Lower the order."
+            )
+        tries = [None, *[generator] * (starts - 1) * (k == "acf")]
+        results = [_on_marginal(objective, ph, start) for ph in marginals for start in tries]
+    return min(results, key=lambda result: result[0])[1].scaled(unit)  # type: ignore[no-any-return]

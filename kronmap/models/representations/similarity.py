@@ -1,0 +1,147 @@
+"""Other representations of the same model: the smallest, a Markovian one, the canonical one."""
+
+from typing import Any
+
+import numpy as np
+
+from kronmap.errors import ConvergenceError, InvalidModelError
+from kronmap.linalg.arrays import Array, Seed, dense, whole_number
+from kronmap.linalg.equations.subspaces import RANK_TOLERANCE, same_words, smallest_basis
+from kronmap.models.distributions.paths import is_acyclic
+from kronmap.models.distributions.phase_type import ME, PH
+from kronmap.models.processes.process import MAP, RAP, as_process
+
+_NEGLIGIBLE = 1e-10  # A negative entry this small, at a mean of 1, is rounding.
+
+
+def _system(model: ME | RAP) -> tuple[Array, list[Array]]:
+    """Return the start and the matrices. The inverse shows slow phases beside fast ones."""
+    if isinstance(model, ME):
+        return model.alpha, [dense(model.A), np.linalg.inv(dense(model.A))]
+    process = as_process(model)
+    D0, D1 = dense(process.D0), dense(process.D1)
+    return process.alpha, [D0, np.linalg.inv(D0), np.linalg.solve(-D0, D1)]
+
+
+def minimal(model: Any, *, tol: float = RANK_TOLERANCE) -> Any:
+    """Return an ME or RAP of the least order that equals a distribution or a process.
+
+    A model that is minimal already is returned as it is, and one of order 1 is Markovian.
+    """
+    start, matrices = _system(model)
+    V, W = smallest_basis(start, matrices, np.ones(len(start)), tol)
+    if len(W) == len(start):
+        return model
+    if isinstance(model, ME):
+        return (PH if len(W) == 1 else ME)(start @ V, W @ matrices[0] @ V)
+    return (MAP if len(W) == 1 else RAP)(W @ matrices[0] @ V, W @ dense(model.D1) @ V, repair=True)
+
+
+def equivalent(a: Any, b: Any, *, tol: float = 1e-8) -> bool:
+    """Tell whether two distributions, or two processes, are the same, whatever their orders."""
+    if isinstance(a, ME) != isinstance(b, ME):
+        a, b = as_process(a), as_process(b)
+    return same_words(_system(a), _system(b), tol)
+
+
+def canonical_form(distribution: ME) -> PH:
+    """Return an acyclic PH as one line of phases with rising rates, which is left at its end.
+
+    Any PH or ME with real eigenvalues is tried. `reversed()` gives the second canonical form.
+    """
+    A = dense(distribution.A)
+    acyclic = is_acyclic(A)
+    eigenvalues = np.diag(A) if acyclic else np.linalg.eigvals(A)
+    if (np.abs(eigenvalues.imag) > 1e-7 * np.abs(eigenvalues)).any():
+        raise InvalidModelError("The matrix has complex eigenvalues, so there is no acyclic form.")
+    rates, alpha = np.sort(-eigenvalues.real), np.zeros(len(A))
+    column = distribution._exits
+    for i in reversed(range(len(A))):  # The columns of the B with A B = B A', from the last.
+        column = column / rates[i]
+        alpha[i], column = distribution.alpha @ column, A @ column + rates[i] * column
+    if abs(alpha.sum() - distribution.alpha.sum()) > 1e-9:
+        raise ConvergenceError(
+            "The canonical form of this matrix cannot be found in double precision."
+        )
+    if alpha.min() < -1e-9:
+        raise InvalidModelError(
+            f"There is no acyclic form of order {len(A)}: phase {alpha.argmin()} would have weight"
+            f" {alpha.min():.3g}."
+        )
+    alpha = np.maximum(alpha, 0)
+    return PH.canonical(alpha * distribution.alpha.sum() / alpha.sum(), rates)
+
+
+def markovian(model: Any, *, starts: int = 40, rng: Seed = 0) -> Any:
+    """Search for a PH equal to an ME, or a MAP equal to a RAP, of the same order.
+
+    Raises:
+        ConvergenceError: None was found. There may be none; `km.approximate` gives a near one.
+    """
+    from scipy.optimize import least_squares
+
+    if isinstance(model, PH | MAP):
+        return model
+    single, generator, n = isinstance(model, ME), np.random.default_rng(rng), model.order
+    scale = (model if single else model.marginal()).mean()
+    D0 = scale * dense(model.A if single else model.D0)
+    D1 = scale * (np.outer(model._exits, model.alpha) if single else dense(model.D1))
+    off = ~np.eye(n, dtype=bool)
+
+    def transformed(x: Array) -> tuple[Array, Array, Array, Array]:
+        B = x.reshape(n, n) + (1 - x.reshape(n, n).sum(axis=1, keepdims=True)) / n
+        undo = np.linalg.inv(B)
+        return undo @ D0 @ B, undo @ D1 @ B, B, undo
+
+    def deficits(x: Array, margin: float) -> Array:
+        first, second, _, _ = transformed(x)
+        return np.asarray(np.minimum(np.append(first[off], second) - margin, 0))
+
+    def slopes(x: Array, margin: float) -> Array:
+        *matrices, _, undo = transformed(x)
+        blocks = [np.kron(M @ undo, np.eye(n)) - np.kron(undo, M.T) for M in matrices]
+        full = np.vstack([blocks[0][off.ravel()], blocks[1]]) @ np.kron(
+            np.eye(n), np.eye(n) - 1 / n
+        )
+        return np.asarray(full * (deficits(x, margin) < 0)[:, None])
+
+    closest = np.inf
+    for x in _first_bases(D0, whole_number(starts, "starts", 1), generator):
+        try:
+            for margin in (1e-2, 1e-4, 0.0):
+                tight: Any = {} if margin else {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
+                x = least_squares(
+                    deficits,
+                    x.ravel(),
+                    slopes,
+                    args=(margin,),
+                    max_nfev=100 if margin else 600,
+                    **tight,
+                ).x
+        except np.linalg.LinAlgError:
+            continue
+        closest = min(closest, -deficits(x, 0.0).min())
+        if closest < _NEGLIGIBLE:
+            first, second, B, _ = transformed(x)
+            first, second = (
+                np.where(off, np.maximum(first, 0), first) / scale,
+                np.maximum(second, 0) / scale,
+            )
+            found = MAP(first, second, repair=True)
+            return PH(np.maximum(model.alpha @ B, 0), found.D0) if single else found
+    raise ConvergenceError(
+        f"No Markovian form of order {n} was found: the best has an entry of"
+        f" {-closest / scale:.2g}. There may be none; km.approximate gives a near one."
+    )
+
+
+def _first_bases(D0: Array, count: int, rng: np.random.Generator) -> list[Array]:
+    """Return the basis of real eigenvectors, the given one, and random changes of both."""
+    values, vectors = np.linalg.eig(D0)
+    real = np.where(values.imag < 0, vectors.imag, vectors.real)
+    spectral = real * np.linalg.lstsq(real, np.ones(len(D0)))[0]
+    bases = [spectral, np.eye(len(D0))] if np.linalg.cond(spectral) < 1e10 else [np.eye(len(D0))]
+    if len(bases) == 2:  # In a balanced basis every mode has a column of unit size.
+        bases.append(real / np.linalg.norm(real, axis=0))
+    noise = (np.eye(len(D0)) + rng.standard_normal(D0.shape) * rng.random() for _ in range(count))
+    return [*bases, *(bases[i % len(bases)] @ change for i, change in enumerate(noise))][:count]

@@ -1,0 +1,1 @@
+"""The mathematical objects that the solvers work with: fluids, lattices and QBDs."""

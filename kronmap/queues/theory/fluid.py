@@ -1,0 +1,153 @@
+"""The work in a single-server queue, as a fluid that falls through gaps and rises through work.
+
+A customer passes three sets of nodes: the start of its gap, its arrival, and its departure. A
+`Stage` leads from one set to the next, and a matrix P from departures to the next gaps. The level
+at arrival is the wait, and that at departure the sojourn. No matrix needs to be Markovian.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmap.errors import ConvergenceError
+from kronmap.linalg.arrays import Array
+from kronmap.linalg.equations.doubling import solve_riccati, solve_stable_sylvester
+
+_NEWTON_STEPS = 30
+
+
+class Stage(NamedTuple):
+    """A time between two sets of nodes: density `enter exp(A x) leave`, mass `instant` at 0."""
+
+    enter: Array
+    A: Array
+    leave: Array
+    instant: Array
+
+    def scaled(self, factor: float) -> "Stage":
+        """Return the stage that takes `factor` times as long."""
+        return Stage(self.enter, self.A / factor, self.leave / factor, self.instant)
+
+    def then(self, other: "Stage") -> "Stage":
+        """Return the sum of the two times."""
+        below = np.zeros((len(other.A), len(self.A)))
+        return Stage(
+            np.hstack([self.enter, self.instant @ other.enter]),
+            np.block([[self.A, self.leave @ other.enter], [below, other.A]]),
+            np.vstack([self.leave @ other.instant, other.leave]),
+            self.instant @ other.instant,
+        )
+
+    def moves(self) -> Array:
+        """Return the probabilities of going from node to node."""
+        return np.asarray(self.enter @ np.linalg.solve(-self.A, self.leave) + self.instant)
+
+
+class Fluid:
+    """The stationary fluid. P(wait > x) is `occupation exp(K x) arrivals 1`, and so on.
+
+    Args:
+        gap: The stage before an arrival.
+        work: The stage after it.
+        P: From departure nodes to the nodes that start a gap.
+        flow: The stationary distribution of the arrival nodes.
+        tol: Of the Riccati equation.
+    """
+
+    def __init__(self, gap: Stage, work: Stage, P: Array, flow: Array, tol: float = 1e-15) -> None:
+        self.gap, self.work, self.P, self.flow, self._tol = gap, work, P, flow, tol
+        n = len(work.A)
+        #: The mean time that a customer spends in each phase of work.
+        self.occupation = np.linalg.solve(-work.A.T, flow @ work.enter)
+        # Customers with neither gap nor work take no time, and are summed out here.
+        self._Q = np.linalg.solve(np.eye(len(P)) - P @ gap.instant @ work.instant, P)
+        self._into = np.vstack([work.leave, gap.leave @ work.instant])
+        self._out = np.hstack([gap.instant @ work.enter, gap.enter])
+        T = self._into @ self._Q @ self._out
+        T[:n, :n] += work.A
+        T[n:, :n] += gap.leave @ work.enter
+        T[n:, n:] += gap.A
+        rising, falling = (np.linalg.solve(-s.A, s.leave.sum(axis=1)) for s in (work, gap))
+        self._scale = 1 / float(self.occupation @ rising)
+        # The level returns for certain. Shifting that eigenvalue from 0 keeps heavy load exact.
+        shift = self._scale * falling / (falling @ falling)
+        B, C = np.outer(falling, shift) - T[n:, n:], np.outer(rising, shift) + T[:n, n:]
+        self._returns = solve_riccati(-T[:n, :n], B, C, T[n:, :n], self._scale, tol)
+        self.K = T[:n, :n] + self._returns @ T[n:, :n]
+        self._T = T
+        residual = T[:n, n:] + self.K @ self._returns + self._returns @ T[n:, n:]
+        self.residual = float(
+            np.abs(residual).max() / (np.abs(T).max() * np.abs(self._returns).max())
+        )
+        if not self.residual < 1e-6:
+            raise ConvergenceError(f"The Riccati equation has a residual of {self.residual:.1e}.")
+
+    def _at_level(self, rates: Array) -> Array:
+        """Add to the rates of the rising phases those of the falling ones that they return in."""
+        return np.asarray(rates[: len(self.K)] + self._returns @ rates[len(self.K) :])
+
+    @cached_property
+    def _arrival_rates(self) -> Array:
+        rates = self._into @ self._Q @ self.gap.instant
+        rates[len(self.K) :] += self.gap.leave
+        return np.asarray(rates)
+
+    @cached_property
+    def arrivals(self) -> Array:
+        """The closing vector of the wait, for each arrival node."""
+        return self._at_level(self._arrival_rates)
+
+    @cached_property
+    def departures(self) -> Array:
+        """The closing vector of the sojourn, for each departure node."""
+        closing = self.arrivals @ self.work.instant
+        return np.asarray(closing + self.work.leave)
+
+    @cached_property
+    def integral(self) -> Array:
+        """The integral of `occupation exp(K x)` over the level."""
+        return np.linalg.solve(-self.K.T, self.occupation)
+
+    def mean_wait(self) -> float:
+        """Return the mean wait."""
+        return float(self.integral @ self.arrivals.sum(axis=1))
+
+    def mean_gradient(self) -> Array:
+        """Return the derivative of the mean wait by P, along changes that keep `flow`."""
+        later = np.linalg.solve(-self.K, self.arrivals.sum(axis=1))
+        return self._gradient(self.integral, np.outer(later, self.integral))
+
+    def smooth_quantile(self, tail: float, x: float, order: int) -> tuple[float, Array]:
+        """Return the mean Erlang time that the wait exceeds with chance `tail`, and its slope.
+
+        Newton's method starts from `x`. For a high `order` this is the wait's quantile.
+        """
+        closing = self.arrivals.sum(axis=1)
+        for _ in range(_NEWTON_STEPS if self.occupation @ closing > tail else 0):
+            step = np.linalg.inv(np.eye(len(self.K)) - self.K * x / order)
+            left, right = [self.occupation @ step], [step @ closing]
+            for _ in range(order - 1):
+                left.append(left[-1] @ step)
+                right.append(step @ right[-1])
+            reached, slope = left[-1] @ closing, x * (left[-1] @ self.K @ right[0])
+            if not reached > 0 > slope:
+                break
+            change = np.clip(np.log(tail / reached) * reached / slope, -0.9, 3)
+            if abs(change) < 0.02:
+                by_K = np.array(right[::-1]).T @ np.array(left) * x / order
+                return float(x * (1 + change)), self._gradient(left[-1], by_K) * x / -slope
+            x *= 1 + change
+        return 0.0, np.zeros_like(self.P)
+
+    def _gradient(self, y: Array, M: Array) -> Array:
+        """Carry y d(arrivals 1) + trace(M dK) back to P, by the adjoint of the Riccati equation."""
+        n, Psi = len(self.K), self._returns
+        source = np.outer(self._arrival_rates[n:].sum(axis=1), y) + self._T[n:, :n] @ M
+        U = self._T[n:, n:] + self._T[n:, :n] @ Psi
+        adjoint = solve_stable_sylvester(U, self.K, source, self._scale, self._tol)
+        out = (self._out[:, :n] @ Psi + self._out[:, n:]) @ adjoint + self._out[:, :n] @ M
+        by_Q = (out + np.outer(self.gap.instant.sum(axis=1), y)) @ self._at_level(self._into)
+        Z = self.gap.instant @ self.work.instant
+        before, after = np.eye(len(self._Q)) + self._Q @ Z, np.eye(len(Z)) + Z @ self._Q
+        return np.asarray(after @ by_Q @ before).T

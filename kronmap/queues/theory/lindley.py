@@ -1,0 +1,175 @@
+"""The single-server queue of a regime model, by Lindley's equation on a lattice.
+
+At light load a wait is the difference of one work and one gap, so constants and narrow branches
+show in it. Phases resolve those slowly, and a lattice quickly: each value is split between its two
+neighbouring points so that its mean is kept, which leaves an error of the order of the squared
+step. Waits are short there, so the lattice is too. All times are in units of the mean work.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property, partial, reduce
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+from scipy.sparse.linalg import LinearOperator, bicgstab
+
+from kronmap.errors import ConvergenceError
+from kronmap.linalg.arrays import Array
+from kronmap.models.distributions.distribution import Distribution
+from kronmap.models.distributions.mixtures import Erlangs
+from kronmap.queues.distributions import SteppedCount, Tabulated
+from kronmap.queues.result import QueueResult, settling_error
+
+_FIRST_STEP, _FIRST_POINTS = 0.25, 64
+_MOST_ENTRIES = 2**20  # Points times regimes.
+_MOST_WORK = 2**24  # Entries times iterations of one solution: a second or two.
+_RESIDUAL = 1e-8
+_FAR_SHARE = 1e-4  # Of the mean wait, that the far half of the lattice may hold.
+_FINER = 16  # Steps of the sojourn's lattice in one of the wait's, as the work may be constant.
+
+
+class Timing(NamedTuple):
+    """A column as a time: its branches, and each regime's mix of them."""
+
+    branches: Erlangs
+    mixes: Array
+
+    def tails(self, step: float, points: int) -> Array:
+        """Return P(X > j step) on the lattice, as regimes x points."""
+        excess = self.branches.excesses(step * np.arange(points + 1))
+        return np.asarray(self.mixes @ -np.diff(excess, axis=0).T / step)
+
+
+class Walk(NamedTuple):
+    """A regime chain with its stationary shares, its gap, and the parts of its work.
+
+    `classes` holds each one's probability in each regime.
+    """
+
+    P: Array
+    shares: Array
+    gap: Timing
+    works: Sequence[Timing]
+    classes: Mapping[str, Array]
+
+
+def _masses(tails: Array, totals: Array | float = 1.0) -> Array:
+    return np.asarray(-np.diff(tails, prepend=np.broadcast_to(totals, (len(tails), 1))))
+
+
+def _plus(tails: Array, other: Array, totals: Array | float = 1.0) -> Array:
+    """Return the tails of a sum, whose first part has the masses `totals` in all."""
+    points = tails.shape[1]
+    size = next_fast_len(2 * points, real=True)
+    spread = irfft(rfft(tails, size) * rfft(_masses(other), size), size)[:, :points]
+    return np.asarray(spread + totals * other)
+
+
+def _work(walk: Walk, step: float, points: int) -> Array:
+    return reduce(_plus, (part.tails(step, points) for part in walk.works))
+
+
+class Lattice:
+    """The solved queue. `waits[s, j]` is P(wait > j step, and the customer's regime is s)."""
+
+    def __init__(self, walk: Walk, step: float, guess: Array) -> None:
+        if guess.size > _MOST_ENTRIES * min(1, _FIRST_STEP / step / 4):  # Room to halve it twice.
+            raise ConvergenceError("The waits are too long for a lattice.")
+        self.walk, self.step, points = walk, step, guess.shape[1]
+        self._size, self._work = next_fast_len(2 * points, real=True), _work(walk, step, points)
+        self._gap = rfft(_masses(walk.gap.tails(step, points)), self._size).conj()
+        rise = rfft(_masses(self._work), self._size)
+
+        def unexplained(waits: Array) -> Array:
+            sojourns = rfft(waits.reshape(guess.shape), self._size) * rise
+            return np.asarray(waits - self._after_gap(sojourns).ravel())
+
+        alone = self._after_gap(rfft(walk.shares[:, None] * self._work, self._size)).ravel()
+        system = LinearOperator((guess.size,) * 2, unexplained, dtype=float)
+        floor = 1e-15 * np.sqrt(guess.size)  # The rounding of a transform.
+        waits, _ = bicgstab(
+            system,
+            alone,
+            guess.ravel(),
+            rtol=_RESIDUAL,
+            atol=floor,
+            maxiter=min(_MOST_WORK // guess.size, 1000),
+        )
+        residual = np.linalg.norm(unexplained(waits) - alone)
+        if not residual <= 10 * max(_RESIDUAL * np.linalg.norm(alone), floor):
+            raise ConvergenceError(f"Lindley's equation has a residual of {residual:.1e}.")
+        self.waits: Array = waits.reshape(guess.shape)
+        self.mean = step * float(waits.sum())
+
+    def _after_gap(self, spectra: Array) -> Array:
+        """Take transformed tails to the next customer's regime, and subtract its gap."""
+        moved = (self.walk.P.T @ spectra.view(float)).view(complex)
+        return irfft(moved * self._gap, self._size)[:, : self._work.shape[1]]
+
+    @cached_property
+    def fine(self) -> tuple[float, Array, Array]:
+        """A finer step, and the tails of the wait and of the sojourn on its lattice."""
+        times = int(np.clip(4 * _MOST_ENTRIES // self.waits.size, 1, _FINER))
+        shares, waits = self.walk.shares[:, None], _refined(self.waits, times)
+        work = _work(self.walk, self.step / times, waits.shape[1])
+        return self.step / times, waits, _plus(np.minimum(waits, shares), work, shares)
+
+    def excess_work(self) -> Iterator[float]:
+        """Yield the mean excess of a sojourn over no gap, over the next one, the next two, ..."""
+        left = _plus(self.waits, self._work, self.walk.shares[:, None])
+        while True:
+            yield self.step * float(left.sum())
+            left = self._after_gap(rfft(left, self._size))
+
+
+def _refined(tails: Array, times: int) -> Array:
+    """Split each cell along the local slope, which keeps its mean."""
+    offsets = (np.arange(times) + 0.5) / times - 0.5
+    split = tails[:, :, None] + np.gradient(tails, axis=1)[:, :, None] * offsets
+    return np.asarray(split.reshape(len(tails), -1))
+
+
+def solve_on_lattice(walk: Walk, tol: float) -> tuple[Lattice, float]:
+    """Lengthen the lattice, then refine it to `tol`. Returns it with its estimated error.
+
+    Raises:
+        ConvergenceError: The waits are too long, or the branches too far apart.
+    """
+    lattice, far = Lattice(walk, _FIRST_STEP, np.zeros((len(walk.P), _FIRST_POINTS))), np.inf
+    while not far < min(_FAR_SHARE, tol / 10):
+        points, shorter = lattice.waits.shape[1], lattice.mean
+        lattice = Lattice(walk, lattice.step, np.pad(lattice.waits, ((0, 0), (0, points))))
+        # A rare long work may lie beyond both lengths. It adds at most its mean square to a wait.
+        edge = np.array([points * _FIRST_STEP / len(walk.works)])
+        beyond = sum(walk.shares @ w.mixes @ w.branches.excesses(edge, 2)[0] for w in walk.works)
+        far = (abs(lattice.mean - shorter) + beyond) / max(lattice.mean, 1e-300)
+    means = [lattice.mean]
+    while (error := settling_error(means) + far) > tol:
+        lattice = Lattice(walk, lattice.step / 2, _refined(lattice.waits, 2))
+        means.append(lattice.mean)
+    return lattice, error
+
+
+def lattice_result(lattice: Lattice, error: float, rate: float, utilization: float) -> QueueResult:
+    """Wrap a solved lattice whose customers arrive at this `rate`."""
+    shares, classes, unit = lattice.walk.shares, lattice.walk.classes, utilization / rate
+
+    def time(which: int, chosen: Array) -> Distribution:
+        step, *tails = lattice.fine
+        return Tabulated(step * unit, chosen @ tails[which] / (chosen @ shares))
+
+    def population_tails() -> Iterator[float]:
+        return (utilization * (a - b) for a, b in pairwise(lattice.excess_work()))
+
+    everyone = np.ones(len(shares))
+    return QueueResult(
+        wait=partial(time, 0, everyone),
+        sojourn=partial(time, 1, everyone),
+        population=lambda: SteppedCount(population_tails, utilization * (1 + lattice.mean)),
+        classes=lambda: {k: (time(0, p), time(1, p)) for k, p in classes.items() if p @ shares},
+        utilization=utilization,
+        method="projected",
+        error=error,
+    )

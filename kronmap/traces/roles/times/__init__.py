@@ -1,0 +1,1 @@
+"""The roles of the columns that hold times: arrivals, starts and ends."""

@@ -1,0 +1,104 @@
+import os
+import signal
+
+import numpy as np
+import pytest
+from cases import ROOT, tandem
+
+import kronmap as km
+from kronmap.fitting.traces.data import LocalData, PartitionedData
+from kronmap.fitting.traces.em.first_branches import column_shape
+from kronmap.fitting.traces.em.starts import Recipe, anchored_start
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    frame, folder = (
+        km.example_trace(12_001).to_polars().drop("gap", "bytes"),
+        tmp_path_factory.mktemp("parts"),
+    )
+    for i, (first, rows) in enumerate([(0, 4001), (4001, 4000), (8001, 4000)]):
+        frame.slice(first, rows).write_parquet(folder / f"part.{i + 9}.parquet")
+    trace = km.read_trace(frame)
+    return folder, trace, km.fit(trace, regimes=4).model.loglik(trace) / len(trace)
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed", reason="Dask is not installed")
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        client.run(exec, f"import sys; sys.path += {[str(ROOT), str(ROOT / 'kernels')]!r}")
+        yield client
+
+
+def test_a_folder_gives_the_fit_of_one_memory(stored):
+    folder, trace, wanted = stored
+    assert km.fit(folder, regimes=4).model.loglik(trace) / len(trace) == pytest.approx(
+        wanted, abs=1e-3
+    )
+
+
+def test_anchored_em_is_the_same_in_partitions(tmp_path):
+    frame = km.example_trace(60_001).to_polars().drop("time")
+    for i, (first, rows) in enumerate([(0, 20_001), (20_001, 30_002), (50_003, 9_998)]):
+        frame.slice(first, rows).write_parquet(tmp_path / f"{i}.parquet")
+    whole, parts = LocalData(km.read_trace(frame)), PartitionedData(km.Partitions(tmp_path))
+    assert parts.profile.step == 2
+    assert np.allclose(
+        parts.profile.means[:-1], frame.to_numpy()[:-1].reshape(-1, 2, 3).mean(axis=1)
+    )
+    assert np.allclose(parts.profile.means, whole.profile.means)
+    shapes = [column_shape(*whole.histogram(k), "x", None, None, 6, k == 0) for k in range(3)]
+    model, anchors = anchored_start(
+        whole.sample.values, whole.profile, shapes, Recipe(3, 50, 1, 2), 0
+    )
+    rows = np.bincount(np.repeat(anchors.levels, 2)[:60_001])
+    for data in (whole, parts):
+        counts, _ = data.rows(shapes).expect(model, None, anchors)
+        assert anchors.allowed @ counts.mixes[0].sum(axis=1) == pytest.approx(rows)
+
+
+def test_a_dask_frame_survives_the_loss_of_a_worker(stored, client):
+    import dask.dataframe
+
+    folder, trace, wanted = stored
+    frame, killed = dask.dataframe.read_parquet(folder), []
+
+    def kill_one(share, _):
+        if share > 0.3 and not killed:
+            killed.append(min(client.run(os.getpid).values()))
+            os.kill(killed[0], signal.SIGTERM)
+
+    model = km.fit(frame, regimes=4, executor=client, progress=kill_one).model
+    assert killed
+    assert model.loglik(trace) / len(trace) == pytest.approx(wanted, abs=1e-3)
+
+
+def test_sweeps_and_simulations_run_on_a_cluster(client):
+    model, options = km.correlated_exponential(0.3), {"work": 1, "utilization": [0.5, 0.7]}
+    assert [
+        r["wait"]["mean"] for r in km.sweep_queue(model, **options, executor=client)
+    ] == pytest.approx([r["wait"]["mean"] for r in km.sweep_queue(model, **options)])
+    assert tandem(2).simulate(10**4, rng=0, executor=client).throughput("t2") == tandem(2).simulate(
+        10**4, rng=0
+    ).throughput("t2")
+
+
+def test_products_with_dask_arrays(client, rng):
+    import dask.array
+
+    factors = [rng.random((n, n)) for n in (3, 4, 5, 6)]
+    for A in (
+        km.kron(*factors),
+        km.kronsum(*factors),
+        km.kron(factors[0][:, :2], km.identity(60), rng.random((2, 5))),
+        tandem(3, 6).generator,
+    ):
+        x = rng.random((2, A.shape[0]))
+        for part in (x[0], x):
+            assert (dask.array.from_array(part, chunks=50) @ A).compute() == pytest.approx(part @ A)
