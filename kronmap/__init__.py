@@ -35,7 +35,8 @@ _MODULES = {
     "io.models.files": ["load", "save"],
     "io.models.specification": ["build"],
     "io.traces.files": ["read_trace", "write_trace"],
-    "linalg.markov.stationary": ["SolverInfo", "stationary"],
+    "linalg.markov.solution": ["SolverInfo"],
+    "linalg.markov.stationary": ["stationary"],
     "linalg.markov.transient": ["transient"],
     "linalg.operators.operator": ["Operator", "diag", "identity", "kron", "kronsum"],
     "linalg.trains.formats": ["CP", "TensorTrain", "TrainOperator"],
@@ -129,7 +130,7 @@ if TYPE_CHECKING:
     from kronmap.io.models.specification import build as build
     from kronmap.io.traces.files import read_trace as read_trace
     from kronmap.io.traces.files import write_trace as write_trace
-    from kronmap.linalg.markov.stationary import SolverInfo as SolverInfo
+    from kronmap.linalg.markov.solution import SolverInfo as SolverInfo
     from kronmap.linalg.markov.stationary import stationary as stationary
     from kronmap.linalg.markov.transient import transient as transient
     from kronmap.linalg.operators.operator import Operator as Operator
@@ -204,7 +205,7 @@ else:
     __all__ = sorted(_HOMES)
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'kronmap' has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"kronmap.{_HOMES[name]}"), name)

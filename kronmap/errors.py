@@ -1,5 +1,9 @@
 """The errors and warnings that kronmap raises."""
 
+import inspect
+import os
+import warnings
+
 
 class KronmapError(Exception):
     """The base of every error that kronmap raises on purpose."""
@@ -35,3 +39,14 @@ class TooLargeError(KronmapError):
 
 class KronmapWarning(UserWarning):
     """A result is usable, but less accurate than was asked for."""
+
+
+def warn(message: str) -> None:
+    """Give a `KronmapWarning` that points at the line which called into the package."""
+    package = os.path.dirname(__file__) + os.sep
+    level = 1
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, KronmapWarning, stacklevel=level)

@@ -10,7 +10,7 @@ from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher, cpu_target
 
-from kronmap_kernels.disk_cache import disk_cache
+from kronmap_kernels.disk_cache import use_disk_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -36,7 +36,7 @@ def _compiler_enabled() -> Iterator[None]:
 def _compiled_on_call(function: Function, **options: Any) -> Function:
     options |= {"nopython": True, "nogil": True, "error_model": "numpy"}
     dispatcher = CPUDispatcher(function, targetoptions=options)
-    dispatcher._cache = disk_cache(function)
+    use_disk_cache(dispatcher, function)
     dispatcher.compile = _compiler_enabled()(dispatcher.compile)
     return cast(Function, dispatcher)
 
@@ -51,14 +51,14 @@ def vector_kernel(function: Function) -> Function:
     return _compiled_on_call(function, fastmath=_REORDER)
 
 
-def callback(function: Callable[..., None], words: int) -> Any:
+def callback(function: Callable[..., None], words: int) -> CFunc:
     """Compile a C function of so many 64-bit integers. Its `address` lasts as long as it does."""
     signature = (numba.int64,) * words, numba.void
     compiled: Any = CFunc(function, signature, locals={}, options={"error_model": "numpy"})
-    compiled._cache = disk_cache(function)
+    use_disk_cache(compiled, function)
     with _compiler_enabled():
         compiled.compile()
-    return compiled
+    return cast(CFunc, compiled)
 
 
 class VectorUnit(NamedTuple):

@@ -10,14 +10,15 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from kronmap_kernels.compiler import vector_kernel
+from kronmap_kernels.lanes import Intrinsic, Value
 
 Array = NDArray[Any]
 _LOWEST = -300.0  # Densities this far below the largest count as zero; no denormal arises.
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _power_of_two(_: Any, k: Any) -> Any:
-    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+def _power_of_two(_: Any, k: Any) -> Intrinsic:
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Value:
         # Adding 2^52 leaves a whole number in the low bits, from where it moves to the exponent.
         double, word = ir.DoubleType(), ir.IntType(64)
         bits = builder.bitcast(builder.fadd(arguments[0], double(2.0**52 + 1023)), word)

@@ -36,7 +36,7 @@ class _SealedFiles:
     def __init__(self, stored: Any) -> None:
         self._stored = stored
 
-    def load(self, key: object) -> Any:
+    def load(self, key: object) -> object:
         try:
             entry = self._stored.load(key)
             if entry is None:
@@ -57,11 +57,14 @@ class _SealedFiles:
             self._stored.flush()
 
 
-def disk_cache(function: Callable[..., Any]) -> Any:
-    """Return the cache of `function`; if no folder at all is writable, one that keeps nothing."""
+def use_disk_cache(compiled: Any, function: Callable[..., Any]) -> None:
+    """Have Numba keep `compiled` in sealed files; if no folder is writable, nothing is kept.
+
+    Numba has no public way to replace a cache, so this sets two of its private attributes.
+    """
     try:
         found = caching.FunctionCache(function)
+        found._cache_file = _SealedFiles(found._cache_file)
     except RuntimeError:
-        return caching.NullCache()
-    found._cache_file = _SealedFiles(found._cache_file)
-    return found
+        found = caching.NullCache()
+    compiled._cache = found

@@ -1,6 +1,6 @@
 """Run tiled passes over a vector, alone or shared among threads.
 
-A program is a table of 64-bit words that holds `TilePass` and `Stage` records. Buffers are
+A program is a table of 64-bit words that holds `TilePass` and `StageRecord` records. Buffers are
 numbered: for a pass, the input, the output and two work vectors; for a stage, the pass's
 source, its target, and the tiles in scratch memory.
 """
@@ -17,7 +17,8 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from kronmap_kernels.compiler import kernel
-from kronmap_kernels.stages import Stage
+from kronmap_kernels.lanes import Intrinsic, Value
+from kronmap_kernels.stages import StageRecord
 
 
 class TilePass(NamedTuple):
@@ -41,7 +42,7 @@ class TilePass(NamedTuple):
 
 SOURCE, TARGET, FIRST_TILE = 0, 1, 2
 PASS_BYTES = 8 * len(TilePass._fields)
-STAGE_BYTES = 8 * len(Stage._fields)
+STAGE_BYTES = 8 * len(StageRecord._fields)
 STACK_BYTES = 64 * 1024  # Scratch of a small product; far below any thread's stack.
 ALIGNMENT = 64  # A cache line.
 _CLAIMS = 64  # Pieces of a pass: enough to balance threads, too few to contend.
@@ -49,11 +50,11 @@ _WORD = ir.IntType(64)
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _record(_: Any, address: Any) -> Any:
+def _record(_: Any, address: Any) -> Intrinsic:
     """Read a `TilePass`."""
     kind = numba.types.NamedUniTuple(numba.int64, len(TilePass._fields), TilePass)
 
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Value:
         pointer = context.get_value_type(kind).as_pointer()
         return builder.load(builder.inttoptr(arguments[0], pointer))
 
@@ -61,18 +62,18 @@ def _record(_: Any, address: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _head(_: Any, address: Any) -> Any:
-    """Read the first four fields of a `Stage`."""
+def _head(_: Any, address: Any) -> Intrinsic:
+    """Read the first four fields of a `StageRecord`."""
 
-    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Value:
         return builder.load(builder.inttoptr(arguments[0], ir.ArrayType(_WORD, 4).as_pointer()))
 
     return numba.types.UniTuple(numba.int64, 4)(address), generate
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _call(_: Any, function: Any, values: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+def _call(_: Any, function: Any, values: Any) -> Intrinsic:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Value:
         kind = ir.FunctionType(ir.VoidType(), [_WORD] * 7).as_pointer()
         builder.call(
             builder.inttoptr(arguments[0], kind), cgutils.unpack_tuple(builder, arguments[1])
@@ -83,8 +84,8 @@ def _call(_: Any, function: Any, values: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _fetch_add(_: Any, address: Any, amount: Any) -> Any:
-    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+def _fetch_add(_: Any, address: Any, amount: Any) -> Intrinsic:
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Value:
         pointer = builder.inttoptr(arguments[0], _WORD.as_pointer())
         return builder.atomic_rmw("add", pointer, arguments[1], "seq_cst")
 
@@ -92,8 +93,8 @@ def _fetch_add(_: Any, address: Any, amount: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _stack(_: Any) -> Any:
-    def generate(_: Any, builder: Any, __: Any, ___: Any) -> Any:
+def _stack(_: Any) -> Intrinsic:
+    def generate(_: Any, builder: Any, __: Any, ___: Any) -> Value:
         memory = cgutils.alloca_once(builder, ir.IntType(8), size=STACK_BYTES)
         memory.align = ALIGNMENT
         return builder.ptrtoint(memory, _WORD)

@@ -1,6 +1,6 @@
 """Explicit vector instructions, written as LLVM IR at the host's width."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,6 +11,8 @@ from numba.core import cgutils
 from kronmap_kernels.compiler import vector_unit
 
 Value = Any  # An llvmlite value; llvmlite has no type annotations.
+#: What a Numba intrinsic returns: its signature, and the function that writes its code.
+Intrinsic = tuple[Any, Callable[..., Value]] | None
 WORD = ir.IntType(64)
 _INT32 = ir.IntType(32)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numba
 from numba.extending import intrinsic
 
-from kronmap_kernels.lanes import Lanes, Value, word
+from kronmap_kernels.lanes import Intrinsic, Lanes, Value, word
 
 
 def _contiguous(*arrays: Any) -> bool:
@@ -37,10 +37,10 @@ def _across(v: Lanes, n: Value, widths: tuple[int, ...], emit: Callable[..., Non
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def multiply(_: Any, x: Any, A: Any, out: Any) -> Any:
+def multiply(_: Any, x: Any, A: Any, out: Any) -> Intrinsic:
     """Set `out = x @ A`."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Value:
         v = Lanes(builder, "float64")
         (x, m), (A, n), (out, _) = (
             _opened(context, builder, *pair) for pair in zip(signature.args, arguments, strict=True)
@@ -63,7 +63,7 @@ def multiply(_: Any, x: Any, A: Any, out: Any) -> Any:
     return (numba.void(x, A, out), generate) if _contiguous(x, A, out) else None
 
 
-def _entrywise(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _entrywise(context: Any, builder: Any, signature: Any, arguments: Any) -> Value:
     v = Lanes(builder, "float64")
     (total,) = v.accumulators(1)
     (x, n), (out, _) = (_opened(context, builder, signature.args[i], arguments[i]) for i in (0, 2))
@@ -83,7 +83,7 @@ def _entrywise(context: Any, builder: Any, signature: Any, arguments: Any) -> An
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def times(_: Any, x: Any, y: Any, out: Any) -> Any:
+def times(_: Any, x: Any, y: Any, out: Any) -> Intrinsic:
     """Set `out = x * y`, for a row or a number `y`, and return its sum. `out` may be either."""
     rows = (x, out) if y == numba.float64 else (x, y, out)
     return (numba.float64(x, y, out), _entrywise) if _contiguous(*rows) else None

@@ -7,7 +7,7 @@ of its record and a `_Call`, compiled when first needed and cached on disk.
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -18,10 +18,10 @@ from numba.extending import intrinsic
 
 from kronmap_kernels import lanes
 from kronmap_kernels.compiler import callback
-from kronmap_kernels.lanes import Lanes, Value, word
+from kronmap_kernels.lanes import Intrinsic, Lanes, Value, word
 
 
-class Stage(NamedTuple):
+class StageRecord(NamedTuple):
     """The record of one stage. Strides and offsets are in bytes.
 
     A factor's stage is three nested loops over the tile. Each turn of the innermost is one unit of
@@ -177,7 +177,7 @@ def _index(v: Lanes, array: Value, place: Value) -> Value:
     return v.builder.zext(v.read(v.at(array, (place, 4)), ir.IntType(32)), lanes.WORD)
 
 
-def _entries(v: Lanes, s: Any, column: Value) -> Any:
+def _entries(v: Lanes, s: Any, column: Value) -> AbstractContextManager[Value]:
     """Loop over the stored entries of one compressed column."""
     end = _index(v, s.indptr, v.at(column, (1, 1)))
     return v.loop(end, start=_index(v, s.indptr, column))
@@ -279,14 +279,14 @@ _EMITTERS: dict[str, Callable[..., None]] = {
 
 
 @intrinsic(prefer_literal=True)  # type: ignore[untyped-decorator]
-def _emit(_: Any, record: Any, call: Any, name: Any) -> Any:
+def _emit(_: Any, record: Any, call: Any, name: Any) -> Intrinsic:
     kind, dtype, *options = name.literal_value.split("_")
 
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Value:
         v = Lanes(builder, dtype)
-        fields = [v.read(v.at(arguments[0], (i, 8))) for i in range(len(Stage._fields))]
+        fields = [v.read(v.at(arguments[0], (i, 8))) for i in range(len(StageRecord._fields))]
         given = _Call(*cgutils.unpack_tuple(builder, arguments[1]))
-        _EMITTERS[kind](v, Stage(*fields), given, *map(int, options))
+        _EMITTERS[kind](v, StageRecord(*fields), given, *map(int, options))
         return context.get_dummy_value()
 
     return numba.void(record, call, name), generate

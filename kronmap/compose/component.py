@@ -9,15 +9,10 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, Matrix, dense, frozen, is_sparse, real_array, whole_number
+from kronmap.linalg.arrays import Matrix, dense, frozen, is_sparse, real_array, whole_number
 from kronmap.models.checks import ROUNDING, stored
 from kronmap.models.distributions.phase_type import ME
 from kronmap.models.processes.process import as_process
-
-
-def row_sums(matrix: Matrix) -> Array:
-    """Return the row sums of a dense or sparse matrix."""
-    return np.asarray(matrix.sum(axis=1))
 
 
 class Component:
@@ -32,6 +27,12 @@ class Component:
     Attributes:
         order: The number of states.
         markovian: Whether no entry is negative.
+
+    Raises:
+        InvalidModelError: `initial` does not sum to 1, or a matrix has another order.
+
+    Examples:
+        >>> km.Component([1, 0], {"fail": [[0, 1], [0, 0]], "repair": [[0, 0], [1, 0]]})
     """
 
     def __init__(
@@ -44,7 +45,7 @@ class Component:
         if not isinstance(events, Mapping) or not all(isinstance(name, str) for name in events):
             raise InvalidModelError("events must map names to matrices.")
 
-        def checked(matrix: Matrix, name: str) -> Any:
+        def checked(matrix: Matrix, name: str) -> Matrix:
             copy = stored(matrix, name, square=True)
             if copy.shape[0] != n:
                 raise InvalidModelError(
@@ -77,12 +78,12 @@ class Component:
     @classmethod
     def from_distribution(cls, time: ME, start: str, end: str) -> "Component":
         """Return the timer that `start` takes from state 0 into a PH or ME, which fires `end`."""
-        if not isinstance(time, ME) or time._zero:
+        if not isinstance(time, ME) or time.mass_at_zero:
             raise InvalidModelError("A timer needs a PH or ME without mass at zero.")
         idle = np.eye(1, time.order + 1)[0]
         events = {
             start: np.outer(idle, np.append(0, time.alpha)),
-            end: np.outer(np.append(0, time._exits), idle),
+            end: np.outer(np.append(0, time.exit_rates), idle),
         }
         return cls(idle, events, np.pad(dense(time.A), (1, 0)))
 
@@ -97,5 +98,7 @@ class Component:
         """
         n = whole_number(capacity, "capacity", 1) + 1
         busy = np.minimum(np.arange(1.0, n), whole_number(servers, "servers", 1))
-        up = sp.eye_array(n, k=1) + sp.diags_array((np.arange(n) == n - 1) * float(not blocking))
+        lost = np.zeros(n)
+        lost[-1] = 0.0 if blocking else 1.0
+        up = sp.eye_array(n, k=1) + sp.diags_array(lost)
         return cls(np.eye(1, n)[0], {arrive: up, leave: sp.diags_array(busy, offsets=-1)})

@@ -1,4 +1,9 @@
-"""The smallest equivalent component: by lumping, by linear algebra, or by counting copies."""
+"""The smallest equivalent component: by lumping, by linear algebra, or by counting copies.
+
+A reduction is a pair (V, W) with W V = I, which replaces each matrix M by W M V. In a lumping, V
+merges the states of each block of a partition (Buchholz, 1994). In general V spans an invariant
+subspace, and the result need not be Markovian (Buchholz and Telek, 2013).
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,10 +12,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from kronmap.compose.component import Component, row_sums
+from kronmap.compose.component import Component
 from kronmap.compose.composition import Composition, compose
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, dense, frozen, whole_number
+from kronmap.linalg.arrays import Array, Sparse, dense, frozen, row_sums, whole_number
 from kronmap.linalg.equations.subspaces import RANK_TOLERANCE, invariant_span, same_words, to_ones
 from kronmap.linalg.memory import require_dense
 
@@ -26,6 +31,9 @@ class Reduction:
         component: The equivalent component. It need not be Markovian.
         V: Takes a distribution of the original, as a row, to that of the result.
         rates: The rates of the events, to pass on to `compose`.
+
+    Examples:
+        >>> km.reduce(km.Component([0.5, 0.5], {"tick": [[0, 1], [1, 0]]})).component
     """
 
     component: Component
@@ -51,7 +59,7 @@ class _System:
             row_sums(part.local) + self._alone(self.events)
         )
 
-    def _alone(self, events: Mapping[str, Any]) -> Any:
+    def _alone(self, events: Mapping[str, Any]) -> Array | int:
         return sum(
             self.rates[name] * row_sums(E) for name, E in events.items() if name not in self.sync
         )
@@ -69,9 +77,8 @@ class _System:
 def _refine(labels: Array, values: Array) -> Array:
     """Split each block where its values differ by more than rounding."""
     order = np.lexsort((values, labels))
-    apart = np.diff(values[order]) > 1e-11 * np.maximum(
-        np.abs(values[order][1:]), 1e-3 * np.abs(values).max()
-    )
+    scale = np.maximum(np.abs(values[order][1:]), 1e-3 * np.abs(values).max())
+    apart = np.diff(values[order]) > 1e-11 * scale
     out = np.empty_like(labels)
     out[order] = np.append(0, np.cumsum(apart | (np.diff(labels[order]) > 0)))
     return out
@@ -86,20 +93,39 @@ def _classes(n: int, signatures: Sequence[Array]) -> Array:
 
 def _lumping(system: _System, weak: bool) -> tuple[Any, Any]:
     """Refine a partition until each block's rows agree; if `weak`, its columns and its start."""
-    n, rng = len(system.initial), np.random.default_rng(0)
-    matrices = [M.T if weak else M for M in system.matrices]
-    labels, count = (
-        _classes(
-            n,
-            [*system.shared, *([system.initial, *map(row_sums, system.matrices)] if weak else [])],
-        ),
-        0,
-    )
-    while count < (count := labels.max() + 1):
+    n = len(system.initial)
+    rng = np.random.default_rng(0)
+    matrices = system.matrices
+    signatures = list(system.shared)
+    if weak:
+        signatures += [system.initial, *map(row_sums, matrices)]
+        matrices = [M.T for M in matrices]
+    labels = _classes(n, signatures)
+
+    blocks = 0
+    while blocks <= labels.max():
+        blocks = labels.max() + 1
         for M in matrices * 2:  # Random values for the blocks stand for all the sums into them.
             labels = _refine(labels, M @ rng.uniform(1, 2, n)[labels])
     V = sp.csr_array((np.ones(n), (np.arange(n), labels)))
     return V, sp.diags_array(1 / np.bincount(labels)) @ V.T
+
+
+def _smaller_span(system: _System, reaching: bool, tol: float) -> tuple[Array, Array] | None:
+    """Return (V, W) on what the start reaches, or else on what can be observed, if that is less."""
+    n = len(system.initial)
+    require_dense([n], "The lumped component", _LINEAR_STATES)
+    labels = _classes(n, system.shared)
+    matrices = [dense(M) for M in system.matrices]
+    if labels.max():
+        matrices.append(np.diag(1.0 + labels))
+    start = np.ones(n)
+    if reaching:
+        start = system.initial
+        matrices = [M.T for M in matrices]
+    in_class = labels[:, None] == np.arange(labels.max() + 1)
+    basis = invariant_span(start[:, None] * in_class, matrices, tol)
+    return _by_class(basis, labels) if basis.shape[1] < n else None
 
 
 def _by_class(basis: Array, labels: Array) -> tuple[Array, Array] | None:
@@ -134,25 +160,29 @@ def reduce(
         rates: Those of the other events, which the result depends on.
         method: `"minimal"`, or `"ordinary"` or `"weak"` lumping, which keep it Markovian.
         tol: A direction smaller than this, relative to the rates, counts as none.
+
+    Returns:
+        The smaller component, with the map from the old states to the new.
+
+    Raises:
+        InvalidModelError: The method or an event is unknown.
+        TooLargeError: More than 3,000 states are left after lumping, with `"minimal"`.
+
+    Examples:
+        >>> machine = km.Component([1, 0], {"fail": [[0, 1], [0, 0]], "repair": [[0, 0], [1, 0]]})
+        >>> km.reduce(km.compose([machine] * 4)).component.order
     """
     if method not in METHODS:
         raise InvalidModelError(f"method must be one of {', '.join(METHODS)}, not {method!r}.")
     system = _System(model, sync, rates)
     total, W = _lumping(system, method == "weak")
     system.transform(total, W)
-    for reaching in (False, True) if method == "minimal" else ():
-        n = len(system.initial)
-        require_dense([n], "The lumped component", _LINEAR_STATES)
-        labels = _classes(n, system.shared)
-        matrices = [dense(M) for M in system.matrices] + [np.diag(1.0 + labels)] * bool(
-            labels.max()
-        )
-        start = system.initial if reaching else np.ones(n)
-        starts = start[:, None] * (labels[:, None] == np.arange(labels.max() + 1))
-        basis = invariant_span(starts, [M.T if reaching else M for M in matrices], tol)
-        if basis.shape[1] < n and (found := _by_class(basis, labels)):
-            system.transform(*found)
-            total = total @ found[0]
+    if method == "minimal":
+        for reaching in (False, True):
+            if smaller := _smaller_span(system, reaching, tol):
+                V, W = smaller
+                system.transform(V, W)
+                total = total @ V
     return Reduction(
         Component(system.initial / system.initial.sum(), system.events, system.silent),
         total,
@@ -171,6 +201,23 @@ def equivalent_components(
     """Tell whether two components give every sequence of events the same density.
 
     With `sync`, tell whether each can replace the other in any composition on those events.
+
+    Args:
+        a: A component or a composition.
+        b: Another.
+        sync: The events on which they may later be composed.
+        rates: The rates of the other events.
+        tol: The relative difference that still counts as none.
+
+    Returns:
+        Whether they are equivalent.
+
+    Raises:
+        TooLargeError: One has more than 3,000 states after lumping.
+
+    Examples:
+        >>> swinging = km.Component([1, 0], {"tick": [[0, 1], [1, 0]]})
+        >>> km.equivalent_components(swinging, km.Component([1], {"tick": [[1]]}))
     """
     systems = [_System(model, sync, rates) for model in (a, b)]
     if list(systems[0].events) != list(systems[1].events):
@@ -203,9 +250,26 @@ def replicate(component: Component, copies: int, *, sync: Collection[str] = ()) 
     """Return identical components as one, which only counts how many are in each state.
 
     Events in `sync` fire in all copies together. `counts` of the result names its states.
+
+    Args:
+        component: One copy.
+        copies: Their number.
+        sync: The events that they share.
+
+    Returns:
+        A component, with the attribute `counts`.
+
+    Raises:
+        TooLargeError: There are too many ways to share the copies among the states.
+
+    Examples:
+        >>> machine = km.Component([1, 0], {"fail": [[0, 1], [0, 0]], "repair": [[0, 0], [1, 0]]})
+        >>> km.replicate(machine, 3).counts.tolist()
     """
     n, sync = component.order, compose([component], sync).sync
-    parts = {None: component.local, **component.events}  # type: ignore[misc]
+    parts: dict[str | None, Sparse] = {None: sp.csr_array(component.local)}
+    for event, E in component.events.items():
+        parts[event] = sp.csr_array(E)
     counts, start, total = np.eye(n, dtype=np.int64), component.initial, dict(parts)
     for _ in range(whole_number(copies, "copies", 1) - 1):
         require_dense([len(counts), n, n], "The counts of these copies")

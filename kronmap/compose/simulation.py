@@ -1,4 +1,8 @@
-"""Simulating a composed Markovian model."""
+"""Simulating a composed Markovian model.
+
+Each step picks the next move by its rate (Gillespie, 1977). The time in a state counts with its
+mean, which varies less than a draw (Hordijk, Iglehart and Schassberger, 1976).
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -8,14 +12,15 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from kronmap.compose.component import Component, row_sums
 from kronmap.compose.terms import Move
+from kronmap.compose.wiring import Wiring
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, Seed
+from kronmap.linalg.arrays import Array, Matrix, Seed, row_sums
 from kronmap.linalg.choices import choices, draw_from
 from kronmap.linalg.executors import run_all
 from kronmap.traces.statistics.replay import half_width
 from kronmap_kernels.composed import run_moves
+from kronmap_kernels.sampling import Choices
 
 _WARM_UP = 0.2  # Of each run, before it counts.
 
@@ -51,14 +56,12 @@ class Simulation:
 
     def reward(self, rewards: Mapping[int, ArrayLike], *, confidence: float = 0.95) -> Estimate:
         """Estimate the sum of rewards on the states of some components."""
-        return _estimate(
-            np.sum([self._shares(k) @ np.asarray(values) for k, values in rewards.items()], axis=0),
-            confidence,
-        )
+        by_component = [self._shares(k) @ np.asarray(values) for k, values in rewards.items()]
+        return _estimate(np.sum(by_component, axis=0), confidence)
 
     def throughput(self, event: str, *, confidence: float = 0.95) -> Estimate:
         """Estimate how often an event happens in a unit of time."""
-        if event is None or event not in self._counts:
+        if event not in self._counts:
             raise InvalidModelError(f"There is no event {event!r}.")
         return _estimate(self._counts[event], confidence)
 
@@ -68,12 +71,12 @@ def _estimate(runs: Array, confidence: float) -> Estimate:
 
 
 def _run(
-    tables: tuple[Any, ...], starts: Sequence[Array], length: int, rng: np.random.Generator
+    tables: "_MoveTables", starts: Sequence[Array], length: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     state = np.array([draw_from(start, 1, rng)[0] for start in starts])
     for count in (int(_WARM_UP * length), length):
-        times, fired = np.zeros(sum(map(len, starts))), np.zeros(len(tables[0]))
-        elapsed = run_moves(*tables, state, count, rng, times, fired)  # type: ignore[call-arg]
+        times, fired = np.zeros(sum(map(len, starts))), np.zeros(len(tables.weights))
+        elapsed = run_moves(*tables, state, count, rng, times, fired)
     if elapsed < 0:
         raise InvalidModelError(
             f"The model came to a halt in the state {state.tolist()}, so it has no long run to"
@@ -82,45 +85,52 @@ def _run(
     return times / elapsed, fired / elapsed
 
 
-def simulate(
-    leaves: Sequence[Component],
-    groups: Sequence[range],
-    named: Mapping[Any, list[Move]],
-    length: int,
-    runs: int,
-    rng: Seed,
-    executor: Any,
-) -> Simulation:
-    """Run the moves, which are listed by event."""
-    moves = [move for part in named.values() for move in part]
+class _MoveTables(NamedTuple):
+    """The moves as flat arrays; `run_moves` describes them."""
+
+    weights: Array
+    factors: Array
+    places: Array
+    rows: Array
+    sums: Array
+    table: Choices
+    offsets: Array
+
+
+def _tables(moves: Sequence[Move], sizes: Sequence[int]) -> _MoveTables:
+    def share_enabled(factor: tuple[int, Matrix]) -> float:
+        return float(np.mean(row_sums(factor[1]) > 0))
+
+    # A move is ruled out soonest by the factor that is most often zero.
+    ordered = [sorted(move.matrices.items(), key=share_enabled) for move in moves]
+    places, matrices = zip(*(factor for factors in ordered for factor in factors), strict=True)
+    padded = [sp.csr_array(M) @ sp.eye_array(M.shape[0], max(sizes)) for M in matrices]
+    stacked = sp.vstack(padded, format="csr")
+    return _MoveTables(
+        weights=np.array([move.weight for move in moves]),
+        factors=np.cumsum([0, *map(len, ordered)]),
+        places=np.array(places),
+        rows=np.cumsum([0, *(M.shape[0] for M in matrices)]),
+        sums=row_sums(stacked),
+        table=choices(stacked),
+        offsets=np.cumsum([0, *sizes]),
+    )
+
+
+def simulate(wiring: Wiring, length: int, runs: int, rng: Seed, executor: Any) -> Simulation:
+    """Make independent runs of `length` moves each."""
+    moves = wiring.all_moves()
     if not moves:
         raise InvalidModelError("The model has no moves to simulate.")
-    # A move is ruled out soonest by the factor that is most often zero.
-    ordered = [
-        sorted(move.matrices.items(), key=lambda item: np.mean(row_sums(item[1]) > 0))
-        for move in moves
-    ]
-    places, matrices = zip(*(factor for factors in ordered for factor in factors), strict=True)
-    widest, offsets = (
-        max(leaf.order for leaf in leaves),
-        np.cumsum([0, *(leaf.order for leaf in leaves)]),
-    )
-    stacked = sp.vstack(
-        [sp.csr_array(M) @ sp.eye_array(M.shape[0], widest) for M in matrices], format="csr"
-    )
-    tables = (
-        np.array([move.weight for move in moves]),
-        np.cumsum([0, *map(len, ordered)]),
-        np.array(places),
-        np.cumsum([0, *(M.shape[0] for M in matrices)]),
-        row_sums(stacked),
-        choices(stacked),
-        offsets,
-    )
-    job = partial(_run, tables, [leaf.initial for leaf in leaves], length)
-    times, fired = map(
-        np.array, zip(*run_all(job, np.random.default_rng(rng).spawn(runs), executor), strict=True)
-    )
-    by_event = np.split(fired, np.cumsum(list(map(len, named.values())))[:-1], axis=1)
-    counts = {name: part.sum(axis=1) for name, part in zip(named, by_event, strict=True)}
-    return Simulation(np.split(times, offsets[1:-1], axis=1), counts, groups)
+    tables = _tables(moves, wiring.sizes)
+    job = partial(_run, tables, [leaf.initial for leaf in wiring.leaves], length)
+    results = run_all(job, np.random.default_rng(rng).spawn(runs), executor)
+    times = np.array([shares for shares, _ in results])
+    fired = np.array([rates for _, rates in results])
+
+    throughputs = {}
+    first = len(wiring.local)
+    for name, ways in wiring.events.items():
+        throughputs[name] = fired[:, first : first + len(ways)].sum(axis=1)
+        first += len(ways)
+    return Simulation(np.split(times, tables.offsets[1:-1], axis=1), throughputs, wiring.groups)

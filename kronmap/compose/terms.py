@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from kronmap.compose.component import row_sums
-from kronmap.linalg.arrays import Array
+from kronmap.linalg.arrays import Array, row_sums
 from kronmap.linalg.operators.operator import Operator, identity, kron
 
 
@@ -51,7 +50,9 @@ def as_lazy(moves: Iterable[Move], sizes: Sequence[int]) -> Operator:
     return reduce(lambda a, b: a + b, terms) if terms else 0 * identity(math.prod(sizes))  # type: ignore[no-any-return]
 
 
-def on_states(moves: Iterable[Move], sizes: Sequence[int], states: Array) -> Any:
+def on_states(
+    moves: Iterable[Move], sizes: Sequence[int], states: Array
+) -> "sp.coo_array[Any, tuple[int, int]]":
     """Return the rows of the given states as a sparse matrix, with the columns of all states."""
     strides = [math.prod(sizes[k + 1 :]) for k in range(len(sizes))]
     parts = [(np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64))]

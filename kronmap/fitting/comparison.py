@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from kronmap.errors import TraceError
 from kronmap.fitting.evidence import Evidence, gather_evidence
 from kronmap.linalg.arrays import Array
 from kronmap.models.description import QUANTILES, aligned, model_statistics, number_text
+from kronmap.models.distributions.mixtures import BranchMixture
 from kronmap.models.mdmap.model import MDMAP
-from kronmap.traces.trace import Trace
+from kronmap.traces.trace import Trace, recoded
 
 CORRELATION_TOLERANCE = 0.03
 TOLERANCES = {"mean": 0.01, "std": 0.03, "p99": 0.10}  # Relative.
@@ -150,7 +151,9 @@ def matching_columns(model: MDMAP, trace: Trace | Any) -> Trace:
     """Return the trace's columns in the model's order: by name, or by place if it has no names."""
     if not isinstance(trace, Trace):
         return Trace(trace, model.names)
-    values = np.column_stack([trace._coded(column.name, column.labels) for column in model.columns])
+    values = np.column_stack(
+        [recoded(trace, column.name, column.labels) for column in model.columns]
+    )
     labels = {c.name: (*c.labels, "(other)") for c in model.columns if c.labels}
     return Trace(values, model.names, times=trace.times, labels=labels)
 
@@ -164,7 +167,8 @@ def compare(model: MDMAP, trace: Trace | Any) -> Comparison:
     for column in (c for c in model.columns if c.labels):
         labels = trace.labels[column.name]
         shares = np.bincount(trace[column.name].astype(int), minlength=len(labels)) / len(trace)
-        expected = model.marginal(column.name).pmf(np.arange(len(labels)))
+        classes = cast(BranchMixture, model.marginal(column.name))
+        expected = np.asarray(classes.pmf(np.arange(len(labels))))
         for code in np.flatnonzero(np.abs(shares - expected) > 0.03 + 1 / np.sqrt(len(trace))):
             result.misses.append(
                 f"The share of {labels[code]!r} in {column.name!r} is {expected[code]:.3f}, not"

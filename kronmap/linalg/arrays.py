@@ -1,18 +1,53 @@
 """Turning what users pass into checked arrays of our own."""
 
 import operator
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.memory import require_dense
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # An array-like, a SciPy sparse matrix or an operator.
+Sparse: TypeAlias = "scipy.sparse.csr_array[Any, tuple[int, int]]"
+Numbers: TypeAlias = Array | np.float64  # One number for one argument, an array for several.
 Seed: TypeAlias = int | np.random.Generator | None
+
+
+@runtime_checkable
+class HasDenseForm(Protocol):
+    """An operator or a tensor train, which can be written out."""
+
+    def to_dense(self) -> Array:
+        """Form the array."""
+
+
+@runtime_checkable
+class HasSparseForm(Protocol):
+    """An operator or a coupling, which can be written out as a sparse matrix."""
+
+    def to_sparse(self) -> Sparse:
+        """Form the matrix."""
+
+
+def formed(matrix: Matrix) -> Matrix:
+    """Return an operator as a sparse matrix, and any other matrix as it is."""
+    if isinstance(matrix, HasSparseForm):
+        return matrix.to_sparse()
+    return matrix
+
+
+def row_sums(matrix: Matrix) -> Array:
+    """Return the row sums of a dense or sparse matrix."""
+    return np.asarray(matrix.sum(axis=1))
+
+
+def numbers(values: ArrayLike, shape: tuple[int, ...]) -> Numbers:
+    """Give results the shape of their arguments; for a single argument, that is one number."""
+    return np.reshape(values, shape)[()]
 
 
 def frozen(array: Array) -> Array:
@@ -31,7 +66,9 @@ def dense(matrix: Matrix) -> Array:
     if is_sparse(matrix):
         require_dense(matrix.shape, "This matrix")
         return np.asarray(matrix.toarray())
-    return np.asarray(matrix.to_dense() if hasattr(matrix, "to_dense") else matrix)
+    if isinstance(matrix, HasDenseForm):
+        return np.asarray(matrix.to_dense())
+    return np.asarray(matrix)
 
 
 def real_array(values: Matrix, name: str, ndim: int, *, infinite: bool = False) -> Array:

@@ -4,18 +4,23 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import scipy.sparse as sp
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, Matrix, dense, frozen, is_sparse
+from kronmap.linalg.arrays import Array, HasSparseForm, Matrix, Sparse, dense, frozen, is_sparse
 
 # A stored zero costs half of what an index and its load cost, so sparse pays below this share.
 SPARSE_SHARE = 0.35
 # Up to this order a dense factor is bound by its loads and stores, whatever its zeros.
 ALWAYS_DENSE = 5
+
+
+@runtime_checkable
+class _HasDiagonal(Protocol):
+    def diagonal(self) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +68,13 @@ class Factor:
         data = self.data * scale
         return Factor(self.kind, self.shape, data, data.dtype)
 
-    def to_sparse(self) -> Any:
+    def to_sparse(self) -> Sparse:
         """Return the factor as a CSR array."""
         if self.kind == "identity":
             return sp.eye_array(self.shape[0], format="csr")
         if self.kind != "operator":
             return sp.csr_array(self.data)
-        if hasattr(self.data, "to_sparse"):
+        if isinstance(self.data, HasSparseForm):
             return self.data.to_sparse()
         return sp.csr_array(self.data @ dense(sp.eye_array(self.shape[1])))
 
@@ -81,9 +86,9 @@ class Factor:
         """Return the diagonal."""
         if self.kind == "identity":
             return np.ones(self.shape[0], np.float32)
-        return np.asarray(
-            (self.data if hasattr(self.data, "diagonal") else self.to_sparse()).diagonal()
-        )
+        if self.kind == "operator" and not isinstance(self.data, _HasDiagonal):
+            return np.asarray(self.to_sparse().diagonal())
+        return np.asarray(self.data.diagonal())
 
 
 class Term(NamedTuple):
@@ -97,7 +102,7 @@ class Term(NamedTuple):
         """The shape of the product."""
         return rows(self.factors), math.prod(f.shape[1] for f in self.factors)
 
-    def to_sparse(self) -> Any:
+    def to_sparse(self) -> Sparse:
         """Form the product as a CSR array."""
         matrices = [factor.to_sparse() for factor in self.factors]
         return self.scale * reduce(lambda a, b: sp.kron(a, b, format="csr"), matrices)

@@ -1,12 +1,10 @@
 """Checks of the matrices that users type. Every tolerance is relative to a row's own scale."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, Matrix, is_sparse, real_array, square_array
+from kronmap.linalg.arrays import Array, Matrix, formed, is_sparse, real_array, square_array
 from kronmap.linalg.markov.chains import reachable
 
 ROUNDING = 1e-9  # Passes sums of rounded doubles, and stops numbers typed to a few digits.
@@ -14,9 +12,9 @@ _CANCELLED = 8 * np.finfo(float).eps  # An exit rate this small is the rounding 
 DENSE_ORDER = 1000  # A sparse matrix up to this order is made dense.
 
 
-def stored(matrix: Matrix, name: str, *, square: bool = False) -> Any:
+def stored(matrix: Matrix, name: str, *, square: bool = False) -> Matrix:
     """Copy a matrix as floats: a CSR array if it is large and sparse, and else an array."""
-    matrix = matrix.to_sparse() if hasattr(matrix, "to_sparse") else matrix
+    matrix = formed(matrix)
     if not (is_sparse(matrix) and max(matrix.shape) > DENSE_ORDER):
         return square_array(matrix, name) if square else real_array(matrix, name, 2)
     if square and matrix.shape[0] != matrix.shape[1]:
@@ -41,7 +39,7 @@ def require_non_negative(matrix: Matrix, name: str, *, diagonal: bool = True) ->
         )
 
 
-def stochastic(matrix: Matrix, name: str, rows: Array | None = None) -> Any:
+def stochastic(matrix: Matrix, name: str, rows: Array | None = None) -> Matrix:
     """Check that each row is a distribution, and remove its rounding. `rows` numbers them."""
     numbers = np.arange(matrix.shape[0]) if rows is None else rows
     negative = np.column_stack((matrix < 0).nonzero())
@@ -69,7 +67,7 @@ def distribution(values: Matrix, name: str) -> Array:
     return np.asarray(stochastic(vector[None], name)[0])
 
 
-def exit_rates(A: Matrix, name: str) -> Array:
+def checked_exit_rates(A: Matrix, name: str) -> Array:
     """Check that `A` is a subgenerator from whose every state the chain ends; return -A 1."""
     require_non_negative(A, name, diagonal=False)
     scale, rates = np.abs(A.diagonal()), -np.asarray(A.sum(axis=1))

@@ -1,16 +1,19 @@
 """A model's figures: as plain data, as text tables, and as the tables that Jupyter shows."""
 
 from collections.abc import Sequence
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
 
 from kronmap.linalg.arrays import Array
+from kronmap.models.distributions.distribution import Distribution
 
 QUANTILES = {"median": 0.5, "p90": 0.9, "p99": 0.99}
 _WIDEST = 16  # Columns up to which a correlation matrix is printed.
-_SOLVED_ORDER = 2**16  # A larger process is described by its rate alone.
-_LAGS = (1, 2, 3, 10, 100)
+SOLVED_ORDER = 2**16  # A larger process is described by its rate alone.
+_SPREAD = ("mean", "std", *QUANTILES)
+Cells = list[list[str]]  # The rows of a table.
 _PAGE = (
     "<p>{{ title }}</p>{% for rows in tables %}<table>{% for row in rows %}<tr>{% for cell in row"
     " %}<td>{{ cell }}</td>{% endfor %}</tr>{% endfor %}</table>{% endfor %}"
@@ -47,63 +50,68 @@ def model_statistics(model: Any) -> dict[str, Array]:
     return {name: x * (mask if x.ndim == 1 else np.outer(mask, mask)) for name, x in found.items()}
 
 
+@singledispatch
+def figures_of(model: Any) -> dict[str, Any]:
+    """Return the figures of a model. Each kind of model registers its own beside its class."""
+    return {"order": getattr(model, "order", None)}
+
+
+@figures_of.register
+def _distribution_figures(law: Distribution) -> dict[str, Any]:
+    quantiles = np.asarray(law.ppf(list(QUANTILES.values())))
+    return {
+        "order": getattr(law, "order", None),  # A mixture with constants has none.
+        "mean": law.mean(),
+        "std": law.std(),
+        **dict(zip(QUANTILES, quantiles, strict=True)),
+    }
+
+
+def arrival_figures(process: Any) -> dict[str, Any]:
+    """Return the order and the rate of a process, and the figures of one gap if it is small."""
+    figures = {"order": process.order, "rate": process.rate()}
+    if process.order > SOLVED_ORDER:
+        return figures
+    return figures_of(process.marginal()) | figures
+
+
 def describe(model: Any) -> dict[str, Any]:
     """Return what `kronmap show --json` prints."""
-    found: dict[str, Any] = {"type": type(model).__name__}
-    if hasattr(model, "coupling"):
-        sizes = {
-            "kinds": [c.kind for c in model.columns],
-            "states": [c.states for c in model.columns],
-        }
-        return found | {
-            "names": model.names,
-            **sizes,
-            "coupling": repr(model.coupling),
-            **model_statistics(model),
-        }
-    model = getattr(model, "total", model)
-    found |= {"order": getattr(model, "order", None)} | (
-        {"rate": model.rate()} if hasattr(model, "rate") else {}
-    )
-    if hasattr(model, "ppf") or (hasattr(model, "rate") and model.order <= _SOLVED_ORDER):
-        law = model if hasattr(model, "ppf") else model.marginal()
-        found |= {
-            "mean": law.mean(),
-            "std": law.std(),
-            **dict(zip(QUANTILES, law.ppf(list(QUANTILES.values())), strict=True)),
-        }
-        found |= (
-            {"acf": dict(zip(map(str, _LAGS), model.acf(_LAGS), strict=True))}
-            if hasattr(model, "acf")
-            else {}
-        )
-    return found
+    return {"type": type(model).__name__} | figures_of(model)
 
 
-def _tables(model: Any) -> list[list[list[str]]]:
-    found, keys = describe(model), ["mean", "std", *QUANTILES]
-    if "names" not in found:
-        figures = {key: found[key] for key in keys if key in found} | {
-            f"acf({lag})": x for lag, x in found.get("acf", {}).items()
-        }
-        return [[list(figures), list(map(number_text, figures.values()))]] * bool(figures)
-    names = found["names"]
-    rows = [
-        [
-            name,
-            found["kinds"][k],
-            str(found["states"][k]),
-            *(number_text(found[key][k], 5) for key in keys),
-        ]
-        for k, name in enumerate(names)
-    ]
-    tables = [[["", "kind", "states", *keys], *rows]]
-    for key in ("R0", "R1") if len(names) <= _WIDEST else ():
-        cells = [
-            [name, *("-" if np.isnan(x) else f"{x:z.3f}" for x in row)]
-            for name, row in zip(names, found[key], strict=True)
-        ]
-        tables.append([[key, *names], *cells])
+def _table_of_one_column(figures: dict[str, Any]) -> Cells:
+    shown = {key: figures[key] for key in _SPREAD}
+    for lag, value in figures.get("acf", {}).items():
+        shown[f"acf({lag})"] = value
+    return [list(shown), [number_text(value) for value in shown.values()]]
+
+
+def _table_of_columns(figures: dict[str, Any]) -> Cells:
+    rows = [["", "kind", "states", *_SPREAD]]
+    for k, name in enumerate(figures["names"]):
+        spread = [number_text(figures[key][k], 5) for key in _SPREAD]
+        rows.append([name, figures["kinds"][k], str(figures["states"][k]), *spread])
+    return rows
+
+
+def _table_of_correlations(title: str, names: Sequence[str], matrix: Array) -> Cells:
+    rows = [[title, *names]]
+    for name, row in zip(names, matrix, strict=True):
+        rows.append([name, *("-" if np.isnan(x) else f"{x:z.3f}" for x in row)])
+    return rows
+
+
+def _tables(model: Any) -> list[Cells]:
+    figures = describe(model)
+    if "mean" not in figures:
+        return []
+    if "names" not in figures:
+        return [_table_of_one_column(figures)]
+    tables = [_table_of_columns(figures)]
+    if len(figures["names"]) <= _WIDEST:
+        for key in ("R0", "R1"):
+            tables.append(_table_of_correlations(key, figures["names"], figures[key]))
     return tables
 
 

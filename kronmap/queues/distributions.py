@@ -1,20 +1,18 @@
 """The distributions that queues return: of counts, of observed times, and of matrix form."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kronmap.errors import KronmapWarning, TooLargeError
-from kronmap.linalg.arrays import Array
+from kronmap.errors import TooLargeError, warn
+from kronmap.linalg.arrays import Array, Numbers
 from kronmap.linalg.equations.subspaces import to_ones
 from kronmap.models.distributions.distribution import Distribution, on_axis
 from kronmap.models.distributions.mixtures import BranchMixture
-from kronmap.models.distributions.phase_type import ME
+from kronmap.models.distributions.phase_type import ME, unchecked
 
 _MOST_STEPS = 10**6
 _LATTICE_NOISE = 1e-8  # What the residual of a lattice leaves of a probability.
@@ -34,7 +32,7 @@ class Count(Distribution):
     def _mass(self, k: int) -> float:
         return max((self._tail(k - 1) if k else 1.0) - self._tail(k), 0.0)
 
-    def pmf(self, k: ArrayLike) -> Any:
+    def pmf(self, k: ArrayLike) -> Numbers:
         """Return P(N = k)."""
         return on_axis(
             lambda x: np.array([self._mass(int(n)) * (n % 1 == 0) for n in x]), k, 0.0, 0.0
@@ -72,7 +70,8 @@ class GeometricCount(Count):
         self._tails = np.append(np.cumsum(head[::-1])[::-1], 0.0) + self._start @ self._beyond
         self._squares = [self._R]
 
-    def _level(self, k: int) -> Array:
+    def level(self, k: int) -> Array:
+        """Return `start R^j` for the count k, which is beyond the head."""
         x, steps = self._start, k - len(self._head)
         for bit in range(steps.bit_length()):
             if bit == len(self._squares):
@@ -81,11 +80,11 @@ class GeometricCount(Count):
         return x
 
     def _mass(self, k: int) -> float:
-        return max(float(self._head[k] if k < len(self._head) else self._level(k).sum()), 0.0)
+        return max(float(self._head[k] if k < len(self._head) else self.level(k).sum()), 0.0)
 
     def _tail(self, k: int) -> float:
         return float(
-            self._tails[k + 1] if k < len(self._head) else self._level(k + 1) @ self._beyond
+            self._tails[k + 1] if k < len(self._head) else self.level(k + 1) @ self._beyond
         )
 
     def _largest(self) -> float:
@@ -191,11 +190,9 @@ class Tabulated(Distribution):
     def _quantiles(self, below: Array, above: Array) -> Array:
         least = max(self._levels[len(self._levels) * 3 // 4], _LATTICE_NOISE)
         if ((above > 0) & (above < least)).any():
-            warnings.warn(
-                f"This queue was solved on a lattice, which ends too soon for a tail below"
-                f" {least:.0e}. The quantile is only a lower bound; a smaller tol reaches further.",
-                KronmapWarning,
-                stacklevel=3,
+            warn(
+                "This queue was solved on a lattice, which ends too soon for a tail below"
+                f" {least:.0e}. The quantile is only a lower bound; a smaller tol reaches further."
             )
         return super()._quantiles(below, above)
 
@@ -219,4 +216,4 @@ def matrix_tail(left: Array, K: Array, right: Array) -> Distribution:
         return no_time()
     B, undo = to_ones(right)
     A, alpha = undo @ K @ B, left @ B
-    return ME._trusted(alpha / max(mass, 1.0), A, -A.sum(axis=1))  # type: ignore[no-any-return]
+    return unchecked(ME, alpha / max(mass, 1.0), A, -A.sum(axis=1))

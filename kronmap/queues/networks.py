@@ -1,4 +1,8 @@
-"""Departure processes, and open feed-forward networks by decomposition."""
+"""Departure processes, and open feed-forward networks by decomposition.
+
+The truncation is ETAQA (Zhang, Heindl and Smirni, 2005). The joint moments of the departures, and
+their use for decomposition, are from Horvath, Horvath and Telek (2010).
+"""
 
 from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
@@ -15,8 +19,7 @@ from kronmap.models.representations.approximation import approximate
 from kronmap.models.representations.forms import MomentForm
 from kronmap.queues.classical import queue
 from kronmap.queues.result import QueueResult
-from kronmap.queues.theory.bases import whole
-from kronmap.queues.theory.levels import Servers, level_process
+from kronmap.queues.theory.levels import Servers, Stream, level_process
 
 METHODS = ("map", "etaqa", "moments")
 _MOST_STATES = 1500  # Of the truncation that the default is fitted to.
@@ -27,8 +30,8 @@ _MERGED_ORDER = 64  # A larger flow into a station is approximated before its de
 def _etaqa(arrivals: RAP, service: RAP, level: int) -> RAP:
     """Cut the levels at `level`; the last one stands for all above, and G closes it."""
     require_dense([(level + 1) * arrivals.order * service.order] * 2, "This truncation")
-    idle = np.kron(whole(arrivals).D0, np.eye(service.order))
-    levels = level_process(whole(arrivals), Servers.single(whole(service)), None)
+    idle = np.kron(Stream.of(arrivals).D0, np.eye(service.order))
+    levels = level_process(Stream.of(arrivals), Servers.single(Stream.of(service)), None)
     B, L, F, n = levels.down, levels.local, levels.up, len(idle)
     D0 = np.kron(np.eye(level + 1), L) + np.kron(np.eye(level + 1, k=1), F)
     D1 = np.kron(np.eye(level + 1, k=-1), B)
@@ -44,7 +47,7 @@ def departures(
     method: str = "map",
     level: int | None = None,
     order: int | None = None,
-) -> Any:
+) -> RAP:
     """Return a model of the departures from a queue with one server.
 
     Args:
@@ -56,6 +59,16 @@ def departures(
         level: Of the truncation; by default 2 for `"etaqa"`.
         order: The order for `"moments"`, and the number of branches for `"map"`. The gaps have
             order n_A + n_S, which bounds both.
+
+    Returns:
+        A MAP, or a RAP.
+
+    Raises:
+        InvalidModelError: The method is unknown, or the order too high.
+        UnstableQueueError: The utilization is 1 or more.
+
+    Examples:
+        >>> round(km.departures(km.MAP.poisson(1), km.PH.erlang(2, 4)).rate(), 6)
     """
     if method not in METHODS:
         raise InvalidModelError(f"method must be one of {', '.join(METHODS)}, not {method!r}.")
@@ -74,9 +87,8 @@ def departures(
     if method == "moments":
         n = order or min(most, 3)
         joint = [[truncated.joint_moment((i, j)) for j in range(1, n)] for i in range(1, n)]
-        return MomentForm(
-            truncated.marginal().moment(np.arange(1, 2 * n)), np.array(joint)
-        ).to_process()
+        moments = np.asarray(truncated.marginal().moment(np.arange(1, 2 * n)))
+        return MomentForm(moments, np.array(joint)).to_process()
     return approximate(truncated, order or min(most, _BRANCHES), level or deep, marginal="moments")
 
 
@@ -94,10 +106,22 @@ def network(
         services: The service of each station.
         arrivals: The process that enters a station from outside.
         routing: For a station, the share of its departures that goes to each other station.
+
+    Returns:
+        The result of each station.
+
+    Raises:
+        InvalidModelError: The routing has a cycle, names an unknown station, or its shares are no
+            probabilities.
+        UnstableQueueError: A station's utilization is 1 or more.
+
+    Examples:
+        >>> services = {"web": km.PH.exponential(2), "disk": km.PH.exponential(1)}
+        >>> results = km.network(services, {"web": km.MAP.poisson(1)}, {"web": {"disk": 0.5}})
+        >>> round(results["disk"].sojourn.mean(), 3)
     """
-    for name in {*arrivals, *routing, *(to for shares in routing.values() for to in shares)} - set(
-        services
-    ):
+    targets = {target for shares in routing.values() for target in shares}
+    for name in {*arrivals, *routing, *targets} - set(services):
         raise InvalidModelError(f"No station is named {name!r}; there are {', '.join(services)}.")
     for name, shares in routing.items():
         if min(shares.values(), default=0) < 0 or sum(shares.values()) > 1 + 1e-9:
@@ -112,9 +136,9 @@ def network(
     leaving: dict[str, Any] = {}
     results = {}
     for name in ordered:
-        flows = [leaving[a].thin(min(routing[a][name], 1)) for a in feeders[name]] + (
-            [arrivals[name]] if name in arrivals else []
-        )
+        flows = [leaving[feeder].thin(min(routing[feeder][name], 1)) for feeder in feeders[name]]
+        if name in arrivals:
+            flows.append(arrivals[name])
         if not flows:
             raise InvalidModelError(f"Nothing arrives at station {name!r}.")
         merged = superpose(*flows) if len(flows) > 1 else as_process(flows[0])
@@ -122,7 +146,9 @@ def network(
             results[name] = queue(merged, services[name])
         except UnstableQueueError as error:
             raise UnstableQueueError(f"Station {name!r}: {error}", error.utilization) from None
-        results[name].method = "projected" if feeders[name] else results[name].method
+        if feeders[name]:
+            results[name].method = "projected"
+            results[name].solver = "decomposition"
         if any(routing.get(name, {}).values()):
             small = (
                 approximate(merged, _BRANCHES, _GAPS, marginal="moments")

@@ -15,10 +15,16 @@ class QueueResult:
     Attributes:
         utilization: The offered load on each server.
         method: `"exact"`, `"projected"`, `"simulated"` or `"replayed"`.
-        error: The estimated relative error of the means; for the last two methods, half a 95 %
-            interval of the mean wait.
+        solver: What computed it: `"fluid"`, `"lattice"`, `"cyclic reduction"`, `"projection"`,
+            `"simulation"`, `"replay"`, `"idle"` without work, or `"decomposition"` in a network.
+        error: The estimated relative error of the means; for a simulation or a replay, half a
+            95 % interval of the mean wait.
         servers: The number of servers.
         loss: The share of the arrivals that find no place.
+
+    Examples:
+        >>> result = km.queue(km.MAP.poisson(1), km.PH.exponential(2))
+        >>> result.solver, round(result.sojourn.mean(), 6)
     """
 
     def __init__(
@@ -33,6 +39,7 @@ class QueueResult:
         servers: int = 1,
         loss: float = 0.0,
         classes: Callable[[], dict[str, tuple[Distribution, Distribution]]] = dict,
+        solver: str = "",
     ) -> None:
         self._wait, self._sojourn, self._population, self._classes = (
             wait,
@@ -41,20 +48,21 @@ class QueueResult:
             classes,
         )
         self.utilization, self.method, self.error = float(utilization), method, float(error)
+        self.solver = solver
         self.servers, self.loss = servers, float(loss)
 
     @cached_property
-    def wait(self) -> Any:
+    def wait(self) -> Distribution:
         """The time from arrival to the start of service, of those who are let in."""
         return self._wait()
 
     @cached_property
-    def sojourn(self) -> Any:
+    def sojourn(self) -> Distribution:
         """The time from arrival to departure."""
         return self._sojourn()
 
     @cached_property
-    def population(self) -> Any:
+    def population(self) -> Distribution:
         """The customers waiting or in service, at an arbitrary time."""
         return self._population()
 

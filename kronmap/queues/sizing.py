@@ -3,13 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Seed, positive_number
-from kronmap.queues.observed import CUSTOMERS
+from kronmap.models.distributions.distribution import Distribution
+from kronmap.queues.choice import solve
+from kronmap.queues.customers import CUSTOMERS
+from kronmap.queues.distributions import Observed
+from kronmap.queues.problem import workload_problem
 from kronmap.queues.result import QueueResult
-from kronmap.queues.workload import Workload
+from kronmap.queues.sources.workload import Workload, make_workload
 
 VARIED = ("servers", "speed", "arrival_scale")
 _PRECISION = 1e-3  # Of a speed or a scale.
@@ -25,6 +30,10 @@ class Sizing:
         value: The fewest servers, the lowest speed or the highest arrival scale.
         achieved: The quantile, or the mean, at that value.
         queue: The result of that queue.
+
+    Examples:
+        >>> sizing = km.size_queue(km.example_trace(), work="service", target=5, metric="wait")
+        >>> sizing.vary, sizing.achieved <= 5
     """
 
     vary: str
@@ -36,6 +45,36 @@ class Sizing:
     def servers(self) -> int:
         """The number of servers of that queue."""
         return self.queue.servers
+
+
+@dataclass(frozen=True)
+class _Goal:
+    """The most that a quantile, or else the mean, of the wait or the sojourn may be."""
+
+    target: float
+    metric: str
+    quantile: float | None
+
+    def __post_init__(self) -> None:
+        if self.metric not in ("sojourn", "wait"):
+            raise InvalidModelError(f"metric must be 'sojourn' or 'wait', not {self.metric!r}.")
+        if self.quantile is not None and not 0 < self.quantile < 1:
+            raise InvalidModelError(f"quantile must be between 0 and 1, not {self.quantile!r}.")
+
+    def of_times(self, times: Distribution) -> float:
+        return float(times.mean() if self.quantile is None else times.ppf(self.quantile))
+
+    def of_queue(self, queue: QueueResult) -> float:
+        return self.of_times(queue.wait if self.metric == "wait" else queue.sojourn)
+
+
+def _require_reachable(goal: _Goal, workload: Workload, speed: float) -> None:
+    work_alone = goal.of_times(Observed(workload.customers.work)) / speed
+    if work_alone > goal.target:
+        raise InvalidModelError(
+            f"The target {goal.target:g} cannot be met: the work alone takes {work_alone:.4g}. Vary"
+            " the speed instead."
+        )
 
 
 def size_queue(
@@ -53,83 +92,62 @@ def size_queue(
     customers: int = CUSTOMERS,
     rng: Seed = 0,
 ) -> Sizing:
-    """Find the cheapest queue whose `metric`, `"sojourn"` or `"wait"`, is at most `target`.
+    """Find the cheapest queue that meets a target for its sojourn or its wait.
 
-    `quantile=None` means the mean. `vary` is `"servers"`, `"speed"` or `"arrival_scale"`; the
-    other two stay as given. The remaining arguments are those of `workload_queue`.
+    Args:
+        source: An `MDMAP`, a `Trace` or an array.
+        work: A column; a mapping of columns to weights; or an independent distribution.
+        target: The most that the quantile may be, in the unit of the gaps.
+        quantile: Which quantile; None means the mean.
+        metric: `"sojourn"`, from arrival to departure, or `"wait"`.
+        vary: `"servers"`, `"speed"` or `"arrival_scale"`. The other two stay as given.
+        gap: The column of gaps; by default `gap`.
+        servers: The number of servers.
+        arrival_scale: Multiplies the rate of arrivals.
+        speed: Divides the work.
+        customers: The length of a simulation.
+        rng: Seeds the simulations, which all see the same customers.
+
+    Returns:
+        The value that was found, and the queue at that value.
 
     Raises:
         InvalidModelError: The work alone takes longer than the target.
+
+    Examples:
+        >>> km.size_queue(km.example_trace(), work="service", target=5, metric="wait").servers
     """
-    workload = Workload(source, work, gap, customers=customers, rng=rng)
-    return size_workload(
-        workload,
-        target,
-        quantile,
-        metric,
-        vary,
-        {"servers": servers, "arrival_scale": arrival_scale, "speed": speed},
-    )
-
-
-def size_workload(
-    workload: Workload,
-    target: float,
-    quantile: float | None,
-    metric: str,
-    vary: str,
-    fixed: dict[str, Any],
-) -> Sizing:
-    """Search with the same customers at every step."""
-    if (
-        vary not in VARIED
-        or metric not in ("sojourn", "wait")
-        or not (quantile is None or 0 < quantile < 1)
-    ):
-        raise InvalidModelError(
-            f"vary must be one of {', '.join(VARIED)}; metric 'sojourn' or 'wait'; and quantile"
-            " between 0 and 1."
-        )
-    target = positive_number(target, "target")
-    for name, value in fixed.items():
+    if vary not in VARIED:
+        raise InvalidModelError(f"vary must be one of {', '.join(VARIED)}, not {vary!r}.")
+    goal = _Goal(positive_number(target, "target"), metric, quantile)
+    given = {"servers": servers, "arrival_scale": arrival_scale, "speed": speed}
+    for name, value in given.items():
         positive_number(value, name)
-    demand = workload.mean_work / workload.mean_gap * fixed["arrival_scale"] / fixed["speed"]
-    if not demand:
-        raise InvalidModelError("The work is always zero, so there is nothing to size.")
 
-    def measure(times: Any) -> float:
-        return float(times.mean() if quantile is None else times.ppf(quantile))
+    workload = make_workload(source, work, gap, customers=customers, rng=rng)
+    busy_servers = workload.mean_work / workload.mean_gap * arrival_scale / speed
+    if not busy_servers:
+        raise InvalidModelError("The work is always zero, so there is nothing to size.")
+    if metric == "sojourn" and vary != "speed":
+        _require_reachable(goal, workload, speed)
 
     def attempt(value: float, method: str | None = None) -> Sizing:
-        queue = workload.queue(**fixed | {vary: value}, method=method)  # type: ignore[arg-type]
-        return Sizing(vary, value, measure(getattr(queue, metric)), queue)
+        options: dict[str, Any] = given | {vary: value}
+        queue = solve(workload_problem(workload, **options, method=method))
+        return Sizing(vary, value, goal.of_queue(queue), queue)
 
-    if (
-        metric == "sojourn"
-        and vary != "speed"
-        and (alone := measure(workload.work_alone()) / fixed["speed"]) > target
-    ):
-        raise InvalidModelError(
-            f"The target {target:g} cannot be met: the work alone takes {alone:.4g}. Vary the speed"
-            " instead."
-        )
     if vary == "servers":
-        return _fewest(attempt, int(demand * (1 + 1e-12)) + 1, target)
-    load = demand / fixed["servers"]
+        return _fewest(attempt, int(busy_servers * (1 + 1e-12)) + 1, goal.target)
 
-    def at_load(utilization: float, method: str | None) -> Sizing:
-        return attempt(
-            fixed[vary] * (load / utilization if vary == "speed" else utilization / load), method
-        )
+    def at_load(utilization: float, method: str | None = None) -> Sizing:
+        growth = utilization / (busy_servers / servers)
+        return attempt(speed / growth if vary == "speed" else arrival_scale * growth, method)
 
     # A simulation finds the place quickly; only then is each step solved.
-    found = _heaviest(lambda u: at_load(u, "simulated"), 0.5, 4.0, target)
-    solvable = workload.is_model and fixed["servers"] == 1
-    return (
-        _heaviest(lambda u: at_load(u, None), found.queue.utilization, 1.04, target)
-        if solvable
-        else found
-    )
+    found = _heaviest(partial(at_load, method="simulated"), 0.5, 4.0, goal.target)
+    if workload.is_model and servers == 1:
+        return _heaviest(at_load, found.queue.utilization, 1.04, goal.target)
+    return found
 
 
 def _fewest(attempt: Callable[[int], Sizing], stable: int, target: float) -> Sizing:
@@ -138,7 +156,10 @@ def _fewest(attempt: Callable[[int], Sizing], stable: int, target: float) -> Siz
         failed, best = int(best.value), attempt(2 * int(best.value) - stable + 1)
     while best.value - failed > 1:
         trial = attempt((failed + int(best.value)) // 2)
-        failed, best = (failed, trial) if trial.achieved <= target else (int(trial.value), best)
+        if trial.achieved <= target:
+            best = trial
+        else:
+            failed = int(trial.value)
     return best
 
 
@@ -149,7 +170,11 @@ def _heaviest(
     best, low, high = None, 0.0, math.inf
     while best is None or (high > low * (1 + _PRECISION) and low < _HEAVIEST):
         trial = attempt(load)
-        best, low, high = (trial, load, high) if trial.achieved <= target else (best, low, load)
+        if trial.achieved <= target:
+            best = trial
+            low = load
+        else:
+            high = load
         if high <= _LIGHTEST:
             raise InvalidModelError(
                 f"The target {target:g} cannot be met at any load: arrivals come in batches."

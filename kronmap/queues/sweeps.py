@@ -1,18 +1,21 @@
 """Tables of waits over loads and numbers of servers."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kronmap.errors import UnstableQueueError
 from kronmap.linalg.arrays import Seed
 from kronmap.linalg.executors import run_all
-from kronmap.queues.observed import CUSTOMERS
+from kronmap.queues.choice import solve
+from kronmap.queues.customers import CUSTOMERS
+from kronmap.queues.problem import workload_problem
 from kronmap.queues.result import QueueResult
-from kronmap.queues.workload import Workload
+from kronmap.queues.sources.workload import Workload, make_workload
 
 LEVELS = {"median": 0.5, "p95": 0.95, "p99": 0.99}
 
@@ -32,6 +35,7 @@ def figures(result: QueueResult) -> dict[str, Any]:
     }
     return {
         "method": result.method,
+        "solver": result.solver,
         "error": result.error,
         "wait": spread(result.wait),
         "sojourn": spread(result.sojourn),
@@ -39,24 +43,26 @@ def figures(result: QueueResult) -> dict[str, Any]:
     }
 
 
-def _row(
-    workload: Workload, apart: Workload, case: tuple[int, float, float | None]
-) -> dict[str, Any]:
-    row = {"servers": case[0], "arrival_scale": case[1]}
+class _Case(NamedTuple):
+    servers: int
+    arrival_scale: float
+    utilization: float | None
+
+
+def _row(workload: Workload, independent: Workload, case: _Case) -> dict[str, Any]:
+    row = {"servers": case.servers, "arrival_scale": case.arrival_scale}
     try:
-        result = workload.queue(*case)
+        problem = workload_problem(workload, **case._asdict())
     except UnstableQueueError as error:
-        return (
-            row
-            | {"utilization": error.utilization, "stable": False}
-            | dict.fromkeys(("method", "error", "wait", "sojourn", "classes", "independent"))
-        )
-    alone = figures(apart.queue(*case))
+        missing = ("method", "solver", "error", "wait", "sojourn", "classes", "independent")
+        return row | {"utilization": error.utilization, "stable": False} | dict.fromkeys(missing)
+    result = solve(problem)
+    if_independent = figures(solve(replace(problem, source=independent)))
     return row | {
         "utilization": result.utilization,
         "stable": True,
         **figures(result),
-        "independent": {k: alone[k] for k in ("wait", "sojourn")},
+        "independent": {key: if_independent[key] for key in ("wait", "sojourn")},
     }
 
 
@@ -75,13 +81,33 @@ def sweep_queue(
 ) -> list[dict[str, Any]]:
     """Run `workload_queue` for every combination, beside the same with independent draws.
 
-    Each row is a dictionary with the keys that `kronmap queue --json` prints; an unstable case
-    has `stable` false. `executor` is a `concurrent.futures` executor or a Dask client.
+    Args:
+        source: An `MDMAP`, a `Trace` or an array.
+        work: A column; a mapping of columns to weights; or an independent distribution.
+        gap: The column of gaps; by default `gap`.
+        servers: One number of servers, or several.
+        arrival_scale: One factor on the rate of arrivals, or several.
+        utilization: One load to rescale the work to, or several.
+        by: The column of the classes.
+        customers: The length of a simulation.
+        rng: Seeds the simulations, which all see the same customers.
+        executor: A `concurrent.futures` executor or a Dask client that runs the cases.
+
+    Returns:
+        A dictionary for each case, with the keys that `kronmap queue --json` prints. An unstable
+        case has `stable` false.
+
+    Raises:
+        InvalidModelError: A column is unknown or a category; for a trace, this is a `TraceError`.
+
+    Examples:
+        >>> model = km.correlated_exponential(0.5, means=(1, 0.4))
+        >>> rows = km.sweep_queue(model, work=1, arrival_scale=[1, 2, 3])
+        >>> [row["stable"] for row in rows]
     """
     seed = int(np.random.default_rng(rng).integers(2**62))
-    workload = Workload(source, work, gap, by, customers=customers, rng=seed)
-    cases: list[Any] = list(
-        product(*(np.ravel(values).tolist() for values in (servers, arrival_scale, utilization)))  # type: ignore[arg-type]
-    )
+    workload = make_workload(source, work, gap, by, customers=customers, rng=seed)
+    axes = [np.ravel(np.asarray(given)).tolist() for given in (servers, arrival_scale, utilization)]
+    cases = [_Case(*values) for values in product(*axes)]
     job = partial(_row, workload, workload.independent())
     return list(map(job, cases)) if executor is None else run_all(job, cases, executor)

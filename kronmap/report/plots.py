@@ -5,13 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from kronmap.errors import InvalidModelError
 from kronmap.fitting.comparison import matching_columns
 from kronmap.fitting.evidence import stretches
 from kronmap.linalg.arrays import Array
+from kronmap.models.distributions.mixtures import BranchMixture
 from kronmap.models.mdmap.model import MDMAP
-from kronmap.queues.workload import Workload
+from kronmap.queues.choice import solve
+from kronmap.queues.problem import workload_problem
+from kronmap.queues.sources.workload import make_workload
 from kronmap.traces.statistics import estimators
-from kronmap.traces.trace import GAP
+from kronmap.traces.trace import GAP, column_index
 
 TRACE, MODEL, APART = "#222222", "#d55e00", "#0072b2"  # Apart for the colour-blind, and in grey.
 _POINTS = 2500
@@ -30,7 +34,7 @@ def _axes(ax: Any, title: str, x: str = "", y: str = "") -> Any:
 
 
 def _column(model: MDMAP, trace: Any, column: int | str) -> tuple[int, str, Array]:
-    k = model._index(column)
+    k = column_index(model.names, column, InvalidModelError)
     return k, model.names[k], matching_columns(model, trace).values[:, k]
 
 
@@ -49,7 +53,7 @@ def plot_density(model: MDMAP, trace: Any, column: int | str = 0, *, ax: Any = N
     k, name, x = _column(model, trace, column)
     marginal, own = model.marginal(k), model.columns[k]
     ax = _axes(ax, "Distribution", name, "share of rows")
-    if own.kind != "continuous":
+    if own.kind != "continuous" and isinstance(marginal, BranchMixture):
         values = np.unique(marginal.means)
         places, step = np.arange(len(values)), len(values) // 10 + 1
         ax.bar(
@@ -237,11 +241,11 @@ def wait_curves(
 ) -> dict[str, Array]:
     """Return the mean waits of one server, and half the replay's 95 % interval."""
     replayed, solved = (
-        Workload(matching_columns(model, trace), work, gap, rng=0),
-        Workload(model, work, gap, rng=0),
+        make_workload(matching_columns(model, trace), work, gap, rng=0),
+        make_workload(model, work, gap, rng=0),
     )
     results = {
-        name: [load.queue(utilization=u, tol=0.02) for u in utilizations]
+        name: [solve(workload_problem(load, utilization=u, tol=0.02)) for u in utilizations]
         for name, load in (
             ("trace", replayed),
             ("model", solved),

@@ -2,15 +2,19 @@
 
 import difflib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kronmap.errors import TraceError
-from kronmap.linalg.arrays import Array, frozen
+from kronmap.linalg.arrays import Array, Numbers, frozen, numbers
 from kronmap.traces.clock import NO_TIMES, rows_between
 from kronmap.traces.statistics import estimators
+
+if TYPE_CHECKING:
+    import pandas
+    import polars
 
 GAP = "gap"
 
@@ -24,6 +28,13 @@ class Trace:
         times: The time of each row, as numbers or `datetime64`.
         labels: For each category column, the label of each code.
         notes: What was guessed or left out when the trace was read.
+
+    Raises:
+        TraceError: A value is negative or not finite, or the names do not match the columns.
+
+    Examples:
+        >>> trace = km.Trace([[1.0, 20], [3.0, 60], [2.0, 10]], ["gap", "bytes"])
+        >>> trace.mean()
     """
 
     def __init__(
@@ -75,7 +86,13 @@ class Trace:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype, copy=copy)
 
-    def __getitem__(self, key: Any) -> Any:
+    @overload
+    def __getitem__(self, key: str | int | tuple[Any, ...]) -> Array: ...
+
+    @overload
+    def __getitem__(self, key: slice | Array | list[int]) -> "Trace": ...
+
+    def __getitem__(self, key: Any) -> "Array | Trace":
         if isinstance(key, str):
             return self.values[:, column_index(self.names, key, TraceError)]
         if isinstance(key, int | np.integer | tuple):
@@ -106,10 +123,12 @@ class Trace:
 
     def joint_cdf(
         self, k: int | str, l: int | str, x: ArrayLike, y: ArrayLike, lag: int = 0
-    ) -> Any:
+    ) -> Numbers:
         """Return the share of rows with X_k <= x and, `lag` rows later, X_l <= y. Vectorised."""
         first, second = self._pairs(k, l, lag)
-        return np.vectorize(lambda a, b: np.mean((first <= a) & (second <= b)))(x, y)[()]
+        share_below = np.vectorize(lambda a, b: np.mean((first <= a) & (second <= b)))
+        shares = share_below(x, y)
+        return numbers(shares, shares.shape)
 
     def _pairs(self, k: int | str, l: int | str, lag: int) -> tuple[Array, Array]:
         first, second = (
@@ -124,7 +143,7 @@ class Trace:
         """
         if self.times is None:
             raise TraceError(NO_TIMES)
-        return self[rows_between(self.times, start, end)]  # type: ignore[no-any-return]
+        return self[rows_between(self.times, start, end)]
 
     def assign(self, **columns: ArrayLike) -> "Trace":
         """Return the trace with these columns added or replaced. Text becomes a category."""
@@ -143,36 +162,22 @@ class Trace:
         stacked = np.column_stack(list(table.values()))
         return Trace(stacked, list(table), times=self.times, labels=labels, notes=self.notes)
 
-    def _coded(self, name: str, labels: Sequence[str] | None) -> Array:
-        """Return a column, with a category's codes as they are in `labels`."""
-        if labels is None or name not in self.labels:
-            return self[name]  # type: ignore[no-any-return]
-        codes = {label: code for code, label in enumerate(labels)}
-        recoded = np.array([codes.get(label, len(codes)) for label in self.labels[name]], float)
-        return np.asarray(recoded[self[name].astype(np.int64)])
-
     def _table(self) -> dict[str, Array]:
-        table = {} if self.times is None else {self._time_name(): self.times}
+        table = {} if self.times is None else {time_name(self): self.times}
         for name in self.names:
             table[name] = self[name]
             if name in self.labels:
                 table[name] = np.array(self.labels[name], object)[self[name].astype(np.int64)]
         return table
 
-    def _time_name(self) -> str:
-        names = ("time", "timestamp", "arrival_time")
-        return next(
-            (name for name in names if name not in self.names), "time_" + max(self.names, key=len)
-        )
-
-    def to_polars(self) -> Any:
+    def to_polars(self) -> "polars.DataFrame":
         """Return a Polars frame: the times if there are any, then the columns, with labels."""
         import polars as pl
 
         table = self._table()
         return pl.DataFrame({k: v.tolist() if v.dtype == object else v for k, v in table.items()})
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pandas.DataFrame":
         """Return a pandas frame like `to_polars`. This needs pandas to be installed."""
         import pandas as pd
 
@@ -208,3 +213,20 @@ def column_index(names: Sequence[str], key: Any, error: type[Exception]) -> int:
     hint = f" Did you mean {close[0]!r}?" if close else ""
     shown = ", ".join(names[:30]) + ", ..." * (len(names) > 30)
     raise error(f"There is no column {key!r}; the columns are {shown}.{hint}")
+
+
+def recoded(trace: Trace, name: str, labels: Sequence[str] | None) -> Array:
+    """Return a column, with a category's codes as they are in `labels`; others get one more."""
+    if labels is None or name not in trace.labels:
+        return trace[name]
+    codes = {label: code for code, label in enumerate(labels)}
+    new_codes = np.array([codes.get(label, len(codes)) for label in trace.labels[name]], float)
+    return np.asarray(new_codes[trace[name].astype(np.int64)])
+
+
+def time_name(trace: Trace) -> str:
+    """Return a name for the column of times that no other column has."""
+    for name in ("time", "timestamp", "arrival_time"):
+        if name not in trace.names:
+            return name
+    return "time_" + max(trace.names, key=len)

@@ -3,8 +3,9 @@ import pytest
 from cases import COUPLINGS, coupled, stochastic
 
 import kronmap as km
-from kronmap.queues.theory.lindley import lattice_result, solve_on_lattice
-from kronmap.queues.workload import Workload
+from kronmap.queues.problem import workload_problem
+from kronmap.queues.solvers.lattice import LatticeSolver
+from kronmap.queues.sources.workload import make_workload
 
 
 def renewal(gap, work, weights=(1,)):
@@ -67,9 +68,8 @@ def test_nearly_constant_gaps_and_work():
 
 
 def on_lattice(model, load, tol=1e-3, **options):
-    workload = Workload(model, **options)
-    walk = workload._stages.walk(1 / (load * workload.mean_gap), 1 / workload.mean_work)
-    return lattice_result(*solve_on_lattice(walk, tol), 1 / workload.mean_gap, load)
+    problem = workload_problem(make_workload(model, **options), utilization=load, tol=tol)
+    return LatticeSolver(problem).step().result
 
 
 def test_the_lattice_agrees_with_the_exact_fluid(rng):

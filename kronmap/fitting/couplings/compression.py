@@ -12,7 +12,7 @@ from kronmap.fitting.couplings.goals import Goals
 from kronmap.fitting.couplings.ports import Ports
 from kronmap.linalg.arrays import Array, Seed, whole_number
 from kronmap.linalg.memory import require_dense
-from kronmap.models.mdmap.model import MDMAP
+from kronmap.models.mdmap.model import MDMAP, chain_of
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,9 @@ def _pair_tables(model: MDMAP, ports: list[Ports]) -> dict[tuple[int, int, int],
                 first[:, :, None] * model.columns[k].port_moments(0), len(second), axis=0
             )
             right = np.tile(second, (len(first), 1))[:, :, None]
-            tables[k, l, lag] = model._expect(k, l, left, right, lag).reshape(len(first), -1)
+            tables[k, l, lag] = (
+                chain_of(model).expect(k, l, left, right, lag).reshape(len(first), -1)
+            )
     return tables
 
 
@@ -55,7 +57,7 @@ def compress(
     """
     if form not in ("cp", "tt"):
         raise InvalidModelError(f"form must be 'cp' or 'tt', not {form!r}.")
-    ports = [Ports.of(column, model._chain.joint([k])) for k, column in enumerate(model.columns)]
+    ports = [Ports.of(column, chain_of(model).joint([k])) for k, column in enumerate(model.columns)]
     require_dense([sum(len(p.weights) for p in ports)] * 2, "The pairs of entry states", 400**2)
     tables, rows = _pair_tables(model, ports), []
     for (k, l, lag), table in tables.items():

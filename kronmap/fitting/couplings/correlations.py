@@ -31,7 +31,7 @@ from kronmap.linalg.arrays import Array, Seed, dense, positive_number, whole_num
 from kronmap.models.mdmap.couplings.base import Coupling
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.models.processes.process import MAP
-from kronmap.traces.trace import check_names, default_names
+from kronmap.traces.trace import check_names, column_index, default_names
 from kronmap_kernels.threads import single_blas_thread
 
 METHODS = ("joint", "two-step", "als", "tt", "regimes")
@@ -134,7 +134,9 @@ class _Job:
         kept = None
         if self.maps:
             flows = [
-                (process._theta[:, None] * dense(process.D1) / process.rate())[p.column.exits]
+                (process.time_stationary[:, None] * dense(process.D1) / process.rate())[
+                    p.column.exits
+                ]
                 @ p.mixes.T
                 for process, p in zip(self.maps, ports, strict=True)
             ]
@@ -308,7 +310,10 @@ def _comparison(model: MDMAP, wanted: Wanted, errors: Array, tolerance: float) -
     matrices = np.full((2, K, K), np.nan)
     np.fill_diagonal(matrices[0], 1)
     for target, error in zip(wanted.targets, errors, strict=True):
-        k, l = model._index(target.k), model._index(target.l)
+        k, l = (
+            column_index(model.names, target.k, InvalidModelError),
+            column_index(model.names, target.l, InvalidModelError),
+        )
         if not (target.at or target.orders):
             matrices[target.lag, k, l] = target.value
             matrices[0, l, k] = matrices[0, k, l] if target.lag == 0 else matrices[0, l, k]

@@ -15,7 +15,7 @@ _NEWTON_STEPS = 25  # For each value of the ridge.
 _LOWEST_RIDGE = 1e-10
 
 
-class Problem(NamedTuple):
+class FlowProblem(NamedTuple):
     """Flows F with rows' (F 1) + columns' (F' 1) = `exact`, and a_t' F b_t near `values[t]`."""
 
     base: Array
@@ -36,13 +36,13 @@ class Solution(NamedTuple):
     history: list[float]
 
 
-def _flows(p: Problem, x: Array) -> Array:
+def _flows(p: FlowProblem, x: Array) -> Array:
     m = len(p.exact)
     logs = p.base + (p.rows @ x[:m])[:, None] + p.columns @ x[:m] + (p.a * x[m:]) @ p.b.T
     return np.asarray(np.exp(logs.clip(-200, 50)))
 
 
-def _newton_system(p: Problem, F: Array) -> tuple[Array, Array]:
+def _newton_system(p: FlowProblem, F: Array) -> tuple[Array, Array]:
     """Return the constraints' and the targets' values, and their covariance under F."""
     out, into = F.sum(axis=1), F.sum(axis=0)
     ahead, behind = p.a * (F @ p.b), p.b * (F.T @ p.a)
@@ -63,7 +63,7 @@ def _newton_system(p: Problem, F: Array) -> tuple[Array, Array]:
     return reached, np.block([[hard, mixed], [mixed.T, soft.reshape(len(p.values), len(p.values))]])
 
 
-def _descend(p: Problem, x: Array, ridge: Array, tol: float) -> tuple[Array, Array, bool]:
+def _descend(p: FlowProblem, x: Array, ridge: Array, tol: float) -> tuple[Array, Array, bool]:
     wanted, F = np.append(p.exact, p.values), _flows(p, x)
     for _ in range(_NEWTON_STEPS):
         reached, H = _newton_system(p, F)
@@ -88,7 +88,9 @@ def _descend(p: Problem, x: Array, ridge: Array, tol: float) -> tuple[Array, Arr
     return x, F, False
 
 
-def solve(p: Problem, enough: float, patience: float, lowest: float = _LOWEST_RIDGE) -> Solution:
+def solve_flows(
+    p: FlowProblem, enough: float, patience: float, lowest: float = _LOWEST_RIDGE
+) -> Solution:
     """Lower the ridge until errors are below `enough`, or a step gains under `patience`."""
     x, ridge, history = np.zeros(len(p.exact) + len(p.values)), 0.3, list[float]()
     best = Solution(_flows(p, x), False, history)

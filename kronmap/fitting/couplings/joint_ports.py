@@ -63,7 +63,7 @@ class Grid:
         goals, exact = self.goals.select(self.goals.lag == 0), np.concatenate(self.margins)
         a, b = self.features(goals)
         none = sp.csr_array((1, len(exact)))
-        problem = entropy.Problem(
+        problem = entropy.FlowProblem(
             self.log_product[:, None],
             self.indicators,
             none,
@@ -73,7 +73,7 @@ class Grid:
             goals.values,
             goals.weights,
         )
-        found = entropy.solve(problem, _ENOUGH, patience, penalty)
+        found = entropy.solve_flows(problem, _ENOUGH, patience, penalty)
         return found._replace(flows=self.exact(found.flows[:, 0]))
 
     def exact(self, shares: Array) -> Array:
@@ -141,8 +141,8 @@ def fit_joint(
         np.concatenate([*grid.margins, np.zeros(grid.size)]),
         np.add.outer(grid.log_product, grid.log_product),
     )
-    found = entropy.solve(
-        entropy.Problem(
+    found = entropy.solve_flows(
+        entropy.FlowProblem(
             base, rows, columns, exact, *grid.features(goals), goals.values, goals.weights
         ),
         _ENOUGH,
@@ -179,7 +179,7 @@ def fit_two_step(
     a, b = np.column_stack(list(weighed))[x] / leaving[x, None], grid.features(later)[1][e]
     margins = [leaving[x] / leaving[x].sum(), shares[e] / shares[e].sum()]
     eye = sp.eye_array(len(x) + len(e), format="csr")
-    problem = entropy.Problem(
+    problem = entropy.FlowProblem(
         np.log(np.outer(*margins)),
         eye[: len(x)],
         eye[len(x) :],
@@ -190,7 +190,7 @@ def fit_two_step(
         later.weights,
     )
     second, flows = (
-        entropy.solve(problem, _ENOUGH, 0.003, penalty),
+        entropy.solve_flows(problem, _ENOUGH, 0.003, penalty),
         np.zeros((len(leaving), len(shares))),
     )
     flows[np.ix_(x, e)] = second.flows

@@ -102,7 +102,7 @@ def check_marginal(marginal: Any, k: int) -> None:
             f"Marginal {k} must be a PH, not a {type(marginal).__name__}. km.fit_ph fits one to a"
             " distribution."
         )
-    if not isinstance(marginal, BranchMixture) and marginal._zero:
+    if not isinstance(marginal, BranchMixture) and marginal.mass_at_zero:
         raise InvalidModelError(
             f"Marginal {k} has mass at zero, which only a mixture of branches, as from km.fit_ph,"
             " can give a column."
@@ -122,7 +122,7 @@ def with_paths(marginal: Any, line: int = 1, negative: bool = False) -> Ports:
         try:
             if (
                 isinstance(marginal, PH)
-                and not marginal._zero
+                and not marginal.mass_at_zero
                 and marginal.order <= MOST_PHASES
                 and is_acyclic(dense(marginal.A))
             ):
@@ -185,7 +185,7 @@ def _counted(alpha: Array, A: Array, rate: float, allowed: float) -> tuple[Array
 def refined(marginal: Any, hidden: float) -> Ports:
     """Return ports within which at most about the share `hidden` of the variance lies."""
     given = as_given(marginal)
-    fits = isinstance(marginal, PH) and not marginal._zero and marginal.order <= MOST_PHASES
+    fits = isinstance(marginal, PH) and not marginal.mass_at_zero and marginal.order <= MOST_PHASES
     if not fits or 1 - given.weights @ given.scores**2 <= hidden:
         return given
     pieces = _pieces(marginal)

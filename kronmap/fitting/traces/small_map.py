@@ -22,6 +22,7 @@ from kronmap.fitting.traces.em.starts import Recipe, start
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
 from kronmap.linalg.executors import run_all
+from kronmap.models.mdmap.columns import with_branches
 from kronmap.models.mdmap.couplings.regimes import Regimes
 from kronmap.models.mdmap.model import MDMAP
 
@@ -94,7 +95,8 @@ def fit_small(
     shares = sizes_found / sizes_found.sum()
     P = Joint((counts.flows + FLOW_PRIOR * shares) / rows.count, shares, shares).conditional()
     columns = [
-        shape.template._with(
+        with_branches(
+            shape.template,
             np.append(
                 shape.template.means[: shape.constants], means[shape.constants :] * shape.unit
             ),

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from kronmap.compose.composition import Composition
+from kronmap.compose.composition import Composition, listed_space
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array
 
@@ -34,7 +34,9 @@ class _ListedChain:
     def of(cls, model: Composition) -> "_ListedChain":
         if not model.markovian:
             raise InvalidModelError("PRISM and Storm take only Markovian models.")
-        initial, Q = model._listed
+        space = listed_space(model)
+        initial = space.initial()
+        Q = space.generator
         rates = sp.csr_array(Q - sp.diags_array(Q.diagonal()))
         rates.eliminate_zeros()
         rates.sort_indices()
@@ -56,7 +58,7 @@ class _ListedChain:
 
 def _matrix_market(model: Composition) -> Files:
     content = io.BytesIO()
-    scipy.io.mmwrite(content, model._listed[1], symmetry="general")
+    scipy.io.mmwrite(content, listed_space(model).generator, symmetry="general")
     return {"": content.getvalue().decode().splitlines()}
 
 

@@ -1,5 +1,6 @@
 """The records of a model file, version 1. Each knows the object that it stands for."""
 
+from collections.abc import Mapping
 from typing import Any, Self, TypeAlias
 
 import msgspec
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 from kronmap.compose import component, composition
 from kronmap.errors import InvalidModelError
 from kronmap.io.limits import Limits, require_within
-from kronmap.linalg.arrays import is_sparse
+from kronmap.linalg.arrays import HasSparseForm, formed, is_sparse
 from kronmap.models.distributions import mixtures, phase_type
 from kronmap.models.mdmap import columns
 from kronmap.models.mdmap import model as mdmap
@@ -20,15 +21,19 @@ Vector: TypeAlias = list[float]
 Dense: TypeAlias = list[list[float]]
 
 
-class Record(msgspec.Struct, tag=True, forbid_unknown_fields=True):
-    """A JSON object whose key `type` is the name of its class here."""
+def _tag(name: str) -> str:
+    return name.removesuffix("Record")
+
+
+class Record(msgspec.Struct, tag=_tag, forbid_unknown_fields=True):
+    """A JSON object whose key `type` is the name of its class here, less "Record"."""
 
     @classmethod
     def of(cls, model: Any) -> Self:
         """Describe an object. By default each field is the attribute of the same name."""
-        return cls(*(plain(getattr(model, name)) for name in cls.__struct_fields__))
+        return cls.from_parts(*(getattr(model, name) for name in cls.__struct_fields__))
 
-    def build(self, limits: Limits) -> Any:
+    def build(self, limits: Limits) -> object:
         """Make the object, with all the checks of its constructor."""
         return CLASSES[type(self)](**self.fields(limits))
 
@@ -36,22 +41,27 @@ class Record(msgspec.Struct, tag=True, forbid_unknown_fields=True):
         """Return the fields, with the records among them built."""
         return {name: _built(getattr(self, name), limits) for name in self.__struct_fields__}
 
+    @classmethod
+    def from_parts(cls, *parts: object) -> Self:
+        """Describe an object by the value of each field."""
+        return cls(*map(plain, parts))
 
-def plain(value: Any) -> Any:
+
+def plain(value: Any) -> object:
     """Turn a model or a part of one into records, lists and numbers."""
     for kind in type(value).__mro__:
         if kind in RECORDS:
             return RECORDS[kind].of(value)
-    if hasattr(value, "to_sparse") or is_sparse(value):
-        return Sparse.of(value.to_sparse() if hasattr(value, "to_sparse") else value)
-    if hasattr(value, "items"):
+    if isinstance(value, HasSparseForm) or is_sparse(value):
+        return SparseRecord.of(formed(value))
+    if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
         return [plain(item) for item in value]
-    return value.tolist() if hasattr(value, "tolist") else value
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def _built(value: Any, limits: Limits) -> Any:
+def _built(value: Any, limits: Limits) -> object:
     if isinstance(value, dict):
         return {key: _built(item, limits) for key, item in value.items()}
     if isinstance(value, list):
@@ -65,7 +75,7 @@ def _built(value: Any, limits: Limits) -> Any:
     return value.build(limits) if isinstance(value, Record) else value
 
 
-class Sparse(Record):
+class SparseRecord(Record):
     """A matrix, as its non-zero entries."""
 
     shape: tuple[int, int]
@@ -80,13 +90,13 @@ class Sparse(Record):
             (int(M.shape[0]), int(M.shape[1])), M.row.tolist(), M.col.tolist(), M.data.tolist()
         )
 
-    def build(self, limits: Limits) -> Any:
+    def build(self, limits: Limits) -> object:
         require_within(limits, "order", max(self.shape), "A matrix")
         places = np.array(self.rows, np.int64), np.array(self.columns, np.int64)
         return sp.csr_array((np.array(self.values), places), shape=self.shape)
 
 
-Matrix: TypeAlias = Dense | Sparse
+Matrix: TypeAlias = Dense | SparseRecord
 
 
 class _WithOrders(Record):
@@ -97,18 +107,18 @@ class _WithOrders(Record):
         return fields | {"orders": [np.inf if n is None else n for n in fields["orders"]]}
 
 
-class PH(Record):
+class PHRecord(Record):
     """A phase-type distribution."""
 
     alpha: Vector
     A: Matrix
 
 
-class ME(PH):
+class MERecord(PHRecord):
     """A matrix-exponential distribution."""
 
 
-class BranchMixture(_WithOrders):
+class BranchMixtureRecord(_WithOrders):
     """A mixture of Erlang distributions and constants."""
 
     weights: Vector
@@ -116,59 +126,59 @@ class BranchMixture(_WithOrders):
     orders: list[float | None]
 
 
-class HyperErlang(BranchMixture):
+class HyperErlangRecord(BranchMixtureRecord):
     """A mixture that is a PH."""
 
 
-class MAP(Record):
+class MAPRecord(Record):
     """A Markovian arrival process."""
 
     D0: Matrix
     D1: Matrix
 
 
-class RAP(MAP):
+class RAPRecord(MAPRecord):
     """A rational arrival process."""
 
 
-class Superposition(Record):
+class SuperpositionRecord(Record):
     """Independent sources."""
 
-    processes: list[MAP | RAP]
+    processes: list[MAPRecord | RAPRecord]
 
-    def build(self, limits: Limits) -> Any:
+    def build(self, limits: Limits) -> object:
         return superposition.superpose(*self.fields(limits)["processes"])
 
 
-class MarkedMAP(Record):
+class MarkedMAPRecord(Record):
     """A MAP with classes."""
 
     D0: Matrix
     marks: dict[str, Matrix]
 
 
-class BatchMAP(Record):
+class BatchMAPRecord(Record):
     """The moves into (phases, instant states), out of the former and out of the latter."""
 
     D0: Matrix
-    first: Sparse
-    onward: Sparse
+    first: SparseRecord
+    onward: SparseRecord
 
     @classmethod
     def of(cls, model: Any) -> Self:
-        return cls(*plain([model.D0, model._first, model._onward]))
+        return cls.from_parts(model.D0, *marked.batch_moves(model))
 
-    def build(self, limits: Limits) -> Any:
-        return marked.BatchMAP._from_states(**self.fields(limits))
+    def build(self, limits: Limits) -> object:
+        return marked.from_batch_moves(**self.fields(limits))
 
 
-class Subgenerator(Record):
+class SubgeneratorRecord(Record):
     """A column of phases."""
 
     A: Dense
 
 
-class Branches(_WithOrders):
+class BranchesRecord(_WithOrders):
     """A column of branches."""
 
     means: Vector
@@ -179,24 +189,24 @@ class Branches(_WithOrders):
     whole: bool
 
 
-class Explicit(Record):
+class ExplicitRecord(Record):
     """A coupling on its ports."""
 
-    ports: Sparse
+    ports: SparseRecord
     states: list[int]
     entries: list[list[int]]
     exits: list[list[int]]
     memory: int
 
 
-class ProductForm(Record):
+class ProductFormRecord(Record):
     """A coupling in CP form."""
 
     weights: Vector
     factors: list[list[Dense]]
 
 
-class TrainForm(Record):
+class TrainFormRecord(Record):
     """A coupling in tensor-train form."""
 
     links: list[Dense]
@@ -204,22 +214,22 @@ class TrainForm(Record):
     order: list[int]
 
 
-class Regimes(Record):
+class RegimesRecord(Record):
     """A regime chain."""
 
     transitions: Dense
     mixes: list[Dense]
 
 
-class MDMAP(Record):
+class MDMAPRecord(Record):
     """Columns and their coupling."""
 
     names: list[str]
-    columns: list[Subgenerator | Branches]
-    coupling: Explicit | ProductForm | TrainForm | Regimes
+    columns: list[SubgeneratorRecord | BranchesRecord]
+    coupling: ExplicitRecord | ProductFormRecord | TrainFormRecord | RegimesRecord
 
 
-class Component(Record):
+class ComponentRecord(Record):
     """A part of a composed model."""
 
     initial: Vector
@@ -227,52 +237,53 @@ class Component(Record):
     local: Matrix
 
 
-class Composition(Record):
+class CompositionRecord(Record):
     """Components, or compositions, with their shared and hidden events."""
 
-    components: "list[Component | Composition]"
+    components: "list[ComponentRecord | CompositionRecord]"
     sync: list[str]
     rates: dict[str, float]
     hidden: list[str]
 
     @classmethod
     def of(cls, model: Any) -> Self:
-        return cls(*plain([model.components, model.sync, model._given_rates, model.hidden]))
+        rates = composition.wiring_of(model).given_rates
+        return cls.from_parts(model.components, model.sync, rates, model.hidden)
 
 
 Model: TypeAlias = (
-    Component
-    | Composition
-    | PH
-    | ME
-    | BranchMixture
-    | HyperErlang
-    | MAP
-    | RAP
-    | Superposition
-    | MarkedMAP
-    | BatchMAP
-    | MDMAP
+    ComponentRecord
+    | CompositionRecord
+    | PHRecord
+    | MERecord
+    | BranchMixtureRecord
+    | HyperErlangRecord
+    | MAPRecord
+    | RAPRecord
+    | SuperpositionRecord
+    | MarkedMAPRecord
+    | BatchMAPRecord
+    | MDMAPRecord
 )
 CLASSES: dict[type[Record], Any] = {
-    PH: phase_type.PH,
-    ME: phase_type.ME,
-    BranchMixture: mixtures.BranchMixture,
-    HyperErlang: phase_type.HyperErlang,
-    MAP: process.MAP,
-    RAP: process.RAP,
-    Superposition: superposition.RationalSuperposition,
-    MarkedMAP: marked.MarkedMAP,
-    BatchMAP: marked.BatchMAP,
-    Subgenerator: columns.Subgenerator,
-    Branches: columns.Branches,
-    Explicit: explicit.Explicit,
-    ProductForm: terms.ProductForm,
-    TrainForm: terms.TrainForm,
-    Regimes: regimes.Regimes,
-    MDMAP: mdmap.MDMAP,
-    Component: component.Component,
-    Composition: composition.Composition,
+    PHRecord: phase_type.PH,
+    MERecord: phase_type.ME,
+    BranchMixtureRecord: mixtures.BranchMixture,
+    HyperErlangRecord: phase_type.HyperErlang,
+    MAPRecord: process.MAP,
+    RAPRecord: process.RAP,
+    SuperpositionRecord: superposition.RationalSuperposition,
+    MarkedMAPRecord: marked.MarkedMAP,
+    BatchMAPRecord: marked.BatchMAP,
+    SubgeneratorRecord: columns.Subgenerator,
+    BranchesRecord: columns.Branches,
+    ExplicitRecord: explicit.Explicit,
+    ProductFormRecord: terms.ProductForm,
+    TrainFormRecord: terms.TrainForm,
+    RegimesRecord: regimes.Regimes,
+    MDMAPRecord: mdmap.MDMAP,
+    ComponentRecord: component.Component,
+    CompositionRecord: composition.Composition,
 }
 RECORDS = {kind: record for record, kind in CLASSES.items()}
 

@@ -78,7 +78,7 @@ def _marginal(name: str, given: dict[str, Any], cautions: list[str]) -> PH:
             f"The PH for {name!r} has {fitted.std() / law.std():.3f} times the standard deviation"
             f" of {family}. A higher order may help."
         )
-    return fitted.scaled((law.mean() if mean is None else mean) / fitted.mean())  # type: ignore[no-any-return]
+    return fitted.scaled((law.mean() if mean is None else mean) / fitted.mean())
 
 
 def build(path: Location, *, limits: Limits | None = None, progress: Progress | None = None) -> Fit:

@@ -18,7 +18,7 @@ from kronmap.io.traces.swf import write_swf
 from kronmap.traces.assembly import table_to_trace
 from kronmap.traces.roles.choice import Choice
 from kronmap.traces.table import Spelling
-from kronmap.traces.trace import Trace
+from kronmap.traces.trace import Trace, time_name
 
 _FORMULA = re.compile(r"[-=+@\t\r]")  # A spreadsheet would evaluate a cell that starts so.
 
@@ -94,7 +94,7 @@ def _as_text(text: str) -> str:
 
 
 def _write_csv(trace: Trace, stream: Any, separator: str) -> None:
-    columns = {} if trace.times is None else {trace._time_name(): pl.Series(trace.times)}
+    columns = {} if trace.times is None else {time_name(trace): pl.Series(trace.times)}
     for name in trace.names:
         values = trace[name]
         if name in trace.labels:

@@ -1,4 +1,10 @@
-"""Riccati and Sylvester equations by doubling: each step squares the error."""
+"""Riccati and Sylvester equations by doubling: each step squares the error.
+
+A Cayley transform maps the stable eigenvalues into the unit disc. The matrices E and F then hold
+their powers 1, 2, 4, ..., and X gathers the solution, until E and F have died out. The Riccati
+solver is the structure-preserving doubling algorithm of Guo, Lin and Xu (2006), and the Sylvester
+solver is Smith's method (1968).
+"""
 
 import numpy as np
 

@@ -1,5 +1,6 @@
 """Repeated solves with one matrix, whichever way it is stored."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -17,23 +18,26 @@ class Inverse:
 
     def __init__(self, A: Matrix) -> None:
         self._A = A
-        self._solves: tuple[Any, Any]
+        self._solve: Callable[[Array], Any]
+        self._solve_transposed: Callable[[Array], Any]
         if isinstance(A, Operator):
-            self._solves = A.solve, A.T.solve
+            self._solve = A.solve
+            self._solve_transposed = A.T.solve
         elif is_sparse(A):
-            solve = splu(sp.csc_array(A)).solve
-            self._solves = solve, partial(solve, trans="T")
+            self._solve = splu(sp.csc_array(A)).solve
+            self._solve_transposed = partial(self._solve, trans="T")
         else:  # Pivoting on a subgenerator's transpose exchanges no rows, so no sign is mixed.
-            dense = partial(scipy.linalg.lu_solve, scipy.linalg.lu_factor(np.asarray(A).T))
-            self._solves = partial(dense, trans=1), dense
+            factors = scipy.linalg.lu_factor(np.asarray(A).T)
+            self._solve = partial(scipy.linalg.lu_solve, factors, trans=1)
+            self._solve_transposed = partial(scipy.linalg.lu_solve, factors)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Inverse, (self._A,)  # Sparse factors cannot be pickled.
 
     def right(self, b: Array) -> Array:
         """Return inv(A) @ b."""
-        return np.asarray(self._solves[0](b))
+        return np.asarray(self._solve(b))
 
     def left(self, x: Array) -> Array:
         """Return x @ inv(A)."""
-        return np.asarray(self._solves[1](x.T)).T
+        return np.asarray(self._solve_transposed(x.T)).T

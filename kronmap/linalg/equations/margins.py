@@ -1,4 +1,9 @@
-"""Joint distributions that change only in ways that keep their margins."""
+"""Joint distributions that change only in ways that keep their margins.
+
+`Joint` scales a positive matrix M to diag(u) M diag(v) with given row and column sums (Sinkhorn,
+1967), with Newton steps on log v. Of all matrices with those sums, that one is nearest to M in
+relative entropy. `round_to_margins` is the rounding of Altschuler, Weed and Rigollet (2017).
+"""
 
 from collections.abc import Sequence
 from functools import cached_property, reduce
@@ -27,9 +32,8 @@ class Joint:
                 break
             # Sinkhorn's scaling alone crawls when the matrix nearly falls apart into blocks.
             change = np.linalg.solve(_curvature(matrix), missing[..., None]).mT
-            matrix = matrix * np.exp(
-                change / np.maximum(1.0, np.abs(change).max(axis=-1, keepdims=True))
-            )
+            largest = np.abs(change).max(axis=-1, keepdims=True)
+            matrix = matrix * np.exp(change / np.maximum(1.0, largest))
         self.matrix = matrix
 
     @cached_property
@@ -82,7 +86,6 @@ def round_to_margins(tensor: Array, margins: Sequence[Array]) -> Array:
     ]
     if min(part.sum() for part in missing) == 0:
         return tensor
-    return np.asarray(
-        tensor
-        + reduce(np.multiply.outer, [missing[0], *(part / part.sum() for part in missing[1:])])
-    )
+    first, *rest = missing
+    shares = [part / part.sum() for part in rest]
+    return np.asarray(tensor + reduce(np.multiply.outer, [first, *shares]))

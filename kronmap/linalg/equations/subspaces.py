@@ -1,4 +1,9 @@
-"""Invariant subspaces, and with them the smallest form of a linear system."""
+"""Invariant subspaces, and with them the smallest form of a linear system.
+
+A system is a row `start`, some matrices M_i and a column `closing`; it gives each word i, j, ...
+the number start M_i M_j ... closing. Removing the directions that cannot be observed, and those
+that cannot be reached, keeps every such number (Kalman, 1963; for RAPs, Buchholz and Telek, 2013).
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,8 @@
-"""Sylvester equations with one pair of matrices and many right sides."""
+"""Sylvester equations with one pair of matrices and many right sides.
+
+With A and B in Schur form, A X + X B = C is triangular (Bartels and Stewart, 1972). It is solved by
+recursive halving (Jonsson and Kagstrom, 2002).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

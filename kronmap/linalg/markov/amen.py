@@ -3,10 +3,15 @@
 The unknown is y = x / sqrt(p), with p a product of guessed marginals. In that scale the generator
 is nearly dissipative, and the Euclidean norm that truncation minimises weighs all states fairly.
 With s = sqrt(p), the regular system y (c s' s - Q) = c s also fixes the total mass.
+
+Each step solves for one core, with the others held orthogonal. A second train z follows the
+residual, and lends its directions to x so that the ranks can grow. An interface is the system
+contracted with all cores on one side of a step. Source: Dolgov and Savostyanov (2014).
 """
 
 from collections.abc import Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
@@ -70,81 +75,93 @@ def _local_solve(left: Array, A: Array, right: Array, b: Array, x: Array, tol: f
     return x + precondition(step)
 
 
+class _Interface(NamedTuple):
+    """The operator (test, operator, trial) and the right side (test, source), seen from a core."""
+
+    operator: Array
+    source: Array
+
+
+def _left_orthogonal(cores: list[Array]) -> list[Array]:
+    return _mirrored(right_orthogonal(_mirrored(cores)))
+
+
+def _mirrored(cores: list[Array]) -> list[Array]:
+    return [core.T for core in cores[::-1]]
+
+
 class _Sweeper:
     """The trains and their interfaces. Each sweep runs left to right, and then turns all around."""
 
     def __init__(self, A: list[Array], b: list[Array], rng: np.random.Generator) -> None:
-        self.A, self.b, K = A, b, len(A)
-        ranks = [1, *[_ENRICHMENT] * (K - 1), 1]
-        self.x = list(b)
-        self.z = [
-            rng.standard_normal((ranks[k], core.shape[1], ranks[k + 1])) for k, core in enumerate(b)
-        ]
-        self.x, self.z = (
-            [c.T for c in right_orthogonal([c.T for c in train[::-1]])][::-1]
-            for train in (self.x, self.z)
-        )
-        self.faces = [[(np.ones((1, 1, 1)), np.ones((1, 1)))] * (K + 1) for _ in "xz"]
-        for k in range(K - 1):
+        self.A = A
+        self.b = b
+        ranks = [1, *[_ENRICHMENT] * (len(A) - 1), 1]
+        shapes = [(ranks[k], core.shape[1], ranks[k + 1]) for k, core in enumerate(b)]
+        self.x = _left_orthogonal(b)
+        self.z = _left_orthogonal([rng.standard_normal(shape) for shape in shapes])
+
+        edge = _Interface(np.ones((1, 1, 1)), np.ones((1, 1)))
+        self.on_x = [edge] * (len(A) + 1)
+        self.on_z = [edge] * (len(A) + 1)
+        for k in range(len(A) - 1):
             self._advance(k)
         self._turn()
 
+    def sweep(self, tol: float, most: int) -> None:
+        for k in range(len(self.x)):
+            left = self.on_x[k]
+            right = self.on_x[k + 1]
+            source = self._source(k, left, right)
+            self.x[k] = _local_solve(
+                left.operator, self.A[k], right.operator, source, self.x[k], tol / 10
+            )
+            if k < len(self.x) - 1:
+                self._truncate_and_enrich(k, tol, most)
+                self._advance(k)
+        self._turn()
+
+    def _truncate_and_enrich(self, k: int, tol: float, most: int) -> None:
+        shape = self.x[k].shape
+        U, values, V = np.linalg.svd(self.x[k].reshape(-1, shape[2]), full_matrices=False)
+        rank = min(kept_rank(values, tol), most)
+        U = U[:, :rank]
+        V = values[:rank, None] * V[:rank]
+        core = (U @ V).reshape(shape)
+
+        directions = np.linalg.qr(self._residual(k, self.on_z[k], core)).Q
+        self.z[k] = directions.reshape(len(self.on_z[k].operator), shape[1], -1)
+
+        Q, R = np.linalg.qr(np.hstack([U, self._residual(k, self.on_x[k], core)]))
+        self.x[k] = Q.reshape(*shape[:2], -1)
+        self.x[k + 1] = np.tensordot(R[:, :rank] @ V, self.x[k + 1], 1)
+
     def _advance(self, k: int) -> None:
-        for test, faces in zip((self.x[k], self.z[k]), self.faces, strict=True):
-            operator, source = faces[k]
-            both = (0, 1), (0, 1)
-            faces[k + 1] = (
-                np.tensordot(test, _apply(operator, self.A[k], self.x[k]), both),
-                np.tensordot(test, np.tensordot(source, self.b[k], 1), both),
+        leading = (0, 1), (0, 1)
+        for test, interfaces in ((self.x[k], self.on_x), (self.z[k], self.on_z)):
+            applied = _apply(interfaces[k].operator, self.A[k], self.x[k])
+            source = np.tensordot(interfaces[k].source, self.b[k], 1)
+            interfaces[k + 1] = _Interface(
+                np.tensordot(test, applied, leading), np.tensordot(test, source, leading)
             )
 
     def _turn(self) -> None:
-        self.x, self.z, self.b = (
-            [core.T for core in train[::-1]] for train in (self.x, self.z, self.b)
-        )
-        self.A, self.faces = (
-            [core.transpose(3, 1, 2, 0) for core in self.A[::-1]],
-            [faces[::-1] for faces in self.faces],
-        )
+        self.x = _mirrored(self.x)
+        self.z = _mirrored(self.z)
+        self.b = _mirrored(self.b)
+        self.A = [core.transpose(3, 1, 2, 0) for core in self.A[::-1]]
+        self.on_x.reverse()
+        self.on_z.reverse()
 
-    def _source(self, k: int, left: int, right: int) -> Array:
-        return np.asarray(
-            np.tensordot(self.faces[left][k][1], self.b[k], 1) @ self.faces[right][k + 1][1].T
-        )
+    def _source(self, k: int, left: _Interface, right: _Interface) -> Array:
+        return np.asarray(np.tensordot(left.source, self.b[k], 1) @ right.source.T)
 
-    def _residual(self, k: int, left: int, core: Array) -> Array:
-        """Return the residual, tested on x or z to the left and on z to the right."""
-        found = self._source(k, left, 1) - _close(
-            _apply(self.faces[left][k][0], self.A[k], core), self.faces[1][k + 1][0]
-        )
-        return found.reshape(-1, found.shape[2])
-
-    def sweep(self, tol: float, most: int) -> None:
-        for k in range(len(self.x)):
-            core = _local_solve(
-                self.faces[0][k][0],
-                self.A[k],
-                self.faces[0][k + 1][0],
-                self._source(k, 0, 0),
-                self.x[k],
-                tol / 10,
-            )
-            self.x[k] = core
-            if k < len(self.x) - 1:
-                U, values, V = np.linalg.svd(core.reshape(-1, core.shape[2]), full_matrices=False)
-                r = min(kept_rank(values, tol), most)
-                U, V = U[:, :r], values[:r, None] * V[:r]
-                core = (U @ V).reshape(core.shape)
-                self.z[k] = np.linalg.qr(self._residual(k, 1, core))[0].reshape(
-                    len(self.faces[1][k][0]), core.shape[1], -1
-                )
-                Q, R = np.linalg.qr(np.hstack([U, self._residual(k, 0, core)]))
-                self.x[k], self.x[k + 1] = (
-                    Q.reshape(*core.shape[:2], -1),
-                    np.tensordot(R[:, :r] @ V, self.x[k + 1], 1),
-                )
-                self._advance(k)
-        self._turn()
+    def _residual(self, k: int, left: _Interface, core: Array) -> Array:
+        """Return the residual, tested on `left` to the left and on z to the right."""
+        right = self.on_z[k + 1]
+        applied = _close(_apply(left.operator, self.A[k], core), right.operator)
+        residual = self._source(k, left, right) - applied
+        return residual.reshape(-1, residual.shape[2])
 
 
 def stationary_train(
@@ -156,12 +173,8 @@ def stationary_train(
     """
     roots = [np.sqrt(np.maximum(p, _FLOOR * p.max())) for p in guesses]
     roots = [root / np.linalg.norm(root) for root in roots]
-    scaled = TrainOperator(
-        [
-            core * (root[:, None] / root)[:, :, None]
-            for core, root in zip(Q.cores, roots, strict=True)
-        ]
-    )
+    ratios = [(root[:, None] / root)[:, :, None] for root in roots]
+    scaled = TrainOperator([core * ratio for core, ratio in zip(Q.cores, ratios, strict=True)])
     pull = rate / len(roots) / 4
     anchor = [np.outer(root, root)[None, :, :, None] for root in roots]
     system = added([[scaled.cores[0] / -pull, *scaled.cores[1:]], anchor])
@@ -169,15 +182,11 @@ def stationary_train(
     accuracy, residuals = max(tol, 1e-2), list[float]()
     for done in range(1, sweeps + 1):
         state.sweep(accuracy / len(roots) ** 0.5, most)
-        y = TensorTrain(state.x if done % 2 else [core.T for core in state.x[::-1]])
+        y = TensorTrain(state.x if done % 2 else _mirrored(state.x))
         residuals.append((y @ scaled).norm() / (rate * y.norm()))
         if residuals[-1] <= tol:
-            x = TensorTrain(
-                [
-                    core * root[:, None]
-                    for core, root in zip(rounded(y.cores, 1e-14), roots, strict=True)
-                ]
-            )
+            cores = zip(rounded(y.cores, 1e-14), roots, strict=True)
+            x = TensorTrain([core * root[:, None] for core, root in cores])
             return x * (1 / x.sum()), residuals[-1], done
         if len(residuals) > 5 and min(residuals[-4:]) > 0.8 * min(residuals[:-4]):
             break

@@ -1,4 +1,9 @@
-"""Markov chains small enough to write down: their classes and their stationary vectors."""
+"""Markov chains small enough to write down: their classes and their stationary vectors.
+
+A closed class is a set of states that lead to each other and to no other state. The stationary
+vector is unique if there is just one. GTH is the elimination of Grassmann, Taksar and Heyman
+(1985), which never subtracts.
+"""
 
 import numpy as np
 import scipy.sparse as sp

@@ -4,6 +4,9 @@ With U = I + A / q, exp(A t) is a Poisson mixture of the powers of U. A time is 
 steps of 1 / q, which come from a ladder of repeated squares, and a rest, which comes from the
 series. For a Markov chain nothing is ever subtracted, and each square is made stochastic again,
 so neither stiff rates nor far tails lose digits. No eigenvector is used.
+
+The series is uniformization (Jensen, 1953); the ladder is scaling and squaring (Moler and Van
+Loan, 2003).
 """
 
 import threading

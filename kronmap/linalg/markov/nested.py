@@ -5,6 +5,9 @@ and AMEn stalls. This method needs no norm. It takes the first k components as o
 the directions that are both excited and felt through their link to the rest, and adds the next
 component. The stationary vector and the ones are always kept, so no mass is lost. It suits models
 in which influence runs from earlier components to later ones.
+
+Balanced truncation is due to Moore (1981). Its Gramians are approximated here by resolvents at a
+few shifts. `theta` is a system's stationary vector, and `links` are its matrices toward the rest.
 """
 
 from collections.abc import Sequence
@@ -42,19 +45,12 @@ def _directions(
             rows - np.outer(rows @ ones, theta),
             columns - np.outer(ones, theta @ columns),
         )
-        rows = np.vstack(
-            [
-                np.sqrt(s) * scipy.linalg.lu_solve(f, rows.T, trans=1).T
-                for s, f in zip(_SHIFTS, factors, strict=True)
-            ]
-        )
-        columns = np.hstack(
-            [
-                np.sqrt(s) * scipy.linalg.lu_solve(f, columns)
-                for s, f in zip(_SHIFTS, factors, strict=True)
-            ]
-        )
-        rows, columns, roots = _balanced(rows, columns, rank - 1)
+        excited = []
+        felt = []
+        for shift, lu in zip(_SHIFTS, factors, strict=True):
+            excited.append(np.sqrt(shift) * scipy.linalg.lu_solve(lu, rows.T, trans=1).T)
+            felt.append(np.sqrt(shift) * scipy.linalg.lu_solve(lu, columns))
+        rows, columns, roots = _balanced(np.vstack(excited), np.hstack(felt), rank - 1)
         weights = 0.3 * roots / roots[:1]
         trial, test = (
             np.vstack([theta, weights[:, None] * rows]),

@@ -16,19 +16,21 @@ import scipy.sparse as sp
 from kronmap.errors import TooLargeError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.inverse import Inverse
-from kronmap.linalg.operators.operator import Operator, kron
+from kronmap.linalg.markov.mean_field import mean_field
+from kronmap.linalg.operators.operator import Operator, kron, terms_of
 from kronmap.linalg.trains.modes import Modes
 
 _FACTOR_ENTRIES = 3 * 10**8
 _SWEEPS, _DAMPING = 4, 0.8  # Undamped sweeps do not settle on a periodic chain.
 
 
-def mean_field(Q: Operator, rates: Array) -> tuple[Array, Callable[[Array], Array]] | None:
+def mean_field_inverse(Q: Operator, rates: Array) -> tuple[Array, Callable[[Array], Array]] | None:
     """Return a first guess and an approximate inverse of -Q, or None if Q has no such structure."""
-    modes = Modes.of(Q._terms)
+    modes = Modes.of(terms_of(Q))
     if modes is None or len(modes.sizes) < 2:
         return None
-    (generators, vectors), values, into, back = modes.mean_field(), [], [], []
+    generators, vectors = mean_field(modes)
+    values, into, back = [], [], []
     for generator, p in zip(generators, vectors, strict=True):
         root = np.sqrt(np.maximum(p, 1e-20))
         scaled = root[:, None] * generator / root
@@ -39,10 +41,14 @@ def mean_field(Q: Operator, rates: Array) -> tuple[Array, Callable[[Array], Arra
     times = reduce(np.add.outer, values).ravel()
     times[0] = np.inf  # The stationary direction is left alone.
     np.reciprocal(times, out=times)
-    first, second, stays, y = kron(*into), kron(*back), _DAMPING / rates, np.empty(len(rates))
+    to_eigenvectors = kron(*into)
+    from_eigenvectors = kron(*back)
+    stays = _DAMPING / rates
+    y = np.empty(len(rates))
 
     def apply(x: Array) -> Array:
-        z = np.multiply(first.vecmat(x, out=y), times, out=y) @ second
+        to_eigenvectors.vecmat(x, out=y)
+        z = np.multiply(y, times, out=y) @ from_eigenvectors
         for _ in range(_SWEEPS):
             np.add(Q.vecmat(z, out=y), x, out=y)
             z += np.multiply(y, stays, out=y)

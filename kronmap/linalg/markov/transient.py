@@ -1,4 +1,8 @@
-"""Transient vectors of a chain that is only known through its products with vectors."""
+"""Transient vectors of a chain that is only known through its products with vectors.
+
+Uniformization (Jensen, 1953) writes exp(Q t) as the sum over k of Poisson(k; q t) (I + Q / q)^k,
+where q is the largest rate of leaving a state.
+"""
 
 from collections.abc import Iterator
 
@@ -9,7 +13,7 @@ from scipy.special import gammaln, pdtrc, xlogy
 from kronmap.errors import InvalidModelError, TooLargeError
 from kronmap.linalg.arrays import Array, Matrix, positive_number, real_array
 from kronmap.linalg.markov.exponential import Exponential
-from kronmap.linalg.markov.stationary import leaving_rates
+from kronmap.linalg.markov.generators import leaving_rates
 from kronmap.linalg.memory import require_memory
 from kronmap.linalg.operators.operator import Operator, as_operator
 
@@ -48,6 +52,22 @@ def transient(Q: Matrix, p0: ArrayLike, t: ArrayLike, *, tol: float = 1e-12) -> 
 
     Small chains use repeated squaring. Large ones use uniformization, whose error in the
     1-norm is at most `tol` for a Markov chain.
+
+    Args:
+        Q: A generator: an operator, or a dense or sparse matrix.
+        p0: The distribution at time 0.
+        t: One time, or several.
+        tol: The error that uniformization may make.
+
+    Returns:
+        The distribution at each time.
+
+    Raises:
+        InvalidModelError: `Q` is no generator, or a time is negative.
+        TooLargeError: The time needs more than a million steps.
+
+    Examples:
+        >>> km.transient([[-1, 1], [3, -3]], [1, 0], 0.5)
     """
     operator, start = as_operator(Q, "Q"), real_array(p0, "p0", 1)
     times = real_array(t, "t", 1)
@@ -58,9 +78,8 @@ def transient(Q: Matrix, p0: ArrayLike, t: ArrayLike, *, tol: float = 1e-12) -> 
         )
     require_memory(8 * (len(times) + 3) * len(start), "The transient vectors")
     if len(start) <= SQUARING_STATES:
-        out = Exponential(operator.to_dense().astype(float), np.zeros((len(start), 0))).vectors(
-            start, times
-        )
+        no_exits = np.zeros((len(start), 0))
+        out = Exponential(operator.to_dense().astype(float), no_exits).vectors(start, times)
     else:
         windows = [poisson_weights(rate * time, positive_number(tol, "tol") / 2) for time in times]
         out = np.zeros((len(times), len(start)))

@@ -3,16 +3,18 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from kronmap.linalg.arrays import Array
+from kronmap.linalg.arrays import Array, Sparse
 from kronmap.linalg.factors import Factor, Term, identity_factor, matrix_factor
 
+LARGEST_BLOCK = 4096  # A dense decomposition of this order takes about a minute.
 
-class Chain(LinearOperator):
+
+class NestedProduct(LinearOperator):
     """The product of two operators whose factors do not line up, applied one after the other."""
 
     def __init__(self, first: Any, second: Any) -> None:
@@ -23,15 +25,15 @@ class Chain(LinearOperator):
     def _matmat(self, X: Array) -> Array:
         return np.asarray(self.first.matmat(self.second.matmat(X)))
 
-    def _transpose(self) -> "Chain":
-        return Chain(self.second.T, self.first.T)
+    def _transpose(self) -> "NestedProduct":
+        return NestedProduct(self.second.T, self.first.T)
 
-    def _adjoint(self) -> "Chain":
-        return Chain(self.second.H, self.first.H)
+    def _adjoint(self) -> "NestedProduct":
+        return NestedProduct(self.second.H, self.first.H)
 
-    def to_sparse(self) -> Any:
+    def to_sparse(self) -> Sparse:
         """Form the product as a CSR array."""
-        return self.first.to_sparse() @ self.second.to_sparse()
+        return cast(Sparse, self.first.to_sparse() @ self.second.to_sparse())
 
 
 def product(left: Sequence[Term], right: Sequence[Term], most: int) -> list[Term] | None:
@@ -56,10 +58,12 @@ def _pair_up(left: list[Factor], right: list[Factor]) -> tuple[Factor, ...] | No
         m, n = a.shape[1], b.shape[0]
         if a.kind == "identity" and m % n == 0:
             result.append(b)
-            left += [identity_factor(m // n)] * (m > n)
+            if m > n:
+                left.append(identity_factor(m // n))
         elif b.kind == "identity" and n % m == 0:
             result.append(a)
-            right += [identity_factor(n // m)] * (n > m)
+            if n > m:
+                right.append(identity_factor(n // m))
         elif m == n and "operator" not in (a.kind, b.kind):
             exact = np.result_type(a.dtype, b.dtype)  # Integers would wrap, and booleans clip.
             kind = exact if exact.kind in "fc" else float
@@ -116,9 +120,10 @@ def sum_blocks(terms: Sequence[Term]) -> tuple[complex, list[Array | int]] | Non
     for (before, order), block in sorted(blocks.items(), key=lambda item: item[0]):
         if before % covered:
             return None
-        ordered += [before // covered] * (before > covered) + [block]
+        if before > covered:
+            ordered.append(before // covered)
+        ordered.append(block)
         covered = before * order
-    return offset, ordered + [size // covered] * (size > covered or not ordered)
-
-
-LARGEST_BLOCK = 4096  # A dense decomposition of this order takes about a minute.
+    if size > covered or not ordered:
+        ordered.append(size // covered)
+    return offset, ordered

@@ -1,9 +1,14 @@
-"""`x @ A` for a Dask array: trailing factors run on each chunk, and leading ones across chunks."""
+"""`x @ A` for a Dask array: trailing factors run on each chunk, and leading ones across chunks.
+
+The vector is seen as a matrix whose rows fit in a chunk. A product head x tail then multiplies
+the rows by the tail and the columns by the head.
+"""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import reduce
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 
@@ -25,42 +30,72 @@ def _split(
     return tuple(head) or (identity_factor(1),), tuple(tail)
 
 
-def chunked_product(x: Any, terms: Sequence[Term], build: Callable[[Sequence[Term]], Any]) -> Any:
+@runtime_checkable
+class DaskArray(Protocol):
+    """What tells a Dask array, without importing Dask."""
+
+    @property
+    def chunks(self) -> tuple[tuple[int, ...], ...]:
+        """The lengths of the chunks along each axis."""
+
+    def __dask_graph__(self) -> object: ...
+
+
+@dataclass
+class _Group:
+    """Terms that share their passes over the rows (`tails`) and over the columns (`heads`)."""
+
+    heads: list[Term] = field(default_factory=list)
+    tails: list[Term] = field(default_factory=list)
+
+
+def _groups(terms: Sequence[Term], longest: int) -> list[_Group]:
+    """Terms that leave one side alone share their pass over the other."""
+    groups: dict[object, _Group] = defaultdict(_Group)
+    for number, (scale, factors) in enumerate(terms):
+        head, tail = _split(factors, longest)
+        if all(factor.kind == "identity" for factor in head):
+            groups[rows(head), "tails"].tails.append(Term(scale, tail))
+        elif all(factor.kind == "identity" for factor in tail):
+            groups[rows(head), "heads"].heads.append(Term(scale, head))
+        else:
+            groups[number] = _Group([Term(scale, head)], [Term(1, tail)])
+    return list(groups.values())
+
+
+def chunked_product(
+    x: Any, terms: Sequence[Term], build: Callable[[Sequence[Term]], Any]
+) -> DaskArray:
     """Return the lazy product; `build` makes an operator from terms."""
-    m, n = terms[0].shape
+    m = terms[0].shape[0]
     if x.ndim not in (1, 2) or x.shape[-1] != m:
         raise InvalidModelError(
             f"Shape {x.shape} does not match the operator: its last axis must have length {m}."
         )
-    dtype, longest = np.result_type(x.dtype, build(terms).dtype), max(x.chunks[-1])
+    meta = np.empty((0, 0), np.result_type(x.dtype, build(terms).dtype))
+    longest = max(x.chunks[-1])
+
+    def times_rows(y: Any, terms: Sequence[Term]) -> DaskArray:
+        y = y.rechunk({1: -1})
+        chunks = y.chunks[0], (terms[0].shape[1],)
+        return cast(DaskArray, y.map_blocks(build(terms).vecmat, chunks=chunks, meta=meta))
+
+    def times_columns(y: Any, terms: Sequence[Term]) -> DaskArray:
+        length = terms[0].shape[1]
+        rows_in_chunk = max(1, math.ceil(length / y.npartitions))
+        y = y.rechunk((-1, max(1, longest // y.shape[0])))
+        y = y.map_blocks(build(terms).T.matvec, chunks=((length,), y.chunks[1]), meta=meta)
+        return cast(DaskArray, y.rechunk((rows_in_chunk, -1)))
+
     if x.ndim == 2:
-        whole = x.rechunk({1: -1})
-        return whole.map_blocks(
-            build(terms).vecmat, chunks=(whole.chunks[0], (n,)), meta=np.empty((0, 0), dtype)
-        )
-    # Terms that leave one side alone share their pass over the other.
-    groups: dict[Any, tuple[list[Term], list[Term]]] = {}
-    for number, (scale, factors) in enumerate(terms):
-        head, tail = _split(factors, longest)
-        idle = [all(f.kind == "identity" for f in side) for side in (head, tail)]
-        heads, tails = groups.setdefault((rows(head), idle[0]) if any(idle) else number, ([], []))
-        (tails if idle[0] else heads).append(Term(scale, tail if idle[0] else head))
-        if not any(idle):
-            tails.append(Term(1, tail))
-    parts, meta = [], np.empty((0, 0), dtype)
-    for heads, tails in groups.values():
-        width = tails[0].shape[0] if tails else m // heads[0].shape[0]
+        return times_rows(x, terms)
+    parts = []
+    for group in _groups(terms, longest):
+        width = group.tails[0].shape[0] if group.tails else m // group.heads[0].shape[0]
         y = x.rechunk(max(1, longest // width) * width).reshape(-1, width)
-        if tails:
-            y = y.rechunk({1: -1})
-            y = y.map_blocks(
-                build(tails).vecmat, chunks=(y.chunks[0], (tails[0].shape[1],)), meta=meta
-            )
-        if heads:
-            by_rows = max(1, math.ceil(heads[0].shape[1] / y.npartitions))
-            y = y.rechunk((-1, max(1, longest // y.shape[0])))
-            y = y.map_blocks(
-                build(heads).T.matvec, chunks=((heads[0].shape[1],), y.chunks[1]), meta=meta
-            ).rechunk((by_rows, -1))
+        if group.tails:
+            y = times_rows(y, group.tails)
+        if group.heads:
+            y = times_columns(y, group.heads)
         parts.append(y.reshape(-1))
-    return reduce(lambda a, b: a + b, parts)
+    return cast(DaskArray, sum(parts[1:], parts[0]))

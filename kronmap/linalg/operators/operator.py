@@ -1,9 +1,14 @@
-"""Lazy operators: sums of Kronecker products, and products of those."""
+"""Lazy operators: sums of Kronecker products, and products of those.
+
+The Kronecker product A x B is the block matrix whose block (i, j) is A[i, j] B. The Kronecker sum
+is A x I + I x B: the generator of two independent chains. A vector is multiplied by one factor
+after the other, so neither is ever formed (Davio, 1981; Fernandes, Plateau and Stewart, 1998).
+"""
 
 import math
 from collections.abc import Callable, Iterable
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,11 +16,11 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, Matrix, dense, is_sparse, whole_number
+from kronmap.linalg.arrays import Array, Matrix, Sparse, dense, is_sparse, whole_number
 from kronmap.linalg.factors import Factor, Term, identity_factor, matrix_factor, operator_factor
 from kronmap.linalg.memory import DENSE_ENTRIES, count_text, require_dense, require_memory
 from kronmap.linalg.operators import algebra
-from kronmap.linalg.operators.chunked import chunked_product
+from kronmap.linalg.operators.chunked import DaskArray, chunked_product
 from kronmap.linalg.operators.solvers import exponential_terms, make_solver
 from kronmap.linalg.planning.plan import Plan, make_plan
 from kronmap.linalg.running.program import Program
@@ -25,11 +30,20 @@ _MOST_TERMS = 64  # A product of sums is multiplied out up to here, and stays ne
 _FLOAT32, _FLOAT64, _COMPLEX = np.dtype(np.float32), np.dtype(float), np.dtype(complex)
 
 
+#: What multiplying gives: an array for an array, an operator for an operator or a number, and a
+#: Dask array for a Dask array.
+Product: TypeAlias = Any
+
+
 class Operator(LinearOperator):
     """A matrix held as a sum of Kronecker products, and a SciPy `LinearOperator`.
 
     Build one with `kron`, `kronsum`, `identity` or `diag`, and combine them with `+`, `-`,
     `*` by a number and `@`. `x @ A` and `A @ x` take a vector or a 2-D batch.
+
+    Examples:
+        >>> A = km.kron([[1, 2], [3, 4]], km.identity(2)) - 2 * km.identity(4)
+        >>> np.ones(4) @ A
     """
 
     __array_ufunc__ = None  # Makes `array @ operator` come here.
@@ -86,7 +100,7 @@ class Operator(LinearOperator):
 
     def matvec(self, x: ArrayLike, *, out: Array | None = None) -> Array:  # type: ignore[override]
         """Return `A @ x`. With `out`, a contiguous `x` of the result's type allocates nothing."""
-        return self.T._multiply(np.asarray(x), out, batch_first=False)
+        return Operator._multiply(self.T, np.asarray(x), out, batch_first=False)
 
     def solve(self, b: ArrayLike, *, shift: complex = 0.0) -> Array:
         """Return x with (A + shift I) x = b, for a vector or the columns of a matrix.
@@ -124,37 +138,38 @@ class Operator(LinearOperator):
             total += scale * reduce(np.kron, (f.to_dense().astype(self.dtype) for f in factors))
         return total
 
-    def to_sparse(self, *, max_entries: int = DENSE_ENTRIES) -> Any:
+    def to_sparse(self, *, max_entries: int = DENSE_ENTRIES) -> Sparse:
         """Form a CSR array, or raise `TooLargeError` past `max_entries` non-zeros."""
         count = max(algebra.nonzeros(self._terms), *self.shape)
         require_dense([count], "The sparse form of this operator", max_entries)
         matrices = (term.to_sparse() for term in self._terms)
-        return sp.csr_array(reduce(lambda a, b: a + b, matrices), dtype=self.dtype)
+        total = reduce(lambda a, b: a + b, matrices)
+        return sp.csr_array(total.astype(self.dtype, copy=False))
 
     def explain(self) -> Plan:
         """Return the plan of `x @ A`, which prints passes, tiles, flops, bytes and workspace."""
         require_dense([max(self.shape)], "A vector for this operator", 2**63 - 1)
         return make_plan(self._terms, self.dtype)
 
-    def __rmatmul__(self, x: Any) -> Any:
+    def __rmatmul__(self, x: Any) -> Product:
         # A small product takes under a microsecond, so its repeated call skips all planning.
         dtype, shape, length, run = self._quick
         if type(x) is np.ndarray and x.dtype is dtype and (x.shape, x.strides) == shape:
             y = np.empty(length, dtype)
             run(x, y)
             return y
-        if hasattr(x, "dask"):
+        if not isinstance(x, np.ndarray) and isinstance(x, DaskArray):
             return chunked_product(x, self._terms, Operator)
         return as_operator(x) @ self if _is_lazy(x) else self.vecmat(x)
 
-    def __matmul__(self, x: Any) -> Any:
+    def __matmul__(self, x: Any) -> Product:
         if not _is_lazy(x):
             return self.T.__rmatmul__(x) if np.ndim(x) == 1 else self.matvec(x)
         other = as_operator(x)
         if self.shape[1] != other.shape[0]:
             raise InvalidModelError(f"Cannot multiply shapes {self.shape} and {other.shape}.")
-        terms = algebra.product(self._terms, other._terms, _MOST_TERMS)
-        return Operator(terms or [Term(1, (operator_factor(algebra.Chain(self, other)),))])
+        terms = algebra.product(self._terms, terms_of(other), _MOST_TERMS)
+        return Operator(terms or [Term(1, (operator_factor(algebra.NestedProduct(self, other)),))])
 
     def __add__(self, x: Any) -> "Operator":  # type: ignore[override]
         if np.isscalar(x) and x == 0:  # The start of the built-in `sum`.
@@ -175,16 +190,16 @@ class Operator(LinearOperator):
     def __rsub__(self, x: Any) -> "Operator":
         return -self + x  # type: ignore[no-any-return]
 
-    def __mul__(self, x: Any) -> Any:
+    def __mul__(self, x: Any) -> Product:
         if _is_lazy(x) or np.ndim(x) > 0:  # As for any LinearOperator, this multiplies.
             return self @ x
         scale = complex(x) if np.iscomplexobj(x) else float(x)
         return Operator(Term(scale * term.scale, term.factors) for term in self._terms)
 
-    def __rmul__(self, x: Any) -> Any:
+    def __rmul__(self, x: Any) -> Product:
         return self.__rmatmul__(x) if _is_lazy(x) or np.ndim(x) > 0 else self * x
 
-    def __truediv__(self, x: Any) -> Any:
+    def __truediv__(self, x: Any) -> Product:
         return self * (1 / x)
 
     def _matmat(self, X: Array) -> Array:
@@ -203,10 +218,10 @@ class Operator(LinearOperator):
         return product.reshape(*x.shape[:-1], self.shape[0])
 
     def _rmatmat(self, X: Array) -> Array:
-        return self.H._matmat(X)
+        return Operator._matmat(self.H, X)
 
     def _rmatvec(self, x: Array) -> Array:
-        return self.H._matvec(x)
+        return Operator._matvec(self.H, x)
 
     def _transpose(self) -> "Operator":
         return self.T
@@ -236,7 +251,9 @@ class Operator(LinearOperator):
         _check_operand(x, self.shape[0], batch_first)
         dtype = _working_type(np.result_type(x.dtype, self._given))
         count, n = x.size // self.shape[0], self.shape[1]
-        shape = (n,) if x.ndim == 1 else (count, n) if batch_first else (n, count)
+        shape: tuple[int, ...] = (n,)
+        if x.ndim == 2:
+            shape = (count, n) if batch_first else (n, count)
         if out is not None:
             _check_out(out, shape, dtype)
         if count == 0:
@@ -292,7 +309,7 @@ def _is_lazy(x: Any) -> bool:
     return isinstance(x, LinearOperator) or is_sparse(x)
 
 
-def _shown(factor: Factor) -> Any:
+def _shown(factor: Factor) -> Matrix:
     """Return a factor as users get it: an array where that is small, and never our own."""
     if factor.kind == "operator":
         return factor.data
@@ -308,7 +325,12 @@ def _factor(matrix: Matrix, name: str) -> Factor:
 
 def _expand(factor: Factor) -> tuple[Term, ...]:
     ours = factor.kind == "operator" and isinstance(factor.data, Operator)
-    return factor.data._terms if ours else (Term(1, (factor,)),)
+    return terms_of(factor.data) if ours else (Term(1, (factor,)),)
+
+
+def terms_of(A: Operator) -> tuple[Term, ...]:
+    """Return the terms of an operator, for the methods that use its structure."""
+    return A._terms
 
 
 def as_operator(matrix: Matrix, name: str = "A matrix") -> Operator:
@@ -326,6 +348,18 @@ def kron(*factors: Matrix) -> Operator:
     """Return the lazy Kronecker product; the first factor is the slowest, as in `numpy.kron`.
 
     Factors are dense, sparse or operators, and may be rectangular. Matrices are copied.
+
+    Args:
+        *factors: The matrices, from the slowest index to the fastest.
+
+    Returns:
+        The operator.
+
+    Raises:
+        InvalidModelError: A factor is not a matrix of numbers.
+
+    Examples:
+        >>> km.kron([[1, 2]], [[1, 10]]).to_dense()
     """
     parts = _parts(factors, "kron")
     terms = [Term(1, ())]
@@ -341,6 +375,18 @@ def kronsum(*factors: Matrix) -> Operator:
     """Return the lazy Kronecker sum A x I + I x B + ... of square factors.
 
     The first factor is the slowest. `scipy.sparse.kronsum` has the opposite order.
+
+    Args:
+        *factors: The matrices, from the slowest index to the fastest.
+
+    Returns:
+        The operator.
+
+    Raises:
+        InvalidModelError: A factor is not a square matrix of numbers.
+
+    Examples:
+        >>> km.kronsum(np.diag([10, 20]), np.diag([1, 2])).diagonal()
     """
     parts = _parts(factors, "kronsum")
     for k, part in enumerate(parts):
@@ -356,12 +402,38 @@ def kronsum(*factors: Matrix) -> Operator:
 
 
 def identity(n: int) -> Operator:
-    """Return the identity of order `n`, which costs nothing as a factor."""
+    """Return the identity of order `n`, which costs nothing as a factor.
+
+    Args:
+        n: The order.
+
+    Returns:
+        The operator.
+
+    Raises:
+        InvalidModelError: `n` is not a whole number of at least 1.
+
+    Examples:
+        >>> km.kron(km.identity(10**6), [[1, 2], [3, 4]]).nbytes
+    """
     return Operator([Term(1, (identity_factor(whole_number(n, "The order", 1)),))])
 
 
 def diag(v: ArrayLike) -> Operator:
-    """Return the diagonal operator with the vector `v` on its diagonal."""
+    """Return the diagonal operator with the vector `v` on its diagonal.
+
+    Args:
+        v: The diagonal.
+
+    Returns:
+        The operator.
+
+    Raises:
+        InvalidModelError: `v` is not a vector of numbers.
+
+    Examples:
+        >>> km.diag([1, 2]) @ np.array([3, 4])
+    """
     values = dense(v)
     if values.ndim != 1 or values.size == 0 or values.dtype.kind not in "biufc":
         raise InvalidModelError(

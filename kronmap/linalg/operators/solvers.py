@@ -1,4 +1,8 @@
-"""Solving linear systems with an operator, by whatever structure it has."""
+"""Solving linear systems with an operator, by whatever structure it has.
+
+A product A x B has the inverse inv(A) x inv(B). A shifted Kronecker sum becomes triangular in the
+Schur bases of its blocks (Martin and Van Loan, 2007). Anything else goes to LU or to GMRES.
+"""
 
 import math
 import warnings
@@ -73,7 +77,8 @@ class _SchurSolver:
         self._offset, self._blocks, self._build = offset, blocks, build
 
     @cached_property
-    def _forms(self) -> tuple[Any, list[Array]]:
+    def _forms(self) -> tuple[Any, list[Array], bool]:
+        """The product U of the bases, the triangles, and whether U only permutes."""
         bases, triangles = [], []
         for block in self._blocks:
             if isinstance(block, int):
@@ -84,10 +89,12 @@ class _SchurSolver:
                 T, U = scipy.linalg.rsf2csf(T, U)  # type: ignore[assignment]
             bases.append(matrix_factor(U))
             triangles.append(T)
-        return self._build([Term(1, tuple(bases))]), triangles or [np.zeros((1, 1))]
+        turning = [basis.to_dense() for basis in bases if basis.kind != "identity"]
+        permutes = all(np.isin(np.abs(basis), (0, 1)).all() for basis in turning)
+        return self._build([Term(1, tuple(bases))]), triangles or [np.zeros((1, 1))], permutes
 
     def __call__(self, b: Array, shift: complex) -> Array:
-        U, triangles = self._forms
+        U, triangles, exact = self._forms
         shift += self._offset
         dtype = np.result_type(b, shift, float, *triangles)
         packed = np.concatenate([T.ravel() for T in triangles]).astype(dtype)
@@ -99,8 +106,6 @@ class _SchurSolver:
         y = np.array((U.H @ b.astype(dtype, copy=False)).reshape(shape).transpose(axes), order="C")
         diagonals = [np.abs(np.diag(T)) for T in triangles]
         # The eigenvalues of a triangular block are exact; those of others carry its rounding.
-        exact = all(np.isin(np.abs(f.to_dense()), (0, 1)).all() for f in U._terms[0].factors
-                    if f.kind != "identity")  # fmt: skip
         scale = abs(shift) + sum(d.min() if exact else d.max() for d in diagonals)
         for fibre in y.reshape(-1, math.prod(orders)):
             pivot = solve_triangular_sum(packed, orders, dtype.type(shift), fibre)

@@ -16,7 +16,10 @@ from kronmap.linalg.factors import ALWAYS_DENSE, Factor, rows
 from kronmap_kernels.compiler import vector_unit
 from kronmap_kernels.stages import LINE
 
-INPUT, OUTPUT, WORK = 0, 1, (2, 3)  # The vectors that a pass may read or write.
+# The vectors that a pass may read or write.
+INPUT = 0
+OUTPUT = 1
+WORK = (2, 3)
 
 LARGEST_TILE = 128 * 1024  # Two of them, and the next one on its way, fit in a level-2 cache.
 SMALL_TILE = 24 * 1024  # Fits in a level-1 cache.
@@ -127,6 +130,11 @@ class Bands(NamedTuple):
     weights: Array
     diagonals: Array
 
+    @property
+    def tables(self) -> tuple[Array, Array, Array, Array]:
+        """The four arrays."""
+        return self.indptr, self.offsets, self.weights, self.diagonals
+
 
 @dataclass(frozen=True)
 class Pass:
@@ -143,22 +151,24 @@ class Pass:
     bands: Bands | None = None  # In place of chains, if banded.
 
     @cached_property
-    def sizes(self) -> tuple[int, int, int]:
-        """The length of a fibre before, after, and at its longest."""
+    def sizes(self) -> "FibreLengths":
+        """The lengths of a fibre."""
         if self.bands:
-            return (self.bands.length,) * 3
-        lengths = [s.before * n * s.after for c in self.chains for s in c for n in s.shape]
-        return lengths[0], lengths[-1], max(lengths)
+            return FibreLengths(self.bands.length, self.bands.length, self.bands.length)
+        steps = [step for steps in self.chains for step in steps]
+        lengths = [step.before * n * step.after for step in steps for n in step.shape]
+        return FibreLengths(lengths[0], lengths[-1], max(lengths))
 
     @property
-    def entries(self) -> tuple[int, int]:
+    def entries(self) -> "VectorLengths":
         """The lengths of the vectors read and written."""
-        return self.left * self.sizes[0] * self.right, self.left * self.sizes[1] * self.right
+        fibres = self.left * self.right
+        return VectorLengths(fibres * self.sizes.read, fibres * self.sizes.written)
 
     @property
     def in_place(self) -> bool:
         """Whether source and target may be the same vector."""
-        return self.kind == "tiled" and self.sizes[0] == self.sizes[1]
+        return self.kind == "tiled" and self.sizes.read == self.sizes.written
 
     @property
     def fibres(self) -> int:
@@ -168,7 +178,7 @@ class Pass:
     @cached_property
     def lanes(self) -> int:
         """The fibres in a tile: whole units of work for every step, shared evenly among tiles."""
-        register, length = vector_unit().bytes, self.sizes[2]
+        register, length = vector_unit().bytes, self.sizes.longest
         widths = {step.blocking(self.dtype)[0] for steps in self.chains for step in steps}
         unit, row = register * max(2, math.lcm(*widths)), SMALL_TILE // length
         if self.right > 1:
@@ -191,7 +201,7 @@ class Pass:
     def tile_bytes(self) -> int:
         """The size of one tile, with the spare rows that a transposition needs."""
         width = vector_unit().bytes // self.dtype.itemsize
-        return -(-self.sizes[2] // width) * width * self.lanes * self.dtype.itemsize
+        return -(-self.sizes.longest // width) * width * self.lanes * self.dtype.itemsize
 
     @property
     def flops(self) -> int:
@@ -204,7 +214,7 @@ class Pass:
     @property
     def traffic(self) -> int:
         """The bytes of the vectors read and written."""
-        return (self.entries[0] + (1 + self.add) * self.entries[1]) * self.dtype.itemsize
+        return (self.entries.read + (1 + self.add) * self.entries.written) * self.dtype.itemsize
 
     @property
     def cycles(self) -> float:
@@ -229,8 +239,23 @@ class Pass:
         if self.right > 1:
             moving *= 1 + 0.5 * (self._long_row / max(row, 128)) ** 2
         if self.right == 1 or self.fibres < self.lanes:
-            each += 2.5 * (self.sizes[0] + self.sizes[1])
+            each += 2.5 * (self.sizes.read + self.sizes.written)
         return moving + tiles * (each * row / register + _STAGE_CYCLES * (len(steps) + 2))
+
+
+class FibreLengths(NamedTuple):
+    """The length of a fibre when it is read, when it is written, and at its longest."""
+
+    read: int
+    written: int
+    longest: int
+
+
+class VectorLengths(NamedTuple):
+    """The lengths of the vectors that a pass reads and writes."""
+
+    read: int
+    written: int
 
 
 def longest_fibre() -> int:

@@ -1,4 +1,8 @@
-"""Planning `x @ A` for a sum of Kronecker products: which factors share a pass."""
+"""Planning `x @ A` for a sum of Kronecker products: which factors share a pass.
+
+A pass reads the vector once and writes it once. The planner only looks at shapes and zeros, and
+returns a `Plan`; `running.program` carries that out.
+"""
 
 import math
 from collections.abc import Sequence
@@ -45,21 +49,21 @@ class Plan:
     def table_bytes(self) -> int:
         """The memory of the factors as the passes hold them."""
         factors = {f for p in self.passes for c in p.chains for step in c for f in step.factors}
-        tables = [table for p in self.passes if p.bands for table in p.bands[1:]]
-        return sum(item.nbytes for item in (*factors, *tables))  # type: ignore[attr-defined]
+        tables = [table for p in self.passes if p.bands for table in p.bands.tables]
+        return sum(factor.nbytes for factor in factors) + sum(table.nbytes for table in tables)
 
     @property
     def work_entries(self) -> tuple[int, ...]:
         """The lengths of the two work vectors; zero for one that is not needed."""
-        written = ([p.entries[1] for p in self.passes if p.target == work] for work in WORK)
+        written = ([p.entries.written for p in self.passes if p.target == work] for work in WORK)
         return tuple(max(lengths, default=0) for lengths in written)
 
     def __repr__(self) -> str:
         names = ["x", "y", "work 1", "work 2"]
         lines = [f"y = x @ A in {self.dtype}, {8 * vector_unit().bytes}-bit vectors"]
         for number, p in enumerate(self.passes, 1):
-            view = " x ".join(map(count_text, (p.left, p.sizes[0], p.right)))
-            tile = f"tiles of {p.sizes[2]} x {p.lanes}" if p.kind == "tiled" else p.kind
+            view = " x ".join(map(count_text, (p.left, p.sizes.read, p.right)))
+            tile = f"tiles of {p.sizes.longest} x {p.lanes}" if p.kind == "tiled" else p.kind
             steps = " + ".join(", ".join(map(_step_text, steps)) for steps in p.chains)
             steps = f"{len(p.bands.diagonals)} diagonals" if p.bands else steps
             move = f"{names[p.target]} {'+=' if p.add else '<-'} {names[p.source]}"
@@ -178,7 +182,7 @@ def _options(sizes: list[int], group: list[tuple[int, Factor]], dtype: np.dtype[
     for end, rest in {high: right, len(sizes): 1}.items():
         steps = chain(sizes[low:end], [(k - low, factor) for k, factor in group], dtype)
         tiled = Pass("tiled", left, rest, (tuple(steps),), dtype)
-        if tiled.sizes[2] <= longest_fibre():
+        if tiled.sizes.longest <= longest_fibre():
             options.append(tiled)
     return options
 
@@ -252,7 +256,7 @@ def _window_passes(spans: list[_Span], dtype: np.dtype[Any]) -> list[Pass]:
 
 def _connect(route: list[Pass], add: bool) -> list[Pass]:
     """Give each pass its vectors, from the last to the first, in place wherever possible."""
-    length = route[-1].entries[1]
+    length = route[-1].entries.written
     if add and route[-1].kind in ("blas", "operator"):  # These cannot add to their target.
         one = ((Step(1, (_scalar(1.0),), 1),),)
         route = [*route, Pass("tiled", 1, length, one, route[-1].dtype)]
@@ -263,7 +267,7 @@ def _connect(route: list[Pass], add: bool) -> list[Pass]:
             source = INPUT
         elif p.in_place and not adding:
             source = target
-        elif not add and target != OUTPUT and p.entries[0] <= length:
+        elif not add and target != OUTPUT and p.entries.read <= length:
             source = OUTPUT
         else:
             source = WORK[target == WORK[0]]

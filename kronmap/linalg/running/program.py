@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from kronmap.linalg.arrays import Array
+from kronmap.linalg.arrays import Array, Matrix
 from kronmap.linalg.memory import require_memory
 from kronmap.linalg.planning.passes import Pass
 from kronmap.linalg.planning.plan import Plan
-from kronmap.linalg.running.tables import Table
+from kronmap.linalg.running.tables import RecordTable
 from kronmap_kernels.driver import ALIGNMENT, STACK_BYTES, address, run_shared, small_runner
 from kronmap_kernels.sparse import apply_sparse
 from kronmap_kernels.threads import invite, parallel_map, thread_count
@@ -59,7 +59,7 @@ class Program:
 
     def __init__(self, plan: Plan) -> None:
         self.dtype = plan.dtype
-        self.length = plan.passes[-1].entries[1]
+        self.length = plan.passes[-1].entries.written
         item = plan.dtype.itemsize
         self._work = [-(-n * item // ALIGNMENT) * ALIGNMENT for n in plan.work_entries]
         require_memory(self.length * item + sum(self._work), "This product, with its work vectors,")
@@ -68,7 +68,7 @@ class Program:
         table = None
         for tiled, passes in groupby(plan.passes, key=lambda p: p.kind not in _LIBRARY):
             if tiled:
-                table = Table(list(passes))
+                table = RecordTable(list(passes))
                 self._jobs.append(partial(_run_table, table))
             else:
                 self._jobs += [partial(_LIBRARY[p.kind], p, _matrix(p)) for p in passes]
@@ -101,7 +101,7 @@ class Program:
         return out
 
 
-def _run_table(table: Table, vectors: list[Array], threads: int) -> None:
+def _run_table(table: RecordTable, vectors: list[Array], threads: int) -> None:
     buffers = tuple(map(address, vectors))
     counters = np.zeros(2 * table.count, np.int64)
     alive = list(vectors)  # If this thread is interrupted, the helpers still need them.
@@ -116,13 +116,13 @@ def _run_table(table: Table, vectors: list[Array], threads: int) -> None:
     alive.clear()
 
 
-def _matrix(p: Pass) -> Any:
+def _matrix(p: Pass) -> Matrix:
     data = p.chains[0][0].factors[0].data
     return data if p.kind == "operator" else data.astype(p.dtype, copy=False)
 
 
 def _views(p: Pass, vectors: list[Array]) -> tuple[Array, Array]:
-    x, y = vectors[p.source][: p.entries[0]], vectors[p.target][: p.entries[1]]
+    x, y = vectors[p.source][: p.entries.read], vectors[p.target][: p.entries.written]
     return x.reshape(p.left, -1, p.right), y.reshape(p.left, -1, p.right)
 
 
@@ -147,12 +147,12 @@ def _run_blas(p: Pass, A: Array, vectors: list[Array], threads: int) -> None:
 def _run_sparse(p: Pass, A: Any, vectors: list[Array], threads: int) -> None:
     x, y = _views(p, vectors)
     apply = partial(apply_sparse, A.indptr, A.indices, A.data, x, y, p.add)
-    _share(lambda s: apply(s.start, s.stop), p.sizes[1], threads)
+    _share(lambda s: apply(s.start, s.stop), p.sizes.written, threads)
 
 
 def _run_operator(p: Pass, A: Any, vectors: list[Array], _: int) -> None:
     x, y = _views(p, vectors)
-    fibres = x.transpose(1, 0, 2).reshape(p.sizes[0], -1)
+    fibres = x.transpose(1, 0, 2).reshape(p.sizes.read, -1)
     y[...] = np.asarray(A.T @ fibres).reshape(-1, p.left, p.right).transpose(1, 0, 2)
 
 

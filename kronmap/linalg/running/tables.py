@@ -16,14 +16,14 @@ from kronmap_kernels.driver import (
     TARGET,
     TilePass,
 )
-from kronmap_kernels.stages import LINE, UNROLLED, Stage, stage_function
+from kronmap_kernels.stages import LINE, UNROLLED, StageRecord, stage_function
 
 _PING, _PONG, _GATHERED, _TOTAL = range(FIRST_TILE, FIRST_TILE + 4)
 _WRITTEN_OUT = 8  # Rows of a dense factor up to which its stage has no loop over them.
 _PREFETCH_FROM = 2**20  # Smaller vectors stay in the level-2 cache.
 
 
-class Table:
+class RecordTable:
     """Consecutive tiled passes. Owns every array whose address is in the records."""
 
     def __init__(self, passes: Sequence[Pass]) -> None:
@@ -48,7 +48,7 @@ class Table:
             start = end
         self._words[:] = [word for record in records + stages for word in record]
 
-    def _stages(self, p: Pass, edge: bool) -> list[Stage]:
+    def _stages(self, p: Pass, edge: bool) -> list[StageRecord]:
         """List the stages of a tile. A full, strided one is read and written where it lies."""
         if p.bands:
             return [] if edge else [_banded(p.bands, p.dtype)]
@@ -76,13 +76,13 @@ class Table:
                     target, add = source, False
                 else:
                     target, add = _PONG if source == _PING else _PING, False
-                stages += self._multiply(p, lanes, step, Stage(0, source, target, add=add))
+                stages += self._multiply(p, lanes, step, StageRecord(0, source, target, add=add))
                 source = target
         if p.traffic > _PREFETCH_FROM:
             stages[gather:] = self._share_prefetch(p, stages[gather:])
         return stages if direct else [*stages, _move(p, lanes, source, TARGET)]
 
-    def _multiply(self, p: Pass, lanes: int, step: Step, stage: Stage) -> list[Stage]:
+    def _multiply(self, p: Pass, lanes: int, step: Step, stage: StageRecord) -> list[StageRecord]:
         """Return the stages of a step between the buffers that `stage` names."""
         item, register, name = p.dtype.itemsize, vector_unit().bytes, p.dtype.name
         (m, n), row = step.shape, lanes * item
@@ -97,7 +97,7 @@ class Table:
         ]
         loops.sort(key=lambda loop: loop[0] > 1)  # A loop of one turn costs nothing outermost.
         geometry = [n for loop in loops for n in loop] + [step.after * read, step.after * write]
-        stage = Stage(*stage[:5], *geometry)
+        stage = StageRecord(*stage[:5], *geometry)
         matrix = step.factors[0].data
         if len(step.factors) > 1:
             values = np.concatenate([factor.data.ravel() for factor in step.factors])
@@ -136,16 +136,16 @@ class Table:
         self._arrays.append(np.ascontiguousarray(values, dtype))
         return self._arrays[-1].ctypes.data
 
-    def _share_prefetch(self, p: Pass, stages: list[Stage]) -> list[Stage]:
+    def _share_prefetch(self, p: Pass, stages: list[StageRecord]) -> list[StageRecord]:
         """Spread the cache lines of the next tile evenly over the stages that compute."""
         item, shared = p.dtype.itemsize, []
-        stride, row = (p.right if p.right > 1 else p.sizes[0]) * item, p.lanes * item
+        stride, row = (p.right if p.right > 1 else p.sizes.read) * item, p.lanes * item
         if p.right > 1:  # A row that starts inside a line touches one more.
             within = np.arange(0, row + (LINE - 1) * (stride % LINE > 0), LINE)
-            tile = np.ravel(np.arange(p.sizes[0])[:, None] * stride + within)
+            tile = np.ravel(np.arange(p.sizes.read)[:, None] * stride + within)
         else:
-            tile = np.arange(0, row * p.sizes[0], LINE)
-        half = len(stages) // 2 * (p.source != p.target and p.sizes[0] == p.sizes[1])
+            tile = np.arange(0, row * p.sizes.read, LINE)
+        half = len(stages) // 2 * (p.source != p.target and p.sizes.read == p.sizes.written)
         for side, group in enumerate((stages[: len(stages) - half], stages[len(stages) - half :])):
             lines = tile
             for i, stage in enumerate(group):
@@ -164,22 +164,22 @@ def _in_place(step: Step, dtype: np.dtype[Any], span: int) -> bool:
     return step.shape[0] == step.shape[1] and blocks == 1
 
 
-def _banded(bands: Bands, dtype: np.dtype[Any]) -> Stage:
-    indptr, offsets, weights, diagonals = (table.ctypes.data for table in bands[1:])
-    return Stage(
+def _banded(bands: Bands, dtype: np.dtype[Any]) -> StageRecord:
+    indptr, offsets, weights, diagonals = (table.ctypes.data for table in bands.tables)
+    return StageRecord(
         stage_function("banded", dtype.name), SOURCE, TARGET,
         lane_bytes=bands.length * dtype.itemsize,
         indptr=indptr, indices=offsets, values=weights, diagonals=diagonals,
     )  # fmt: skip
 
 
-def _move(p: Pass, lanes: int, source: int, target: int) -> Stage:
+def _move(p: Pass, lanes: int, source: int, target: int) -> StageRecord:
     """Return the stage that brings a tile in from the vector, or takes it out."""
     inward, item = source == SOURCE, p.dtype.itemsize
-    length, row = p.sizes[0 if inward else 1], lanes * item
+    length, row = p.sizes.read if inward else p.sizes.written, lanes * item
     stride = (p.right if p.right > 1 else length) * item
     function = stage_function("copy" if p.right > 1 else "turn", p.dtype.name, int(inward))
-    return Stage(
+    return StageRecord(
         function, source, target, add=p.add and not inward, rows=length, lane_bytes=row,
         source_row=stride if inward else row, target_row=row if inward else stride,
     )  # fmt: skip
@@ -187,7 +187,7 @@ def _move(p: Pass, lanes: int, source: int, target: int) -> Stage:
 
 def _pass_record(p: Pass, *programs: int) -> TilePass:
     item = p.dtype.itemsize
-    read, written = p.sizes[0] * p.right * item, p.sizes[1] * p.right * item
+    read, written = p.sizes.read * p.right * item, p.sizes.written * p.right * item
     if p.bands:  # Each row is a tile of its own.
         return TilePass(p.source, p.target, p.left, 1, 1, read, written, 0, 0, 0, *programs)
     slabs, strides = (p.left, (item, item)) if p.right > 1 else (1, (read, written))

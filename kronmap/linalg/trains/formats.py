@@ -1,9 +1,14 @@
-"""Vectors and operators in tensor-train and CP form, exchangeable with TensorLy's."""
+"""Vectors and operators in tensor-train and CP form, exchangeable with TensorLy's.
+
+Entry (i_1, ..., i_K) of a tensor train is the matrix product of the slices core_k[:, i_k, :]. The
+sizes of those matrices are its ranks. Rounding by QR and SVD is that of Oseledets (2011). CP is
+the canonical polyadic form, a sum of outer products (Kolda and Bader, 2009).
+"""
 
 import math
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +16,12 @@ from numpy.typing import ArrayLike
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, frozen, real_array
 from kronmap.linalg.memory import require_dense
-from kronmap.linalg.operators.operator import Operator
+from kronmap.linalg.operators.operator import Operator, terms_of
 from kronmap.linalg.trains.modes import Modes
+
+if TYPE_CHECKING:
+    from tensorly.cp_tensor import CPTensor
+    from tensorly.tt_matrix import TTMatrix
 
 
 def _chain(cores: Sequence[ArrayLike], axes: int) -> tuple[Array, ...]:
@@ -87,6 +96,13 @@ class TensorTrain:
     Attributes:
         shape: The size of each axis.
         ranks: The ranks between the axes.
+
+    Raises:
+        InvalidModelError: The ranks of neighbouring cores differ.
+
+    Examples:
+        >>> x = km.TensorTrain.from_dense(np.outer([0.5, 0.5], [0.1, 0.9]))
+        >>> x.ranks, x.marginal(1)
     """
 
     __array_ufunc__ = None
@@ -178,6 +194,12 @@ class TrainOperator:
 
     Args:
         cores: The cores, or TensorLy's `TTMatrix`.
+
+    Raises:
+        InvalidModelError: The ranks of neighbouring cores differ.
+
+    Examples:
+        >>> km.TrainOperator.of(km.kronsum(*[[[-1, 1], [2, -2]]] * 4)).ranks
     """
 
     def __init__(self, cores: Sequence[ArrayLike]) -> None:
@@ -192,21 +214,7 @@ class TrainOperator:
     @classmethod
     def of(cls, A: Operator) -> "TrainOperator":
         """Convert a sum of Kronecker products of square factors, exactly to rounding."""
-        return cls._of_modes(require_modes(A))
-
-    @classmethod
-    def _of_modes(cls, modes: Modes) -> "TrainOperator":
-        total: list[list[Array]] = []
-        for number, (scale, term) in enumerate(modes.terms, 1):
-            total.append(
-                [
-                    term.get(k, np.eye(n))[None, :, :, None] * (1 if k else scale)
-                    for k, n in enumerate(modes.sizes)
-                ]
-            )
-            if number % 16 == 0 or number == len(modes.terms):
-                total = [rounded(added(total), 1e-14)]
-        return cls(total[0])
+        return cls(operator_cores(require_modes(A)))
 
     def to_dense(self) -> Array:
         """Form the matrix."""
@@ -215,16 +223,28 @@ class TrainOperator:
         full = reduce(lambda a, b: np.tensordot(a, b, 1), self.cores)[0, ..., 0]
         return full.transpose(*range(0, full.ndim, 2), *range(1, full.ndim, 2)).reshape(shape)
 
-    def to_tensorly(self) -> Any:
+    def to_tensorly(self) -> "TTMatrix":
         """Return TensorLy's `TTMatrix`."""
         from tensorly.tt_matrix import TTMatrix
 
         return TTMatrix(_tensorly_copies(self.cores))
 
 
+def operator_cores(modes: Modes) -> list[Array]:
+    """Sum the terms as trains of rank one, and round now and then to keep the ranks low."""
+    trains: list[list[Array]] = []
+    for number, (scale, matrices) in enumerate(modes.terms, 1):
+        cores = [matrices.get(k, np.eye(n))[None, :, :, None] for k, n in enumerate(modes.sizes)]
+        cores[0] = scale * cores[0]
+        trains.append(cores)
+        if number % 16 == 0 or number == len(modes.terms):
+            trains = [rounded(added(trains), 1e-14)]
+    return trains[0]
+
+
 def require_modes(A: Operator) -> Modes:
     """Return an operator's axes, or say that it has none."""
-    modes = Modes.of(A._terms)
+    modes = Modes.of(terms_of(A))
     if modes is None:
         raise InvalidModelError(
             "A tensor train needs a sum of Kronecker products of small square factors that line up."
@@ -240,6 +260,12 @@ class CP:
     Args:
         weights: One for each term.
         factors: For each axis, a matrix of size x terms.
+
+    Raises:
+        InvalidModelError: A factor does not have one column for each weight.
+
+    Examples:
+        >>> km.CP([2.0], [[[1], [3]], [[1], [0]]]).to_train().sum()
     """
 
     def __init__(self, weights: ArrayLike, factors: Sequence[ArrayLike]) -> None:
@@ -256,7 +282,7 @@ class CP:
     def __repr__(self) -> str:
         return f"<CP of {len(self.shape)} axes, rank {len(self.weights)}>"
 
-    def to_tensorly(self) -> Any:
+    def to_tensorly(self) -> "CPTensor":
         """Return TensorLy's `CPTensor`."""
         from tensorly.cp_tensor import CPTensor
 

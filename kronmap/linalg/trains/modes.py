@@ -8,7 +8,6 @@ import numpy as np
 
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.factors import Term
-from kronmap.linalg.markov.chains import small_stationary
 
 LARGEST_MODE = 1024  # Each axis is handled with dense matrices.
 
@@ -45,34 +44,3 @@ class Modes(NamedTuple):
         ):
             return None
         return cls(sizes, [(scale, {axes[a]: M for a, _, M in active}) for scale, active in placed])
-
-    def mean_field(self, rounds: int = 30) -> tuple[list[Array], list[Array]]:
-        """Return each axis's generator, the others averaged as if independent, and its vector."""
-        vectors = [np.full(n, 1 / n) for n in self.sizes]
-        generators = [np.zeros((n, n)) for n in self.sizes]
-        means = [{k: vectors[k] @ M.sum(axis=1) for k, M in term.items()} for _, term in self.terms]
-        for _ in range(rounds):
-            change = 0.0
-            for k, n in enumerate(self.sizes):
-                mine = [
-                    (scale, term[k], mean)
-                    for (scale, term), mean in zip(self.terms, means, strict=True)
-                    if k in term
-                ]
-                Q = sum(
-                    (
-                        scale * np.prod([m for j, m in mean.items() if j != k]) * M
-                        for scale, M, mean in mine
-                    ),
-                    np.zeros((n, n)),
-                )
-                Q = np.maximum(Q, 0) * (1 - np.eye(n))
-                Q += 1e-9 * (Q.max() or 1.0) * (1 - np.eye(n))  # Every state stays possible.
-                found = small_stationary(Q + np.eye(n), "An axis")
-                change, vectors[k] = max(change, np.abs(found - vectors[k]).max()), found
-                generators[k] = Q - np.diag(Q.sum(axis=1))
-                for _, M, mean in mine:
-                    mean[k] = found @ M.sum(axis=1)
-            if change < 1e-4:
-                break
-        return generators, vectors

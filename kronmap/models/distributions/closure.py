@@ -1,4 +1,8 @@
-"""Sums, mixtures, minima and maxima of independent distributions. PHs give a PH, and else an ME."""
+"""Sums, mixtures, minima and maxima of independent distributions. PHs give a PH, and else an ME.
+
+A sum runs one chain after the other, a mixture runs one of them, and a minimum or a maximum runs
+them side by side (Neuts, 1981, section 2.2).
+"""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -12,7 +16,7 @@ from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, dense
 from kronmap.linalg.memory import require_dense
 from kronmap.models.checks import distribution
-from kronmap.models.distributions.phase_type import ME, PH
+from kronmap.models.distributions.phase_type import ME, PH, unchecked
 
 
 def _checked(parts: Sequence[Any], caller: str) -> Sequence[ME]:
@@ -21,59 +25,114 @@ def _checked(parts: Sequence[Any], caller: str) -> Sequence[ME]:
     return parts
 
 
-def _made(parts: Sequence[ME], alpha: Array, A: Array, exits: Array) -> Any:
-    return (PH if all(isinstance(part, PH) for part in parts) else ME)._trusted(alpha, A, exits)
+def _made(parts: Sequence[ME], alpha: Array, A: Array, exits: Array) -> ME:
+    kind = PH if all(isinstance(part, PH) for part in parts) else ME
+    return unchecked(kind, alpha, A, exits)
 
 
-def convolve(*distributions: ME) -> Any:
-    """Return the distribution of the sum."""
-
-    def add(a: ME, b: ME) -> Any:
-        A = scipy.linalg.block_diag(dense(a.A), dense(b.A))
-        A[: a.order, a.order :] = np.outer(a._exits, b.alpha)
-        return _made(
-            (a, b),
-            np.append(a.alpha, a._zero * b.alpha),
-            A,
-            np.append(a._exits * b._zero, b._exits),
-        )
-
-    return reduce(add, _checked(distributions, "convolve"))
+def _in_turn(a: ME, b: ME) -> ME:
+    A = scipy.linalg.block_diag(dense(a.A), dense(b.A))
+    A[: a.order, a.order :] = np.outer(a.exit_rates, b.alpha)
+    alpha = np.append(a.alpha, a.mass_at_zero * b.alpha)
+    exits = np.append(a.exit_rates * b.mass_at_zero, b.exit_rates)
+    return _made((a, b), alpha, A, exits)
 
 
-def mixture(weights: ArrayLike, distributions: Sequence[ME]) -> Any:
-    """Return the distribution that is each of the given ones with its weight."""
+def convolve(*distributions: ME) -> ME:
+    """Return the distribution of the sum.
+
+    Args:
+        *distributions: Independent PH or ME distributions.
+
+    Returns:
+        A PH if all are PHs, and else an ME.
+
+    Raises:
+        InvalidModelError: One of them is neither a PH nor an ME.
+
+    Examples:
+        >>> km.convolve(km.PH.exponential(1), km.PH.erlang(2, 4)).mean()
+    """
+    return reduce(_in_turn, _checked(distributions, "convolve"))
+
+
+def mixture(weights: ArrayLike, distributions: Sequence[ME]) -> ME:
+    """Return the distribution that is each of the given ones with its weight.
+
+    Args:
+        weights: The probability of each distribution.
+        distributions: PH or ME distributions.
+
+    Returns:
+        A PH if all are PHs, and else an ME.
+
+    Raises:
+        InvalidModelError: The weights are no probabilities, or not one for each distribution.
+
+    Examples:
+        >>> km.mixture([0.5, 0.5], [km.PH.exponential(1), km.PH.erlang(3)]).mean()
+    """
     shares, parts = distribution(weights, "the weights"), _checked(distributions, "mixture")
     if len(shares) != len(parts):
         raise InvalidModelError(f"There are {len(shares)} weights but {len(parts)} distributions.")
     alpha = np.concatenate([share * part.alpha for share, part in zip(shares, parts, strict=True)])
     A = scipy.linalg.block_diag(*(dense(part.A) for part in parts))
-    return _made(parts, alpha, A, np.concatenate([part._exits for part in parts]))
+    return _made(parts, alpha, A, np.concatenate([part.exit_rates for part in parts]))
 
 
-def _race(a: ME, b: ME) -> Any:
+def _race(a: ME, b: ME) -> ME:
     require_dense([a.order * b.order] * 2, "The matrix of both distributions side by side")
     A = np.kron(dense(a.A), np.eye(b.order)) + np.kron(np.eye(a.order), dense(b.A))
-    return _made((a, b), np.kron(a.alpha, b.alpha), A, np.add.outer(a._exits, b._exits).ravel())
+    return _made(
+        (a, b), np.kron(a.alpha, b.alpha), A, np.add.outer(a.exit_rates, b.exit_rates).ravel()
+    )
 
 
-def minimum(*distributions: ME) -> Any:
-    """Return the distribution of the minimum."""
+def minimum(*distributions: ME) -> ME:
+    """Return the distribution of the minimum.
+
+    Args:
+        *distributions: Independent PH or ME distributions.
+
+    Returns:
+        A PH if all are PHs, and else an ME. Its order is the product of theirs.
+
+    Raises:
+        InvalidModelError: One of them is neither a PH nor an ME.
+        TooLargeError: The product of the orders is too large for a dense matrix.
+
+    Examples:
+        >>> km.minimum(km.PH.exponential(1), km.PH.exponential(3)).mean()
+    """
     return reduce(_race, _checked(distributions, "minimum"))
 
 
-def maximum(*distributions: ME) -> Any:
-    """Return the distribution of the maximum."""
+def _later(a: ME, b: ME) -> ME:
+    """Run both; when one has ended, the other goes on alone."""
+    both = _race(a, b)
+    A = scipy.linalg.block_diag(both.A, dense(a.A), dense(b.A))
+    b_ends = np.kron(np.eye(a.order), b.exit_rates[:, None])
+    a_ends = np.kron(a.exit_rates[:, None], np.eye(b.order))
+    A[: both.order, both.order :] = np.hstack([b_ends, a_ends])
+    alpha = np.concatenate([both.alpha, a.alpha * b.mass_at_zero, b.alpha * a.mass_at_zero])
+    exits = np.concatenate([np.zeros(both.order), a.exit_rates, b.exit_rates])
+    return _made((a, b), alpha, A, exits)
 
-    def later(a: ME, b: ME) -> Any:
-        both = _race(a, b)
-        A = scipy.linalg.block_diag(both.A, dense(a.A), dense(b.A))
-        ends = (
-            np.kron(np.eye(a.order), b._exits[:, None]),
-            np.kron(a._exits[:, None], np.eye(b.order)),
-        )
-        A[: both.order, both.order :] = np.hstack(ends)
-        alpha = np.concatenate([both.alpha, a.alpha * b._zero, b.alpha * a._zero])
-        return _made((a, b), alpha, A, np.concatenate([np.zeros(both.order), a._exits, b._exits]))
 
-    return reduce(later, _checked(distributions, "maximum"))
+def maximum(*distributions: ME) -> ME:
+    """Return the distribution of the maximum.
+
+    Args:
+        *distributions: Independent PH or ME distributions.
+
+    Returns:
+        A PH if all are PHs, and else an ME.
+
+    Raises:
+        InvalidModelError: One of them is neither a PH nor an ME.
+        TooLargeError: The product of the orders is too large for a dense matrix.
+
+    Examples:
+        >>> km.maximum(km.PH.exponential(1), km.PH.exponential(1)).mean()
+    """
+    return reduce(_later, _checked(distributions, "maximum"))

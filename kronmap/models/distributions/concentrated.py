@@ -1,4 +1,8 @@
-"""The matrix-exponential distributions that vary far less than any PH of their order."""
+"""The matrix-exponential distributions that vary far less than any PH of their order.
+
+The density is exp(-x) |p(exp(i w x))|^2 for a polynomial p of degree n and a frequency w, so it
+cannot be negative; the order is 2n + 1. Source: Horvath, Horvath and Telek (2020).
+"""
 
 import numpy as np
 import scipy.linalg
@@ -16,6 +20,19 @@ def concentrated(order: int, mean: float = 1.0) -> ME:
     """Return the ME with density exp(-x) |p(exp(i w x))|^2 and the least variance.
 
     The order is odd. The squared coefficient of variation is 0.2009 at 3, and 0.0093 at 15.
+
+    Args:
+        order: An odd number from 3 to 25.
+        mean: The mean.
+
+    Returns:
+        The distribution.
+
+    Raises:
+        InvalidModelError: The order is even or out of range.
+
+    Examples:
+        >>> round(km.concentrated(3).scv(), 4)
     """
     n, mean = whole_number(order, "order", 3) // 2, positive_number(mean, "mean")
     if order % 2 == 0 or order > _HIGHEST_ORDER:
@@ -24,23 +41,23 @@ def concentrated(order: int, mean: float = 1.0) -> ME:
 
     def best(x: Array) -> tuple[float, Array]:
         """E[(X / c - 1)^2] is a ratio of Hermitian forms in p, least at an eigenvector."""
-        z = 1 / (1 - 1j * x[0] * turns)
-        values, vectors = scipy.linalg.eigh(2 * z**3 / x[1] ** 2 - 2 * z**2 / x[1] + z, z)
+        w, c = x
+        z = 1 / (1 - 1j * w * turns)
+        values, vectors = scipy.linalg.eigh(2 * z**3 / c**2 - 2 * z**2 / c + z, z)
         return float(values[0]), vectors[:, 0]
 
-    found = min(
-        (
-            minimize(lambda x: best(x)[0], [w, 5 / w], method="Nelder-Mead", tol=1e-9)  # type: ignore[call-overload]
-            for w in (0.5, 0.8, 1.1)
-        ),
-        key=lambda r: r.fun,
-    )
-    w, p = found.x[0], best(found.x)[1]
-    terms = [
-        np.outer(p.conj(), p)[turns == k].sum() for k in range(n + 1)
-    ]  # Of exp((i k w - 1) x).
+    searches = [
+        minimize(lambda x: best(x)[0], [w, 5 / w], method="Nelder-Mead", tol=1e-9)  # type: ignore[call-overload]
+        for w in (0.5, 0.8, 1.1)
+    ]
+    found = min(searches, key=lambda search: search.fun)
+    w = found.x[0]
+    _, p = best(found.x)
+
+    # The coefficient of exp((i k w - 1) x) in the density, for each k.
+    terms = [np.outer(p.conj(), p)[turns == k].sum() for k in range(n + 1)]
     A = scipy.linalg.block_diag([[-1.0]], *([[-1, k * w], [-k * w, -1]] for k in range(1, n + 1)))
     left = np.concatenate([[terms[0].real], *([2 * c.real, 2 * c.imag] for c in terms[1:])])
     B, undo = to_ones(np.linalg.solve(-A, np.append(1.0, np.tile([1.0, 0.0], n))))
     distribution = ME(left @ B / (left @ B).sum(), undo @ A @ B)
-    return distribution.scaled(mean / distribution.mean())  # type: ignore[no-any-return]
+    return distribution.scaled(mean / distribution.mean())

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kronmap.errors import ConvergenceError
-from kronmap.linalg.arrays import Array, whole_number
+from kronmap.linalg.arrays import Array, Numbers, numbers, whole_number
 
 _LOG_RANGE = 690.0  # Quantiles are sought between exp(-690) and exp(690).
 
@@ -32,10 +32,10 @@ class Distribution(ABC):
         """Return the values that may have a probability of their own."""
         return np.zeros(1)
 
-    def moment(self, k: Any) -> Any:
+    def moment(self, k: Any) -> Numbers:
         """Return E[X^k], for one whole number or several."""
         values = [whole_number(order, "The order of a moment") for order in np.ravel(k).tolist()]
-        return np.reshape([self._moment(n) if n else 1.0 for n in values], np.shape(k))[()]
+        return numbers([self._moment(n) if n else 1.0 for n in values], np.shape(k))
 
     def mean(self) -> float:
         """Return the mean."""
@@ -57,32 +57,32 @@ class Distribution(ABC):
         """Return the median."""
         return float(self.ppf(0.5))
 
-    def pdf(self, x: ArrayLike) -> Any:
+    def pdf(self, x: ArrayLike) -> Numbers:
         """Return the density. A value with a probability of its own is not part of it."""
         return on_axis(self._pdf, x, 0.0, 0.0)
 
-    def cdf(self, x: ArrayLike) -> Any:
+    def cdf(self, x: ArrayLike) -> Numbers:
         """Return P(X <= x)."""
         return on_axis(self._cdf, x, 0.0, 1.0)
 
-    def sf(self, x: ArrayLike) -> Any:
+    def sf(self, x: ArrayLike) -> Numbers:
         """Return P(X > x), accurate where it is tiny."""
         return on_axis(self._sf, x, 1.0, 0.0)
 
-    def hazard(self, x: ArrayLike) -> Any:
+    def hazard(self, x: ArrayLike) -> Numbers:
         """Return the hazard rate, `pdf / sf`."""
         with np.errstate(invalid="ignore", divide="ignore"):
             return self.pdf(x) / self.sf(x)
 
-    def ppf(self, q: ArrayLike) -> Any:
+    def ppf(self, q: ArrayLike) -> Numbers:
         """Return the least x with P(X <= x) >= q."""
         q = np.asarray(q, float)
-        return self._quantiles(q.ravel(), 1 - q.ravel()).reshape(q.shape)[()]
+        return numbers(self._quantiles(q.ravel(), 1 - q.ravel()), q.shape)
 
-    def isf(self, q: ArrayLike) -> Any:
+    def isf(self, q: ArrayLike) -> Numbers:
         """Return the least x with P(X > x) <= q."""
         q = np.asarray(q, float)
-        return self._quantiles(1 - q.ravel(), q.ravel()).reshape(q.shape)[()]
+        return numbers(self._quantiles(1 - q.ravel(), q.ravel()), q.shape)
 
     def _quantiles(self, below: Array, above: Array) -> Array:
         """Solve in the logarithm of whichever tail is the smaller."""
@@ -106,7 +106,9 @@ class Distribution(ABC):
         return np.inf
 
 
-def on_axis(function: Callable[[Array], Array], x: ArrayLike, before: float, after: float) -> Any:
+def on_axis(
+    function: Callable[[Array], Array], x: ArrayLike, before: float, after: float
+) -> Numbers:
     """Apply `function` to the finite x >= 0, with the given values left and right of those."""
     x = np.asarray(x, float)
     out = np.where(x < 0, before, np.where(x == np.inf, after, np.nan))
@@ -122,9 +124,8 @@ def _invert(tail: Callable[[Array], Array], levels: Array, sign: int, mean: floa
     def excess(log_x: Array, level: Array) -> Array:
         values = np.maximum(tail(np.exp(log_x).ravel()), 1e-320).reshape(log_x.shape)
         difference = sign * (np.log(values) - np.log(level))
-        return np.asarray(
-            np.where(difference > -1e-15, difference + 2e-15, difference)
-        )  # Ties go left.
+        reached = difference > -1e-15  # A tie counts as reached, so the least x is found.
+        return np.asarray(difference + 2e-15 * reached)
 
     low, high = np.full((2, len(levels)), np.log(mean))
     for edge, direction in ((low, -1), (high, 1)):

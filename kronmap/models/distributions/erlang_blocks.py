@@ -9,7 +9,7 @@ from kronmap.linalg.arrays import Array, frozen
 from kronmap.linalg.equations.subspaces import to_ones
 
 
-def block_order(order: float, most: int) -> int:
+def stand_in_order(order: float, most: int) -> int:
     """Return the size of the stand-in. About 2.5 sqrt(n) polynomials resolve n phases."""
     return int(order if order <= most else min(most, 2.5 * math.sqrt(order) + 6))
 

@@ -1,4 +1,8 @@
-"""Mixtures of Erlang and constant branches, in closed form: the order of a branch costs nothing."""
+"""Mixtures of Erlang and constant branches, in closed form: the order of a branch costs nothing.
+
+An Erlang branch of order n and mean m is the sum of n exponential phases of rate n / m. Its
+variance is m^2 / n, so an infinite order is the constant m.
+"""
 
 import math
 from typing import Any
@@ -9,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.special import gammainc, gammaincc, gammaln, xlogy
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, Seed, frozen, real_array, whole_number
+from kronmap.linalg.arrays import Array, Numbers, Seed, frozen, numbers, real_array, whole_number
 from kronmap.linalg.choices import draw_from
 from kronmap.linalg.memory import require_dense, require_memory
 from kronmap.models.checks import distribution, require_non_negative
@@ -45,8 +49,8 @@ class Erlangs:
             )
         for b in np.flatnonzero((self.means == 0) & ~self.constant):
             raise InvalidModelError(f"means[{b}] is 0, which only a constant (order inf) can have.")
-        self._shapes = np.where(self.constant, 1.0, self.orders)
-        self._rates = self._shapes / np.where(self.constant, 1.0, self.means)
+        self.shapes = np.where(self.constant, 1.0, self.orders)
+        self.rates = self.shapes / np.where(self.constant, 1.0, self.means)
 
     def moments(self, k: int) -> Array:
         """Return each branch's E[X^k]."""
@@ -55,33 +59,33 @@ class Erlangs:
     def transforms(self, s: Array) -> Array:
         """Return each branch's Laplace transform, as points x branches."""
         z = s[:, None]
-        erlang = np.exp(-self._shapes * np.log1p(z / self._rates))
+        erlang = np.exp(-self.shapes * np.log1p(z / self.rates))
         return np.asarray(np.where(self.constant, np.exp(-z * self.means * self.constant), erlang))
 
     def cdfs(self, x: Array) -> Array:
         """Return each branch's P(X <= x), as points x branches."""
         x = x[:, None]
-        return np.where(self.constant, x >= self.means, gammainc(self._shapes, self._rates * x))
+        return np.where(self.constant, x >= self.means, gammainc(self.shapes, self.rates * x))
 
     def sfs(self, x: Array) -> Array:
         """Return each branch's P(X > x), as points x branches."""
         x = x[:, None]
-        return np.where(self.constant, x < self.means, gammaincc(self._shapes, self._rates * x))
+        return np.where(self.constant, x < self.means, gammaincc(self.shapes, self.rates * x))
 
     def excesses(self, x: Array, power: int = 1) -> Array:
         """Return each branch's E[max(X - x, 0)^power], as points x branches."""
         x, total = x[:, None], np.zeros((len(x), len(self.means)))
         for k in range(power + 1):
             above = np.where(
-                self.constant, x < self.means, gammaincc(self._shapes + k, self._rates * x)
+                self.constant, x < self.means, gammaincc(self.shapes + k, self.rates * x)
             )
             total += math.comb(power, k) * (-x) ** (power - k) * self.moments(k) * above
         return total
 
     def log_pdfs(self, x: Array) -> Array:
         """Return each Erlang branch's log-density, as points x branches."""
-        z = self._rates * x[:, None]
-        logs = xlogy(self._shapes - 1, z) - z - gammaln(self._shapes) + np.log(self._rates)
+        z = self.rates * x[:, None]
+        logs = xlogy(self.shapes - 1, z) - z - gammaln(self.shapes) + np.log(self.rates)
         return np.where(self.constant, -np.inf, logs)
 
     def draw(self, branches: Array, rng: np.random.Generator) -> Array:
@@ -95,7 +99,7 @@ class Erlangs:
         lengths = self.orders[~self.constant]
         require_dense([16, lengths.sum()], "The phases of these branches")
         lengths = lengths.astype(np.int64)
-        rates = np.repeat(self._rates[~self.constant], lengths)
+        rates = np.repeat(self.rates[~self.constant], lengths)
         last = np.cumsum(lengths) - 1
         onward = rates.copy()
         onward[last] = 0
@@ -133,16 +137,15 @@ class BranchMixture(Distribution):
         """Return the variance."""
         return float(self.weights @ ((self.means - self.mean()) ** 2 + self.means**2 / self.orders))
 
-    def pmf(self, x: ArrayLike) -> Any:
+    def pmf(self, x: ArrayLike) -> Numbers:
         """Return P(X = x), which only constants have."""
-        return (np.asarray(x, float)[..., None] == self.means) @ (
-            self.weights * self._branches.constant
-        )
+        is_branch = np.asarray(x, float)[..., None] == self.means
+        return numbers(is_branch @ (self.weights * self._branches.constant), np.shape(x))
 
-    def laplace(self, s: ArrayLike) -> Any:
+    def laplace(self, s: ArrayLike) -> Numbers:
         """Return E[exp(-s X)]; `s` may be complex."""
         points = np.ravel(s) + 0.0
-        return (self._branches.transforms(points) @ self.weights).reshape(np.shape(s))[()]
+        return numbers(self._branches.transforms(points) @ self.weights, np.shape(s))
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` independent values."""

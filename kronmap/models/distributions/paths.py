@@ -1,8 +1,14 @@
-"""The same distribution with more paths, so that it can carry more correlation (Buchholz)."""
+"""The same distribution with more paths, so that it can carry more correlation (Buchholz).
+
+A path is one way through the phases of an acyclic PH; its time is a sum of exponentials. A coupling
+can only choose among paths, so the more they differ, the more correlation it can give. An
+exponential phase equals a line of faster phases entered at a random place, which makes one path
+many. Source: Buchholz (2021).
+"""
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import combinations_with_replacement, product
 
 import numpy as np
@@ -44,8 +50,8 @@ def paths_of(distribution: PH) -> Paths:
         following: dict[tuple[int, tuple[float, ...]], float] = defaultdict(float)
         for (i, rates), weight in walking.items():
             longer = tuple(sorted((*rates, float(-A[i, i]))))
-            if distribution._exits[i] > 0:
-                found[longer] += weight * distribution._exits[i] / -A[i, i]
+            if distribution.exit_rates[i] > 0:
+                found[longer] += weight * distribution.exit_rates[i] / -A[i, i]
             for j in np.flatnonzero(A[i] > 0):
                 following[int(j), longer] += weight * A[i, j] / -A[i, i]
         walking = following
@@ -77,24 +83,27 @@ def from_paths(paths: Paths, *, separate: bool) -> PH:
 
 def split_phases(rates: tuple[float, ...], line: PH) -> Paths:
     """Replace each phase of a path by the paths of `line`, an exponential of mean 1."""
-    options, found = list(paths_of(line).items()), defaultdict[tuple[float, ...], float](float)
+    options = list(paths_of(line).items())
     repeats = Counter(rates)
     _require_phases(math.prod(math.comb(len(options) + k - 1, k) for k in repeats.values()))
+
+    found: Paths = defaultdict(float)
     for choice in product(*(combinations_with_replacement(options, k) for k in repeats.values())):
-        orderings = math.prod(
-            math.factorial(len(g)) // math.prod(map(math.factorial, Counter(g).values()))
-            for g in choice
-        )
-        path = sorted(
-            rate * r
-            for rate, group in zip(repeats, choice, strict=True)
-            for own, _ in group
-            for r in own
-        )
-        found[tuple(path)] += orderings * math.prod(
-            weight for group in choice for _, weight in group
-        )
+        path: list[float] = []
+        probability = 1.0
+        for rate, group in zip(repeats, choice, strict=True):
+            probability *= _orderings(group)
+            for line_rates, weight in group:
+                path += [rate * line_rate for line_rate in line_rates]
+                probability *= weight
+        found[tuple(sorted(path))] += probability
     return found
+
+
+def _orderings(items: Sequence[object]) -> int:
+    """Count the different orders of some items, of which several may be equal."""
+    repeats = Counter(items).values()
+    return math.factorial(len(items)) // math.prod(map(math.factorial, repeats))
 
 
 def separated(distribution: PH) -> PH:
@@ -102,10 +111,9 @@ def separated(distribution: PH) -> PH:
     A = dense(distribution.A)
     if is_acyclic(A):
         return from_paths(paths_of(distribution), separate=True)
-    ends, blocks, starts = np.linalg.solve(-A, np.diag(distribution._exits)), [], []
-    for x in np.flatnonzero(
-        distribution._exits
-    ):  # Doob's transform conditions the chain on its exit.
+    ends, blocks, starts = np.linalg.solve(-A, np.diag(distribution.exit_rates)), [], []
+    # Doob's transform conditions the chain on its exit x.
+    for x in np.flatnonzero(distribution.exit_rates):
         kept = np.flatnonzero(ends[:, x] > 1e-14)
         blocks.append(A[np.ix_(kept, kept)] * ends[kept, x] / ends[kept, x, None])
         noise = np.where(kept == x, 0, blocks[-1].sum(axis=1))
@@ -124,6 +132,17 @@ def expand(
         phases: The length of each line.
         separate: Give each path its own exit, as a MAP needs. Otherwise paths share their ends.
         negative: Use the harmonic line, which is best for negative correlation.
+
+    Returns:
+        A PH with the same distribution, and more phases.
+
+    Raises:
+        InvalidModelError: The PH has a cycle.
+        TooLargeError: The result would have more than 3,000 phases.
+
+    Examples:
+        >>> wider = km.expand(km.PH.erlang(2), 3)
+        >>> wider.order, km.equivalent(wider, km.PH.erlang(2))
     """
     line = (PH.harmonic if negative else PH.optimal)(whole_number(phases, "phases", 1))
     found: Paths = defaultdict(float)

@@ -1,7 +1,14 @@
-"""Matrix-exponential distributions, and the phase-type distributions among them."""
+"""Matrix-exponential distributions, and the phase-type distributions among them.
+
+A phase-type (PH) distribution is the time until a Markov chain ends. The row `alpha` holds the
+probability of starting in each phase, and the subgenerator A the rates between phases. The exit
+rates -A 1 are those of ending (Neuts, 1981). A matrix-exponential (ME) distribution has the same
+formulas, with entries of any sign. The lines that represent an exponential are from Buchholz
+(2021).
+"""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,9 +18,11 @@ from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import (
     Array,
     Matrix,
+    Numbers,
     Seed,
     dense,
     frozen,
+    numbers,
     positive_number,
     real_array,
     square_array,
@@ -27,7 +36,7 @@ from kronmap.linalg.memory import require_dense
 from kronmap.linalg.operators.operator import Operator, as_operator
 from kronmap.models.checks import (
     ROUNDING,
-    exit_rates,
+    checked_exit_rates,
     require_non_negative,
     require_stable,
     similarity,
@@ -51,6 +60,13 @@ class ME(Distribution, Shown):
         alpha: The initial vector.
         A: The matrix, whose eigenvalues have negative real parts.
         order: The size of `A`.
+
+    Raises:
+        InvalidModelError: `A` has an eigenvalue that is not negative, or `alpha` does not sum to
+            between 0 and 1.
+
+    Examples:
+        >>> km.ME([2, -1], [[-1, 0], [0, -2]]).mean()
     """
 
     alpha: Array
@@ -75,13 +91,6 @@ class ME(Distribution, Shown):
         self.alpha, self._exits = frozen(alpha), exits
         self.A = frozen(A) if isinstance(A, np.ndarray) else A
 
-    @classmethod
-    def _trusted(cls, alpha: Array, A: Any, exits: Array) -> Any:
-        """Build from parts that are known to be valid, with exit rates that lose no digits."""
-        made = object.__new__(cls)
-        made._set(alpha, A, exits)
-        return made
-
     def __repr__(self) -> str:
         return (
             f"<{type(self).__name__} of order {self.order}: mean {self.mean():.6g}, sd"
@@ -94,26 +103,29 @@ class ME(Distribution, Shown):
         return len(self.alpha)
 
     @property
-    def _zero(self) -> float:
-        """The mass at zero."""
+    def exit_rates(self) -> Array:
+        """The vector -A 1: in a PH, the rate of ending from each phase."""
+        return frozen(self._exits.view())
+
+    @property
+    def mass_at_zero(self) -> float:
+        """The probability of the value 0, which is what `alpha` leaves of 1."""
         rest = 1 - float(self.alpha.sum())
         return rest if rest > 1e-13 * np.abs(self.alpha).sum() else 0.0
 
-    def laplace(self, s: ArrayLike) -> Any:
+    def laplace(self, s: ArrayLike) -> Numbers:
         """Return E[exp(-s X)]; `s` may be complex."""
-        values = [
-            self.alpha @ self._negated.solve(self._exits, shift=z) for z in np.ravel(s).tolist()
-        ]
-        return (self._zero + np.reshape(values, np.shape(s)))[()]
+        solutions = [self._negated.solve(self._exits, shift=z) for z in np.ravel(s).tolist()]
+        return numbers([self.mass_at_zero + self.alpha @ x for x in solutions], np.shape(s))
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` independent values."""
         return np.asarray(self.ppf(np.random.default_rng(rng).random(sample_size(n))))
 
-    def scaled(self, factor: float) -> Any:
+    def scaled(self, factor: float) -> Self:
         """Return the distribution of `factor` times X."""
         factor = positive_number(factor, "The factor")
-        return self._trusted(self.alpha, self.A / factor, self._exits / factor)
+        return unchecked(type(self), self.alpha, self.A / factor, self._exits / factor)
 
     def similar(self, B: Matrix) -> "ME":
         """Return the same distribution as (alpha B, inv(B) A B); the rows of `B` sum to 1."""
@@ -141,7 +153,7 @@ class ME(Distribution, Shown):
     def _at(self, x: Array, on_phases: Array, on_end: float) -> Array:
         """Return the mean at each time of a reward on the phases and on having ended."""
         if self.order <= _SQUARING_ORDER or isinstance(self.A, np.ndarray):
-            start, reward = np.append(self.alpha, self._zero), np.append(on_phases, on_end)
+            start, reward = np.append(self.alpha, self.mass_at_zero), np.append(on_phases, on_end)
             return self._exponential(start[None], x, reward[:, None])[:, 0, 0]
         rate = -self.A.diagonal().min()
         windows = [poisson_weights(rate * time, 1e-16) for time in x]
@@ -169,12 +181,24 @@ class PH(ME):
 
     It has all the methods of `ME` and of `Distribution`. If `alpha` sums to less than 1, the
     rest is a mass at zero.
+
+    Args:
+        alpha: The probability of starting in each phase.
+        A: The rates between phases, dense or sparse, with minus each phase's total rate on the
+            diagonal.
+
+    Raises:
+        InvalidModelError: A rate is negative, or the chain may never end.
+
+    Examples:
+        >>> time = km.PH([1, 0], [[-2, 2], [0, -2]])
+        >>> time.mean(), round(time.median(), 4)
     """
 
     def __init__(self, alpha: ArrayLike, A: Matrix) -> None:
         start, matrix = real_array(alpha, "alpha", 1), stored(A, "A", square=True)
         require_non_negative(start, "alpha")
-        self._set(start, matrix, exit_rates(matrix, "A"))
+        self._set(start, matrix, checked_exit_rates(matrix, "A"))
 
     @classmethod
     def exponential(cls, rate: float = 1.0) -> "PH":
@@ -240,7 +264,7 @@ class PH(ME):
         for _ in range(whole_number(order, "order", 1) - 1):
             rates.append(2 / (1 - reach))
             reach += (1 - reach) ** 2 / 4
-        return exponential_line(np.array(rates)).scaled(1 / positive_number(rate, "rate"))  # type: ignore[no-any-return]
+        return exponential_line(np.array(rates)).scaled(1 / positive_number(rate, "rate"))
 
     def reversed(self) -> "PH":
         """Return the same distribution with time reversed, so that entries and exits swap.
@@ -251,12 +275,12 @@ class PH(ME):
         kept = np.flatnonzero(visits > 0)[::-1]
         visits, A = visits[kept], dense(self.A)[np.ix_(kept, kept)]
         backwards = A.T * visits / visits[:, None]
-        return PH._trusted(visits * self._exits[kept], backwards, self.alpha[kept] / visits)  # type: ignore[no-any-return]
+        return unchecked(PH, visits * self._exits[kept], backwards, self.alpha[kept] / visits)
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` independent values."""
         generator, out = np.random.default_rng(rng), np.empty(sample_size(n))
-        starts = draw_from(np.append(self.alpha, self._zero), len(out), generator)
+        starts = draw_from(np.append(self.alpha, self.mass_at_zero), len(out), generator)
         draw_passages(
             *passage_table(self.A, self._exits[:, None]), starts, False, generator, out, NO_ENDS
         )
@@ -293,6 +317,19 @@ class HyperErlang(BranchMixture, PH):
         return HyperErlang(
             self.weights, self.means * positive_number(factor, "The factor"), self.orders
         )
+
+
+Law = TypeVar("Law", bound=ME)
+
+
+def unchecked(kind: type[Law], alpha: Array, A: Matrix, exits: Array) -> Law:
+    """Build a PH or ME from parts that are known to be valid, with exit rates given apart.
+
+    Taking them from the row sums of A would lose the digits of a rare exit.
+    """
+    made = object.__new__(kind)
+    made._set(alpha, A, exits)
+    return made
 
 
 def _rates(rates: ArrayLike) -> Array:

@@ -1,4 +1,8 @@
-"""One column of an MDMAP, written out as a classical arrival process."""
+"""One column of an MDMAP, written out as a classical arrival process.
+
+With the column's phases as (enter, A, leave) and the coupling G, the process has D0 = A and
+D1 = leave G enter, with one copy of the phases for each hidden state.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,11 +15,11 @@ from kronmap.linalg.markov.chains import reachable
 from kronmap.linalg.memory import require_dense
 from kronmap.models.mdmap.columns import Column
 from kronmap.models.mdmap.couplings.explicit import Explicit
-from kronmap.models.processes.marked import BatchMAP, MarkedMAP
+from kronmap.models.processes.marked import BatchMAP, MarkedMAP, from_batch_moves
 from kronmap.models.processes.process import MAP
 
 
-def arrival_process(coupling: Explicit, columns: Sequence[Column]) -> Any:
+def arrival_process(coupling: Explicit, columns: Sequence[Column]) -> MAP | BatchMAP | MarkedMAP:
     """Return the process of the first column. A second column, a category, marks its arrivals.
 
     A phase of the result is (memory, class, phase of the column).
@@ -41,7 +45,7 @@ def arrival_process(coupling: Explicit, columns: Sequence[Column]) -> Any:
     enter, D0, leave = enter[:, kept], D0[kept][:, kept], leave[kept]
     if len(instant):
         onward = sp.hstack([G @ enter, G[:, instant]], format="csr")
-        return BatchMAP._from_states(D0, leave @ onward, onward[instant])
+        return from_batch_moves(D0, leave @ onward, onward[instant])
     D1 = leave @ G @ enter
     if len(columns) == 1:
         return MAP(D0, D1)

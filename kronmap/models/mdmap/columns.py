@@ -1,11 +1,16 @@
-"""The columns of an MDMAP. Each enters a formula as one small states x exits matrix."""
+"""The columns of an MDMAP. Each enters a formula as one small states x exits matrix.
+
+A port is a state in which a column's chain is entered or left. Entry (i, x) of a port matrix is a
+mean, given the entry i, of something that counts only if the exit is x: a power of the time, or
+whether it is below a bound. H is the port matrix of the probabilities alone.
+"""
 
 import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, cast, get_args
 
 import numpy as np
 import scipy.linalg
@@ -17,9 +22,9 @@ from kronmap.linalg.arrays import Array, Matrix, dense, frozen, positive_number,
 from kronmap.linalg.choices import choices, draw
 from kronmap.linalg.equations.inverse import Inverse
 from kronmap.linalg.markov.exponential import Exponential
-from kronmap.models.checks import exit_rates
+from kronmap.models.checks import checked_exit_rates
 from kronmap.models.distributions.distribution import Distribution
-from kronmap.models.distributions.erlang_blocks import block_order, erlang_block
+from kronmap.models.distributions.erlang_blocks import erlang_block, stand_in_order
 from kronmap.models.distributions.mixtures import BranchMixture, Erlangs, log_terms
 from kronmap.models.distributions.phase_type import PH, HyperErlang
 from kronmap_kernels.densities import branch_densities
@@ -50,11 +55,6 @@ class Column(ABC):
     whole: bool = False
     states: int
     exits: Array
-
-    def _named(self, name: str) -> Self:
-        twin = copy.copy(self)
-        twin.name = name
-        return twin
 
     @abstractmethod
     def port_moments(self, order: int) -> Array:
@@ -103,7 +103,7 @@ class Subgenerator(Column):
 
     def __init__(self, A: Matrix, name: str = "A") -> None:
         self.A = frozen(square_array(A, name))
-        self._rates = exit_rates(self.A, name)
+        self._rates = checked_exit_rates(self.A, name)
         self.states, self.exits = len(self.A), frozen(np.flatnonzero(self._rates))
         self._leave = np.diag(self._rates)[:, self.exits]
 
@@ -189,6 +189,13 @@ class Branches(Column):
         resolution: The smallest step that the data can show. In `loglik`, a constant is spread
             evenly over one step; without a resolution it counts with its probability.
         whole: Round to whole numbers in `MDMAP.generate`.
+
+    Raises:
+        InvalidModelError: A mean is negative, or an order is not a whole number from 1.
+
+    Examples:
+        >>> packet_size = km.Branches([64, 1500], [np.inf, np.inf])
+        >>> packet_size.kind
     """
 
     def __init__(
@@ -222,18 +229,6 @@ class Branches(Column):
     def __repr__(self) -> str:
         return f"<Branches {self.name!r}: {self.kind}, {self.states} branches>"
 
-    def _with(self, means: Array, orders: Array) -> "Branches":
-        """Return a column of the same kind with other branches."""
-        kind: Any = self.kind
-        return Branches(
-            means,
-            orders,
-            kind=kind,
-            labels=self.labels,
-            resolution=self.resolution,
-            whole=self.whole,
-        )
-
     def port_moments(self, order: int) -> Array:
         return np.diag(self._branches.moments(order))
 
@@ -254,20 +249,9 @@ class Branches(Column):
             out[b] = out[constants[np.argmax(self.means[constants] == self.means[b])]]
         return out.T, top
 
-    def _atoms(self, x: Array) -> Array:
-        """Return the constant branch that each x is, or -1."""
-        constants = np.flatnonzero(self._branches.constant)
-        atoms, step = np.full(len(x), -1, np.int32), self.resolution or 0.0
-        if len(constants):
-            values, first = np.unique(self.means[constants], return_index=True)
-            nearest = np.searchsorted((values[1:] + values[:-1]) / 2, x)
-            hit = np.abs(x - values[nearest]) <= np.maximum(step / 2, 1e-12 * values[nearest])
-            atoms[hit] = constants[first[nearest[hit]]]
-        return atoms
-
     def encode(self, x: Array) -> tuple[Array, Array, Array]:
         """Return x and log x as the Erlang branches see them, and the constant that each x is."""
-        atoms = self._atoms(x)
+        atoms = constant_branches(self, x)
         # A zero belongs to the zero branch. Without one, it stands for less than half a step.
         seen = np.where((x == 0) & (atoms < 0), (self.resolution or 0.0) / 4, x)
         return seen, np.where(seen > 0, np.log(np.where(seen > 0, seen, 1.0)), -1e200), atoms
@@ -297,10 +281,42 @@ class Branches(Column):
         parts = []
         for mean, order in zip(self.means, self.orders, strict=True):
             alpha, A = (
-                erlang_block(order, block_order(order, most))
+                erlang_block(order, stand_in_order(order, most))
                 if mean
                 else (np.zeros(0), np.zeros((0, 0)))
             )
             parts.append((alpha[None], A / mean, -A.sum(axis=1)[:, None] / mean))
         enter, A, leave = (scipy.linalg.block_diag(*blocks) for blocks in zip(*parts, strict=True))
         return enter, A, leave
+
+
+def renamed(column: Column, name: str) -> Column:
+    """Return a copy of a column under another name."""
+    twin = copy.copy(column)
+    twin.name = name
+    return twin
+
+
+def with_branches(column: Branches, means: Array, orders: Array) -> Branches:
+    """Return a column of the same kind, labels and resolution, with other branches."""
+    return Branches(
+        means,
+        orders,
+        kind=cast(Kind, column.kind),
+        labels=column.labels,
+        resolution=column.resolution,
+        whole=column.whole,
+    )
+
+
+def constant_branches(column: Branches, x: Array) -> Array:
+    """Return the constant branch that each x is, to within half a step; -1 if there is none."""
+    constants = np.flatnonzero(column.orders == np.inf)
+    branches = np.full(len(x), -1, np.int32)
+    if len(constants):
+        values, first = np.unique(column.means[constants], return_index=True)
+        nearest = np.searchsorted((values[1:] + values[:-1]) / 2, x)
+        slack = np.maximum((column.resolution or 0.0) / 2, 1e-12 * values[nearest])
+        hit = np.abs(x - values[nearest]) <= slack
+        branches[hit] = constants[first[nearest[hit]]]
+    return branches

@@ -1,24 +1,32 @@
-"""The multi-dimensional Markovian arrival process: a list of columns, and one coupling."""
+"""The multi-dimensional Markovian arrival process: a list of columns, and one coupling.
+
+Source: Blume, Buchholz and Scherbaum, "Markovian Arrival Processes in Multi-Dimensions", which is
+called the MDMAP paper here.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, Matrix, Seed, real_array, whole_number
+from kronmap.linalg.arrays import Array, Matrix, Numbers, Seed, numbers, real_array, whole_number
+from kronmap.linalg.trains.formats import TensorTrain
 from kronmap.models.checks import require_non_negative
-from kronmap.models.description import Shown
+from kronmap.models.description import Shown, figures_of, model_statistics
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.mixtures import sample_size
+from kronmap.models.distributions.phase_type import PH
 from kronmap.models.mdmap.arrivals import arrival_process
-from kronmap.models.mdmap.columns import Column, Subgenerator
-from kronmap.models.mdmap.couplings.base import Coupling
-from kronmap.models.mdmap.couplings.explicit import Explicit
+from kronmap.models.mdmap.columns import Column, Subgenerator, renamed
+from kronmap.models.mdmap.couplings.base import Coupling, StateChain, bind
+from kronmap.models.mdmap.couplings.explicit import coupling_of_matrix, explicit_coupling
+from kronmap.models.processes.marked import BatchMAP, MarkedMAP
+from kronmap.models.processes.process import MAP, remember_marginal
 from kronmap.traces.synthetic import stamped_trace
-from kronmap.traces.trace import Trace, check_names, column_index, default_names
+from kronmap.traces.trace import Trace, check_names, column_index, default_names, recoded
 
 _BLOCK_VALUES = 2**16  # Values drawn at once: their states stay in the cache.
 _POINTS = 2**22  # Entries of the port matrices that are held at once.
@@ -36,6 +44,17 @@ class MDMAP(Shown):
             states that cannot exit are ignored), or `km.ProductForm`, `km.TrainForm` or
             `km.Regimes`.
         names: The columns' names; by default c1, c2, ...
+
+    Raises:
+        InvalidModelError: The coupling does not fit the columns, or has more than one stationary
+            state.
+
+    Examples:
+        >>> gap = km.Branches([0.1, 2.0], [1, 1])
+        >>> size = km.Branches([100, 900], [4, 4])
+        >>> busy_or_calm = km.Regimes([[0.9, 0.1], [0.1, 0.9]], [np.eye(2), np.eye(2)])
+        >>> model = km.MDMAP([gap, size], busy_or_calm, names=["gap", "size"])
+        >>> model.correlation(lag=1).round(2)
     """
 
     def __init__(
@@ -55,11 +74,11 @@ class MDMAP(Shown):
             own = [column.name for column in given]
             names = own if all(own) and len(set(own)) == len(own) else default_names(len(given))
         self._names = check_names(names, len(given), InvalidModelError)
-        self._columns = tuple(c._named(name) for c, name in zip(given, self._names, strict=True))
+        self._columns = tuple(renamed(c, name) for c, name in zip(given, self._names, strict=True))
         self._coupling = (
-            coupling if isinstance(coupling, Coupling) else Explicit._from_matrix(coupling, given)
+            coupling if isinstance(coupling, Coupling) else coupling_of_matrix(coupling, given)
         )
-        self._chain = self._coupling._bind(self._columns)
+        self._chain = bind(self._coupling, self._columns)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -72,7 +91,7 @@ class MDMAP(Shown):
         return self._columns
 
     @property
-    def coupling(self) -> Any:
+    def coupling(self) -> Coupling:
         """The coupling."""
         return self._coupling
 
@@ -83,7 +102,7 @@ class MDMAP(Shown):
     def _index(self, key: Key) -> int:
         return column_index(self.names, key, InvalidModelError)
 
-    def initial(self, *, format: str = "array", tol: float = 1e-6) -> Any:
+    def initial(self, *, format: str = "array", tol: float = 1e-6) -> Array | TensorTrain:
         """Return the stationary vector over the product of the columns' states, as rows start.
 
         With `format="tt"` it is a `TensorTrain`, solved to the residual `tol` where that is needed.
@@ -94,7 +113,7 @@ class MDMAP(Shown):
             return self._chain.train(tol)
         return self._chain.joint(range(len(self.names))).ravel()
 
-    def marginal(self, k: Key) -> Any:
+    def marginal(self, k: Key) -> Distribution:
         """Return one column's distribution: a `PH`, unless the column has positive constants."""
         return self._marginals[self._index(k)]
 
@@ -129,13 +148,6 @@ class MDMAP(Shown):
             np.fill_diagonal(matrix, 1.0)
         return np.where(np.outer(deviations > 0, deviations > 0), matrix, np.nan)
 
-    def _expect(self, k: int, l: int, left: Array, right: Array, lag: int) -> Array:
-        if lag < 0:
-            return self._expect(l, k, right, left, -lag)
-        if whole_number(lag, "lag") == 0:
-            return self._chain.within(k, l, left.sum(axis=2), right.sum(axis=2))
-        return self._chain.lagged(k, l, left, right.sum(axis=2), int(lag))
-
     def joint_moment(self, k: Key, l: Key, orders: Sequence[int] = (1, 1), lag: int = 0) -> float:
         """Return E[X_k^m X_l^n] for `orders` (m, n), with column l taken `lag` rows later."""
         k, l = self._index(k), self._index(l)
@@ -145,30 +157,32 @@ class MDMAP(Shown):
         if k == l and lag == 0:
             return float(self.marginal(k).moment(m + n))
         left, right = self.columns[k].port_moments(m), self.columns[l].port_moments(n)
-        return float(self._expect(k, l, left[None], right[None], lag)[0])
+        return float(self._chain.expect(k, l, left[None], right[None], lag)[0])
 
-    def joint_cdf(self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int = 0) -> Any:
+    def joint_cdf(self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int = 0) -> Numbers:
         """Return P(X_k <= x, X_l <= y), with column l taken `lag` rows later. Vectorised."""
         if self._index(k) == self._index(l) and lag == 0:
             return self.marginal(k).cdf(np.minimum(x, y))
         return self._at_points(k, l, x, y, lag, _cdf_ports)
 
-    def joint_pdf(self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int = 0) -> Any:
+    def joint_pdf(self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int = 0) -> Numbers:
         """Return the joint density of X_k and X_l, `lag` rows later; constants as in `loglik`."""
         if self._index(k) == self._index(l) and lag == 0:
             raise InvalidModelError("A column has no joint density with itself in the same row.")
         return self._at_points(k, l, x, y, lag, _density_ports)
 
-    def conditional_pdf(self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int = 0) -> Any:
+    def conditional_pdf(self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int = 0) -> Numbers:
         """Return the density at `y` of column l, `lag` rows after column k had the value `x`."""
         given, index = np.asarray(x, float), self._index(k)
-        alone = _density_ports(self.columns[index], given.ravel()).sum(axis=2) @ self._chain.joint(
-            [index]
-        )
+        by_state = _density_ports(self.columns[index], given.ravel()).sum(axis=2)
+        alone = by_state @ self._chain.joint([index])
         with np.errstate(invalid="ignore", divide="ignore"):
-            return self.joint_pdf(k, l, x, y, lag) / alone.reshape(given.shape)
+            ratio = self.joint_pdf(k, l, x, y, lag) / alone.reshape(given.shape)
+            return numbers(ratio, np.shape(ratio))
 
-    def _at_points(self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int, ports: Any) -> Any:
+    def _at_points(
+        self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int, ports: Any
+    ) -> Numbers:
         k, l = self._index(k), self._index(l)
         xs, ys = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
         out, first, second = np.empty(xs.size), self.columns[k], self.columns[l]
@@ -178,7 +192,7 @@ class MDMAP(Shown):
                 ports(first, xs.ravel()[i : i + step]),
                 ports(second, ys.ravel()[i : i + step]),
             )
-            out[i : i + step] = self._expect(k, l, left, right, lag)
+            out[i : i + step] = self._chain.expect(k, l, left, right, lag)
         return np.where(np.isnan(xs) | np.isnan(ys), np.nan, out.reshape(xs.shape))[()]
 
     def project(self, columns: Sequence[Key], *, aggregate: bool = False) -> "MDMAP":
@@ -192,9 +206,9 @@ class MDMAP(Shown):
         if not ks or len(set(ks)) < len(ks):
             raise InvalidModelError("project needs one or more different columns.")
         kept, coupling = [self.columns[k] for k in ks], self._chain.project(ks)
-        return MDMAP(kept, coupling._bind(kept).aggregate() if aggregate else coupling)
+        return MDMAP(kept, bind(coupling, kept).aggregate() if aggregate else coupling)
 
-    def to_map(self, k: Key = 0, *, marks: Key | None = None) -> Any:
+    def to_map(self, k: Key = 0, *, marks: Key | None = None) -> MAP | BatchMAP | MarkedMAP:
         """Return column k as the gaps of a `MAP`, with sparse matrices where they are large.
 
         If its gaps can be zero, the result is a `BatchMAP`. With `marks`, a discrete or category
@@ -203,14 +217,15 @@ class MDMAP(Shown):
         if marks is not None and self.columns[self._index(marks)].kind == "continuous":
             raise InvalidModelError(f"Column {marks!r} is continuous, so it cannot mark arrivals.")
         part = self.project([k] if marks is None else [k, marks])
-        process = arrival_process(part._chain.explicit(), part.columns)
-        process._marginal = part.marginal(0)  # The same distribution, in its cheapest form.
+        process = arrival_process(explicit_coupling(chain_of(part)), part.columns)
+        if isinstance(process, MAP):
+            remember_marginal(process, cast(PH, part.marginal(0)))
         return process
 
     def loglik(self, rows: ArrayLike | Trace) -> float:
         """Return the log-likelihood of consecutive rows. A trace's columns are matched by name."""
         if isinstance(rows, Trace) and set(self.names) <= set(rows.names):
-            rows = np.column_stack([rows._coded(c.name, c.labels) for c in self.columns])
+            rows = np.column_stack([recoded(rows, c.name, c.labels) for c in self.columns])
         single = len(self.names) == 1 and np.ndim(rows) == 1
         values = real_array(np.reshape(rows, (-1, 1)) if single else rows, "rows", 2)
         if values.shape[1] != len(self.names):
@@ -277,6 +292,22 @@ class MDMAP(Shown):
         blocks = map(rounded, self._blocks(rng, first))
         rows = None if n is None else first
         return stamped_trace(blocks, self.names, self.mean(), labels, rows, duration, start)
+
+
+def chain_of(model: MDMAP) -> StateChain:
+    """Return the chain of a model's entry and exit states, for methods that work on its ports."""
+    return model._chain
+
+
+@figures_of.register
+def _figures(model: MDMAP) -> dict[str, Any]:
+    return {
+        "names": model.names,
+        "kinds": [column.kind for column in model.columns],
+        "states": [column.states for column in model.columns],
+        "coupling": repr(model.coupling),
+        **model_statistics(model),
+    }
 
 
 def _cdf_ports(column: Column, x: Array) -> Array:

@@ -1,8 +1,14 @@
-"""Two phase-type times with an exact correlation (Buchholz): side by side, in turn, or as a MAP."""
+"""Two phase-type times with an exact correlation (Buchholz): side by side, in turn, or as a MAP.
+
+Given its entry, a time is independent of everything else. So a correlation is set by a plan: a
+joint distribution of one time's entry (or exit) and the other's entry. The extreme plan pairs the
+slow with the slow, or with the fast; mixing it with independence gives every value between.
+Source: Buchholz (2021).
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -10,6 +16,7 @@ import scipy.sparse as sp
 
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, dense, positive_number
+from kronmap.linalg.equations.inverse import Inverse
 from kronmap.models.distributions.paths import (
     from_paths,
     path_moments,
@@ -27,39 +34,49 @@ LOWEST = 1 - math.pi**2 / 6  # No two exponential variables correlate less.
 MOST_LINE = 1000  # Phases of a correlated exponential: correlations from -0.6439 to 0.996.
 
 
-def extreme_plan(p: Array, x: Array, q: Array, y: Array, sign: float) -> Array:
-    """Return the joint distribution with margins p and q that makes `sign` E[x y] largest.
+class _Scores(NamedTuple):
+    """The probability of each entry or exit, and the mean time given it, standardised."""
+
+    weights: Array
+    means: Array
+
+
+def extreme_plan(first: _Scores, second: _Scores, sign: float) -> Array:
+    """Return the joint distribution with these margins that makes `sign` E[x y] largest.
 
     This linear program is solved by pairing the quantiles.
     """
-    rows, columns = np.argsort(x, kind="stable"), np.argsort(sign * y, kind="stable")
-    a, b = np.cumsum(np.append(0, p[rows])), np.cumsum(np.append(0, q[columns]))
-    plan = np.zeros((len(p), len(q)))
+    rows = np.argsort(first.means, kind="stable")
+    columns = np.argsort(sign * second.means, kind="stable")
+    a = np.cumsum(np.append(0, first.weights[rows]))
+    b = np.cumsum(np.append(0, second.weights[columns]))
+    plan = np.zeros((len(rows), len(columns)))
     plan[np.ix_(rows, columns)] = np.minimum.outer(a[1:], b[1:]) - np.maximum.outer(a[:-1], b[:-1])
     return np.where(plan > 1e-15, plan, 0.0)
 
 
-def _entries(ph: PH) -> tuple[Array, Array]:
-    """Return each entry's probability, and its standardised mean time."""
-    if not isinstance(ph, PH) or ph._zero:
+def _entries(ph: PH) -> _Scores:
+    """Return the scores of the entries."""
+    if not isinstance(ph, PH) or ph.mass_at_zero:
         raise InvalidModelError("A correlated time must be a PH without mass at zero.")
-    return ph.alpha, (ph._times.right(np.ones(ph.order)) - ph.mean()) / ph.std()
+    means = Inverse(-ph.A).right(np.ones(ph.order))
+    return _Scores(ph.alpha, (means - ph.mean()) / ph.std())
 
 
-def _exits(ph: PH) -> tuple[Array, Array]:
-    """Return each exit's probability, and the standardised mean of the time that ends there."""
-    visits = ph._times.left(_entries(ph)[0])
-    return (
-        visits * ph._exits,
-        (ph._times.left(visits) / np.where(visits > 0, visits, 1) - ph.mean()) / ph.std(),
-    )
+def _exits(ph: PH) -> _Scores:
+    """Return the scores of the exits."""
+    start = _entries(ph).weights
+    times = Inverse(-ph.A)
+    visits = times.left(start)
+    means = times.left(visits) / np.where(visits > 0, visits, 1)
+    return _Scores(visits * ph.exit_rates, (means - ph.mean()) / ph.std())
 
 
-def _reach(first: tuple[Array, Array], second: tuple[Array, Array], sign: float) -> float:
-    return float(first[1] @ extreme_plan(*first, *second, sign) @ second[1])
+def _reach(first: _Scores, second: _Scores, sign: float) -> float:
+    return float(first.means @ extreme_plan(first, second, sign) @ second.means)
 
 
-def _plan(first: tuple[Array, Array], second: tuple[Array, Array], rho: float) -> Array:
+def _plan(first: _Scores, second: _Scores, rho: float) -> Array:
     """Mix the extreme plan with independence."""
     low, high = _reach(first, second, -1), _reach(first, second, 1)
     if not low - 1e-12 <= rho <= high + 1e-12:
@@ -69,14 +86,30 @@ def _plan(first: tuple[Array, Array], second: tuple[Array, Array], rho: float) -
         )
     share = 0.0 if abs(rho) < 1e-12 else rho / (high if rho > 0 else low)
     share = 1.0 if share > 1 - 1e-11 else share
-    return np.asarray(
-        share * extreme_plan(*first, *second, np.sign(rho))
-        + (1 - share) * np.outer(first[0], second[0])
-    )
+    extreme = extreme_plan(first, second, np.sign(rho))
+    independent = np.outer(first.weights, second.weights)
+    return np.asarray(share * extreme + (1 - share) * independent)
 
 
 def correlated_pair(x: PH, y: PH, rho: float, *, names: Sequence[str] | None = None) -> MDMAP:
-    """Return the two-column MDMAP with independent rows whose entries give correlation `rho`."""
+    """Return the two-column MDMAP with independent rows whose entries give correlation `rho`.
+
+    Args:
+        x: The first column's distribution.
+        y: The second column's.
+        rho: Their correlation.
+        names: The columns' names.
+
+    Returns:
+        The model.
+
+    Raises:
+        InvalidModelError: These phases cannot reach `rho`. The message gives their range.
+
+    Examples:
+        >>> time = km.PH.optimal(4)
+        >>> km.correlated_pair(time, time, 0.3).correlation()
+    """
     plan, columns = _plan(_entries(x), _entries(y), rho), [Subgenerator(ph.A) for ph in (x, y)]
     entries = [np.flatnonzero(plan.any(axis=1)), np.flatnonzero(plan.any(axis=0))]
     exits = [column.exits for column in columns]
@@ -87,19 +120,38 @@ def correlated_pair(x: PH, y: PH, rho: float, *, names: Sequence[str] | None = N
     return MDMAP(columns, Explicit(ports, [x.order, y.order], entries, exits), names=names)
 
 
+def _lowest(line: PH) -> float:
+    """Return the lowest correlation of two copies of a PH."""
+    return _reach(_entries(line), _entries(line), -1)
+
+
 def _onward(x: PH, y: PH, rho: float) -> Array:
     """Return the rates from the exits of x to the entries of y."""
     plan = _plan(_exits(x), _entries(y), rho)
-    return np.asarray(
-        plan * (x._exits / np.where(plan.any(axis=1), plan.sum(axis=1), 1))[:, None]
-        + np.outer(x._exits * ~plan.any(axis=1), y.alpha)
-    )
+    used = plan.any(axis=1)
+    planned = plan * (x.exit_rates / np.where(used, plan.sum(axis=1), 1))[:, None]
+    return np.asarray(planned + np.outer(x.exit_rates * ~used, y.alpha))
 
 
 def correlated_sum(x: PH, y: PH, rho: float) -> PH:
     """Return the PH of X + Y, where the exit of X picks the entry of Y to give correlation `rho`.
 
     X needs several exits: pass `x.reversed()` for one that has several entries.
+
+    Args:
+        x: The first time.
+        y: The second.
+        rho: Their correlation.
+
+    Returns:
+        The distribution of the sum.
+
+    Raises:
+        InvalidModelError: These phases cannot reach `rho`.
+
+    Examples:
+        >>> time = km.PH.optimal(4)
+        >>> round(km.correlated_sum(time.reversed(), time, 0.25).var(), 6)
     """
     A = scipy.linalg.block_diag(dense(x.A), dense(y.A))
     A[: x.order, x.order :] = _onward(x, y, rho)
@@ -107,7 +159,21 @@ def correlated_sum(x: PH, y: PH, rho: float) -> PH:
 
 
 def correlated_map(gap: PH, rho: float) -> MAP:
-    """Return a MAP with this marginal and lag-1 autocorrelation `rho`; its paths are separated."""
+    """Return a MAP with this marginal and lag-1 autocorrelation `rho`; its paths are separated.
+
+    Args:
+        gap: The distribution of one gap.
+        rho: The correlation of consecutive gaps.
+
+    Returns:
+        The process.
+
+    Raises:
+        InvalidModelError: These phases cannot reach `rho`; `expand_for` adds more.
+
+    Examples:
+        >>> km.correlated_map(km.PH.optimal(3), 0.2).acf([1])
+    """
     paths = separated(gap)
     return MAP(paths.A, _onward(paths, paths, rho))
 
@@ -119,13 +185,10 @@ def _three_phases() -> PH:
     def line(p: float) -> PH:  # The first and the last phase are both entered with chance p.
         return exponential_line(np.array([1, (1 - p) / (1 - 2 * p), 1 / p]))
 
-    return line(
-        minimize_scalar(  # type: ignore[call-overload]
-            lambda p: _reach(*[_entries(line(p))] * 2, -1),  # type: ignore[arg-type,call-arg]
-            bounds=(0.25, 0.38),
-            options={"xatol": 1e-10},
-        ).x
+    found = minimize_scalar(
+        lambda p: _lowest(line(p)), bounds=(0.25, 0.38), options={"xatol": 1e-10}
     )
+    return line(found.x)
 
 
 def correlated_exponential(rho: float, means: Sequence[float] = (1, 1)) -> MDMAP:
@@ -133,6 +196,19 @@ def correlated_exponential(rho: float, means: Sequence[float] = (1, 1)) -> MDMAP
 
     Rows are independent. As the gap and the work of `km.workload_queue`, it is the correlated
     M/M/1 queue.
+
+    Args:
+        rho: The correlation, from -0.6439 to 0.996.
+        means: The means of the two columns.
+
+    Returns:
+        The model.
+
+    Raises:
+        InvalidModelError: `rho` is out of range.
+
+    Examples:
+        >>> km.correlated_exponential(-0.3).correlation()
     """
     if np.shape(means) != (2,):
         raise InvalidModelError(f"means must be two positive numbers, not {means!r}.")
@@ -147,9 +223,12 @@ def correlated_exponential(rho: float, means: Sequence[float] = (1, 1)) -> MDMAP
         )
     order = 1 + int(np.argmax(highest >= rho - 1e-12 if rho >= 0 else lowest <= rho + 1e-12))
     line = PH.optimal(order) if rho >= 0 else PH.harmonic(order)
-    if order == 4 and rho < 0 and _reach(*[_entries(three := _three_phases())] * 2, -1) <= rho:  # type: ignore[arg-type,call-arg]
-        line = three
-    return correlated_pair(*(line.scaled(positive_number(mean, "A mean")) for mean in means), rho)  # type: ignore[arg-type,call-arg]
+    if order == 4 and rho < 0:
+        shorter = _three_phases()
+        if _lowest(shorter) <= rho:
+            line = shorter
+    x, y = (line.scaled(positive_number(mean, "A mean")) for mean in means)
+    return correlated_pair(x, y, rho)
 
 
 def expand_for(distribution: PH, rho: float) -> PH:
@@ -157,6 +236,20 @@ def expand_for(distribution: PH, rho: float) -> PH:
 
     Each step lengthens the lines of the one path that gains most, as the paper does for a
     hyper-exponential distribution.
+
+    Args:
+        distribution: An acyclic PH.
+        rho: The correlation to reach.
+
+    Returns:
+        A PH with the same distribution.
+
+    Raises:
+        InvalidModelError: No expansion reaches `rho`.
+        TooLargeError: It would take more than 3,000 phases.
+
+    Examples:
+        >>> km.expand_for(km.PH.erlang(2), 0.4).order
     """
     given, make = paths_of(distribution), PH.optimal if rho >= 0 else PH.harmonic
     lengths, scale = dict.fromkeys(given, 1), distribution.std()
@@ -170,10 +263,8 @@ def expand_for(distribution: PH, rho: float) -> PH:
 
     def reach(lengths: Any) -> float:
         found = paths(lengths)
-        side = (
-            np.array(list(found.values())),
-            (path_moments(found)[0] - distribution.mean()) / scale,
-        )
+        means, _ = path_moments(found)
+        side = _Scores(np.array(list(found.values())), (means - distribution.mean()) / scale)
         return abs(_reach(side, side, np.sign(rho)))
 
     while (reached := reach(lengths)) < abs(rho) - 1e-12:

@@ -1,7 +1,8 @@
-"""The integral of the product of two MDMAPs' densities over some consecutive rows."""
+"""The integral of the product of two MDMAPs' densities over some consecutive rows.
 
-import math
-from typing import Any
+This is the distance of Horvath (2015), with one small overlap matrix for each pair of columns in
+place of the Kronecker sum of all phases.
+"""
 
 import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
@@ -11,15 +12,17 @@ from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.sylvester import Schur, sylvester_solver
 from kronmap.linalg.markov.chains import small_stationary
 from kronmap.linalg.memory import require_dense
+from kronmap.models.distributions.mixtures import Erlangs
 from kronmap.models.mdmap.columns import Branches, Column
-from kronmap.models.mdmap.model import MDMAP
+from kronmap.models.mdmap.couplings.explicit import ExplicitChain, explicit_chain
+from kronmap.models.mdmap.model import MDMAP, chain_of
 
 
 def _branch_overlaps(a: Branches, b: Branches) -> Array:
     """Return the overlap of each pair of branches, in closed form."""
-    first, second = a._branches, b._branches
-    m, n, total = first._shapes[:, None], second._shapes, np.add.outer(first._rates, second._rates)
-    share = first._rates[:, None] / total
+    first, second = Erlangs(a.means, a.orders), Erlangs(b.means, b.orders)
+    m, n, total = first.shapes[:, None], second.shapes, np.add.outer(first.rates, second.rates)
+    share = first.rates[:, None] / total
     logs = gammaln(m + n - 1) - gammaln(m) - gammaln(n) + xlogy(m, share) + xlog1py(n, -share)
     smooth = np.where(np.outer(~first.constant, ~second.constant), total * np.exp(logs), 0)
     return np.asarray(
@@ -47,22 +50,19 @@ def row_overlap(a: MDMAP, b: MDMAP, k: int) -> float:
     if len(a.names) != len(b.names):
         raise InvalidModelError(f"The models have {len(a.names)} and {len(b.names)} columns.")
     pairs = [port_overlaps(x, y) for x, y in zip(a.columns, b.columns, strict=True)]
-    first, second = a._chain.as_regimes(), b._chain.as_regimes()
+    first, second = chain_of(a).as_regimes(), chain_of(b).as_regimes()
     if first is None or second is None:
-        return _on_ports(
-            a._chain.explicit()._bind(a.columns), b._chain.explicit()._bind(b.columns), pairs, k
-        )
-    row = math.prod(
-        x @ pair.sum(axis=(2, 3)) @ y.T
-        for x, y, pair in zip(first[1], second[1], pairs, strict=True)
-    )
-    joint = np.outer(*(small_stationary(side[0], "The regime chain") for side in (first, second)))
+        return _on_ports(explicit_chain(chain_of(a)), explicit_chain(chain_of(b)), pairs, k)
+    row = np.ones((len(first.P), len(second.P)))
+    for x, y, pair in zip(first.mixes, second.mixes, pairs, strict=True):
+        row *= x @ pair.sum(axis=(2, 3)) @ y.T
+    joint = np.outer(*(small_stationary(side.P, "The regime chain") for side in (first, second)))
     for _ in range(k):
-        joint = first[0].T @ (joint * row) @ second[0]
+        joint = first.P.T @ (joint * row) @ second.P
     return float(joint.sum())
 
 
-def _on_ports(a: Any, b: Any, pairs: list[Array], k: int) -> float:
+def _on_ports(a: ExplicitChain, b: ExplicitChain, pairs: list[Array], k: int) -> float:
     require_dense(
         [max(a.coupling.ports.shape), max(b.coupling.ports.shape)], "The ports of both models"
     )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,9 +19,9 @@ from kronmap.models.checks import (
     stochastic,
     stored,
 )
-from kronmap.models.description import Shown
+from kronmap.models.description import Shown, arrival_figures, figures_of
 from kronmap.models.distributions.mixtures import sample_size
-from kronmap.models.distributions.phase_type import PH, passage_table
+from kronmap.models.distributions.phase_type import PH, passage_table, unchecked
 from kronmap.models.processes.process import MAP, as_process
 from kronmap_kernels.sampling import NO_ENDS, draw_passages
 
@@ -46,6 +46,12 @@ class MarkedMAP(Shown):
 
     Attributes:
         total: The MAP of all arrivals, whatever their label.
+
+    Raises:
+        InvalidModelError: The matrices do not form a MAP.
+
+    Examples:
+        >>> km.MarkedMAP([[-3]], {"read": [[2]], "write": [[1]]}).rate("read")
     """
 
     def __init__(self, D0: Matrix, marks: Mapping[str, Matrix], *, repair: bool = False) -> None:
@@ -69,7 +75,7 @@ class MarkedMAP(Shown):
         return (
             self.total.rate()
             if label is None
-            else float((self.total._theta @ self._mark(label)).sum())
+            else float((self.total.time_stationary @ self._mark(label)).sum())
         )
 
     def select(self, *labels: str) -> MAP:
@@ -84,7 +90,7 @@ class MarkedMAP(Shown):
         gaps, ends = _passages(self.D0, leaving, self.total.alpha, sample_size(n, 2), generator)
         return gaps, np.array(list(self._marks))[ends // self.order]
 
-    def _mark(self, label: str) -> Any:
+    def _mark(self, label: str) -> Matrix:
         if label not in self._marks:
             raise InvalidModelError(
                 f"No class is named {label!r}; there are {', '.join(self._marks)}."
@@ -112,6 +118,12 @@ class BatchMAP(Shown):
 
     Attributes:
         epochs: The MAP of the instants at which batches come.
+
+    Raises:
+        InvalidModelError: The matrices do not form a MAP.
+
+    Examples:
+        >>> km.BatchMAP([[-2]], [[[1]], [[1]]]).mean_batch()
     """
 
     def __init__(self, D0: Matrix, batches: Sequence[Matrix], *, repair: bool = False) -> None:
@@ -123,13 +135,6 @@ class BatchMAP(Shown):
         n, extra = hidden.shape[0], (len(matrices) - 1) * hidden.shape[0]
         first = sp.hstack([sp.csr_array(D) for D in matrices])
         self._set(hidden, first, sp.eye_array(extra, n + extra))
-
-    @classmethod
-    def _from_states(cls, D0: Matrix, first: Matrix, onward: Matrix) -> "BatchMAP":
-        """Build from the moves into (phases, instant states), out of the former and the latter."""
-        made = object.__new__(cls)
-        made._set(stored(D0, "D0", square=True), first, onward)
-        return made
 
     def _set(self, D0: Any, first: Matrix, onward: Matrix) -> None:
         n = self.order = int(D0.shape[0])
@@ -153,36 +158,13 @@ class BatchMAP(Shown):
         self.epochs = MAP(D0, total)
         self.D0 = self.epochs.D0
 
-    @classmethod
-    def _of(cls, model: Any) -> "BatchMAP":
-        """Return a MAP or a PH as a batch process; mass at zero gives geometric batches."""
-        if isinstance(model, BatchMAP):
-            return model
-        if isinstance(model, PH) and model._zero:
-            start = sp.csr_array(np.append(model.alpha, model._zero)[None])
-            return cls._from_states(model.A, sp.csr_array(model._exits[:, None]) @ start, start)
-        process = as_process(model)
-        return cls(process.D0, [process.D1])
-
-    def _merged(self, other: "BatchMAP") -> "BatchMAP":
-        """Return the superposition; while one source is inside a batch, the other stands still."""
-        m, n = self.order, other.order
-        a, b = (sp.vstack([p._first, p._onward]) for p in (self, other))
-        size = a.shape[0] * b.shape[0]
-        timed = [sp.diags_array((np.arange(M.shape[0]) < k) * 1.0) for M, k in ((a, m), (b, n))]
-        moves = sp.csr_array(sp.kron(a, timed[1]) + sp.kron(timed[0], b))
-        i, j = np.divmod(np.arange(size), b.shape[0])
-        order = np.append(np.flatnonzero((i < m) & (j < n)), np.flatnonzero((i < m) != (j < n)))
-        moves = moves[order][:, order]
-        return self._from_states(sp.kronsum(other.D0, self.D0), moves[: m * n], moves[m * n :])
-
     def __repr__(self) -> str:
         return (
             f"<BatchMAP of order {self.order}: rate {self.rate():.6g}, mean batch"
             f" {self.mean_batch():.6g}>"
         )
 
-    def batch(self, size: int) -> Any:
+    def batch(self, size: int) -> Matrix:
         """Return the matrix of the moves with exactly `size` arrivals."""
         moves = self._first
         for _ in range(whole_number(size, "size", 1) - 1):
@@ -194,7 +176,7 @@ class BatchMAP(Shown):
     @cached_property
     def _flows(self) -> Array:
         """The rate of the arrivals that lead into each phase and each instant state."""
-        flows = self.epochs._theta @ self._first
+        flows = self.epochs.time_stationary @ self._first
         if self._onward.shape[0]:
             flows = flows + self._inverse.left(flows[self.order :]) @ self._onward
         return np.asarray(np.maximum(flows, 0))
@@ -209,11 +191,13 @@ class BatchMAP(Shown):
 
     def marginal(self) -> PH:
         """Return the distribution of one gap, with its mass at zero."""
-        return PH._trusted(self._flows[: self.order] / self.rate(), self.D0, self.epochs._exits)  # type: ignore[no-any-return]
+        return unchecked(
+            PH, self._flows[: self.order] / self.rate(), self.D0, self.epochs.exit_rates
+        )
 
     def scaled(self, factor: float) -> "BatchMAP":
         """Return the process with every gap multiplied by `factor`."""
-        return self._from_states(self.epochs.scaled(factor).D0, self._first / factor, self._onward)
+        return from_batch_moves(self.epochs.scaled(factor).D0, self._first / factor, self._onward)
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` consecutive gaps; those within a batch are zero."""
@@ -226,3 +210,60 @@ class BatchMAP(Shown):
             jumps, rates, draw_from(self._flows, 1, generator), True, generator, gaps, NO_ENDS
         )
         return gaps
+
+
+class BatchMoves(NamedTuple):
+    """The moves with one arrival, into (phases, instant states within a batch).
+
+    Attributes:
+        first: Their rates from the phases.
+        onward: Their probabilities from the instant states.
+    """
+
+    first: Matrix
+    onward: Matrix
+
+
+def batch_moves(process: BatchMAP) -> BatchMoves:
+    """Return the matrices that hold batches of any size."""
+    return BatchMoves(process._first, process._onward)
+
+
+def from_batch_moves(D0: Matrix, first: Matrix, onward: Matrix) -> BatchMAP:
+    """Build a process from its moves without an arrival, and its `BatchMoves`."""
+    made = object.__new__(BatchMAP)
+    made._set(stored(D0, "D0", square=True), first, onward)
+    return made
+
+
+def as_batches(model: Any) -> BatchMAP:
+    """Return a MAP or a PH as a batch process; mass at zero gives geometric batches."""
+    if isinstance(model, BatchMAP):
+        return model
+    if isinstance(model, PH) and model.mass_at_zero:
+        start = sp.csr_array(np.append(model.alpha, model.mass_at_zero)[None])
+        return from_batch_moves(model.A, sp.csr_array(model.exit_rates[:, None]) @ start, start)
+    process = as_process(model)
+    return BatchMAP(process.D0, [process.D1])
+
+
+def merged_batches(a: BatchMAP, b: BatchMAP) -> BatchMAP:
+    """Return the superposition; while one source is inside a batch, the other stands still."""
+    moves_a = sp.vstack(batch_moves(a))
+    moves_b = sp.vstack(batch_moves(b))
+    is_phase_a = np.arange(moves_a.shape[0]) < a.order
+    is_phase_b = np.arange(moves_b.shape[0]) < b.order
+    a_moves = sp.kron(moves_a, sp.diags_array(is_phase_b * 1.0))
+    b_moves = sp.kron(sp.diags_array(is_phase_a * 1.0), moves_b)
+
+    phases = np.flatnonzero(np.logical_and.outer(is_phase_a, is_phase_b))
+    instants = np.flatnonzero(np.logical_xor.outer(is_phase_a, is_phase_b))
+    kept = np.append(phases, instants)
+    moves = sp.csr_array(a_moves + b_moves)[kept][:, kept]
+    return from_batch_moves(
+        sp.kronsum(sp.csr_array(b.D0), a.D0), moves[: len(phases)], moves[len(phases) :]
+    )
+
+
+figures_of.register(BatchMAP, arrival_figures)
+figures_of.register(MarkedMAP, lambda process: figures_of(process.total))

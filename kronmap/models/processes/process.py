@@ -1,8 +1,14 @@
-"""Rational arrival processes, and the Markovian ones among them."""
+"""Rational arrival processes, and the Markovian ones among them.
+
+A Markovian arrival process (MAP) is a Markov chain whose moves are split in two: D0 holds those
+without an arrival, and D1 those with one (Neuts, 1979). `alpha` is the phase just after an arrival,
+and P = inv(-D0) D1 leads from one arrival to the next. A rational arrival process (RAP) has the
+same formulas, with entries of any sign (Asmussen and Bladt, 1999).
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.linalg
@@ -13,10 +19,13 @@ from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import (
     Array,
     Matrix,
+    Numbers,
     Seed,
     dense,
+    formed,
     frozen,
     is_sparse,
+    numbers,
     positive_number,
     real_array,
     square_array,
@@ -35,13 +44,14 @@ from kronmap.models.checks import (
     similarity,
     stored,
 )
-from kronmap.models.description import Shown
+from kronmap.models.description import SOLVED_ORDER, Shown, arrival_figures, figures_of
 from kronmap.models.distributions.mixtures import sample_size
-from kronmap.models.distributions.phase_type import ME, PH, passage_table
-from kronmap_kernels.markov import forward_gaps
+from kronmap.models.distributions.phase_type import ME, PH, passage_table, unchecked
+from kronmap_kernels.filtering import GapRows, forward
 from kronmap_kernels.sampling import NO_ENDS, draw_passages, draw_rational
 
 _LONGEST_GAP = 100  # Over the slowest decay rate: no double-precision uniform number goes further.
+_SHOWN_LAGS = (1, 2, 3, 10, 100)
 
 
 class RAP(Shown):
@@ -58,6 +68,13 @@ class RAP(Shown):
 
     Attributes:
         order: The size of the matrices.
+
+    Raises:
+        InvalidModelError: The rows do not sum to zero, D0 is not stable, or the stationary state is
+            not unique.
+
+    Examples:
+        >>> km.RAP([[-1, 0], [0, -2]], [[1.1, -0.1], [-0.2, 2.2]]).order
     """
 
     D0: Any
@@ -108,10 +125,10 @@ class RAP(Shown):
         return float(self._theta @ self._exits)
 
     @cached_property
-    def _marginal(self) -> Any:
-        return self._marginal_type._trusted(self.alpha, self.D0, self._exits)
+    def _marginal(self) -> ME:
+        return unchecked(self._marginal_type, self.alpha, self.D0, self._exits)
 
-    def marginal(self) -> Any:
+    def marginal(self) -> ME:
         """Return the distribution of one gap: an `ME`, or a `PH` for a MAP."""
         return self._marginal
 
@@ -123,7 +140,7 @@ class RAP(Shown):
             x = self._times.right(self.D1 @ x)
         return x
 
-    def acf(self, lags: ArrayLike) -> Any:
+    def acf(self, lags: ArrayLike) -> Numbers:
         """Return the autocorrelation of the gaps at one lag, or at each of several."""
         wanted = [whole_number(abs(lag), "A lag") for lag in np.ravel(lags).tolist()]
         left, variance = self._times.left(self.alpha), self._marginal.var()
@@ -132,7 +149,7 @@ class RAP(Shown):
         for lag in sorted(set(wanted) - {0}):
             x, done = self._later(x, lag - done), lag
             values[lag] = left @ x / variance
-        return np.reshape([values[lag] for lag in wanted], np.shape(lags))[()]
+        return numbers([values[lag] for lag in wanted], np.shape(lags))
 
     def joint_moment(self, orders: Sequence[int] = (1, 1), lag: int | Sequence[int] = 1) -> float:
         """Return the mean of a product of powers of gaps, each `lag` after the one before.
@@ -153,7 +170,7 @@ class RAP(Shown):
     def _exponential(self) -> Exponential:
         return Exponential(dense(self.D0), self._exits[:, None])
 
-    def joint_pdf(self, x: ArrayLike, *, lag: int | Sequence[int] = 1) -> Any:
+    def joint_pdf(self, x: ArrayLike, *, lag: int | Sequence[int] = 1) -> Numbers:
         """Return the joint density of the gaps on the last axis of `x`, `lag` apart."""
         points = real_array(x, "x", max(1, np.ndim(x)))
         flat, n = points.reshape(-1, points.shape[-1]), self.order
@@ -167,24 +184,25 @@ class RAP(Shown):
                 "tij,tj->ti", self._exponential(starts, unique, ends)[place], vectors
             )
             vectors = self._later(vectors.T, step - 1).T
-        return (vectors @ self.alpha * (flat >= 0).all(axis=1)).reshape(points.shape[:-1])[()]
+        possible = (flat >= 0).all(axis=1)
+        return numbers(vectors @ self.alpha * possible, points.shape[:-1])
 
-    def joint_laplace(self, s: ArrayLike) -> Any:
+    def joint_laplace(self, s: ArrayLike) -> complex:
         """Return E[exp(-s[0] X_0 - s[1] X_1 - ...)] for consecutive gaps."""
         x, D0 = np.ones(self.order), dense(self.D0)
         for z in np.ravel(s)[::-1]:
             x = np.linalg.solve(z * np.eye(self.order) - D0, self.D1 @ x)
-        return self.alpha @ x
+        return cast(complex, self.alpha @ x)
 
-    def count_mean(self, t: ArrayLike) -> Any:
+    def count_mean(self, t: ArrayLike) -> Numbers:
         """Return the mean number of arrivals in a window of length `t`."""
-        return self.rate() * np.asarray(t, float)[()]
+        return numbers(self.rate() * np.asarray(t, float), np.shape(t))
 
-    def count_var(self, t: ArrayLike) -> Any:
+    def count_var(self, t: ArrayLike) -> Numbers:
         """Return the variance of the number of arrivals in a window of length `t`."""
         return self.count_mean(t) * self.dispersion(t)
 
-    def dispersion(self, t: ArrayLike = np.inf) -> Any:
+    def dispersion(self, t: ArrayLike = np.inf) -> Numbers:
         """Return the index of dispersion of the counts in a window; by default, its limit."""
         windows = real_array(t, "t", max(1, np.ndim(t)), infinite=True)
         require_non_negative(windows, "t")
@@ -205,14 +223,25 @@ class RAP(Shown):
             values.append(1 + 2 * self.alpha @ excess)
         return np.reshape(values, np.shape(t))[()]
 
+    @property
+    def exit_rates(self) -> Array:
+        """The vector D1 1: in a MAP, the rate of arrivals in each phase."""
+        return frozen(self._exits.view())
+
+    @property
+    def time_stationary(self) -> Array:
+        """The stationary vector at an arbitrary time, where `alpha` is that after an arrival."""
+        return frozen(self._theta.view())
+
     def loglik(self, gaps: ArrayLike) -> float:
         """Return the log-likelihood of consecutive gaps."""
         times = real_array(gaps, "gaps", 1)
         require_non_negative(times, "gaps")
-        rate, ladder = self._exponential.rate, self._exponential.scaled_ladder(times.max())
-        return float(
-            forward_gaps(times * rate, *ladder, np.array(dense(self.D1)), self.alpha.copy())
-        )
+        U, powers, scales = self._exponential.scaled_ladder(times.max())
+        D1 = np.array(dense(self.D1), order="C")
+        work = np.empty((2, self.order))
+        rows = GapRows(times * self._exponential.rate, U, powers, scales, D1, work)
+        return float(forward(rows, self.alpha.copy()))
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` consecutive gaps."""
@@ -227,10 +256,10 @@ class RAP(Shown):
             )
         return out / rate
 
-    def _with(self, D0: Matrix, D1: Matrix) -> Any:
+    def _with(self, D0: Matrix, D1: Matrix) -> "RAP":
         return (MAP if isinstance(self, MAP) else RAP)(D0, D1)
 
-    def scaled(self, factor: float) -> Any:
+    def scaled(self, factor: float) -> "RAP":
         """Return the process with every gap multiplied by `factor`."""
         factor = positive_number(factor, "The factor")
         return self._with(self.D0 / factor, self.D1 / factor)
@@ -240,17 +269,17 @@ class RAP(Shown):
         matrix, undo = similarity(B, self.order)
         return RAP(undo @ dense(self.D0) @ matrix, undo @ dense(self.D1) @ matrix, repair=True)
 
-    def thin(self, keep: ArrayLike) -> Any:
+    def thin(self, keep: ArrayLike) -> "RAP":
         """Keep each arrival with probability `keep`; a list of probabilities is used in a cycle."""
         shares = real_array(keep, "keep", 1)
         if shares.min() < 0 or shares.max() > 1 or not shares.any():
             raise InvalidModelError("keep must hold probabilities, and not only zeros.")
         turn = np.roll(np.eye(len(shares)), 1, axis=1)
-        D0, D1 = (D.to_sparse() if hasattr(D, "to_sparse") else D for D in (self.D0, self.D1))
+        D0, D1 = sp.csr_array(formed(self.D0)), sp.csr_array(formed(self.D1))
         dropped = sp.kron(np.eye(len(shares)), D0) + sp.kron((1 - shares[:, None]) * turn, D1)
         return self._with(dropped, sp.kron(shares[:, None] * turn, D1))
 
-    def split(self, shares: ArrayLike) -> list[Any]:
+    def split(self, shares: ArrayLike) -> list["RAP"]:
         """Send each arrival to one of several streams at random, and return those."""
         return [self.thin(share) for share in distribution(shares, "the shares")]
 
@@ -259,6 +288,20 @@ class MAP(RAP):
     """The Markovian arrival process: a Markov chain whose moves in `D1` are arrivals.
 
     It has all the methods of `RAP`. The matrices may be sparse.
+
+    Args:
+        D0: The rates of the moves without an arrival, with minus each phase's total rate on the
+            diagonal.
+        D1: The rates of the moves with an arrival.
+        repair: Correct the diagonal of D0, for matrices that were printed to a few digits.
+
+    Raises:
+        InvalidModelError: A rate is negative, the rows of D0 + D1 do not sum to zero, or there are
+            several closed classes.
+
+    Examples:
+        >>> bursts = km.MAP.mmpp([[-0.1, 0.1], [0.1, -0.1]], [1, 9])
+        >>> round(bursts.rate(), 6), bursts.acf([1, 10]).round(3)
     """
 
     _marginal_type = PH
@@ -281,11 +324,11 @@ class MAP(RAP):
         return MAP([[-rate]], [[rate]])
 
     @classmethod
-    def renewal(cls, gap: ME) -> Any:
+    def renewal(cls, gap: ME) -> RAP:
         """Return the process with independent gaps: a MAP for a PH, and a RAP for an ME."""
-        if not isinstance(gap, ME) or gap._zero:
+        if not isinstance(gap, ME) or gap.mass_at_zero:
             raise InvalidModelError("renewal needs a PH or ME without mass at zero.")
-        restart = sp.csr_array(gap._exits[:, None]) @ sp.csr_array(
+        restart = sp.csr_array(gap.exit_rates[:, None]) @ sp.csr_array(
             gap.alpha[None] / gap.alpha.sum()
         )
         return (MAP if isinstance(gap, PH) else RAP)(gap.A, restart)
@@ -318,17 +361,13 @@ class MAP(RAP):
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` consecutive gaps."""
         generator = np.random.default_rng(rng)
-        return self._continue(draw_from(self.alpha, 1, generator), sample_size(n), generator)
+        return next_gaps(
+            self._passages, draw_from(self.alpha, 1, generator), sample_size(n), generator
+        )
 
     @cached_property
     def _passages(self) -> tuple[Any, Array]:
         return passage_table(self.D0, self.D1)
-
-    def _continue(self, state: Array, n: int, rng: np.random.Generator) -> Array:
-        """Draw the next `n` gaps from the phase `state[0]`, which is kept up to date."""
-        out = np.empty(n)
-        draw_passages(*self._passages, state, True, rng, out, NO_ENDS)
-        return out
 
     def overflow(self, service_rate: float, capacity: int, *, servers: int = 1) -> "MAP":
         """Return the arrivals that a queue with exponential service and this `capacity` loses."""
@@ -336,9 +375,29 @@ class MAP(RAP):
         busy = np.minimum(levels, whole_number(servers, "servers", 1))
         rates = busy * positive_number(service_rate, "service_rate")
         served = sp.diags_array([-rates, rates[1:]], offsets=[0, -1])  # type: ignore[list-item]
-        D0, D1 = (D.to_sparse() if hasattr(D, "to_sparse") else D for D in (self.D0, self.D1))
+        D0, D1 = formed(self.D0), formed(self.D1)
         hidden = sp.kronsum(D0, served) + sp.kron(sp.eye_array(len(levels), k=1), D1)
         return MAP(hidden, sp.kron(sp.diags_array((levels == capacity) * 1.0), D1))
+
+
+def next_gaps(table: tuple[Any, Array], state: Array, n: int, rng: np.random.Generator) -> Array:
+    """Draw `n` gaps from a MAP's `passage_table`. The phase `state[0]` is kept up to date."""
+    gaps = np.empty(n)
+    draw_passages(*table, state, True, rng, gaps, NO_ENDS)
+    return gaps
+
+
+def remember_marginal(process: MAP, marginal: PH) -> None:
+    """Give a process the distribution of its gaps in a form that is cheaper than its phases."""
+    process._marginal = marginal
+
+
+@figures_of.register
+def _figures(process: RAP) -> dict[str, Any]:
+    figures = arrival_figures(process)
+    if process.order <= SOLVED_ORDER:
+        figures["acf"] = {str(lag): process.acf(lag) for lag in _SHOWN_LAGS}
+    return figures
 
 
 def _row_sums(D0: Matrix, D1: Matrix, repair: bool) -> Array:
@@ -366,5 +425,5 @@ def as_process(model: Any, name: str = "The model") -> RAP:
     if isinstance(model, RAP):
         return model
     if isinstance(model, ME):
-        return MAP.renewal(model)  # type: ignore[no-any-return]
+        return MAP.renewal(model)
     raise InvalidModelError(f"{name} must be a PH, ME, MAP or RAP, not a {type(model).__name__}.")

@@ -1,14 +1,20 @@
-"""A small, valid MAP near a RAP or a large MAP (Horvath), with analytic gradients."""
+"""A small, valid MAP near a RAP or a large MAP (Horvath), with analytic gradients.
+
+(B0, B1) is the MAP that is sought. The objectives are the distances of `distances`. Either every
+rate is free, or B0 is fixed by a marginal and only the flows from its exits to its entries move.
+Source: Horvath (2015).
+"""
 
 from collections.abc import Callable
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.optimize import minimize
 
 from kronmap.errors import ConvergenceError, InvalidModelError
 from kronmap.linalg.arrays import Array, Seed, dense, whole_number
+from kronmap.linalg.equations.inverse import Inverse
 from kronmap.linalg.equations.margins import round_to_margins
 from kronmap.linalg.equations.sylvester import Schur, sylvester_solver
 from kronmap.models.distributions.phase_type import PH
@@ -25,11 +31,22 @@ from kronmap.models.representations.moment_matching import mixtures
 
 _LOG_RATES = (-25.0, 12.0)  # At a mean gap of 1.
 _FLOOR = 1e-9  # Of independence, mixed in so that the chain has one closed class.
-#: Takes (alpha, B0, B1), and gives a distance with its derivatives by each of them.
-Objective = Callable[[Array, Array, Array], tuple[float, Array, Array, Array]]
 
 
-def _overlap_slopes(a: Gaps, b: Gaps, k: int) -> tuple[float, Array, Array, Array]:
+class Slopes(NamedTuple):
+    """A value, and its derivatives by the initial vector and the two matrices of a MAP."""
+
+    value: float
+    by_alpha: Array
+    by_B0: Array
+    by_B1: Array
+
+
+#: Takes (alpha, B0, B1), and gives a distance.
+Objective = Callable[[Array, Array, Array], Slopes]
+
+
+def _overlap_slopes(a: Gaps, b: Gaps, k: int) -> Slopes:
     """Return the overlap and its derivatives by b, from the same recursion run backwards."""
     forward = list(overlaps(a, b, k))
     solve, Z = sylvester_solver(a.schur, b.schur.T), np.ones(forward[0].shape)
@@ -38,7 +55,7 @@ def _overlap_slopes(a: Gaps, b: Gaps, k: int) -> tuple[float, Array, Array, Arra
         by_D1 += Y.T @ a.D1 @ Z
         Z = solve(-a.D1 @ Z @ b.D1.T)
         by_D0 += Y.T @ Z
-    return float(a.alpha @ Z @ b.alpha), a.alpha @ Z, by_D0, by_D1
+    return Slopes(float(a.alpha @ Z @ b.alpha), a.alpha @ Z, by_D0, by_D1)
 
 
 def density_objective(target: RAP, k: int) -> Objective:
@@ -46,13 +63,16 @@ def density_objective(target: RAP, k: int) -> Objective:
     a = Gaps.of(target)
     own = overlap(a, a, k)
 
-    def objective(alpha: Array, B0: Array, B1: Array) -> tuple[float, Array, Array, Array]:
+    def objective(alpha: Array, B0: Array, B1: Array) -> Slopes:
         b = Gaps(alpha, Schur.of(B0), B1)
-        (mixed, *pulls), (alone, *pushes) = _overlap_slopes(a, b, k), _overlap_slopes(b, b, k)
-        first, second, third = (
-            2 * (push - pull) / own for push, pull in zip(pushes, pulls, strict=True)
+        mixed = _overlap_slopes(a, b, k)
+        alone = _overlap_slopes(b, b, k)
+        return Slopes(
+            (own - 2 * mixed.value + alone.value) / own,
+            2 * (alone.by_alpha - mixed.by_alpha) / own,
+            2 * (alone.by_B0 - mixed.by_B0) / own,
+            2 * (alone.by_B1 - mixed.by_B1) / own,
         )
-        return (own - 2 * mixed + alone) / own, first, second, third
 
     return objective
 
@@ -66,13 +86,13 @@ def acf_objective(target: RAP) -> Objective:
         right = geometric_sum(x.T, np.outer(x.right, y.right), y.T.T)
         return np.asarray(geometric_sum(y.T.T, np.outer(y.left, x.left), x.T) @ x.T @ right)
 
-    def objective(alpha: Array, B0: Array, B1: Array) -> tuple[float, Array, Array, Array]:
+    def objective(alpha: Array, B0: Array, B1: Array) -> Slopes:
         times = np.linalg.inv(-B0)
         left, right = alpha @ times, times.sum(axis=1)
         deviation = np.sqrt(2 * left @ right - left.sum() ** 2)
         b = Echo(left / deviation, (1 - _FLOOR) * (times @ B1 - alpha), right / deviation)
         value = own - 2 * echo_overlap(a, b) + echo_overlap(b, b)
-        return value, 0 * alpha, 0 * B0, 2 * times.T @ (slope(b, b) - slope(a, b))
+        return Slopes(value, 0 * alpha, 0 * B0, 2 * times.T @ (slope(b, b) - slope(a, b)))
 
     return objective
 
@@ -117,14 +137,14 @@ def _on_marginal(
     objective: Objective, marginal: PH, rng: np.random.Generator | None
 ) -> tuple[float, MAP]:
     """Find the flows from exits to entries; for D_2 this is a convex quadratic program."""
-    B0, visits = dense(marginal.A), marginal._times.left(marginal.alpha)
-    rows, columns = np.flatnonzero(visits * marginal._exits > 0), np.flatnonzero(marginal.alpha)
-    margins = [(visits * marginal._exits)[rows], marginal.alpha[columns]]
+    B0, visits = dense(marginal.A), Inverse(-marginal.A).left(marginal.alpha)
+    rows, columns = np.flatnonzero(visits * marginal.exit_rates > 0), np.flatnonzero(marginal.alpha)
+    margins = [(visits * marginal.exit_rates)[rows], marginal.alpha[columns]]
     independent, block = np.outer(*margins), np.ix_(rows, columns)
     unit = np.sqrt(independent)  # Rare flows are then as easy to move as common ones.
 
     def arrivals(flows: Array) -> Array:
-        B1 = np.outer(marginal._exits, marginal.alpha)
+        B1 = np.outer(marginal.exit_rates, marginal.alpha)
         B1[block] = flows / visits[rows, None]
         return B1
 
@@ -137,12 +157,9 @@ def _on_marginal(
             return 1e6, x
         return value, (slope[block] / visits[rows, None] * unit).ravel()
 
-    sums = np.vstack(
-        [
-            np.kron(np.eye(len(rows)), np.ones(len(columns))),
-            np.kron(np.ones(len(rows)), np.eye(len(columns)))[1:],
-        ]
-    )
+    by_row = np.kron(np.eye(len(rows)), np.ones(len(columns)))
+    by_column = np.kron(np.ones(len(rows)), np.eye(len(columns)))
+    sums = np.vstack([by_row, by_column[1:]])  # The first column's sum follows from the others.
     sums, totals = sums * unit.ravel(), np.append(margins[0], margins[1][1:])
     start = (
         independent
@@ -161,10 +178,25 @@ def _on_marginal(
             constraints=constraint,
             options={"ftol": 1e-15, "maxiter": 500},
         ).x
-    flows = (1 - _FLOOR) * round_to_margins(
-        np.maximum(x.reshape(unit.shape) * unit, 0), margins
-    ) + _FLOOR * independent
+    flows = round_to_margins(np.maximum(x.reshape(unit.shape) * unit, 0), margins)
+    flows = (1 - _FLOOR) * flows + _FLOOR * independent
     return loss((flows / unit).ravel())[0], MAP(B0, arrivals(flows), repair=True)
+
+
+def _marginals(target: RAP, order: int, marginal: PH | str | None, unit: float) -> list[PH]:
+    """Return the marginals to try, in the target's unit of time."""
+    if isinstance(marginal, PH):
+        return [marginal.scaled(1 / unit)]
+    if marginal not in (None, "moments", "feedback-erlang"):
+        raise InvalidModelError(
+            f"marginal must be a PH, 'moments' or 'feedback-erlang', not {marginal!r}."
+        )
+    moments = np.asarray(target.marginal().moment(np.arange(1, 2 * order)))
+    if moments.min() > 0 and (found := list(islice(mixtures(moments, marginal or "moments"), 4))):
+        return found
+    raise InvalidModelError(
+        f"No distribution has the target's first {2 * order - 1} moments. Lower the order."
+    )
 
 
 def approximate(
@@ -187,6 +219,17 @@ def approximate(
             the paper does and as `"acf"` needs; that serves a queue better.
         starts: The number of random starts.
         rng: Seeds them.
+
+    Returns:
+        The nearest MAP that was found.
+
+    Raises:
+        InvalidModelError: No marginal of this order has the target's moments.
+
+    Examples:
+        >>> large = km.superpose(*[km.MAP.ipp(2, 1, 1)] * 3)
+        >>> small = km.approximate(large, 2)
+        >>> small.order, km.density_distance(large, small, 2) < 1e-3
     """
     target, generator = as_process(process), np.random.default_rng(rng)
     order, starts, unit = (
@@ -201,23 +244,10 @@ def approximate(
     if marginal is None and k != "acf":
         results = [_free_map(objective, order, generator) for _ in range(starts)]
     else:
-        if isinstance(marginal, PH):
-            marginals = [marginal.scaled(1 / unit)]
-        elif marginal in (None, "moments", "feedback-erlang"):
-            moments = scaled.marginal().moment(np.arange(1, 2 * order))
-            marginals = (
-                list(islice(mixtures(moments, marginal or "moments"), 4))
-                if moments.min() > 0
-                else []
-            )
-        else:
-            raise InvalidModelError(
-                f"marginal must be a PH, 'moments' or 'feedback-erlang', not {marginal!r}."
-            )
-        if not marginals:
-            raise InvalidModelError(
-                f"No distribution has the target's first {2 * order - 1} moments. Lower the order."
-            )
-        tries = [None, *[generator] * (starts - 1) * (k == "acf")]
+        marginals = _marginals(scaled, order, marginal, unit)
+        tries: list[np.random.Generator | None] = [None]
+        if k == "acf":  # This distance has local minima.
+            tries += [generator] * (starts - 1)
         results = [_on_marginal(objective, ph, start) for ph in marginals for start in tries]
-    return min(results, key=lambda result: result[0])[1].scaled(unit)  # type: ignore[no-any-return]
+    _, nearest = min(results, key=lambda result: result[0])
+    return cast(MAP, nearest.scaled(unit))

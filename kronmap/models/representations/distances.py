@@ -1,4 +1,8 @@
-"""Squared distances between processes: of their joint densities, and of their autocorrelations."""
+"""Squared distances between processes: of their joint densities, and of their autocorrelations.
+
+The squared distance of two densities f and g is <f, f> - 2 <f, g> + <g, g>, where the overlap
+<f, g> is the integral of their product. Source: Horvath (2015).
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -7,6 +11,7 @@ import numpy as np
 
 from kronmap.errors import ConvergenceError, InvalidModelError
 from kronmap.linalg.arrays import Array, dense, whole_number
+from kronmap.linalg.equations.inverse import Inverse
 from kronmap.linalg.equations.sylvester import Schur, sylvester_solver
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.models.mdmap.row_overlap import row_overlap
@@ -52,6 +57,20 @@ def density_distance(a: Any, b: Any, k: int) -> float:
 
     It depends on the unit of time. For two MDMAPs it covers `k` rows; a constant then counts
     with its probability, as one more point to sum over.
+
+    Args:
+        a: A PH, ME, MAP, RAP or MDMAP.
+        b: Another; an MDMAP can only be compared with an MDMAP.
+        k: The number of consecutive gaps or rows.
+
+    Returns:
+        The squared distance.
+
+    Raises:
+        InvalidModelError: The two cannot be compared.
+
+    Examples:
+        >>> round(km.density_distance(km.MAP.poisson(1), km.MAP.poisson(3), 1), 6)
     """
     k = whole_number(k, "k", 1)
     if isinstance(a, MDMAP) != isinstance(b, MDMAP):
@@ -74,7 +93,7 @@ class Echo(NamedTuple):
     @classmethod
     def of(cls, process: RAP) -> "Echo":
         """Take the stationary part out of the chain from one arrival to the next."""
-        times = process._times
+        times = Inverse(-process.D0)
         left, right = times.left(process.alpha), times.right(np.ones(process.order))
         deviation = process.marginal().std()
         return cls(
@@ -105,8 +124,19 @@ def echo_overlap(a: Echo, b: Echo) -> float:
 def acf_distance(a: Any, b: Any) -> float:
     """Return D_acf, the sum over all lags of the squared difference of the autocorrelations.
 
+    Args:
+        a: A PH, ME, MAP or RAP.
+        b: Another.
+
+    Returns:
+        The squared distance.
+
     Raises:
         ConvergenceError: The sum diverges, as a process is periodic.
+
+    Examples:
+        >>> bursts = km.MAP.mmpp([[-0.1, 0.1], [0.1, -0.1]], [1, 9])
+        >>> round(km.acf_distance(bursts, km.MAP.poisson()), 4)
     """
     first, second = (Echo.of(as_process(model)) for model in (a, b))
     return max(

@@ -1,4 +1,9 @@
-"""Minimal representations of an arrival process, each with n^2 free parameters or their like."""
+"""Minimal representations of an arrival process, each with n^2 free parameters or their like.
+
+The 2 n^2 - n rates of a MAP of order n hold only n^2 numbers that can be observed. The Laplace form
+is that of Kim (2019), who also relates it to the other four; the moment form is that of Telek and
+Horvath (2007). M is inv(-D0), and P is M D1.
+"""
 
 import warnings
 from abc import ABC, abstractmethod
@@ -11,7 +16,7 @@ from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 
 from kronmap.errors import ConvergenceError, InvalidModelError, KronmapWarning
-from kronmap.linalg.arrays import Array, dense, real_array, square_array
+from kronmap.linalg.arrays import Array, Numbers, dense, numbers, real_array, square_array
 from kronmap.linalg.equations.subspaces import invariant_span, to_ones
 from kronmap.models.processes.process import MAP, RAP, as_process
 from kronmap.models.representations import moment_algebra as algebra
@@ -26,7 +31,7 @@ class Form(ABC):
     @classmethod
     def of(cls, process: Any) -> Self:
         """Convert a process, reduced to its true order; warns if doubles cannot hold the result."""
-        smallest = minimal(as_process(process))
+        smallest = as_process(minimal(as_process(process)))
         try:
             form = cls._from(smallest.alpha, dense(smallest.D0), dense(smallest.D1))
             back = form.to_process()
@@ -50,17 +55,17 @@ class Form(ABC):
     def _from(cls, alpha: Array, D0: Array, D1: Array) -> Self: ...
 
     @abstractmethod
-    def to_process(self) -> Any:
+    def to_process(self) -> RAP:
         """Return the RAP. `km.markovian` searches for a MAP equal to it."""
 
 
-def _process(M: Array, P: Array, closing: Array) -> Any:
+def _process(M: Array, P: Array, closing: Array) -> RAP:
     B, undo = to_ones(closing)
     D0 = -np.linalg.inv(undo @ M @ B)
     return (MAP if len(M) == 1 else RAP)(D0, -D0 @ undo @ P @ B, repair=True)
 
 
-def _from_reduced(reduced: Array, joint: Array) -> Any:
+def _from_reduced(reduced: Array, joint: Array) -> RAP:
     M, P = algebra.realise(reduced, joint)
     return _process(M, P, np.eye(len(M))[0])
 
@@ -79,6 +84,9 @@ class MomentForm(Form):
     Attributes:
         moments: E[X^k] for k = 1 to 2n - 1.
         joint: E[X_0^i X_1^j] for i, j = 1 to n - 1.
+
+    Examples:
+        >>> km.MomentForm.of(km.MAP.ipp(2, 1, 1)).moments
     """
 
     moments: Array
@@ -88,11 +96,10 @@ class MomentForm(Form):
     def _from(cls, alpha: Array, D0: Array, D1: Array) -> Self:
         process, n = RAP(D0, D1, repair=True), len(D0)
         joint = [[process.joint_moment((i, j)) for j in range(1, n)] for i in range(1, n)]
-        return cls(
-            process.marginal().moment(np.arange(1, 2 * n)), np.reshape(joint, (n - 1, n - 1))
-        )
+        moments = np.asarray(process.marginal().moment(np.arange(1, 2 * n)))
+        return cls(moments, np.reshape(joint, (n - 1, n - 1)))
 
-    def to_process(self) -> Any:
+    def to_process(self) -> RAP:
         moments = np.append(1.0, real_array(self.moments, "moments", 1))
         n = len(moments) // 2
         joint = np.empty((n, n))
@@ -116,6 +123,9 @@ class LaplaceForm(Form):
         a: The coefficients of det(s I - D0), from s^0 to s^(n-1).
         b: Those of the marginal transform's numerator, from s^1.
         c: Those of s^i t^j in the joint transform's numerator, from i, j = 1.
+
+    Examples:
+        >>> km.LaplaceForm.of(km.MAP.ipp(2, 1, 1)).a
     """
 
     a: Array
@@ -145,15 +155,14 @@ class LaplaceForm(Form):
         numerator[1:, 1:] = algebra.exact(_square(self.c, n - 1, "c"))
         return a, numerator
 
-    def transform(self, s: ArrayLike, t: ArrayLike = 0.0) -> Any:
+    def transform(self, s: ArrayLike, t: ArrayLike = 0.0) -> Numbers:
         """Return E[exp(-s X_0 - t X_1)]; without `t`, the marginal transform."""
         a, numerator = (part.astype(float) for part in self._polynomials())
         x, y = np.broadcast_arrays(s, t)
-        return polynomial.polyval2d(x, y, numerator) / (
-            polynomial.polyval(x, a) * polynomial.polyval(y, a)
-        )
+        denominator = polynomial.polyval(x, a) * polynomial.polyval(y, a)
+        return numbers(polynomial.polyval2d(x, y, numerator) / denominator, x.shape)
 
-    def to_process(self) -> Any:
+    def to_process(self) -> RAP:
         a, numerator = self._polynomials()
         n = len(numerator)
         expand = (
@@ -169,6 +178,10 @@ class CharacteristicForm(Form):
     Attributes:
         a: The coefficients of det(s I - D0), from s^0 to s^(n-1).
         D1: The arrival matrix in that basis. The closing vector is e_1.
+
+    Examples:
+        >>> source = km.MAP.ipp(2, 1, 1)
+        >>> km.equivalent(km.CharacteristicForm.of(source).to_process(), source)
     """
 
     a: Array
@@ -185,7 +198,7 @@ class CharacteristicForm(Form):
             np.poly(D0)[:0:-1].real, np.linalg.solve(basis, D1 @ basis) * powers / powers[:, None]
         )
 
-    def to_process(self) -> Any:
+    def to_process(self) -> RAP:
         a = real_array(self.a, "a", 1)
         D0 = np.eye(len(a), k=-1)
         D0[:, -1] = -a
@@ -201,6 +214,9 @@ class RealizationForm(Form):
     Attributes:
         K: inv(-D0), which is tridiagonal here.
         R: The matrix inv(-D0) D1 from one arrival to the next.
+
+    Examples:
+        >>> km.RealizationForm.of(km.MAP.ipp(2, 1, 1)).K.round(3)
     """
 
     K: Array
@@ -219,7 +235,7 @@ class RealizationForm(Form):
         joint = np.array(left[:n]) @ algebra.exact(np.linalg.solve(-D0, D1)) @ np.array(right[:n]).T
         return cls(*algebra.realise(np.array(left).sum(axis=1), joint))
 
-    def to_process(self) -> Any:
+    def to_process(self) -> RAP:
         K = square_array(self.K, "K")
         return _process(K, _square(self.R, len(K), "R"), np.eye(len(K))[0])
 
@@ -231,6 +247,9 @@ class JordanForm(Form):
     Attributes:
         E: The Jordan matrix, with its eigenvalues in falling order.
         R: The matrix inv(-D0) D1. The closing vector has a 1 at the end of each Jordan block.
+
+    Examples:
+        >>> km.JordanForm.of(km.MAP.ipp(2, 1, 1)).E.round(3)
     """
 
     E: Array
@@ -265,7 +284,7 @@ class JordanForm(Form):
         E = scipy.linalg.block_diag(*(value * np.eye(m) + np.eye(m, k=1) for value, m in blocks))
         return cls(np.real_if_close(E), np.real_if_close(np.linalg.solve(basis, M @ D1 @ basis)))
 
-    def to_process(self) -> Any:
+    def to_process(self) -> RAP:
         E, R = np.atleast_2d(self.E), np.atleast_2d(self.R)
         closing, depth = np.append(1 - np.diag(E, 1).real, 1.0), np.zeros(len(E))
         for i in np.flatnonzero(closing == 0)[::-1]:

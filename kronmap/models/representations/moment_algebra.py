@@ -2,6 +2,9 @@
 
 With M = inv(-D0) and P = M D1, the reduced moments are r_k = alpha M^k 1 = E[X^k] / k!, and the
 reduced joint moments are alpha M^i P M^j 1.
+
+The Lanczos process on their Hankel matrix gives a tridiagonal M with those moments (van de
+Liefvoort, 1990; Gragg and Lindquist, 1983).
 """
 
 import math

@@ -1,9 +1,13 @@
-"""Distributions with given moments."""
+"""Distributions with given moments.
+
+An ME of order n is fixed by 2n - 1 moments (van de Liefvoort, 1990). If it is no PH, mixtures of
+Erlang branches are tried: first of one common order, by Gauss quadrature (Johnson and Taaffe,
+1989), and from there with fewer phases. Two moments have closed forms (Tijms, 2003).
+"""
 
 import math
 from collections.abc import Iterator
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -24,7 +28,7 @@ _HIGHEST_ORDER = 10**6
 _MATCHED = 1e-10
 
 
-def match_moments(moments: ArrayLike, *, form: str = "ph") -> Any:
+def match_moments(moments: ArrayLike, *, form: str = "ph") -> ME:
     """Return a distribution with the moments E[X], E[X^2], ...: one, two, or any odd number.
 
     Args:
@@ -32,6 +36,15 @@ def match_moments(moments: ArrayLike, *, form: str = "ph") -> Any:
         form: `"ph"` gives the smallest PH that is found. `"me"` gives the ME of order n, which
             need not be a distribution. `"hyper-exponential"`, `"hyper-erlang"` and
             `"feedback-erlang"` give a mixture of n such branches.
+
+    Returns:
+        The distribution.
+
+    Raises:
+        InvalidModelError: No distribution of this form has these moments.
+
+    Examples:
+        >>> km.match_moments([1, 3, 15]).moment([1, 2, 3])
     """
     given = real_array(moments, "moments", 1)
     if form not in FORMS or given.min() <= 0 or (len(given) % 2 == 0 and len(given) > 2):

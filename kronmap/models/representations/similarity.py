@@ -1,6 +1,11 @@
-"""Other representations of the same model: the smallest, a Markovian one, the canonical one."""
+"""Other representations of the same model: the smallest, a Markovian one, the canonical one.
 
-from typing import Any
+For any regular B whose rows sum to 1, (alpha B, inv(B) D0 B, inv(B) D1 B) is the same process. The
+canonical form is Cumani's (1982). A Markovian B is sought by least squares on the negative
+entries, for the problem posed by Telek and Horvath (2007).
+"""
+
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,22 +28,50 @@ def _system(model: ME | RAP) -> tuple[Array, list[Array]]:
     return process.alpha, [D0, np.linalg.inv(D0), np.linalg.solve(-D0, D1)]
 
 
-def minimal(model: Any, *, tol: float = RANK_TOLERANCE) -> Any:
+def minimal(model: Any, *, tol: float = RANK_TOLERANCE) -> ME | RAP:
     """Return an ME or RAP of the least order that equals a distribution or a process.
 
     A model that is minimal already is returned as it is, and one of order 1 is Markovian.
+
+    Args:
+        model: A PH, ME, MAP or RAP.
+        tol: A direction smaller than this, relative to the rates, counts as none.
+
+    Returns:
+        An equal model. A smaller one need not be Markovian.
+
+    Raises:
+        InvalidModelError: `model` is none of these.
+
+    Examples:
+        >>> km.minimal(km.PH.harmonic(5)).order
     """
     start, matrices = _system(model)
     V, W = smallest_basis(start, matrices, np.ones(len(start)), tol)
     if len(W) == len(start):
-        return model
+        return cast(ME | RAP, model)
     if isinstance(model, ME):
         return (PH if len(W) == 1 else ME)(start @ V, W @ matrices[0] @ V)
     return (MAP if len(W) == 1 else RAP)(W @ matrices[0] @ V, W @ dense(model.D1) @ V, repair=True)
 
 
 def equivalent(a: Any, b: Any, *, tol: float = 1e-8) -> bool:
-    """Tell whether two distributions, or two processes, are the same, whatever their orders."""
+    """Tell whether two distributions, or two processes, are the same, whatever their orders.
+
+    Args:
+        a: A PH, ME, MAP or RAP.
+        b: Another. Beside a process, a distribution stands for its renewal process.
+        tol: The relative difference that still counts as none.
+
+    Returns:
+        Whether they are the same.
+
+    Raises:
+        InvalidModelError: One is none of these.
+
+    Examples:
+        >>> km.equivalent(km.PH.harmonic(5), km.PH.exponential())
+    """
     if isinstance(a, ME) != isinstance(b, ME):
         a, b = as_process(a), as_process(b)
     return same_words(_system(a), _system(b), tol)
@@ -48,6 +81,19 @@ def canonical_form(distribution: ME) -> PH:
     """Return an acyclic PH as one line of phases with rising rates, which is left at its end.
 
     Any PH or ME with real eigenvalues is tried. `reversed()` gives the second canonical form.
+
+    Args:
+        distribution: A PH or ME.
+
+    Returns:
+        A PH of the same order.
+
+    Raises:
+        InvalidModelError: There is no acyclic form of this order.
+        ConvergenceError: Doubles cannot hold the transformation.
+
+    Examples:
+        >>> km.canonical_form(km.PH.hyper_exponential([0.5, 0.5], [1, 2])).alpha
     """
     A = dense(distribution.A)
     acyclic = is_acyclic(A)
@@ -55,7 +101,7 @@ def canonical_form(distribution: ME) -> PH:
     if (np.abs(eigenvalues.imag) > 1e-7 * np.abs(eigenvalues)).any():
         raise InvalidModelError("The matrix has complex eigenvalues, so there is no acyclic form.")
     rates, alpha = np.sort(-eigenvalues.real), np.zeros(len(A))
-    column = distribution._exits
+    column = distribution.exit_rates
     for i in reversed(range(len(A))):  # The columns of the B with A B = B A', from the last.
         column = column / rates[i]
         alpha[i], column = distribution.alpha @ column, A @ column + rates[i] * column
@@ -72,11 +118,22 @@ def canonical_form(distribution: ME) -> PH:
     return PH.canonical(alpha * distribution.alpha.sum() / alpha.sum(), rates)
 
 
-def markovian(model: Any, *, starts: int = 40, rng: Seed = 0) -> Any:
+def markovian(model: Any, *, starts: int = 40, rng: Seed = 0) -> ME | RAP:
     """Search for a PH equal to an ME, or a MAP equal to a RAP, of the same order.
+
+    Args:
+        model: An ME or a RAP. A PH or a MAP is returned as it is.
+        starts: The number of bases to start from.
+        rng: Seeds them.
+
+    Returns:
+        The PH or the MAP.
 
     Raises:
         ConvergenceError: None was found. There may be none; `km.approximate` gives a near one.
+
+    Examples:
+        >>> km.markovian(km.ME([2, -1], [[-1, 0], [0, -2]]))
     """
     from scipy.optimize import least_squares
 
@@ -85,7 +142,7 @@ def markovian(model: Any, *, starts: int = 40, rng: Seed = 0) -> Any:
     single, generator, n = isinstance(model, ME), np.random.default_rng(rng), model.order
     scale = (model if single else model.marginal()).mean()
     D0 = scale * dense(model.A if single else model.D0)
-    D1 = scale * (np.outer(model._exits, model.alpha) if single else dense(model.D1))
+    D1 = scale * (np.outer(model.exit_rates, model.alpha) if single else dense(model.D1))
     off = ~np.eye(n, dtype=bool)
 
     def transformed(x: Array) -> tuple[Array, Array, Array, Array]:

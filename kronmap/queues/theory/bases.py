@@ -2,10 +2,13 @@
 
 Phases are scaled by the root of their stationary vector, which is the first basis vector. Then
 every projection keeps the rate and is stable, and the small queue has all its levels.
+
+This is a rational Krylov projection (Ruhe, 1984), with shifts where the generating function of the
+levels has its residual.
 """
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,8 +20,9 @@ from kronmap.linalg.equations.subspaces import to_ones
 from kronmap.linalg.memory import require_memory
 from kronmap.linalg.operators.operator import kronsum
 from kronmap.models.processes.process import MAP, RAP
+from kronmap.models.processes.superposition import sources_of
 from kronmap.queues.theory.levels import Stream
-from kronmap.queues.theory.qbd import QBD
+from kronmap.queues.theory.qbd import QBD, stored_levels
 
 SMALL_ORDER = 16  # A process up to this order is kept whole.
 MOST_VECTORS = 320
@@ -40,23 +44,22 @@ class Basis:
     """A growing orthonormal basis of row vectors for one process, and the process on it."""
 
     def __init__(self, process: RAP) -> None:
-        sources = getattr(process, "processes", [process])
+        sources = sources_of(process)
         if not all(isinstance(source, MAP) for source in sources):
             raise InvalidModelError(
                 "Only MAPs can be projected; a RAP this large needs km.minimal or km.approximate."
             )
         self._parts, roots = [], []
         for source in sources:
-            used = np.flatnonzero(source._theta > 0)
-            roots.append(np.sqrt(source._theta[used]))
+            used = np.flatnonzero(source.time_stationary > 0)
+            roots.append(np.sqrt(source.time_stationary[used]))
             scale, undo = sp.diags_array(roots[-1]), sp.diags_array(1 / roots[-1])
             self._parts.append([scale @ D[used][:, used] @ undo for D in (source.D0, source.D1)])
         self.order = int(np.prod([float(len(root)) for root in roots]))
         require_memory(8 * 120 * self.order, "The basis for a process of this order")
         self._D = [kronsum(*(part[i] for part in self._parts)) for i in (0, 1)]
-        self._vectors = np.empty(
-            (min(MOST_VECTORS, self.order), self.order)
-        )  # Pages are taken on use.
+        most = min(MOST_VECTORS, self.order)
+        self._vectors = np.empty((most, self.order))  # Pages are taken on use.
         self._small, self.size = np.zeros((2, *[len(self._vectors)] * 2)), 0
         self._rate = process.rate()
         root = reduce(np.kron, roots)
@@ -103,21 +106,18 @@ class Basis:
     def grow(self, demands: list[Demand]) -> None:
         """Add one vector for each demand."""
         known, undo = self._vectors[: self.size], to_ones(np.eye(1, self.size)[0])[1]
+        D0, D1 = self._D
         vectors = np.array([demand.x @ undo for demand in demands]) @ known
-        residuals = vectors @ self._D[0] + np.array([[d.z] for d in demands]) * (
-            vectors @ self._D[1]
-        )
+        z = np.array([[demand.z] for demand in demands])
+        residuals = vectors @ D0 + z * (vectors @ D1)
         residuals -= residuals @ known.T @ known
-        self._add(
-            np.array(
-                [self._resolve(d.z, d.shift, r) for d, r in zip(demands, residuals, strict=True)]
-            )
-        )
+        pairs = zip(demands, residuals, strict=True)
+        self._add(np.array([self._resolve(d.z, d.shift, residual) for d, residual in pairs]))
 
 
 def generating_function(levels: QBD, order: int, z: float) -> tuple[Array, Array]:
     """Return the sum of z^k times level k, as arrival x service phases, for each side's basis."""
-    *head, last = levels._vectors
+    *head, last = stored_levels(levels)
     if levels.R is not None:
         last = np.linalg.solve(np.eye(len(last)) - z * levels.R.T, last)
     terms = [v.reshape(order, -1) for v in (*head, last)]
@@ -145,8 +145,3 @@ def demands(levels: QBD, order: int, turn: int, count: int) -> tuple[list[Demand
             shift = slack * _SHIFTS[(turn + i) % len(_SHIFTS)]
             side.append(Demand(1 - slack, shift, directions[rank]))
     return sides
-
-
-def whole(process: Any) -> Stream:
-    """Return a process as it is."""
-    return Stream(dense(process.D0), dense(process.D1))

@@ -3,6 +3,11 @@
 A customer passes three sets of nodes: the start of its gap, its arrival, and its departure. A
 `Stage` leads from one set to the next, and a matrix P from departures to the next gaps. The level
 at arrival is the wait, and that at departure the sojourn. No matrix needs to be Markovian.
+
+T is the generator of the phases, the rising ones first. Psi gives the falling phase in which the
+level first returns, and solves a Riccati equation. K = T_++ + Psi T_-+ is the matrix of the level's
+density. Sources: Asmussen (1995) and Ramaswami (1999); for queues with dependent gaps and work,
+Lambert, Van Houdt and Blondia (2006).
 """
 
 from functools import cached_property

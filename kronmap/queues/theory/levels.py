@@ -1,7 +1,10 @@
-"""A queue with small blocks, as a QBD whose level is the population."""
+"""A queue with small blocks, as a QBD whose level is the population.
+
+Several alike servers are described by how many are in each phase (Ramaswami and Lucantoni, 1985).
+The wait of the infinite queue follows Ozawa (2006).
+"""
 
 import math
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +14,8 @@ from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, dense
 from kronmap.linalg.memory import require_dense
 from kronmap.models.distributions.distribution import Distribution
-from kronmap.models.distributions.phase_type import ME, PH
+from kronmap.models.distributions.phase_type import ME, PH, unchecked
+from kronmap.models.processes.process import RAP
 from kronmap.queues.distributions import matrix_tail, no_time
 from kronmap.queues.theory.fluid import Stage
 from kronmap.queues.theory.qbd import QBD
@@ -30,54 +34,55 @@ class Stream(NamedTuple):
         A, leave = (np.kron(np.kron(np.eye(before), D), np.eye(after)) for D in self)
         return Stage(np.eye(len(A)), A, leave, np.zeros_like(A))
 
+    @classmethod
+    def of(cls, process: RAP) -> "Stream":
+        """Write a process out."""
+        return cls(dense(process.D0), dense(process.D1))
+
+
+class BusyMoves(NamedTuple):
+    """The moves of the servers' phases with k busy: inside, at a start, and at an end of k + 1."""
+
+    inside: Array
+    start: Array
+    end: Array
+
 
 class Servers(NamedTuple):
-    """The phases of the servers, for 0 to c busy ones, and then for all busy with a queue.
+    """The phases of the servers: `steps[k]` with k busy, and `busy` once there is a queue."""
 
-    `steps[k]` holds the moves with k busy: inside, at a start, and at an end with k + 1 busy.
-    """
-
-    steps: list[tuple[Array, Array, Array]]
+    steps: list[BusyMoves]
     busy: Stream
 
     @classmethod
     def single(cls, service: Stream) -> "Servers":
         """Return one server, whose process stands still while it is idle."""
-        return cls([(0 * service.D0, np.eye(len(service.D0)), service.D1)], service)
+        return cls([BusyMoves(0 * service.D0, np.eye(len(service.D0)), service.D1)], service)
 
     @classmethod
     def alike(cls, service: ME, count: int) -> "Servers":
-        """Return servers with independent times. A phase counts the servers in each phase."""
-        require_dense(
-            [math.comb(count + service.order - 1, count)],
-            "The phases of these servers",
-            DENSE_BLOCK,
-        )
-        n, A = service.order, dense(service.A)
-        steps, below, inside = [], {tuple[int, ...](): 0}, np.zeros((1, 1))
-        for busy in range(1, count + 1):
-            states = (
-                {s: i for i, s in enumerate(combinations_with_replacement(range(n), busy))}
-                if n > 1
-                else {(): 0}
-            )
-            start, end, moves = (
-                np.zeros((len(below), len(states))),
-                np.zeros((len(states), len(below))),
-                np.zeros((len(states),) * 2),
-            )
-            for others, i in below.items():
-                joined = [
-                    states[tuple(sorted((*others, phase))) if n > 1 else ()]  # type: ignore[index]
-                    for phase in range(n)
-                ]
-                counts = np.array(
-                    [others.count(phase) + 1 for phase in range(n)] if n > 1 else [busy]
-                )
-                start[i, joined], end[joined, i] = service.alpha, counts * service._exits
-                moves[np.ix_(joined, joined)] += counts[:, None] * A
-            steps.append((inside, start, end))
-            below, inside = states, moves  # type: ignore[assignment]
+        """Return servers with independent times. A state counts the servers in each phase."""
+        n = service.order
+        require_dense([math.comb(count + n - 1, count)], "The phases of these servers", DENSE_BLOCK)
+        A = dense(service.A)
+        steps = []
+        states = np.zeros((1, n), np.int64)
+        inside = np.zeros((1, 1))
+        for _ in range(count):
+            # One more server starts, in each phase. The signs sort the states in falling order.
+            added = (states[:, None] + np.eye(n, dtype=np.int64)).reshape(-1, n)
+            negated, places = np.unique(-added, axis=0, return_inverse=True)
+            start = np.zeros((len(states), len(negated)))
+            end = np.zeros((len(negated), len(states)))
+            moves = np.zeros((len(negated), len(negated)))
+            for i, joined in enumerate(places.reshape(-1, n)):
+                in_phase = states[i] + 1
+                start[i, joined] = service.alpha
+                end[joined, i] = in_phase * service.exit_rates
+                moves[np.ix_(joined, joined)] += in_phase[:, None] * A
+            steps.append(BusyMoves(inside, start, end))
+            states = -negated
+            inside = moves
         return cls(steps, Stream(inside, end @ start))
 
 
@@ -110,20 +115,17 @@ def departures_ahead(
     if capacity is not None:
         if capacity == first:
             return no_time()
-        alpha = (
-            np.concatenate([arrival_rates(levels, arrivals, k) for k in range(first, capacity)])
-            / rate
-        )
+        finding = [arrival_rates(levels, arrivals, k) for k in range(first, capacity)]
+        alpha = np.concatenate(finding) / rate
         count = capacity - first
-        A = sp.kron(sp.eye_array(count), S0, format="csr") + sp.kron(
-            sp.eye_array(count, k=-1), S1, format="csr"
-        )
+        staying = sp.kron(sp.eye_array(count), S0, format="csr")
+        A = staying + sp.kron(sp.eye_array(count, k=-1), S1, format="csr")
         markov = alpha.min() > -1e-14 and S1.min() >= 0 and (S0 - np.diag(np.diag(S0))).min() >= 0
         exits = np.append(S1.sum(axis=1), np.zeros(len(alpha) - m))
-        return (  # type: ignore[no-any-return]
-            PH._trusted(np.maximum(alpha, 0), A, exits)
+        return (
+            unchecked(PH, np.maximum(alpha, 0), A, exits)
             if markov
-            else ME._trusted(alpha, dense(A), exits)
+            else unchecked(ME, alpha, dense(A), exits)
         )
     # Z(x), the sum over j of R^j E P_j(x), solves Z' = Z S0 + R Z S1; E picks the arrivals.
     R, E = levels.R, np.kron(arrivals.D1.sum(axis=1)[:, None], np.eye(m))

@@ -4,11 +4,13 @@ At light load a wait is the difference of one work and one gap, so constants and
 show in it. Phases resolve those slowly, and a lattice quickly: each value is split between its two
 neighbouring points so that its mean is kept, which leaves an error of the order of the squared
 step. Waits are short there, so the lattice is too. All times are in units of the mean work.
+
+The equation is W' = max(W + work - gap, 0) (Lindley, 1952). Its sums are convolutions, which the
+fast Fourier transform makes cheap.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property, partial, reduce
-from itertools import pairwise
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +19,8 @@ from scipy.sparse.linalg import LinearOperator, bicgstab
 
 from kronmap.errors import ConvergenceError
 from kronmap.linalg.arrays import Array
-from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.mixtures import Erlangs
-from kronmap.queues.distributions import SteppedCount, Tabulated
-from kronmap.queues.result import QueueResult, settling_error
+from kronmap.queues.result import settling_error
 
 _FIRST_STEP, _FIRST_POINTS = 0.25, 64
 _MOST_ENTRIES = 2**20  # Points times regimes.
@@ -30,7 +30,7 @@ _FAR_SHARE = 1e-4  # Of the mean wait, that the far half of the lattice may hold
 _FINER = 16  # Steps of the sojourn's lattice in one of the wait's, as the work may be constant.
 
 
-class Timing(NamedTuple):
+class RegimeTime(NamedTuple):
     """A column as a time: its branches, and each regime's mix of them."""
 
     branches: Erlangs
@@ -50,9 +50,17 @@ class Walk(NamedTuple):
 
     P: Array
     shares: Array
-    gap: Timing
-    works: Sequence[Timing]
+    gap: RegimeTime
+    works: Sequence[RegimeTime]
     classes: Mapping[str, Array]
+
+
+class FineTails(NamedTuple):
+    """P(time > j step, and the customer's regime is s), as regimes x points."""
+
+    step: float
+    waits: Array
+    sojourns: Array
 
 
 def _masses(tails: Array, totals: Array | float = 1.0) -> Array:
@@ -109,12 +117,13 @@ class Lattice:
         return irfft(moved * self._gap, self._size)[:, : self._work.shape[1]]
 
     @cached_property
-    def fine(self) -> tuple[float, Array, Array]:
+    def fine(self) -> FineTails:
         """A finer step, and the tails of the wait and of the sojourn on its lattice."""
         times = int(np.clip(4 * _MOST_ENTRIES // self.waits.size, 1, _FINER))
         shares, waits = self.walk.shares[:, None], _refined(self.waits, times)
         work = _work(self.walk, self.step / times, waits.shape[1])
-        return self.step / times, waits, _plus(np.minimum(waits, shares), work, shares)
+        sojourns = _plus(np.minimum(waits, shares), work, shares)
+        return FineTails(self.step / times, waits, sojourns)
 
     def excess_work(self) -> Iterator[float]:
         """Yield the mean excess of a sojourn over no gap, over the next one, the next two, ..."""
@@ -150,26 +159,3 @@ def solve_on_lattice(walk: Walk, tol: float) -> tuple[Lattice, float]:
         lattice = Lattice(walk, lattice.step / 2, _refined(lattice.waits, 2))
         means.append(lattice.mean)
     return lattice, error
-
-
-def lattice_result(lattice: Lattice, error: float, rate: float, utilization: float) -> QueueResult:
-    """Wrap a solved lattice whose customers arrive at this `rate`."""
-    shares, classes, unit = lattice.walk.shares, lattice.walk.classes, utilization / rate
-
-    def time(which: int, chosen: Array) -> Distribution:
-        step, *tails = lattice.fine
-        return Tabulated(step * unit, chosen @ tails[which] / (chosen @ shares))
-
-    def population_tails() -> Iterator[float]:
-        return (utilization * (a - b) for a, b in pairwise(lattice.excess_work()))
-
-    everyone = np.ones(len(shares))
-    return QueueResult(
-        wait=partial(time, 0, everyone),
-        sojourn=partial(time, 1, everyone),
-        population=lambda: SteppedCount(population_tails, utilization * (1 + lattice.mean)),
-        classes=lambda: {k: (time(0, p), time(1, p)) for k, p in classes.items() if p @ shares},
-        utilization=utilization,
-        method="projected",
-        error=error,
-    )

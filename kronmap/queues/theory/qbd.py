@@ -1,4 +1,10 @@
-"""Quasi-birth-death processes with an irregular boundary. Blocks need not be Markovian."""
+"""Quasi-birth-death processes with an irregular boundary. Blocks need not be Markovian.
+
+B, L and F are the blocks down, local and up. G solves B + L G + F G^2 = 0, by cyclic reduction
+(Bini and Meini, 1996) with the shift of He, Meini and Rhee (2001). Beyond the boundary, each level
+is the one below times R (Neuts, 1981). The boundary is censored level by level (Gaver, Jacobs and
+Latouche, 1984).
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -36,6 +42,10 @@ class QBD:
 
     Raises:
         UnstableQueueError: An infinite process does not drift down.
+        InvalidModelError: The blocks do not fit together, or their rows do not sum to zero.
+
+    Examples:
+        >>> km.QBD(down=[[2]], local=[[-3]], up=[[1]]).distribution.pmf([0, 1, 2])
     """
 
     R: Any = None
@@ -105,7 +115,7 @@ class QBD:
             )
 
     @cached_property
-    def distribution(self) -> Any:
+    def distribution(self) -> GeometricCount:
         """The distribution of the level."""
         masses = np.array([v.sum() for v in self._vectors])
         return (
@@ -120,8 +130,13 @@ class QBD:
         if k < len(self._vectors):
             return self._vectors[k]
         return (
-            np.zeros(len(self.local)) if self.R is None else np.asarray(self.distribution._level(k))
+            np.zeros(len(self.local)) if self.R is None else np.asarray(self.distribution.level(k))
         )
+
+
+def stored_levels(process: QBD) -> list[Array]:
+    """Return the vectors of the boundary levels, and of the first level after them."""
+    return process._vectors
 
 
 def _check_levels(steps: list[list[Array]]) -> None:
@@ -149,9 +164,9 @@ def _first_passage(B: Array, L: Array, F: Array) -> tuple[Array, float]:
         down, up = downs[:, :n], ups[:, n:]
         local, censored = local + downs[:, n:] + ups[:, :n], censored + ups[:, :n]
         sizes = np.abs(np.diag(local))
-        if (np.abs(down).sum(axis=1) / sizes).max() * (
-            np.abs(up).sum(axis=1) / sizes
-        ).max() < 1e-17:
+        falling = (np.abs(down).sum(axis=1) / sizes).max()
+        rising = (np.abs(up).sum(axis=1) / sizes).max()
+        if falling * rising < 1e-17:
             break
     G = np.linalg.solve(-censored, first) + shift
     residual = float((np.abs(B + (L + F @ G) @ G).sum(axis=1) / np.abs(L).sum(axis=1)).max())

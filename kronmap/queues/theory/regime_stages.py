@@ -51,12 +51,8 @@ def reduced_stage(column: Column, mixes: Array, order: int, fastest: float) -> S
         V = basis[basis[:, s].any(axis=1), s]
         unit = np.sqrt(weights[s].sum())  # Makes the first coordinate a probability.
         left = V * weights[s]
-        parts.append(
-            (
-                (V @ starts[s] * unit)[None],
-                left @ (sparse @ V.T),
-                (left @ exits / (unit or 1))[:, None],
-            )
-        )
-    first, second, third = (scipy.linalg.block_diag(*blocks) for blocks in zip(*parts, strict=True))
-    return Stage(first, second, third, np.diag(zeros))
+        enter = V @ starts[s] * unit
+        leave = left @ exits / (unit or 1)
+        parts.append((enter[None], left @ (sparse @ V.T), leave[:, None]))
+    enter, A, leave = (scipy.linalg.block_diag(*blocks) for blocks in zip(*parts, strict=True))
+    return Stage(enter, A, leave, np.diag(zeros))

@@ -1,6 +1,7 @@
 """An MDMAP's gap and work as the two stages of a fluid, in the smallest form that applies."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -10,12 +11,15 @@ import numpy as np
 from kronmap.errors import TooLargeError
 from kronmap.linalg.arrays import Array, dense
 from kronmap.linalg.markov.chains import small_stationary
-from kronmap.models.distributions.mixtures import Erlangs
+from kronmap.models.distributions.mixtures import BranchMixture, Erlangs
+from kronmap.models.distributions.phase_type import ME
 from kronmap.models.mdmap.columns import Branches, Column
-from kronmap.models.mdmap.model import MDMAP
-from kronmap.queues.fluid_queue import Classes
-from kronmap.queues.theory.fluid import Stage
-from kronmap.queues.theory.lindley import Timing, Walk
+from kronmap.models.mdmap.couplings.base import RegimeForm, StateChain
+from kronmap.models.mdmap.couplings.explicit import explicit_chain
+from kronmap.models.mdmap.model import MDMAP, chain_of
+from kronmap.queues.theory.fluid import Fluid, Stage
+from kronmap.queues.theory.fluid_queue import Classes
+from kronmap.queues.theory.lindley import RegimeTime, Walk
 from kronmap.queues.theory.regime_stages import reduced_stage
 
 MOST_PHASES = 3000  # Of a stage; the Riccati equation then takes a few minutes.
@@ -30,6 +34,15 @@ class Staged(NamedTuple):
     P: Array
     flow: Array
     classes: Classes
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The phases of the gap, and those of the work."""
+        return len(self.gap.A), len(self.work.A)
+
+    def solve(self) -> Fluid:
+        """Return the stationary fluid."""
+        return Fluid(self.gap, self.work, self.P, self.flow)
 
 
 def require_phases(count: int) -> None:
@@ -46,8 +59,8 @@ def renewal_stage(distribution: Any, nodes: int) -> Stage:
     parts = (
         distribution.alpha[None],
         dense(distribution.A),
-        distribution._exits[:, None],
-        [[distribution._zero]],
+        distribution.exit_rates[:, None],
+        [[distribution.mass_at_zero]],
     )
     return Stage(*(np.kron(np.eye(nodes), part) for part in parts))
 
@@ -66,64 +79,72 @@ def _column_stage(column: Column, order: int) -> Stage:
     return Stage(enter, A, leave, column.port_moments(0) * (enter.sum(axis=1) < 0.5)[:, None])
 
 
-class WorkloadStages:
+class _Layout(NamedTuple):
+    """The stage of each column before scaling, and what joins them to a fluid.
+
+    `at_arrival` and `at_departure` give, for each node, the state of the column of the classes.
+    """
+
+    stages: list[Stage]
+    P: Array
+    flow: Array
+    at_arrival: Array | None = None
+    at_departure: Array | None = None
+
+
+class WorkloadStages(ABC):
     """The stages of one workload, at any order of approximation.
 
     Args:
-        model: The columns that matter: the gap first.
+        columns: The columns that matter: the gap first.
         weights: The columns that make up the work, with their weights.
         service: In their place, an independent distribution.
         by: The column of the classes.
     """
 
     def __init__(
-        self, model: MDMAP, weights: Mapping[int, float], service: Any, by: int | None
+        self,
+        columns: Sequence[Column],
+        weights: Mapping[int, float],
+        service: object,
+        by: int | None,
     ) -> None:
-        self._model, self._weights, self._service, self._by = model, dict(weights), service, by
-        self._columns, self._regimes = list(model.columns), model._chain.as_regimes()
-        if self._regimes is not None:
-            P, mixes = self._regimes
-            require_phases(len(P))
-            self._shares = small_stationary(P, "The regime chain")
-            if hasattr(service, "means"):  # A mixture is one more column, alike in all regimes.
-                self._weights, self._service = {len(mixes): 1.0}, None
-                self._columns.append(Branches(service.means, service.orders))
-                mixes.append(np.tile(service.weights, (len(P), 1)))
-        if self._service is not None and not hasattr(service, "alpha"):
+        if service is not None and not isinstance(service, ME):
             raise TooLargeError(
                 "Only a PH, an ME or a mixture of branches can be solved as the work."
             )
-        if by in (0, *weights) and (
-            self._regimes is None or self._regimes[1][by].max(axis=1).min() < 1
-        ):
-            raise TooLargeError(
-                "Classes of the gap or the work itself cannot be solved for this coupling."
-            )
+        self._columns = columns
+        self._weights = weights
+        self._service = service
+        self._by = by
+
+    @abstractmethod
+    def _layout(self, order: int, factors: Mapping[int, float], mean_work: float) -> _Layout: ...
+
+    def walk(self, gap_factor: float, work_factor: float) -> Walk:
+        """Return the workload for a lattice."""
+        raise TooLargeError("A lattice needs regimes, and columns of branches.")
 
     def exact_at(self, order: int) -> bool:
         """Tell whether no branch needs a stand-in at this order."""
-        used: list[Any] = [self._columns[k] for k in (0, *self._weights)]
-        return all(
-            c.orders[c.means > 0].max(initial=0) <= order for c in used if isinstance(c, Branches)
-        )
+        used = [self._columns[k] for k in (0, *self._weights)]
+        orders = [c.orders[c.means > 0].max(initial=0) for c in used if isinstance(c, Branches)]
+        return bool(max(orders, default=0) <= order)
 
-    def walk(self, gap_factor: float, work_factor: float) -> Walk | None:
-        """Return the workload for a lattice, if it has regimes and its columns have branches."""
+    def at(self, order: int, gap_factor: float, work_factor: float, mean_work: float) -> Staged:
+        """Return the stages. `mean_work` is after scaling."""
         factors = self._factors(gap_factor, work_factor)
-        columns: list[Any] = [self._columns[k] for k in factors]
-        if (
-            self._regimes is None
-            or self._service is not None
-            or not all(isinstance(c, Branches) for c in columns)
-        ):
-            return None
-        P, mixes = self._regimes
-        gap, *works = (
-            Timing(Erlangs(column.means * factor, column.orders), mixes[k])
-            for column, (k, factor) in zip(columns, factors.items(), strict=True)
-        )
-        classes = {label: mixes[self._by or 0] @ own for label, own in self._classes().items()}
-        return Walk(P, self._shares, gap, works, classes)
+        layout = self._layout(order, factors, mean_work)
+        gap, *parts = map(Stage.scaled, layout.stages, factors.values())
+        if self._service is not None:
+            parts.append(renewal_stage(self._service, gap.leave.shape[1]).scaled(work_factor))
+        require_phases(sum(len(part.A) for part in parts))
+        work = reduce(Stage.then, parts)
+        classes = {
+            label: (layout.at_arrival @ own, layout.at_departure @ own)
+            for label, own in self._classes().items()
+        }
+        return Staged(gap, work, layout.P[: work.leave.shape[1]], layout.flow, classes)
 
     def _factors(self, gap_factor: float, work_factor: float) -> dict[int, float]:
         return {0: gap_factor} | {k: weight * work_factor for k, weight in self._weights.items()}
@@ -135,90 +156,134 @@ class WorkloadStages:
         labels, codes = class_labels(self._columns[self._by])
         return {label: codes == c for c, label in enumerate(labels)}
 
-    def at(self, order: int, gap_factor: float, work_factor: float, mean_work: float) -> Staged:
-        """Return the stages. `mean_work` is after scaling."""
-        factors = self._factors(gap_factor, work_factor)
-        stages, P, flow, states = (
-            self._on_ports(order)
-            if self._regimes is None
-            else self._on_regimes(order, factors, mean_work)
-        )
-        stages = [
-            stage.scaled(factor) for stage, factor in zip(stages, factors.values(), strict=True)
-        ]
-        if self._service is not None:
-            stages.append(
-                renewal_stage(self._service, stages[0].leave.shape[1]).scaled(work_factor)
-            )
-        require_phases(sum(len(stage.A) for stage in stages[1:]))
-        classes = {k: (states[0] @ own, states[1] @ own) for k, own in self._classes().items()}
-        work = reduce(Stage.then, stages[1:])
-        return Staged(stages[0], work, P[: work.leave.shape[1]], flow, classes)
 
-    def _on_regimes(
-        self, order: int, factors: Mapping[int, float], mean_work: float
-    ) -> tuple[list[Stage], Array, Array, Sequence[Array]]:
-        assert self._regimes is not None
-        (P, mixes), stages = self._regimes, []
-        S, last = len(P), list(factors)[-1]
+class _OnRegimes(WorkloadStages):
+    """The nodes are the regimes."""
+
+    def __init__(
+        self,
+        columns: Sequence[Column],
+        regimes: RegimeForm,
+        weights: Mapping[int, float],
+        service: object,
+        by: int | None,
+    ) -> None:
+        self._P, self._mixes = regimes
+        require_phases(len(self._P))
+        self._shares = small_stationary(self._P, "The regime chain")
+        if isinstance(service, BranchMixture):  # It is one more column, alike in all regimes.
+            weights = {len(columns): 1.0}
+            columns = [*columns, Branches(service.means, service.orders)]
+            self._mixes.append(np.tile(service.weights, (len(self._P), 1)))
+            service = None
+        super().__init__(columns, weights, service, by)
+
+    def walk(self, gap_factor: float, work_factor: float) -> Walk:
+        times = []
+        for k, factor in self._factors(gap_factor, work_factor).items():
+            column = self._columns[k]
+            if self._service is not None or not isinstance(column, Branches):
+                return super().walk(gap_factor, work_factor)
+            times.append(RegimeTime(Erlangs(column.means * factor, column.orders), self._mixes[k]))
+        classes = {
+            label: self._mixes[self._by or 0] @ own for label, own in self._classes().items()
+        }
+        return Walk(self._P, self._shares, times[0], times[1:], classes)
+
+    def _layout(self, order: int, factors: Mapping[int, float], mean_work: float) -> _Layout:
+        last = list(factors)[-1]
+        stages = [
+            self._stage(k, order, k == last, _FASTEST * factor / mean_work)
+            for k, factor in factors.items()
+        ]
+        forgets = len(stages[0].enter) == 1
+        onward = np.ones((len(self._P), 1)) if forgets else self._P
+        classes = None if self._by is None else self._mixes[self._by]
+        return _Layout(stages, onward, self._shares, classes, classes)
+
+    def _stage(self, k: int, order: int, is_last: bool, fastest: float) -> Stage:
+        P = self._P
+        mixes = self._mixes[k]
+        enter, A, leave, instant = _column_stage(self._columns[k], 2 * order)
+        starts = mixes @ enter
+        zeros = mixes @ instant.sum(axis=1)
+        ends = leave.sum(axis=1)
+
         # With independent rows, the regime need not be known before the gap or after the work,
         # so all regimes share one copy of the phases; those of the gap run backwards.
-        independent = bool(np.allclose(P, P[0], rtol=1e-13, atol=0))
-        for k, factor in factors.items():
-            enter, A, leave, instant = _column_stage(self._columns[k], 2 * order)
-            starts, zeros, ends = (
-                mixes[k] @ enter,
-                mixes[k] @ instant.sum(axis=1),
-                leave.sum(axis=1),
-            )
-            shared = independent and len(A) <= max(S * order, 200)
-            if shared and k == 0:
-                stages.append(Stage(ends[None], A.T, starts.T * P[0], (zeros * P[0])[None]))
-            elif shared and k == last and self._by is None:
-                stages.append(Stage(starts, A, ends[:, None], zeros[:, None]))
-            else:
-                require_phases(S * min(order, len(A)) if mixes[k].min() > 0 else S)
-                stages.append(
-                    reduced_stage(self._columns[k], mixes[k], order, _FASTEST * factor / mean_work)
-                )
-                require_phases(len(stages[-1].A))
-        onward = np.ones((S, 1)) if len(stages[0].enter) == 1 else P
-        return stages, onward, self._shares, [] if self._by is None else [mixes[self._by]] * 2
+        independent = np.allclose(P, P[0], rtol=1e-13, atol=0)
+        shared = independent and len(A) <= max(len(P) * order, 200)
+        if shared and k == 0:
+            return Stage(ends[None], A.T, starts.T * P[0], (zeros * P[0])[None])
+        if shared and is_last and self._by is None:
+            return Stage(starts, A, ends[:, None], zeros[:, None])
 
-    def _on_ports(self, order: int) -> tuple[list[Stage], Array, Array, Sequence[Array]]:
-        """Run the columns one after the other; the nodes hold the ports of all the others."""
-        chain = self._model._chain.explicit()._bind(self._model.columns)
-        coupling, stages = chain.coupling, []
-        sizes = [coupling.memory, *map(len, coupling.entries)]
+        require_phases(len(P) * min(order, len(A)) if mixes.min() > 0 else len(P))
+        stage = reduced_stage(self._columns[k], mixes, order, fastest)
+        require_phases(len(stage.A))
+        return stage
+
+
+class _OnPorts(WorkloadStages):
+    """The columns run one after the other, and the nodes hold the ports of all the others."""
+
+    def __init__(
+        self, chain: StateChain, weights: Mapping[int, float], service: object, by: int | None
+    ) -> None:
+        super().__init__(chain.columns, weights, service, by)
+        self._chain = explicit_chain(chain)
+
+    def _layout(self, order: int, factors: Mapping[int, float], mean_work: float) -> _Layout:
+        coupling = self._chain.coupling
+        sizes = [
+            coupling.memory,
+            *map(len, coupling.entries),
+        ]  # Of the nodes' axes, as they change.
         require_phases(math.prod(sizes))
 
-        def spread(k: int, matrix: Array) -> Array:
-            return np.kron(
-                np.kron(np.eye(math.prod(sizes[: k + 1])), matrix),
-                np.eye(math.prod(sizes[k + 2 :])),
-            )
+        def spread_over(k: int, matrix: Array) -> Array:
+            before = np.eye(math.prod(sizes[: k + 1]))
+            after = np.eye(math.prod(sizes[k + 2 :]))
+            return np.kron(np.kron(before, matrix), after)
 
-        def states(k: int) -> Array:
-            others = [np.ones((n, 1)) for n in sizes]
-            others[k + 1] = np.eye(self._columns[k].states)[coupling.entries[k]]
-            return reduce(np.kron, others)  # type: ignore[arg-type]
+        def states_of(k: int) -> Array:
+            axes: list[Array] = [np.ones((n, 1)) for n in sizes]
+            axes[k + 1] = np.eye(self._columns[k].states)[coupling.entries[k]]
+            return reduce(np.kron, axes)
 
-        found = []
-        for k in (0, *self._weights):
+        stages = []
+        classes = []
+        for k in factors:
             enter, A, leave, instant = _column_stage(self._columns[k], 2 * order)
             require_phases(math.prod(sizes) // sizes[k + 1] * len(A))
             used = coupling.entries[k]
             stages.append(
-                Stage(*(spread(k, part) for part in (enter[used], A, leave, instant[used])))
+                Stage(*(spread_over(k, M) for M in (enter[used], A, leave, instant[used])))
             )
             sizes[k + 1] = leave.shape[1]
-            found += [] if self._by is None else [states(self._by)]
+            if self._by is not None:
+                classes.append(states_of(self._by))
+
         P = dense(coupling.ports)
-        if self._by is not None:
-            P = (
-                spread(
-                    self._by, self._columns[self._by].port_moments(0)[coupling.entries[self._by]]
-                )
-                @ P
+        flow = self._chain.vector @ stages[0].moves()
+        if self._by is None:
+            return _Layout(stages, P, flow)
+        to_exits = self._columns[self._by].port_moments(0)[coupling.entries[self._by]]
+        return _Layout(stages, spread_over(self._by, to_exits) @ P, flow, classes[0], classes[-1])
+
+
+def workload_stages(
+    model: MDMAP, weights: Mapping[int, float], service: object, by: int | None
+) -> WorkloadStages:
+    """Return the stages on the model's regimes if it has any, and else on its ports."""
+    chain = chain_of(model)
+    regimes = chain.as_regimes()
+    if by is not None and by in (0, *weights):
+        regime_fixes_class = regimes is not None and regimes.mixes[by].max(axis=1).min() == 1
+        if not regime_fixes_class:
+            raise TooLargeError(
+                "Classes of the gap or the work itself cannot be solved for this coupling."
             )
-        return stages, P, chain.vector @ stages[0].moves(), found[:1] + found[-1:]
+    if regimes is None:
+        return _OnPorts(chain, weights, service, by)
+    return _OnRegimes(model.columns, regimes, weights, service, by)

@@ -14,7 +14,7 @@ from kronmap.traces.partitions.folders import parquet_files
 from kronmap.traces.partitions.parts import Part, PartReader, Survey
 from kronmap.traces.partitions.reconciliation import merged_parts, part_notes, reconciled
 from kronmap.traces.roles.choice import Choice
-from kronmap.traces.trace import Trace
+from kronmap.traces.trace import Trace, recoded
 
 _TELLING_ROWS = 100  # The columns are chosen on the first part that has this many rows...
 _TRIED_PARTS = 20  # ...or else on the longest of the first few.
@@ -154,6 +154,6 @@ def _on_trace(
 ) -> Any:
     trace = reader.trace(part, previous)
     if labels:
-        coded = [trace._coded(name, labels.get(name)) for name in trace.names]
+        coded = [recoded(trace, name, labels.get(name)) for name in trace.names]
         trace = Trace(np.column_stack(coded), trace.names, times=trace.times, labels=labels)
     return function(trace, *arguments)

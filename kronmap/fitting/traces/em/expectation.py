@@ -16,8 +16,9 @@ import numpy as np
 from kronmap.fitting.traces.em.first_branches import ColumnShape
 from kronmap.linalg.arrays import Array
 from kronmap.models.distributions.mixtures import log_terms
+from kronmap.models.mdmap.columns import constant_branches
 from kronmap_kernels.densities import branch_densities, branch_sums
-from kronmap_kernels.markov import backward, forward
+from kronmap_kernels.filtering import RegimeRows, backward, forward
 from kronmap_kernels.threads import parallel_map
 
 SEGMENT_ROWS = 2048  # The arrays of a segment stay in the cache.
@@ -151,7 +152,7 @@ class LocalRows:
         self.count, self._held = len(values), held
         self._columns = []
         for x, shape in zip(values.T, shapes, strict=True):
-            atoms = shape.template._atoms(x)
+            atoms = constant_branches(shape.template, x)
             scaled = np.where(atoms >= 0, _FAR, np.maximum(x / shape.unit, 1 / _FAR))
             log_atom = float(np.log(shape.unit / (shape.template.resolution or 1.0)))
             self._columns.append((scaled, np.log(scaled), atoms, log_atom))
@@ -218,7 +219,11 @@ class LocalRows:
             hidden, held_scale = emissions[held], log_scale[held].sum()
             emissions[held], log_scale[held] = 1.0, 0.0
         belief, message = belief.copy(), message.copy()
-        loglik, held_loglik = forward(model.P, emissions, belief, filtered) + log_scale.sum(), 0.0
+        loglik = (
+            forward(RegimeRows(emissions, np.ascontiguousarray(model.P), filtered), belief)
+            + log_scale.sum()
+        )
+        held_loglik = 0.0
         backward(np.ascontiguousarray(model.P.T), emissions, filtered, message, posterior)
         if held is not None:
             held_loglik = np.log((posterior[held] * hidden).sum(axis=1)).sum() + held_scale

@@ -6,7 +6,7 @@ import numpy as np
 
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array
-from kronmap.models.mdmap.columns import KINDS, Branches
+from kronmap.models.mdmap.columns import KINDS, Branches, constant_branches
 
 MOST_VALUES = 64  # A column with no more distinct values than this may be discrete...
 _REPEATS = 10  # ...if it has this many rows for each, so that unseen values are rare.
@@ -38,7 +38,7 @@ class ColumnShape:
 
     def first_branches(self, x: Array) -> Array:
         """Return the branch that each value starts in."""
-        atoms = self.template._atoms(x)
+        atoms = constant_branches(self.template, x)
         return np.where(atoms >= 0, atoms, self.constants + np.searchsorted(self.edges, x))
 
 

@@ -11,7 +11,8 @@ from kronmap.fitting.traces.em.first_branches import ColumnShape
 from kronmap.fitting.traces.em.run import FLOW_PRIOR, MIX_PRIOR, blurred, highest_orders
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
-from kronmap.models.mdmap.columns import Branches
+from kronmap.models.distributions.mixtures import Erlangs
+from kronmap.models.mdmap.columns import Branches, with_branches
 from kronmap.models.mdmap.couplings.regimes import Regimes
 from kronmap.models.mdmap.model import MDMAP
 
@@ -54,7 +55,7 @@ def make_draft(
         spreads = np.where(free, np.maximum(second / count - means**2, 0), 0)
         means, orders = _match_variance(shape, weights, means, model.orders[k][used], spreads)
         values = np.where(free, means * shape.unit, shape.template.means[used])
-        columns.append(shape.template._with(values, orders))
+        columns.append(with_branches(shape.template, values, orders))
         weights = _match_tail(columns[-1], weights, p99[k])
         mixes.append(
             Joint(
@@ -75,9 +76,10 @@ def _match_tail(column: Branches, weights: Array, p99: float) -> Array:
 
     In a flat tail a few rows move the percentile far. The mean and the variance are kept.
     """
-    free, branches = column.orders < np.inf, column._branches
+    free = column.orders < np.inf
+    branches = Erlangs(column.means, column.orders)
     slack = _TAIL_SLACK * p99 + (column.resolution or 0.0)
-    if not free.any() or abs(column.distribution(weights).ppf(0.99) - p99) <= slack:
+    if not free.any() or abs(float(column.distribution(weights).ppf(0.99)) - p99) <= slack:
         return weights
     above = branches.sfs(np.array([p99]))[0]
     kept = np.array([moment / (weights @ moment) for moment in map(branches.moments, range(3))])

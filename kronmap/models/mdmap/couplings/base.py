@@ -1,33 +1,49 @@
-"""The interface between an MDMAP and its coupling."""
+"""The interface between an MDMAP and its coupling.
+
+A coupling picks the entry states of the next row from the exit states of this one. Bound to some
+columns, it gives a `StateChain`, which answers every question that an MDMAP asks.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array
+from kronmap.linalg.arrays import Array, Matrix, whole_number
 from kronmap.linalg.trains.formats import TensorTrain
 from kronmap.models.mdmap.columns import Column
-
-if TYPE_CHECKING:
-    from kronmap.models.mdmap.couplings.explicit import Explicit
 
 #: Gives the next n rows as each column's entry states, with its exits if they were drawn.
 Walker = Callable[[int], list[tuple[Array, Array | None]]]
 LOGLIK_ENTRIES = 2**20  # Densities that are held at once.
 
 
+class PortMatrix(NamedTuple):
+    """A coupling written out, from (memory, exits) to (memory, the `entries` of each column)."""
+
+    ports: Matrix
+    entries: Sequence[Array]
+    memory: int
+
+
+class RegimeForm(NamedTuple):
+    """A chain of regimes P, and for each column the mix of its states in each regime."""
+
+    P: Array
+    mixes: list[Array]
+
+
 class Coupling(ABC):
     """The base of the couplings that `MDMAP` takes."""
 
     @abstractmethod
-    def _bind(self, columns: Sequence[Column]) -> "Chain":
+    def _bind(self, columns: Sequence[Column]) -> "StateChain":
         """Check that the coupling fits these columns, and return the chain that they form."""
 
 
-class Chain(ABC):
+class StateChain(ABC):
     """The stationary Markov chain of entry and exit states that a coupling and columns form."""
 
     def __init__(self, columns: Sequence[Column]) -> None:
@@ -47,10 +63,6 @@ class Chain(ABC):
     @abstractmethod
     def project(self, ks: Sequence[int]) -> Coupling:
         """Return the coupling of columns `ks` alone, exact at every lag."""
-
-    @abstractmethod
-    def explicit(self) -> "Explicit":
-        """Write the coupling as one matrix over memory and ports, if that is small enough."""
 
     @abstractmethod
     def walker(self, rng: np.random.Generator) -> Walker:
@@ -75,17 +87,34 @@ class Chain(ABC):
         """Return the distribution of all entry states as a tensor train."""
         return TensorTrain.from_dense(self.joint(range(len(self.columns))))
 
+    @abstractmethod
+    def on_ports(self) -> PortMatrix:
+        """Write the coupling as one matrix over memory and ports, if that is small enough."""
+
+    @abstractmethod
     def aggregate(self) -> Coupling:
         """Return the coupling with its hidden memory averaged out."""
-        return self.explicit()._bind(self.columns).aggregate()
 
-    def as_regimes(self) -> tuple[Array, list[Array]] | None:
-        """Return (transitions, mixes) of an equal regime chain, if no entry depends on an exit."""
-        return self.explicit()._bind(self.columns).as_regimes()
+    @abstractmethod
+    def as_regimes(self) -> RegimeForm | None:
+        """Return an equal regime chain, if no entry depends on an exit."""
 
+    @abstractmethod
     def loglik(self, rows: Array) -> float:
         """Return the log-likelihood of consecutive rows."""
-        return self.explicit()._bind(self.columns).loglik(rows)
+
+    def expect(self, k: int, l: int, left: Array, right: Array, lag: int) -> Array:
+        """Return the same as `lagged` at any lag, with port matrices on both sides."""
+        if lag < 0:
+            return self.expect(l, k, right, left, -lag)
+        if whole_number(lag, "lag") == 0:
+            return self.within(k, l, left.sum(axis=2), right.sum(axis=2))
+        return self.lagged(k, l, left, right.sum(axis=2), int(lag))
+
+
+def bind(coupling: Coupling, columns: Sequence[Column]) -> StateChain:
+    """Check that a coupling fits these columns, and return the chain that they form."""
+    return coupling._bind(columns)
 
 
 def require_columns(given: int, columns: Sequence[Column], what: str) -> None:

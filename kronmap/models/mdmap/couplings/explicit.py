@@ -1,4 +1,9 @@
-"""The coupling as one matrix, from all exit ports to all entry ports."""
+"""The coupling as one matrix, from all exit ports to all entry ports.
+
+With H_k the probability of each exit of column k given its entry, the entries of consecutive rows
+are a Markov chain with the matrix (H_1 x ... x H_K) G. Equation numbers are those of the MDMAP
+paper (Blume, Buchholz and Scherbaum).
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, Matrix, dense, frozen, whole_number
+from kronmap.linalg.arrays import Array, Matrix, Sparse, dense, frozen, whole_number
 from kronmap.linalg.choices import choices, draw_from
 from kronmap.linalg.markov.chains import GTH_STATES
 from kronmap.linalg.markov.stationary import chain_stationary
@@ -19,13 +24,15 @@ from kronmap.models.checks import stochastic, stored
 from kronmap.models.mdmap.columns import Column
 from kronmap.models.mdmap.couplings.base import (
     LOGLIK_ENTRIES,
-    Chain,
     Coupling,
+    PortMatrix,
+    RegimeForm,
+    StateChain,
     Walker,
     after_steps,
     require_columns,
 )
-from kronmap_kernels.markov import forward_ports
+from kronmap_kernels.filtering import PortRows, forward
 from kronmap_kernels.sampling import walk_ports
 
 _MANY_REGIMES = 1000
@@ -67,32 +74,15 @@ class Explicit(Coupling):
         self.ports.sort_indices()
         frozen(self.ports.data)
 
-    @classmethod
-    def _from_matrix(cls, G: Matrix, columns: Sequence[Column]) -> "Explicit":
-        """Cut the paper's G, over the product of all states, down to its ports."""
-        states, exits = [c.states for c in columns], [c.exits for c in columns]
-        matrix = stored(G, "The coupling")
-        if matrix.shape != (math.prod(states),) * 2:
-            raise InvalidModelError(
-                f"The coupling has shape {matrix.shape}, but the columns have "
-                f"{' x '.join(map(str, states))} = {count_text(math.prod(states))} joint states."
-            )
-        rows = _flat(exits, states)
-        leaving = sp.csr_array(stochastic(matrix[rows], "the coupling", rows))
-        used = np.unique(leaving.indices[leaving.data > 0])
-        entries = [np.unique(used // math.prod(states[k + 1 :]) % n) for k, n in enumerate(states)]
-        return cls(leaving[:, _flat(entries, states)], states, entries, exits)
-
     def __repr__(self) -> str:
-        m, n = self.ports.shape
-        return f"explicit coupling of {m} x {n} ports" + f", memory {self.memory}" * (
-            self.memory > 1
-        )
+        exits, entries = self.ports.shape
+        text = f"explicit coupling of {exits} x {entries} ports"
+        return f"{text}, memory {self.memory}" if self.memory > 1 else text
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(dense(self.to_sparse()), dtype)
 
-    def to_sparse(self) -> Any:
+    def to_sparse(self) -> Sparse:
         """Return G over (memory, states), with zero rows for states that cannot exit."""
         sizes = (self.memory, *self.states)
         require_dense(sizes, "A row of the coupling over all states")
@@ -118,7 +108,7 @@ def _flat(indices: Sequence[Array], sizes: Sequence[int]) -> Array:
     return flat
 
 
-class ExplicitChain(Chain):
+class ExplicitChain(StateChain):
     """Vectors live on (memory, ports), and meet the columns through the Kronecker kernel."""
 
     def __init__(self, coupling: Explicit, columns: Sequence[Column]) -> None:
@@ -210,18 +200,13 @@ class ExplicitChain(Chain):
         merge = sp.vstack([sp.eye_array(self._G.shape[1] // memory)] * memory)
         return self._restricted(average @ self.coupling.ports @ merge, range(len(self._H)), 1)
 
-    def _restricted(self, ports: Any, ks: Sequence[int], memory: int) -> Explicit:
-        c = self.coupling
-        return Explicit(
-            ports,
-            *([side[k] for k in ks] for side in (c.states, c.entries, c.exits)),  # type: ignore[arg-type]
-            memory,
-        )  # type: ignore[call-arg]
+    def _restricted(self, ports: Matrix, ks: Sequence[int], memory: int) -> Explicit:
+        states = [self.coupling.states[k] for k in ks]
+        entries = [self.coupling.entries[k] for k in ks]
+        exits = [self.coupling.exits[k] for k in ks]
+        return Explicit(ports, states, entries, exits, memory)
 
-    def explicit(self) -> Explicit:
-        return self.coupling
-
-    def as_regimes(self) -> tuple[Array, list[Array]] | None:
+    def as_regimes(self) -> RegimeForm | None:
         if any(H.max(axis=1).min() < 1 for H in self._H):
             return None
         used = np.flatnonzero(self.vector > 0)  # Each entry fixes its exit, and is a regime.
@@ -233,27 +218,46 @@ class ExplicitChain(Chain):
         sides = zip(self.columns, self.coupling.entries, ports, strict=True)
         mixes = [np.eye(column.states)[entries[port]] for column, entries, port in sides]
         if not merged:
-            return dense(self._through.to_sparse()[used] @ self.coupling.ports[:, used]), mixes
+            P = self._through.to_sparse()[used] @ self.coupling.ports[:, used]
+            return RegimeForm(dense(P), mixes)
         flows = self.vector.reshape(-1, last)[used // last]
         shares = flows.sum(axis=1)
         mixes[-1][:, self.coupling.entries[-1]] = flows / shares[:, None]
-        return np.tile(shares, (len(used), 1)), mixes
+        return RegimeForm(np.tile(shares, (len(used), 1)), mixes)
+
+    def on_ports(self) -> PortMatrix:
+        return PortMatrix(self.coupling.ports, self.coupling.entries, self.coupling.memory)
 
     def loglik(self, rows: Array) -> float:
-        G, belief, total = self.coupling.ports, self.vector.copy(), 0.0
+        G = self.coupling.ports
         shapes = np.array([H.shape for H in self._H])
+        work = np.empty((2, self._longest_product()))
+        belief = self.vector.copy()
+        total = 0.0
         step = max(1, LOGLIK_ENTRIES // sum(c.states * len(c.exits) for c in self.columns))
         for first in range(0, len(rows), step):
-            flat = []
-            for column, used, x in zip(
-                self.columns, self.coupling.entries, rows[first : first + step].T, strict=True
-            ):
-                densities, log_scale = column.port_densities(np.ascontiguousarray(x))
-                top = np.maximum(densities.max(axis=(1, 2)), 1e-300)
-                flat.append(densities[:, used].reshape(len(x), -1) / top[:, None])
-                total += (log_scale + np.log(top)).sum()
-            total += forward_ports(np.hstack(flat), shapes, G.indptr, G.indices, G.data, belief)
+            densities, log_scale = self._densities(rows[first : first + step])
+            part = PortRows(densities, shapes, G.indptr, G.indices, G.data, work)
+            total += log_scale + forward(part, belief)
         return float(total)
+
+    def _longest_product(self) -> int:
+        """Return the longest that a vector gets while the columns take it from entries to exits."""
+        sizes = [len(self.vector)]
+        for H in self._H:
+            sizes.append(sizes[-1] // H.shape[0] * H.shape[1])
+        return max(sizes)
+
+    def _densities(self, rows: Array) -> tuple[Array, float]:
+        """Return each row's port densities side by side, and the log of the factor taken out."""
+        flattened = []
+        total = 0.0
+        for column, used, x in zip(self.columns, self.coupling.entries, rows.T, strict=True):
+            densities, log_scale = column.port_densities(np.ascontiguousarray(x))
+            top = np.maximum(densities.max(axis=(1, 2)), 1e-300)
+            flattened.append(densities[:, used].reshape(len(x), -1) / top[:, None])
+            total += (log_scale + np.log(top)).sum()
+        return np.ascontiguousarray(np.hstack(flattened)), total
 
     @cached_property
     def _tables(self) -> tuple[Any, Any]:
@@ -274,3 +278,35 @@ class ExplicitChain(Chain):
             ]
 
         return walk
+
+
+def coupling_of_matrix(G: Matrix, columns: Sequence[Column]) -> Explicit:
+    """Cut the paper's G, over the product of all states, down to its ports."""
+    states = [column.states for column in columns]
+    exits = [column.exits for column in columns]
+    matrix = stored(G, "The coupling")
+    if matrix.shape != (math.prod(states),) * 2:
+        raise InvalidModelError(
+            f"The coupling has shape {matrix.shape}, but the columns have "
+            f"{' x '.join(map(str, states))} = {count_text(math.prod(states))} joint states."
+        )
+    rows = _flat(exits, states)
+    leaving = sp.csr_array(stochastic(matrix[rows], "the coupling", rows))
+    used = np.unique(leaving.indices[leaving.data > 0])
+    entries = [np.unique(used // math.prod(states[k + 1 :]) % n) for k, n in enumerate(states)]
+    return Explicit(leaving[:, _flat(entries, states)], states, entries, exits)
+
+
+def explicit_coupling(chain: StateChain) -> Explicit:
+    """Write the coupling of any chain as one matrix."""
+    written = chain.on_ports()
+    states = [column.states for column in chain.columns]
+    exits = [column.exits for column in chain.columns]
+    return Explicit(written.ports, states, written.entries, exits, written.memory)
+
+
+def explicit_chain(chain: StateChain) -> ExplicitChain:
+    """Return the same chain, with its coupling as one matrix."""
+    if isinstance(chain, ExplicitChain):
+        return chain
+    return ExplicitChain(explicit_coupling(chain), chain.columns)

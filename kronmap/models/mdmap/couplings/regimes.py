@@ -1,4 +1,8 @@
-"""The regime chain: a hidden Markov chain that gives each column a mix of its states."""
+"""The regime chain: a hidden Markov chain that gives each column a mix of its states.
+
+With P the regimes' matrix, s their stationary shares and m_k the mean of column k in each regime,
+E[X_k X_l, j rows later] = (s * m_k) P^j m_l. Every other statistic has the same form.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,15 +22,17 @@ from kronmap.models.checks import stochastic
 from kronmap.models.mdmap.columns import Column
 from kronmap.models.mdmap.couplings.base import (
     LOGLIK_ENTRIES,
-    Chain,
     Coupling,
+    PortMatrix,
+    RegimeForm,
+    StateChain,
     Walker,
     after_steps,
     require_columns,
 )
-from kronmap.models.mdmap.couplings.explicit import Explicit
+from kronmap.models.mdmap.couplings.explicit import explicit_chain
 from kronmap_kernels.densities import absorb
-from kronmap_kernels.markov import forward
+from kronmap_kernels.filtering import RegimeRows, forward
 from kronmap_kernels.sampling import walk
 
 
@@ -36,6 +42,13 @@ class Regimes(Coupling):
     Args:
         transitions: The stochastic matrix of the regimes.
         mixes: `mixes[k]` is regimes x branches (or phases) of column k, with stochastic rows.
+
+    Raises:
+        InvalidModelError: A row is not a distribution, or the chain has several closed classes.
+
+    Examples:
+        >>> mixes = [[[1, 0], [0.2, 0.8]]]  # One column, with two branches.
+        >>> km.Regimes([[0.9, 0.1], [0.3, 0.7]], mixes).shares()
     """
 
     def __init__(self, transitions: Matrix, mixes: Sequence[Matrix]) -> None:
@@ -53,7 +66,8 @@ class Regimes(Coupling):
         self._shares = frozen(small_stationary(self.transitions, "The regime chain"))
 
     def __repr__(self) -> str:
-        return f"{len(self.transitions)} regime" + "s" * (len(self.transitions) > 1)
+        count = len(self.transitions)
+        return "1 regime" if count == 1 else f"{count} regimes"
 
     def shares(self) -> Array:
         """Return the stationary share of each regime."""
@@ -79,7 +93,7 @@ def khatri_rao(matrices: Sequence[Array], what: str) -> Array:
     return out
 
 
-class RegimeChain(Chain):
+class RegimeChain(StateChain):
     """Every statistic is a product with the regimes' small matrix; exits play no part."""
 
     def __init__(self, coupling: Regimes, columns: Sequence[Column]) -> None:
@@ -108,19 +122,22 @@ class RegimeChain(Chain):
     def project(self, ks: Sequence[int]) -> Regimes:
         return Regimes(self._P, [self._mixes[k] for k in ks])
 
-    def as_regimes(self) -> tuple[Array, list[Array]]:
-        return self._P, list(self._mixes)
+    def as_regimes(self) -> RegimeForm:
+        return RegimeForm(self._P, list(self._mixes))
 
-    def explicit(self) -> Explicit:
+    def aggregate(self) -> Coupling:
+        return explicit_chain(self).aggregate()
+
+    def on_ports(self) -> PortMatrix:
         what = "The explicit form of these regimes"
         exits = math.prod(len(column.exits) for column in self.columns)
         entering = khatri_rao(self._mixes, what)
         require_dense([np.count_nonzero(self._P), exits, entering.shape[1]], what)  # type: ignore[list-item]
-        onward = sp.csr_array(self._P) @ sp.block_diag(list(entering[:, None]), format="csr")
+        by_regime = sp.block_diag([sp.csr_array(row[None]) for row in entering], format="csr")
+        onward = sp.csr_array(self._P) @ by_regime
         ports = sp.csr_array(onward)[np.repeat(np.arange(len(self._P)), exits)]
-        states = [column.states for column in self.columns]
-        entries = [np.arange(n) for n in states]
-        return Explicit(ports, states, entries, [c.exits for c in self.columns], len(self._P))
+        entries = [np.arange(column.states) for column in self.columns]
+        return PortMatrix(ports, entries, len(self._P))
 
     def loglik(self, rows: Array) -> float:
         belief, total = self._shares.copy(), 0.0
@@ -132,7 +149,7 @@ class RegimeChain(Chain):
             for column, mix, x in zip(self.columns, self._mixes, part.T, strict=True):
                 densities, log_scale = column.state_densities(np.ascontiguousarray(x))
                 total += log_scale.sum() + absorb(emissions, densities @ mix.T, True)
-            total += forward(self._P.copy(), emissions, belief, emissions)
+            total += forward(RegimeRows(emissions, self._P.copy(), emissions), belief)
         return float(total)
 
     @cached_property

@@ -2,13 +2,15 @@
 
 The terms do not depend on the exits, so any set of columns is a coupling of the same kind, and
 a statistic of two columns needs only those two.
+
+The product form, and its Theorem 2 on projections, are from the MDMAP paper (Blume, Buchholz and
+Scherbaum). A stationary start is drawn by going back in time, as in Propp and Wilson (1996).
 """
 
 import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,14 +27,16 @@ from kronmap.linalg.trains.formats import TensorTrain, TrainOperator, added
 from kronmap.models.checks import distribution, stochastic
 from kronmap.models.mdmap.columns import Column
 from kronmap.models.mdmap.couplings.base import (
-    Chain,
     Coupling,
+    PortMatrix,
+    RegimeForm,
+    StateChain,
     Walker,
     after_steps,
     require_columns,
 )
-from kronmap.models.mdmap.couplings.explicit import Explicit
-from kronmap_kernels.sampling import walk_column
+from kronmap.models.mdmap.couplings.explicit import explicit_chain
+from kronmap_kernels.sampling import Choices, walk_column
 from kronmap_kernels.threads import single_blas_thread
 
 _MOST_TERMS = 4096  # Paths through a tensor train that are written out as a sum.
@@ -47,6 +51,14 @@ class ProductForm(Coupling):
         weights: The probability of each term.
         factors: `factors[r][k]` is a square matrix over the states of column k. The rows of its
             exit states are stochastic; other rows are ignored.
+
+    Raises:
+        InvalidModelError: The weights are no probabilities, or a factor is not square.
+
+    Examples:
+        >>> fast, slow = [[1, 0], [1, 0]], [[0, 1], [0, 1]]
+        >>> both_alike = km.ProductForm([0.5, 0.5], [[fast, fast], [slow, slow]])
+        >>> km.MDMAP([np.diag([-4, -1])] * 2, both_alike).correlation().round(3)
     """
 
     def __init__(self, weights: ArrayLike, factors: Sequence[Sequence[Matrix]]) -> None:
@@ -63,15 +75,10 @@ class ProductForm(Coupling):
     def _bind(self, columns: Sequence[Column]) -> "TermChain":
         for r, term in enumerate(self.factors):
             require_columns(len(term), columns, f"factors[{r}] has factors")
-        moves = [
-            np.array(
-                [
-                    _leaving(term[k], column, f"factors[{r}][{k}]")
-                    for r, term in enumerate(self.factors)
-                ]
-            )
-            for k, column in enumerate(columns)
-        ]
+        moves = []
+        for k, column in enumerate(columns):
+            named = {f"factors[{r}][{k}]": term[k] for r, term in enumerate(self.factors)}
+            moves.append(np.array([_leaving(G, column, name) for name, G in named.items()]))
         links = [self.weights[None], *[np.eye(len(self.weights))] * (len(columns) - 1)]
         return TermChain(columns, links, moves, range(len(columns)))
 
@@ -86,6 +93,15 @@ class TrainForm(Coupling):
         links: Stochastic matrices; `links[0]` has one row.
         factors: `factors[j][r]` is a matrix over the states of a column, as in `ProductForm`.
         order: The column at each place j of the train, if that is not column j.
+
+    Raises:
+        InvalidModelError: A link is not stochastic, or does not fit the numbers of terms.
+
+    Examples:
+        >>> fast, slow = [[1, 0], [1, 0]], [[0, 1], [0, 1]]
+        >>> links = [[[0.5, 0.5]], [[0.9, 0.1], [0.1, 0.9]]]
+        >>> mostly_alike = km.TrainForm(links, [[fast, slow]] * 2)
+        >>> km.MDMAP([np.diag([-4, -1])] * 2, mostly_alike).correlation().round(3)
     """
 
     def __init__(
@@ -110,12 +126,10 @@ class TrainForm(Coupling):
 
     def _bind(self, columns: Sequence[Column]) -> "TermChain":
         require_columns(len(self.links), columns, "links")
-        moves = [
-            np.array(
-                [_leaving(G, column, f"factors[{j}][{r}]") for r, G in enumerate(self.factors[j])]
-            )
-            for column, j in zip(columns, np.argsort(self.order), strict=True)
-        ]
+        moves = []
+        for column, j in zip(columns, np.argsort(self.order), strict=True):
+            named = {f"factors[{j}][{r}]": G for r, G in enumerate(self.factors[j])}
+            moves.append(np.array([_leaving(G, column, name) for name, G in named.items()]))
         return TermChain(columns, self.links, moves, self.order)
 
 
@@ -131,7 +145,7 @@ def _leaving(G: Array, column: Column, name: str) -> Array:
     return np.asarray(stochastic(G[column.exits], name, column.exits))
 
 
-class TermChain(Chain):
+class TermChain(StateChain):
     """The chain of both forms. `moves[k]` is terms x exits x states; `links` follow `order`."""
 
     def __init__(
@@ -267,18 +281,16 @@ class TermChain(Chain):
     def aggregate(self) -> Coupling:
         return self.project(range(len(self.moves)))  # There is no memory (Theorem 2).
 
-    def explicit(self) -> Explicit:
+    def on_ports(self) -> PortMatrix:
         entries = [np.flatnonzero(G.any(axis=(0, 1))) for G in self.moves]
         require_dense([math.prod(map(len, entries))], "A vector over the joint ports", 2**24)
         moves = [G[:, :, used] for G, used in zip(self.moves, entries, strict=True)]
         ports = self._operator(range(len(moves)), moves).to_sparse()
-        return Explicit(
-            ports, [c.states for c in self.columns], entries, [c.exits for c in self.columns]
-        )
+        return PortMatrix(ports, entries, 1)
 
     def loglik(self, rows: Array) -> float:
         if not all(self._forgets):
-            return super().loglik(rows)
+            return explicit_chain(self).loglik(rows)
         total = 0.0  # Rows are independent, and the terms are a hidden chain along each.
         for part in np.array_split(rows, -(-len(rows) // 4096)):
             belief = np.ones((len(part), 1))
@@ -294,21 +306,26 @@ class TermChain(Chain):
                 total += (log_scale + np.log(size)).sum()
         return float(total)
 
-    def as_regimes(self) -> tuple[Array, list[Array]] | None:
+    def as_regimes(self) -> RegimeForm | None:
         if not all(self._forgets):
-            return super().as_regimes()
+            return explicit_chain(self).as_regimes()
         weights, paths = self._paths(range(len(self.moves)))
         mixes = [G[terms, 0] for G, terms in zip(self.moves, paths.T, strict=True)]
-        return np.tile(weights, (len(weights), 1)), mixes
+        return RegimeForm(np.tile(weights, (len(weights), 1)), mixes)
 
     @cached_property
-    def _tables(self) -> tuple[list[Any], ...]:
+    def _link_tables(self) -> list[Choices]:
+        return [choices(link) for link in self.links]
+
+    @cached_property
+    def _column_tables(self) -> list[tuple[Choices, Choices]]:
+        """For each column: its entry given (term, last exit), and its exit given the entry."""
         flat = [G.reshape(-1, G.shape[2]) for G in self.moves]
-        return tuple([choices(matrix) for matrix in group] for group in (self.links, flat, self._H))
+        return [(choices(G), choices(H)) for G, H in zip(flat, self._H, strict=True)]
 
     def _draw_terms(self, n: int, rng: np.random.Generator) -> list[Array]:
         terms = [np.zeros(n, np.int64)]
-        for table in self._tables[0]:
+        for table in self._link_tables:
             terms.append(draw(table, terms[-1], rng))
         return [terms[place + 1] for place in self._place]
 
@@ -343,7 +360,7 @@ class TermChain(Chain):
         def walk(n: int) -> list[tuple[Array, Array | None]]:
             out: list[tuple[Array, Array | None]] = []
             for k, terms in enumerate(self._draw_terms(n, rng)):
-                ports, tables = np.empty((2, n), np.int64), (self._tables[1][k], self._tables[2][k])
+                ports, tables = np.empty((2, n), np.int64), self._column_tables[k]
                 walk_column(*tables, terms, len(self._exits[k]), last[k], rng.random((2, n)), ports)
                 last[k] = int(ports[1, -1])
                 out.append((ports[0], ports[1]))

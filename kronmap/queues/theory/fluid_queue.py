@@ -1,4 +1,8 @@
-"""The distributions of a single-server queue, read off its fluid."""
+"""The distributions of a single-server queue, read off its fluid.
+
+The wait and the sojourn are matrix-exponential, with the fluid's matrix K. The population follows
+from the sojourn: a customer's successors that arrive during it are those it leaves behind.
+"""
 
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -14,11 +18,16 @@ from kronmap.queues.theory.fluid import Fluid
 Classes = Mapping[str, tuple[Array, Array]]
 
 
+def time_of(fluid: Fluid, closing: Array) -> Distribution:
+    """Return the distribution of the level at the nodes that the vector `closing` stands for."""
+    return matrix_tail(fluid.occupation, fluid.K, closing)
+
+
 def fluid_result(
     fluid: Fluid, rate: float, utilization: float, method: str, error: float, classes: Classes
 ) -> QueueResult:
     """Wrap a solved fluid whose customers arrive at this `rate`."""
-    tail = partial(matrix_tail, fluid.occupation, fluid.K)
+    tail = partial(time_of, fluid)
 
     def by_class() -> dict[str, tuple[Distribution, Distribution]]:
         shares = {label: fluid.flow @ arriving for label, (arriving, _) in classes.items()}

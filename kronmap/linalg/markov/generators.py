@@ -1,0 +1,66 @@
+"""Checks of a generator that is known only through its products with vectors.
+
+A generator Q holds the rate of each move off its diagonal, and its rows sum to zero.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from kronmap.errors import InvalidModelError
+from kronmap.linalg.arrays import Array, Matrix
+from kronmap.linalg.markov.chains import several_classes
+from kronmap.linalg.memory import require_memory
+from kronmap.linalg.operators.operator import Operator
+
+ROW_SUM_TOLERANCE = 1e-9  # Of a row's scale: passes rounding, and stops a rate that was left out.
+SOLVER_VECTORS = 14  # That BiCGSTAB and its checks hold at once.
+
+
+def leaving_rates(Q: Operator) -> Array:
+    """Return minus the diagonal of `Q`, having checked that its rows sum to zero."""
+    if Q.shape[0] != Q.shape[1] or Q.dtype.kind == "c":
+        raise InvalidModelError(f"Q must be square and real, not {Q.dtype} of shape {Q.shape}.")
+    require_memory(8 * SOLVER_VECTORS * Q.shape[0], "Solving for a vector over these states")
+    rates, sums = -Q.diagonal().astype(float), Q @ np.ones(Q.shape[0])
+    # Terms cancel in a lazy diagonal, which leaves rounding on the scale of the largest rate.
+    noise = 64 * np.finfo(Q.dtype).eps * np.abs(rates).max()
+    bad = ~(np.abs(sums) <= ROW_SUM_TOLERANCE * np.abs(rates) + noise) | (rates < -noise)
+    if bad.any():
+        i = int(bad.argmax())
+        raise InvalidModelError(
+            f"Q is not a generator: row {i} sums to {sums[i]:.3g}, with diagonal {-rates[i]:.3g}. "
+            "For a stochastic matrix P, pass P - I."
+        )
+    return np.asarray(np.maximum(rates, 0))
+
+
+def refuse_negative(moves: Matrix, rates: Array) -> None:
+    """Refuse a negative entry among the moves, which are Q without its diagonal."""
+    entries = sp.coo_array(moves)
+    bad = np.flatnonzero(entries.data < -ROW_SUM_TOLERANCE * rates[entries.row])
+    if len(bad):
+        i, j, rate = entries.row[bad[0]], entries.col[bad[0]], entries.data[bad[0]]
+        raise InvalidModelError(
+            f"Q is not a generator: Q[{i}, {j}] is {rate:.3g}, a negative rate."
+        )
+
+
+def relative_residual(Q: Operator, x: Array, rates: Array) -> float:
+    """Return |x Q| over the total rate of moves under x."""
+    return float(np.abs(x @ Q).sum() / (np.abs(x) @ rates or 1.0))
+
+
+def spread(Q: Operator, states: Array) -> Array:
+    """Return the mask of the states that the given ones lead to, by products with `Q`."""
+    reached, count = states.astype(float), 0
+    inflow = np.empty_like(reached)
+    while count < (count := int(np.count_nonzero(reached))) < len(reached):
+        np.maximum(reached, Q.vecmat(reached, out=inflow) > 0, out=reached)
+    return reached > 0
+
+
+def require_one_class(Q: Operator, state: int, counted: Array) -> None:
+    """Check that every state that counts leads to `state`."""
+    apart = counted & ~spread(Q.T, np.arange(len(counted)) == state)
+    if apart.any():
+        raise several_classes("Q", int(apart.argmax()), state)

@@ -1,0 +1,1 @@
+"""The methods that solve a queue, one in each file. `base` is their interface."""

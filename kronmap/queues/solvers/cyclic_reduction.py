@@ -1,0 +1,34 @@
+"""Two processes, solved whole: the population is the level of a `QBD`, with dense blocks."""
+
+from kronmap.errors import TooLargeError
+from kronmap.linalg.memory import count_text
+from kronmap.queues.solvers.base import Answer, Solver
+from kronmap.queues.solvers.level_queue import LevelQueue, block_order, sides_of
+from kronmap.queues.sources.processes import Processes
+from kronmap.queues.theory.levels import DENSE_BLOCK, Stream
+
+
+class CyclicReductionSolver(Solver):
+    """Exact, at a cost that is cubic in the order of a block."""
+
+    name = "cyclic reduction"
+    methods = (None, "exact")
+
+    def applies(self) -> bool:
+        source = self.problem.source
+        return isinstance(source, Processes) and not source.has_instants
+
+    def cost(self) -> float:
+        return min(block_order(self.problem), 10 * DENSE_BLOCK) ** 3
+
+    def step(self) -> Answer:
+        block = block_order(self.problem)
+        if block > DENSE_BLOCK:
+            raise TooLargeError(
+                f"The blocks have order {count_text(block)}, and at most {DENSE_BLOCK:,} are solved"
+                " whole. Beyond that, only MAPs can be projected. Use method='simulated'."
+            )
+        streams = [Stream.of(side) for side in sides_of(self.problem)]
+        queue = LevelQueue(self.problem, streams)
+        error = max(queue.levels.residual, 1e-15) * 10 * max(1, queue.levels.distribution.mean())
+        return Answer(queue.result("exact", error))

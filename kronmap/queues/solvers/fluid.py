@@ -1,0 +1,155 @@
+"""One server, as a fluid: see `theory.fluid`.
+
+Two processes with batches are solved exactly, in one step. A workload's long Erlang branches and
+constants are replaced by stand-ins of a few phases. That order rises step by step, until it needs
+no stand-in or the mean wait has settled.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmap.errors import ConvergenceError, TooLargeError
+from kronmap.linalg.arrays import dense
+from kronmap.linalg.markov.chains import null_vector
+from kronmap.models.distributions.phase_type import ME
+from kronmap.models.processes.marked import BatchMAP, batch_moves
+from kronmap.models.processes.process import RAP
+from kronmap.queues.problem import Problem
+from kronmap.queues.result import QueueResult, settling_error
+from kronmap.queues.solvers.base import Answer, Solver
+from kronmap.queues.sources.processes import Processes
+from kronmap.queues.theory.fluid import Fluid, Stage
+from kronmap.queues.theory.fluid_queue import fluid_result
+from kronmap.queues.theory.levels import Stream
+from kronmap.queues.theory.workload_stages import (
+    Staged,
+    WorkloadStages,
+    renewal_stage,
+    require_phases,
+)
+from kronmap_kernels.threads import single_blas_thread
+
+_ORDERS = (4, 6, 9, 12, 16, 21, 28, 38, 52, 72, 100)
+_CHEAP_PHASES = 120  # Up to this many phases...
+_CHEAP_ORDER = 28  # ...and this order, the order rises whatever the tolerance.
+_NO_WAIT = 1e-7  # Of the mean work: a wait below this needs no relative accuracy.
+
+
+class _Solved(NamedTuple):
+    staged: Staged
+    fluid: Fluid
+
+
+class FluidSolver(Solver):
+    """Each step solves the stages that are ready, and builds those of the next order."""
+
+    name = "fluid"
+    methods = (None, "exact", "projected")
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._orders = iter(_ORDERS)
+        self._ready: Staged | None = None
+        self._best: _Solved | None = None
+        self._waits: list[float] = []  # The mean at each order so far.
+
+    def applies(self) -> bool:
+        source = self.problem.source
+        if not self.problem.one_server_without_limit:
+            return False
+        # Without batches, cyclic reduction gives the population too, and for less.
+        return source.has_instants if isinstance(source, Processes) else source.is_model
+
+    def cost(self) -> float:
+        return 1.0 if self._ready is None else float(max(self._ready.sizes)) ** 3
+
+    def step(self) -> Answer | None:
+        source = self.problem.source
+        if isinstance(source, Processes):
+            staged = process_stages(source)
+            return self._exact(_Solved(staged, staged.solve()))
+        with single_blas_thread():  # More gain little here, and crawl on a busy machine.
+            if self._ready is not None:
+                self._solve(self._ready)
+            return self._prepare(source.stages)
+
+    def _solve(self, staged: Staged) -> None:
+        # A low order can be too coarse to give a queue at all.
+        with suppress(ConvergenceError, np.linalg.LinAlgError):
+            self._best = _Solved(staged, staged.solve())
+            self._waits.append(self._best.fluid.mean_wait())
+
+    def _prepare(self, stages: WorkloadStages) -> Answer | None:
+        """Build the next order, or return the answer if that order is of no use."""
+        problem = self.problem
+        order = next(self._orders, None)
+        if order is None:
+            return self._approximate()
+        try:
+            gap_scale = 1 / problem.arrival_scale
+            self._ready = stages.at(order, gap_scale, problem.work_scale, problem.mean_work)
+        except TooLargeError:
+            if len(self._waits) < 2:
+                raise
+            return self._approximate()
+
+        if self._best and self._best.staged.sizes == self._ready.sizes and stages.exact_at(order):
+            return self._exact(self._best)
+        cheap = max(self._ready.sizes) <= _CHEAP_PHASES and order <= _CHEAP_ORDER
+        if self._has_settled() and (not cheap or self._error() < 1e-10):
+            return self._approximate()
+        return None
+
+    def _error(self) -> float:
+        return settling_error(self._waits) + 1e-13 / (1 - self.problem.utilization)
+
+    def _has_settled(self) -> bool:
+        if len(self._waits) < 3:
+            return False
+        nobody_waits = np.abs(self._waits[-3:]).max() < _NO_WAIT * self.problem.mean_work
+        return bool(nobody_waits or self._error() <= self.problem.tol)
+
+    def _exact(self, solved: _Solved) -> Answer:
+        error = max(solved.fluid.residual, 1e-15) * 10 / (1 - self.problem.utilization)
+        return Answer(self._result(solved, "exact", error))
+
+    def _approximate(self) -> Answer:
+        if self._best is None:
+            raise ConvergenceError(
+                "No order of approximation gave a solvable queue. Use method='simulated'."
+            )
+        error = self._error() if self._waits[-1] > 0 else max(self._error(), 1.0)
+        return Answer(self._result(self._best, "projected", error), self._has_settled())
+
+    def _result(self, solved: _Solved, method: str, error: float) -> QueueResult:
+        problem = self.problem
+        classes = solved.staged.classes
+        return fluid_result(solved.fluid, problem.rate, problem.utilization, method, error, classes)
+
+
+def process_stages(source: Processes) -> Staged:
+    """Return the stages of two processes. The states inside a batch take no time."""
+    require_phases(source.arrivals.order * source.service.order)
+    gap = _stage_of(source.arrivals)
+    work = _stage_of(source.service)
+    gap_nodes = len(gap.enter)
+    work_nodes = len(work.enter)
+    require_phases(gap_nodes * source.service.order)
+
+    flows = [null_vector(stage.moves() - np.eye(len(stage.enter))) for stage in (gap, work)]
+    gap = Stage(*(np.kron(M, np.eye(work_nodes)) for M in gap))
+    work = Stage(*(np.kron(np.eye(gap_nodes), M) for M in work))
+    return Staged(gap, work, np.eye(gap_nodes * work_nodes), np.kron(*flows), {})
+
+
+def _stage_of(side: BatchMAP | ME | RAP) -> Stage:
+    if isinstance(side, ME):
+        return renewal_stage(side, 1)
+    if isinstance(side, RAP):
+        return Stream.of(side).stage(1, 1)
+    first, onward = map(dense, batch_moves(side))
+    phases, nodes = first.shape
+    instant = np.vstack([np.zeros((phases, nodes)), onward])
+    return Stage(np.eye(nodes, phases), dense(side.D0), first, instant)

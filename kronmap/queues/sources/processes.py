@@ -1,0 +1,50 @@
+"""A process of arrivals, and an independent one of service times."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kronmap.linalg.arrays import Seed, whole_number
+from kronmap.models.distributions.phase_type import ME
+from kronmap.models.processes.marked import BatchMAP
+from kronmap.models.processes.process import RAP
+from kronmap.queues.customers import Customers
+
+
+@dataclass(frozen=True)
+class Processes:
+    """The two sides of a classical queue, and how to draw `count` customers from them."""
+
+    arrivals: BatchMAP | ME | RAP
+    service: ME | RAP
+    count: int
+    rng: Seed
+
+    @property
+    def mean_gap(self) -> float:
+        """The mean time between arrivals."""
+        return _mean(self.arrivals)
+
+    @property
+    def mean_work(self) -> float:
+        """The mean service time."""
+        return _mean(self.service)
+
+    @property
+    def has_instants(self) -> bool:
+        """Whether a gap or a service can take no time, so that the population jumps."""
+        sides = self.arrivals, self.service
+        zeros = any(isinstance(side, ME) and side.mass_at_zero for side in sides)
+        return zeros or isinstance(self.arrivals, BatchMAP)
+
+    @cached_property
+    def customers(self) -> Customers:
+        """A sample."""
+        rng = np.random.default_rng(self.rng)
+        count = whole_number(self.count, "customers", 100)
+        return Customers(self.arrivals.sample(count, rng=rng), self.service.sample(count, rng=rng))
+
+
+def _mean(side: BatchMAP | ME | RAP) -> float:
+    return side.mean() if isinstance(side, ME) else 1 / side.rate()
