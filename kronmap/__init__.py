@@ -25,8 +25,9 @@ _MODULES = {
     ],
     "fitting.comparison": ["Comparison", "compare"],
     "fitting.couplings.compression": ["Compression", "compress"],
-    "fitting.couplings.correlations": ["correlation_range", "fit_correlations", "fit_targets"],
-    "fitting.couplings.goals": ["Target", "estimate_targets"],
+    "fitting.couplings.correlations": ["fit_correlations", "fit_targets"],
+    "fitting.couplings.reach": ["correlation_range"],
+    "fitting.couplings.targets": ["Target", "estimate_targets"],
     "fitting.result": ["Fit"],
     "fitting.traces.trace_fit": ["fit"],
     "fitting.univariate.ph_fit": ["distribution_distance", "fit_ph"],
@@ -86,8 +87,8 @@ _MODULES = {
         "plot_series",
         "plot_tail",
         "plot_variance",
-        "plot_waits",
     ],
+    "report.waits": ["plot_waits"],
     "traces.example": ["example_trace"],
     "traces.partitions.partitions": ["Partitions"],
     "traces.trace": ["Trace"],
@@ -113,11 +114,11 @@ if TYPE_CHECKING:
     from kronmap.fitting.comparison import compare as compare
     from kronmap.fitting.couplings.compression import Compression as Compression
     from kronmap.fitting.couplings.compression import compress as compress
-    from kronmap.fitting.couplings.correlations import correlation_range as correlation_range
     from kronmap.fitting.couplings.correlations import fit_correlations as fit_correlations
     from kronmap.fitting.couplings.correlations import fit_targets as fit_targets
-    from kronmap.fitting.couplings.goals import Target as Target
-    from kronmap.fitting.couplings.goals import estimate_targets as estimate_targets
+    from kronmap.fitting.couplings.reach import correlation_range as correlation_range
+    from kronmap.fitting.couplings.targets import Target as Target
+    from kronmap.fitting.couplings.targets import estimate_targets as estimate_targets
     from kronmap.fitting.result import Fit as Fit
     from kronmap.fitting.traces.trace_fit import fit as fit
     from kronmap.fitting.univariate.ph_fit import distribution_distance as distribution_distance
@@ -197,7 +198,7 @@ if TYPE_CHECKING:
     from kronmap.report.plots import plot_series as plot_series
     from kronmap.report.plots import plot_tail as plot_tail
     from kronmap.report.plots import plot_variance as plot_variance
-    from kronmap.report.plots import plot_waits as plot_waits
+    from kronmap.report.waits import plot_waits as plot_waits
     from kronmap.traces.example import example_trace as example_trace
     from kronmap.traces.partitions.partitions import Partitions as Partitions
     from kronmap.traces.trace import Trace as Trace

@@ -9,10 +9,10 @@ import numpy as np
 from measuring import alone, table, timed
 
 import kronmap as km
-from kronmap.fitting.traces.data import PartitionedData
 from kronmap.fitting.traces.em.first_branches import column_shape
 from kronmap.fitting.traces.em.run import Run, maximise
 from kronmap.fitting.traces.em.starts import Recipe, start
+from kronmap.fitting.traces.partitioned_data import PartitionedData
 
 PART = 250_000
 
@@ -44,7 +44,7 @@ def one_pass(folder, workers):
         shapes = [column_shape(*data.histogram(k), "x", None, None, 24, k == 0) for k in range(3)]
         run, rows = (
             Run(
-                start(data.sample.values, shapes, Recipe(1, 0, 1, 32), 0), partial(maximise, shapes)
+                start(data.sample.values, shapes, Recipe(clusters=32), 0), partial(maximise, shapes)
             ),
             data.rows(shapes),
         )

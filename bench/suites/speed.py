@@ -28,7 +28,7 @@ def em_pass(values, states):
         column_shape(*np.unique(x, return_counts=True), "x", None, None, 16, True) for x in values.T
     ]
     run, rows = (
-        Run(start(values, shapes, Recipe(1, 0, 1, states), 0), partial(maximise, shapes)),
+        Run(start(values, shapes, Recipe(clusters=states), 0), partial(maximise, shapes)),
         LocalRows(values, shapes),
     )
     return partial(run.step, rows)

@@ -8,9 +8,10 @@ from cases import banded
 from measuring import alone, table, timed
 
 import kronmap as km
-from kronmap.fitting.couplings.goals import Wanted, correlation_targets
+from kronmap.fitting.couplings.goals import Wanted
 from kronmap.fitting.couplings.joint_ports import Grid
 from kronmap.fitting.couplings.ports import with_paths
+from kronmap.fitting.couplings.targets import correlation_targets
 
 R0 = np.array([[1, 0.5, 0.1], [0.5, 1, 0.3], [0.1, 0.3, 1]])
 R1 = np.array([[0.3, 0.2, 0.1], [0.2, 0.3, 0.2], [0.1, 0.2, 0.3]])

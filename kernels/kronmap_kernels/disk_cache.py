@@ -64,7 +64,7 @@ def use_disk_cache(compiled: Any, function: Callable[..., Any]) -> None:
     """
     try:
         found = caching.FunctionCache(function)
-        found._cache_file = _SealedFiles(found._cache_file)
+        found._cache_file = _SealedFiles(found._cache_file)  # noqa: SLF001
     except RuntimeError:
         found = caching.NullCache()
-    compiled._cache = found
+    compiled._cache = found  # noqa: SLF001

@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -12,7 +12,7 @@ import kronmap as km
 from kronmap.errors import InvalidModelError, TraceError
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
-Seed = Annotated[int | None, typer.Option(min=0, help="Seeds the random numbers.")]
+SeedOption = Annotated[int | None, typer.Option(min=0, help="Seeds the random numbers.")]
 ModelFile = Annotated[
     str,
     typer.Argument(metavar="MODEL", help="A model file; or a .mat or .R file from another tool."),
@@ -42,12 +42,13 @@ def tell(*lines: str) -> None:
 
 def pairs(items: Sequence[str], option: str, form: str) -> dict[str, str]:
     """Split NAME=VALUE items."""
+    found = {}
     for item in items:
-        if "=" not in item:
+        name, equals, value = item.rpartition("=")
+        if not equals:
             raise TraceError(f"{option} takes {form}, not {item!r}.")
-    return {
-        name.strip(): value.strip() for name, _, value in (item.rpartition("=") for item in items)
-    }
+        found[name.strip()] = value.strip()
+    return found
 
 
 def number(text: str, option: str) -> float:
@@ -58,28 +59,25 @@ def number(text: str, option: str) -> float:
         raise InvalidModelError(f"In {option}, {text!r} is not a number.") from None
 
 
-def limits(items: Sequence[str] | None) -> Any:
+def limits(items: Sequence[str] | None) -> "km.Limits":
     """Return the limits with the given ones raised."""
-    given, known = (
-        pairs(items or (), "--limit", "NAME=N"),
-        [field.name for field in dataclasses.fields(km.Limits)],
-    )
+    given = pairs(items or (), "--limit", "NAME=N")
+    known = [field.name for field in dataclasses.fields(km.Limits)]
     for name in given.keys() - known:
         raise TraceError(f"There is no limit {name!r}; there are {', '.join(known)}.")
-    return km.Limits(
-        **{name: int(min(number(value, "--limit"), 2.0**62)) for name, value in given.items()}
-    )
+    raised = {name: int(min(number(value, "--limit"), 2.0**62)) for name, value in given.items()}
+    return km.Limits(**raised)
 
 
 def work_weights(text: str | None, names: Sequence[str]) -> dict[str, float] | None:
     """Read the value of --work."""
-    if text is None or text in names:
-        return None if text is None else {text: 1.0}
+    if text is None:
+        return None
+    if text in names:
+        return {text: 1.0}
     items = [item if "=" in item and item not in names else f"{item}=1" for item in text.split(",")]
-    return {
-        name: number(weight, "--work")
-        for name, weight in pairs(items, "--work", "COL=WEIGHT").items()
-    }
+    weights = pairs(items, "--work", "COL=WEIGHT")
+    return {name: number(weight, "--work") for name, weight in weights.items()}
 
 
 def named_columns(work: str | None, *others: str | None) -> list[str]:
@@ -91,23 +89,22 @@ def named_columns(work: str | None, *others: str | None) -> list[str]:
 def require_writable(*paths: str | None, source: str | None = None) -> None:
     """Refuse, before any long work, an output that has no folder or would replace the input."""
     for path in (Path(p) for p in paths if p not in (None, "-")):
-        if path.is_dir() or not path.resolve().parent.is_dir():
-            raise TraceError(
-                f"{path} cannot be written:"
-                f" {'it is a folder' if path.is_dir() else 'its folder does not exist'}."
-            )
+        if path.is_dir():
+            raise TraceError(f"{path} cannot be written: it is a folder.")
+        if not path.resolve().parent.is_dir():
+            raise TraceError(f"{path} cannot be written: its folder does not exist.")
         if source and path.is_file() and os.path.exists(source) and path.samefile(source):
             raise TraceError(f"{path} is the input; choose another name for the output.")
 
 
-def load_model(path: str, limit: Sequence[str] | None = None) -> Any:
+def load_model(path: str, limit: Sequence[str] | None = None) -> object:
     """Load one of our model files, or another tool's."""
-    return (km.import_model if path.lower().endswith((".mat", ".r")) else km.load)(
-        path, limits=limits(limit)
-    )
+    if path.lower().endswith((".mat", ".r")):
+        return km.import_model(path, limits=limits(limit))
+    return km.load(path, limits=limits(limit))
 
 
-def load_mdmap(path: str, limit: Sequence[str] | None = None) -> Any:
+def load_mdmap(path: str, limit: Sequence[str] | None = None) -> "km.MDMAP":
     """Load a model that must be an MDMAP."""
     model = load_model(path, limit)
     if not isinstance(model, km.MDMAP):

@@ -17,11 +17,11 @@ if TYPE_CHECKING:
     from kronmap.traces.table import Table
 
 
-def _option(metavar: str, text: str, *flags: str) -> Any:
+def _option(metavar: str, text: str, *flags: str) -> object:
     return typer.Option(*flags, metavar=metavar, help=text)
 
 
-def _flag(flags: str, text: str) -> Any:
+def _flag(flags: str, text: str) -> object:
     return typer.Option(flags, help=text)
 
 
@@ -98,7 +98,7 @@ class Reading:
         needed: Sequence[str] = (),
         categories: Sequence[str] = (),
         for_fit: bool = False,
-    ) -> Any:
+    ) -> "km.Trace":
         """Read a trace, and print what was guessed."""
         from kronmap.traces.assembly import table_to_trace
 
@@ -117,7 +117,7 @@ class Reading:
             and self.sort is not False
         )
 
-    def partitions(self, folder: Any, executor: Any) -> Any:
+    def partitions(self, folder: Any, executor: Any) -> "km.Partitions":
         """Open a folder to be read part by part, and print what was guessed."""
         choice = self.choice()
         parts = km.Partitions(

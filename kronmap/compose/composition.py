@@ -245,12 +245,12 @@ def wiring_of(part: Component | Composition) -> Wiring:
     """Return the leaves and the moves of a component or a composition."""
     if isinstance(part, Component):
         return wire_alone(part)
-    return part._wiring
+    return part._wiring  # noqa: SLF001
 
 
 def listed_space(model: Composition) -> ListedSpace:
     """Return the reachable states of a composition, with its generator on them."""
-    return model._listed
+    return model._listed  # noqa: SLF001
 
 
 def _reward_vector(values: ArrayLike, states: int) -> Array:

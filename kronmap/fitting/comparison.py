@@ -39,6 +39,11 @@ class Comparison:
             arrays (`wanted`, `model`, `error`). NaN marks what does not apply.
         misses: What the model does not match, in words.
         cautions: What in the trace makes any prediction doubtful.
+        source: Where the wanted values come from: `"trace"` or `"target"`.
+
+    Examples:
+        >>> model = km.MDMAP([[[-1.0]]], np.ones((1, 1)))
+        >>> km.compare(model, model.sample(5000, rng=1)).statistics["mean"].model
     """
 
     names: tuple[str, ...]
@@ -48,49 +53,53 @@ class Comparison:
     source: str = "trace"
 
     def __repr__(self) -> str:
-        lines = self._columns() if "mean" in self.statistics else []
-        for name, meaning in (
-            ("R0", "within a row"),
-            ("R1", "of a row (down) with the next (across)"),
-        ):
-            if name in self.statistics and (name == "R1" or len(self.names) > 1):
-                lines += [
-                    f"{name}: correlation {meaning}",
-                    *self._matrices(self.statistics[name]),
-                    "",
-                ]
-        lines += ["Not matched:" if self.misses else "Every target is met."]
+        lines = []
+        if "mean" in self.statistics:
+            lines += self._columns()
+        if "R0" in self.statistics and len(self.names) > 1:
+            lines += self._matrices("R0", "within a row")
+        if "R1" in self.statistics:
+            lines += self._matrices("R1", "of a row (down) with the next (across)")
+        lines.append("Not matched:" if self.misses else "Every target is met.")
         lines += [f"  - {text}" for text in self.misses]
-        lines += ["Take care:"] * bool(self.cautions) + [f"  - {text}" for text in self.cautions]
+        if self.cautions:
+            lines.append("Take care:")
+            lines += [f"  - {text}" for text in self.cautions]
         return "\n".join(lines)
 
     def _columns(self) -> list[str]:
         keys = ["mean", "std", *QUANTILES]
+        pairs = [self.statistics[key] for key in keys]
         rows = [["", "", *keys]]
         for k, name in enumerate(self.names):
-            for side, label in enumerate((self.source, "model", "± error")):
-                cells = [
-                    number_text(self.statistics[key][side][k], 2 if side == 2 else 5)
-                    for key in keys
-                ]
-                rows.append([name * (side == 0), label, *cells])
+            rows.append([name, self.source, *(number_text(pair.wanted[k], 5) for pair in pairs)])
+            rows.append(["", "model", *(number_text(pair.model[k], 5) for pair in pairs)])
+            rows.append(["", "± error", *(number_text(pair.error[k], 2) for pair in pairs)])
         return [*aligned(rows, left=2), ""]
 
-    def _matrices(self, pair: Pair) -> list[str]:
-        gaps = np.nan_to_num(np.abs(pair.wanted - pair.model))
-        k, l = np.unravel_index(gaps.argmax(), gaps.shape)
-        error = f" (sampling error {pair.error[k, l]:.3f})" * bool(pair.error[k, l] > 0)
-        worst = (
-            f"  largest difference {gaps[k, l]:.3g}, at {self.names[k]} / {self.names[l]}{error}"
-        )
-        if len(self.names) > 2 * _SIDE_BY_SIDE:
-            return [worst]
-        digits, blank = 3 if len(self.names) <= _SIDE_BY_SIDE else 2, [""] * (len(self.names) - 1)
+    def _matrices(self, statistic: str, meaning: str) -> list[str]:
+        pair = self.statistics[statistic]
+        lines = [f"{statistic}: correlation {meaning}"]
+        if len(self.names) <= 2 * _SIDE_BY_SIDE:
+            lines += self._side_by_side(pair)
+        differences = np.nan_to_num(np.abs(pair.wanted - pair.model))
+        k, l = np.unravel_index(differences.argmax(), differences.shape)
+        worst = f"largest difference {differences[k, l]:.3g}, at {self.names[k]} / {self.names[l]}"
+        if pair.error[k, l] > 0:
+            worst += f" (sampling error {pair.error[k, l]:.3f})"
+        return [*lines, f"  {worst}", ""]
+
+    def _side_by_side(self, pair: Pair) -> list[str]:
+        digits = 3 if len(self.names) <= _SIDE_BY_SIDE else 2
+
+        def cells(row: Array) -> list[str]:
+            return ["-" if np.isnan(x) else f"{x:z.{digits}f}" for x in row]
+
+        blank = [""] * (len(self.names) - 1)
         rows = [["", self.source, *blank, "", "model", *blank]]
-        for name, a, b in zip(self.names, pair.wanted, pair.model, strict=True):
-            cells = ["-" if np.isnan(x) else f"{x:z.{digits}f}" for x in (*a, *b)]
-            rows.append([f"  {name}", *cells[: len(a)], "|", *cells[len(a) :]])
-        return [*aligned(rows), worst]
+        for name, wanted, found in zip(self.names, pair.wanted, pair.model, strict=True):
+            rows.append([f"  {name}", *cells(wanted), "|", *cells(found)])
+        return aligned(rows)
 
     def to_dict(self) -> dict[str, Any]:
         """Return everything as lists and dictionaries."""
@@ -111,36 +120,46 @@ def correlation_misses(
     name: str, pair: Pair, names: Sequence[str], tolerance: Array | float
 ) -> list[str]:
     """Name the entries of a correlation matrix that are off, the worst first."""
-    gaps = np.nan_to_num(np.abs(pair.model - pair.wanted))
-    gaps = np.where(gaps > tolerance, np.triu(gaps, 1) if name == "R0" else gaps, 0)
-    places = np.argwhere(gaps)[np.argsort(-gaps[gaps > 0])]
-    texts = [
-        f"{name}({names[k]}, {names[l]}) is {pair.model[k, l]:.4f}, not {pair.wanted[k, l]:.4f}."
-        + " A correlation of 1 is out of reach for Markovian columns."
-        * bool(abs(pair.wanted[k, l]) > 0.995)
-        for k, l in places[:_LISTED]
+    differences = np.nan_to_num(np.abs(pair.model - pair.wanted))
+    missed = differences > tolerance
+    if name == "R0":
+        missed = np.triu(missed, 1)
+    places = np.argwhere(missed)[np.argsort(-differences[missed])]
+    texts = []
+    for k, l in places[:_LISTED]:
+        entry = f"{name}({names[k]}, {names[l]})"
+        text = f"{entry} is {pair.model[k, l]:.4f}, not {pair.wanted[k, l]:.4f}."
+        if abs(pair.wanted[k, l]) > 0.995:
+            text += " A correlation of 1 is out of reach for Markovian columns."
+        texts.append(text)
+    if len(places) > _LISTED:
+        texts.append(f"{len(places) - _LISTED} more entries of {name} are off, by less.")
+    return texts
+
+
+def _column_misses(model: MDMAP, name: str, pair: Pair, fitted: bool) -> list[str]:
+    """Name the columns whose mean, standard deviation or 99th percentile is off."""
+    allowed = TOLERANCES[name] * pair.wanted
+    if name == "p99":
+        allowed += np.array([column.resolution or 0.0 for column in model.columns]) / 2
+    if name == "p99" or not fitted:
+        allowed = np.maximum(allowed, 2 * pair.error)
+    return [
+        f"The {WORDS[name]} of {model.names[k]!r} is {pair.model[k]:.4g}, not {pair.wanted[k]:.4g}."
+        for k in np.flatnonzero(np.abs(pair.model - pair.wanted) > allowed)
     ]
-    return texts + [f"{len(places) - _LISTED} more entries of {name} are off, by less."] * (
-        len(places) > _LISTED
-    )
 
 
 def compare_evidence(model: MDMAP, evidence: Evidence, *, fitted: bool) -> Comparison:
     """Compare. Only a trace that was not `fitted` may differ by its sampling error throughout."""
-    statistics, misses = {}, []
+    statistics = {}
     for name, values in model_statistics(model).items():
-        mask = np.where(np.isnan(values), np.nan, 1.0)
-        statistics[name] = Pair(evidence.values[name] * mask, values, evidence.errors[name] * mask)
-    for name, relative in TOLERANCES.items():
-        wanted, found, error = statistics[name]
-        steps = np.array([column.resolution or 0.0 for column in model.columns]) * (name == "p99")
-        allowed = np.maximum(
-            relative * wanted + steps / 2, 0 if fitted and name != "p99" else 2 * error
-        )
-        for k in np.flatnonzero(np.abs(found - wanted) > allowed):
-            misses.append(
-                f"The {WORDS[name]} of {model.names[k]!r} is {found[k]:.4g}, not {wanted[k]:.4g}."
-            )
+        applies = np.where(np.isnan(values), np.nan, 1.0)
+        wanted = evidence.values[name] * applies
+        statistics[name] = Pair(wanted, values, evidence.errors[name] * applies)
+    misses = []
+    for name in TOLERANCES:
+        misses += _column_misses(model, name, statistics[name], fitted)
     for name in ("R0", "R1"):
         allowed = np.maximum(CORRELATION_TOLERANCE, 2 * np.nan_to_num(statistics[name].error))
         misses += correlation_misses(name, statistics[name], model.names, allowed)
@@ -159,7 +178,22 @@ def matching_columns(model: MDMAP, trace: Trace | Any) -> Trace:
 
 
 def compare(model: MDMAP, trace: Trace | Any) -> Comparison:
-    """Compare a model with a trace, allowing for the trace's own sampling error."""
+    """Compare a model with a trace, allowing for the trace's own sampling error.
+
+    Args:
+        model: The model.
+        trace: A `Trace`, whose columns are found by name, or an array with the model's columns.
+
+    Returns:
+        Both sets of statistics, and a list of those that differ.
+
+    Raises:
+        TraceError: The trace lacks a column of the model, or has fewer than 10 rows.
+
+    Examples:
+        >>> model = km.MDMAP([[[-1.0]]], np.ones((1, 1)))
+        >>> km.compare(model, 2 * model.sample(5000, rng=1)).misses[0]
+    """
     trace = matching_columns(model, trace)
     if len(trace) < 10:
         raise TraceError(f"A comparison needs at least 10 rows, but there are {len(trace)}.")

@@ -64,8 +64,6 @@ def gather_evidence(trace: Trace, *, memory: bool = True) -> Evidence:
     errors = estimators.sampling_errors(part)
     errors |= dict(zip(QUANTILES, estimators.quantile_errors(part, levels), strict=True))
     errors = {name: error * np.sqrt(len(part) / len(data)) for name, error in errors.items()}
-    sums = {
-        L: estimators.discounted_correlation(z, 1 - 1 / L)
-        for L in memory_scales(len(data) * memory)
-    }
+    scales = memory_scales(len(data)) if memory else []
+    sums = {L: estimators.discounted_correlation(z, 1 - 1 / L) for L in scales}
     return Evidence(len(data), trace.names, values, errors, sums, cautions(trace, errors["mean"]))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 from kronmap.fitting.comparison import Comparison
 from kronmap.models.mdmap.model import MDMAP
@@ -22,6 +22,10 @@ class Fit:
         method: The method that was used.
         history: The optimiser's objective after each step: the log-likelihood of a row for EM,
             and else the weighted sum of squared errors.
+
+    Examples:
+        >>> fit = km.fit_correlations([km.PH.exponential(1)] * 2, [[1, 0.3], [0.3, 1]])
+        >>> fit.method, fit.converged, fit.targets_met
     """
 
     model: MDMAP
@@ -55,3 +59,17 @@ class Fit:
             "targets_met": self.targets_met,
         }
         return status | self.comparison.to_dict()
+
+
+@runtime_checkable
+class HoldsModel(Protocol):
+    """A result that stands for its model: a `Fit`, a `Compression` or a `Reduction`."""
+
+    @property
+    def model(self) -> object:
+        """The model."""
+
+
+def model_in(result: object) -> object:
+    """Return the model that a result holds, and anything else as it is."""
+    return result.model if isinstance(result, HoldsModel) else result

@@ -22,6 +22,9 @@ class Limits:
         nesting: The depth of brackets in JSON or TOML.
         order: The states of one matrix in a model file.
         dense_entries: The entries of one array in a NumPy or MATLAB file.
+
+    Examples:
+        >>> km.Limits(columns=50_000).columns
     """
 
     columns: int = 10_000

@@ -13,7 +13,7 @@ QUANTILES = {"median": 0.5, "p90": 0.9, "p99": 0.99}
 _WIDEST = 16  # Columns up to which a correlation matrix is printed.
 SOLVED_ORDER = 2**16  # A larger process is described by its rate alone.
 _SPREAD = ("mean", "std", *QUANTILES)
-Cells = list[list[str]]  # The rows of a table.
+TextRows = list[list[str]]  # The rows of a table.
 _PAGE = (
     "<p>{{ title }}</p>{% for rows in tables %}<table>{% for row in rows %}<tr>{% for cell in row"
     " %}<td>{{ cell }}</td>{% endfor %}</tr>{% endfor %}</table>{% endfor %}"
@@ -80,14 +80,14 @@ def describe(model: Any) -> dict[str, Any]:
     return {"type": type(model).__name__} | figures_of(model)
 
 
-def _table_of_one_column(figures: dict[str, Any]) -> Cells:
+def _table_of_one_column(figures: dict[str, Any]) -> TextRows:
     shown = {key: figures[key] for key in _SPREAD}
     for lag, value in figures.get("acf", {}).items():
         shown[f"acf({lag})"] = value
     return [list(shown), [number_text(value) for value in shown.values()]]
 
 
-def _table_of_columns(figures: dict[str, Any]) -> Cells:
+def _table_of_columns(figures: dict[str, Any]) -> TextRows:
     rows = [["", "kind", "states", *_SPREAD]]
     for k, name in enumerate(figures["names"]):
         spread = [number_text(figures[key][k], 5) for key in _SPREAD]
@@ -95,14 +95,14 @@ def _table_of_columns(figures: dict[str, Any]) -> Cells:
     return rows
 
 
-def _table_of_correlations(title: str, names: Sequence[str], matrix: Array) -> Cells:
+def _table_of_correlations(title: str, names: Sequence[str], matrix: Array) -> TextRows:
     rows = [[title, *names]]
     for name, row in zip(names, matrix, strict=True):
         rows.append([name, *("-" if np.isnan(x) else f"{x:z.3f}" for x in row)])
     return rows
 
 
-def _tables(model: Any) -> list[Cells]:
+def _tables(model: Any) -> list[TextRows]:
     figures = describe(model)
     if "mean" not in figures:
         return []

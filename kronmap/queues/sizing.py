@@ -48,7 +48,7 @@ class Sizing:
 
 
 @dataclass(frozen=True)
-class _Goal:
+class _SizingGoal:
     """The most that a quantile, or else the mean, of the wait or the sojourn may be."""
 
     target: float
@@ -68,7 +68,7 @@ class _Goal:
         return self.of_times(queue.wait if self.metric == "wait" else queue.sojourn)
 
 
-def _require_reachable(goal: _Goal, workload: Workload, speed: float) -> None:
+def _require_reachable(goal: _SizingGoal, workload: Workload, speed: float) -> None:
     work_alone = goal.of_times(Observed(workload.customers.work)) / speed
     if work_alone > goal.target:
         raise InvalidModelError(
@@ -119,7 +119,7 @@ def size_queue(
     """
     if vary not in VARIED:
         raise InvalidModelError(f"vary must be one of {', '.join(VARIED)}, not {vary!r}.")
-    goal = _Goal(positive_number(target, "target"), metric, quantile)
+    goal = _SizingGoal(positive_number(target, "target"), metric, quantile)
     given = {"servers": servers, "arrival_scale": arrival_scale, "speed": speed}
     for name, value in given.items():
         positive_number(value, name)

@@ -2,136 +2,168 @@
 
 import base64
 import io
+import itertools
 import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from kronmap.fitting.comparison import Comparison, compare, matching_columns
+from kronmap.fitting.result import Fit, model_in
 from kronmap.io.atomic import replacing
 from kronmap.io.sources import Location
 from kronmap.models.description import number_text
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.report import plots
+from kronmap.report.waits import UTILIZATIONS, WaitCurves, wait_curves
+from kronmap.traces.trace import Trace
 
 _MOST_COLUMNS = 12  # That get plots of their own.
-_UTILIZATIONS = (0.2, 0.35, 0.5, 0.65, 0.8, 0.9)
 
 
-def _image(text: str, draw: Callable[..., Any], width: float = 4.4) -> dict[str, str]:
+class _Image(NamedTuple):
+    """A description, and a PNG file in base 64."""
+
+    text: str
+    data: str
+
+
+def _image(text: str, draw: Callable[..., object], width: float = 4.4) -> _Image:
     from matplotlib.figure import Figure
 
-    figure, content = Figure((width, 3.3), layout="constrained"), io.BytesIO()
+    figure = Figure((width, 3.3), layout="constrained")
+    content = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|.*no positive values")
         draw(ax=figure.subplots())
         figure.savefig(content, format="png", dpi=110)
-    return {"text": text, "data": base64.b64encode(content.getvalue()).decode()}
+    return _Image(text, base64.b64encode(content.getvalue()).decode())
 
 
-def _verdict(comparison: Comparison, curves: dict[str, Any] | None) -> tuple[bool, list[str]]:
+def _verdict(comparison: Comparison, curves: WaitCurves | None) -> tuple[bool, list[str]]:
+    """Return whether the model is good, and the sentences that say why."""
     good = not comparison.misses
-    lines = [
-        "The model matches the trace's means, spreads, tails and correlations."
-        if good
-        else "The model misses part of the trace; see below."
+    if good:
+        lines = ["The model matches the trace's means, spreads, tails and correlations."]
+    else:
+        lines = ["The model misses part of the trace; see below."]
+    if curves is None:
+        return good, lines
+    counted = (curves.utilizations <= 0.8) & (curves.trace > 1e-3 * curves.trace.max())
+    if not counted.any():
+        return good, lines
+    model = curves.model[counted] / curves.trace[counted]
+    independent = curves.independent[counted] / curves.trace[counted]
+    close = bool(model.min() > 0.6 and model.max() < 1.6)
+    advice = "" if close else ", so do not plan with it alone"
+    lines.append(
+        f"Up to utilization 0.8, its mean waits are {model.min():.2g} to {model.max():.2g}"
+        f" times the trace's{advice}. Independent draws give {independent.min():.2g} to"
+        f" {independent.max():.2g} times."
+    )
+    return good and close, lines
+
+
+def _numeric(model: MDMAP) -> list[int]:
+    return [k for k, column in enumerate(model.columns) if column.kind != "category"]
+
+
+def _column_images(model: MDMAP, trace: Trace, k: int) -> list[_Image]:
+    views = {"Distribution": plots.plot_density}
+    if k in _numeric(model):
+        views["Tail"] = plots.plot_tail
+        views["Autocorrelation"] = plots.plot_acf
+        views["Variance of sums"] = plots.plot_variance
+    name = model.names[k]
+    images = [
+        _image(f"{text} of {name}", partial(plot, model, trace, k)) for text, plot in views.items()
     ]
-    if (
-        curves is not None
-        and (
-            counted := (curves["utilization"] <= 0.8)
-            & (curves["trace"] > 1e-3 * curves["trace"].max())
-        ).any()
-    ):
-        model, apart = (
-            curves[name][counted] / curves["trace"][counted] for name in ("model", "independent")
-        )
-        close = bool(model.min() > 0.6 and model.max() < 1.6)
-        good &= close
-        lines.append(
-            f"Up to utilization 0.8, its mean waits are {model.min():.2g} to {model.max():.2g}"
-            f" times the trace's{'' if close else ', so do not plan with it alone'}. Independent"
-            f" draws give {apart.min():.2g} to {apart.max():.2g} times."
-        )
-    return good, lines
+    if k in _numeric(model)[:3]:
+        images.append(_image(f"{name} over time", partial(plots.plot_series, model, trace, k), 8.8))
+    return images
+
+
+def _correlation_images(model: MDMAP, trace: Trace) -> list[_Image]:
+    if len(model.names) == 1:
+        return []
+    return [
+        _image(f"R{lag} of the {text}", partial(plots.plot_correlation, source, lag))
+        for lag in (0, 1)
+        for text, source in (("trace", trace), ("model", model))
+    ]
+
+
+def _pair_images(model: MDMAP, trace: Trace, comparison: Comparison) -> list[_Image]:
+    """Plot the four pairs of columns that correlate most."""
+    strengths = {}
+    for lag in (0, 1):
+        R = np.nan_to_num(comparison.statistics[f"R{lag}"].wanted)
+        for k, l in itertools.product(_numeric(model), repeat=2):
+            if lag or k < l:
+                strengths[k, l, lag] = abs(R[k, l])
+    images = []
+    for k, l, lag in sorted(strengths, key=lambda pair: -strengths[pair])[:4]:
+        draw = partial(plots.plot_scatter, model, trace, k, l, lag=lag)
+        images.append(_image(f"{model.names[l]} against {model.names[k]}", draw))
+    return images
 
 
 def write_report(
     model: Any, trace: Any, path: Location, *, work: Any = None, gap: int | str | None = None
 ) -> None:
-    """Write the page that compares a model, or a `Fit`, with a trace.
+    """Write the page that compares a model with a trace.
 
-    With `work`, as in `workload_queue`, it also shows the wait against the utilization.
+    Args:
+        model: An MDMAP, or a `Fit`.
+        trace: A trace with the model's columns.
+        path: The HTML file.
+        work: As in `workload_queue`. With it, the page also shows the wait against the utilization.
+        gap: The column of gaps, if it is not named `gap`.
+
+    Raises:
+        TraceError: The trace lacks a column of the model.
+
+    Examples:
+        >>> model = km.MDMAP([[[-1.0]]], np.ones((1, 1)), names=["gap"])
+        >>> km.write_report(model, model.generate(500, rng=1), "report.html")
     """
     from jinja2 import Environment
 
-    comparison = (
-        model.comparison
-        if hasattr(model, "comparison") and "mean" in model.comparison.statistics
-        else None
-    )
-    fitted: MDMAP = getattr(model, "model", model)
-    data, comparison = matching_columns(fitted, trace), comparison or compare(fitted, trace)
-    numeric = [k for k, column in enumerate(fitted.columns) if column.kind != "category"]
-    curves = None if work is None else plots.wait_curves(fitted, data, work, gap, _UTILIZATIONS)
-    sections = (
-        {}
-        if curves is None
-        else {
-            "Waiting times": [
-                _image("Wait against utilization", partial(plots.draw_waits, curves), 6.5)
-            ]
-        }
-    )
-    views = {
-        "Tail": plots.plot_tail,
-        "Autocorrelation": plots.plot_acf,
-        "Variance of sums": plots.plot_variance,
-    }
+    fitted = cast(MDMAP, model_in(model))
+    data = matching_columns(fitted, trace)
+    if isinstance(model, Fit) and model.comparison.source == "trace":
+        comparison = model.comparison
+    else:
+        comparison = compare(fitted, trace)
+
+    sections = {}
+    curves = None
+    if work is not None:
+        curves = wait_curves(fitted, data, work, gap, UTILIZATIONS)
+        sections["Waiting times"] = [_image("Wait against utilization", curves.draw, 6.5)]
     for k, name in enumerate(fitted.names[:_MOST_COLUMNS]):
-        own = {"Distribution": plots.plot_density} | (views if k in numeric else {})
-        images = [
-            _image(f"{text} of {name}", partial(plot, fitted, data, k))
-            for text, plot in own.items()
-        ]
-        over_time = (
-            [_image(f"{name} over time", partial(plots.plot_series, fitted, data, k), 8.8)]
-            if k in numeric[:3]
-            else []
-        )
-        sections[f"Column {name}"] = images + over_time
-    sections["Correlation"] = [
-        _image(f"R{lag} of the {text}", partial(plots.plot_correlation, side, lag))
-        for lag in (0, 1) for text, side in (("trace", data), ("model", fitted))
-        if len(fitted.names) > 1
-    ]  # fmt: skip
-    pairs = [(k, l, lag) for lag in (0, 1) for k in numeric for l in numeric if lag or k < l]
-    strongest = sorted(
-        pairs, key=lambda p: -abs(np.nan_to_num(comparison.statistics[f"R{p[2]}"].wanted[p[:2]]))
-    )[:4]
-    sections["The strongest pairs"] = [
-        _image(
-            f"{fitted.names[l]} against {fitted.names[k]}",
-            partial(plots.plot_scatter, fitted, data, k, l, lag=lag),
-        )
-        for k, l, lag in strongest
-    ]
-    template = Environment(autoescape=True).from_string(
-        files(__package__).joinpath("page.html").read_text("utf-8")
-    )
+        sections[f"Column {name}"] = _column_images(fitted, data, k)
+    sections["Correlation"] = _correlation_images(fitted, data)
+    sections["The strongest pairs"] = _pair_images(fitted, data, comparison)
+
     good, verdict = _verdict(comparison, curves)
-    page = template.render(
-        model=fitted,
-        rows=len(data),
-        notes=getattr(trace, "notes", ()),
-        comparison=comparison,
-        good=good,
-        verdict=verdict,
-        sections=sections,
-        number=number_text,
+    template = files(__package__).joinpath("page.html").read_text("utf-8")
+    page = (
+        Environment(autoescape=True)
+        .from_string(template)
+        .render(
+            model=fitted,
+            rows=len(data),
+            notes=trace.notes if isinstance(trace, Trace) else (),
+            comparison=comparison,
+            good=good,
+            verdict=verdict,
+            sections=sections,
+            number=number_text,
+        )
     )
     with replacing(path) as stream:
         stream.write(page.encode())

@@ -9,8 +9,10 @@ import polars as pl
 
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array, frozen
+
+# from kronmap.linalg.arrays import Array, frozen
 from kronmap.linalg.memory import require_memory
-from kronmap.traces.blocks import Rows, map_blocks, taken
+from kronmap.traces.blocks import RowChoice, map_blocks, taken
 from kronmap.traces.roles.choice import Choice
 from kronmap.traces.roles.decision import decide
 from kronmap.traces.roles.record import Decision, Taken
@@ -101,14 +103,14 @@ def _codes(values: pl.Series) -> pl.Series:
     return values.unique().sort().search_sorted(values)
 
 
-def sorted_column(column: Taken, rows: Rows) -> Taken:
+def sorted_column(column: Taken, rows: RowChoice) -> Taken:
     """Return the column with the values of `rows`."""
     if not column.unsorted:
         return column
     return replace(column, values=taken(column.values, rows), unsorted=False)
 
 
-def _column_writer(columns: list[Taken], rows: Rows, out: Array) -> Callable[[slice], None]:
+def _column_writer(columns: list[Taken], rows: RowChoice, out: Array) -> Callable[[slice], None]:
     """Return a function that writes a block of rows. Unsorted columns are fetched together."""
     ready = {
         k: _codes(column.values) if column.is_category else column.values

@@ -9,7 +9,7 @@ import polars as pl
 
 from kronmap.linalg.arrays import Array
 
-Rows: TypeAlias = range | Array  # The rows of a table that are used, in their order.
+RowChoice: TypeAlias = range | Array  # The rows of a table that are used, in their order.
 Result = TypeVar("Result")
 _BLOCK_ROWS = 2**17
 _MOST_SORTERS = 8
@@ -65,7 +65,7 @@ def gathered(values: Array, rows: Array) -> Array:
     return result
 
 
-def taken(series: pl.Series, rows: Rows) -> pl.Series:
+def taken(series: pl.Series, rows: RowChoice) -> pl.Series:
     """Return some rows of a column; consecutive ones are not copied."""
     if isinstance(rows, range) and rows.step == 1:
         return series.slice(rows.start, len(rows))
@@ -74,6 +74,6 @@ def taken(series: pl.Series, rows: Rows) -> pl.Series:
     return series.gather(row_numbers(rows))
 
 
-def row_numbers(rows: Rows) -> Array:
+def row_numbers(rows: RowChoice) -> Array:
     """Write out the rows."""
     return np.arange(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array
 
 _SECONDS = {"": 1, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
+Instant: TypeAlias = "int | float | np.number[Any] | np.datetime64"
+
 NO_TIMES = "This trace has no time column, so rows cannot be chosen by time."
 
 
@@ -24,7 +26,7 @@ def rows_between(times: Array, start: Any, end: Any) -> slice:
     return slice(int(first), int(last))
 
 
-def as_instant(value: Any, date: bool | None = None) -> Any:
+def as_instant(value: Any, date: bool | None = None) -> Instant:
     """Return a number, or a `datetime64` in UTC. `date` says which of the two it must be."""
     instant = _instant(value)
     if instant is None or date not in (None, isinstance(instant, np.datetime64)):
@@ -34,7 +36,7 @@ def as_instant(value: Any, date: bool | None = None) -> Any:
     return instant
 
 
-def _instant(value: Any) -> Any:
+def _instant(value: Any) -> "Instant | None":
     if isinstance(value, str):
         for parse in (int, float, _naive_date, datetime.datetime.fromisoformat):
             try:
@@ -48,9 +50,9 @@ def _instant(value: Any) -> Any:
         exact = np.datetime64(value).astype("datetime64[ns]")
         overflowed = exact.astype("datetime64[D]") != np.datetime64(value).astype("datetime64[D]")
         return None if overflowed else exact
-    return (
-        value if isinstance(value, int | float | np.number) and np.isfinite(float(value)) else None
-    )
+    if isinstance(value, int | float | np.number) and np.isfinite(float(value)):
+        return value
+    return None
 
 
 def _naive_date(text: str) -> np.datetime64:

@@ -11,6 +11,16 @@ def example_trace(rows: int = 20_000, *, rng: Seed = 0) -> Trace:
 
     Load wanders over hundreds of rows and bursts over tens. Requests in a burst are smaller, and
     service grows with size. It is not drawn from an MDMAP, so a fit has real work to do.
+
+    Args:
+        rows: The number of rows.
+        rng: Seeds the random numbers.
+
+    Returns:
+        A trace with the columns `gap`, `size` and `service`, and with times.
+
+    Examples:
+        >>> km.example_trace(1000).names
     """
     from scipy.signal import lfilter
 

@@ -22,7 +22,7 @@ def is_frame(data: Any) -> bool:
     return isinstance(data, pl.DataFrame | pl.LazyFrame)
 
 
-def computed(array: Any) -> Any:
+def computed(array: Any) -> object:
     """Return a Dask array or series in this process's memory, and anything else as it is."""
     if not hasattr(array, "dask"):
         return array

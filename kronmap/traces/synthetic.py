@@ -43,7 +43,7 @@ def stamped_trace(
     values = np.concatenate(parts)[:rows]
     if GAP not in names:
         return Trace(values, names, labels=labels)
-    offsets = np.cumsum(values[:, k])
+    offsets: Array = np.cumsum(values[:, k])
     values = values[: np.searchsorted(offsets, length, side="right")]
     offsets = offsets[: len(values)]
     if isinstance(origin, np.datetime64):

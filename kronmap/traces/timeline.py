@@ -7,14 +7,9 @@ import numpy as np
 
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array
-from kronmap.traces.blocks import (
-    Rows,
-    as_array,
-    gathered,
-    map_blocks,
-    row_numbers,
-    taken,
-)
+
+# from kronmap.linalg.arrays import Array
+from kronmap.traces.blocks import RowChoice, as_array, gathered, map_blocks, row_numbers, taken
 from kronmap.traces.cells.columns import Cells
 from kronmap.traces.cells.durations import DAY, SECOND
 from kronmap.traces.cells.patterns import order_of
@@ -36,7 +31,7 @@ class Timeline:
         cells: The column that the times came from.
     """
 
-    rows: Rows
+    rows: RowChoice
     ticks: Array
     per_unit: float
     cells: Cells

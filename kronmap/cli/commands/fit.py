@@ -1,8 +1,8 @@
 """`kronmap fit`."""
 
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, cast
 
 import typer
 
@@ -40,7 +40,7 @@ def fit(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,
-    seed: options.Seed = None,
+    seed: options.SeedOption = None,
     strict: options.Strict = False,
     as_json: options.Json = False,
 ) -> None:
@@ -50,33 +50,24 @@ def fit(
     options.require_writable(output, report, source=trace)
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(_connect(scheduler))
-        is_folder = trace is not None and Path(trace).is_dir()
-        if is_folder and report is None and reading.suits_partitions():
-            data = reading.partitions(trace, client)
-        else:
-            source = trace or km.example_trace().to_polars().drop("gap")
-            data = reading.read(source, needed=options.named_columns(work, gap), for_fit=True)
-        weights = options.work_weights(
-            work or ("service" if example and not reading.columns else None),
-            getattr(data, "names", ()),
-        )
+        data = _read(reading, trace, report is None, options.named_columns(work, gap), client)
+        names = data.names if isinstance(data, km.Trace) else None
+        if example and not reading.columns:
+            work = work or "service"
+        weights = options.work_weights(work, names or ())
         if weights and report:  # A wrong name should not wait for the fit.
             km.workload_queue(data, work=weights, gap=gap, utilization=0)
-        sizes: dict[str, Any] = {
-            "regimes": regimes,
-            "branches": branches,
-            "order": order,
-            "time_limit": time_limit,
-        }
-        progress = stack.enter_context(progress_bar())
         result = km.fit(
             data,
-            kinds=reading.kinds(getattr(data, "names", None)),
+            kinds=reading.kinds(names),
             rng=seed,
             method=method,
+            regimes=regimes,
+            branches=branches,
+            order=order,
+            time_limit=time_limit,
             executor=client,
-            progress=progress,
-            **sizes,
+            progress=stack.enter_context(progress_bar()),
         )
     rows = sum(data.rows) if isinstance(data, km.Partitions) else len(data)
     options.tell(f"Fitted {rows:,} rows.")
@@ -87,21 +78,35 @@ def fit(
             km.write_report(result, data, report, work=weights, gap=gap)
             options.tell(f"Wrote {report}.")
     if example and weights and not as_json and output != "-":
-        solved, replayed = (
-            km.workload_queue(side, work=weights, utilization=0.8).wait.mean()
-            for side in (result.model, data)
-        )
-        print(
-            f"\nMean wait at utilization 0.8: {solved:.3g} s by the model, {replayed:.3g} s"
-            " replaying the trace."
-        )
+        _print_waits(result.model, data, weights)
 
 
-def _connect(address: str) -> Any:
+def _read(
+    reading: Reading, path: str | None, in_parts: bool, needed: list[str], client: object
+) -> "km.Trace | km.Partitions":
+    """Read a file, or without one the example. A folder stays `in_parts` if the options allow."""
+    if path is None:
+        rows = km.example_trace().to_polars().drop("gap")
+        return reading.read(rows, needed=needed, for_fit=True)
+    if in_parts and Path(path).is_dir() and reading.suits_partitions():
+        return reading.partitions(path, client)
+    return reading.read(path, needed=needed, for_fit=True)
+
+
+def _print_waits(model: "km.MDMAP", trace: object, weights: dict[str, float]) -> None:
+    solved = km.workload_queue(model, work=weights, utilization=0.8).wait.mean()
+    replayed = km.workload_queue(trace, work=weights, utilization=0.8).wait.mean()
+    print(
+        f"\nMean wait at utilization 0.8: {solved:.3g} s by the model, {replayed:.3g} s"
+        " replaying the trace."
+    )
+
+
+def _connect(address: str) -> AbstractContextManager[object]:
     try:
         from distributed import Client
 
-        return Client(address, timeout=10)
+        return cast(AbstractContextManager[object], Client(address, timeout=10))
     except ImportError:
         raise KronmapError(
             "--scheduler needs Dask: install kronmap with the extra [dask]."

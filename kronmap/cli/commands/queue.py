@@ -1,5 +1,6 @@
 """`kronmap queue`."""
 
+import math
 import re
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +12,8 @@ from kronmap.cli import options
 from kronmap.cli.output import print_json
 from kronmap.cli.reading import Reading, reads_trace
 from kronmap.errors import InvalidModelError
+
+_VARIED = {"servers": "servers", "speed": "times the speed", "arrival_scale": "times the traffic"}
 
 _SPREAD = ("mean", "median", "p95", "p99")
 
@@ -55,7 +58,7 @@ def queue(
     vary: Annotated[
         str, typer.Option(help="With --target: servers, speed or arrival-scale.")
     ] = "servers",
-    seed: options.Seed = 0,
+    seed: options.SeedOption = 0,
     as_json: options.Json = False,
 ) -> None:
     """Predict waiting times, or find the servers, speed or traffic that meets a target."""
@@ -67,11 +70,14 @@ def queue(
         raise InvalidModelError(
             "--utilization rescales the work, so it cannot go with --target. Use --arrival-scale."
         )
-    data = (
+    found = (
         source if Path(source).is_dir() else model_or_source(source, options.limits(reading.limit))
     )
-    if not isinstance(data, km.MDMAP):
-        data = reading.read(data, needed=options.named_columns(work, gap, by))
+    data: km.MDMAP | km.Trace
+    if isinstance(found, km.MDMAP):
+        data = found
+    else:
+        data = reading.read(found, needed=options.named_columns(work, gap, by))
     case: dict[str, Any] = {
         "work": options.work_weights(work, data.names) or _service(service or ""),
         "gap": gap,
@@ -96,34 +102,33 @@ def queue(
     if as_json:
         print_json({"rows": rows})
         return
-    for row in rows if target else ():
-        what = {
-            "servers": "servers",
-            "speed": "times the speed",
-            "arrival_scale": "times the traffic",
-        }[row["vary"]]
-        traffic = f" at {row['arrival_scale']:g} times the traffic" * (
-            row["vary"] != "arrival_scale" and bool(arrival_scale)
-        )
-        print(
-            f"{row['value']:.4g} {what} meet {target}{traffic}: it is then {row['achieved']:.4g}."
-        )
-    print(*[""] * bool(target), *_table(rows), sep="\n")
+    if target:
+        for row in rows:
+            print(_sizing_text(row, target, bool(arrival_scale)))
+        print()
+    print("\n".join(_table(rows)))
 
 
-def _service(text: str) -> Any:
-    kind, *numbers = text.split(":")
-    if (kind, len(numbers)) not in (("exponential", 1), ("constant", 1), ("erlang", 2)):
-        if numbers and len(kind) > 1:
+def _sizing_text(row: dict[str, Any], target: str, scaled: bool) -> str:
+    text = f"{row['value']:.4g} {_VARIED[row['vary']]} meet {target}"
+    if scaled and row["vary"] != "arrival_scale":
+        text += f" at {row['arrival_scale']:g} times the traffic"
+    return f"{text}: it is then {row['achieved']:.4g}."
+
+
+def _service(text: str) -> object:
+    kind, *parts = text.split(":")
+    if (kind, len(parts)) not in (("exponential", 1), ("constant", 1), ("erlang", 2)):
+        if parts and len(kind) > 1:  # One letter before a colon is a drive.
             raise InvalidModelError(
                 "--service takes exponential:MEAN, constant:VALUE, erlang:K:MEAN or a model file,"
                 f" not {text!r}."
             )
         return options.load_model(text)
-    *order, mean = (options.number(part, "--service") for part in numbers)
-    return km.Branches(
-        [mean], order or [1 if kind == "exponential" else float("inf")]
-    ).distribution([1.0])  # type: ignore[arg-type]
+    *orders, mean = (options.number(part, "--service") for part in parts)
+    if kind != "erlang":
+        orders = [1 if kind == "exponential" else math.inf]
+    return km.Branches([mean], orders).distribution([1.0])  # type: ignore[arg-type]
 
 
 def _target(text: str) -> dict[str, Any]:
@@ -134,14 +139,14 @@ def _target(text: str) -> dict[str, Any]:
         raise InvalidModelError(
             f"--target takes the form p99=5, mean=2 or wait:p95=0.5, not {text!r}."
         )
-    quantile = (
-        None if match[2] == "mean" else 0.5 if match[2] == "median" else float(match[2][1:]) / 100
-    )
-    return {
-        "metric": match[1] or "sojourn",
-        "quantile": quantile,
-        "target": options.number(match[3], "--target"),
-    }
+    metric, statistic, value = match.groups()
+    quantile = None
+    if statistic == "median":
+        quantile = 0.5
+    elif statistic != "mean":
+        quantile = float(statistic.removeprefix("p")) / 100
+    target = options.number(value, "--target")
+    return {"metric": metric or "sojourn", "quantile": quantile, "target": target}
 
 
 def _sized(data: Any, case: dict[str, Any], servers: int, scale: float) -> dict[str, Any]:
@@ -181,18 +186,9 @@ def _table(rows: list[dict[str, Any]]) -> list[str]:
         if not row["stable"]:
             lines.append(["unstable", *case, *["-"] * 9])
             continue
-        lines.append(
-            [
-                row["method"],
-                *case,
-                *times(row),
-                f"{row['error']:.1%}" if row["error"] > 1e-3 else "<0.1%",
-            ]
-        )
-        others = {f"  {label}": figures for label, figures in row["classes"].items()} | {
-            "  if independent": row["independent"]
-        }
-        lines += [
-            [label, "", "", "", *times(figures), ""] for label, figures in others.items() if figures
-        ]
+        error = f"{row['error']:.1%}" if row["error"] > 1e-3 else "<0.1%"
+        lines.append([row["method"], *case, *times(row), error])
+        for label, figures in [*row["classes"].items(), ("if independent", row["independent"])]:
+            if figures:
+                lines.append([f"  {label}", "", "", "", *times(figures), ""])
     return aligned(lines)

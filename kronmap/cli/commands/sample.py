@@ -1,13 +1,28 @@
 """`kronmap sample`."""
 
 import secrets
-from typing import Annotated
+from typing import Annotated, Any, Protocol, cast, runtime_checkable
 
 import typer
 
 import kronmap as km
 from kronmap.cli import options
 from kronmap.errors import InvalidModelError
+
+
+@runtime_checkable
+class _Sampled(Protocol):
+    """A distribution or an arrival process."""
+
+    def sample(self, n: int, *, rng: int) -> object:
+        """Draw gaps; a marked or a batch process draws gaps and marks."""
+
+
+def _as_trace(drawn: Any) -> "km.Trace":
+    if isinstance(drawn, tuple):
+        gaps, marks = drawn
+        return km.Trace(gaps, ["gap"]).assign(mark=marks)
+    return km.Trace(drawn, ["gap"])
 
 
 def sample(
@@ -25,26 +40,20 @@ def sample(
     output: Annotated[
         str, typer.Option("--output", "-o", metavar="FILE", help="A .csv, .tsv or .swf file.")
     ] = "-",
-    seed: options.Seed = None,
+    seed: options.SeedOption = None,
     limit: options.Limit = None,
 ) -> None:
     """Draw synthetic rows from a model."""
     if (rows is None) == (duration is None):
         raise InvalidModelError("Give either -n ROWS or --duration D.")
     options.require_writable(output, source=model)
-    loaded, drawn = (
-        options.load_model(model, limit),
-        (secrets.randbelow(2**32) if seed is None else seed),
-    )
+    loaded = options.load_model(model, limit)
+    drawn = secrets.randbelow(2**32) if seed is None else seed
+    count = cast(int, rows)  # 1e6 is a float; the models check that it is whole.
     if isinstance(loaded, km.MDMAP):
-        trace = loaded.generate(rows, duration=duration, start=start, rng=drawn)  # type: ignore[arg-type]
-    elif hasattr(loaded, "sample") and duration is None and start is None:
-        values = loaded.sample(rows, rng=drawn)
-        trace = (
-            km.Trace(values[0], ["gap"]).assign(mark=values[1])
-            if isinstance(values, tuple)
-            else km.Trace(values, ["gap"])
-        )
+        trace = loaded.generate(count, duration=duration, start=start, rng=drawn)
+    elif isinstance(loaded, _Sampled) and duration is None and start is None:
+        trace = _as_trace(loaded.sample(count, rng=drawn))
     else:
         raise InvalidModelError(
             f"{model} holds a {type(loaded).__name__}. Only an MDMAP takes --duration and --start,"
@@ -52,7 +61,6 @@ def sample(
         )
     if seed is None:
         options.tell(f"Seed {drawn}; --seed {drawn} repeats this sample.")
-    km.write_trace(
-        trace if start is not None else km.Trace(trace.values, trace.names, labels=trace.labels),
-        output,
-    )
+    if start is None:
+        trace = km.Trace(trace.values, trace.names, labels=trace.labels)
+    km.write_trace(trace, output)

@@ -1,14 +1,16 @@
 """Replacing a coupling by a product form or a tensor train."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from kronmap.errors import InvalidModelError
+from kronmap.fitting.couplings.factored.descent import descend
 from kronmap.fitting.couplings.factored.factor_starts import product_start, train_start
-from kronmap.fitting.couplings.factored.factors import Factors, descend
+from kronmap.fitting.couplings.factored.factors import Factors
 from kronmap.fitting.couplings.factored.term_laws import product_law, train_law
-from kronmap.fitting.couplings.goals import Goals
+from kronmap.fitting.couplings.goals import Goal, Goals
 from kronmap.fitting.couplings.ports import Ports
 from kronmap.linalg.arrays import Array, Seed, whole_number
 from kronmap.linalg.memory import require_dense
@@ -24,6 +26,11 @@ class Compression:
         error: The largest total variation between the two models' joint distributions of the
             states of two columns, within a row or of consecutive rows.
         correlation_error: The largest difference in R0 and R1.
+
+    Examples:
+        >>> column = km.PH([0.5, 0.5], np.diag([-4, -1]))
+        >>> model = km.fit_correlations([column] * 2, [[1, 0.1], [0.1, 1]], expand="none").model
+        >>> round(km.compress(model, 1).correlation_error, 3)
     """
 
     model: MDMAP
@@ -35,16 +42,29 @@ def _pair_tables(model: MDMAP, ports: list[Ports]) -> dict[tuple[int, int, int],
     """Return the joint distribution of the ports, for each pair of columns and each lag."""
     tables = {}
     for k, l, lag in np.ndindex(len(ports), len(ports), 2):
-        if lag or k < l:
-            first, second = ports[k].mixes, ports[l].mixes
-            left = np.repeat(
-                first[:, :, None] * model.columns[k].port_moments(0), len(second), axis=0
-            )
-            right = np.tile(second, (len(first), 1))[:, :, None]
-            tables[k, l, lag] = (
-                chain_of(model).expect(k, l, left, right, lag).reshape(len(first), -1)
-            )
+        if lag == 0 and k >= l:
+            continue
+        first = ports[k].mixes[:, :, None] * model.columns[k].port_moments(0)
+        second = ports[l].mixes[:, :, None]
+        left = np.repeat(first, len(second), axis=0)
+        right = np.tile(second, (len(first), 1, 1))
+        tables[k, l, lag] = chain_of(model).expect(k, l, left, right, lag).reshape(len(first), -1)
     return tables
+
+
+def _table_goals(ports: list[Ports], tables: dict[tuple[int, int, int], Array]) -> Goals:
+    """Make each entry of each table a goal, weighted as in a chi-squared distance."""
+    # After the score, which the starts look at, function 1 + i picks port i.
+    functions = [
+        np.vstack([own.scores, np.eye(len(own.weights))])[:, :, None] * own.H for own in ports
+    ]
+    goals = []
+    for (k, l, lag), table in tables.items():
+        expected = np.outer(ports[k].weights, ports[l].weights) + 1e-3
+        for i, j in np.ndindex(table.shape):
+            weight = float(1 / expected[i, j])
+            goals.append(Goal(k, l, lag, 1 + i, 1 + j, float(table[i, j]), weight))
+    return Goals.of(goals, functions)
 
 
 def compress(
@@ -54,41 +74,41 @@ def compress(
 
     In both forms a column's entry cannot depend on another column's exit, so for a coupling in
     which one column leads another the error stays above a floor, whatever the rank.
+
+    Args:
+        model: The model.
+        rank: The number of terms.
+        form: `"cp"` for a `ProductForm`, or `"tt"` for a `TrainForm`.
+        sweeps: The most steps of the search.
+        rng: Seeds the starts.
+
+    Returns:
+        The new model, and how far it is from the old.
+
+    Raises:
+        TooLargeError: The columns have more than 400 entry states in all.
+
+    Examples:
+        >>> column = km.PH([0.5, 0.5], np.diag([-4, -1]))
+        >>> model = km.fit_correlations([column] * 2, [[1, 0.1], [0.1, 1]], expand="none").model
+        >>> km.compress(model, 2).error < 0.001
     """
     if form not in ("cp", "tt"):
         raise InvalidModelError(f"form must be 'cp' or 'tt', not {form!r}.")
+    rank = whole_number(rank, "rank", 1)
     ports = [Ports.of(column, chain_of(model).joint([k])) for k, column in enumerate(model.columns)]
     require_dense([sum(len(p.weights) for p in ports)] * 2, "The pairs of entry states", 400**2)
-    tables, rows = _pair_tables(model, ports), []
-    for (k, l, lag), table in tables.items():
-        spread = np.outer(ports[k].weights, ports[l].weights) + 1e-3
-        rows += [
-            (k, l, lag, i + 1, j + 1, table[i, j], 1 / spread[i, j])
-            for i, j in np.ndindex(table.shape)
-        ]
-    # Function 0 is the score, which the starts look at; the others pick one port each.
-    functions = [np.vstack([p.scores, np.eye(len(p.weights))])[:, :, None] * p.H for p in ports]
-    goals = Goals.of(np.array(rows).T, functions)
-    objective = Factors(ports, goals, product_law if form == "cp" else train_law, 0.0, None)
-    rank, generator = whole_number(rank, "rank", 1), np.random.default_rng(rng)
-    starts = [
-        (
-            product_start(objective, rank, generator, False)
-            if form == "cp"
-            else train_start(objective, rank, generator)
-        )
-        for _ in range(2)
-    ]
-    coupling = min(
-        (descend(objective, *start, sweeps, lambda _: None) for start in starts),
-        key=lambda found: found[2][-1],
-    )[0]
-    small = MDMAP(model.columns, coupling)
-    error = max(
-        np.abs(table - tables[key]).sum() / 2 for key, table in _pair_tables(small, ports).items()
-    )
-    return Compression(
-        small,
-        float(error),
-        float(np.nanmax([np.abs(small.correlation(j) - model.correlation(j)) for j in (0, 1)])),
-    )
+    tables = _pair_tables(model, ports)
+    law = product_law if form == "cp" else train_law
+    objective = Factors(ports, _table_goals(ports, tables), law, 0.0, None)
+
+    generator = np.random.default_rng(rng)
+    make_start = partial(product_start, decompose=False) if form == "cp" else train_start
+    starts = [make_start(objective, rank, generator) for _ in range(2)]
+    tries = [descend(objective, start, sweeps, lambda _: None) for start in starts]
+    small = MDMAP(model.columns, min(tries, key=lambda found: found.error).coupling)
+
+    reached = _pair_tables(small, ports)
+    error = max(np.abs(reached[key] - tables[key]).sum() / 2 for key in tables)
+    differences = [np.abs(small.correlation(lag) - model.correlation(lag)) for lag in (0, 1)]
+    return Compression(small, float(error), float(np.nanmax(differences)))

@@ -1,34 +1,39 @@
-"""Fitting an MDMAP with given marginals to targets: the choice of method and of expansion."""
+"""Fitting an MDMAP with given marginals to targets.
 
-import math
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+The method is run on ever finer ports, until the targets are met or a step gains little.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kronmap.errors import InvalidModelError, KronmapWarning, TooLargeError
+from kronmap.errors import InvalidModelError, TooLargeError, warn
 from kronmap.fitting.budget import Budget
 from kronmap.fitting.comparison import Comparison, Pair, correlation_misses
-from kronmap.fitting.couplings import ports as marginal_ports
 from kronmap.fitting.couplings.cycles import fit_cycles
-from kronmap.fitting.couplings.factored.factor_starts import FEW_COLUMNS, product_start, train_start
-from kronmap.fitting.couplings.factored.factors import Factors, descend
-from kronmap.fitting.couplings.factored.term_laws import product_law, train_law
-from kronmap.fitting.couplings.goals import (
-    Goals,
-    Target,
-    Wanted,
-    correlation_matrix,
-    correlation_targets,
+from kronmap.fitting.couplings.expansions import (
+    MOST_JOINT_PORTS,
+    STEPS,
+    finer_ports,
+    fixed_ports,
+    for_each,
+    joint_size,
 )
-from kronmap.fitting.couplings.joint_ports import MOST_PORTS, fit_joint, fit_two_step, linear_range
-from kronmap.fitting.couplings.ports import Ports
+from kronmap.fitting.couplings.factored.descent import fit_factors
+from kronmap.fitting.couplings.factored.factors import Factors
+from kronmap.fitting.couplings.factored.term_laws import product_law, train_law
+from kronmap.fitting.couplings.fitted import FittedCoupling
+from kronmap.fitting.couplings.goals import SCORE, Goal, Goals, Wanted
+from kronmap.fitting.couplings.joint_ports import fit_joint, fit_two_step
+from kronmap.fitting.couplings.ports import Ports, as_given, checked_marginals, with_paths
+from kronmap.fitting.couplings.targets import Target, correlation_matrix, correlation_targets
 from kronmap.fitting.result import Fit, Progress
 from kronmap.linalg.arrays import Array, Seed, dense, positive_number, whole_number
-from kronmap.models.mdmap.couplings.base import Coupling
+from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.models.processes.process import MAP
 from kronmap.traces.trace import check_names, column_index, default_names
@@ -37,9 +42,6 @@ from kronmap_kernels.threads import single_blas_thread
 METHODS = ("joint", "two-step", "als", "tt", "regimes")
 EXPANSIONS = ("auto", "paths", "none")
 TOLERANCES = {"joint": 1e-3, "two-step": 1e-3, "regimes": 2e-3, "als": 0.01, "tt": 0.01}
-_HIDDEN = (0.3, 0.15, 0.07, 0.03, 0.012)  # The variance left within the ports, at each expansion.
-_JOINT_PORTS = (130, 220, 350, 520, 740)
-_LINES = (4, 6, 8, 12, 18)
 _JOINT_COLUMNS = 3  # Beyond this the joint ports leave too few for each column.
 
 
@@ -47,9 +49,9 @@ _JOINT_COLUMNS = 3  # Beyond this the joint ports leave too few for each column.
 class _Job:
     """One request. `maps` are the columns' own MAPs, where those are kept."""
 
-    marginals: list[Any]
-    maps: list[MAP] | None
     wanted: Wanted
+    maps: list[MAP] | None
+    names: tuple[str, ...]
     method: str
     rank: int | None
     penalty: float
@@ -57,131 +59,74 @@ class _Job:
     rng: np.random.Generator
     budget: Budget
 
-    def expansions(self, expand: str) -> Iterator[list[Ports]]:
-        """Yield ever finer ports, starting with the coarsest that could do."""
-        distinct = {id(marginal): marginal for marginal in self.marginals}
+    def attempt(self, ports: Sequence[Ports]) -> "_Attempt":
+        """Run the method on one set of ports, and measure the model that it gives."""
+        fitted = self._solve(ports, self.wanted.goals(ports))
+        model = MDMAP([own.column for own in ports], fitted.coupling, names=self.names)
+        errors = self.wanted.errors(model)
+        weights = [target.weight for target in self.wanted.targets]
+        return _Attempt(model, fitted, errors, float(np.dot(weights, errors**2)))
 
-        def each(make: Any) -> list[Ports]:
-            made = {key: make(marginal) for key, marginal in distinct.items()}
-            return [made[id(marginal)] for marginal in self.marginals]
-
-        given = each(marginal_ports.as_given)
-        goals, K = self.wanted.goals(given), len(given)
-        if expand != "auto" or self.maps:
-            ports = given if expand == "none" or self.maps else each(marginal_ports.with_paths)
-            crowded = (
-                self.method in ("joint", "two-step")
-                and math.prod(len(p.weights) for p in ports) > MOST_PORTS
-            )
-            count = int(
-                _JOINT_PORTS[-2] ** (1 / K)
-            )  # Too many ports are merged, which keeps the phases.
-            yield [p.grouped(count) for p in ports] if crowded and count > 1 else ports
-            return
-        (R0, R1), _ = goals.matrices()
-        room = np.linalg.eigvalsh(np.block([[R0 + np.eye(K), R1], [R1.T, R0 + np.eye(K)]]))[0]
-        negative = bool(min(R0.min(), R1.min()) < -0.3)
-        by_exits = self.method == "two-step" or (
-            self.method in ("als", "tt") and bool(goals.lag.any())
-        )
-        costly = by_exits and K > FEW_COLUMNS  # Finer exits may then be refused.
-        if (costly or all(1 - p.weights @ p.scores**2 < room for p in given)) and not (
-            self.method == "joint" and math.prod(len(p.weights) for p in given) > _JOINT_PORTS[-1]
-        ):
-            yield each(marginal_ports.with_paths) if by_exits else given
-        first = next(
-            (i for i, hidden in enumerate(_HIDDEN) if hidden < 0.5 * room), len(_HIDDEN) - 2
-        )
-        for level in range(min(first, len(_HIDDEN) - 2), len(_HIDDEN)):
-            count = (
-                int(_JOINT_PORTS[level] ** (1 / K))
-                if self.method == "joint"
-                else 8 + 4 * level
-                if self.method != "regimes"
-                else 32
-            )
-            if by_exits:
-                line = (
-                    min(_LINES[level], int((MOST_PORTS / 2) ** (1 / K)))
-                    if self.method == "two-step"
-                    else _LINES[min(level, 2)]
-                )
-                yield each(lambda m, line=line: marginal_ports.with_paths(m, line, negative))
-            else:
-                yield each(
-                    lambda m, level=level, count=count: marginal_ports.refined(
-                        m, _HIDDEN[level]
-                    ).grouped(min(max(count, 2), 40), 0.6 if negative else 1)
-                )
-
-    def solve(self, ports: Sequence[Ports]) -> tuple[Coupling, bool, list[float]]:
-        """Run the method on one set of ports."""
-        goals = self.wanted.goals(ports)
-        if self.method in ("joint", "two-step"):
-            coupling, found = (fit_joint if self.method == "joint" else fit_two_step)(
-                ports, goals, self.penalty
-            )
-            return coupling, found.converged, found.history
+    def _solve(self, ports: Sequence[Ports], goals: Goals) -> FittedCoupling:
+        if self.method == "joint":
+            return fit_joint(ports, goals, self.penalty)
+        if self.method == "two-step":
+            return fit_two_step(ports, goals, self.penalty)
         if self.method == "regimes":
-            if (goals.f + goals.g).any():
-                raise InvalidModelError(
-                    "method='regimes' fits correlations only. Use 'joint', 'als' or 'tt'."
-                )
             return fit_cycles(ports, goals, self.rng, self.rank)
-        return self._factors(ports, goals)
 
-    def _factors(self, ports: Sequence[Ports], goals: Goals) -> tuple[Coupling, bool, list[float]]:
         kept = None
         if self.maps:
-            flows = [
-                (process.time_stationary[:, None] * dense(process.D1) / process.rate())[
-                    p.column.exits
-                ]
-                @ p.mixes.T
-                for process, p in zip(self.maps, ports, strict=True)
-            ]
-            kept = [(1 - 1e-12) * F + 1e-12 * np.outer(F.sum(axis=1), F.sum(axis=0)) for F in flows]
-            goals = goals if goals.lag.any() else _with_memory(goals)
-        objective = Factors(
-            ports, goals, product_law if self.method == "als" else train_law, self.penalty, kept
+            kept = list(map(_own_flows, self.maps, ports))
+            if not goals.lag.any():  # A weightless goal at lag 1 keeps the exits apart.
+                goals = Goals.of([*goals, Goal(0, 0, 1, SCORE, SCORE, 0, 0)], goals.functions)
+        law = product_law if self.method == "als" else train_law
+        objective = Factors(ports, goals, law, self.penalty, kept)
+        report = partial(self.budget.report, doing="fitting the factors")
+        return fit_factors(objective, self.rank, self.sweeps, self.rng, report)
+
+
+class _Attempt(NamedTuple):
+    """The model on one set of ports, each target's error, and their weighted sum of squares."""
+
+    model: MDMAP
+    fitted: FittedCoupling
+    errors: Array
+    squared_error: float
+
+
+def _own_flows(process: MAP, ports: Ports) -> Array:
+    """Return a MAP's flows from its exits to its ports, with no entry quite zero."""
+    between_phases = process.time_stationary[:, None] * dense(process.D1) / process.rate()
+    flows = between_phases[ports.column.exits] @ ports.mixes.T
+    independent = np.outer(flows.sum(axis=1), flows.sum(axis=0))
+    return np.asarray((1 - 1e-12) * flows + 1e-12 * independent)
+
+
+def _kept_maps(marginals: Sequence[Any], method: str | None) -> list[MAP] | None:
+    maps = [given for given in marginals if isinstance(given, MAP)]
+    if maps and (len(maps) < len(marginals) or method not in (None, "als", "tt")):
+        raise InvalidModelError(
+            "To keep each column's MAP, give a MAP for every column, and method 'als' or 'tt'."
         )
-        few = len(ports) <= FEW_COLUMNS  # With one start only, spare terms avoid local minima.
-        rank, tries = self.rank or (8 if few or self.method == "tt" else 16), []
-        for attempt in range(3 if few else 1):
-            start = (
-                product_start(objective, rank, self.rng, attempt == 0)
-                if self.method == "als"
-                else train_start(objective, rank, self.rng)
-            )
-            tries.append(
-                descend(
-                    objective,
-                    *start,
-                    self.sweeps,
-                    lambda share: self.budget.report(share, "fitting the factors"),
-                )
-            )
-            if objective.largest_error < 1e-3:
-                break
-        return min(tries, key=lambda found: found[2][-1])
+    return maps or None
 
 
-def _with_memory(goals: Goals) -> Goals:
-    """Add a weightless target at lag 1, so that exits are told apart."""
-    return Goals.of(np.column_stack([goals[:-1], (0, 0, 1, 0, 0, 0, 0)]), goals.functions)
-
-
-def _checked(
-    marginals: Sequence[Any], names: Sequence[str] | None
-) -> tuple[list[Any], tuple[str, ...]]:
-    if not isinstance(marginals, Sequence) or not marginals:
-        raise InvalidModelError("marginals must be a list of one or more PH distributions.")
-    distributions = [m.marginal() if isinstance(m, MAP) else m for m in marginals]
-    for k, marginal in enumerate(distributions):
-        marginal_ports.check_marginal(marginal, k)
-    return distributions, check_names(
-        default_names(len(marginals)) if names is None else names, len(marginals), InvalidModelError
-    )
+def _best_attempt(job: _Job, expansions: Iterable[list[Ports]], enough: float) -> _Attempt:
+    attempts: list[_Attempt] = []
+    for ports in expansions:
+        job.budget.report(len(attempts) / len(STEPS), "fitting the coupling")
+        try:
+            attempt = job.attempt(ports)
+        except TooLargeError:
+            if not attempts:
+                raise
+            break
+        before = min((earlier.squared_error for earlier in attempts), default=np.inf)
+        attempts.append(attempt)
+        if np.abs(attempt.errors).max(initial=0) < enough or attempt.squared_error > 0.8 * before:
+            break
+    return min(attempts, key=lambda attempt: attempt.squared_error)
 
 
 def fit_targets(
@@ -219,110 +164,96 @@ def fit_targets(
             `"regimes"`, and 0.01 for `"als"` and `"tt"`.
         rng: Seeds the start. Without it the fit is repeatable.
         progress: Called with the share done and a few words.
+
+    Returns:
+        The model, and the targets that it misses.
+
+    Raises:
+        InvalidModelError: A marginal is no PH, or a target or an option is not valid.
+        TooLargeError: The chosen method cannot hold so many phases.
+
+    Examples:
+        >>> both_short = km.Target(0, 1, 0.5, at=(1, 1))
+        >>> fit = km.fit_targets([km.PH.exponential(1)] * 2, [both_short])
+        >>> round(fit.model.joint_cdf(0, 1, 1, 1), 3)
     """
     if method not in (None, *METHODS) or expand not in EXPANSIONS or not penalty >= 0:
         raise InvalidModelError(
             f"method must be one of {', '.join(METHODS)}; expand one of {', '.join(EXPANSIONS)};"
             " and penalty at least 0."
         )
-    distributions, labels = _checked(marginals, names)
-    maps = list(marginals) if all(isinstance(m, MAP) for m in marginals) else None
-    if any(isinstance(m, MAP) for m in marginals) and (
-        maps is None or method not in (None, "als", "tt")
-    ):
-        raise InvalidModelError(
-            "To keep each column's MAP, give a MAP for every column, and method 'als' or 'tt'."
-        )
-    wanted = Wanted(targets, labels, distributions)
-    method = method or ("als" if maps else _default_method(distributions, wanted, expand))
+    distributions = checked_marginals(marginals)
+    K = len(distributions)
+    names = check_names(default_names(K) if names is None else names, K, InvalidModelError)
+    maps = _kept_maps(marginals, method)
+    wanted = Wanted(targets, names, distributions)
+    if maps:
+        expand = "none"
+        method = method or "als"
+    method = method or _default_method(distributions, wanted, expand)
     tolerance = TOLERANCES[method] if tol is None else positive_number(tol, "tol")
-    rank = None if rank is None else whole_number(rank, "rank", 1)
-    generator, budget = np.random.default_rng(0 if rng is None else rng), Budget(None, progress)
     job = _Job(
-        distributions,
-        maps,
         wanted,
+        maps,
+        names,
         method,
-        rank,
-        penalty,
-        whole_number(sweeps, "sweeps", 1),
-        generator,
-        budget,
+        rank=None if rank is None else whole_number(rank, "rank", 1),
+        penalty=penalty,
+        sweeps=whole_number(sweeps, "sweeps", 1),
+        rng=np.random.default_rng(0 if rng is None else rng),
+        budget=Budget(None, progress),
     )
-    found: list[tuple[float, Fit, Array]] = []
+
+    enough = min(tolerance, 5e-6) if method == "joint" else tolerance / 2
     with single_blas_thread():
-        for ports in job.expansions(expand):
-            budget.report(len(found) / len(_HIDDEN), "fitting the coupling")
-            try:
-                coupling, converged, history = job.solve(ports)
-            except TooLargeError:
-                if not found:
-                    raise
-                break
-            model = MDMAP([p.column for p in ports], coupling, names=labels)
-            errors = wanted.errors(model)
-            error = float(np.dot([t.weight for t in wanted.targets], errors**2))
-            stalled = bool(found) and error > 0.8 * min(e for e, _, _ in found)
-            found.append(
-                (
-                    error,
-                    Fit(
-                        model,
-                        bool(converged),
-                        Comparison(labels, {}, [], []),
-                        method,
-                        tuple(history),
-                    ),
-                    errors,
-                )
-            )
-            if (
-                np.abs(errors).max(initial=0)
-                < (tolerance / 2 if method != "joint" else min(tolerance, 5e-6))
-                or stalled
-            ):
-                break
-    _, fit, errors = min(found, key=lambda entry: entry[0])
-    fit = replace(fit, comparison=_comparison(fit.model, wanted, errors, tolerance))
-    budget.report(1.0, "done")
+        if expand == "auto":
+            best = _best_attempt(job, finer_ports(distributions, wanted, method), enough)
+        else:
+            best = _best_attempt(job, [fixed_ports(distributions, expand, method)], enough)
+    comparison = _comparison(best.model, wanted, best.errors, tolerance)
+    fit = Fit(
+        best.model, bool(best.fitted.converged), comparison, method, tuple(best.fitted.history)
+    )
+    job.budget.report(1.0, "done")
     if not fit.targets_met:
-        warnings.warn(
-            "Targets out of reach: " + " ".join(fit.warnings), KronmapWarning, stacklevel=2
-        )
+        warn("Targets out of reach: " + " ".join(fit.warnings))
     return fit
 
 
-def _default_method(marginals: Sequence[Any], wanted: Wanted, expand: str) -> str:
+def _default_method(marginals: Sequence[Distribution], wanted: Wanted, expand: str) -> str:
     plain = not any(t.at or t.orders not in (None, (1, 1)) for t in wanted.targets)
     if expand == "auto":
         small = len(marginals) <= _JOINT_COLUMNS + (not plain)
     else:
-        make = marginal_ports.as_given if expand == "none" else marginal_ports.with_paths
-        small = (
-            len(marginals) < 12
-            and math.prod(len(make(m).weights) for m in marginals) <= _JOINT_PORTS[-1]
-        )
-    return "joint" if small else "regimes" if plain else "als"
+        make = as_given if expand == "none" else with_paths
+        small = len(marginals) < 12 and joint_size(for_each(make, marginals)) <= MOST_JOINT_PORTS
+    if small:
+        return "joint"
+    return "regimes" if plain else "als"
 
 
 def _comparison(model: MDMAP, wanted: Wanted, errors: Array, tolerance: float) -> Comparison:
-    K, misses, statistics = len(model.names), [], {}
-    matrices = np.full((2, K, K), np.nan)
-    np.fill_diagonal(matrices[0], 1)
+    K = len(model.names)
+    R0 = np.where(np.eye(K), 1.0, np.nan)
+    R1 = np.full((K, K), np.nan)
+    misses = []
     for target, error in zip(wanted.targets, errors, strict=True):
-        k, l = (
-            column_index(model.names, target.k, InvalidModelError),
-            column_index(model.names, target.l, InvalidModelError),
-        )
-        if not (target.at or target.orders):
-            matrices[target.lag, k, l] = target.value
-            matrices[0, l, k] = matrices[0, k, l] if target.lag == 0 else matrices[0, l, k]
-        elif abs(error) > tolerance:
-            misses.append(f"{target} is {target.measure(model):.6g}.")
-    for lag, name in enumerate(("R0", "R1")):
-        if lag == 0 or not np.isnan(matrices[1]).all():
-            statistics[name] = Pair(matrices[lag], model.correlation(lag), np.full((K, K), np.nan))
-            misses += correlation_misses(name, statistics[name], model.names, tolerance)
+        k = column_index(model.names, target.k, InvalidModelError)
+        l = column_index(model.names, target.l, InvalidModelError)
+        if target.at or target.orders:
+            if abs(error) > tolerance:
+                misses.append(f"{target} is {target.measure(model):.6g}.")
+        elif target.lag:
+            R1[k, l] = target.value
+        else:
+            R0[k, l] = R0[l, k] = target.value
+
+    no_error = np.full((K, K), np.nan)
+    statistics = {"R0": Pair(R0, model.correlation(0), no_error)}
+    if not np.isnan(R1).all():
+        statistics["R1"] = Pair(R1, model.correlation(1), no_error)
+    for name, pair in statistics.items():
+        misses += correlation_misses(name, pair, model.names, tolerance)
     return Comparison(model.names, statistics, misses, [], "target")
 
 
@@ -336,47 +267,28 @@ def fit_correlations(
 ) -> Fit:
     """Fit a coupling of the marginals to correlation matrices; the short form of `fit_targets`.
 
-    Entry (k, l) of `R1` pairs column k with column l of the next row. Without `R1`, rows are
-    independent. NaN leaves an entry free.
+    Args:
+        marginals: One PH for each column.
+        R0: The correlations within a row. NaN leaves an entry free.
+        R1: Entry (k, l) pairs column k with column l of the next row. Without it, rows are
+            independent.
+        method: As in `fit_targets`.
+        expand: As in `fit_targets`.
+        **options: Further options of `fit_targets`.
+
+    Returns:
+        The model, with its correlations beside the wanted ones.
+
+    Raises:
+        InvalidModelError: `R0` is no correlation matrix, or a matrix has the wrong size.
+
+    Examples:
+        >>> fit = km.fit_correlations([km.PH.exponential(1)] * 2, [[1, 0.5], [0.5, 1]])
+        >>> fit.model.correlation(0).round(3)
     """
-    K = len(_checked(marginals, None)[0])
-    matrices = [
-        correlation_matrix(R0, "R0", K),
-        *([] if R1 is None else [correlation_matrix(R1, "R1", K)]),
-    ]
-    return fit_targets(
-        marginals, correlation_targets(matrices), method=method, expand=expand, **options
-    )
-
-
-def correlation_range(
-    marginals: Sequence[Any],
-    objective: Mapping[tuple[int, int, int], float] | None = None,
-    fixed: Mapping[tuple[int, int, int], float] | None = None,
-    *,
-    expand: str = "paths",
-) -> tuple[float, float]:
-    """Return the least and the greatest weighted sum of correlations that these phases allow.
-
-    Keys are (k, l, lag). `objective` holds weights, by default 1 for (0, 1, 0), and `fixed` the
-    values that other entries must have. `expand` is `"paths"` or `"none"`.
-    """
-    distributions, names = _checked(marginals, None)
-    if expand not in EXPANSIONS[1:]:
-        raise InvalidModelError(f"expand must be 'paths' or 'none', not {expand!r}.")
-    objective = objective or {(0, 1, 0) if len(names) > 1 else (0, 0, 1): 1.0}
-    entries = [*objective.items(), *(fixed or {}).items()]
-    used = sorted({k for (first, second, _), _ in entries for k in (first, second)})
-    Wanted([Target(k, l, value, lag) for (k, l, lag), value in entries], names, distributions)
-    ports = [
-        (marginal_ports.as_given if expand == "none" else marginal_ports.with_paths)(
-            distributions[k]
-        )
-        for k in used
-    ]
-    targets = [Target(used.index(k), used.index(l), value, lag) for (k, l, lag), value in entries]
-    return linear_range(
-        ports,
-        Wanted(targets, names[: len(used)], [distributions[k] for k in used]).goals(ports),
-        len(objective),
-    )
+    K = len(checked_marginals(marginals))
+    matrices = [correlation_matrix(R0, "R0", K)]
+    if R1 is not None:
+        matrices.append(correlation_matrix(R1, "R1", K))
+    targets = correlation_targets(matrices)
+    return fit_targets(marginals, targets, method=method, expand=expand, **options)

@@ -8,11 +8,15 @@ that happens to have the right correlations. Heavy tails get further cycles of r
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.special import ndtr
 
+from kronmap.errors import InvalidModelError
+from kronmap.fitting.couplings.fitted import FittedCoupling
 from kronmap.fitting.couplings.goals import Goals
 from kronmap.fitting.couplings.ports import Ports
 from kronmap.linalg.arrays import Array
@@ -27,13 +31,59 @@ _RARER = 12  # Each further cycle has this many times less weight for each regim
 _SLICED = 0.03  # The share of a column's variance that its slices may lose.
 
 
+class Cycles(NamedTuple):
+    """For each regime: its share, the regime that follows it, and the number of its cycle."""
+
+    shares: Array
+    following: Array
+    cycle: Array
+
+
+@dataclass(frozen=True)
+class CycleObjective:
+    """The weighted squared errors of R0 and R1, as a function of the means M, columns x regimes.
+
+    Attributes:
+        step: The chance that a row moves on along its cycle.
+        R0: The wanted correlations, with `R1`.
+        W0: Their weights, with `W1`.
+    """
+
+    cycles: Cycles
+    step: float
+    R0: Array
+    R1: Array
+    W0: Array
+    W1: Array
+
+    def errors(self, M: Array) -> tuple[Array, Array]:
+        """Return the errors of R0 and of R1, each times its weight."""
+        weighted = M * self.cycles.shares
+        E0 = self.W0 * (weighted @ M.T - self.R0)
+        E1 = self.W1 * (self.step * weighted @ M[:, self.cycles.following].T - self.R1)
+        return E0, E1
+
+    def value(self, E0: Array, E1: Array) -> float:
+        """Return the squared error. R0 holds each of its entries twice."""
+        within = (E0**2 / np.where(self.W0, self.W0, 1)).sum() / 2
+        onward = (E1**2 / np.where(self.W1, self.W1, 1)).sum()
+        return float(within + onward)
+
+    def slope(self, M: Array) -> Array:
+        """Return the gradient, divided by twice each regime's share."""
+        E0, E1 = self.errors(M)
+        later = M[:, self.cycles.following]
+        earlier = M[:, np.argsort(self.cycles.following)]
+        return np.asarray(E0 @ M + self.step * (E1 @ later + E1.T @ earlier))
+
+
 def _slices(ports: Ports, shares: Array) -> Array:
     """Return the means of consecutive slices, of the given sizes, of the sorted scores."""
     order = np.argsort(ports.scores)
-    mass, total = (
-        np.append(0, np.cumsum(v[order])) for v in (ports.weights, ports.weights * ports.scores)
-    )
-    return np.asarray(np.diff(np.interp(np.append(0, np.cumsum(shares)), mass, total)) / shares)
+    mass = np.append(0, np.cumsum(ports.weights[order]))
+    total = np.append(0, np.cumsum((ports.weights * ports.scores)[order]))
+    edges = np.append(0, np.cumsum(shares))
+    return np.asarray(np.diff(np.interp(edges, mass, total)) / shares)
 
 
 def _project(
@@ -50,31 +100,23 @@ def _project(
     return out
 
 
-def _layout(ports: Sequence[Ports], size: int) -> tuple[Array, Array, Array]:
-    """Return each regime's share, its successor, and the number of its cycle."""
-    lengths, distinct = [size], list({id(p): p for p in ports}.values())
+def _layout(ports: Sequence[Ports], size: int) -> Cycles:
+    """Add up to two cycles of rarer regimes, until slices keep each column's variance."""
+    varying = {id(own): own for own in ports if own.scores.any()}.values()
+    lengths = [size]
     while True:
         cycle = np.repeat(np.arange(len(lengths)), lengths)
-        shares = float(_RARER) ** -cycle / (float(_RARER) ** -cycle).sum()
-        kept = (
-            min(
-                shares @ _slices(p, shares) ** 2 / (p.weights @ p.scores**2 or 1e-300)
-                for p in distinct
-                if p.scores.any()
-            )
-            if any(p.scores.any() for p in distinct)
-            else 1
-        )
-        if kept > 1 - _SLICED or len(lengths) > 2:
-            ends = np.cumsum(lengths)
-            return (
-                shares,
-                np.concatenate(
-                    [np.roll(np.arange(e - n, e), -1) for n, e in zip(lengths, ends, strict=True)]
-                ),
-                cycle,
-            )
+        weights = float(_RARER) ** -cycle
+        shares = weights / weights.sum()
+        kept = [
+            shares @ _slices(own, shares) ** 2 / (own.weights @ own.scores**2) for own in varying
+        ]
+        if min(kept, default=1) > 1 - _SLICED or len(lengths) > 2:
+            break
         lengths.append(size // 2)
+    members = [np.flatnonzero(cycle == number) for number in range(len(lengths))]
+    following = np.concatenate([np.roll(regimes, -1) for regimes in members])
+    return Cycles(shares, following, cycle)
 
 
 def _first_path(R0: Array, R1: Array, size: int, rng: np.random.Generator) -> tuple[Array, float]:
@@ -92,67 +134,79 @@ def _first_path(R0: Array, R1: Array, size: int, rng: np.random.Generator) -> tu
     return root @ path, step * bool(R1.any())
 
 
+def _quantiles(ports: Ports, levels: Array) -> Array:
+    order = np.argsort(ports.scores)
+    middles = np.cumsum(ports.weights[order]) - ports.weights[order] / 2
+    return np.asarray(np.interp(levels, middles, ports.scores[order]))
+
+
+def _descend(
+    objective: CycleObjective, ports: Sequence[Ports], M: Array
+) -> tuple[Array, bool, list[float]]:
+    """Take projected gradient steps with Nesterov's momentum. Returns M, settled, and errors."""
+    shares = objective.cycles.shares
+    cache = None if objective.cycles.cycle.any() else dict[int, Array]()
+    M = _project(M, ports, shares, cache)
+    ahead = M
+    history = [objective.value(*objective.errors(M))]
+    largest = np.linalg.eigvalsh(objective.R0 + np.eye(len(M)))[-1]
+    length = 1 / (largest * (1 + objective.step**2))
+    momentum = 1
+    for _ in range(_STEPS):
+        trial = _project(ahead - length * objective.slope(ahead), ports, shares, cache)
+        E0, E1 = objective.errors(trial)
+        value = objective.value(E0, E1)
+        if value > history[-1]:  # Restart the momentum; without any, the step was too long.
+            length *= 0.5 if momentum == 1 else 0.8
+            ahead = M
+            momentum = 1
+            continue
+        ahead = trial + (momentum - 1) / (momentum + 2) * (trial - M)
+        M = trial
+        momentum += 1
+        history.append(value)
+        stalled = len(history) > 40 and value > 0.97 * history[-30]
+        if max(np.abs(E0).max(), np.abs(E1).max()) < _ENOUGH or stalled:
+            return M, True, history
+    return M, False, history
+
+
+def _mixes(ports: Ports, means: Array, shares: Array) -> Array:
+    """Share a column's ports among the regimes, so that each has its mean."""
+    by_score = np.argsort(ports.scores)
+    by_size = np.argsort(-np.abs(means))
+    weights = ports.weights[by_score]
+    joint = np.empty((len(shares), len(weights)))
+    share_by_means(ports.scores[by_score], weights, means[by_size], shares[by_size], joint)
+    joint = round_to_margins(joint[np.argsort(by_size)], [shares, weights])
+    entered = joint @ ports.mixes[by_score]
+    return np.asarray(entered / entered.sum(axis=1, keepdims=True))
+
+
 def fit_cycles(
     ports: Sequence[Ports], goals: Goals, rng: np.random.Generator, size: int | None
-) -> tuple[Regimes, bool, list[float]]:
-    """Return the coupling, whether the search settled, and the squared error after each step."""
-    (R0, R1), (W0, W1) = goals.matrices()
+) -> FittedCoupling:
+    """Fit a `Regimes` coupling with `size` regimes in its main cycle."""
+    if not goals.is_correlation.all():
+        raise InvalidModelError(
+            "method='regimes' fits correlations only. Use 'joint', 'als' or 'tt'."
+        )
     K = len(ports)
-    shares, following, cycle = _layout(ports, size or int(np.clip(6 * K, 256, 2048)))
-    path, step = _first_path(R0 + np.eye(K), R1, len(shares), rng)
-    previous, cache = np.argsort(following), None if cycle.any() else dict[int, Array]()
-    orders = [np.argsort(p.scores) for p in ports]
-    levels = ndtr(path * (1 + 0.5 * cycle))
-    M = np.array(
-        [
-            np.interp(u, np.cumsum(p.weights[o]) - p.weights[o] / 2, p.scores[o])
-            for u, p, o in zip(levels, ports, orders, strict=True)
-        ]
-    )
-    W0, W1 = (W / max(W0.max(), W1.max(), 1e-300) for W in (W0, W1))
+    R0 = goals.correlations(0)
+    R1 = goals.correlations(1)
+    W0 = goals.correlation_weights(0)
+    W1 = goals.correlation_weights(1)
+    heaviest = max(W0.max(), W1.max(), 1e-300)
+    cycles = _layout(ports, size or int(np.clip(6 * K, 256, 2048)))
+    S = len(cycles.shares)
 
-    def errors(M: Array) -> tuple[float, Array, Array]:
-        E0, E1 = W0 * (M * shares @ M.T - R0), W1 * (step * (M * shares) @ M[:, following].T - R1)
-        return (
-            float((E0**2 / np.where(W0, W0, 1)).sum() / 2 + (E1**2 / np.where(W1, W1, 1)).sum()),
-            E0,
-            E1,
-        )
+    path, step = _first_path(R0 + np.eye(K), R1, S, rng)
+    levels = ndtr(path * (1 + 0.5 * cycles.cycle))
+    first = np.array(list(map(_quantiles, ports, levels)))
+    objective = CycleObjective(cycles, step, R0, R1, W0 / heaviest, W1 / heaviest)
+    M, settled, history = _descend(objective, ports, first)
 
-    M = ahead = _project(M, ports, shares, cache)
-    history, momentum, settled = [errors(M)[0]], 1.0, False
-    length = 1 / (np.linalg.eigvalsh(R0 + np.eye(K))[-1] * (1 + step**2))
-    for _ in range(_STEPS):
-        _, E0, E1 = errors(ahead)
-        slope = E0 @ ahead + step * (E1 @ ahead[:, following] + E1.T @ ahead[:, previous])
-        trial = _project(ahead - length * slope, ports, shares, cache)
-        value, E0, E1 = errors(trial)
-        if value > history[-1]:  # Restart the momentum; without any, the step was too long.
-            ahead, length, momentum = M, length * (0.5 if momentum == 1 else 0.8), 1.0
-            continue
-        ahead, M, momentum = (
-            trial + (momentum - 1) / (momentum + 2) * (trial - M),
-            trial,
-            momentum + 1,
-        )
-        history.append(value)
-        settled = max(np.abs(E0).max(), np.abs(E1).max()) < _ENOUGH or (
-            len(history) > 40 and value > 0.97 * history[-30]
-        )
-        if settled:
-            break
-    mixes = []
-    for means, own, order in zip(M, ports, orders, strict=True):
-        joint, turn = np.empty((len(shares), len(order))), np.argsort(-np.abs(means))
-        share_by_means(own.scores[order], own.weights[order], means[turn], shares[turn], joint)
-        mixes.append(
-            round_to_margins(joint[np.argsort(turn)], [shares, own.weights[order]])
-            @ own.mixes[order]
-        )
-    P = (1 - step) * np.tile(shares, (len(shares), 1))
-    P[np.arange(len(P)), following] += step
-    return (
-        Regimes(P, [mix / mix.sum(axis=1, keepdims=True) for mix in mixes]),
-        bool(settled),
-        history,
-    )
+    P = (1 - step) * np.tile(cycles.shares, (S, 1))
+    P[np.arange(S), cycles.following] += step
+    mixes = [_mixes(own, means, cycles.shares) for own, means in zip(ports, M, strict=True)]
+    return FittedCoupling(Regimes(P, mixes), settled, history)

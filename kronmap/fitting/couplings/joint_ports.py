@@ -1,4 +1,9 @@
-"""Fits on the product of all ports: the joint fit, the paper's two steps, and the reach of both."""
+"""Fits on the product of all ports: the joint fit, the fit in two steps, and the reach of both.
+
+The two steps are equations (21) and (22) of Blume, Buchholz and Scherbaum: first the distribution
+of a row's entries, for R0, and then the flows from exits to entries, for R1. The joint fit takes
+the flows from one row's entries to the next row's as its unknowns, in which both are linear.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,8 +13,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from kronmap.errors import ConvergenceError, InvalidModelError
 from kronmap.fitting.couplings import entropy
+from kronmap.fitting.couplings.fitted import FittedCoupling
 from kronmap.fitting.couplings.goals import Goals
 from kronmap.fitting.couplings.ports import Ports
 from kronmap.linalg.arrays import Array
@@ -23,9 +28,7 @@ from kronmap.models.mdmap.couplings.regimes import Regimes
 MOST_PORTS = 2400  # Of all columns together: each Newton step is cubic in them.
 _ENOUGH = 1e-7
 _RESTART = 1e-6  # The share of rows that forget the past, so that the chain has one closed class...
-_RESTART_AT_EDGE = (
-    1e-3  # ...and more where targets are out of reach, which makes it nearly fall apart.
-)
+_RESTART_AT_EDGE = 1e-3  # ...and more where targets are out of reach, as it then nearly splits.
 
 
 class Grid:
@@ -39,28 +42,29 @@ class Grid:
         self.size = math.prod(self.shape)
         self.digits = np.unravel_index(np.arange(self.size), self.shape)
         self.margins = [p.weights for p in ports]
-        self.indicators = sp.hstack(
-            [
-                sp.eye_array(n, format="csr")[d]
-                for n, d in zip(self.shape, self.digits, strict=True)
-            ],
-            format="csr",
-        )
-        self.log_product = np.sum(
-            [np.log(w)[d] for w, d in zip(self.margins, self.digits, strict=True)], axis=0
-        )
+        indicators = []
+        self.log_product = np.zeros(self.size)
+        for margin, digits in zip(self.margins, self.digits, strict=True):
+            indicators.append(sp.eye_array(len(margin), format="csr")[digits])
+            self.log_product += np.log(margin)[digits]
+        self.indicators = sp.hstack(indicators, format="csr")
 
     def features(self, goals: Goals) -> tuple[Array, Array]:
         """Return each target's function of a row's ports, and that of the next row's."""
         a, b = np.ones((2, self.size, len(goals.k)))
-        for t, (k, l, lag, f, g) in enumerate(zip(*goals[:5], strict=True)):
-            a[:, t] = goals.functions[k][f].sum(axis=1)[self.digits[k]]
-            (b if lag else a)[:, t] *= goals.functions[l][g].sum(axis=1)[self.digits[l]]
+        for t, goal in enumerate(goals):
+            first = goals.functions[goal.k][goal.f].sum(axis=1)[self.digits[goal.k]]
+            second = goals.functions[goal.l][goal.g].sum(axis=1)[self.digits[goal.l]]
+            a[:, t] = first
+            if goal.lag:
+                b[:, t] = second
+            else:
+                a[:, t] *= second
         return a, b
 
-    def shares(self, penalty: float, patience: float) -> entropy.Solution:
+    def shares(self, penalty: float, patience: float) -> entropy.FlowSolution:
         """Solve (21): the distribution of the ports, for the targets within a row."""
-        goals, exact = self.goals.select(self.goals.lag == 0), np.concatenate(self.margins)
+        goals, exact = self.goals.at_lag(0), np.concatenate(self.margins)
         a, b = self.features(goals)
         none = sp.csr_array((1, len(exact)))
         problem = entropy.FlowProblem(
@@ -95,15 +99,10 @@ class Grid:
             "The explicit coupling (method='joint' needs none)",
             2**25,
         )
-        entering = kron(
-            *(p.mixes[:, used] for p, used in zip(self.ports, entries, strict=True))
-        ).to_sparse()
-        return Explicit(
-            sp.csr_array(G) @ entering,
-            [c.states for c in columns],
-            entries,
-            [c.exits for c in columns],
-        )
+        mixes = [own.mixes[:, used] for own, used in zip(self.ports, entries, strict=True)]
+        to_states = sp.csr_array(G) @ kron(*mixes).to_sparse()
+        sizes = [column.states for column in columns]
+        return Explicit(to_states, sizes, entries, [column.exits for column in columns])
 
     def independent_rows(self, shares: Array) -> Coupling:
         """Return the coupling that draws the ports afresh for each row."""
@@ -114,121 +113,83 @@ class Grid:
         return self.regimes(np.tile(shares[used], (len(used), 1)), used)
 
 
-def _onward(solution: entropy.Solution, flows: Array, rows: Array, columns: Array) -> Array:
+def _onward(solution: entropy.FlowSolution, flows: Array, rows: Array, columns: Array) -> Array:
     """Return the stochastic matrix of some flows, with exact margins and a few restarts."""
     restart = _RESTART if solution.history[-1] < 1e-8 else _RESTART_AT_EDGE
-    flows = (1 - restart) * round_to_margins(flows, [rows, columns]) + restart * np.outer(
-        rows, columns
-    )
+    flows = round_to_margins(flows, [rows, columns])
+    flows = (1 - restart) * flows + restart * np.outer(rows, columns)
     totals = flows.sum(axis=1, keepdims=True)
     return np.where(totals > 1e-250, flows / np.maximum(totals, 1e-250), columns)
 
 
-def fit_joint(
-    ports: Sequence[Ports], goals: Goals, penalty: float
-) -> tuple[Coupling, entropy.Solution]:
+def fit_joint(ports: Sequence[Ports], goals: Goals, penalty: float) -> FittedCoupling:
     """Fit both lags at once: on the flows between joint ports, every target is linear."""
     grid = Grid(ports, goals)
     if not goals.lag.any():
         found = grid.shares(penalty, 1e-3)
-        return grid.independent_rows(found.flows), found
+        return FittedCoupling(grid.independent_rows(found.flows), found.converged, found.history)
+
+    # The flows out of the joint ports have the columns' margins, and equal the flows into them.
     eye = sp.eye_array(grid.size, format="csr")
-    rows, columns = (
-        sp.hstack([grid.indicators, eye], format="csr"),
-        sp.hstack([0 * grid.indicators, -eye], format="csr"),
+    a, b = grid.features(goals)
+    problem = entropy.FlowProblem(
+        base=np.add.outer(grid.log_product, grid.log_product),
+        rows=sp.hstack([grid.indicators, eye], format="csr"),
+        columns=sp.hstack([0 * grid.indicators, -eye], format="csr"),
+        exact=np.concatenate([*grid.margins, np.zeros(grid.size)]),
+        a=a,
+        b=b,
+        values=goals.values,
+        weights=goals.weights,
     )
-    exact, base = (
-        np.concatenate([*grid.margins, np.zeros(grid.size)]),
-        np.add.outer(grid.log_product, grid.log_product),
-    )
-    found = entropy.solve_flows(
-        entropy.FlowProblem(
-            base, rows, columns, exact, *grid.features(goals), goals.values, goals.weights
-        ),
-        _ENOUGH,
-        0.03,
-        penalty,
-    )
+    found = entropy.solve_flows(problem, _ENOUGH, 0.03, penalty)
     shares = grid.exact(found.flows.sum(axis=1))
     P = _onward(found, found.flows, shares, shares)
-    if all(p.fixes_exit and len(p.weights) == len(p.column.exits) for p in ports):
-        return (
-            grid.explicit(sp.csr_array(reduce(np.kron, (p.H.round() for p in ports)).T @ P)),
-            found,
-        )
-    return grid.regimes(P, np.arange(grid.size)), found
+
+    coupling: Coupling
+    if all(own.fixes_exit and len(own.weights) == len(own.column.exits) for own in ports):
+        exit_of_port = reduce(np.kron, (own.H.round() for own in ports))
+        coupling = grid.explicit(sp.csr_array(exit_of_port.T @ P))
+    else:
+        coupling = grid.regimes(P, np.arange(grid.size))
+    return FittedCoupling(coupling, found.converged, found.history)
 
 
-def fit_two_step(
-    ports: Sequence[Ports], goals: Goals, penalty: float
-) -> tuple[Coupling, entropy.Solution]:
+def fit_two_step(ports: Sequence[Ports], goals: Goals, penalty: float) -> FittedCoupling:
     """Solve (21) for the entries, then (22) for the flows from the exits to them."""
     grid = Grid(ports, goals)
-    first, later = grid.shares(penalty, 1e-5), goals.select(goals.lag == 1)
-    if not len(later.k):
-        return grid.independent_rows(first.flows), first
-    require_dense([p.H.shape[1] for p in ports], "The list of joint exits", 4 * MOST_PORTS)
+    first = grid.shares(penalty, 1e-5)
     shares = first.flows
-    leaving = shares @ reduce(np.kron, (p.H for p in ports))
-    x, e = np.flatnonzero(leaving > 1e-9), np.flatnonzero(shares > 1e-9)
-    weighed = (
-        shares
-        @ reduce(np.kron, (goals.functions[k][f] if j == k else p.H for j, p in enumerate(ports)))
-        for k, f in zip(later.k, later.f, strict=True)
-    )
-    a, b = np.column_stack(list(weighed))[x] / leaving[x, None], grid.features(later)[1][e]
-    margins = [leaving[x] / leaving[x].sum(), shares[e] / shares[e].sum()]
-    eye = sp.eye_array(len(x) + len(e), format="csr")
+    if not goals.lag.any():
+        return FittedCoupling(grid.independent_rows(shares), first.converged, first.history)
+
+    require_dense([own.H.shape[1] for own in ports], "The list of joint exits", 4 * MOST_PORTS)
+    later = goals.at_lag(1)
+    leaving = shares @ reduce(np.kron, (own.H for own in ports))
+    exits = np.flatnonzero(leaving > 1e-9)
+    entries = np.flatnonzero(shares > 1e-9)
+    by_exit = []
+    for goal in later:
+        matrices = [own.H for own in ports]
+        matrices[goal.k] = goals.functions[goal.k][goal.f]
+        by_exit.append(shares @ reduce(np.kron, matrices))
+    _, by_entry = grid.features(later)
+    margins = [leaving[exits] / leaving[exits].sum(), shares[entries] / shares[entries].sum()]
+    eye = sp.eye_array(len(exits) + len(entries), format="csr")
     problem = entropy.FlowProblem(
-        np.log(np.outer(*margins)),
-        eye[: len(x)],
-        eye[len(x) :],
-        np.concatenate(margins),
-        a,
-        b,
-        later.values,
-        later.weights,
+        base=np.log(np.outer(*margins)),
+        rows=eye[: len(exits)],
+        columns=eye[len(exits) :],
+        exact=np.concatenate(margins),
+        a=np.column_stack(by_exit)[exits] / leaving[exits, None],
+        b=by_entry[entries],
+        values=later.values,
+        weights=later.weights,
     )
-    second, flows = (
-        entropy.solve_flows(problem, _ENOUGH, 0.003, penalty),
-        np.zeros((len(leaving), len(shares))),
-    )
-    flows[np.ix_(x, e)] = second.flows
+    second = entropy.solve_flows(problem, _ENOUGH, 0.003, penalty)
+
+    flows = np.zeros((len(leaving), len(shares)))
+    flows[np.ix_(exits, entries)] = second.flows
+    coupling = grid.explicit(_onward(second, flows, leaving, shares))
     history = [first.history[-1] + error for error in second.history]
-    return grid.explicit(_onward(second, flows, leaving, shares)), entropy.Solution(
-        flows, first.converged and second.converged, history
-    )
-
-
-def linear_range(ports: Sequence[Ports], goals: Goals, objective: int) -> tuple[float, float]:
-    """Return the range of the first `objective` goals, each times its value, the others met."""
-    from scipy.optimize import linprog
-
-    grid = Grid(ports, goals)
-    (a, b), n = grid.features(goals), grid.size
-    equations, exact = grid.indicators.T, np.concatenate(grid.margins)
-    if goals.lag.any():
-        require_dense([n, n], "The flows between these joint ports", 600**2)
-        out, into = (
-            sp.kron(sp.eye_array(n), np.ones((1, n))),
-            sp.kron(np.ones((1, n)), sp.eye_array(n)),
-        )
-        equations, exact = sp.vstack([equations @ out, out - into]), np.append(exact, np.zeros(n))  # type: ignore[list-item]
-        a = (a[:, None] * b).reshape(n * n, -1)
-    equations, exact = (
-        sp.vstack([equations, sp.csr_array(a[:, objective:].T)]),  # type: ignore[list-item]
-        np.append(exact, goals.values[objective:]),
-    )
-    ends = []
-    for sign in (1, -1):
-        result = linprog(  # type: ignore[call-overload]
-            sign * a[:, :objective] @ goals.values[:objective], A_eq=equations, b_eq=exact
-        )
-        if result.status == 2:
-            raise InvalidModelError(
-                "The fixed values are themselves out of reach for these marginals."
-            )
-        if result.status != 0:
-            raise ConvergenceError(f"The linear program was not solved: {result.message}")
-        ends.append(sign * float(result.fun or 0.0))
-    return ends[0], ends[1]
+    return FittedCoupling(coupling, first.converged and second.converged, history)

@@ -1,7 +1,9 @@
-"""The MDMAP paper's way to fit a trace: each column alone, then the coupling to R0 and R1."""
+"""Fitting a trace column by column, and then the coupling to R0 and R1.
+
+This is the way of Blume, Buchholz and Scherbaum.
+"""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,51 +12,44 @@ import numpy as np
 from kronmap.errors import KronmapWarning
 from kronmap.fitting.comparison import CORRELATION_TOLERANCE, compare_evidence
 from kronmap.fitting.couplings.correlations import fit_targets
-from kronmap.fitting.couplings.goals import correlation_targets
+from kronmap.fitting.couplings.targets import correlation_targets
 from kronmap.fitting.result import Fit, Progress
-from kronmap.fitting.traces.data import Data
-from kronmap.fitting.traces.em.first_branches import ColumnShape
 from kronmap.fitting.traces.em.run import Run, maximise
 from kronmap.fitting.traces.em.starts import Recipe, start
+from kronmap.fitting.traces.study import Study
 from kronmap.fitting.traces.tilting.draft import make_draft
 from kronmap.models.mdmap.model import MDMAP
 
 _PASSES = 12  # Few, so that the branches stay narrow enough to carry correlation.
 
 
-def fit_by_moments(
-    source: Data, shapes: Sequence[ColumnShape], method: str, seed: int, progress: Progress | None
-) -> Fit:
-    """Fit hyper-Erlang marginals as a model of one regime, and couple their branches."""
-    run, rows = (
-        Run(
-            start(source.sample.values, shapes, Recipe(1, 0, 1, 1), seed), partial(maximise, shapes)
-        ),
-        source.rows(shapes),
-    )
+def _marginal_model(study: Study) -> MDMAP:
+    """Fit hyper-Erlang marginals, as a model of one regime."""
+    first = start(study.sample, study.shapes, Recipe(), study.seed)
+    run = Run(first, partial(maximise, study.shapes))
     for _ in range(_PASSES):
-        counts = run.step(rows)
-    alone = make_draft(shapes, run.model, counts, source.evidence.values["p99"]).model()
-    names = source.sample.names
-    numeric = np.where(
-        [c.kind == "category" for c in alone.columns] | (alone.var() == 0), np.nan, 1.0
-    )
-    targets = correlation_targets(
-        [source.evidence.values[name] * np.outer(numeric, numeric) for name in ("R0", "R1")]
-    )
-    marginals = [alone.marginal(k) for k in range(len(names))]
+        counts = run.step(study.rows)
+    return make_draft(study.shapes, run.model, counts, study.data.evidence.values["p99"]).model()
+
+
+def fit_by_moments(study: Study, method: str, progress: Progress | None) -> Fit:
+    """Fit the marginals, and couple their branches by a method of `fit_targets`."""
+    evidence = study.data.evidence
+    alone = _marginal_model(study)
+    is_category = np.array([column.kind == "category" for column in alone.columns])
+    left_free = np.where(is_category | (alone.var() == 0), np.nan, 1.0)
+    matrices = [evidence.values[name] * np.outer(left_free, left_free) for name in ("R0", "R1")]
+    marginals = [alone.marginal(k) for k in range(len(study.names))]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", KronmapWarning)  # The comparison below names the misses.
         fit = fit_targets(
             marginals,
-            targets,
+            correlation_targets(matrices),
             method=method,
             expand="none",
             tol=CORRELATION_TOLERANCE,
-            rng=seed,
+            rng=study.seed,
             progress=progress,
         )
-    model = MDMAP(alone.columns, fit.model.coupling, names=names)
-    return replace(
-        fit, model=model, comparison=compare_evidence(model, source.evidence, fitted=True)
-    )
+    model = MDMAP(alone.columns, fit.model.coupling, names=study.names)
+    return replace(fit, model=model, comparison=compare_evidence(model, evidence, fitted=True))

@@ -1,219 +1,153 @@
-"""Choosing the size and the start of a regime model, and tilting it to the trace."""
+"""The default fit: a regime model from EM, tilted toward the trace's correlations and waits.
 
-import time
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+Each start goes through `_run_on_all_rows`, `make_draft` and `_tilt`. Starts are tried until one
+meets the targets. If none does, the best gets more steps in `_polish`.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from kronmap.fitting.budget import Budget
-from kronmap.fitting.evidence import Evidence
-from kronmap.fitting.traces.em.expectation import Anchors, LocalRows, Rows
-from kronmap.fitting.traces.em.first_branches import ColumnShape
-from kronmap.fitting.traces.em.run import Run, maximise
-from kronmap.fitting.traces.em.starts import Profile, Recipe, anchored_start, start
-from kronmap.fitting.traces.tilting.calibration import Target, calibrate, price
+from kronmap.fitting.result import Fit
+from kronmap.fitting.traces.em.expectation import Counts
+from kronmap.fitting.traces.em.run import Run
+from kronmap.fitting.traces.replayed import Replayed
+from kronmap.fitting.traces.study import Study
+from kronmap.fitting.traces.tilting.calibration import calibrate, price
 from kronmap.fitting.traces.tilting.draft import Draft, make_draft
-from kronmap.fitting.traces.tilting.moment_targets import moment_targets
-from kronmap.fitting.traces.tilting.wait_targets import Replayed, Waits
-from kronmap.linalg.arrays import Array
-from kronmap.linalg.executors import run_all
+from kronmap.fitting.traces.tilting.moment_targets import MomentTargets, moment_targets
+from kronmap.fitting.traces.tilting.wait_targets import Waits
+from kronmap.fitting.traces.trials import SETTLED, WORKLOAD_COLUMNS, Trial, Trials
+from kronmap.traces.trace import GAP
 
-WORKLOAD_COLUMNS = 6  # Up to here a trace is taken for a workload, whose model a queue must solve.
-WORKLOAD_REGIMES = 32
-MOST_REGIMES = 512
-_ROWS_PER_REGIME = 12
-_HELD_SHARE = 0.15  # Single rows, so that a drifting trace keeps all its periods in both parts.
-_TRIAL_PASSES = 24  # Half as many where the slow levels are known.
-_FINAL_PASSES = 3, 10  # The fewest and the most...
+_MOST_WORKS = 2  # Columns whose waits are matched; each costs as much as the rest of the fit.
+_FEWEST_PASSES = 3  # Over all rows...
+_MOST_PASSES = 10
 _FINAL_ROWS = 3e7  # ...by the rows times passes that a start may take.
-_SETTLED = 2e-4  # Gain of a pass, in log-likelihood for each row, at which EM stops.
 _MISS = 500  # What a unit beyond the tolerance costs in the choice among starts.
-_PAUSING = 2.0  # Gaps whose deviation is so many times their mean hold long pauses.
 _POLISHED = 2.5  # Residual of the worst target, below which the tilt is not taken up again.
 _GOOD_ENOUGH = 3.6  # Residual of the worst target, below which no other start is tried.
-
-
-class Trial(NamedTuple):
-    """EM from one start, scored on the rows that were held out."""
-
-    recipe: Recipe
-    run: Run
-    score: float
-    anchors: Anchors | None  # Of all rows.
-
-
-def train(
-    sample: Array,
-    profile: Profile,
-    shapes: Sequence[ColumnShape],
-    seed: int,
-    deadline: float,
-    recipe: Recipe,
-) -> Trial:
-    """Run EM until the prediction of the held-out rows stops improving."""
-    held = np.random.default_rng(seed).random(len(sample)) < _HELD_SHARE
-    anchors = sampled = None
-    if recipe.anchored:
-        first, anchors = anchored_start(sample, profile, shapes, recipe, seed)
-        sampled = Anchors(anchors.levels[profile.sampled], anchors.allowed)
-    else:
-        first = start(sample, shapes, recipe, seed)
-    rows, run = LocalRows(sample, shapes, held), Run(first, partial(maximise, shapes), sampled)
-    scores = [run.step(rows).held_loglik]
-    while len(scores) < _TRIAL_PASSES // (1 + recipe.anchored) and time.time() < deadline:
-        scores.append(run.step(rows).held_loglik)
-        if len(scores) > 8 and scores[-1] < scores[-4] + 3 * _SETTLED * held.sum():
-            break
-    return Trial(recipe, run, scores[-1] / max(int(held.sum()), 1), anchors)
+_DOING = "matching correlations and waits"
 
 
 class Outcome(NamedTuple):
-    """A finished model. `residuals` are those of `targets`, in their own units."""
-
-    draft: Draft
-    run: Run
-    targets: list[Target]
-    residuals: Array
-    score: float
-    untilted: Draft  # Before the tilt toward the waits.
-
-
-@dataclass
-class Search:
-    """The search on one trace.
+    """A finished model.
 
     Attributes:
-        sample: The rows on which starts are compared: all, or stretches of a long trace.
-        waits: Those of the replayed trace, if it is a workload.
-        most: The most regimes.
+        draft: The model.
+        untilted: The model before its tilt toward the waits.
+        run: The EM that it came from.
+        waits: Its wait targets, if the trace is a workload.
+        worst: The largest residual of any target, in that target's unit.
+        score: The held-out log-likelihood, less what the tilts lost and a price for the misses.
     """
 
-    sample: Array
-    profile: Profile
-    rows: Rows
-    shapes: Sequence[ColumnShape]
-    evidence: Evidence
-    waits: Replayed | None
-    most: int | None
-    seed: int
-    budget: Budget
-    executor: Any = None
+    draft: Draft
+    untilted: Draft
+    run: Run
+    waits: Waits | None
+    worst: float
+    score: float
 
-    def best(self) -> Outcome:
-        """Try the likeliest start; if it cannot be tilted to the targets, try others."""
-        outcomes: list[Outcome] = []
-        for trial in self._trials():
-            self.budget.report(0.4 + 0.13 * len(outcomes), "matching correlations and waits")
-            outcomes.append(self._finish(trial))
-            met = np.abs(outcomes[-1].residuals).max(initial=0) < _GOOD_ENOUGH
-            overfitted = not self.waits and outcomes[-1].score < max(o.score for o in outcomes)
-            if met or overfitted or not self.budget.left(0.7):
-                break
+    @property
+    def regimes(self) -> int:
+        """The number of regimes."""
+        return len(self.draft.flows.rows)
+
+
+def fit_regimes(study: Study, most: int | None) -> Fit:
+    """Fit a model of at most `most` regimes."""
+    replayed = _replayed_if_workload(study)
+    few_columns = len(study.shapes) <= WORKLOAD_COLUMNS
+    moments = moment_targets(study.data.evidence, study.shapes, across=few_columns)
+
+    outcomes: list[Outcome] = []
+    for trial in Trials(study, replayed, most):
+        study.budget.report(0.4 + 0.13 * len(outcomes), _DOING)
+        outcomes.append(_tilt(study, trial, moments, replayed))
         best = max(outcomes, key=lambda outcome: outcome.score)
-        if np.abs(best.residuals).max(initial=0) > _POLISHED and self.waits:
-            # Further steps gain little where there are few regimes to tilt.
-            most = max(len(outcome.draft.flows.rows) for outcome in outcomes)
-            roomy = [o for o in outcomes if 2 * len(o.draft.flows.rows) > most]
-            best = max(roomy, key=lambda outcome: outcome.score)
-            self.budget.report(0.92, "matching correlations and waits")
-            targets = best.targets.copy()
-            targets[-1] = Waits(best.draft, self.waits)  # With a new simulation to correct it.
-            draft, residuals, _ = calibrate(
-                best.draft,
-                targets,
-                mixes=False,
-                steps=10,
-                go_on=self.budget.left,
-                origin=best.untilted,
-            )
-            best = best._replace(draft=draft, targets=targets, residuals=residuals)
-        return best
+        overfitted = not replayed and outcomes[-1].score < best.score
+        if outcomes[-1].worst < _GOOD_ENOUGH or overfitted or not study.budget.left(0.7):
+            break
 
-    def _train(self, recipes: Sequence[Recipe], share: float) -> list[Trial]:
-        job = partial(
-            train, self.sample, self.profile, self.shapes, self.seed, self.budget.deadline(share)
-        )
-        return run_all(job, list(dict.fromkeys(recipes)), self.executor)
+    if replayed and best.worst > _POLISHED:
+        study.budget.report(0.92, _DOING)
+        best = _polish(study, outcomes, moments, replayed)
+    misses = best.waits.misses(best.draft, study.names) if best.waits else []
+    return study.result(best.draft.model(study.names), best.run, misses)
 
-    def _trials(self) -> Iterator[Trial]:
-        n, few = len(self.sample), len(self.shapes) <= WORKLOAD_COLUMNS
-        most = max(
-            1, min(n // _ROWS_PER_REGIME, self.most or (WORKLOAD_REGIMES if few else MOST_REGIMES))
-        )
-        short, middle, long = (max(3, round(n**power)) for power in (0.33, 0.47, 0.62))
 
-        def recipe(size: int, levels: int = 1, window: int = 1, stages: int = 1) -> Recipe:
-            stages = min(stages, size)
-            levels = min(levels, size // stages)
-            return Recipe(levels, window * (levels > 1), stages, size // (levels * stages))
+def _replayed_if_workload(study: Study) -> Replayed | None:
+    """Replay the trace if it may be a workload: it has few columns, and enough rows."""
+    evidence = study.data.evidence
+    numeric = [
+        k
+        for k, shape in enumerate(study.shapes)
+        if shape.template.kind != "category" and evidence.values["std"][k] > 0
+    ]
+    fewest_rows = 500 if GAP in study.names else 1000
+    too_wide = len(study.names) > WORKLOAD_COLUMNS
+    if study.gap not in numeric or too_wide or evidence.rows < fewest_rows:
+        return None
+    works: Sequence[int | None] = [k for k in numeric if k != study.gap][:_MOST_WORKS]
+    return study.data.waits(study.gap, works or [None])
 
-        trials: list[Trial] = []
-        sizes = sorted({min(size, most) for size in (4, 8, 16, 32, 64, 128)})
-        for size in sizes:
-            self.budget.report(0.4 * sizes.index(size) / len(sizes), f"trying {size} regimes")
-            level = [
-                recipe(size),
-                recipe(size, 8 if size == 8 else 4, middle if size <= 8 else short),
-            ]
-            found = self._train(level, 0.4)
-            worse = (
-                bool(trials) and max(t.score for t in found) < max(t.score for t in trials) - 0.01
-            )
-            trials += found
-            if worse or not self.budget.left(0.3):
-                break
-        first = max(trials, key=lambda t: t.score - _SETTLED * len(t.run.model.P) / 4)
-        yield first
-        if self.waits:  # Slow structure of other kinds, which the likelihood hardly rewards.
-            gap, levels, values = self.waits.gap, 1 + (most >= 16), self.evidence.values
-            staged = recipe(most, stages=16)
-            if values["std"][gap] > _PAUSING * values["mean"][gap]:
-                staged = Recipe(levels, short, most // levels, 1, (gap, self.waits.works[0]))
-            later = [staged, recipe(most, 8, middle), recipe(most, 2, long, 4)]
-            later = [other._replace(anchored=True) for other in later]
-        else:  # More regimes carry more correlation.
-            size = len(first.run.model.P)
-            later = [recipe(min(most, size * 2**step)) for step in (1, 2, 3, 4)]
-        known = {trial.recipe: trial for trial in trials}
-        for other in dict.fromkeys(r for r in later if r != first.recipe):
-            yield known.get(other) or self._train([other], 0.7)[0]
 
-    def _finish(self, trial: Trial) -> Outcome:
-        run = Run(trial.run.model, trial.run.update, trial.anchors)
-        counts = run.step(self.rows)
-        while (
-            run.passes < np.clip(_FINAL_ROWS / self.rows.count, *_FINAL_PASSES)
-            and not (run.passes > 3 and abs(run.gain) < _SETTLED)
-            and self.budget.left(0.8)
-        ):
-            counts = run.step(self.rows)
-        draft, targets = (
-            make_draft(self.shapes, run.model, counts, self.evidence.values["p99"]),
-            moment_targets(self.evidence, self.shapes, len(self.shapes) <= WORKLOAD_COLUMNS),
+def _run_on_all_rows(study: Study, trial: Trial) -> tuple[Run, Counts]:
+    run = Run(trial.run.model, trial.run.update, trial.anchors)
+    counts = run.step(study.rows)
+    most_passes = np.clip(_FINAL_ROWS / study.rows.count, _FEWEST_PASSES, _MOST_PASSES)
+    while run.passes < most_passes:
+        settled = run.passes > _FEWEST_PASSES and abs(run.gain) < SETTLED
+        if settled or not study.budget.left(0.8):
+            break
+        counts = run.step(study.rows)
+    return run, counts
+
+
+def _tilt(study: Study, trial: Trial, moments: MomentTargets, replayed: Replayed | None) -> Outcome:
+    """Finish one start: tilt it toward the correlations, and then toward the waits as well."""
+    run, counts = _run_on_all_rows(study, trial)
+    draft = make_draft(study.shapes, run.model, counts, study.data.evidence.values["p99"])
+
+    # A long trace fixes its memory so tightly that bending the mixes toward it would cost the
+    # anchored levels their own rates. So there only R0 and R1 bend them.
+    long_and_anchored = trial.anchors is not None and trial.anchors.step > 1
+    aims = moments.near if long_and_anchored else moments.all
+    steps = 12 if replayed else 25
+    untilted, residuals, lost = calibrate(
+        draft, aims, mixes=True, steps=steps, go_on=study.budget.left
+    )
+    draft = untilted
+    waits = None
+    if replayed:
+        waits = Waits(untilted, replayed)
+        draft, residuals, lost_to_waits = calibrate(
+            untilted, [*moments.all, waits], mixes=False, steps=6, go_on=study.budget.left
         )
-        # A long trace fixes its memory so tightly that bending the mixes toward it would cost the
-        # anchored levels their own rates. So there only R0 and R1 bend them.
-        by_mixes = targets[:2] if trial.anchors and self.profile.step > 1 else targets
-        draft, residuals, lost = calibrate(
-            draft, by_mixes, mixes=True, steps=12 if self.waits else 25, go_on=self.budget.left
-        )
-        untilted = draft
-        if self.waits:
-            targets.append(Waits(draft, self.waits))
-            draft, residuals, more = calibrate(
-                draft, targets, mixes=False, steps=6, go_on=self.budget.left
-            )
-            lost += more
-        excess = np.maximum(np.abs(residuals) - 2, 0)
-        missed = max(np.abs(residuals).max(initial=0) - _GOOD_ENOUGH, 0)
-        return Outcome(
-            draft,
-            run,
-            targets,
-            residuals,
-            trial.score - lost - price(draft) * float(2 * excess @ excess + _MISS * missed),
-            untilted,
-        )
+        lost += lost_to_waits
+
+    worst = float(np.abs(residuals).max(initial=0))
+    excess = np.maximum(np.abs(residuals) - 2, 0)
+    penalty = float(2 * excess @ excess) + _MISS * max(worst - _GOOD_ENOUGH, 0)
+    return Outcome(draft, untilted, run, waits, worst, trial.score - lost - price(draft) * penalty)
+
+
+def _polish(
+    study: Study, outcomes: Sequence[Outcome], moments: MomentTargets, replayed: Replayed
+) -> Outcome:
+    """Take up the tilt of the best large model again; with few regimes there is little to gain."""
+    most = max(outcome.regimes for outcome in outcomes)
+    roomy = [outcome for outcome in outcomes if 2 * outcome.regimes > most]
+    best = max(roomy, key=lambda outcome: outcome.score)
+    waits = Waits(best.draft, replayed)  # With a new simulation to correct it.
+    draft, residuals, _ = calibrate(
+        best.draft,
+        [*moments.all, waits],
+        mixes=False,
+        steps=10,
+        go_on=study.budget.left,
+        origin=best.untilted,
+    )
+    return best._replace(draft=draft, waits=waits, worst=float(np.abs(residuals).max()))

@@ -7,6 +7,7 @@ from typing import Any
 
 from kronmap.compose.composition import Composition
 from kronmap.errors import InvalidModelError
+from kronmap.fitting.result import model_in
 from kronmap.io.atomic import replacing
 from kronmap.io.limits import Limits
 from kronmap.io.matlab import is_matlab
@@ -32,9 +33,21 @@ def export(model: Any, path: Location, *, column: int | str = 0) -> None:
     - `.mtx`: a composition's generator on its reachable states, in Matrix Market format.
 
     An MDMAP is written as the MAP of one `column`.
+
+    Args:
+        model: A distribution, a process, an MDMAP, a `Fit` or a composition.
+        path: The file.
+        column: For an MDMAP, the column to write.
+
+    Raises:
+        InvalidModelError: The suffix is unknown, or its format cannot hold this model.
+
+    Examples:
+        >>> km.export(km.MAP.poisson(4), "arrivals.mat")
+        >>> km.import_model("arrivals.mat").rate()
     """
     suffix = PurePath(path).suffix.lower()
-    model = getattr(model, "model", model)
+    model = model_in(model)
     if suffix in CHAIN_FORMATS:
         _export_chain(model, PurePath(path), suffix)
     elif suffix in _MATRIX_FORMATS:
@@ -63,6 +76,21 @@ def import_model(path: Location, *, repair: bool = False, limits: Limits | None 
     The variables are `D0` and `D1`, or `alpha` and `A` (or `T`), or one cell array of either
     pair. Further matrices are classes if `D1` is their sum, and else batches. `repair` is as
     for `MAP`.
+
+    Args:
+        path: The file.
+        repair: Mend row sums that are off by rounding.
+        limits: Raises the limits on its size.
+
+    Returns:
+        A `PH`, `ME`, `MAP`, `RAP`, `BatchMAP` or `MarkedMAP`.
+
+    Raises:
+        InvalidModelError: The file cannot be read, or its matrices describe no model.
+
+    Examples:
+        >>> km.export(km.PH.exponential(2), "service.R")
+        >>> km.import_model("service.R").mean()
     """
     source = open_source(path, limits, InvalidModelError)
     with parsing(source, "a model", InvalidModelError):

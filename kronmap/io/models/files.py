@@ -6,13 +6,12 @@ from typing import Any
 import msgspec
 
 from kronmap.errors import InvalidModelError, KronmapError, TooLargeError, TraceError
+from kronmap.fitting.result import model_in
 from kronmap.io.atomic import replacing
 from kronmap.io.limits import Limits, nesting_depth
 from kronmap.io.models.records import Model, describe
 from kronmap.io.sources import Location, Source, open_source
 from kronmap.models.mdmap.model import MDMAP
-
-FORMAT, VERSION = "kronmap", 1
 
 
 class _File(msgspec.Struct):
@@ -21,21 +20,52 @@ class _File(msgspec.Struct):
     model: msgspec.Raw
 
 
+FORMAT = "kronmap"
+
+VERSION = 1
+
+
 def save(model: Any, path: Location) -> None:
-    """Write a model of any class, or that of a `Fit`. The file is replaced atomically."""
-    record = describe(getattr(model, "model", model))
+    """Write a model of any class, or that of a `Fit`. The file is replaced atomically.
+
+    Args:
+        model: A distribution, a process, an MDMAP, a composition, or a result that holds a `model`.
+        path: The file; `.gz` compresses it.
+
+    Raises:
+        InvalidModelError: The object is no model.
+
+    Examples:
+        >>> km.save(km.PH.exponential(2), "service.json")
+        >>> km.load("service.json").mean()
+    """
+    file = {"format": FORMAT, "version": VERSION, "model": describe(model_in(model))}
     with replacing(path) as stream:
-        stream.write(
-            msgspec.json.encode({"format": FORMAT, "version": VERSION, "model": record}) + b"\n"
-        )
+        stream.write(msgspec.json.encode(file) + b"\n")
 
 
 def load(path: Location, *, limits: Limits | None = None) -> Any:
-    """Read a model that `save` wrote, with every check that its constructor makes."""
+    """Read a model that `save` wrote, with every check that its constructor makes.
+
+    Args:
+        path: The file.
+        limits: Raises the limits on its size.
+
+    Returns:
+        A model of the class that was saved.
+
+    Raises:
+        InvalidModelError: The file is damaged, or comes from a newer release.
+        TooLargeError: The model is past a limit.
+
+    Examples:
+        >>> km.save(km.MAP.poisson(4), "arrivals.json")
+        >>> km.load("arrivals.json").rate()
+    """
     return read_model(open_source(path, limits, InvalidModelError))
 
 
-def read_model(source: Source) -> Any:
+def read_model(source: Source) -> object:
     """Build the model in a file that has been read."""
     text = source.text()
     source.require("nesting", nesting_depth(text))
@@ -59,7 +89,7 @@ def read_model(source: Source) -> Any:
         raise InvalidModelError(f"{source.name} is damaged: {str(error).rstrip('.')}.") from None
 
 
-def model_or_source(path: Location, limits: Limits | None) -> Any:
+def model_or_source(path: Location, limits: Limits | None) -> MDMAP | Source:
     """Read a file once: return its model as an MDMAP, or else the source of a trace."""
     source = open_source(path, limits, TraceError)
     with source.mapped() as view:

@@ -84,7 +84,7 @@ def cell_names(cell: Sequence[Matrix]) -> dict[str, Matrix]:
     return _batch_names(cell)
 
 
-def model_of(variables: Variables, repair: bool) -> Any:
+def model_of(variables: Variables, repair: bool) -> ME | RAP | BatchMAP | MarkedMAP:
     """Build the model that the matrices describe."""
     found = variables.matrices
     if "D0" in found and "D1" in found:
@@ -98,7 +98,7 @@ def model_of(variables: Variables, repair: bool) -> Any:
     )
 
 
-def _process(variables: Variables, repair: bool) -> Any:
+def _process(variables: Variables, repair: bool) -> RAP | BatchMAP | MarkedMAP:
     found = variables.matrices
     D0, D1 = found["D0"], found["D1"]
     further = _numbered(found, "D", 2) or _numbered(found, "D1", 1)

@@ -96,7 +96,7 @@ class SparseRecord(Record):
         return sp.csr_array((np.array(self.values), places), shape=self.shape)
 
 
-Matrix: TypeAlias = Dense | SparseRecord
+StoredMatrix: TypeAlias = Dense | SparseRecord
 
 
 class _WithOrders(Record):
@@ -111,7 +111,7 @@ class PHRecord(Record):
     """A phase-type distribution."""
 
     alpha: Vector
-    A: Matrix
+    A: StoredMatrix
 
 
 class MERecord(PHRecord):
@@ -133,8 +133,8 @@ class HyperErlangRecord(BranchMixtureRecord):
 class MAPRecord(Record):
     """A Markovian arrival process."""
 
-    D0: Matrix
-    D1: Matrix
+    D0: StoredMatrix
+    D1: StoredMatrix
 
 
 class RAPRecord(MAPRecord):
@@ -153,14 +153,14 @@ class SuperpositionRecord(Record):
 class MarkedMAPRecord(Record):
     """A MAP with classes."""
 
-    D0: Matrix
-    marks: dict[str, Matrix]
+    D0: StoredMatrix
+    marks: dict[str, StoredMatrix]
 
 
 class BatchMAPRecord(Record):
     """The moves into (phases, instant states), out of the former and out of the latter."""
 
-    D0: Matrix
+    D0: StoredMatrix
     first: SparseRecord
     onward: SparseRecord
 
@@ -233,8 +233,8 @@ class ComponentRecord(Record):
     """A part of a composed model."""
 
     initial: Vector
-    events: dict[str, Matrix]
-    local: Matrix
+    events: dict[str, StoredMatrix]
+    local: StoredMatrix
 
 
 class CompositionRecord(Record):

@@ -82,7 +82,25 @@ def _marginal(name: str, given: dict[str, Any], cautions: list[str]) -> PH:
 
 
 def build(path: Location, *, limits: Limits | None = None, progress: Progress | None = None) -> Fit:
-    """Make a model from a TOML file of named marginals and target correlations."""
+    r"""Make a model from a TOML file of named marginals and target correlations.
+
+    Args:
+        path: A TOML file, as described in the manual.
+        limits: Raises the limits on its size.
+        progress: Called with the share done and a few words.
+
+    Returns:
+        The model, with its correlations beside the wanted ones.
+
+    Raises:
+        InvalidModelError: The file is not valid; the message names the place.
+
+    Examples:
+        >>> import pathlib
+        >>> text = 'R0 = [[1]]\n[columns.gap]\ndistribution = "expon"\n'
+        >>> _ = pathlib.Path("spec.toml").write_text(text)
+        >>> km.build("spec.toml").model.names
+    """
     source, cautions = open_source(path, limits, InvalidModelError), list[str]()
     text, place = source.text().replace("\N{NO-BREAK SPACE}".encode(), b" "), source.name
     source.require("nesting", nesting_depth(text))

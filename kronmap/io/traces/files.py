@@ -40,7 +40,7 @@ def read_trace(
     yearfirst: bool = False,
     keep_strays: bool = False,
 ) -> Trace:
-    """Read a trace. The format is told from the content; `trace.notes` says what was guessed.
+    r"""Read a trace. The format is told from the content; `trace.notes` says what was guessed.
 
     Args:
         path: A file, "-" for standard input, a folder of Parquet files, or a pandas or Polars
@@ -62,9 +62,17 @@ def read_trace(
         yearfirst: Whether 24/03/01 is in 2024, where the dates do not show it.
         keep_strays: Keep the few rows that are dated far from all the others.
 
+    Returns:
+        The rows in order of time. Its `notes` say what was guessed or left out.
+
     Raises:
         TraceError: The file cannot be read, or a column that was asked for cannot be used.
         TooLargeError: The file is past a limit.
+
+    Examples:
+        >>> import pathlib
+        >>> _ = pathlib.Path("log.csv").write_text("time,size\n0,512\n1.5,64\n2,1500\n")
+        >>> km.read_trace("log.csv").values
     """
     spelling = Spelling(decimal, dayfirst, yearfirst)
     table = read_table(path, spelling, part=part, encoding=encoding, limits=limits)
@@ -77,6 +85,17 @@ def write_trace(trace: Trace | Any, path: Location) -> None:
 
     A further `.gz` compresses it, and "-" is standard output. The file is replaced atomically.
     Text that a spreadsheet would take for a formula gets an apostrophe in front.
+
+    Args:
+        trace: A `Trace`, or an array of rows.
+        path: The file. Its suffix chooses the format.
+
+    Raises:
+        TraceError: The suffix is unknown, or the format needs a column that the trace lacks.
+
+    Examples:
+        >>> km.write_trace(km.example_trace(100), "sample.csv")
+        >>> len(km.read_trace("sample.csv"))
     """
     trace = trace if isinstance(trace, Trace) else Trace(trace)
     suffix = PurePath(os.fspath(path).lower().removesuffix(".gz")).suffix

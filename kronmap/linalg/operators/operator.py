@@ -330,7 +330,7 @@ def _expand(factor: Factor) -> tuple[Term, ...]:
 
 def terms_of(A: Operator) -> tuple[Term, ...]:
     """Return the terms of an operator, for the methods that use its structure."""
-    return A._terms
+    return A._terms  # noqa: SLF001
 
 
 def as_operator(matrix: Matrix, name: str = "A matrix") -> Operator:

@@ -24,11 +24,11 @@ DIRECT_ORDER = 2048  # Up to here, LU of the formed matrix takes a fraction of a
 TOLERANCE = 1e-12  # Relative residual that GMRES must reach.
 _SINGULAR = "The operator is singular to working precision with this shift."
 
-Solver = Callable[[Array, complex], Array]
+ShiftedSolve = Callable[[Array, complex], Array]
 Build = Callable[[Sequence[Term]], Any]
 
 
-def make_solver(A: Any, terms: Sequence[Term], build: Build) -> Solver:
+def make_solver(A: Any, terms: Sequence[Term], build: Build) -> ShiftedSolve:
     """Return `solve(b, shift)` for the operator `A`; `build` makes an operator from terms."""
     factors = terms[0].factors
     split = sum_blocks(terms)

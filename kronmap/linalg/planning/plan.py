@@ -85,7 +85,7 @@ def _step_text(step: Step) -> str:
     return f"{first.kind} {first.shape[0]}x{first.shape[1]}{detail}"
 
 
-class _Span(NamedTuple):
+class _AxisRange(NamedTuple):
     """A term as I(left) x factors x I(right), with its scale inside the factors."""
 
     left: int
@@ -114,7 +114,7 @@ def make_plan(terms: Sequence[Term], dtype: np.dtype[Any], lead: int = 1, trail:
     return Plan(tuple(passes), dtype)
 
 
-def _span(term: Term, lead: int, trail: int) -> _Span:
+def _span(term: Term, lead: int, trail: int) -> _AxisRange:
     scale, factors = term.scale, list[Factor]()
     for factor in (identity_factor(lead), *term.factors, identity_factor(trail)):
         if factor.shape == (1, 1):
@@ -127,20 +127,20 @@ def _span(term: Term, lead: int, trail: int) -> _Span:
     right = factors.pop().shape[0] if factors and factors[-1].kind == "identity" else 1
     stored = [k for k, factor in enumerate(factors) if factor.kind in ("dense", "sparse")]
     if not factors:
-        return _Span(1, (_scalar(scale),), left)
+        return _AxisRange(1, (_scalar(scale),), left)
     if scale != 1 and stored:
         k = min(stored, key=lambda k: factors[k].nbytes)
         factors[k] = factors[k].scaled(np.result_type(scale, float).type(scale))
     elif scale != 1:
         factors.insert(0, _scalar(scale))
-    return _Span(left, tuple(factors), right)
+    return _AxisRange(left, tuple(factors), right)
 
 
 def _scalar(scale: complex) -> Factor:
     return Factor("dense", (1, 1), np.array([[scale]]))
 
 
-def _product_passes(span: _Span, dtype: np.dtype[Any]) -> list[Pass]:
+def _product_passes(span: _AxisRange, dtype: np.dtype[Any]) -> list[Pass]:
     """Cut the factors, in their cheapest order, into the passes of least estimated time."""
     factors = span.padded
 
@@ -187,28 +187,30 @@ def _options(sizes: list[int], group: list[tuple[int, Factor]], dtype: np.dtype[
     return options
 
 
-def _is_local(span: _Span) -> bool:
+def _is_local(span: _AxisRange) -> bool:
     square = all(f.shape[0] == f.shape[1] and f.kind != "operator" for f in span.factors)
     small = all(f.kind != "dense" or f.shape[0] <= BLAS_ORDER for f in span.factors)
     return square and small and rows(span.factors) <= _SPARSE_WINDOW
 
 
-def _paired(spans: list[_Span]) -> list[_Span]:
+def _paired(spans: list[_AxisRange]) -> list[_AxisRange]:
     """Join terms of order 2 on neighbouring axes: their sum of order 4 is no more arithmetic."""
-    joined: list[_Span] = []
+    joined: list[_AxisRange] = []
     for span in sorted(spans, key=lambda s: s.right):
         last = joined[-1] if joined else span
         alike = all([f.shape for f in s.factors] == [(2, 2)] for s in (span, last))
         if alike and span.right == 2 * last.right:
             A, B = (s.factors[0].to_dense() for s in (span, last))
             both = np.kron(A, np.eye(2)) + np.kron(np.eye(2), B)
-            joined[-1] = _Span(span.left, (Factor("dense", (4, 4), both, both.dtype),), last.right)
+            joined[-1] = _AxisRange(
+                span.left, (Factor("dense", (4, 4), both, both.dtype),), last.right
+            )
         else:
             joined.append(span)
     return joined
 
 
-def _take_window(spans: list[_Span]) -> tuple[list[_Span], list[_Span]]:
+def _take_window(spans: list[_AxisRange]) -> tuple[list[_AxisRange], list[_AxisRange]]:
     """Split off the terms that act within one short stretch of axes, starting from the last."""
     scalars = [span for span in spans if rows(span.factors) == 1]
     others = sorted((s for s in spans if rows(s.factors) > 1), key=lambda s: (s.right, -s.left))
@@ -227,10 +229,10 @@ def _take_window(spans: list[_Span]) -> tuple[list[_Span], list[_Span]]:
             left, right = wider
         else:
             rest.append(span)
-    return [*taken, *(_Span(left, s.factors, total // left) for s in scalars)], rest
+    return [*taken, *(_AxisRange(left, s.factors, total // left) for s in scalars)], rest
 
 
-def _window_passes(spans: list[_Span], dtype: np.dtype[Any]) -> list[Pass]:
+def _window_passes(spans: list[_AxisRange], dtype: np.dtype[Any]) -> list[Pass]:
     """Fuse terms into one pass; the sparse ones become a single tile-sized matrix."""
     if len(spans) == 1:
         return _product_passes(spans[0], dtype)

@@ -133,7 +133,7 @@ class TensorTrain:
         require_dense(self.shape, "The dense form of this tensor train")
         return reduce(lambda a, b: np.tensordot(a, b, 1), self.cores).reshape(self.shape)
 
-    def to_tensorly(self) -> Any:
+    def to_tensorly(self) -> object:
         """Return TensorLy's `TTTensor`."""
         from tensorly.tt_tensor import TTTensor
 

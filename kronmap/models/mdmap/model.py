@@ -296,7 +296,7 @@ class MDMAP(Shown):
 
 def chain_of(model: MDMAP) -> StateChain:
     """Return the chain of a model's entry and exit states, for methods that work on its ports."""
-    return model._chain
+    return model._chain  # noqa: SLF001
 
 
 @figures_of.register

@@ -226,7 +226,7 @@ class BatchMoves(NamedTuple):
 
 def batch_moves(process: BatchMAP) -> BatchMoves:
     """Return the matrices that hold batches of any size."""
-    return BatchMoves(process._first, process._onward)
+    return BatchMoves(process._first, process._onward)  # noqa: SLF001
 
 
 def from_batch_moves(D0: Matrix, first: Matrix, onward: Matrix) -> BatchMAP:

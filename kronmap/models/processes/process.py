@@ -389,7 +389,7 @@ def next_gaps(table: tuple[Any, Array], state: Array, n: int, rng: np.random.Gen
 
 def remember_marginal(process: MAP, marginal: PH) -> None:
     """Give a process the distribution of its gaps in a form that is cheaper than its phases."""
-    process._marginal = marginal
+    process._marginal = marginal  # noqa: SLF001
 
 
 @figures_of.register

@@ -42,7 +42,7 @@ class ProjectionSolver(Solver):
 
     def step(self) -> Answer:
         queue, error = self._project()
-        return Answer(queue.result("projected", error), error <= max(self.problem.tol, 1e-12))
+        return Answer(queue.result("projected", error), error <= self.problem.tol)
 
     def _project(self) -> tuple[LevelQueue, float]:
         sides = sides_of(self.problem)

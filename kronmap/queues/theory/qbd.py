@@ -136,7 +136,7 @@ class QBD:
 
 def stored_levels(process: QBD) -> list[Array]:
     """Return the vectors of the boundary levels, and of the first level after them."""
-    return process._vectors
+    return process._vectors  # noqa: SLF001
 
 
 def _check_levels(steps: list[list[Array]]) -> None:

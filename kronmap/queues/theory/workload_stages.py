@@ -79,7 +79,7 @@ def _column_stage(column: Column, order: int) -> Stage:
     return Stage(enter, A, leave, column.port_moments(0) * (enter.sum(axis=1) < 0.5)[:, None])
 
 
-class _Layout(NamedTuple):
+class _StageLayout(NamedTuple):
     """The stage of each column before scaling, and what joins them to a fluid.
 
     `at_arrival` and `at_departure` give, for each node, the state of the column of the classes.
@@ -119,7 +119,9 @@ class WorkloadStages(ABC):
         self._by = by
 
     @abstractmethod
-    def _layout(self, order: int, factors: Mapping[int, float], mean_work: float) -> _Layout: ...
+    def _layout(
+        self, order: int, factors: Mapping[int, float], mean_work: float
+    ) -> _StageLayout: ...
 
     def walk(self, gap_factor: float, work_factor: float) -> Walk:
         """Return the workload for a lattice."""
@@ -190,7 +192,7 @@ class _OnRegimes(WorkloadStages):
         }
         return Walk(self._P, self._shares, times[0], times[1:], classes)
 
-    def _layout(self, order: int, factors: Mapping[int, float], mean_work: float) -> _Layout:
+    def _layout(self, order: int, factors: Mapping[int, float], mean_work: float) -> _StageLayout:
         last = list(factors)[-1]
         stages = [
             self._stage(k, order, k == last, _FASTEST * factor / mean_work)
@@ -199,7 +201,7 @@ class _OnRegimes(WorkloadStages):
         forgets = len(stages[0].enter) == 1
         onward = np.ones((len(self._P), 1)) if forgets else self._P
         classes = None if self._by is None else self._mixes[self._by]
-        return _Layout(stages, onward, self._shares, classes, classes)
+        return _StageLayout(stages, onward, self._shares, classes, classes)
 
     def _stage(self, k: int, order: int, is_last: bool, fastest: float) -> Stage:
         P = self._P
@@ -233,7 +235,7 @@ class _OnPorts(WorkloadStages):
         super().__init__(chain.columns, weights, service, by)
         self._chain = explicit_chain(chain)
 
-    def _layout(self, order: int, factors: Mapping[int, float], mean_work: float) -> _Layout:
+    def _layout(self, order: int, factors: Mapping[int, float], mean_work: float) -> _StageLayout:
         coupling = self._chain.coupling
         sizes = [
             coupling.memory,
@@ -267,9 +269,11 @@ class _OnPorts(WorkloadStages):
         P = dense(coupling.ports)
         flow = self._chain.vector @ stages[0].moves()
         if self._by is None:
-            return _Layout(stages, P, flow)
+            return _StageLayout(stages, P, flow)
         to_exits = self._columns[self._by].port_moments(0)[coupling.entries[self._by]]
-        return _Layout(stages, spread_over(self._by, to_exits) @ P, flow, classes[0], classes[-1])
+        return _StageLayout(
+            stages, spread_over(self._by, to_exits) @ P, flow, classes[0], classes[-1]
+        )
 
 
 def workload_stages(

@@ -17,7 +17,7 @@ from kronmap.traces.cells.durations import DAY
 from kronmap.traces.cells.ticks import written_ticks
 from kronmap.traces.table import Table
 
-Kind: TypeAlias = Literal["number", "date", "clock", "duration", "text"]
+CellKind: TypeAlias = Literal["number", "date", "clock", "duration", "text"]
 MISSING = ["", "na", "n/a", "nan", "nat", "null", "none", "nil", "-", "--", "?", "#n/a", "\\n"]
 _NO_DATE = r"(?i)^(unknown|never|000[01]-|9999-)"  # What programs write for a date that is not set.
 _SAMPLE = 2000  # Cells from which the type of a column is guessed.
@@ -72,7 +72,7 @@ class Cells:
     """
 
     name: str
-    kind: Kind
+    kind: CellKind
     data: pl.Series
     digits: pl.Series | None = None
     fault: Fault | None = None

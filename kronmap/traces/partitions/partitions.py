@@ -46,6 +46,17 @@ class Partitions:
     Attributes:
         rows: The number of rows in each part.
         notes: What was guessed or left out.
+
+    Raises:
+        TraceError: A part cannot be read, or the parts' columns do not agree.
+
+    Examples:
+        >>> import pathlib
+        >>> pathlib.Path("parts").mkdir()
+        >>> rows = km.example_trace(1000).to_polars().drop("gap")
+        >>> rows.head(600).write_parquet("parts/0.parquet")
+        >>> rows.tail(400).write_parquet("parts/1.parquet")
+        >>> km.Partitions("parts").rows
     """
 
     def __init__(
@@ -112,20 +123,16 @@ class Partitions:
         """Return `function(part, *arguments)` for each job."""
         if not self._is_lazy:
             call = partial(_call, function)
-            return (
-                list(map(call, jobs))
-                if self._executor is None
-                else run_all(call, jobs, self._executor)
-            )
+            if self._executor is None:  # One part at a time, so that only one is in memory.
+                return list(map(call, jobs))
+            return run_all(call, jobs, self._executor)
         import dask
 
         # The rest of a job is bound first, so that Dask does not take it apart.
-        tasks = [
-            dask.delayed(partial(_call_on_frames, function, part.name, rest), pure=False)(
-                part.pieces
-            )
-            for part, *rest in jobs
-        ]
+        tasks = []
+        for part, *rest in jobs:
+            call = partial(_call_on_frames, function, part.name, rest)
+            tasks.append(dask.delayed(call, pure=False)(part.pieces))
         return list(dask.compute(*tasks, scheduler=self._executor))
 
     def map(self, function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
@@ -134,13 +141,13 @@ class Partitions:
         return self._map(partial(_on_trace, self._reader, self._labels, function), jobs)
 
 
-def _call(function: Callable[..., Any], job: tuple[Any, ...]) -> Any:
+def _call(function: Callable[..., Any], job: tuple[Any, ...]) -> object:
     return function(*job)
 
 
 def _call_on_frames(
     function: Callable[..., Any], name: str, rest: list[Any], frames: list[Any]
-) -> Any:
+) -> object:
     return function(Part(name, frames), *rest)
 
 
@@ -151,7 +158,7 @@ def _on_trace(
     part: Part,
     previous: Any,
     *arguments: Any,
-) -> Any:
+) -> object:
     trace = reader.trace(part, previous)
     if labels:
         coded = [recoded(trace, name, labels.get(name)) for name in trace.names]

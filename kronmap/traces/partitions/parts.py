@@ -11,6 +11,7 @@ import polars as pl
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array
 from kronmap.traces.assembly import assemble, category_labels, complete_rows, sorted_column
+from kronmap.traces.clock import Instant
 from kronmap.traces.frames import frame_table
 from kronmap.traces.partitions.folders import scan_files
 from kronmap.traces.roles.choice import Choice
@@ -70,7 +71,7 @@ class Survey:
     notes: list[str]
 
     @property
-    def last_time(self) -> Any:
+    def last_time(self) -> "Instant | None":
         """The time of its last row, if it has times."""
         return None if self.times is None else self.times[-1]
 

@@ -9,7 +9,7 @@ Hint: TypeAlias = Literal[
     "identifier", "position", "code", "calendar", "duration", "amount", "time", "none"
 ]
 #: Which moment in a request's life a column of times with this name would be.
-Stage: TypeAlias = Literal["arrival", "start", "end", "none"]
+Milestone: TypeAlias = Literal["arrival", "start", "end", "none"]
 
 
 def _words(text: str) -> frozenset[str]:
@@ -41,7 +41,7 @@ _ACTIVITY = _words(
     "service ser work response resp run running exec execution processing cpu wall talk hold handle"
     " handling think queue q idle connect wrap total"
 )
-_STAGES: dict[Stage, frozenset[str]] = {
+_STAGES: dict[Milestone, frozenset[str]] = {
     "end": _words(
         "end ended finish finished stop stopped exit close closed complete completed completion"
         " done dropoff drop deletion deleted departure resolved available termination terminated"
@@ -128,7 +128,7 @@ def _is_duration(name: str) -> bool:
     )
 
 
-def stage(name: str) -> Stage:
+def stage(name: str) -> Milestone:
     """Say which moment the name suggests."""
     said = words(name)
     return next((key for key, known in _STAGES.items() if not known.isdisjoint(said)), "none")

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from kronmap.errors import TraceError
-from kronmap.traces.blocks import Rows, taken
+from kronmap.traces.blocks import RowChoice, taken
+
+# from kronmap.traces.blocks import taken
 from kronmap.traces.cells import patterns
 from kronmap.traces.cells.columns import Cells, TypedTable
 from kronmap.traces.cells.durations import SECOND
@@ -33,14 +35,14 @@ class Arrivals:
         starters: 1 if the first row only starts the gaps, and is no row of the trace; else 0.
     """
 
-    rows: Rows
+    rows: RowChoice
     timeline: Timeline | None = None
     makes_gaps: bool = False
     starters: int = 0
     notes: list[str] = field(default_factory=list)
 
     @property
-    def data_rows(self) -> Rows:
+    def data_rows(self) -> RowChoice:
         """The rows whose values the trace holds."""
         return self.rows[self.starters :]
 

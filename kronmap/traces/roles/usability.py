@@ -8,7 +8,9 @@ import numpy as np
 import polars as pl
 
 from kronmap.linalg.arrays import Array
-from kronmap.traces.blocks import Rows, row_numbers
+
+# from kronmap.linalg.arrays import Array
+from kronmap.traces.blocks import RowChoice, row_numbers
 from kronmap.traces.cells.columns import Cells
 from kronmap.traces.table import option
 
@@ -36,7 +38,7 @@ EMPTY = Flaw("it has no values", cure="Do not ask for the column")
 _CORRECT = "Correct it, or do not ask for the column"
 
 
-def value_flaw(cells: Cells, values: pl.Series, rows: Rows) -> Flaw | None:
+def value_flaw(cells: Cells, values: pl.Series, rows: RowChoice) -> Flaw | None:
     """Find an unreadable, negative or infinite value among `values`, which are those of `rows`."""
     fault = cells.fault
     if fault is not None and cells.kind != "text":  # A row of units or of totals is no arrival.

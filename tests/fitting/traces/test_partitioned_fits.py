@@ -6,9 +6,10 @@ import pytest
 from cases import ROOT, tandem
 
 import kronmap as km
-from kronmap.fitting.traces.data import LocalData, PartitionedData
+from kronmap.fitting.traces.data import LocalData
 from kronmap.fitting.traces.em.first_branches import column_shape
 from kronmap.fitting.traces.em.starts import Recipe, anchored_start
+from kronmap.fitting.traces.partitioned_data import PartitionedData
 
 
 @pytest.fixture(scope="module")

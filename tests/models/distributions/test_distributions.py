@@ -1,7 +1,6 @@
 import mpmath
 import numpy as np
 import pytest
-import scipy.integrate
 import scipy.stats
 from cases import random_ph
 from hypothesis import given

@@ -4,7 +4,6 @@ import pickle
 import numpy as np
 import pytest
 import scipy.integrate
-import scipy.stats
 from cases import COUPLINGS, coupled, stochastic
 
 import kronmap as km

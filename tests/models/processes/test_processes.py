@@ -2,7 +2,6 @@ import warnings
 
 import numpy as np
 import pytest
-import scipy.integrate
 import scipy.linalg
 from cases import ARRIVALS, SERVICE, random_map, stochastic
 from hypothesis import given

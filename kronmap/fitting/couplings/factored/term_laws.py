@@ -13,7 +13,7 @@ from kronmap.models.mdmap.couplings.terms import ProductForm, TrainForm
 _FLOOR = 1e-6  # No term dies out, so that every margin stays positive.
 
 
-class Law(NamedTuple):
+class TermLaw(NamedTuple):
     """The terms' distribution for each column, and for each pair k < l that has a target."""
 
     shares: Array
@@ -27,10 +27,10 @@ def _stochastic(logits: Array) -> tuple[Array, Callable[[Array], Array]]:
     return kept * p + _FLOOR, lambda g: kept * p * (g - (p * g).sum(axis=-1, keepdims=True))
 
 
-def product_law(logits: Array, K: int, k: Array, l: Array) -> Law:
+def product_law(logits: Array, K: int, k: Array, l: Array) -> TermLaw:
     """All columns take the same term."""
     weights, back = _stochastic(logits)
-    return Law(
+    return TermLaw(
         np.tile(weights, (K, 1)),
         np.broadcast_to(np.diag(weights), (len(k), len(weights), len(weights))),
         lambda by_shares, by_pairs: back(by_shares.sum(axis=0) + np.einsum("prr->r", by_pairs)),
@@ -38,7 +38,7 @@ def product_law(logits: Array, K: int, k: Array, l: Array) -> Law:
     )
 
 
-def train_law(logits: Array, K: int, k: Array, l: Array) -> Law:
+def train_law(logits: Array, K: int, k: Array, l: Array) -> TermLaw:
     """`logits[j]` gives the link into column j; of the first, only row 0 counts."""
     links, back = _stochastic(logits)
     R = links.shape[1]
@@ -52,15 +52,14 @@ def train_law(logits: Array, K: int, k: Array, l: Array) -> Law:
         pull[l, k] = by_pairs
         for j in range(K - 1, 0, -1):
             by_shares[j] += np.diag(pull[j, j])
-            by_links[j] = joint[j - 1, :j].reshape(-1, R).T @ pull[j, :j].reshape(-1, R) + np.outer(
-                shares[j - 1], by_shares[j]
-            )
+            through_pairs = joint[j - 1, :j].reshape(-1, R).T @ pull[j, :j].reshape(-1, R)
+            by_links[j] = through_pairs + np.outer(shares[j - 1], by_shares[j])
             pull[j - 1, :j] += pull[j, :j] @ links[j].T
             by_shares[j - 1] += links[j] @ by_shares[j]
         by_links[0, 0] = by_shares[0] + np.diag(pull[0, 0])
         return back(by_links)
 
-    return Law(
+    return TermLaw(
         shares,
         joint[l, k],
         backward,

@@ -14,10 +14,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from kronmap.fitting.traces.em.first_branches import ColumnShape
+from kronmap.fitting.univariate.hyper_erlang import BranchSums, Values
 from kronmap.linalg.arrays import Array
 from kronmap.models.distributions.mixtures import log_terms
 from kronmap.models.mdmap.columns import constant_branches
-from kronmap_kernels.densities import branch_densities, branch_sums
 from kronmap_kernels.filtering import RegimeRows, backward, forward
 from kronmap_kernels.threads import parallel_map
 
@@ -42,20 +42,31 @@ class Parameters:
 
 
 class Counts(NamedTuple):
-    """Expected counts. `sums[k][b]` holds those of 1, x, log x and x^2 in a branch."""
+    """What the E step finds.
+
+    Attributes:
+        loglik: The log-likelihood of the rows that EM sees.
+        held_loglik: That of the rows which are held out, given all others.
+        flows: The expected number of moves between any two regimes.
+        mixes: For each column, the expected rows by regime and branch.
+        sums: For each column, the sums of each branch.
+    """
 
     loglik: float
     held_loglik: float
     flows: Array
     mixes: list[Array]
-    sums: list[Array]
+    sums: list[BranchSums]
 
     def plus(self, other: "Counts") -> "Counts":
         """Return the counts of both."""
-        mixes = [a + b for a, b in zip(self.mixes, other.mixes, strict=True)]
-        sums = [a + b for a, b in zip(self.sums, other.sums, strict=True)]
-        logliks = self.loglik + other.loglik, self.held_loglik + other.held_loglik
-        return Counts(*logliks, self.flows + other.flows, mixes, sums)
+        return Counts(
+            self.loglik + other.loglik,
+            self.held_loglik + other.held_loglik,
+            self.flows + other.flows,
+            list(map(np.add, self.mixes, other.mixes)),
+            list(map(BranchSums.plus, self.sums, other.sums)),
+        )
 
 
 class Messages(NamedTuple):
@@ -70,13 +81,19 @@ class Messages(NamedTuple):
         return cls(*np.full((2, pieces, regimes), 1 / regimes))
 
 
-#: Some segments' counts, and the messages that each sends to the one after and the one before it.
-Passed = tuple[Counts, Array, Array]
+class Passed(NamedTuple):
+    """Some segments' counts, and the message that each sends `onward` and `back`."""
+
+    counts: Counts
+    onward: Array
+    back: Array
 
 
 def _joined(results: Sequence[Passed]) -> Passed:
-    counts, onward, back = zip(*results, strict=True)
-    return reduce(Counts.plus, counts), np.vstack(onward), np.vstack(back)
+    counts = reduce(Counts.plus, [result.counts for result in results])
+    onward = np.vstack([result.onward for result in results])
+    back = np.vstack([result.back for result in results])
+    return Passed(counts, onward, back)
 
 
 def gathered(results: Sequence[Passed]) -> tuple[Counts, Messages]:
@@ -128,19 +145,58 @@ class _Scratch:
     Dask's workers give freed memory back at once, and taking it anew would double a pass.
     """
 
-    def __init__(self, model: Parameters, rows: int) -> None:
-        self._regimes, self._branches = len(model.P), [len(means) for means in model.means]
-        self._by_regime = np.empty((len(self._branches) + 3, rows * self._regimes))
-        self._by_branch = np.empty((len(self._branches) + 1, rows * max(self._branches)))
+    def __init__(self, model: Parameters, most_rows: int) -> None:
+        self._regimes = len(model.P)
+        self._branches = [len(means) for means in model.means]
+        columns = len(self._branches)
+        self._by_regime = np.empty((columns + 3, most_rows * self._regimes))
+        self._by_branch = np.empty((columns + 1, most_rows * max(self._branches)))
 
-    def by_regime(self, rows: int) -> list[Array]:
-        """Return rows x regimes for each column, and three more."""
-        return [flat[: rows * self._regimes].reshape(rows, -1) for flat in self._by_regime]
-
-    def by_branch(self, rows: int) -> list[Array]:
-        """Return branches x rows for each column, and one more that is large enough for any."""
+    def shape_for(self, rows: int) -> None:
+        """Lay out the arrays: rows x regimes, but `densities` and `weights` branches x rows."""
+        by_regime = [flat[: rows * self._regimes].reshape(rows, -1) for flat in self._by_regime]
+        *self.by_column, self.emissions, self.filtered, self.posterior = by_regime
         sizes = zip(self._by_branch, [*self._branches, max(self._branches)], strict=True)
-        return [flat[: n * rows].reshape(n, rows) for flat, n in sizes]
+        *self.densities, self.weights = [flat[: n * rows].reshape(n, rows) for flat, n in sizes]
+
+
+def _prepared(x: Array, shape: ColumnShape) -> Values:
+    atoms = constant_branches(shape.template, x)
+    scaled = np.where(atoms >= 0, _FAR, np.maximum(x / shape.unit, 1 / _FAR))
+    log_atom = float(np.log(shape.unit / (shape.template.resolution or 1.0)))
+    return Values(scaled, np.log(scaled), atoms, log_atom)
+
+
+def _emit(model: Parameters, columns: Sequence[Values], scratch: _Scratch) -> Array:
+    """Fill in each row's density under each regime. Returns the log of what was divided out."""
+    emissions = scratch.emissions
+    log_scale = np.zeros(len(emissions))
+    column_scale = np.empty(len(emissions))
+    for k, values in enumerate(columns):
+        values.densities(model.log_terms[k], scratch.densities[k], column_scale)
+        np.matmul(scratch.densities[k].T, model.mixes[k].T + 1e-30, out=scratch.by_column[k])
+        np.multiply(scratch.by_column[k], emissions if k else 1.0, out=emissions)
+        log_scale += column_scale
+        if k % _RESCALE_EVERY == _RESCALE_EVERY - 1:
+            size = emissions.sum(axis=1)
+            emissions /= size[:, None]
+            log_scale += np.log(size)
+    return log_scale
+
+
+def _count_branches(
+    model: Parameters, columns: Sequence[Values], scratch: _Scratch
+) -> tuple[list[Array], list[BranchSums]]:
+    """Share the rows among the branches, given the posterior of their regimes."""
+    mixes = []
+    sums = []
+    for k, values in enumerate(columns):
+        densities = scratch.densities[k]
+        ratio = np.divide(scratch.posterior, scratch.by_column[k], out=scratch.by_column[k])
+        mixes.append(model.mixes[k] * (densities @ ratio).T)
+        weights = np.matmul(model.mixes[k].T, ratio.T, out=scratch.weights[: len(densities)])
+        sums.append(values.sums(densities, weights))
+    return mixes, sums
 
 
 class LocalRows:
@@ -149,13 +205,9 @@ class LocalRows:
     def __init__(
         self, values: Array, shapes: Sequence[ColumnShape], held: Array | None = None
     ) -> None:
-        self.count, self._held = len(values), held
-        self._columns = []
-        for x, shape in zip(values.T, shapes, strict=True):
-            atoms = constant_branches(shape.template, x)
-            scaled = np.where(atoms >= 0, _FAR, np.maximum(x / shape.unit, 1 / _FAR))
-            log_atom = float(np.log(shape.unit / (shape.template.resolution or 1.0)))
-            self._columns.append((scaled, np.log(scaled), atoms, log_atom))
+        self.count = len(values)
+        self._held = held
+        self._columns = [_prepared(x, shape) for x, shape in zip(values.T, shapes, strict=True)]
         edges = np.linspace(0, self.count, self.segment_count(self.count) + 1).astype(np.int64)
         self._segments = [slice(a, b) for a, b in pairwise(edges)]
 
@@ -197,45 +249,30 @@ class LocalRows:
         belief: Array,
         message: Array,
     ) -> Passed:
-        T = rows.stop - rows.start
-        *by_column, emissions, filtered, posterior = scratch.by_regime(T)
-        *densities, weights = scratch.by_branch(T)
-        log_scale, top = np.zeros(T), np.empty(T)
-        for k, (x, log_x, atoms, log_atom) in enumerate(self._columns):
-            branch_densities(
-                x[rows], log_x[rows], atoms[rows], model.log_terms[k], log_atom, densities[k], top
-            )
-            np.matmul(densities[k].T, model.mixes[k].T + 1e-30, out=by_column[k])
-            np.multiply(by_column[k], emissions if k else 1.0, out=emissions)
-            log_scale += top
-            if k % _RESCALE_EVERY == _RESCALE_EVERY - 1:
-                size = emissions.sum(axis=1)
-                emissions /= size[:, None]
-                log_scale += np.log(size)
+        scratch.shape_for(rows.stop - rows.start)
+        columns = [values.select(rows) for values in self._columns]
+        log_scale = _emit(model, columns, scratch)
+        emissions = scratch.emissions
         if anchors is not None:
             emissions *= anchors.mask(rows)
-        held = None if self._held is None else np.flatnonzero(self._held[rows])
-        if held is not None:
-            hidden, held_scale = emissions[held], log_scale[held].sum()
-            emissions[held], log_scale[held] = 1.0, 0.0
-        belief, message = belief.copy(), message.copy()
-        loglik = (
-            forward(RegimeRows(emissions, np.ascontiguousarray(model.P), filtered), belief)
-            + log_scale.sum()
-        )
-        held_loglik = 0.0
-        backward(np.ascontiguousarray(model.P.T), emissions, filtered, message, posterior)
-        if held is not None:
-            held_loglik = np.log((posterior[held] * hidden).sum(axis=1)).sum() + held_scale
-            posterior[held] = 0.0
-        mixes, sums = [], []
-        for k, (x, log_x, _, _) in enumerate(self._columns):
-            ratio = np.divide(posterior, by_column[k], out=by_column[k])
-            mixes.append(model.mixes[k] * (densities[k] @ ratio).T)
-            sums.append(np.empty((len(densities[k]), 4)))
-            own = np.matmul(model.mixes[k].T, ratio.T, out=weights[: len(densities[k])])
-            branch_sums(x[rows], log_x[rows], densities[k], own, sums[k])
-        counts = Counts(
-            float(loglik), float(held_loglik), model.P * (filtered.T @ emissions), mixes, sums
-        )
-        return counts, belief, message / message.sum()
+
+        held = np.zeros(0, np.int64) if self._held is None else np.flatnonzero(self._held[rows])
+        held_emissions = emissions[held]
+        held_scale = log_scale[held].sum()
+        emissions[held] = 1.0
+        log_scale[held] = 0.0
+
+        belief = belief.copy()
+        message = message.copy()
+        chain = RegimeRows(emissions, np.ascontiguousarray(model.P), scratch.filtered)
+        loglik = forward(chain, belief) + log_scale.sum()
+        transposed = np.ascontiguousarray(model.P.T)
+        backward(transposed, emissions, scratch.filtered, message, scratch.posterior)
+
+        predicted = (scratch.posterior[held] * held_emissions).sum(axis=1)
+        held_loglik = np.log(predicted).sum() + held_scale
+        scratch.posterior[held] = 0.0
+        flows = model.P * (scratch.filtered.T @ emissions)
+        mixes, sums = _count_branches(model, columns, scratch)
+        counts = Counts(float(loglik), float(held_loglik), flows, mixes, sums)
+        return Passed(counts, belief, message / message.sum())

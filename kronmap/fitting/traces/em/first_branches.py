@@ -1,12 +1,13 @@
 """What kind each column of a trace is, and the branches that a fit starts from."""
 
 from dataclasses import dataclass
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array
-from kronmap.models.mdmap.columns import KINDS, Branches, constant_branches
+from kronmap.models.mdmap.columns import KINDS, Branches, Kind, constant_branches
 
 MOST_VALUES = 64  # A column with no more distinct values than this may be discrete...
 _REPEATS = 10  # ...if it has this many rows for each, so that unseen values are rare.
@@ -42,6 +43,13 @@ class ColumnShape:
         return np.where(atoms >= 0, atoms, self.constants + np.searchsorted(self.edges, x))
 
 
+class Histogram(NamedTuple):
+    """A column's distinct values, rising, and how often each occurs."""
+
+    values: Array
+    counts: Array
+
+
 def column_shape(
     values: Array,
     counts: Array,
@@ -61,42 +69,56 @@ def column_shape(
             f"--exclude, or keep it with --kind {name}=discrete."
         )
     steps = np.diff(values)
-    resolution = float(
-        np.min(steps, where=steps > _FINEST_STEP * unit, initial=np.ptp(values)) or 1.0
-    )
+    real_steps = steps > _FINEST_STEP * unit
+    resolution = float(np.min(steps, where=real_steps, initial=np.ptp(values)) or 1.0)
     whole = bool(np.array_equal(values, np.rint(values)))
-    few = len(values) <= MOST_VALUES and counts.sum() >= _REPEATS * len(values)
-    given, kind = kind, kind or ("category" if labels else "discrete" if few else "continuous")
-    if kind != "continuous":
-        if len(values) > _MOST_CONSTANTS:
-            raise TraceError(
-                f"Column {name!r} has {len(values):,} different values, too many for a {kind}"
-                " column."
-            )
-        step = 1.0 if kind == "category" else float(steps.min()) if len(steps) else resolution
-        template = Branches(
-            values,
-            np.full(len(values), np.inf),
-            kind=kind,  # type: ignore[arg-type]
-            labels=labels,
-            resolution=step,
-            whole=whole,
-        )
+
+    chosen = kind or _guessed_kind(counts, labels)
+    if chosen != "continuous":
+        template = _constants(values, name, cast(Kind, chosen), labels, whole)
         return ColumnShape(template, unit or 1.0, np.zeros(0), 0.0)
+
     constant = values == 0
-    if given is None and not gap:
+    if kind is None and not gap:
         constant |= _frequent(counts, whole and resolution == 1, values)
-    edges, means, spreads = _cut(values[~constant], counts[~constant], branches)
-    everything = _log_spread(values[~constant], counts[~constant])
-    width = float(np.clip(np.median(spreads), everything / branches**2, 0.5)) + 1e-18
+    smooth = Histogram(values[~constant], counts[~constant])
+    edges, means, spreads = _cut(*smooth, branches)
+    whole_spread = _log_spread(*smooth)
+    width = float(np.clip(np.median(spreads), whole_spread / branches**2, 0.5)) + 1e-18
     # The last branch is wide and stays so: it catches values unlike any that were seen.
-    spreads = np.append(np.maximum(spreads * 2, width), 2 * everything + width)
-    means = np.append(means, np.average(values[~constant], weights=counts[~constant]))
-    orders = np.append(np.full(constant.sum(), np.inf), np.maximum(np.rint(0.5 / spreads), 1))
+    spreads = np.append(np.maximum(spreads * 2, width), 2 * whole_spread + width)
+    means = np.append(means, np.average(smooth.values, weights=smooth.counts))
+    orders = np.maximum(np.rint(0.5 / spreads), 1)
     template = Branches(
-        np.append(values[constant], means), orders, resolution=resolution, whole=whole
+        np.append(values[constant], means),
+        np.append(np.full(constant.sum(), np.inf), orders),
+        resolution=resolution,
+        whole=whole,
     )
     return ColumnShape(template, unit, edges, width)
+
+
+def _guessed_kind(counts: Array, labels: tuple[str, ...] | None) -> Kind:
+    if labels:
+        return "category"
+    if len(counts) <= MOST_VALUES and counts.sum() >= _REPEATS * len(counts):
+        return "discrete"
+    return "continuous"
+
+
+def _constants(
+    values: Array, name: str, kind: Kind, labels: tuple[str, ...] | None, whole: bool
+) -> Branches:
+    """Give each value a constant branch."""
+    if len(values) > _MOST_CONSTANTS:
+        raise TraceError(
+            f"Column {name!r} has {len(values):,} different values, too many for a {kind} column."
+        )
+    step = 1.0
+    if kind == "discrete" and len(values) > 1:
+        step = float(np.diff(values).min())
+    orders = np.full(len(values), np.inf)
+    return Branches(values, orders, kind=kind, labels=labels, resolution=step, whole=whole)
 
 
 def _frequent(counts: Array, counting: bool, values: Array) -> Array:
@@ -104,8 +126,12 @@ def _frequent(counts: Array, counting: bool, values: Array) -> Array:
     padded = np.pad(counts, 2, mode="reflect")
     neighbours = np.median(np.lib.stride_tricks.sliding_window_view(padded, 5), axis=1)
     common = counts >= max(_FREQUENT * counts.sum(), _REPEATS)
-    marked = common & ((counts >= 4 * neighbours) | (counting & (values <= 2)))
-    return marked if (values[~marked] > 0).sum() > 1 else np.zeros(len(counts), bool)
+    spike = counts >= 4 * neighbours
+    small_count = counting & (values <= 2)
+    marked = common & (spike | small_count)
+    if (values[~marked] > 0).sum() <= 1:  # Nothing would be left for the Erlang branches.
+        return np.zeros(len(counts), bool)
+    return np.asarray(marked)
 
 
 def _log_spread(values: Array, counts: Array) -> float:
@@ -113,18 +139,22 @@ def _log_spread(values: Array, counts: Array) -> float:
 
 
 def _cut(values: Array, counts: Array, branches: int) -> tuple[Array, Array, Array]:
-    """Cut into pieces of equal importance: for probability, for the mean and for the variance."""
+    """Cut into pieces of equal importance: for probability, for the mean and for the variance.
+
+    Returns the edges between the pieces, their means, and their spreads.
+    """
     mean = np.average(values, weights=counts)
-    masses = [counts, counts * values, counts * (values - mean) ** 2 + 1e-300]
-    importance = sum(
-        share * mass / mass.sum() for share, mass in zip((0.6, 0.2, 0.2), masses, strict=True)
+    for_mean = counts * values
+    for_variance = counts * (values - mean) ** 2 + 1e-300
+    importance = (
+        0.6 * counts / counts.sum()
+        + 0.2 * for_mean / for_mean.sum()
+        + 0.2 * for_variance / for_variance.sum()
     )
-    pieces = ((np.cumsum(importance) - importance / 2) * branches).astype(np.int64)
-    starts = np.flatnonzero(np.diff(pieces)) + 1
-    parts = list(zip(np.split(values, starts), np.split(counts, starts), strict=True))
-    means = np.array([np.average(v, weights=c) for v, c in parts])
-    return (
-        (values[starts - 1] + values[starts]) / 2,
-        means,
-        np.array([_log_spread(*part) for part in parts]),
-    )
+    piece_of_value = ((np.cumsum(importance) - importance / 2) * branches).astype(np.int64)
+    starts = np.flatnonzero(np.diff(piece_of_value)) + 1
+    pieces = list(map(Histogram, np.split(values, starts), np.split(counts, starts)))
+    edges = (values[starts - 1] + values[starts]) / 2
+    means = np.array([np.average(piece.values, weights=piece.counts) for piece in pieces])
+    spreads = np.array([_log_spread(*piece) for piece in pieces])
+    return edges, means, spreads

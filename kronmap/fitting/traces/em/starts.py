@@ -1,15 +1,15 @@
-"""Starts for EM: each row gets a regime, (slow level of load) x (fast cluster of values).
+"""Starts for EM: each row gets a regime, a slow level of load with a fast cluster of values.
 
-Likelihood hardly notices slow changes of load, yet they decide the waiting time. So they are put
-in from the start, as the slow factor of a Kronecker-structured chain, which EM then sets free.
+Likelihood hardly notices slow changes of load, yet they decide the waiting time. So the first
+regimes already follow them. Counting the labelled rows gives the first parameters.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster.vq import vq
+from scipy.cluster.vq import kmeans, vq
 from scipy.ndimage import uniform_filter1d
 
 from kronmap.fitting.traces.em.expectation import Anchors, Parameters
@@ -19,25 +19,31 @@ from kronmap.linalg.arrays import Array
 from kronmap.traces.statistics.replay import replay
 
 _CLUSTERED_ROWS = 8192  # From which the centres are found.
-_LLOYD_STEPS = 12
+_CENTRES_SETTLED = 3e-4  # Of the points' deviation: k-means stops when a step gains less.
 _MOST_CLASSES = 16  # Of a category, that the starts look at.
 _BUSY = 0.8  # The utilization of the queue whose backlog a start follows.
-_PAUSE, _PAUSE_REGIMES = 3, 4  # No gap below so many mean gaps is a pause; the regimes of pauses.
+_PAUSE = 3  # No gap below so many mean gaps is a pause.
+_PAUSE_REGIMES = 4
 _BLUR = 0.05  # The share of each regime's mix that starts out as the whole column's.
 
 
 class Recipe(NamedTuple):
-    """How to start: levels of the moving average over `window` rows, times clusters.
+    """How to label the rows for a start. The regimes are all combinations of the labels.
 
-    Each stay in a level is cut into `stages`, which lets a slow cycle or trend last a nearly
-    fixed time. A single level is cut where the load changes. With a `queue`, the columns of its gap
-    and its work, the stages are those of its backlog instead. `anchored` keeps all these in EM.
+    Attributes:
+        levels: The number of levels of the columns' moving averages.
+        window: The rows in a moving average.
+        stages: Each stay in a level is cut into so many parts, which lets a slow cycle last a
+            nearly fixed time. A single level is cut where the load changes.
+        clusters: The number of clusters of single rows.
+        queue: The columns of a gap and a work. The stages are then those of that queue's backlog.
+        anchored: Whether EM must keep the levels and the stages.
     """
 
-    levels: int
-    window: int
-    stages: int
-    clusters: int
+    levels: int = 1
+    window: int = 0
+    stages: int = 1
+    clusters: int = 1
     queue: tuple[int, int | None] | None = None
     anchored: bool = False
 
@@ -53,7 +59,9 @@ class Profile(NamedTuple):
 def start(values: Array, shapes: Sequence[ColumnShape], recipe: Recipe, seed: int) -> Parameters:
     """Return the parameters that the labelled rows suggest."""
     rng = np.random.default_rng(seed)
-    return _labelled(values, shapes, _slow(values, shapes, recipe, rng), recipe.clusters, rng)[0]
+    levels = _slow(values, shapes, recipe, rng)
+    model, _ = _labelled(values, shapes, levels, recipe.clusters, rng)
+    return model
 
 
 def anchored_start(
@@ -100,9 +108,8 @@ def _labelled(
     mixes = []
     for x, shape in zip(values.T, shapes, strict=True):
         B = shape.template.states
-        counts = (
-            np.bincount(labels * B + shape.first_branches(x), minlength=S * B).reshape(S, B) * 1.0
-        )
+        cells = labels * B + shape.first_branches(x)
+        counts = np.bincount(cells, minlength=S * B).reshape(S, B).astype(float)
         overall = counts.sum(axis=0) + 0.01 * len(x) * (counts.sum(axis=0) == 0)
         mixes.append((1 - _BLUR) * smoothed(counts, 1.0) + _BLUR * overall / overall.sum())
     means = [shape.template.means / shape.unit for shape in shapes]
@@ -110,32 +117,34 @@ def _labelled(
     return Parameters(smoothed(flows, FLOW_PRIOR), mixes, means, orders), used // clusters
 
 
-def _signals(x: Array, shape: ColumnShape) -> list[Array]:
-    """Return a column as numbers that can be averaged: a category as one indicator a class."""
-    if shape.template.kind != "category":
-        return [x / shape.unit]
-    return [(x == code) * 1.0 for code in shape.template.means[:_MOST_CLASSES]]
+def _signals(values: Array, shapes: Sequence[ColumnShape]) -> Iterator[Array]:
+    """Yield the columns as numbers that can be averaged: a category as one indicator a class."""
+    for x, shape in zip(values.T, shapes, strict=True):
+        if shape.template.kind != "category":
+            yield x / shape.unit
+            continue
+        for code in shape.template.means[:_MOST_CLASSES]:
+            yield (x == code).astype(float)
 
 
 def _levels(
     values: Array, shapes: Sequence[ColumnShape], recipe: Recipe, rng: np.random.Generator
 ) -> Array:
     """Cluster the log moving averages, each measured against what chance alone would give."""
-    step, features = max(1, recipe.window // 8), []
-    for signal in (
-        s for x, shape in zip(values.T, shapes, strict=True) for s in _signals(x, shape)
-    ):
+    step = max(1, recipe.window // 8)
+    drawn = min(recipe.window, 4096)
+    features = []
+    for signal in _signals(values, shapes):
         floor = 0.01 * signal.mean() + 1e-300
-        average = np.log(
-            uniform_filter1d(signal, recipe.window, mode="wrap")[::step].clip(0) + floor
-        )
-        chance = np.log(
-            rng.choice(signal, (64, min(recipe.window, 4096))).mean(axis=1) + floor
-        ).std()
-        excess = max(average.var() - chance**2 * min(1, 4096 / recipe.window), 0.05 * average.var())
-        features.append(average * np.sqrt(excess / (average.var() or 1.0)))
+        moving = uniform_filter1d(signal, recipe.window, mode="wrap")[::step]
+        logs = np.log(moving.clip(0) + floor)
+        shuffled = rng.choice(signal, (64, drawn)).mean(axis=1)
+        by_chance = np.log(shuffled + floor).var() * drawn / recipe.window
+        excess = max(logs.var() - by_chance, 0.05 * logs.var())
+        features.append(logs * np.sqrt(excess / (logs.var() or 1.0)))
     points = np.column_stack(features)
-    return np.repeat(_nearest(points, _centres(points, recipe.levels, rng)), step)[: len(values)]
+    labels = _nearest(points, _centres(points, recipe.levels, rng))
+    return np.repeat(labels, step)[: len(values)]
 
 
 def _staged(levels: Array, stages: int) -> Array:
@@ -149,21 +158,21 @@ def _staged(levels: Array, stages: int) -> Array:
 def _periods(values: Array, shapes: Sequence[ColumnShape], count: int) -> Array:
     """Cut the trace into periods, each where a running sum strays most from a straight line."""
     step = len(values) // 4096 + 1
-    signals = (s for x, shape in zip(values.T, shapes, strict=True) for s in _signals(x, shape))
-    sums = np.column_stack([np.append(0, np.cumsum(s))[::step] for s in signals])
+    signals = _signals(values, shapes)
+    sums = np.column_stack([np.append(0, np.cumsum(signal))[::step] for signal in signals])
 
     def worst(a: int, b: int) -> tuple[float, int]:
         stray = np.abs(sums[a : b + 1] - np.linspace(sums[a], sums[b], b - a + 1)).sum(axis=1)
         # Long busy periods are split too, or their length would vary too much in the model.
         load = np.clip((b - a) * step / (sums[b, 0] - sums[a, 0] + 1e-300), 0.3, 5)
-        stray += (
-            0.15 * load**2 * step * np.minimum(np.arange(b - a + 1), np.arange(b - a + 1)[::-1])
-        )
+        places = np.arange(b - a + 1)
+        stray += 0.15 * load**2 * step * np.minimum(places, places[::-1])
         return float(stray.max()), a + int(stray.argmax())
 
     cuts = [0, len(sums) - 1]
     for _ in range(count - 1):
-        cuts = sorted({*cuts, max(worst(a, b) for a, b in itertools.pairwise(cuts))[1]})
+        _, cut = max(worst(a, b) for a, b in itertools.pairwise(cuts))
+        cuts = sorted({*cuts, cut})
     return np.searchsorted(np.array(cuts[1:-1]) * step, np.arange(len(values)), side="right")
 
 
@@ -198,7 +207,7 @@ def _clusters(
     sample = values[rng.permutation(len(values))[:_CLUSTERED_ROWS]]
 
     def features(rows: Array) -> Array:
-        signals = [s for x, shape in zip(rows.T, shapes, strict=True) for s in _signals(x, shape)]
+        signals = list(_signals(rows, shapes))
         return np.column_stack(signals + [np.log(s + 0.01) for s in signals])
 
     points = features(sample)
@@ -213,18 +222,25 @@ def _nearest(points: Array, centres: Array) -> Array:
 
 
 def _centres(points: Array, count: int, rng: np.random.Generator) -> Array:
-    """Run k-means from the seeding of Arthur and Vassilvitskii; repeated points give fewer."""
+    """Run k-means; repeated points give fewer centres."""
     points = points[:: len(points) // _CLUSTERED_ROWS + 1]
-    chosen, distances = [points[rng.integers(len(points))]], np.full(len(points), np.inf)
+    settled = _CENTRES_SETTLED * np.sqrt(points.var(axis=0).sum())
+    centres, _ = kmeans(
+        points, _seeds(points, count, rng), thresh=settled + 1e-12, check_finite=False
+    )
+    return np.asarray(centres)
+
+
+def _seeds(points: Array, count: int, rng: np.random.Generator) -> Array:
+    """Draw centres far from each other (Arthur and Vassilvitskii, 2007).
+
+    SciPy's own seeding takes time in the square of `count`, and fails on repeated points.
+    """
+    chosen = [points[rng.integers(len(points))]]
+    distances = np.full(len(points), np.inf)
     while len(chosen) < count:
         distances = np.minimum(distances, ((points - chosen[-1]) ** 2).sum(axis=1))
         if not distances.sum() > 1e-12:
             break
         chosen.append(points[rng.choice(len(points), p=distances / distances.sum())])
-    centres = np.array(chosen)
-    for _ in range(_LLOYD_STEPS):
-        labels = _nearest(points, centres)
-        sizes = np.bincount(labels, minlength=len(centres))
-        sums = np.column_stack([np.bincount(labels, x, len(centres)) for x in points.T])
-        centres = sums[sizes > 0] / sizes[sizes > 0, None]
-    return centres
+    return np.array(chosen)

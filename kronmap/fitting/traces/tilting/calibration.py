@@ -30,7 +30,7 @@ class Linear(NamedTuple):
 
 
 #: Takes the flows and the regimes x columns matrix of standardised means.
-Target = Callable[[Array, Array], Linear]
+Aim = Callable[[Array, Array], Linear]
 
 
 def price(draft: Draft) -> float:
@@ -56,7 +56,7 @@ def _steepened(errors: Array) -> tuple[Array, Array]:
 class _Point:
     """One model on the way, and its cost."""
 
-    def __init__(self, draft: Draft, origin: Draft, targets: Sequence[Target], mixes: bool) -> None:
+    def __init__(self, draft: Draft, origin: Draft, targets: Sequence[Aim], mixes: bool) -> None:
         self.draft, self._scores = draft, branch_scores(origin)
         self.joints = [draft.flows, *draft.mixes] if mixes else [draft.flows]
         means = [mix.conditional() @ z for mix, z in zip(draft.mixes, self._scores, strict=True)]
@@ -144,7 +144,7 @@ class _Point:
 
 def calibrate(
     draft: Draft,
-    targets: Sequence[Target],
+    targets: Sequence[Aim],
     *,
     mixes: bool,
     steps: int,

@@ -48,26 +48,18 @@ def make_draft(
     columns, mixes = [], []
     for k, shape in enumerate(shapes):
         constant = model.orders[k] == np.inf
-        used = np.flatnonzero(counts.sums[k][:, 0] > np.where(constant, 0, _UNUSED))
-        count, first, _, second = counts.sums[k][used].T
-        weights, free = count / count.sum(), ~constant[used]
-        means = np.where(free, first / count, model.means[k][used])
-        spreads = np.where(free, np.maximum(second / count - means**2, 0), 0)
+        used = np.flatnonzero(counts.sums[k].rows > np.where(constant, 0, _UNUSED))
+        sums = counts.sums[k].select(used)
+        weights = sums.rows / sums.rows.sum()
+        free = ~constant[used]
+        means = np.where(free, sums.means(), model.means[k][used])
+        spreads = np.where(free, np.maximum(sums.squares / sums.rows - means**2, 0), 0)
         means, orders = _match_variance(shape, weights, means, model.orders[k][used], spreads)
         values = np.where(free, means * shape.unit, shape.template.means[used])
         columns.append(with_branches(shape.template, values, orders))
         weights = _match_tail(columns[-1], weights, p99[k])
-        mixes.append(
-            Joint(
-                (
-                    blurred(counts.mixes[k], model.means[k], model.orders[k])[np.ix_(kept, used)]
-                    + MIX_PRIOR * weights
-                )
-                / rows,
-                shares,
-                weights,
-            )
-        )
+        seen = blurred(counts.mixes[k], model.means[k], model.orders[k])[np.ix_(kept, used)]
+        mixes.append(Joint((seen + MIX_PRIOR * weights) / rows, shares, weights))
     return Draft(columns, flows, mixes)
 
 

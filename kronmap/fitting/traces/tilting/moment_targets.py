@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from kronmap.fitting.comparison import CORRELATION_TOLERANCE
 from kronmap.fitting.evidence import Evidence
 from kronmap.fitting.traces.em.first_branches import ColumnShape
-from kronmap.fitting.traces.tilting.calibration import Linear, Target
+from kronmap.fitting.traces.tilting.calibration import Aim, Linear
 from kronmap.linalg.arrays import Array
 
 TOLERANCE_UNITS = 4  # A residual of this size is at the edge of its tolerance.
@@ -61,20 +62,38 @@ class Memory:
         return Linear(np.ravel(self.weights * (means.T @ late - self.wanted)), forward, adjoint)
 
 
-def moment_targets(evidence: Evidence, shapes: Sequence[ColumnShape], across: bool) -> list[Target]:
-    """Return R0, R1 and the memory at each scale: of all pairs if `across`, else of each column."""
-    numeric = np.array([shape.template.kind != "category" for shape in shapes]) & (
-        evidence.values["std"] > 0
-    )
-    used = np.outer(numeric, numeric)
-    R0, R1 = (np.nan_to_num(evidence.values[name]) for name in ("R0", "R1"))
-    W0, W1 = (
-        TOLERANCE_UNITS * used / evidence.tolerance(name, CORRELATION_TOLERANCE)
-        for name in ("R0", "R1")
-    )
-    targets: list[Target] = [RowCorrelation(R0, W0 * (1 - np.eye(len(R0)))), Memory(0.0, R1, W1)]
+class MomentTargets(NamedTuple):
+    """The correlations of `near` rows, R0 and R1, and the `memory` at each longer scale."""
+
+    near: list[Aim]
+    memory: list[Aim]
+
+    @property
+    def all(self) -> list[Aim]:
+        """Both kinds."""
+        return [*self.near, *self.memory]
+
+
+def moment_targets(
+    evidence: Evidence, shapes: Sequence[ColumnShape], across: bool
+) -> MomentTargets:
+    """Return the targets. Memory is that of all pairs if `across`, else of each column alone."""
+    numeric = np.array([shape.template.kind != "category" for shape in shapes])
+    numeric &= evidence.values["std"] > 0
+    pairs = np.outer(numeric, numeric)
+
+    def wanted(name: str) -> Array:
+        return np.nan_to_num(evidence.values[name])
+
+    def weights(name: str) -> Array:
+        return np.asarray(TOLERANCE_UNITS * pairs / evidence.tolerance(name, CORRELATION_TOLERANCE))
+
+    within = RowCorrelation(wanted("R0"), weights("R0") * (1 - np.eye(len(shapes))))
+    onward = Memory(0.0, wanted("R1"), weights("R1"))
+    remembered = pairs if across else np.diag(numeric)
+    memory: list[Aim] = []
     for scale, sums in evidence.memory.items():
         sizes = np.sqrt(1 + 2 * np.maximum(np.diag(sums), 0))
         units = np.outer(sizes, sizes) * (0.02 + 0.5 * np.sqrt(scale / evidence.rows))
-        targets.append(Memory(1 - 1 / scale, sums, (used if across else np.diag(numeric)) / units))
-    return targets
+        memory.append(Memory(1 - 1 / scale, sums, remembered / units))
+    return MomentTargets([within, onward], memory)

@@ -1,12 +1,18 @@
-"""Waits that a fit is tilted toward: their mean and their tail, over a range of loads."""
+"""Waits that a fit is tilted toward: their mean and their tail, over a range of loads.
+
+The model's waits, and their derivatives by the flows between regimes, come from a fluid queue in
+which each regime's branches are reduced to a few phases. A simulation corrects what that misses.
+"""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from kronmap.errors import ConvergenceError
+from kronmap.fitting.traces.replayed import TAIL, Replayed, replayed_waits
 from kronmap.fitting.traces.tilting.calibration import Linear
 from kronmap.fitting.traces.tilting.draft import Draft
 from kronmap.linalg.arrays import Array
@@ -14,124 +20,154 @@ from kronmap.linalg.equations.margins import Joint
 from kronmap.models.mdmap.columns import Branches
 from kronmap.queues.theory.fluid import Fluid, Stage
 from kronmap.queues.theory.regime_stages import reduced_stage
-from kronmap.traces.statistics.replay import relative_error, replay
 from kronmap_kernels.threads import parallel_map
 
-UTILIZATIONS = (0.2, 0.35, 0.5, 0.65, 0.8, 0.9)
-# The logarithmic errors that count as one unit. A finite trace says least about the heaviest load.
-_MEAN_UNITS = np.array([0.2, 0.15, 0.06, 0.08, 0.045, 0.15])
-_TAIL_UNITS = np.array([np.inf, np.inf, 0.11, np.inf, 0.105, np.inf])
-_OTHER_WORK = np.array([np.inf, np.inf, 1.4, 1.4, 1.4, np.inf])  # Eases them for further works.
-_MISSED = np.log([1.5] * 5 + [2.5])  # Beyond these a fit reports that it missed a mean.
+
+class _Closeness(NamedTuple):
+    """How closely the waits at one load are matched.
+
+    Attributes:
+        mean: The logarithmic error of the mean that counts as one unit.
+        tail: The same for the quantile; None if that is not matched.
+        eased: Multiplies both for a second work; None if that is not matched at this load.
+        missed: The ratio of the means beyond which the fit reports a miss.
+    """
+
+    mean: float
+    tail: float | None = None
+    eased: float | None = None
+    missed: float = 1.5
+
+
+_CLOSENESS = {
+    0.2: _Closeness(0.2),
+    0.35: _Closeness(0.15),
+    0.5: _Closeness(0.06, tail=0.11, eased=1.4),
+    0.65: _Closeness(0.08, eased=1.4),
+    0.8: _Closeness(0.045, tail=0.105, eased=1.4),
+    0.9: _Closeness(0.15, missed=2.5),  # A finite trace says least about the heaviest load.
+}
 _SHORT_WAIT = 0.04  # Of the mean work: the ratio of waits below this does not matter.
-TAIL = 0.05
 _SHARPNESS = 24  # The order of the Erlang time that stands for the quantile.
-_ORDER = 3  # Phases for each regime while tilting; a simulation corrects what they miss.
+_ORDER = 3  # Phases for each regime while tilting.
 _SIMULATED_ROWS = 2**18
 _SHUFFLED = 64 / _SIMULATED_ROWS  # The chance that a row of that run draws its regime afresh.
-_DRAWN_WORK = 2**23
 
 
-class Replayed(NamedTuple):
-    """For each work and utilization, in units of the mean work: the waits of one server."""
+@dataclass(frozen=True)
+class WaitTarget:
+    """One replayed figure that the model should match, and how closely.
 
-    gap: int
-    works: Sequence[int | None]  # None stands for exponential work.
-    means: Array
-    errors: Array  # Relative, of the means.
-    quantiles: Array  # At `1 - TAIL`.
+    Attributes:
+        case: The place of its work and load in `Replayed.waits`.
+        is_tail: Whether it is the quantile, and not the mean.
+        unit: The logarithmic error that counts as one.
+    """
+
+    case: int
+    is_tail: bool
+    unit: float
+
+    def value(self, replayed: Replayed) -> float:
+        """Return this figure of some replay."""
+        wait = replayed.waits[self.case]
+        return wait.quantile if self.is_tail else wait.mean
 
 
-def replayed_waits(
-    values: Array, gap: int, works: Sequence[int | None], most: int = 16
-) -> Replayed:
-    """Replay rows. Exponential work is drawn up to `most` times, as one draw can be 30 % off."""
-    gaps, rng, found = values[:, gap] / values[:, gap].mean(), np.random.default_rng(0), []
-    for k in works:
-        draws = (
-            values[None, :, k]
-            if k is not None
-            else rng.exponential(size=(min(most, _DRAWN_WORK // len(gaps) + 1), len(gaps)))
-        )
-        draws = draws / draws.mean(axis=1, keepdims=True)
-        for utilization in UTILIZATIONS:
-            waits = np.concatenate([replay(gaps / utilization, work) for work in draws])
-            found.append(
-                (
-                    waits.mean(),
-                    relative_error(waits),
-                    np.quantile(waits[:: len(waits) // 2**15 + 1], 1 - TAIL),
-                )
-            )
-    return Replayed(gap, works, *map(np.array, zip(*found, strict=True)))
+class _Linearised(NamedTuple):
+    """Each target's value under some flows, and its derivatives by them."""
+
+    flows: Array
+    values: Array
+    slopes: Array
+
+
+def _targets(wanted: Replayed) -> list[WaitTarget]:
+    targets = []
+    for case, wait in enumerate(wanted.waits):
+        closeness = _CLOSENESS[wait.utilization]
+        factor = 1.0 if wait.work == wanted.works[0] else closeness.eased
+        if factor is None:
+            continue
+        targets.append(WaitTarget(case, False, closeness.mean * factor))
+        if closeness.tail is not None:
+            targets.append(WaitTarget(case, True, closeness.tail * factor))
+    return targets
+
+
+def _stage(draft: Draft, k: int | None) -> Stage:
+    """Return a column, or exponential work, as a stage of mean 1."""
+    if k is None:
+        return reduced_stage(Branches([1.0], [1]), np.ones((len(draft.flows.rows), 1)), 1, 1.0)
+    mean = draft.columns[k].means @ draft.mixes[k].columns
+    stage = reduced_stage(draft.columns[k], draft.mixes[k].conditional(), _ORDER, 10 / mean)
+    return stage.scaled(1 / mean)
 
 
 class Waits:
-    """The target of one model. Residuals are those of all means, then those of all tails."""
+    """The wait targets of one model, as an `Aim` with one residual for each."""
 
     def __init__(self, draft: Draft, wanted: Replayed) -> None:
-        gap, works = wanted.gap, wanted.works
-        self._shares, self._works = draft.flows.rows, works
-        self._guesses = wanted.quantiles + _SHORT_WAIT
-        self._wanted = np.append(wanted.means, wanted.quantiles)
-        eased = np.concatenate([np.ones(len(UTILIZATIONS)), np.tile(_OTHER_WORK, len(works) - 1)])
-        self._units = np.append(
-            np.resize(_MEAN_UNITS, len(eased)), np.resize(_TAIL_UNITS, len(eased))
-        ) * np.tile(eased, 2)
-        stages = {k: self._stage(draft, k) for k in (gap, *works)}
-        self._cases = [(stages[gap].scaled(1 / u), stages[k]) for k in works for u in UTILIZATIONS]
-        self._last: tuple[Array, Array, Array] | None = None
-        # Short waits feel the fine shape of the branches, but are quick to simulate; long ones
-        # are the other way round. The two are compared on a chain that forgets within the run.
-        flows = draft.flows
-        shuffled = (1 - _SHUFFLED) * flows.matrix + _SHUFFLED * np.outer(flows.rows, flows.rows)
-        quick = replace(draft, flows=Joint(shuffled, flows.rows, flows.rows))
-        solved = self._solve(quick.flows.matrix)[0]
-        drawn = replayed_waits(quick.model().sample(_SIMULATED_ROWS, rng=0), gap, works, 1)
-        simulated = np.append(drawn.means, drawn.quantiles)
-        precise = np.tile(drawn.errors * drawn.means < 0.06 * (drawn.means + _SHORT_WAIT), 2)
+        self._replayed = wanted
+        self._targets = _targets(wanted)
+        self._wanted = np.array([target.value(wanted) for target in self._targets])
+        self._units = np.array([target.unit for target in self._targets])
+        self._shares = draft.flows.rows
+        self._stages = {k: _stage(draft, k) for k in (wanted.gap, *wanted.works)}
+        self._last: _Linearised | None = None
+        self._correct_by_simulation(draft)
+
+    def _correct_by_simulation(self, draft: Draft) -> None:
+        """Measure what the reduction misses, on a chain that forgets within the simulated run.
+
+        Short waits feel the fine shape of the branches, but are quick to simulate; long ones are
+        the other way round.
+        """
+        shares = self._shares
+        shuffled = (1 - _SHUFFLED) * draft.flows.matrix + _SHUFFLED * np.outer(shares, shares)
+        forgetful = replace(draft, flows=Joint(shuffled, shares, shares))
+        solved = self._solve(forgetful.flows.matrix).values
+        rows = forgetful.model().sample(_SIMULATED_ROWS, rng=0)
+        drawn = replayed_waits(rows, self._replayed.gap, self._replayed.works, 1)
+        simulated = np.array([target.value(drawn) for target in self._targets])
+        waits = [drawn.waits[target.case] for target in self._targets]
+        precise = [wait.error * wait.mean < 0.06 * (wait.mean + _SHORT_WAIT) for wait in waits]
         self._offsets = np.where(precise, simulated - solved, 0.0)
-        self._usable = np.isfinite(solved) & (
-            np.abs(self._offsets) < 0.5 * (simulated + _SHORT_WAIT)
-        )
+        near = np.abs(self._offsets) < 0.5 * (simulated + _SHORT_WAIT)
+        self._usable = np.isfinite(solved) & near
         # What the fluid cannot follow is not tilted, but still counts in the choice of a start.
         self._fixed = np.where(precise, simulated, self._wanted)
 
-    def _stage(self, draft: Draft, k: int | None) -> Stage:
-        if k is None:
-            return reduced_stage(Branches([1.0], [1]), np.ones((len(self._shares), 1)), 1, 1.0)
-        mean = draft.columns[k].means @ draft.mixes[k].columns
-        return reduced_stage(
-            draft.columns[k], draft.mixes[k].conditional(), _ORDER, 10 / mean
-        ).scaled(1 / mean)
+    def _solve(self, flows: Array) -> _Linearised:
+        if self._last is not None and self._last.flows is flows:
+            return self._last
+        shares = self._shares[:, None]
+        values = np.full(len(self._targets), np.nan)
+        slopes = np.zeros((len(self._targets), *flows.shape))
 
-    def _solve(self, flows: Array) -> tuple[Array, Array]:
-        """Return the means and tails, and their derivatives by the flows."""
-        cases, shares = len(self._cases), self._shares[:, None]
-        values, slopes = np.full(2 * cases, np.nan), np.zeros((2 * cases, *flows.shape))
+        def solve_case(case: int) -> None:
+            wait = self._replayed.waits[case]
+            gap = self._stages[self._replayed.gap].scaled(1 / wait.utilization)
+            # On failure the values stay NaN, which no step accepts.
+            with suppress(ConvergenceError, np.linalg.LinAlgError):
+                fluid = Fluid(gap, self._stages[wait.work], flows / shares, self._shares, 1e-6)
+                for i, target in enumerate(self._targets):
+                    if target.case == case and target.is_tail:
+                        guess = wait.quantile + _SHORT_WAIT
+                        values[i], slopes[i] = fluid.smooth_quantile(TAIL, guess, _SHARPNESS)
+                    elif target.case == case:
+                        slopes[i] = fluid.mean_gradient()
+                        values[i] = fluid.mean_wait()
 
-        def one(i: int) -> None:
-            try:
-                fluid = Fluid(*self._cases[i], flows / shares, self._shares, 1e-6)
-                values[i], slopes[i] = fluid.mean_wait(), fluid.mean_gradient()
-                if self._units[cases + i] < np.inf:
-                    values[cases + i], slopes[cases + i] = fluid.smooth_quantile(
-                        TAIL, self._guesses[i], _SHARPNESS
-                    )
-            except (ConvergenceError, np.linalg.LinAlgError):
-                return  # The values stay NaN, which no step accepts.
-
-        if self._last is None or self._last[0] is not flows:
-            parallel_map(one, np.flatnonzero(self._units[:cases] < np.inf).tolist())
-            self._last = flows, values, (slopes / shares).reshape(2 * cases, -1)
-        return self._last[1:]
+        parallel_map(solve_case, sorted({target.case for target in self._targets}))
+        self._last = _Linearised(flows, values, (slopes / shares).reshape(len(values), -1))
+        return self._last
 
     def __call__(self, flows: Array, means: Array) -> Linear:
-        values, slopes = self._solve(flows)
-        values = (
-            np.where(self._usable, np.maximum(values + self._offsets, 0), self._fixed) + _SHORT_WAIT
-        )
-        slopes = slopes * (self._usable / (values * self._units))[:, None]
+        solved = self._solve(flows)
+        corrected = np.maximum(solved.values + self._offsets, 0)
+        values = np.where(self._usable, corrected, self._fixed) + _SHORT_WAIT
+        slopes = solved.slopes * (self._usable / (values * self._units))[:, None]
         return Linear(
             np.log(values / (self._wanted + _SHORT_WAIT)) / self._units,
             lambda change, _: slopes @ change.ravel(),
@@ -140,17 +176,18 @@ class Waits:
 
     def misses(self, draft: Draft, names: Sequence[str]) -> list[str]:
         """Name the worst mean wait for each kind of work, if it is off."""
-        units = np.where(self._units < np.inf, self._units, 0)
-        errors, texts = (
-            (self(draft.flows.matrix, np.zeros(0)).residuals * units)[: len(self._cases)],
-            [],
-        )
-        for k, logs in zip(self._works, errors.reshape(len(self._works), -1), strict=True):
-            i = int(np.argmax(np.abs(logs) / _MISSED))
-            if abs(logs[i]) > _MISSED[i]:
-                work = "exponential work" if k is None else f"{names[k]!r} as the work"
-                texts.append(
-                    f"With {work}, one server at utilization {UTILIZATIONS[i]} has about "
-                    f"{np.exp(logs[i]):.2g} times the mean wait of the replayed trace."
-                )
-        return texts
+        errors = self(draft.flows.matrix, np.zeros(0)).residuals * self._units
+        worst = dict.fromkeys(self._replayed.works, 1.0)
+        texts = {}
+        for target, error in zip(self._targets, errors, strict=True):
+            wait = self._replayed.waits[target.case]
+            excess = abs(error) / np.log(_CLOSENESS[wait.utilization].missed)
+            if target.is_tail or not excess > worst[wait.work]:
+                continue
+            worst[wait.work] = excess
+            work = "exponential work" if wait.work is None else f"{names[wait.work]!r} as the work"
+            texts[wait.work] = (
+                f"With {work}, one server at utilization {wait.utilization} has about "
+                f"{np.exp(error):.2g} times the mean wait of the replayed trace."
+            )
+        return list(texts.values())

@@ -114,7 +114,7 @@ class StateChain(ABC):
 
 def bind(coupling: Coupling, columns: Sequence[Column]) -> StateChain:
     """Check that a coupling fits these columns, and return the chain that they form."""
-    return coupling._bind(columns)
+    return coupling._bind(columns)  # noqa: SLF001
 
 
 def require_columns(given: int, columns: Sequence[Column], what: str) -> None:
