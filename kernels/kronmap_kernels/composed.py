@@ -23,7 +23,9 @@ def run_moves(
     `places[f]`, and its rows start at `rows[f]` in `sums` and `table`. `times` gains the mean
     holding times of each component's states, which varies less than drawing them.
     """
-    rates, since, clock = np.empty(len(weights)), np.zeros(len(state)), 0.0
+    rates = np.empty(len(weights))
+    since = np.zeros(len(state))
+    clock = 0.0
     for _ in range(count):
         total = 0.0
         for m in range(len(weights)):
@@ -37,14 +39,16 @@ def run_moves(
         if total == 0:
             return -1.0
         clock += 1 / total
-        level, m = rng.random() * total, 0
+        level = rng.random() * total
+        m = 0
         while rates[m] <= level:
             m += 1
         fired[m] += 1
         for f in range(factors[m], factors[m + 1]):
             k = places[f]
             times[offsets[k] + state[k]] += clock - since[k]
-            since[k], state[k] = clock, choose(*table, rows[f] + state[k], rng.random())
+            since[k] = clock
+            state[k] = choose(*table, rows[f] + state[k], rng.random())
     for k in range(len(state)):
         times[offsets[k] + state[k]] += clock - since[k]
     return clock

@@ -20,7 +20,8 @@ _LOWEST = -300.0  # Densities this far below the largest count as zero; no denor
 def _power_of_two(_: Any, k: Any) -> Intrinsic:
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Value:
         # Adding 2^52 leaves a whole number in the low bits, from where it moves to the exponent.
-        double, word = ir.DoubleType(), ir.IntType(64)
+        double = ir.DoubleType()
+        word = ir.IntType(64)
         bits = builder.bitcast(builder.fadd(arguments[0], double(2.0**52 + 1023)), word)
         return builder.bitcast(builder.shl(bits, word(52)), double)
 
@@ -35,8 +36,10 @@ def _exp(x: float) -> float:
     s = r * r  # Even and odd terms apart halve the chain of dependent steps.
     even = 1 + s * (1 / 2 + s * (1 / 24 + s * (1 / 720 + s * (1 / 40320 + s * (1 / 3628800)))))
     odd = 1 + s * (1 / 6 + s * (1 / 120 + s * (1 / 5040 + s * (1 / 362880 + s * (1 / 39916800)))))
-    value = (even + r * odd) * _power_of_two(k)
-    return value if x > _LOWEST else 0.0
+    value: float = (even + r * odd) * _power_of_two(k)
+    if x > _LOWEST:
+        return value
+    return 0.0
 
 
 @vector_kernel
@@ -51,7 +54,9 @@ def branch_densities(
     for t in range(len(x)):
         top[t] = -1e300
     for b in range(len(terms)):
-        c, power, rate = terms[b, 0], terms[b, 1], terms[b, 2]
+        c = terms[b, 0]
+        power = terms[b, 1]
+        rate = terms[b, 2]
         row = out[b]
         if c == -np.inf:
             for t in range(len(x)):
@@ -60,7 +65,8 @@ def branch_densities(
             for t in range(len(x)):
                 row[t] = c + power * log_x[t] + rate * x[t]
         for t in range(len(x)):
-            top[t] = row[t] if row[t] > top[t] else top[t]
+            if row[t] > top[t]:
+                top[t] = row[t]
     for b in range(len(terms)):
         row = out[b]
         for t in range(len(x)):
@@ -98,4 +104,7 @@ def branch_sums(x: Array, log_x: Array, densities: Array, weights: Array, out: A
             first += share * x[t]
             logs += share * log_x[t]
             second += share * x[t] * x[t]
-        out[b, 0], out[b, 1], out[b, 2], out[b, 3] = count, first, logs, second
+        out[b, 0] = count
+        out[b, 1] = first
+        out[b, 2] = logs
+        out[b, 3] = second

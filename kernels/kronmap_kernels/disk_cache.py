@@ -42,7 +42,9 @@ class _SealedFiles:
             if entry is None:
                 return None
             seal, payload = entry
-            return pickle.loads(payload) if seal == _seal(key, payload) else None
+            if seal == _seal(key, payload):
+                return pickle.loads(payload)
+            return None
         except Exception:  # A damaged pickle can raise anything.
             self.flush()
             return None

@@ -40,7 +40,9 @@ class TilePass(NamedTuple):
     edge_end: int
 
 
-SOURCE, TARGET, FIRST_TILE = 0, 1, 2
+SOURCE = 0
+TARGET = 1
+FIRST_TILE = 2
 PASS_BYTES = 8 * len(TilePass._fields)
 STAGE_BYTES = 8 * len(StageRecord._fields)
 STACK_BYTES = 64 * 1024  # Scratch of a small product; far below any thread's stack.
@@ -106,23 +108,31 @@ def _stack(_: Any) -> Intrinsic:
 def _buffer(which: int, source: int, target: int, scratch: int, tile_bytes: int) -> int:
     if which == SOURCE:
         return source
-    return target if which == TARGET else scratch + (which - FIRST_TILE) * tile_bytes
+    if which == TARGET:
+        return target
+    return scratch + (which - FIRST_TILE) * tile_bytes
 
 
 @kernel
 def _run_tiles(p: TilePass, x: int, y: int, scratch: int, first: int, end: int) -> None:
     across = (p.fibres + p.lanes - 1) // p.lanes
-    slab, fibre = first // across, first % across * p.lanes
+    slab = first // across
+    fibre = first % across * p.lanes
     for _ in range(first, end):
         source = x + slab * p.source_slab + fibre * p.source_fibre
         target = y + slab * p.target_slab + fibre * p.target_fibre
         width = min(p.lanes, p.fibres - fibre)
-        record, stop = (
-            (p.full_first, p.full_end) if width == p.lanes else (p.edge_first, p.edge_end)
-        )
-        here, fibre = slab, fibre + p.lanes
+        if width == p.lanes:
+            record = p.full_first
+            stop = p.full_end
+        else:
+            record = p.edge_first
+            stop = p.edge_end
+        here = slab
+        fibre = fibre + p.lanes
         if fibre >= p.fibres:
-            slab, fibre = slab + 1, 0
+            slab = slab + 1
+            fibre = 0
         next_source = next_target = x + slab * p.source_slab + fibre * p.source_fibre
         if p.source_slab == p.target_slab:
             next_target += y - x
@@ -170,7 +180,8 @@ def run_shared(
     for i in range(passes):
         p = _record(table + i * PASS_BYTES)
         claimed = np.int64(counters.ctypes.data) + 16 * i
-        finished, tiles = claimed + 8, _tiles(p)
+        finished = claimed + 8
+        tiles = _tiles(p)
         piece = (tiles + _CLAIMS - 1) // _CLAIMS
         first = _fetch_add(claimed, piece)
         while first < tiles:

@@ -53,7 +53,8 @@ class Lanes:
     @contextmanager
     def loop(self, stop: Value, step: int = 1, start: Value | int = 0) -> Iterator[Value]:
         """Emit `for index in range(start, stop, step)`, which LLVM must not unroll."""
-        builder, module = self.builder, self.builder.module
+        builder = self.builder
+        module = self.builder.module
         bounds = word(start), word(stop), word(step)
         with cgutils.for_range_slice(builder, *bounds) as (index, _):
             yield index
@@ -133,11 +134,13 @@ class Lanes:
         rows = list(rows)
         distance = 1
         while distance < self.width:
-            block, slots = distance * self.parts, range(self.slots)
+            block = distance * self.parts
+            slots = range(self.slots)
             low = _indices([self.slots + s - block if s & block else s for s in slots])
             high = _indices([self.slots + s if s & block else s + block for s in slots])
             for i in (i for i in range(self.width) if not i & distance):
-                a, b = rows[i], rows[i + distance]
+                a = rows[i]
+                b = rows[i + distance]
                 rows[i] = self.builder.shuffle_vector(a, b, low)
                 rows[i + distance] = self.builder.shuffle_vector(a, b, high)
             distance *= 2
@@ -165,7 +168,9 @@ class Lanes:
 
 def word(value: Value | int) -> Value:
     """Return a Python integer as a 64-bit constant, and an IR value as it is."""
-    return WORD(value) if isinstance(value, int) else value
+    if isinstance(value, int):
+        return WORD(value)
+    return value
 
 
 def _indices(values: list[int]) -> Value:

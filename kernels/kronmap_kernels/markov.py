@@ -24,7 +24,8 @@ def gth(A: Array, x: Array) -> None:
     never subtracts, so every probability has full relative accuracy.
     """
     for k in range(len(A) - 1, 0, -1):
-        pivot, total = A[k], 0.0
+        pivot = A[k]
+        total = 0.0
         for j in range(k):
             total += pivot[j]
         for i in range(k):
@@ -52,8 +53,12 @@ def advance(x: Array, time: float, U: Array, powers: Array, scales: Array, work:
     Row i of the exponential at time 2^j is `exp(scales[j, i]) * powers[j, i]`. `work` has two
     spare rows.
     """
-    whole, log_scale, level = np.floor(time), 0.0, 0
-    rest, term, following = time - whole, work[0], work[1]
+    whole = np.floor(time)
+    log_scale = 0.0
+    level = 0
+    rest = time - whole
+    term = work[0]
+    following = work[1]
     while whole > 0:
         half = np.floor(whole / 2)
         if whole > 2 * half:
@@ -65,7 +70,8 @@ def advance(x: Array, time: float, U: Array, powers: Array, scales: Array, work:
                 term[i] = x[i] * math.exp(min(scales[level, i] - top, 700.0))
             multiply(term, powers[level], x)
             log_scale += top
-        whole, level = half, level + 1
+        whole = half
+        level = level + 1
     for i in range(len(x)):
         term[i] = x[i]
     for k in range(1, len(x) + 40):

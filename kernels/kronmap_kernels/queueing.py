@@ -20,7 +20,8 @@ def _replace_least(heap: Array, value: float) -> None:
             child += 1
         if heap[child] >= value:
             break
-        heap[place], place = heap[child], child
+        heap[place] = heap[child]
+        place = child
     heap[place] = value
 
 
@@ -39,7 +40,8 @@ def serve(gaps: Array, work: Array, servers: Array, places: Array, waits: Array)
             left = waits[t] + work[t]
         servers[0] = left
         return
-    clock, served = 0.0, 0
+    clock = 0.0
+    served = 0
     for t in range(len(gaps)):
         clock += gaps[t]
         waits[t] = np.nan

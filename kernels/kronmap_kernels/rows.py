@@ -26,7 +26,8 @@ def _opened(context: Any, builder: Any, kind: Any, value: Value) -> tuple[Value,
 
 def _across(v: Lanes, n: Value, widths: tuple[int, ...], emit: Callable[..., None]) -> None:
     """Cover `n` entries by `emit(offsets, mask)`, with as many registers at once as still fit."""
-    builder, done = v.builder, word(0)
+    builder = v.builder
+    done = word(0)
     for count in widths:
         end = builder.and_(n, word(-count * v.width))
         with v.loop(end, count * v.width, done) as j:
@@ -60,7 +61,9 @@ def multiply(_: Any, x: Any, A: Any, out: Any) -> Intrinsic:
         _across(v, n, (8, 4, 2, 1), emit)
         return context.get_dummy_value()
 
-    return (numba.void(x, A, out), generate) if _contiguous(x, A, out) else None
+    if _contiguous(x, A, out):
+        return (numba.void(x, A, out), generate)
+    return None
 
 
 def _entrywise(context: Any, builder: Any, signature: Any, arguments: Any) -> Value:
@@ -86,4 +89,6 @@ def _entrywise(context: Any, builder: Any, signature: Any, arguments: Any) -> Va
 def times(_: Any, x: Any, y: Any, out: Any) -> Intrinsic:
     """Set `out = x * y`, for a row or a number `y`, and return its sum. `out` may be either."""
     rows = (x, out) if y == numba.float64 else (x, y, out)
-    return (numba.float64(x, y, out), _entrywise) if _contiguous(*rows) else None
+    if _contiguous(*rows):
+        return (numba.float64(x, y, out), _entrywise)
+    return None

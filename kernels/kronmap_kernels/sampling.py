@@ -23,9 +23,12 @@ NO_ENDS = np.empty(0, np.int64)
 @kernel
 def build_aliases(indptr: Array, thresholds: Array, outcomes: Array) -> None:
     """Turn the weights in `thresholds` into alias tables; fills the second column of `outcomes`."""
-    small, large = np.empty(len(thresholds), np.int64), np.empty(len(thresholds), np.int64)
+    small = np.empty(len(thresholds), np.int64)
+    large = np.empty(len(thresholds), np.int64)
     for row in range(len(indptr) - 1):
-        first, end, total = indptr[row], indptr[row + 1], 0.0
+        first = indptr[row]
+        end = indptr[row + 1]
+        total = 0.0
         for p in range(first, end):
             total += thresholds[p]
         smalls = larges = 0
@@ -36,11 +39,13 @@ def build_aliases(indptr: Array, thresholds: Array, outcomes: Array) -> None:
             else:
                 large[larges], larges = p, larges + 1
         while smalls and larges:
-            p, donor = small[smalls - 1], large[larges - 1]
+            p = small[smalls - 1]
+            donor = large[larges - 1]
             outcomes[p, 1] = outcomes[donor, 0]
             thresholds[donor] -= 1 - thresholds[p]
             if thresholds[donor] < 1:
-                small[smalls - 1], larges = donor, larges - 1
+                small[smalls - 1] = donor
+                larges = larges - 1
             else:
                 smalls -= 1
 
@@ -91,7 +96,9 @@ def walk_ports(
     `ends` has the rows of every column's entry ports, one column after the other.
     """
     for t in range(out.shape[2]):
-        leaving, stride, offset = 0, 1, len(ends[0]) - 1
+        leaving = 0
+        stride = 1
+        offset = len(ends[0]) - 1
         for k in range(len(shapes) - 1, -1, -1):
             offset -= shapes[k, 0]
             state, out[k, 0, t] = state // shapes[k, 0], state % shapes[k, 0]
@@ -105,7 +112,8 @@ def walk_ports(
 @kernel
 def draw_branches(means: Array, orders: Array, entries: Array, rng: Generator, out: Array) -> None:
     """Draw Erlang times by the method of Marsaglia and Tsang; an infinite order is a constant."""
-    spreads, scales = np.empty(len(means)), np.empty(len(means))
+    spreads = np.empty(len(means))
+    scales = np.empty(len(means))
     for b in range(len(means)):
         spreads[b] = 1 / math.sqrt(9 * orders[b] - 3)
         scales[b] = means[b] * (1 - 1 / (3 * orders[b]))
@@ -113,8 +121,10 @@ def draw_branches(means: Array, orders: Array, entries: Array, rng: Generator, o
         b = np.uint64(entries[t])  # type: ignore[assignment]
         v = 1.0
         while spreads[b] > 0:
-            z, u = rng.standard_normal(), rng.random()
-            y, d = spreads[b] * z, orders[b] - 1 / 3
+            z = rng.standard_normal()
+            u = rng.random()
+            y = spreads[b] * z
+            d = orders[b] - 1 / 3
             v = (1 + y) ** 3
             # The first test bounds the series of the second, which is then rarely needed.
             if (1 - u) * min(1.0, 1 + y) > 0.75 * d * y**4 or (
@@ -142,7 +152,8 @@ def draw_passages(
     indptr, thresholds, outcomes = jumps
     n = len(rates)
     for t in range(len(out)):
-        state, time = starts[0 if chained else t], 0.0
+        state = starts[0 if chained else t]
+        time = 0.0
         while state < n:
             time += rng.standard_exponential() / rates[state]
             state = choose(indptr, thresholds, outcomes, state, rng.random())
@@ -162,21 +173,32 @@ def draw_rational(
     `levels` holds the logarithms of uniform numbers. Returns the number of gaps drawn, which
     falls short only where the density turned out to be negative.
     """
-    work, x, D1 = np.empty((2, len(belief))), np.empty(len(belief)), np.ascontiguousarray(D1)
+    work = np.empty((2, len(belief)))
+    x = np.empty(len(belief))
+    D1 = np.ascontiguousarray(D1)
     for t in range(len(out)):
-        low, high, time = 0.0, 2.0 ** len(powers) - 1, 1.0
+        low = 0.0
+        high = 2.0 ** len(powers) - 1
+        time = 1.0
         for _ in range(200):  # Newton's method on the log-survival, kept inside a bracket.
             for i in range(len(x)):
                 x[i] = belief[i]
             log_scale = advance(x, time, U, powers, scales, work)
             multiply(x, D1, work[0])
-            left, rate = x.sum(), work[0].sum()
-            excess = log_scale + math.log(left) - levels[t] if left > 0 else -np.inf
+            left = x.sum()
+            rate = work[0].sum()
+            if left > 0:
+                excess = log_scale + math.log(left) - levels[t]
+            else:
+                excess = -np.inf
             low, high = (time, high) if excess > 0 else (low, time)
             if abs(excess) < 1e-12 or high - low < 1e-14 * high:
                 break
             step = time + excess * left / rate
-            time = step if low < step < high else min((low + high) / 2, 4 * time)
+            if low < step < high:
+                time = step
+            else:
+                time = min((low + high) / 2, 4 * time)
         if not rate > 0:
             return t
         out[t] = time

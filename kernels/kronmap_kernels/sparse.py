@@ -34,7 +34,8 @@ def apply_sparse(
                 for r in range(x.shape[2]):
                     y[slab, j, r] = 0
             for p in range(indptr[j], indptr[j + 1]):
-                a, i = values[p], indices[p]
+                a = values[p]
+                i = indices[p]
                 for r in range(x.shape[2]):
                     y[slab, j, r] += a * x[slab, i, r]
 
@@ -48,13 +49,16 @@ def solve_triangular_sum(blocks: Array, orders: Array, shift: complex, b: Array)
     in one sweep. Returns the smallest pivot's magnitude.
     """
     count = len(orders)
-    starts, strides = np.zeros(count, np.int64), np.ones(count, np.int64)
+    starts = np.zeros(count, np.int64)
+    strides = np.ones(count, np.int64)
     for k in range(1, count):
         starts[k] = starts[k - 1] + orders[k - 1] ** 2
         strides[count - 1 - k] = strides[count - k] * orders[count - k]
     digits = orders - 1
     pivots = np.empty(count + 1, b.dtype)  # Running sums of the diagonal entries.
-    pivots[0], changed, smallest = shift, 0, np.inf
+    pivots[0] = shift
+    changed = 0
+    smallest = np.inf
     for place in range(len(b) - 1, -1, -1):
         for k in range(changed, count):
             pivots[k + 1] = pivots[k] + blocks[starts[k] + digits[k] * (orders[k] + 1)]
@@ -67,7 +71,8 @@ def solve_triangular_sum(blocks: Array, orders: Array, shift: complex, b: Array)
         while changed > 0 and digits[changed] == 0:
             digits[changed] = orders[changed] - 1
             changed -= 1
-        j, stride = digits[changed], strides[changed]
+        j = digits[changed]
+        stride = strides[changed]
         for i in range(j):
             a = blocks[starts[changed] + i * orders[changed] + j]
             if a != 0:

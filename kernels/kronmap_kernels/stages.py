@@ -113,7 +113,8 @@ def _fused(v: Lanes, s: Any, call: _Call, *orders: int) -> None:
     with _fibres(v, s, call) as (x, y):
         fetch()
         rows = [v.load(v.at(x, (i, s.source_row))) for i in range(size)]
-        offset, stride = 0, size
+        offset = 0
+        stride = size
         for n in orders:
             stride //= n
             result: list[Value] = [None] * size
@@ -123,7 +124,8 @@ def _fused(v: Lanes, s: Any, call: _Call, *orders: int) -> None:
                         a = v.coefficient(v.at(s.values, (offset + i * n + j, v.itemsize)))
                         place = start + j * stride
                         result[place] = v.multiply_add(rows[start + i * stride], a, result[place])
-            rows, offset = result, offset + n * n
+            rows = result
+            offset = offset + n * n
         v.put(s.add, [(row, v.at(y, (j, s.target_row)), None) for j, row in enumerate(rows)])
 
 
@@ -153,7 +155,8 @@ def _panel(
     The first `head` rows are written out, and the others take a loop. If they are the `whole`
     factor, in one block, there are no loops, and it works in place.
     """
-    fetch, line = _fetcher(v, s, call), columns * v.itemsize
+    fetch = _fetcher(v, s, call)
+    line = columns * v.itemsize
     with (
         _fibres(v, s, call) as (x, y),
         nullcontext(word(0)) if whole else v.loop(s.blocks) as block,
@@ -162,12 +165,14 @@ def _panel(
         totals = v.accumulators(columns * registers)
         packed = v.at(s.values, (v.builder.mul(block, s.rows), line))
         for i in range(head):
-            row, values = v.at(x, (i, s.source_row)), v.at(packed, (i, line))
+            row = v.at(x, (i, s.source_row))
+            values = v.at(packed, (i, line))
             _products(v, totals, row, values, columns, first=i == 0)
         if not whole:
             with v.loop(s.rows, UNROLLED, head) as start:
                 for i in (v.at(start, (step, 1)) for step in range(UNROLLED)):
-                    row, values = v.at(x, (i, s.source_row)), v.at(packed, (i, line))
+                    row = v.at(x, (i, s.source_row))
+                    values = v.at(packed, (i, line))
                     _products(v, totals, row, values, columns)
         first = v.at(y, (v.builder.mul(block, word(columns)), s.target_row))
         _put_rows(v, s, totals, first, registers)
@@ -188,7 +193,8 @@ def _banded(v: Lanes, s: Any, call: _Call) -> None:
 
     A row has three lists of entries, one for each `Band`.
     """
-    builder, chunk = v.builder, BAND_REGISTERS * v.bytes
+    builder = v.builder
+    chunk = BAND_REGISTERS * v.bytes
     last = builder.sub(s.lane_bytes, word(chunk))
     with v.loop(s.lane_bytes, chunk) as start:
         lane = builder.select(builder.icmp_signed("<", start, last), start, last)  # May overlap.
@@ -199,7 +205,8 @@ def _banded(v: Lanes, s: Any, call: _Call) -> None:
                 band = v.at(s.diagonals, (v.read(v.at(s.indices, (p, 16), (1, 8))), 1), (lane, 1))
                 (weight,) = v.coefficient(v.at(s.values, (p, v.itemsize)))
                 for u, total in enumerate(totals):
-                    scaled, mask = weight, None
+                    scaled = weight
+                    mask = None
                     if kind is not Band.ONES:
                         a = v.load(v.at(band, (u, v.bytes)))
                         scaled = builder.fmul(a, weight)
@@ -225,10 +232,12 @@ def _sparse(v: Lanes, s: Any, call: _Call, registers: int) -> None:
 
 def _copy(v: Lanes, s: Any, call: _Call, inward: int) -> None:
     """Copy `width` neighbouring fibres into the tile, padded with zeros, or out of it."""
-    builder, (source, target, width, *_) = v.builder, call
+    builder = v.builder
+    (source, target, width, *_) = call
     whole = builder.and_(builder.mul(width, word(v.itemsize)), word(-v.bytes))
     with v.loop(s.rows) as row:
-        x, y = v.at(source, (row, s.source_row)), v.at(target, (row, s.target_row))
+        x = v.at(source, (row, s.source_row))
+        y = v.at(target, (row, s.target_row))
         with v.loop(whole, v.bytes) as lane:
             v.put(s.add, [(v.load(builder.add(x, lane)), builder.add(y, lane), None)])
         with v.loop(s.lane_bytes, v.bytes, start=whole) as lane:
@@ -239,7 +248,8 @@ def _copy(v: Lanes, s: Any, call: _Call, inward: int) -> None:
 
 def _turn(v: Lanes, s: Any, call: _Call, inward: int) -> None:
     """Transpose `width` contiguous fibres into the tile, or out of it."""
-    builder, (source, target, width, *_) = v.builder, call
+    builder = v.builder
+    (source, target, width, *_) = call
 
     def block(fibre: Value, row: Value, edge: bool) -> list[tuple[Value, Value, Value]]:
         masks: list[Value] = [None] * v.width

@@ -28,7 +28,8 @@ def share_by_means(values: Array, weights: Array, means: Array, shares: Array, o
     """
     left = weights.copy()
     for s in range(len(shares)):
-        low, high = 0.0, max(left.sum() - shares[s], 0.0)
+        low = 0.0
+        high = max(left.sum() - shares[s], 0.0)
         for _ in range(44):
             middle = (low + high) / 2
             if _window(values, left, middle, shares[s], out[s]) < means[s] * shares[s]:

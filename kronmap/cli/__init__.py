@@ -48,7 +48,8 @@ def _root(
 
 def _spread_lists(arguments: Sequence[str]) -> list[str]:
     """Turn `--servers 1 2,4` into one option for each number."""
-    out, option = list[str](), None
+    out = list[str]()
+    option = None
     for argument in arguments:
         name, _, attached = argument.partition("=")
         option, values = (name, attached) if name in _LISTS else (option, argument)

@@ -145,7 +145,9 @@ class Composition:
             x = occupancy.space.to_product(occupancy.vector)
         else:
             x, info = self._train(format, tol)
-        return (x, info) if full_output else x
+        if full_output:
+            return (x, info)
+        return x
 
     def _long_run(self, tol: float | None = None) -> LongRun:
         if tol not in self._long_runs:
@@ -262,7 +264,9 @@ def _reward_vector(values: ArrayLike, states: int) -> Array:
 
 
 def _names(events: Collection[str]) -> tuple[str, ...]:
-    return (events,) if isinstance(events, str) else tuple(sorted(set(events)))
+    if isinstance(events, str):
+        return (events,)
+    return tuple(sorted(set(events)))
 
 
 def _times(t: ArrayLike) -> Array:

@@ -51,8 +51,13 @@ class _System:
         rates: Mapping[str, float] | None,
     ) -> None:
         nested = compose([model], sync, rates)
-        part = model if isinstance(model, Component) else model.to_component()
-        self.rates, self.sync, self.initial = nested.rates, nested.sync, part.initial
+        if isinstance(model, Component):
+            part = model
+        else:
+            part = model.to_component()
+        self.rates = nested.rates
+        self.sync = nested.sync
+        self.initial = part.initial
         self.events = {name: sp.csr_array(part.events[name]) for name in sorted(part.events)}
         self.shared = [row_sums(self.events[name]) for name in self.sync]
         self.silent = sp.csr_array(part.local) - sp.diags_array(
@@ -69,7 +74,8 @@ class _System:
         return [self.silent, *self.events.values()]
 
     def transform(self, V: Any, W: Any) -> None:
-        self.initial, self.silent = self.initial @ V, W @ self.silent @ V
+        self.initial = self.initial @ V
+        self.silent = W @ self.silent @ V
         self.events = {name: W @ E @ V for name, E in self.events.items()}
         self.shared = [row_sums(self.events[name]) for name in self.sync]
 
@@ -125,12 +131,15 @@ def _smaller_span(system: _System, reaching: bool, tol: float) -> tuple[Array, A
         matrices = [M.T for M in matrices]
     in_class = labels[:, None] == np.arange(labels.max() + 1)
     basis = invariant_span(start[:, None] * in_class, matrices, tol)
-    return _by_class(basis, labels) if basis.shape[1] < n else None
+    if basis.shape[1] < n:
+        return _by_class(basis, labels)
+    return None
 
 
 def _by_class(basis: Array, labels: Array) -> tuple[Array, Array] | None:
     """Return (V, W) on the span, each column inside one class, so that row sums stay diagonal."""
-    columns, rows = [], []
+    columns = []
+    rows = []
     for label in range(labels.max() + 1):
         U, values, _ = np.linalg.svd(basis * (labels == label)[:, None], full_matrices=False)
         U = U[:, values > 0.5]
@@ -266,27 +275,27 @@ def replicate(component: Component, copies: int, *, sync: Collection[str] = ()) 
         >>> machine = km.Component([1, 0], {"fail": [[0, 1], [0, 0]], "repair": [[0, 0], [1, 0]]})
         >>> km.replicate(machine, 3).counts.tolist()
     """
-    n, sync = component.order, compose([component], sync).sync
+    n = component.order
+    sync = compose([component], sync).sync
     parts: dict[str | None, Sparse] = {None: sp.csr_array(component.local)}
     for event, E in component.events.items():
         parts[event] = sp.csr_array(E)
-    counts, start, total = np.eye(n, dtype=np.int64), component.initial, dict(parts)
+    counts = np.eye(n, dtype=np.int64)
+    start = component.initial
+    total = dict(parts)
     for _ in range(whole_number(copies, "copies", 1) - 1):
         require_dense([len(counts), n, n], "The counts of these copies")
         eye = sp.eye_array(len(counts))
         pairs = (counts[:, None] + np.eye(n, dtype=np.int64)).reshape(-1, n)
         counts, first, merged = np.unique(-pairs, axis=0, return_index=True, return_inverse=True)
-        counts, V = (
-            -counts,
-            sp.csr_array((np.ones(len(pairs)), (np.arange(len(pairs)), merged.ravel()))),
-        )
+        counts = -counts
+        V = sp.csr_array((np.ones(len(pairs)), (np.arange(len(pairs)), merged.ravel())))
         start = np.kron(start, component.initial) @ V
         for name, M in parts.items():
-            both = (
-                sp.kron(total[name], M)
-                if name in sync
-                else sp.kron(total[name], sp.eye_array(n)) + sp.kron(eye, M)
-            )
+            if name in sync:
+                both = sp.kron(total[name], M)
+            else:
+                both = sp.kron(total[name], sp.eye_array(n)) + sp.kron(eye, M)
             total[name] = sp.csr_array(both)[first] @ V
     local = total.pop(None)
     made = Copies(start, {str(name): E for name, E in total.items()}, local)

@@ -38,7 +38,9 @@ class Simulation:
     def __init__(
         self, times: list[Array], counts: Mapping[Any, Array], groups: Sequence[range]
     ) -> None:
-        self._times, self._counts, self._groups = times, counts, groups
+        self._times = times
+        self._counts = counts
+        self._groups = groups
 
     def __repr__(self) -> str:
         return f"<Simulation of {len(self._times[0])} runs>"
@@ -75,7 +77,8 @@ def _run(
 ) -> tuple[Array, Array]:
     state = np.array([draw_from(start, 1, rng)[0] for start in starts])
     for count in (int(_WARM_UP * length), length):
-        times, fired = np.zeros(sum(map(len, starts))), np.zeros(len(tables.weights))
+        times = np.zeros(sum(map(len, starts)))
+        fired = np.zeros(len(tables.weights))
         elapsed = run_moves(*tables, state, count, rng, times, fired)
     if elapsed < 0:
         raise InvalidModelError(

@@ -116,7 +116,9 @@ class ListedSpace(StateSpace):
         for size, support in zip(wiring.sizes, supports, strict=True):
             starts = np.add.outer(starts * size, support).ravel()
         numbers = reachable_states(wiring.all_moves(), wiring.sizes, starts, most)
-        return None if numbers is None else cls(wiring, numbers)
+        if numbers is None:
+            return None
+        return cls(wiring, numbers)
 
     def matrix(self, moves: Sequence[Move]) -> Sparse:
         """Return the sum of some moves, on these states."""

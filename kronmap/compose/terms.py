@@ -57,14 +57,17 @@ def on_states(
     strides = [math.prod(sizes[k + 1 :]) for k in range(len(sizes))]
     parts = [(np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64))]
     for weight, matrices in moves:
-        values, rows, columns = np.full(len(states), weight), np.arange(len(states)), states
+        values = np.full(len(states), weight)
+        rows = np.arange(len(states))
+        columns = states
         for k, M in matrices.items():
             digits = columns // strides[k] % sizes[k]
             step = sp.csr_array(M)
             counts = np.diff(step.indptr)[digits]
             which = np.repeat(np.arange(len(digits)), counts)
             entries = np.arange(len(which)) + (step.indptr[digits + 1] - np.cumsum(counts))[which]
-            values, rows = values[which] * step.data[entries], rows[which]
+            values = values[which] * step.data[entries]
+            rows = rows[which]
             columns = columns[which] + (step.indices[entries] - digits[which]) * strides[k]
         parts.append((values, rows, columns))
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
@@ -80,4 +83,6 @@ def reachable_states(
         step = on_states(moves, sizes, fresh)
         fresh = np.setdiff1d(step.col[step.data != 0].astype(np.int64), known)
         known = np.union1d(known, fresh)
-    return known if len(known) <= most else None
+    if len(known) <= most:
+        return known
+    return None

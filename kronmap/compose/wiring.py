@@ -52,7 +52,10 @@ class Wiring:
 def wire_alone(component: Component) -> Wiring:
     """Return the wiring of one component."""
     events = {name: [Move(1.0, {0: E})] for name, E in component.events.items()}
-    local = [Move(1.0, {0: component.local})] if abs(component.local).sum() else []
+    if abs(component.local).sum():
+        local = [Move(1.0, {0: component.local})]
+    else:
+        local = []
     return Wiring([component], [range(1)], local, events, {}, {})
 
 

@@ -10,10 +10,12 @@ class Budget:
     """Tells a fit when to stop. Without a time limit, nothing depends on the clock."""
 
     def __init__(self, time_limit: float | None = None, progress: Progress | None = None) -> None:
-        self._limit = (
-            float("inf") if time_limit is None else positive_number(time_limit, "time_limit")
-        )
-        self._start, self._progress = time.time(), progress
+        if time_limit is None:
+            self._limit = float("inf")
+        else:
+            self._limit = positive_number(time_limit, "time_limit")
+        self._start = time.time()
+        self._progress = progress
         self.cut_short = False
 
     def deadline(self, share: float) -> float:

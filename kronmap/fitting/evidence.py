@@ -54,7 +54,8 @@ def stretches(rows: int, wanted: int, length: int = 512) -> Array:
 
 def gather_evidence(trace: Trace, *, memory: bool = True) -> Evidence:
     """Measure a trace that is in memory."""
-    data, levels = trace.values, list(QUANTILES.values())
+    data = trace.values
+    levels = list(QUANTILES.values())
     z = np.nan_to_num(estimators.standardised(data), copy=False)
     values = {"mean": trace.mean(), "std": np.sqrt(trace.var())}
     quantiles = np.array([np.quantile(x, levels, method="inverted_cdf") for x in data.T]).T

@@ -72,4 +72,6 @@ class HoldsModel(Protocol):
 
 def model_in(result: object) -> object:
     """Return the model that a result holds, and anything else as it is."""
-    return result.model if isinstance(result, HoldsModel) else result
+    if isinstance(result, HoldsModel):
+        return result.model
+    return result

@@ -50,7 +50,9 @@ class Source:
     @cached_property
     def data(self) -> bytes:
         """All the bytes."""
-        return self.content.read_bytes() if isinstance(self.content, Path) else self.content
+        if isinstance(self.content, Path):
+            return self.content.read_bytes()
+        return self.content
 
     @cached_property
     def head(self) -> bytes:
@@ -94,7 +96,9 @@ class Source:
             raise TraceError(f"{self.name}: choose a {what} with --part. It has: {listing}.")
         if wanted is None and len(found) > 1:
             self.notes.append(f"Took the {what} {likely[0]!r} of: {listing}. --part takes another.")
-        return likely[0] if wanted is None else wanted
+        if wanted is None:
+            return likely[0]
+        return wanted
 
     def unzipped(self, wanted: str | None) -> "Source":
         """Return one file of a zip archive."""
@@ -202,5 +206,8 @@ def _unpacked(
             break
     if not data[:4096].strip() and not data.strip():
         raise error(f"{name} is empty.")
-    suffix = PurePath(path.stem).suffix if path.suffix in (".gz", ".bz2", ".xz") else path.suffix
+    if path.suffix in (".gz", ".bz2", ".xz"):
+        suffix = PurePath(path.stem).suffix
+    else:
+        suffix = path.suffix
     return Source(data, name, suffix, limits)

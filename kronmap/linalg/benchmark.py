@@ -54,14 +54,10 @@ def compare_with_numpy(orders: Sequence[int]) -> dict[str, float]:
     """Return the seconds that kronmap and NumPy take at equal threads, and kronmap's flop rate."""
     require_memory(48 * math.prod(orders) + 8 * sum(n * n for n in orders), "This benchmark")
     rng = np.random.default_rng(0)
-    factors, x = (
-        [rng.standard_normal((n, n)) for n in orders],
-        rng.standard_normal(math.prod(orders)),
-    )
-    A, peers = (
-        kron(*factors),
-        [partial(numpy_product, x, merged(factors, largest)) for largest in (16, 32)],
-    )
+    factors = [rng.standard_normal((n, n)) for n in orders]
+    x = rng.standard_normal(math.prod(orders))
+    A = kron(*factors)
+    peers = [partial(numpy_product, x, merged(factors, largest)) for largest in (16, 32)]
     if not np.abs(x @ A - peers[0]()).max() <= 1e-10 * np.abs(peers[0]()).max():
         raise KronmapError(f"kronmap and NumPy disagree for the orders {list(orders)}.")
     with threadpool_limits(thread_count(), "blas"):

@@ -39,14 +39,18 @@ class Factor:
             return int(np.count_nonzero(self.data))
         if self.kind == "sparse":
             return int(self.data.nnz)
-        return self.shape[0] if self.kind == "identity" else math.prod(self.shape)
+        if self.kind == "identity":
+            return self.shape[0]
+        return math.prod(self.shape)
 
     @property
     def multiplications(self) -> int:
         """The multiplications that one fibre takes."""
         if self.kind == "identity":
             return 0
-        return math.prod(self.shape) if self.kind == "dense" else self.nonzeros
+        if self.kind == "dense":
+            return math.prod(self.shape)
+        return self.nonzeros
 
     @property
     def nbytes(self) -> int:
@@ -143,6 +147,9 @@ def matrix_factor(matrix: Matrix, name: str = "A factor") -> Factor:
     if m == n == count and (given.diagonal() == 1).all():
         return Factor("identity", (n, n), None, given.dtype)
     if count <= SPARSE_SHARE * m * n and max(m, n) > ALWAYS_DENSE:
-        stored = given if is_sparse(given) else given.astype(np.result_type(given, np.float32))
+        if is_sparse(given):
+            stored = given
+        else:
+            stored = given.astype(np.result_type(given, np.float32))
         return Factor("sparse", (m, n), sp.csc_array(stored), given.dtype)
     return Factor("dense", (m, n), frozen(np.ascontiguousarray(dense(given))), given.dtype)

@@ -28,9 +28,11 @@ def control_group_limits(root: Path) -> list[int]:
     for line in memberships:
         _, controllers, group = line.split(":", 2)
         if controllers == "":
-            mount, name = root / "sys/fs/cgroup", "memory.max"
+            mount = root / "sys/fs/cgroup"
+            name = "memory.max"
         elif "memory" in controllers.split(","):
-            mount, name = root / "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+            mount = root / "sys/fs/cgroup/memory"
+            name = "memory.limit_in_bytes"
         else:
             continue
         own = PurePosixPath(group.lstrip("/"))
@@ -75,7 +77,9 @@ def _address_space_left() -> int:
 
 def count_text(count: int) -> str:
     """Write a count that may be far beyond the range of a float."""
-    return f"{count:,}" if count < 10**13 else f"{Decimal(count):.3g}"
+    if count < 10**13:
+        return f"{count:,}"
+    return f"{Decimal(count):.3g}"
 
 
 def require_memory(needed: int, what: str) -> None:

@@ -16,7 +16,9 @@ def stored(matrix: Matrix, name: str, *, square: bool = False) -> Matrix:
     """Copy a matrix as floats: a CSR array if it is large and sparse, and else an array."""
     matrix = formed(matrix)
     if not (is_sparse(matrix) and max(matrix.shape) > DENSE_ORDER):
-        return square_array(matrix, name) if square else real_array(matrix, name, 2)
+        if square:
+            return square_array(matrix, name)
+        return real_array(matrix, name, 2)
     if square and matrix.shape[0] != matrix.shape[1]:
         raise InvalidModelError(f"{name} must be square, but has shape {matrix.shape}.")
     if matrix.dtype.kind == "c" or not np.isfinite(sp.coo_array(matrix).data).all():
@@ -70,7 +72,8 @@ def distribution(values: Matrix, name: str) -> Array:
 def checked_exit_rates(A: Matrix, name: str) -> Array:
     """Check that `A` is a subgenerator from whose every state the chain ends; return -A 1."""
     require_non_negative(A, name, diagonal=False)
-    scale, rates = np.abs(A.diagonal()), -np.asarray(A.sum(axis=1))
+    scale = np.abs(A.diagonal())
+    rates = -np.asarray(A.sum(axis=1))
     bad = np.flatnonzero(rates < -ROUNDING * scale)
     if len(bad):
         raise InvalidModelError(

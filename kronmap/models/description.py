@@ -24,7 +24,9 @@ def number_text(value: float | None, digits: int = 4) -> str:
     """Write a number for a table; what does not exist is a dash."""
     if value is None or np.isnan(value):
         return "-"
-    return f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:z.{digits}g}"
+    if 10**digits <= abs(value) < 1e9:
+        return f"{value:.0f}"
+    return f"{value:z.{digits}g}"
 
 
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:

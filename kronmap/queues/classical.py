@@ -54,10 +54,16 @@ def queue(
         raise InvalidModelError(
             f"method must be 'exact', 'projected' or 'simulated', not {method!r}."
         )
-    servers, tol = whole_number(servers, "servers", 1), positive_number(tol, "tol")
-    capacity = None if capacity is None else whole_number(capacity, "capacity", servers)
-    arrivals = arrivals.total if isinstance(arrivals, MarkedMAP) else arrivals
-    service = service.marginal() if isinstance(service, RAP) and service.order == 1 else service
+    servers = whole_number(servers, "servers", 1)
+    tol = positive_number(tol, "tol")
+    if capacity is None:
+        capacity = None
+    else:
+        capacity = whole_number(capacity, "capacity", servers)
+    if isinstance(arrivals, MarkedMAP):
+        arrivals = arrivals.total
+    if isinstance(service, RAP) and service.order == 1:
+        service = service.marginal()
     if not isinstance(arrivals, BatchMAP | ME | RAP) or not isinstance(service, ME | RAP):
         raise InvalidModelError(
             "queue takes a PH, ME, MAP or RAP on each side. For an MDMAP or a trace, use"

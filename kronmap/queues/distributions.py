@@ -50,12 +50,20 @@ class Count(Distribution):
     def _quantiles(self, below: Array, above: Array) -> Array:
         out = np.where(above == 0, self._largest(), np.nan)
         for i in np.flatnonzero((below >= 0) & (above > 0)):
-            low, high, level = -1, 0, above[i] * (1 + 1e-12)
+            low = -1
+            high = 0
+            level = above[i] * (1 + 1e-12)
             while self._tail(high) > level:
-                low, high = high, high + 1 + high // 4
+                low = high
+                high = high + 1 + high // 4
             while high - low > 1:
                 middle = (low + high) // 2
-                low, high = (middle, high) if self._tail(middle) > level else (low, middle)
+                if self._tail(middle) > level:
+                    low = middle
+                    high = high
+                else:
+                    low = low
+                    high = middle
             out[i] = high
         return out
 
@@ -64,7 +72,8 @@ class GeometricCount(Count):
     """P(N = k) is `head[k]` at first, and from there on `start R^j 1`."""
 
     def __init__(self, head: Array, start: Array | None = None, R: Array | None = None) -> None:
-        self._head, self._R = head, np.zeros((1, 1)) if R is None else R
+        self._head = head
+        self._R = np.zeros((1, 1)) if R is None else R
         self._start = np.zeros(1) if start is None else start
         self._beyond = np.linalg.solve(np.eye(len(self._R)) - self._R, np.ones(len(self._R)))
         self._tails = np.append(np.cumsum(head[::-1])[::-1], 0.0) + self._start @ self._beyond
@@ -72,11 +81,13 @@ class GeometricCount(Count):
 
     def level(self, k: int) -> Array:
         """Return `start R^j` for the count k, which is beyond the head."""
-        x, steps = self._start, k - len(self._head)
+        x = self._start
+        steps = k - len(self._head)
         for bit in range(steps.bit_length()):
             if bit == len(self._squares):
                 self._squares.append(self._squares[-1] @ self._squares[-1])
-            x = x @ self._squares[bit] if steps >> bit & 1 else x
+            if steps >> bit & 1:
+                x = x @ self._squares[bit]
         return x
 
     def _mass(self, k: int) -> float:
@@ -88,11 +99,14 @@ class GeometricCount(Count):
         )
 
     def _largest(self) -> float:
-        return np.inf if self._start.any() else float(np.flatnonzero(self._head)[-1])
+        if self._start.any():
+            return np.inf
+        return float(np.flatnonzero(self._head)[-1])
 
     def _moment(self, k: int) -> float:
         # With v_j the sum of (first + i)^j R^i 1 over i, shifting i by one gives a recursion.
-        first, sums = len(self._head), [self._beyond]
+        first = len(self._head)
+        sums = [self._beyond]
         for j in range(1, k + 1):
             lower = sum(math.comb(j, i) * sums[i] for i in range(j))
             sums.append(
@@ -105,7 +119,9 @@ class SteppedCount(Count):
     """A count whose tails come one after the other, each at some cost, and whose mean is known."""
 
     def __init__(self, tails: Callable[[], Iterator[float]], mean: float) -> None:
-        self._source, self._tails, self._mean = tails(), list[float](), mean
+        self._source = tails()
+        self._tails = list[float]()
+        self._mean = mean
 
     def _tail(self, k: int) -> float:
         while len(self._tails) <= k:
@@ -171,7 +187,8 @@ class Tabulated(Distribution):
     """A time given by the mean of P(X > x) over each cell of a lattice, and zero beyond it."""
 
     def __init__(self, step: float, tails: Array) -> None:
-        self._step, self._tails = step, tails
+        self._step = step
+        self._tails = tails
         self._knots = step * (np.arange(len(tails) + 1) + 0.5)
         self._levels = np.append(np.minimum.accumulate(tails.clip(0, 1)), 0.0)
 
@@ -215,5 +232,6 @@ def matrix_tail(left: Array, K: Array, right: Array) -> Distribution:
     if not (mass > 0 and left @ np.linalg.solve(-K, right) > 0):
         return no_time()
     B, undo = to_ones(right)
-    A, alpha = undo @ K @ B, left @ B
+    A = undo @ K @ B
+    alpha = left @ B
     return unchecked(ME, alpha / max(mass, 1.0), A, -A.sum(axis=1))

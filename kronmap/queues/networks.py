@@ -23,7 +23,9 @@ from kronmap.queues.theory.levels import Servers, Stream, level_process
 
 METHODS = ("map", "etaqa", "moments")
 _MOST_STATES = 1500  # Of the truncation that the default is fitted to.
-_GAPS, _BRANCHES = 6, 3  # More of either gains little, and takes far longer.
+# More of either gains little, and takes far longer.
+_GAPS = 6
+_BRANCHES = 3
 _MERGED_ORDER = 64  # A larger flow into a station is approximated before its departures are.
 
 
@@ -32,11 +34,16 @@ def _etaqa(arrivals: RAP, service: RAP, level: int) -> RAP:
     require_dense([(level + 1) * arrivals.order * service.order] * 2, "This truncation")
     idle = np.kron(Stream.of(arrivals).D0, np.eye(service.order))
     levels = level_process(Stream.of(arrivals), Servers.single(Stream.of(service)), None)
-    B, L, F, n = levels.down, levels.local, levels.up, len(idle)
+    B = levels.down
+    L = levels.local
+    F = levels.up
+    n = len(idle)
     D0 = np.kron(np.eye(level + 1), L) + np.kron(np.eye(level + 1, k=1), F)
     D1 = np.kron(np.eye(level + 1, k=-1), B)
-    D0[:n, :n], D0[-n:, -n:] = idle, L + F
-    D1[-n:, -2 * n : -n], D1[-n:, -n:] = B - F @ levels.G, F @ levels.G
+    D0[:n, :n] = idle
+    D0[-n:, -n:] = L + F
+    D1[-n:, -2 * n : -n] = B - F @ levels.G
+    D1[-n:, -n:] = F @ levels.G
     return RAP(D0, D1, repair=True)
 
 
@@ -72,7 +79,8 @@ def departures(
     """
     if method not in METHODS:
         raise InvalidModelError(f"method must be one of {', '.join(METHODS)}, not {method!r}.")
-    source, server = as_process(arrivals, "arrivals"), as_process(service, "service")
+    source = as_process(arrivals, "arrivals")
+    server = as_process(service, "service")
     most = source.order + server.order
     if order is not None and whole_number(order, "order", 1) > most:
         raise InvalidModelError(
@@ -141,7 +149,10 @@ def network(
             flows.append(arrivals[name])
         if not flows:
             raise InvalidModelError(f"Nothing arrives at station {name!r}.")
-        merged = superpose(*flows) if len(flows) > 1 else as_process(flows[0])
+        if len(flows) > 1:
+            merged = superpose(*flows)
+        else:
+            merged = as_process(flows[0])
         try:
             results[name] = queue(merged, services[name])
         except UnstableQueueError as error:
@@ -150,10 +161,7 @@ def network(
             results[name].method = "projected"
             results[name].solver = "decomposition"
         if any(routing.get(name, {}).values()):
-            small = (
-                approximate(merged, _BRANCHES, _GAPS, marginal="moments")
-                if merged.order > _MERGED_ORDER
-                else merged
-            )
-            leaving[name] = departures(small, services[name])
+            if merged.order > _MERGED_ORDER:
+                merged = approximate(merged, _BRANCHES, _GAPS, marginal="moments")
+            leaving[name] = departures(merged, services[name])
     return {name: results[name] for name in services}

@@ -41,15 +41,16 @@ class QueueResult:
         classes: Callable[[], dict[str, tuple[Distribution, Distribution]]] = dict,
         solver: str = "",
     ) -> None:
-        self._wait, self._sojourn, self._population, self._classes = (
-            wait,
-            sojourn,
-            population,
-            classes,
-        )
-        self.utilization, self.method, self.error = float(utilization), method, float(error)
+        self._wait = wait
+        self._sojourn = sojourn
+        self._population = population
+        self._classes = classes
+        self.utilization = float(utilization)
+        self.method = method
+        self.error = float(error)
         self.solver = solver
-        self.servers, self.loss = servers, float(loss)
+        self.servers = servers
+        self.loss = float(loss)
 
     @cached_property
     def wait(self) -> Distribution:

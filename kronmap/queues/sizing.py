@@ -18,7 +18,9 @@ from kronmap.queues.sources.workload import Workload, make_workload
 
 VARIED = ("servers", "speed", "arrival_scale")
 _PRECISION = 1e-3  # Of a speed or a scale.
-_LIGHTEST, _HEAVIEST = 1e-9, 0.9999  # The utilizations between which the search runs.
+# The utilizations between which the search runs.
+_LIGHTEST = 1e-9
+_HEAVIEST = 0.9999
 
 
 @dataclass(frozen=True)
@@ -151,9 +153,11 @@ def size_queue(
 
 
 def _fewest(attempt: Callable[[int], Sizing], stable: int, target: float) -> Sizing:
-    failed, best = stable - 1, attempt(stable)
+    failed = stable - 1
+    best = attempt(stable)
     while best.achieved > target:
-        failed, best = int(best.value), attempt(2 * int(best.value) - stable + 1)
+        failed = int(best.value)
+        best = attempt(2 * int(best.value) - stable + 1)
     while best.value - failed > 1:
         trial = attempt((failed + int(best.value)) // 2)
         if trial.achieved <= target:
@@ -167,7 +171,9 @@ def _heaviest(
     attempt: Callable[[float], Sizing], load: float, step: float, target: float
 ) -> Sizing:
     """Bracket the highest utilization that meets the target, then bisect."""
-    best, low, high = None, 0.0, math.inf
+    best = None
+    low = 0.0
+    high = math.inf
     while best is None or (high > low * (1 + _PRECISION) and low < _HEAVIEST):
         trial = attempt(load)
         if trial.achieved <= target:
@@ -179,11 +185,11 @@ def _heaviest(
             raise InvalidModelError(
                 f"The target {target:g} cannot be met at any load: arrivals come in batches."
             )
-        load = (
-            high / step
-            if best is None
-            else min(low * step, _HEAVIEST)
-            if high == math.inf
-            else math.sqrt(low * high)
-        )
+        if best is None:
+            load = high / step
+        else:
+            if high == math.inf:
+                load = min(low * step, _HEAVIEST)
+            else:
+                load = math.sqrt(low * high)
     return best

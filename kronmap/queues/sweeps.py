@@ -110,4 +110,6 @@ def sweep_queue(
     axes = [np.ravel(np.asarray(given)).tolist() for given in (servers, arrival_scale, utilization)]
     cases = [_Case(*values) for values in product(*axes)]
     job = partial(_row, workload, workload.independent())
-    return list(map(job, cases)) if executor is None else run_all(job, cases, executor)
+    if executor is None:
+        return list(map(job, cases))
+    return run_all(job, cases, executor)

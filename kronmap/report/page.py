@@ -150,20 +150,17 @@ def write_report(
     sections["The strongest pairs"] = _pair_images(fitted, data, comparison)
 
     good, verdict = _verdict(comparison, curves)
-    template = files(__package__).joinpath("page.html").read_text("utf-8")
-    page = (
-        Environment(autoescape=True)
-        .from_string(template)
-        .render(
-            model=fitted,
-            rows=len(data),
-            notes=trace.notes if isinstance(trace, Trace) else (),
-            comparison=comparison,
-            good=good,
-            verdict=verdict,
-            sections=sections,
-            number=number_text,
-        )
+    source = files(__package__).joinpath("page.html").read_text("utf-8")
+    template = Environment(autoescape=True).from_string(source)
+    page = template.render(
+        model=fitted,
+        rows=len(data),
+        notes=trace.notes if isinstance(trace, Trace) else (),
+        comparison=comparison,
+        good=good,
+        verdict=verdict,
+        sections=sections,
+        number=number_text,
     )
     with replacing(path) as stream:
         stream.write(page.encode())

@@ -34,7 +34,9 @@ def _column(model: MDMAP, trace: Any, column: int | str) -> _Series:
 
 def _scale(x: Array) -> Literal["log", "linear"]:
     """Give a column of widely spread values a logarithmic axis."""
-    return "log" if x.any() and x.max() > 15 * np.median(x[x > 0]) else "linear"
+    if x.any() and x.max() > 15 * np.median(x[x > 0]):
+        return "log"
+    return "linear"
 
 
 def _standardised(x: Array) -> Array:
@@ -130,7 +132,10 @@ def plot_tail(model: MDMAP, trace: Any, column: int | str = 0, *, ax: Any = None
     floor = 0.3 / len(x)  # Just below the picture.
     seen = np.maximum(1 - np.searchsorted(ordered, points, "right") / len(x), floor)
     modelled = np.maximum(model.marginal(k).sf(points), floor)
-    style = "default" if model.columns[k].kind == "continuous" else "steps-post"
+    if model.columns[k].kind == "continuous":
+        style = "default"
+    else:
+        style = "steps-post"
     axes = labelled(ax, "Tail", name, "share of rows above")
     axes.step(points, seen, where="post", color=TRACE, label="trace")
     axes.plot(points, modelled, color=MODEL, drawstyle=style, label="model")
@@ -169,7 +174,8 @@ def plot_correlation(source: Any, lag: int = 0, *, ax: Any = None) -> Axes:
 
 
 def _model_acf(model: MDMAP, k: int, longest: int) -> tuple[Array, Array]:
-    lags, alone = np.unique(np.geomspace(1, longest, 90).astype(int)), model.project([k])
+    lags = np.unique(np.geomspace(1, longest, 90).astype(int))
+    alone = model.project([k])
     return lags, np.array([alone.correlation(lag)[0, 0] for lag in lags])
 
 

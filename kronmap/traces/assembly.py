@@ -35,11 +35,15 @@ def assemble(table: Table, decision: Decision, previous: Any = None) -> Trace:
     if decision.errors:
         raise TraceError("\n".join(decision.errors))
     notes = [*decision.notes, *decision.row_notes]
-    makes_gaps, starters = decision.arrivals.makes_gaps, decision.arrivals.starters
+    makes_gaps = decision.arrivals.makes_gaps
+    starters = decision.arrivals.starters
     if not decision.columns and not makes_gaps:
         raise TraceError("\n".join([f"{table.source} has no column of numbers to use.", *notes]))
     columns, timeline = complete_rows(table, decision, notes)
-    count = len(timeline) - starters if timeline is not None else len(columns[0].values)
+    if timeline is not None:
+        count = len(timeline) - starters
+    else:
+        count = len(columns[0].values)
     if count < 1:
         raise TraceError("\n".join([f"{table.source} has too few complete rows.", *notes]))
 
@@ -70,7 +74,8 @@ def complete_rows(
     table: Table, decision: Decision, notes: list[str]
 ) -> tuple[list[Taken], Timeline | None]:
     """Leave out the rows that lack a value. Gaps then run between the rows that remain."""
-    columns, arrivals = decision.columns, decision.arrivals
+    columns = decision.columns
+    arrivals = decision.arrivals
     lacking = [column for column in columns if column.values.null_count()]
     if not lacking:
         return columns, arrivals.timeline
@@ -89,7 +94,9 @@ def complete_rows(
 
 def _unescaped(values: pl.Series) -> pl.Series:
     """Undo the apostrophe that keeps a label from being a formula."""
-    return values.str.replace(r"^'([-=+@])", "$1") if values.dtype == pl.String else values
+    if values.dtype == pl.String:
+        return values.str.replace(r"^'([-=+@])", "$1")
+    return values
 
 
 def category_labels(values: pl.Series) -> list[str]:

@@ -76,4 +76,6 @@ def taken(series: pl.Series, rows: RowChoice) -> pl.Series:
 
 def row_numbers(rows: RowChoice) -> Array:
     """Write out the rows."""
-    return np.arange(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
+    if isinstance(rows, range):
+        return np.arange(rows.start, rows.stop, rows.step)
+    return rows

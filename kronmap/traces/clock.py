@@ -18,12 +18,19 @@ NO_TIMES = "This trace has no time column, so rows cannot be chosen by time."
 def rows_between(times: Array, start: Any, end: Any) -> slice:
     """Return the ordered times from `start` up to but not including `end`; either may be None."""
     dates = times.dtype.kind == "M"
-    first = 0 if start is None else np.searchsorted(times, as_instant(start, dates))
-    last = len(times) if end is None else np.searchsorted(times, as_instant(end, dates))
+    first = 0
+    if start is not None:
+        first = int(np.searchsorted(times, as_instant(start, dates)))
+    last = len(times)
+    if end is not None:
+        last = int(np.searchsorted(times, as_instant(end, dates)))
     if first >= last:
-        span = f"runs from {times[0]} to {times[-1]}" if len(times) else "is empty"
+        if len(times):
+            span = f"runs from {times[0]} to {times[-1]}"
+        else:
+            span = "is empty"
         raise TraceError(f"No row lies in that time: the trace {span}.")
-    return slice(int(first), int(last))
+    return slice(first, last)
 
 
 def as_instant(value: Any, date: bool | None = None) -> Instant:
@@ -47,9 +54,11 @@ def _instant(value: Any) -> "Instant | None":
     if isinstance(value, datetime.datetime) and value.tzinfo:
         value = value.astimezone(datetime.UTC).replace(tzinfo=None)
     if isinstance(value, datetime.date | np.datetime64):
-        exact = np.datetime64(value).astype("datetime64[ns]")
+        exact: np.datetime64 = np.datetime64(value).astype("datetime64[ns]")
         overflowed = exact.astype("datetime64[D]") != np.datetime64(value).astype("datetime64[D]")
-        return None if overflowed else exact
+        if overflowed:
+            return None
+        return exact
     if isinstance(value, int | float | np.number) and np.isfinite(float(value)):
         return value
     return None

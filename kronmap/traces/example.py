@@ -24,10 +24,12 @@ def example_trace(rows: int = 20_000, *, rng: Seed = 0) -> Trace:
     """
     from scipy.signal import lfilter
 
-    n, generator = whole_number(rows, "rows", 1), np.random.default_rng(rng)
+    n = whole_number(rows, "rows", 1)
+    generator = np.random.default_rng(rng)
 
     def wandering(memory: float) -> Array:
-        decay, noise = 1 - 1 / memory, generator.standard_normal(n + 2000)
+        decay = 1 - 1 / memory
+        noise = generator.standard_normal(n + 2000)
         return np.asarray(lfilter([np.sqrt(1 - decay**2)], [1, -decay], noise)[2000:])
 
     burst = wandering(25) > 0.6

@@ -97,13 +97,18 @@ def _pandas_column(column: Any) -> pl.Series:
     if pd.api.types.infer_dtype(column) not in _NUMERIC_OBJECTS:
         return text
     whole = text.cast(pl.Int64, strict=False)
-    return whole if whole.null_count() == text.null_count() else text.cast(pl.Float64)
+    if whole.null_count() == text.null_count():
+        return whole
+    return text.cast(pl.Float64)
 
 
 def numpy_column(values: Any) -> pl.Series:
     """Convert an array of any byte order, and times of any unit."""
     if values.dtype.kind in "Mm":
         unit, _ = np.datetime_data(values.dtype)
-        finest = "us" if unit in ("Y", "M", "W", "D", "h", "m", "s", "ms", "us") else "ns"
+        if unit in ("Y", "M", "W", "D", "h", "m", "s", "ms", "us"):
+            finest = "us"
+        else:
+            finest = "ns"
         return pl.Series(values.astype(f"{values.dtype.kind}8[{finest}]"))
     return pl.Series(values.astype(values.dtype.newbyteorder("="), copy=False))

@@ -26,13 +26,13 @@ class Sorted(NamedTuple):
 def sort_times(times: Array) -> Sorted:
     """Sort integers or finite doubles, which must not all be equal."""
     position_bits = len(times).bit_length()
-    least, most = times.min(), times.max()
+    least = times.min()
+    most = times.max()
     room = 2.0 ** (_KEY_BITS - position_bits) / (most.item() - least.item())
-    scale = (
-        decimal_scale(np.append(times[:_SCALE_ROWS], [least, most]))
-        if times.dtype.kind == "f"
-        else 1
-    )
+    if times.dtype.kind == "f":
+        scale = decimal_scale(np.append(times[:_SCALE_ROWS], [least, most]))
+    else:
+        scale = 1
     if scale is not None and scale < 0.99 * room:
         exact = _by_whole_ticks(times, least, scale, position_bits)
         if exact is not None:
@@ -44,10 +44,14 @@ def _by_whole_ticks(times: Array, least: float, scale: float, position_bits: int
     """The keys hold the times exactly, and give them back. Return None if some are no ticks."""
     is_decimal = times.dtype.kind == "f"
     origin = round(least * scale) if is_decimal else least
-    keys, ordered = np.empty(len(times), np.int64), np.empty_like(times)
+    keys = np.empty(len(times), np.int64)
+    ordered = np.empty_like(times)
 
     def pack(block: slice) -> bool:
-        ticks = np.rint(times[block] * scale) if is_decimal else times[block]
+        if is_decimal:
+            ticks = np.rint(times[block] * scale)
+        else:
+            ticks = times[block]
         keys[block] = _keys(ticks - origin, block, position_bits)
         return not is_decimal or np.array_equal(ticks / scale, times[block])
 

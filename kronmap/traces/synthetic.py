@@ -26,20 +26,20 @@ def stamped_trace(
         raise TraceError(
             f"A duration or a start needs a column named 'gap'; there are {', '.join(names)}."
         )
-    origin, parts, taken, elapsed = (
-        as_instant(0 if start is None else start),
-        [np.zeros((0, len(names)))],
-        0,
-        0.0,
-    )
-    k, length = names.index(GAP) if GAP in names else 0, np.inf
+    origin = as_instant(0 if start is None else start)
+    parts = [np.zeros((0, len(names)))]
+    taken = 0
+    elapsed = 0.0
+    k = names.index(GAP) if GAP in names else 0
+    length = np.inf
     if rows is None:
         length = as_duration(duration)
         expected = length / means[k] if means[k] else np.inf
         require_memory(int(min(32 * len(names) * expected, 1e300)), "A trace of this duration")
     while elapsed <= length and (rows is None or taken < rows):
         parts.append(next(blocks))
-        taken, elapsed = taken + len(parts[-1]), elapsed + parts[-1][:, k].sum()
+        taken = taken + len(parts[-1])
+        elapsed = elapsed + parts[-1][:, k].sum()
     values = np.concatenate(parts)[:rows]
     if GAP not in names:
         return Trace(values, names, labels=labels)

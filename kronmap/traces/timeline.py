@@ -52,7 +52,10 @@ class Timeline:
         return len(self.rows)
 
     def __getitem__(self, key: slice | Array) -> "Timeline":
-        rows = self.rows[key] if isinstance(key, slice) else row_numbers(self.rows)[key]
+        if isinstance(key, slice):
+            rows = self.rows[key]
+        else:
+            rows = row_numbers(self.rows)[key]
         return replace(self, rows=rows, ticks=self.ticks[key])
 
     def times(self) -> Array:
@@ -61,7 +64,9 @@ class Timeline:
             return self.ticks.view("datetime64[ns]")
         if self.cells.kind == "duration":
             return self.ticks / self.per_unit
-        return self.ticks if self.per_unit == 1 else as_array(taken(self.cells.data, self.rows))
+        if self.per_unit == 1:
+            return self.ticks
+        return as_array(taken(self.cells.data, self.rows))
 
     def gaps(self, rows: slice, previous: Any = None) -> Array:
         """Return the time from the row before to each of `rows`.
@@ -72,9 +77,10 @@ class Timeline:
             return exact_steps(self.ticks[rows.start - 1 : rows.stop]) / self.per_unit
         first = self[:1].times()
         pair = np.append(first if previous is None else previous, first)
-        opening = (
-            np.diff(pair).astype(np.int64) / SECOND if pair.dtype.kind == "M" else exact_steps(pair)
-        )
+        if pair.dtype.kind == "M":
+            opening = np.diff(pair).astype(np.int64) / SECOND
+        else:
+            opening = exact_steps(pair)
         return np.append(opening, self.gaps(slice(1, rows.stop)))
 
     def text(self, position: int) -> str:
@@ -128,7 +134,10 @@ def in_time_order(
         " stood out of order with the row before."
     )
     is_whole_table = isinstance(timeline.rows, range) and timeline.rows == range(len(timeline))
-    rows = positions if is_whole_table else gathered(row_numbers(timeline.rows), positions)
+    if is_whole_table:
+        rows = positions
+    else:
+        rows = gathered(row_numbers(timeline.rows), positions)
     return replace(timeline, rows=rows, ticks=ticks)
 
 

@@ -56,7 +56,8 @@ class Trace:
             table = np.array(values, float, copy=None if fixed else True)
         except (TypeError, ValueError):
             raise TraceError("A trace must be a regular array of real numbers.") from None
-        table = table[:, None] if table.ndim == 1 else table
+        if table.ndim == 1:
+            table = table[:, None]
         if table.ndim != 2 or table.shape[1] == 0:
             raise TraceError(f"A trace must be rows x columns, but has shape {table.shape}.")
         given = default_names(table.shape[1]) if names is None else names
@@ -163,7 +164,10 @@ class Trace:
         return Trace(stacked, list(table), times=self.times, labels=labels, notes=self.notes)
 
     def _table(self) -> dict[str, Array]:
-        table = {} if self.times is None else {time_name(self): self.times}
+        if self.times is None:
+            table = {}
+        else:
+            table = {time_name(self): self.times}
         for name in self.names:
             table[name] = self[name]
             if name in self.labels:
@@ -208,7 +212,9 @@ def column_index(names: Sequence[str], key: Any, error: type[Exception]) -> int:
     if isinstance(key, str):
         alike = [k for k, name in enumerate(names) if name.casefold() == key.casefold()]
         if key in names or len(alike) == 1:
-            return names.index(key) if key in names else alike[0]
+            if key in names:
+                return names.index(key)
+            return alike[0]
     close = difflib.get_close_matches(str(key), names, 1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     shown = ", ".join(names[:30]) + ", ..." * (len(names) > 30)

@@ -49,7 +49,9 @@ def fit(
         raise TraceError("Give a trace to fit, or --example.")
     options.require_writable(output, report, source=trace)
     with ExitStack() as stack:
-        client = None if scheduler is None else stack.enter_context(_connect(scheduler))
+        client = None
+        if scheduler is not None:
+            client = stack.enter_context(_connect(scheduler))
         data = _read(reading, trace, report is None, options.named_columns(work, gap), client)
         names = data.names if isinstance(data, km.Trace) else None
         if example and not reading.columns:
@@ -69,7 +71,10 @@ def fit(
             executor=client,
             progress=stack.enter_context(progress_bar()),
         )
-    rows = sum(data.rows) if isinstance(data, km.Partitions) else len(data)
+    if isinstance(data, km.Partitions):
+        rows = sum(data.rows)
+    else:
+        rows = len(data)
     options.tell(f"Fitted {rows:,} rows.")
     try:
         finish_fit(result, output, as_json, strict, {"rows": rows, "notes": list(data.notes)})

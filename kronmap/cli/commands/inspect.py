@@ -71,7 +71,10 @@ def _role_lines(roles: "list[ColumnRole]") -> list[str]:
         if role.becomes is None:
             fate = "left out"
         else:
-            fate = "used" if role.becomes == role.name else f"gives {role.becomes!r}"
+            if role.becomes == role.name:
+                fate = "used"
+            else:
+                fate = f"gives {role.becomes!r}"
         lines.append(f"{role.name + ' ':{width}}{role.role}, {fate}")
         lines += _wrapped(f"why: {role.reason}", indent)
         if role.overrule:

@@ -70,9 +70,9 @@ def queue(
         raise InvalidModelError(
             "--utilization rescales the work, so it cannot go with --target. Use --arrival-scale."
         )
-    found = (
-        source if Path(source).is_dir() else model_or_source(source, options.limits(reading.limit))
-    )
+    found: object = source
+    if not Path(source).is_dir():
+        found = model_or_source(source, options.limits(reading.limit))
     data: km.MDMAP | km.Trace
     if isinstance(found, km.MDMAP):
         data = found

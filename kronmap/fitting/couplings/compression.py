@@ -1,7 +1,6 @@
 """Replacing a coupling by a product form or a tensor train."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -103,8 +102,10 @@ def compress(
     objective = Factors(ports, _table_goals(ports, tables), law, 0.0, None)
 
     generator = np.random.default_rng(rng)
-    make_start = partial(product_start, decompose=False) if form == "cp" else train_start
-    starts = [make_start(objective, rank, generator) for _ in range(2)]
+    if form == "cp":
+        starts = [product_start(objective, rank, generator, decompose=False) for _ in range(2)]
+    else:
+        starts = [train_start(objective, rank, generator) for _ in range(2)]
     tries = [descend(objective, start, sweeps, lambda _: None) for start in starts]
     small = MDMAP(model.columns, min(tries, key=lambda found: found.error).coupling)
 

@@ -191,7 +191,10 @@ def fit_targets(
         expand = "none"
         method = method or "als"
     method = method or _default_method(distributions, wanted, expand)
-    tolerance = TOLERANCES[method] if tol is None else positive_number(tol, "tol")
+    if tol is None:
+        tolerance = TOLERANCES[method]
+    else:
+        tolerance = positive_number(tol, "tol")
     job = _Job(
         wanted,
         maps,
@@ -204,7 +207,10 @@ def fit_targets(
         budget=Budget(None, progress),
     )
 
-    enough = min(tolerance, 5e-6) if method == "joint" else tolerance / 2
+    if method == "joint":
+        enough = min(tolerance, 5e-6)
+    else:
+        enough = tolerance / 2
     with single_blas_thread():
         if expand == "auto":
             best = _best_attempt(job, finer_ports(distributions, wanted, method), enough)
@@ -229,7 +235,9 @@ def _default_method(marginals: Sequence[Distribution], wanted: Wanted, expand: s
         small = len(marginals) < 12 and joint_size(for_each(make, marginals)) <= MOST_JOINT_PORTS
     if small:
         return "joint"
-    return "regimes" if plain else "als"
+    if plain:
+        return "regimes"
+    return "als"
 
 
 def _comparison(model: MDMAP, wanted: Wanted, errors: Array, tolerance: float) -> Comparison:

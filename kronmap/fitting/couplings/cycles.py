@@ -145,7 +145,9 @@ def _descend(
 ) -> tuple[Array, bool, list[float]]:
     """Take projected gradient steps with Nesterov's momentum. Returns M, settled, and errors."""
     shares = objective.cycles.shares
-    cache = None if objective.cycles.cycle.any() else dict[int, Array]()
+    cache = None
+    if not objective.cycles.cycle.any():
+        cache = dict[int, Array]()
     M = _project(M, ports, shares, cache)
     ahead = M
     history = [objective.value(*objective.errors(M))]

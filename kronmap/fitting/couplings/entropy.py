@@ -74,7 +74,8 @@ def newton_system(problem: FlowProblem, F: Array) -> tuple[Array, Array]:
 
 
 def _descend(problem: FlowProblem, x: Array, ridge: Array, tol: float) -> tuple[Array, Array, bool]:
-    wanted, F = np.append(problem.exact, problem.values), flows_at(problem, x)
+    wanted = np.append(problem.exact, problem.values)
+    F = flows_at(problem, x)
     for _ in range(_NEWTON_STEPS):
         reached, H = newton_system(problem, F)
         slope = reached - wanted + ridge * x
@@ -93,7 +94,8 @@ def _descend(problem: FlowProblem, x: Array, ridge: Array, tol: float) -> tuple[
                 break
         else:
             break
-        x, F = x + length * step, trial
+        x = x + length * step
+        F = trial
     return x, F, False
 
 
@@ -101,7 +103,9 @@ def solve_flows(
     problem: FlowProblem, enough: float, patience: float, lowest: float = _LOWEST_RIDGE
 ) -> FlowSolution:
     """Lower the ridge until errors are below `enough`, or a step gains under `patience`."""
-    x, ridge, history = np.zeros(len(problem.exact) + len(problem.values)), 0.3, list[float]()
+    x = np.zeros(len(problem.exact) + len(problem.values))
+    ridge = 0.3
+    history = list[float]()
     best = FlowSolution(flows_at(problem, x), False, history)
     while True:
         ridges = np.zeros(len(x))

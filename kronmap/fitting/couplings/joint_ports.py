@@ -35,7 +35,9 @@ class Grid:
     """The joint ports, listed with the first column slowest."""
 
     def __init__(self, ports: Sequence[Ports], goals: Goals) -> None:
-        self.ports, self.goals, self.shape = ports, goals, [len(p.weights) for p in ports]
+        self.ports = ports
+        self.goals = goals
+        self.shape = [len(p.weights) for p in ports]
         require_dense(
             self.shape, "The list of joint ports (method='regimes' needs none)", MOST_PORTS
         )
@@ -64,7 +66,8 @@ class Grid:
 
     def shares(self, penalty: float, patience: float) -> entropy.FlowSolution:
         """Solve (21): the distribution of the ports, for the targets within a row."""
-        goals, exact = self.goals.at_lag(0), np.concatenate(self.margins)
+        goals = self.goals.at_lag(0)
+        exact = np.concatenate(self.margins)
         a, b = self.features(goals)
         none = sp.csr_array((1, len(exact)))
         problem = entropy.FlowProblem(
@@ -90,10 +93,8 @@ class Grid:
 
     def explicit(self, G: Any) -> Explicit:
         """Return the coupling with G from all exits to the joint ports."""
-        columns, entries = (
-            [p.column for p in self.ports],
-            [np.flatnonzero(p.mixes.any(axis=0)) for p in self.ports],
-        )
+        columns = [p.column for p in self.ports]
+        entries = [np.flatnonzero(p.mixes.any(axis=0)) for p in self.ports]
         require_dense(
             [G.shape[0], *map(len, entries)],
             "The explicit coupling (method='joint' needs none)",
@@ -115,7 +116,10 @@ class Grid:
 
 def _onward(solution: entropy.FlowSolution, flows: Array, rows: Array, columns: Array) -> Array:
     """Return the stochastic matrix of some flows, with exact margins and a few restarts."""
-    restart = _RESTART if solution.history[-1] < 1e-8 else _RESTART_AT_EDGE
+    if solution.history[-1] < 1e-8:
+        restart = _RESTART
+    else:
+        restart = _RESTART_AT_EDGE
     flows = round_to_margins(flows, [rows, columns])
     flows = (1 - restart) * flows + restart * np.outer(rows, columns)
     totals = flows.sum(axis=1, keepdims=True)

@@ -74,7 +74,10 @@ def fit_regimes(study: Study, most: int | None) -> Fit:
     if replayed and best.worst > _POLISHED:
         study.budget.report(0.92, _DOING)
         best = _polish(study, outcomes, moments, replayed)
-    misses = best.waits.misses(best.draft, study.names) if best.waits else []
+    if best.waits:
+        misses = best.waits.misses(best.draft, study.names)
+    else:
+        misses = []
     return study.result(best.draft.model(study.names), best.run, misses)
 
 

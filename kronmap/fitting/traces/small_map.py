@@ -23,7 +23,8 @@ from kronmap.models.mdmap.columns import with_branches
 from kronmap.models.mdmap.couplings.regimes import Regimes
 from kronmap.models.mdmap.model import MDMAP
 
-_TRIAL_PASSES, _FINAL_PASSES = 40, 200
+_TRIAL_PASSES = 40
+_FINAL_PASSES = 200
 _FINAL_ROWS = 3e7  # Rows times passes that the last run may take.
 _SETTLED = 1e-5
 
@@ -32,7 +33,8 @@ def _update(
     shapes: Sequence[ColumnShape], gap: int, order: int, counts: Counts, old: Parameters
 ) -> Parameters:
     """Make the usual M step, then share the phases among the gap's branches by their gain."""
-    new, zero = maximise(shapes, counts, old), shapes[gap].constants
+    new = maximise(shapes, counts, old)
+    zero = shapes[gap].constants
     sums = counts.sums[gap].select(slice(zero, None))
     new.orders[gap][zero:] = shared_orders(sums.rows, sums.spreads(), order)
     own = counts.mixes[gap] + 1e-6 * (old.mixes[gap] > 0)
@@ -43,8 +45,10 @@ def _update(
 def _trial(
     sample: Array, shapes: Sequence[ColumnShape], gap: int, order: int, seed: int, recipe: Recipe
 ) -> Run:
-    first, zero = start(sample, shapes, recipe, seed), shapes[gap].constants
-    zeros, timed = first.mixes[gap][:, :zero], first.mixes[gap][:, zero:]
+    first = start(sample, shapes, recipe, seed)
+    zero = shapes[gap].constants
+    zeros = first.mixes[gap][:, :zero]
+    timed = first.mixes[gap][:, zero:]
     regime_means = timed @ first.means[gap][zero:] / timed.sum(axis=1)
     first.means[gap] = np.append(np.zeros(zero), regime_means)
     first.orders[gap] = np.append(np.full(zero, np.inf), np.ones(len(timed)))

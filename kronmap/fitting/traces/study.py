@@ -71,7 +71,9 @@ class Study:
 
 def gap_column(names: Sequence[str]) -> int:
     """Return the column named `gap`, or else the first."""
-    return names.index(GAP) if GAP in names else 0
+    if GAP in names:
+        return names.index(GAP)
+    return 0
 
 
 def lay_out(data: Data, kinds: Mapping[int, str], branches: int | None) -> list[ColumnShape]:

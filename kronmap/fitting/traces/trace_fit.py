@@ -47,7 +47,9 @@ def _measure(data: Any, kinds: Mapping[str, str], executor: Any) -> Data:
 
 
 def _size(value: int | None, name: str) -> int | None:
-    return None if value is None else whole_number(value, name, 1)
+    if value is None:
+        return None
+    return whole_number(value, name, 1)
 
 
 def fit(
@@ -109,6 +111,9 @@ def fit(
         study = Study(measured, lay_out(measured, given, branches), gap, seed, budget, executor)
         if method != "em":
             return fit_by_moments(study, method, progress)
-        result = fit_regimes(study, regimes) if order is None else fit_small(study, order)
+        if order is None:
+            result = fit_regimes(study, regimes)
+        else:
+            result = fit_small(study, order)
     budget.report(1.0, "done")
     return result

@@ -96,7 +96,10 @@ class Trials:
         self._study = study
         self._waits = waits
         rows = len(study.sample)
-        default = WORKLOAD_REGIMES if len(study.shapes) <= WORKLOAD_COLUMNS else MOST_REGIMES
+        if len(study.shapes) <= WORKLOAD_COLUMNS:
+            default = WORKLOAD_REGIMES
+        else:
+            default = MOST_REGIMES
         self._most = max(1, min(rows // _ROWS_PER_REGIME, most or default))
         # The windows of the moving averages.
         self._short = max(3, round(rows**0.33))

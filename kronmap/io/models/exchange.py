@@ -51,7 +51,10 @@ def export(model: Any, path: Location, *, column: int | str = 0) -> None:
     if suffix in CHAIN_FORMATS:
         _export_chain(model, PurePath(path), suffix)
     elif suffix in _MATRIX_FORMATS:
-        process = model.to_map(column) if isinstance(model, MDMAP) else model
+        if isinstance(model, MDMAP):
+            process = model.to_map(column)
+        else:
+            process = model
         content = _MATRIX_FORMATS[suffix](variables_of(process))
         with replacing(path) as stream:
             stream.write(content)

@@ -100,7 +100,8 @@ def model_of(variables: Variables, repair: bool) -> ME | RAP | BatchMAP | Marked
 
 def _process(variables: Variables, repair: bool) -> RAP | BatchMAP | MarkedMAP:
     found = variables.matrices
-    D0, D1 = found["D0"], found["D1"]
+    D0 = found["D0"]
+    D1 = found["D1"]
     further = _numbered(found, "D", 2) or _numbered(found, "D1", 1)
     if not further:
         markovian = _no_negative_move(D0) and D1.min() >= 0

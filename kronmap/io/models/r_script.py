@@ -62,12 +62,15 @@ def _value(function: str, arguments: str) -> Array:
         return _matrix(vectors, _matched(others))
     if not all(argument.endswith("c") for argument in others):
         raise ValueError(f"{function} must have only c(...) as arguments")
-    return np.array(vectors) if function == "rbind" else np.array(vectors).T
+    if function == "rbind":
+        return np.array(vectors)
+    return np.array(vectors).T
 
 
 def _matched(arguments: list[str]) -> dict[str, str]:
     """Match arguments as R does: by name or the start of a name first, then by place."""
-    named, unnamed = {}, []
+    named = {}
+    unnamed = []
     for argument in arguments:
         name, equals, value = argument.partition("=")
         if equals:
@@ -81,7 +84,10 @@ def _matched(arguments: list[str]) -> dict[str, str]:
 
 def _matrix(vectors: list[Array], arguments: dict[str, str]) -> Array:
     """Return a square matrix; or a vector, if that is what the sizes say."""
-    entries = vectors[0] if vectors else _numbers(arguments.get("data", ""))
+    if vectors:
+        entries = vectors[0]
+    else:
+        entries = _numbers(arguments.get("data", ""))
     byrow = arguments.get("byrow", "FALSE")
     if byrow not in _TRUTH:
         raise ValueError(f"byrow must be TRUE or FALSE, not {byrow!r}")

@@ -58,7 +58,9 @@ def plain(value: Any) -> object:
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
         return [plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return value
 
 
 def _built(value: Any, limits: Limits) -> object:
@@ -67,12 +69,12 @@ def _built(value: Any, limits: Limits) -> object:
     if isinstance(value, list):
         if value and isinstance(value[0], list):
             require_within(limits, "order", len(value), "A matrix")
-        return (
-            [_built(v, limits) for v in value]
-            if value and isinstance(value[0], Record | list)
-            else value
-        )
-    return value.build(limits) if isinstance(value, Record) else value
+        if value and isinstance(value[0], Record | list):
+            return [_built(v, limits) for v in value]
+        return value
+    if isinstance(value, Record):
+        return value.build(limits)
+    return value
 
 
 class SparseRecord(Record):
@@ -290,7 +292,9 @@ RECORDS = {kind: record for record, kind in CLASSES.items()}
 
 def describe(model: Any) -> Record:
     """Return the record of a whole model."""
-    record = plain(model) if isinstance(model, tuple(RECORDS)) else None
+    record = None
+    if isinstance(model, tuple(RECORDS)):
+        record = plain(model)
     if not isinstance(record, Model):
         raise InvalidModelError(f"A {type(model).__name__} is not a model that can be saved.")
     return record

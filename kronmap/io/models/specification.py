@@ -41,13 +41,15 @@ def _marginal(name: str, given: dict[str, Any], cautions: list[str]) -> PH:
             )
         phases = msgspec.convert(given, _Phases, strict=False)
         return PH(phases.alpha, phases.A)
-    family, numbers = str(given.pop("distribution")).strip().lower(), dict[str, Any]()
+    family = str(given.pop("distribution")).strip().lower()
+    numbers = dict[str, Any]()
     for key, value in given.items():
         try:
             numbers[key] = msgspec.convert(value, float, strict=False)
         except ValueError:
             raise InvalidModelError(f"{key} must be a number, not {value!r}.") from None
-    mean, order = numbers.pop("mean", None), numbers.pop("order", None)
+    mean = numbers.pop("mean", None)
+    order = numbers.pop("order", None)
     maker = getattr(scipy.stats, {"exponential": "expon"}.get(family, family), None)
     if not isinstance(maker, scipy.stats.rv_continuous):
         raise InvalidModelError(f"{family!r} is no continuous distribution of scipy.stats.")
@@ -68,11 +70,10 @@ def _marginal(name: str, given: dict[str, Any], cautions: list[str]) -> PH:
         and not numbers.get("loc")
         and abs(shape - round(shape)) < 1e-9
     )
-    fitted = (
-        PH.erlang(round(shape), shape / law.mean())
-        if exact
-        else fit_ph(law, order or min(400, 24 + 3 * math.ceil(shape)))
-    )
+    if exact:
+        fitted = PH.erlang(round(shape), shape / law.mean())
+    else:
+        fitted = fit_ph(law, order or min(400, 24 + 3 * math.ceil(shape)))
     if abs(fitted.std() / law.std() - 1) > _KEPT:
         cautions.append(
             f"The PH for {name!r} has {fitted.std() / law.std():.3f} times the standard deviation"
@@ -101,8 +102,10 @@ def build(path: Location, *, limits: Limits | None = None, progress: Progress | 
         >>> _ = pathlib.Path("spec.toml").write_text(text)
         >>> km.build("spec.toml").model.names
     """
-    source, cautions = open_source(path, limits, InvalidModelError), list[str]()
-    text, place = source.text().replace("\N{NO-BREAK SPACE}".encode(), b" "), source.name
+    source = open_source(path, limits, InvalidModelError)
+    cautions = list[str]()
+    text = source.text().replace("\N{NO-BREAK SPACE}".encode(), b" ")
+    place = source.name
     source.require("nesting", nesting_depth(text))
     try:
         wanted = msgspec.toml.decode(text, type=_Specification, strict=False)
@@ -111,7 +114,8 @@ def build(path: Location, *, limits: Limits | None = None, progress: Progress | 
         for name, given in wanted.columns.items():
             place = f"{source.name}, column {name!r}"
             marginals.append(_marginal(name, given, cautions))
-        place, R0 = source.name, np.eye(len(marginals)) if wanted.R0 is None else wanted.R0
+        place = source.name
+        R0 = np.eye(len(marginals)) if wanted.R0 is None else wanted.R0
         options = {"rank": wanted.rank, "names": list(wanted.columns), "progress": progress}
         fit = fit_correlations(marginals, R0, wanted.R1, wanted.method, wanted.expand, **options)
     except ValueError as error:

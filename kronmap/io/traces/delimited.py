@@ -23,7 +23,9 @@ def read_delimited(source: Source, text: bytes, dialect: Dialect) -> Table:
     """Read any table. Its rows may stand between comments, blank lines and repeated headers."""
     body = Body(source, dialect)
     body.text = text
-    frame = typed_frame(text, dialect) if len(text) > _QUICK_FROM else None
+    frame = None
+    if len(text) > _QUICK_FROM:
+        frame = typed_frame(text, dialect)
     if frame is None:
         frame = body.cells()
     return body.table(frame, text[-LAST_LINE_BYTES:])
@@ -88,7 +90,8 @@ class Body:
 
     def cells(self) -> pl.DataFrame:
         """Read every cell as text, and drop blank lines, comments and repeated headers."""
-        names, header = self.dialect.names, self.dialect.header
+        names = self.dialect.names
+        header = self.dialect.header
         frame = self._split()
         cells = [pl.nth(k).str.strip_chars().fill_null("") for k in range(frame.width)]
         is_blank = pl.all_horizontal(cell == "" for cell in cells)
@@ -141,11 +144,13 @@ class Body:
 
     def _without_cut_line(self, frame: pl.DataFrame, line: str) -> pl.DataFrame:
         """Judge a last line that has no line end by the lines before it."""
-        last, before = split(line, self.dialect.separator), self.dialect.sample[:-1]
+        last = split(line, self.dialect.separator)
+        before = self.dialect.sample[:-1]
         if not any(last) or COMMENT.match(line) or not before:
             return frame
         shapes = {_shape(row[-1]) for row in before}
-        usual, own = min(shapes), _shape(last[-1])
+        usual = min(shapes)
+        own = _shape(last[-1])
         lacks_digits = (
             len(before) > 10 and len(shapes) == 1 and own != usual and usual.startswith(own)
         )

@@ -62,12 +62,17 @@ def guess_dialect(source: Source, lines: list[str], spelling: Spelling) -> Diale
     """Guess from the first lines of the file."""
     if len(lines) > 1 and _RULE.fullmatch(lines[1]):
         return _fixed_widths(source, lines, spelling)
-    declared = re.fullmatch(r'"?sep=([ -~\t])"?\W*', lines[0], re.I) if lines else None
+    declared = None
+    if lines:
+        declared = re.fullmatch(r'"?sep=([ -~\t])"?\W*', lines[0], re.I)
     if declared:
         lines = ["", *lines[1:]]
     for mark in ",;\t|":
         source.require("columns", min((line.count(mark) + 1 for line in lines[-2:]), default=0))
-    separator = declared[1] if declared else guess_separator(lines, spelling.decimal)
+    if declared:
+        separator = declared[1]
+    else:
+        separator = guess_separator(lines, spelling.decimal)
     rows = [[] if COMMENT.match(line) else split(line, separator) for line in lines]
     if not any(map(any, rows)):
         raise TraceError(f"{source.name} has no rows of data.")
@@ -105,13 +110,19 @@ def _header(lines: list[str], rows: list[list[str]], layout: Layout, separator: 
         return rows[layout.header]
     above = [line for line in lines[: layout.first] if line.strip()]
     declared = [line for line in above if re.match(r"#fields:?\s", line, re.I)]  # IIS and Zeek.
-    line = declared[-1].split(maxsplit=1)[-1] if declared else "".join(above[-1:])
-    line = COMMENT.sub("", line, count=1) if COMMENT.match(line) else line
+    if declared:
+        line = declared[-1].split(maxsplit=1)[-1]
+    else:
+        line = "".join(above[-1:])
+    if COMMENT.match(line):
+        line = COMMENT.sub("", line, count=1)
     joined = re.sub(r"(?i)\b(date) +(time)\b", r"\1_\2", line)  # These two are read as one cell.
     readings = split(line, separator), re.split(r"\s\s+|\t", line.strip()), split(joined, separator)
     for cells in readings:
         if len(cells) == width and any(cells) and not any(map(is_value, cells)):
-            return cells if width > 1 or " " not in cells[0] else []
+            if width > 1 or " " not in cells[0]:
+                return cells
+            return []
     return []
 
 
@@ -156,7 +167,10 @@ def guess_separator(lines: Sequence[str], decimal: str | None) -> str:
 
     def score(separator: str) -> tuple[float, bool]:
         rows = [row for line in lines if any(row := split(line, separator))]
-        width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+        if rows:
+            width = Counter(map(len, rows)).most_common(1)[0][0]
+        else:
+            width = 0
         regular = [row for row in rows if len(row) == width]
         readable = sum(any(map(is_value, row)) for row in regular) / max(len(rows), 1)
         titled = bool(rows) and not any(map(is_value, rows[0]))
@@ -178,7 +192,9 @@ def guess_separator(lines: Sequence[str], decimal: str | None) -> str:
     best = max(scores, key=lambda separator: scores[separator])
     if best == "\t" and any("\t\t" in line for line in lines) and scores[SPACE] > scores[best]:
         return SPACE
-    return best if scores[best][0] else max(candidates[:4], key=lambda s: "".join(lines).count(s))
+    if scores[best][0]:
+        return best
+    return max(candidates[:4], key=lambda s: "".join(lines).count(s))
 
 
 def guess_layout(rows: Sequence[Sequence[str]]) -> Layout:

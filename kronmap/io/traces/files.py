@@ -97,7 +97,8 @@ def write_trace(trace: Trace | Any, path: Location) -> None:
         >>> km.write_trace(km.example_trace(100), "sample.csv")
         >>> len(km.read_trace("sample.csv"))
     """
-    trace = trace if isinstance(trace, Trace) else Trace(trace)
+    if not isinstance(trace, Trace):
+        trace = Trace(trace)
     suffix = PurePath(os.fspath(path).lower().removesuffix(".gz")).suffix
     if suffix in (".parquet", ".xlsx", ".json", ".jsonl", ".npy", ".npz", ".mat", ".zip"):
         raise TraceError(f"Traces are written as .csv, .tsv or .swf, not as {suffix}.")
@@ -109,11 +110,16 @@ def write_trace(trace: Trace | Any, path: Location) -> None:
 
 
 def _as_text(text: str) -> str:
-    return "'" + text if _FORMULA.match(text) else text
+    if _FORMULA.match(text):
+        return "'" + text
+    return text
 
 
 def _write_csv(trace: Trace, stream: Any, separator: str) -> None:
-    columns = {} if trace.times is None else {time_name(trace): pl.Series(trace.times)}
+    if trace.times is None:
+        columns = {}
+    else:
+        columns = {time_name(trace): pl.Series(trace.times)}
     for name in trace.names:
         values = trace[name]
         if name in trace.labels:

@@ -46,7 +46,8 @@ def read_table(
         return replace(frame_table(origin), spelling=spelling)
     source = replace(origin, encoding=encoding)
     if source.members() and not (is_workbook(source) or is_numpy(source)):
-        source, part = source.unzipped(part), None
+        source = source.unzipped(part)
+        part = None
     table = _binary_table(source, part)
     if table is not None:
         return replace(table, spelling=spelling)
@@ -67,7 +68,9 @@ def _binary_table(source: Source, part: str | None) -> Table | None:
             f"tshark -r {source.name} -T fields -E header=y -E separator=,"
             " -e frame.time_epoch -e frame.len > packets.csv"
         )
-    return read_matlab(source, part) if is_matlab(source) else None
+    if is_matlab(source):
+        return read_matlab(source, part)
+    return None
 
 
 def _text_table(source: Source, spelling: Spelling) -> Table:
@@ -102,4 +105,6 @@ def _clean_table_in_place(source: Source, spelling: Spelling) -> Table | None:
         end = view[-LAST_LINE_BYTES:]
     dialect = guess_dialect(source, lines, spelling)
     frame = typed_frame(source.content, dialect)
-    return None if frame is None else Body(source, dialect).table(frame, end)
+    if frame is None:
+        return None
+    return Body(source, dialect).table(frame, end)

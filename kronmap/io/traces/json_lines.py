@@ -36,7 +36,8 @@ def read_json(source: Source, text: bytes) -> Table:
     else:
         numbered = _lines(source, text)
         unit = "line"
-    numbers, records = list(numbered), numbered.values()
+    numbers = list(numbered)
+    records = numbered.values()
     names = list(dict.fromkeys(name for record in records for name in record))
     source.require("columns", len(names))
     source.require("dense_entries", len(names) * len(records))

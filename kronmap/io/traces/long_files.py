@@ -21,9 +21,11 @@ def typed_frame(text: bytes | Path, dialect: Dialect) -> pl.DataFrame | None:
     as_text: dict[str, pl.DataType] = dict.fromkeys(columns, pl.String())
     typed = {name: _plain_type(cells) for name, cells in columns.items()}
     dates = [_iso_dates(name, cells[0]) for name, cells in columns.items() if _are_iso(cells)]
-    attempts = (
-        [(as_text, [])] if dialect.spelling.decimal == "," else [(typed, dates), (as_text, [])]
-    )
+    attempts: list[tuple[dict[str, pl.DataType], list[pl.Expr]]]
+    if dialect.spelling.decimal == ",":
+        attempts = [(as_text, [])]
+    else:
+        attempts = [(typed, dates), (as_text, [])]
     for schema, conversions in attempts:
         scan = pl.scan_csv(
             text,
@@ -37,7 +39,9 @@ def typed_frame(text: bytes | Path, dialect: Dialect) -> pl.DataFrame | None:
             frame = scan.with_columns(conversions).collect(engine="streaming")
         except pl.exceptions.PolarsError:
             continue
-        return None if _has_idle_lines(frame, dialect) else frame
+        if _has_idle_lines(frame, dialect):
+            return None
+        return frame
     return None
 
 
@@ -81,4 +85,6 @@ def _plain_type(cells: Sequence[str]) -> pl.DataType:
     # Times with more digits than a double holds are subtracted as text.
     is_far_from_zero = min(values) > 1e3 * (max(values) - min(values))
     is_long = max(map(len, cells)) > _DOUBLE_DIGITS
-    return pl.String() if is_far_from_zero and is_long else pl.Float64()
+    if is_far_from_zero and is_long:
+        return pl.String()
+    return pl.Float64()

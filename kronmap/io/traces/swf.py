@@ -23,7 +23,8 @@ FIELDS = (
     "executable", "queue", "partition", "preceding_job", "think_time",
 )  # fmt: skip
 _UNKNOWN = -1
-_COMPLETED, _CANCELLED = 1, 5
+_COMPLETED = 1
+_CANCELLED = 5
 _PARTS = (2, 3, 4)  # Statuses of the parts of a job that was preempted.
 _WRITTEN_ROWS = 2**17
 
@@ -44,7 +45,8 @@ def read_swf(source: Source, text: bytes) -> Table:
     if len(counts) and counts[-1] < len(FIELDS):
         last = lines.line(len(counts) - 1)
         source.notes.append(f"The last line ({last}) is cut off, and was left out.")
-        fields, counts = fields.head(-1), counts.head(-1)
+        fields = fields.head(-1)
+        counts = counts.head(-1)
     for row in (counts != len(FIELDS)).arg_true().head(1):
         raise TraceError(f"{lines.place(row)}: a job has {len(FIELDS)} fields, not {counts[row]}.")
     frame = pl.DataFrame({name: _known(fields.list.get(k)) for k, name in enumerate(FIELDS)})
@@ -126,7 +128,9 @@ def _submit_times(trace: Trace) -> Array:
     """The format counts from the first job. Sums of doubles are cut to 15 digits."""
     times = np.cumsum(np.append(0, trace[GAP][1:]))[: len(trace)]
     largest = times.max(initial=0)
-    return np.round(times, 13 - int(np.log10(largest))) if largest else times
+    if largest:
+        return np.round(times, 13 - int(np.log10(largest)))
+    return times
 
 
 def _field(trace: Trace, name: str) -> Array:
@@ -134,7 +138,10 @@ def _field(trace: Trace, name: str) -> Array:
     labels = trace.labels.get(name)
     if labels is not None:
         is_numeric = all(label.isdecimal() for label in labels)
-        numbers = np.array(labels, float) if is_numeric else np.arange(1.0, len(labels) + 1)
+        if is_numeric:
+            numbers = np.array(labels, float)
+        else:
+            numbers = np.arange(1.0, len(labels) + 1)
         if name == "status" and not is_numeric:
             raise TraceError(f"A status must be a number from 0 to 5, not one of {labels}.")
         return numbers[values.astype(np.int64)]
@@ -145,7 +152,9 @@ def _field(trace: Trace, name: str) -> Array:
 
 def _whole_if_exact(values: Array) -> Array:
     is_whole = np.array_equal(values, np.rint(values)) and np.abs(values).max(initial=0) < 2**53
-    return values.astype(np.int64) if is_whole else values
+    if is_whole:
+        return values.astype(np.int64)
+    return values
 
 
 def _start(trace: Trace) -> int | None:
@@ -155,7 +164,9 @@ def _start(trace: Trace) -> int | None:
     if trace.times.dtype.kind == "M":
         return int(trace.times[0].astype("datetime64[s]").astype(np.int64))
     unit = epoch_unit(trace.times[:1])
-    return None if unit is None else int(trace.times[0] // unit.per_second)
+    if unit is None:
+        return None
+    return int(trace.times[0] // unit.per_second)
 
 
 def _header(fields: dict[str, Array], start: int | None) -> str:

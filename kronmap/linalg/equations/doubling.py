@@ -25,12 +25,16 @@ def solve_riccati(
     m, n = C.shape
     inner = np.linalg.inv(B + scale * np.eye(n))
     outer = 2 * scale * np.linalg.inv(A + scale * np.eye(m) - C @ inner @ D)
-    X, Y = outer @ C @ inner, inner @ D @ outer
-    E, F = np.eye(n) - 2 * scale * inner - inner @ D @ X, np.eye(m) - outer
+    X = outer @ C @ inner
+    Y = inner @ D @ outer
+    E = np.eye(n) - 2 * scale * inner - inner @ D @ X
+    F = np.eye(m) - outer
     for _ in range(_MOST_DOUBLINGS):
         solved = np.linalg.solve(np.eye(n) - Y @ X, np.hstack([E, Y @ F]))
-        top, bottom = E @ solved, F @ X @ solved
-        X, Y = X + bottom[:, :n], Y + top[:, n:]
+        top = E @ solved
+        bottom = F @ X @ solved
+        X = X + bottom[:, :n]
+        Y = Y + top[:, n:]
         E, F = _balanced(top[:, :n], F @ F + bottom[:, n:])
         if np.abs(E).max() * np.abs(F).max() * n <= tol:
             return np.asarray(X)
@@ -43,7 +47,8 @@ def solve_stable_sylvester(A: Array, B: Array, C: Array, scale: float, tol: floa
     """Return the X with A X + X B + C = 0, for a stable B and an A that may also be singular."""
     E, F = (2 * scale * np.linalg.inv(scale * np.eye(len(M)) - M) for M in (A, B))
     X = E @ C @ F / (2 * scale)
-    E, F = E - np.eye(len(E)), F - np.eye(len(F))
+    E = E - np.eye(len(E))
+    F = F - np.eye(len(F))
     for _ in range(_MOST_DOUBLINGS):
         X = X + E @ X @ F
         E, F = _balanced(E @ E, F @ F)
@@ -56,10 +61,13 @@ def solve_stable_sylvester(A: Array, B: Array, C: Array, scale: float, tol: floa
 
 def _balanced(E: Array, F: Array) -> tuple[Array, Array]:
     """Only the product of the two sizes matters, so neither is let run away."""
-    a, b = np.abs(E).max(), np.abs(F).max()
+    a = np.abs(E).max()
+    b = np.abs(F).max()
     if not a * b < 1e60:
         raise ConvergenceError("Doubling diverged: the equation has no stable solution.")
     factor = np.sqrt(b) / np.sqrt(a) if a * b > 0 else 0.0
-    E, F = E * factor, F / (factor or np.inf)
-    E[np.abs(E) < _NEGLIGIBLE], F[np.abs(F) < _NEGLIGIBLE] = 0, 0
+    E = E * factor
+    F = F / (factor or np.inf)
+    E[np.abs(E) < _NEGLIGIBLE] = 0
+    F[np.abs(F) < _NEGLIGIBLE] = 0
     return E, F

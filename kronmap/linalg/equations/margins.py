@@ -20,7 +20,8 @@ class Joint:
     """A positive matrix, or a batch of them, scaled by rows and columns to the given margins."""
 
     def __init__(self, matrix: Array, rows: Array, columns: Array) -> None:
-        self.rows, self.columns = rows, columns
+        self.rows = rows
+        self.columns = columns
         for step in range(_NEWTON_STEPS):
             matrix = matrix * (rows / matrix.sum(axis=-1))[..., None]
             for _ in range(2):

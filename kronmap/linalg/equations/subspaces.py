@@ -19,7 +19,8 @@ def invariant_span(starts: Array, matrices: Sequence[Array], tol: float = RANK_T
     """Return orthonormal columns that span `starts` and everything the matrices make of them."""
     scaled = [M / size for M in matrices if (size := np.abs(M).sum(axis=1).max())]
     sizes = np.linalg.norm(starts, axis=0)
-    basis, fresh = np.zeros((len(starts), 0)), starts[:, sizes > 0] / sizes[sizes > 0]
+    basis = np.zeros((len(starts), 0))
+    fresh = starts[:, sizes > 0] / sizes[sizes > 0]
     while fresh.size and basis.shape[1] < len(basis):
         for _ in range(2):
             fresh = fresh - basis @ (basis.T @ fresh)
@@ -33,7 +34,8 @@ def invariant_span(starts: Array, matrices: Sequence[Array], tol: float = RANK_T
 
 def to_ones(closing: Array) -> tuple[Array, Array]:
     """Return a multiple B of a reflection with B 1 = `closing`, and its inverse."""
-    sign, size = 1.0 if closing.sum() >= 0 else -1.0, np.linalg.norm(closing)
+    sign = 1.0 if closing.sum() >= 0 else -1.0
+    size = np.linalg.norm(closing)
     normal = sign * closing / size + 1 / np.sqrt(len(closing))
     mirror = np.eye(len(closing)) - 2 * np.outer(normal, normal) / (normal @ normal)
     scale = -sign * size / np.sqrt(len(closing))

@@ -179,7 +179,8 @@ def stationary_train(
     anchor = [np.outer(root, root)[None, :, :, None] for root in roots]
     system = added([[scaled.cores[0] / -pull, *scaled.cores[1:]], anchor])
     state = _Sweeper(system, [root[None, :, None] for root in roots], np.random.default_rng(0))
-    accuracy, residuals = max(tol, 1e-2), list[float]()
+    accuracy = max(tol, 1e-2)
+    residuals = list[float]()
     for done in range(1, sweeps + 1):
         state.sweep(accuracy / len(roots) ** 0.5, most)
         y = TensorTrain(state.x if done % 2 else _mirrored(state.x))
@@ -190,11 +191,10 @@ def stationary_train(
             return x * (1 / x.sum()), residuals[-1], done
         if len(residuals) > 5 and min(residuals[-4:]) > 0.8 * min(residuals[:-4]):
             break
-        accuracy = (
-            max(min(accuracy, residuals[-1] / 3), tol / 2)
-            if residuals[-1] > 3 * tol
-            else accuracy * 0.6
-        )
+        if residuals[-1] > 3 * tol:
+            accuracy = max(min(accuracy, residuals[-1] / 3), tol / 2)
+        else:
+            accuracy = accuracy * 0.6
     raise ConvergenceError(
         f"The tensor train's residual is {residuals[-1]:.1e} after {len(residuals)} sweeps, at rank"
         f" {max(y.ranks, default=1)}, not {tol:.0e}. Raise tol or rank, or order the components so"

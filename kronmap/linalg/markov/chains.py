@@ -60,7 +60,8 @@ def reachable(graph: Matrix, starts: Array) -> Array:
 
 def null_vector(Q: Array, closing: Array | None = None) -> Array:
     """Return the x with x Q = 0 and x `closing` = 1, by default the ones; Q may have any signs."""
-    closing = np.ones(len(Q)) if closing is None else closing
+    if closing is None:
+        closing = np.ones(len(Q))
     if len(Q) == 1:
         return 1 / closing
     pull = closing / (closing @ closing)

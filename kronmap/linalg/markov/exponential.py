@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import gammaln
 
-from kronmap.linalg.arrays import Array, is_sparse
+from kronmap.linalg.arrays import Array, Matrix, is_sparse
 from kronmap.linalg.memory import require_dense
 
 _SPARE_TERMS = 22  # 1 / 22! is below rounding.
@@ -35,11 +35,16 @@ class Exponential:
         G = np.zeros((self.order + exits.shape[1],) * 2)
         G[: self.order] = np.hstack([A, exits])
         self._markov = bool((G - np.diag(np.diag(G)) >= 0).all())
-        bound = np.abs(np.diag(G)).max() if self._markov else np.abs(G).sum(axis=1).max()
+        if self._markov:
+            bound = np.abs(np.diag(G)).max()
+        else:
+            bound = np.abs(G).sum(axis=1).max()
         #: Steps in a unit of time; a power of two, so that splitting a time is exact.
         self.rate = float(2.0 ** np.ceil(np.log2(bound))) if bound else 1.0
         U = np.eye(len(G)) + G / self.rate
-        self._U = sp.csr_array(U) if np.count_nonzero(U) < 0.05 * U.size else U
+        self._U: Matrix = U
+        if np.count_nonzero(U) < 0.05 * U.size:
+            self._U = sp.csr_array(U)
         self._terms = min(self.order, _LONGEST_PATH) + _SPARE_TERMS + (0 if self._markov else 8)
 
     def __call__(self, starts: Array, times: Array, ends: Array) -> Array:
@@ -80,10 +85,13 @@ class Exponential:
 
     def scaled_ladder(self, longest: float) -> tuple[Array, Array, Array]:
         """Return (U, powers, scales) of the transient block, as the kernel `advance` takes them."""
-        n, levels = self.order, max(1, int(np.frexp(longest * self.rate)[1]))
-        powers, scales = np.empty((levels, n, n)), np.empty((levels, n))
+        n = self.order
+        levels = max(1, int(np.frexp(longest * self.rate)[1]))
+        powers = np.empty((levels, n, n))
+        scales = np.empty((levels, n))
         for j in range(levels):
-            block, offset = self._power(j)[:n, :n], np.zeros(n)
+            block = self._power(j)[:n, :n]
+            offset = np.zeros(n)
             if j and np.abs(block).sum(axis=1).min() < _TINY:
                 with np.errstate(divide="ignore"):
                     logs = np.log(np.abs(powers[j - 1])) + scales[j - 1]
@@ -93,8 +101,9 @@ class Exponential:
                 block = np.where(tiny[:, None], square, block)
                 offset = np.where(tiny, top + scales[j - 1], 0.0)
             size = np.abs(block).sum(axis=1)
-            powers[j], scales[j] = block / size[:, None], offset + np.log(size)
-        U = self._U.toarray() if is_sparse(self._U) else self._U  # type: ignore[union-attr]
+            powers[j] = block / size[:, None]
+            scales[j] = offset + np.log(size)
+        U = self._U.toarray() if is_sparse(self._U) else self._U
         return np.ascontiguousarray(U[:n, :n]), powers, scales
 
     @cached_property
@@ -123,7 +132,8 @@ class Exponential:
 
     def _climb(self, starts: Array, steps: Array) -> Array:
         """Return `starts` after each of the sorted numbers of steps; common prefixes are shared."""
-        vectors, known = starts[None], np.zeros(1)
+        vectors = starts[None]
+        known = np.zeros(1)
         for level in reversed(range(np.frexp(steps[-1])[1])):
             prefixes = np.unique(np.floor(np.ldexp(steps, -level)))
             vectors = vectors[np.searchsorted(known, np.floor(prefixes / 2))]

@@ -21,7 +21,8 @@ def leaving_rates(Q: Operator) -> Array:
     if Q.shape[0] != Q.shape[1] or Q.dtype.kind == "c":
         raise InvalidModelError(f"Q must be square and real, not {Q.dtype} of shape {Q.shape}.")
     require_memory(8 * SOLVER_VECTORS * Q.shape[0], "Solving for a vector over these states")
-    rates, sums = -Q.diagonal().astype(float), Q @ np.ones(Q.shape[0])
+    rates = -Q.diagonal().astype(float)
+    sums = Q @ np.ones(Q.shape[0])
     # Terms cancel in a lazy diagonal, which leaves rounding on the scale of the largest rate.
     noise = 64 * np.finfo(Q.dtype).eps * np.abs(rates).max()
     bad = ~(np.abs(sums) <= ROW_SUM_TOLERANCE * np.abs(rates) + noise) | (rates < -noise)
@@ -39,7 +40,9 @@ def refuse_negative(moves: Matrix, rates: Array) -> None:
     entries = sp.coo_array(moves)
     bad = np.flatnonzero(entries.data < -ROW_SUM_TOLERANCE * rates[entries.row])
     if len(bad):
-        i, j, rate = entries.row[bad[0]], entries.col[bad[0]], entries.data[bad[0]]
+        i = entries.row[bad[0]]
+        j = entries.col[bad[0]]
+        rate = entries.data[bad[0]]
         raise InvalidModelError(
             f"Q is not a generator: Q[{i}, {j}] is {rate:.3g}, a negative rate."
         )
@@ -52,7 +55,8 @@ def relative_residual(Q: Operator, x: Array, rates: Array) -> float:
 
 def spread(Q: Operator, states: Array) -> Array:
     """Return the mask of the states that the given ones lead to, by products with `Q`."""
-    reached, count = states.astype(float), 0
+    reached = states.astype(float)
+    count = 0
     inflow = np.empty_like(reached)
     while count < (count := int(np.count_nonzero(reached))) < len(reached):
         np.maximum(reached, Q.vecmat(reached, out=inflow) > 0, out=reached)

@@ -42,7 +42,10 @@ def iterate(
     n = len(rates)
     # If every state leads back to the origin, there is one closed class and nothing to leave out.
     unique = origin is not None and spread(Q.T, np.arange(n) == origin.argmax()).all()
-    counted = np.ones(n, bool) if origin is None or unique else spread(Q, origin)
+    if origin is None or unique:
+        counted = np.ones(n, bool)
+    else:
+        counted = spread(Q, origin)
 
     absorbing = counted & (rates == 0)
     if absorbing.any():
@@ -58,9 +61,11 @@ def iterate(
         start = counted / counted.sum()
     elif structure := mean_field_inverse(Q, rates):
         methods.insert(0, _Method("bicgstab, mean-field preconditioner", structure[1]))
-        start = structure[0] if start is None else start
+        if start is None:
+            start = structure[0]
         del structure
-    start = np.full(n, 1 / n) if start is None else start
+    if start is None:
+        start = np.full(n, 1 / n)
 
     with single_blas_thread(), np.errstate(all="ignore"):
         x, info = _refine(Q, rates, start, methods, tol, maxiter)
@@ -84,7 +89,8 @@ def _refine(
         reached = relative_residual(Q, trial, rates)
         last_resort = len(methods) == 1
         if reached < residual or (last_resort and np.isfinite(reached)):
-            x, residual = trial, reached
+            x = trial
+            residual = reached
         if residual > max(before / _GOOD_GAIN, tol) and not last_resort:
             methods.pop(0)
             if not tried_factoring and (direct := banded_inverse(Q, rates)):

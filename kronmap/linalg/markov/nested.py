@@ -38,13 +38,12 @@ def _directions(
     """Return the trial rows and the test columns of one system."""
     deflated = Q - rate * np.outer(ones, theta)
     factors = [scipy.linalg.lu_factor(s * rate * np.eye(len(Q)) - deflated) for s in _SHIFTS]
-    trial, test = theta[None], ones[:, None]
+    trial = theta[None]
+    test = ones[:, None]
     for _ in range(_DEPTH):
         rows, columns = np.vstack(trial @ links), np.hstack(links @ test)  # type: ignore[call-overload]
-        rows, columns = (
-            rows - np.outer(rows @ ones, theta),
-            columns - np.outer(ones, theta @ columns),
-        )
+        rows = rows - np.outer(rows @ ones, theta)
+        columns = columns - np.outer(ones, theta @ columns)
         excited = []
         felt = []
         for shift, lu in zip(_SHIFTS, factors, strict=True):
@@ -52,10 +51,8 @@ def _directions(
             felt.append(np.sqrt(shift) * scipy.linalg.lu_solve(lu, columns))
         rows, columns, roots = _balanced(np.vstack(excited), np.hstack(felt), rank - 1)
         weights = 0.3 * roots / roots[:1]
-        trial, test = (
-            np.vstack([theta, weights[:, None] * rows]),
-            np.column_stack([ones, columns * weights]),
-        )
+        trial = np.vstack([theta, weights[:, None] * rows])
+        test = np.column_stack([ones, columns * weights])
     return np.vstack([theta, rows]), np.column_stack([ones, columns])
 
 
@@ -65,13 +62,14 @@ def _sweep(Q: TrainOperator, guesses: Sequence[Array], rate: float, rank: int) -
     means = [np.ones(1)]  # Of the components still to come, for each link.
     for core, p in zip(cores[:0:-1], guesses[:0:-1], strict=True):
         means.append(np.einsum("aijb,i,b->a", core, p, means[-1]))
-    links, ones, train = np.ones((1, 1, 1)), np.ones(1), list[Array]()
+    links = np.ones((1, 1, 1))
+    ones = np.ones(1)
+    train = list[Array]()
     for core, mean in zip(cores, means[::-1], strict=True):
-        r, n = len(ones), core.shape[1]
-        links, ones = (
-            np.einsum("apq,aijb->bpiqj", links, core, optimize=True).reshape(-1, r * n, r * n),
-            np.repeat(ones, n),
-        )
+        r = len(ones)
+        n = core.shape[1]
+        links = np.einsum("apq,aijb->bpiqj", links, core, optimize=True).reshape(-1, r * n, r * n)
+        ones = np.repeat(ones, n)
         generator = np.tensordot(mean, links, 1)
         theta = null_vector(generator, ones)
         if np.linalg.svd(generator, compute_uv=False)[-2:][0] < 1e-13 * rate:
@@ -80,7 +78,8 @@ def _sweep(Q: TrainOperator, guesses: Sequence[Array], rate: float, rank: int) -
             break
         trial, test = _directions(links, generator, theta, ones, rate, rank)
         train.append(trial.T.reshape(r, n, -1))
-        links, ones = trial @ links @ test, np.eye(1, len(trial))[0]
+        links = trial @ links @ test
+        ones = np.eye(1, len(trial))[0]
     return TensorTrain([*train, theta.reshape(r, n, 1)])
 
 
@@ -88,7 +87,8 @@ def nested_train(
     Q: TrainOperator, guesses: Sequence[Array], rate: float, tol: float, most: int
 ) -> tuple[TensorTrain, float, int]:
     """Raise the rank until no marginal changes by `tol`; returns vector, change and sweeps."""
-    change, before = np.inf, list[Array]()
+    change = np.inf
+    before = list[Array]()
     for done, rank in enumerate((r for r in _RANKS if r <= most), 1):
         x = _sweep(Q, guesses, rate / len(guesses), rank)
         marginals = [x.marginal(k) for k in range(len(guesses))]

@@ -21,7 +21,9 @@ from kronmap.linalg.operators.operator import Operator, kron, terms_of
 from kronmap.linalg.trains.modes import Modes
 
 _FACTOR_ENTRIES = 3 * 10**8
-_SWEEPS, _DAMPING = 4, 0.8  # Undamped sweeps do not settle on a periodic chain.
+# Undamped sweeps do not settle on a periodic chain.
+_SWEEPS = 4
+_DAMPING = 0.8
 
 
 def mean_field_inverse(Q: Operator, rates: Array) -> tuple[Array, Callable[[Array], Array]] | None:
@@ -30,7 +32,9 @@ def mean_field_inverse(Q: Operator, rates: Array) -> tuple[Array, Callable[[Arra
     if modes is None or len(modes.sizes) < 2:
         return None
     generators, vectors = mean_field(modes)
-    values, into, back = [], [], []
+    values = []
+    into = []
+    back = []
     for generator, p in zip(generators, vectors, strict=True):
         root = np.sqrt(np.maximum(p, 1e-20))
         scaled = root[:, None] * generator / root

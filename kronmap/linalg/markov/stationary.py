@@ -66,14 +66,22 @@ def stationary(
     """
     if format not in DEFAULT_TOL:
         raise InvalidModelError(f"format must be 'array' or 'tt', not {format!r}.")
-    tol = DEFAULT_TOL[format] if tol is None else positive_number(tol, "tol")
-    maxiter = DEFAULT_MAXITER[format] if maxiter is None else whole_number(maxiter, "maxiter", 1)
+    if tol is None:
+        tol = DEFAULT_TOL[format]
+    else:
+        tol = positive_number(tol, "tol")
+    if maxiter is None:
+        maxiter = DEFAULT_MAXITER[format]
+    else:
+        maxiter = whole_number(maxiter, "maxiter", 1)
     operator = as_operator(Q, "Q")
     if format == "tt":
         found: tuple[Any, SolverInfo] = solve_in_train_form(
             operator, tol, maxiter, whole_number(rank, "rank", 1)
         )
-        return found if full_output else found[0]
+        if full_output:
+            return found
+        return found[0]
     rates = leaving_rates(operator)
     start = None if x0 is None else _start(x0, len(rates))
     if len(rates) <= GTH_STATES:
@@ -86,7 +94,9 @@ def stationary(
         if not isinstance(Q, LinearOperator):
             refuse_negative(sp.csr_array(Q) + sp.diags_array(rates), rates)
         found = iterate(operator, rates, start, tol, maxiter)
-    return found if full_output else found[0]
+    if full_output:
+        return found
+    return found[0]
 
 
 def _start(x0: ArrayLike, n: int) -> Array:

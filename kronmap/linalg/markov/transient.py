@@ -29,7 +29,8 @@ def poisson_weights(mean: float, tol: float) -> tuple[int, Array]:
             "Ask for an earlier time, or for the stationary vector."
         )
     spread = np.sqrt(2 * mean * np.log(2 / tol))  # Chernoff's bound on the left tail.
-    first, last = max(0, int(mean - spread)), int(mean + spread) + 1
+    first = max(0, int(mean - spread))
+    last = int(mean + spread) + 1
     while pdtrc(last, mean) > tol / 2:
         last += 1 + last // 100
     counts = np.arange(first, last + 1)
@@ -39,7 +40,8 @@ def poisson_weights(mean: float, tol: float) -> tuple[int, Array]:
 
 def jumps(Q: Operator, rate: float, start: Array) -> Iterator[Array]:
     """Yield `start` after 0, 1, 2, ... steps of I + Q / rate, in one reused vector."""
-    x, change = np.array(start, float), np.empty(len(start))
+    x = np.array(start, float)
+    change = np.empty(len(start))
     while True:
         yield x
         Q.vecmat(x, out=change)
@@ -69,7 +71,8 @@ def transient(Q: Matrix, p0: ArrayLike, t: ArrayLike, *, tol: float = 1e-12) -> 
     Examples:
         >>> km.transient([[-1, 1], [3, -3]], [1, 0], 0.5)
     """
-    operator, start = as_operator(Q, "Q"), real_array(p0, "p0", 1)
+    operator = as_operator(Q, "Q")
+    start = real_array(p0, "p0", 1)
     times = real_array(t, "t", 1)
     rate = leaving_rates(operator).max() or 1.0
     if len(start) != operator.shape[0] or times.min() < 0:
@@ -88,4 +91,6 @@ def transient(Q: Matrix, p0: ArrayLike, t: ArrayLike, *, tol: float = 1e-12) -> 
             for row, (first, weights) in zip(out, windows, strict=True):
                 if 0 <= count - first < len(weights):
                     row += weights[count - first] * x
-    return out if np.ndim(t) else out[0]
+    if np.ndim(t):
+        return out
+    return np.asarray(out[0])

@@ -18,7 +18,8 @@ class NestedProduct(LinearOperator):
     """The product of two operators whose factors do not line up, applied one after the other."""
 
     def __init__(self, first: Any, second: Any) -> None:
-        self.first, self.second = first, second
+        self.first = first
+        self.second = second
         shape = first.shape[0], second.shape[1]
         super().__init__(np.result_type(first.dtype, second.dtype), shape)  # type: ignore[call-arg]
 
@@ -54,8 +55,10 @@ def _pair_up(left: list[Factor], right: list[Factor]) -> tuple[Factor, ...] | No
     """Multiply factor by factor, splitting an identity wherever that lines the two sides up."""
     result = []
     while left and right:
-        a, b = left.pop(), right.pop()
-        m, n = a.shape[1], b.shape[0]
+        a = left.pop()
+        b = right.pop()
+        m = a.shape[1]
+        n = b.shape[0]
         if a.kind == "identity" and m % n == 0:
             result.append(b)
             if m > n:
@@ -82,7 +85,8 @@ def term_diagonal(term: Term) -> Array:
     i = j = np.arange(min(term.shape))
     total: Any = term.scale
     for factor in reversed(term.factors):
-        (i, row), (j, column) = np.divmod(i, factor.shape[0]), np.divmod(j, factor.shape[1])
+        (i, row) = np.divmod(i, factor.shape[0])
+        (j, column) = np.divmod(j, factor.shape[1])
         total = total * factor.to_sparse()[row, column]
     return np.asarray(total)
 
@@ -91,7 +95,9 @@ def nonzeros(terms: Sequence[Term]) -> int:
     """Return an upper bound on the non-zeros of a sum."""
 
     def stored(factor: Factor) -> int:  # An operator checks its own size when it is formed.
-        return max(factor.shape) if factor.kind == "operator" else factor.nonzeros
+        if factor.kind == "operator":
+            return max(factor.shape)
+        return factor.nonzeros
 
     count = sum(math.prod(map(stored, term.factors)) for term in terms)
     return min(count, math.prod(terms[0].shape))
@@ -102,7 +108,8 @@ def sum_blocks(terms: Sequence[Term]) -> tuple[complex, list[Array | int]] | Non
 
     A block of zeros is given by its order alone.
     """
-    size, offset = terms[0].shape[0], 0.0
+    size = terms[0].shape[0]
+    offset = 0.0
     blocks: dict[tuple[int, int], Any] = {}
     for scale, factors in terms:
         active = [k for k, factor in enumerate(factors) if factor.kind != "identity"]

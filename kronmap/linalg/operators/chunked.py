@@ -20,7 +20,8 @@ def _split(
     factors: Sequence[Factor], longest: int
 ) -> tuple[tuple[Factor, ...], tuple[Factor, ...]]:
     """Cut a product so that its tail fits in a chunk; an identity can be cut anywhere."""
-    head, tail = list(factors), list[Factor]()
+    head = list(factors)
+    tail = list[Factor]()
     while head and (not tail or rows(tail) * head[-1].shape[0] <= longest):
         tail.insert(0, head.pop())
     if tail[0].kind == "identity" and rows(tail) > longest:
@@ -91,7 +92,10 @@ def chunked_product(
         return times_rows(x, terms)
     parts = []
     for group in _groups(terms, longest):
-        width = group.tails[0].shape[0] if group.tails else m // group.heads[0].shape[0]
+        if group.tails:
+            width = group.tails[0].shape[0]
+        else:
+            width = m // group.heads[0].shape[0]
         y = x.rechunk(max(1, longest // width) * width).reshape(-1, width)
         if group.tails:
             y = times_rows(y, group.tails)

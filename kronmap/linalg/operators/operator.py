@@ -27,7 +27,9 @@ from kronmap.linalg.running.program import Program
 
 _MOST_PROGRAMS = 32  # Plans kept by one operator: one for each type and shape of batch.
 _MOST_TERMS = 64  # A product of sums is multiplied out up to here, and stays nested beyond.
-_FLOAT32, _FLOAT64, _COMPLEX = np.dtype(np.float32), np.dtype(float), np.dtype(complex)
+_FLOAT32 = np.dtype(np.float32)
+_FLOAT64 = np.dtype(float)
+_COMPLEX = np.dtype(complex)
 
 
 #: What multiplying gives: an array for an array, an operator for an operator or a number, and a
@@ -92,7 +94,9 @@ class Operator(LinearOperator):
     @cached_property
     def H(self) -> "Operator":
         """The conjugate transpose."""
-        return self._flipped(conjugate=True) if self.dtype.kind == "c" else self.T
+        if self.dtype.kind == "c":
+            return self._flipped(conjugate=True)
+        return self.T
 
     def vecmat(self, x: ArrayLike, *, out: Array | None = None) -> Array:
         """Return `x @ A`. With `out`, a contiguous `x` of the result's type allocates nothing."""
@@ -160,11 +164,15 @@ class Operator(LinearOperator):
             return y
         if not isinstance(x, np.ndarray) and isinstance(x, DaskArray):
             return chunked_product(x, self._terms, Operator)
-        return as_operator(x) @ self if _is_lazy(x) else self.vecmat(x)
+        if _is_lazy(x):
+            return as_operator(x) @ self
+        return self.vecmat(x)
 
     def __matmul__(self, x: Any) -> Product:
         if not _is_lazy(x):
-            return self.T.__rmatmul__(x) if np.ndim(x) == 1 else self.matvec(x)
+            if np.ndim(x) == 1:
+                return self.T.__rmatmul__(x)
+            return self.matvec(x)
         other = as_operator(x)
         if self.shape[1] != other.shape[0]:
             raise InvalidModelError(f"Cannot multiply shapes {self.shape} and {other.shape}.")
@@ -197,7 +205,9 @@ class Operator(LinearOperator):
         return Operator(Term(scale * term.scale, term.factors) for term in self._terms)
 
     def __rmul__(self, x: Any) -> Product:
-        return self.__rmatmul__(x) if _is_lazy(x) or np.ndim(x) > 0 else self * x
+        if _is_lazy(x) or np.ndim(x) > 0:
+            return self.__rmatmul__(x)
+        return self * x
 
     def __truediv__(self, x: Any) -> Product:
         return self * (1 / x)
@@ -250,14 +260,17 @@ class Operator(LinearOperator):
         """Multiply by the rows of `x`, or by its columns if not `batch_first`."""
         _check_operand(x, self.shape[0], batch_first)
         dtype = _working_type(np.result_type(x.dtype, self._given))
-        count, n = x.size // self.shape[0], self.shape[1]
+        count = x.size // self.shape[0]
+        n = self.shape[1]
         shape: tuple[int, ...] = (n,)
         if x.ndim == 2:
             shape = (count, n) if batch_first else (n, count)
         if out is not None:
             _check_out(out, shape, dtype)
         if count == 0:
-            return np.empty(shape, dtype) if out is None else out
+            if out is None:
+                return np.empty(shape, dtype)
+            return out
         key = (dtype, count, 1) if batch_first else (dtype, 1, count)
         program = self._programs.get(key) or self._prepare(*key)
         flat = np.require(x, dtype, ["C", "A"]).reshape(-1)
@@ -282,8 +295,12 @@ class Operator(LinearOperator):
 
 def _working_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     if dtype.kind == "c":
-        return np.dtype(np.complex64) if dtype.itemsize == 8 else _COMPLEX
-    return _FLOAT32 if dtype.kind == "f" and dtype.itemsize <= 4 else _FLOAT64
+        if dtype.itemsize == 8:
+            return np.dtype(np.complex64)
+        return _COMPLEX
+    if dtype.kind == "f" and dtype.itemsize <= 4:
+        return _FLOAT32
+    return _FLOAT64
 
 
 def _check_operand(x: Array, length: int, batch_first: bool) -> None:
@@ -315,17 +332,23 @@ def _shown(factor: Factor) -> Matrix:
         return factor.data
     if math.prod(factor.shape) <= 2**16 or factor.kind == "dense":
         return factor.to_dense().copy()
-    return Operator([Term(1, (factor,))]) if factor.kind == "identity" else factor.data.copy()
+    if factor.kind == "identity":
+        return Operator([Term(1, (factor,))])
+    return factor.data.copy()
 
 
 def _factor(matrix: Matrix, name: str) -> Factor:
     lazy = isinstance(matrix, LinearOperator)
-    return operator_factor(matrix) if lazy else matrix_factor(matrix, name)
+    if lazy:
+        return operator_factor(matrix)
+    return matrix_factor(matrix, name)
 
 
 def _expand(factor: Factor) -> tuple[Term, ...]:
     ours = factor.kind == "operator" and isinstance(factor.data, Operator)
-    return terms_of(factor.data) if ours else (Term(1, (factor,)),)
+    if ours:
+        return terms_of(factor.data)
+    return (Term(1, (factor,)),)
 
 
 def terms_of(A: Operator) -> tuple[Term, ...]:
@@ -335,7 +358,9 @@ def terms_of(A: Operator) -> tuple[Term, ...]:
 
 def as_operator(matrix: Matrix, name: str = "A matrix") -> Operator:
     """Return a dense or sparse matrix, or any `LinearOperator`, as an `Operator`."""
-    return matrix if isinstance(matrix, Operator) else Operator(_expand(_factor(matrix, name)))
+    if isinstance(matrix, Operator):
+        return matrix
+    return Operator(_expand(_factor(matrix, name)))
 
 
 def _parts(factors: tuple[Matrix, ...], caller: str) -> tuple[Factor, ...]:

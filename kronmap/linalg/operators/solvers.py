@@ -7,7 +7,7 @@ Schur bases of its blocks (Martin and Van Loan, 2007). Anything else goes to LU 
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,9 @@ def make_solver(A: Any, terms: Sequence[Term], build: Build) -> ShiftedSolve:
     """Return `solve(b, shift)` for the operator `A`; `build` makes an operator from terms."""
     factors = terms[0].factors
     split = sum_blocks(terms)
-    shifted = _SchurSolver(*split, build) if split else lambda b, shift: _general(A, b, shift)
+    shifted: ShiftedSolve = partial(_general, A)
+    if split:
+        shifted = _SchurSolver(*split, build)
     small = (f.kind == "identity" or f.shape[0] == f.shape[1] <= LARGEST_BLOCK for f in factors)
     if len(terms) > 1 or not all(small):
         return shifted
@@ -74,12 +76,15 @@ class _SchurSolver:
     """Solve a shifted Kronecker sum: with A_k = U_k T_k U_k^H, the sum of the T_k is triangular."""
 
     def __init__(self, offset: complex, blocks: list[Array | int], build: Build) -> None:
-        self._offset, self._blocks, self._build = offset, blocks, build
+        self._offset = offset
+        self._blocks = blocks
+        self._build = build
 
     @cached_property
     def _forms(self) -> tuple[Any, list[Array], bool]:
         """The product U of the bases, the triangles, and whether U only permutes."""
-        bases, triangles = [], []
+        bases = []
+        triangles = []
         for block in self._blocks:
             if isinstance(block, int):
                 bases.append(identity_factor(block))
@@ -124,7 +129,8 @@ def _general(A: Any, b: Array, shift: complex) -> Array:
         return np.column_stack([_general(A, column, shift) for column in b.T])
     dtype = np.result_type(A.dtype, b, shift, float)
     diagonal = A.diagonal() + shift
-    diagonal = diagonal if diagonal.all() else np.ones(n)
+    if not diagonal.all():
+        diagonal = np.ones(n)
 
     def apply(y: Array) -> Array:
         x = y.ravel() / diagonal

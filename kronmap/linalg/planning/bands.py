@@ -44,7 +44,8 @@ def banded_pass(products: Sequence[tuple[Factor, ...]], dtype: np.dtype[Any]) ->
 
 def _cut(factors: tuple[Factor, ...], inner: int) -> tuple[list[Factor], list[Factor]] | None:
     """Split a product so that its second part has order `inner`."""
-    head, tail = list(factors), list[Factor]()
+    head = list(factors)
+    tail = list[Factor]()
     while inner > 1:
         order = head[-1].shape[0]
         if inner % order == 0:
@@ -59,7 +60,8 @@ def _cut(factors: tuple[Factor, ...], inner: int) -> tuple[list[Factor], list[Fa
 
 def _bands(cuts: list[tuple[list[Factor], list[Factor]]], inner: int, dtype: Any) -> Bands:
     outer = rows(cuts[0][0])
-    pairs, local = [], sp.csr_array((inner, inner))
+    pairs = []
+    local = sp.csr_array((inner, inner))
     for head, tail in cuts:
         matrix = Term(1, tuple(tail)).to_sparse()
         if all(factor.kind == "identity" for factor in head):
@@ -78,11 +80,15 @@ def _bands(cuts: list[tuple[list[Factor], list[Factor]]], inner: int, dtype: Any
             key = shift, diagonal.tobytes()
             found[key] = diagonal, (found[key][1] + weights if key in found else weights)
 
-    columns, offsets, values = [np.zeros(0, np.int64)], [np.zeros((0, 2), np.int64)], [np.zeros(0)]
+    columns = [np.zeros(0, np.int64)]
+    offsets = [np.zeros((0, 2), np.int64)]
+    values = [np.zeros(0)]
     for number, ((shift, _), (diagonal, weights)) in enumerate(found.items()):
         entries = sp.coo_array(weights)
-        row, column = entries.row.astype(np.int64), entries.col.astype(np.int64)
-        start, ones = row * inner + shift, np.ptp(diagonal) == 0
+        row = entries.row.astype(np.int64)
+        column = entries.col.astype(np.int64)
+        start = row * inner + shift
+        ones = np.ptp(diagonal) == 0
         inside = (start >= 0) & (start <= (outer - 1) * inner)
         kinds = np.where(inside, Band.ONES if ones else Band.INSIDE, Band.OVERHANGING)
         columns.append(len(Band) * column + kinds)

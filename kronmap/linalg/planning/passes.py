@@ -90,7 +90,8 @@ def _dense_blocking(columns: int, widths: tuple[int, ...], parts: int) -> tuple[
 def chain(sizes: list[int], factors: list[tuple[int, Factor]], dtype: np.dtype[Any]) -> list[Step]:
     """Apply each (axis, factor) in turn to axes of these sizes, fusing small neighbours."""
     registers = vector_unit().registers // (2 if dtype.kind == "c" else 1)
-    sizes, steps = list(sizes), list[Step]()
+    sizes = list(sizes)
+    steps = list[Step]()
     for axis, factor in factors:
         steps.append(Step(math.prod(sizes[:axis]), (factor,), math.prod(sizes[axis + 1 :])))
         sizes[axis] = factor.shape[1]
@@ -173,16 +174,21 @@ class Pass:
     @property
     def fibres(self) -> int:
         """The fibres that tiles are cut from: neighbours in memory, or else whole rows."""
-        return self.right if self.right > 1 else self.left
+        if self.right > 1:
+            return self.right
+        return self.left
 
     @cached_property
     def lanes(self) -> int:
         """The fibres in a tile: whole units of work for every step, shared evenly among tiles."""
-        register, length = vector_unit().bytes, self.sizes.longest
+        register = vector_unit().bytes
+        length = self.sizes.longest
         widths = {step.blocking(self.dtype)[0] for steps in self.chains for step in steps}
-        unit, row = register * max(2, math.lcm(*widths)), SMALL_TILE // length
+        unit = register * max(2, math.lcm(*widths))
+        row = SMALL_TILE // length
         if self.right > 1:
-            unit, row = math.lcm(unit, LINE), max(row, min(self._long_row, LARGEST_TILE // length))
+            unit = math.lcm(unit, LINE)
+            row = max(row, min(self._long_row, LARGEST_TILE // length))
         if unit * length > 1.5 * LARGEST_TILE or self.fibres * self.dtype.itemsize < 4 * unit:
             unit = 2 * register
         units = -(-self.fibres * self.dtype.itemsize // unit)
@@ -195,7 +201,9 @@ class Pass:
 
     @property
     def _long_row(self) -> int:
-        return LONG_ROW if self._cached else 2 * LONG_ROW
+        if self._cached:
+            return LONG_ROW
+        return 2 * LONG_ROW
 
     @property
     def tile_bytes(self) -> int:
@@ -223,7 +231,10 @@ class Pass:
         steps = [step for steps in self.chains for step in steps]
         moving = self.traffic / register * (1.0 if self._cached else 2.5)
         if self.bands:
-            rate = 0.7 if self.bands.diagonals.nbytes <= LARGEST_TILE else 1.3
+            if self.bands.diagonals.nbytes <= LARGEST_TILE:
+                rate = 0.7
+            else:
+                rate = 1.3
             return moving + rate * self.flops * self.dtype.itemsize / register
         if self.kind != "tiled":
             width = register // self.dtype.itemsize

@@ -63,9 +63,13 @@ class Plan:
         lines = [f"y = x @ A in {self.dtype}, {8 * vector_unit().bytes}-bit vectors"]
         for number, p in enumerate(self.passes, 1):
             view = " x ".join(map(count_text, (p.left, p.sizes.read, p.right)))
-            tile = f"tiles of {p.sizes.longest} x {p.lanes}" if p.kind == "tiled" else p.kind
+            if p.kind == "tiled":
+                tile = f"tiles of {p.sizes.longest} x {p.lanes}"
+            else:
+                tile = p.kind
             steps = " + ".join(", ".join(map(_step_text, steps)) for steps in p.chains)
-            steps = f"{len(p.bands.diagonals)} diagonals" if p.bands else steps
+            if p.bands:
+                steps = f"{len(p.bands.diagonals)} diagonals"
             move = f"{names[p.target]} {'+=' if p.add else '<-'} {names[p.source]}"
             lines.append(f"pass {number}: {move} as {view}; {tile}; {steps}")
         traffic = sum(p.traffic for p in self.passes)
@@ -81,7 +85,10 @@ def _step_text(step: Step) -> str:
     first = step.factors[0]
     if len(step.factors) > 1:
         return "fused " + "*".join(str(factor.shape[0]) for factor in step.factors)
-    detail = f" ({first.nonzeros} non-zeros)" if first.kind == "sparse" else ""
+    if first.kind == "sparse":
+        detail = f" ({first.nonzeros} non-zeros)"
+    else:
+        detail = ""
     return f"{first.kind} {first.shape[0]}x{first.shape[1]}{detail}"
 
 
@@ -115,7 +122,8 @@ def make_plan(terms: Sequence[Term], dtype: np.dtype[Any], lead: int = 1, trail:
 
 
 def _span(term: Term, lead: int, trail: int) -> _AxisRange:
-    scale, factors = term.scale, list[Factor]()
+    scale = term.scale
+    factors = list[Factor]()
     for factor in (identity_factor(lead), *term.factors, identity_factor(trail)):
         if factor.shape == (1, 1):
             scale *= factor.to_dense().item()
@@ -123,8 +131,14 @@ def _span(term: Term, lead: int, trail: int) -> _AxisRange:
             factors[-1] = identity_factor(factors[-1].shape[0] * factor.shape[0])
         else:
             factors.append(factor)
-    left = factors.pop(0).shape[0] if factors and factors[0].kind == "identity" else 1
-    right = factors.pop().shape[0] if factors and factors[-1].kind == "identity" else 1
+    if factors and factors[0].kind == "identity":
+        left = factors.pop(0).shape[0]
+    else:
+        left = 1
+    if factors and factors[-1].kind == "identity":
+        right = factors.pop().shape[0]
+    else:
+        right = 1
     stored = [k for k, factor in enumerate(factors) if factor.kind in ("dense", "sparse")]
     if not factors:
         return _AxisRange(1, (_scalar(scale),), left)
@@ -167,8 +181,10 @@ def _product_passes(span: _AxisRange, dtype: np.dtype[Any]) -> list[Pass]:
 
 def _options(sizes: list[int], group: list[tuple[int, Factor]], dtype: np.dtype[Any]) -> list[Pass]:
     """List the ways to apply a group of factors in one pass."""
-    low, high = min(k for k, _ in group), max(k for k, _ in group) + 1
-    left, right = math.prod(sizes[:low]), math.prod(sizes[high:])
+    low = min(k for k, _ in group)
+    high = max(k for k, _ in group) + 1
+    left = math.prod(sizes[:low])
+    right = math.prod(sizes[high:])
     options = []
     if len(group) == 1:
         factor = group[0][1]
@@ -218,10 +234,15 @@ def _take_window(spans: list[_AxisRange]) -> tuple[list[_AxisRange], list[_AxisR
         return scalars, []
     total = others[0].left * rows(others[0].factors) * others[0].right
     # The window must leave enough fibres to fill the registers, unless one term forbids it.
-    longest = _STRIDED_WINDOW if others[0].right >= _NARROW else _SPARSE_WINDOW
+    if others[0].right >= _NARROW:
+        longest = _STRIDED_WINDOW
+    else:
+        longest = _SPARSE_WINDOW
     limit = max(rows(others[0].factors), min(longest, total // 8))
-    left, right = others[0].left, others[0].right
-    taken, rest = [], []
+    left = others[0].left
+    right = others[0].right
+    taken = []
+    rest = []
     for span in others:
         wider = math.gcd(left, span.left), math.gcd(right, span.right)
         if total // (wider[0] * wider[1]) <= limit:
@@ -236,11 +257,13 @@ def _window_passes(spans: list[_AxisRange], dtype: np.dtype[Any]) -> list[Pass]:
     """Fuse terms into one pass; the sparse ones become a single tile-sized matrix."""
     if len(spans) == 1:
         return _product_passes(spans[0], dtype)
-    left, right = math.gcd(*(s.left for s in spans)), math.gcd(*(s.right for s in spans))
+    left = math.gcd(*(s.left for s in spans))
+    right = math.gcd(*(s.right for s in spans))
     size = spans[0].left * rows(spans[0].factors) * spans[0].right // (left * right)
     if right < _NARROW and size * right <= longest_fibre():
         right = 1
-    chains, merged = [], []
+    chains = []
+    merged = []
     for span in spans:
         factors = (identity_factor(span.left // left), *span.factors)
         factors += (identity_factor(span.right // right),)
@@ -262,7 +285,8 @@ def _connect(route: list[Pass], add: bool) -> list[Pass]:
     if add and route[-1].kind in ("blas", "operator"):  # These cannot add to their target.
         one = ((Step(1, (_scalar(1.0),), 1),),)
         route = [*route, Pass("tiled", 1, length, one, route[-1].dtype)]
-    connected, target = list[Pass](), OUTPUT
+    connected = list[Pass]()
+    target = OUTPUT
     for p in reversed(route):
         adding = add and not connected
         if len(connected) == len(route) - 1:

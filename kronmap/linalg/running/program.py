@@ -89,7 +89,9 @@ class Program:
             self.small(x, out)
             return out
         vectors = [x, out, out, out]
-        block = _workspace.borrow(sum(self._work)) if any(self._work) else None
+        block = None
+        if any(self._work):
+            block = _workspace.borrow(sum(self._work))
         if block is not None:
             first, second = self._work
             vectors[2:] = block[:first].view(self.dtype), block[first:][:second].view(self.dtype)
@@ -118,11 +120,14 @@ def _run_table(table: RecordTable, vectors: list[Array], threads: int) -> None:
 
 def _matrix(p: Pass) -> Matrix:
     data = p.chains[0][0].factors[0].data
-    return data if p.kind == "operator" else data.astype(p.dtype, copy=False)
+    if p.kind == "operator":
+        return data
+    return data.astype(p.dtype, copy=False)
 
 
 def _views(p: Pass, vectors: list[Array]) -> tuple[Array, Array]:
-    x, y = vectors[p.source][: p.entries.read], vectors[p.target][: p.entries.written]
+    x = vectors[p.source][: p.entries.read]
+    y = vectors[p.target][: p.entries.written]
     return x.reshape(p.left, -1, p.right), y.reshape(p.left, -1, p.right)
 
 

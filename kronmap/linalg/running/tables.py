@@ -51,8 +51,13 @@ class RecordTable:
     def _stages(self, p: Pass, edge: bool) -> list[StageRecord]:
         """List the stages of a tile. A full, strided one is read and written where it lies."""
         if p.bands:
-            return [] if edge else [_banded(p.bands, p.dtype)]
-        width = p.fibres % p.lanes if edge else p.lanes * (p.fibres >= p.lanes)
+            if edge:
+                return []
+            return [_banded(p.bands, p.dtype)]
+        if edge:
+            width = p.fibres % p.lanes
+        else:
+            width = p.lanes * (p.fibres >= p.lanes)
         if not width:
             return []
         pair = 2 * vector_unit().bytes // p.dtype.itemsize
@@ -62,33 +67,50 @@ class RecordTable:
         overwrites = p.source == p.target and not others and not _in_place(first, p.dtype, lanes)
         # A sparse factor comes back to a row many times, so the row should be close by.
         gather = not direct or overwrites or first.factors[0].kind == "sparse"
-        start = (_GATHERED if len(p.chains) > 1 else _PING) if gather else SOURCE
+        if gather:
+            start = _GATHERED if len(p.chains) > 1 else _PING
+        else:
+            start = SOURCE
         stages = [_move(p, lanes, SOURCE, start)] if gather else []
         for number, steps in enumerate(p.chains):
             source = start
             for i, step in enumerate(steps, 1):
                 last = i == len(steps)
                 if last and direct:
-                    target, add = TARGET, p.add or number > 0
+                    target = TARGET
+                    add = p.add or number > 0
                 elif last and len(p.chains) > 1:
-                    target, add = _TOTAL, number > 0
+                    target = _TOTAL
+                    add = number > 0
                 elif source in (_PING, _PONG) and _in_place(step, p.dtype, step.after * lanes):
-                    target, add = source, False
+                    target = source
+                    add = False
                 else:
-                    target, add = _PONG if source == _PING else _PING, False
+                    target = _PONG if source == _PING else _PING
+                    add = False
                 stages += self._multiply(p, lanes, step, StageRecord(0, source, target, add=add))
                 source = target
         if p.traffic > _PREFETCH_FROM:
             stages[gather:] = self._share_prefetch(p, stages[gather:])
-        return stages if direct else [*stages, _move(p, lanes, source, TARGET)]
+        if direct:
+            return stages
+        return [*stages, _move(p, lanes, source, TARGET)]
 
     def _multiply(self, p: Pass, lanes: int, step: Step, stage: StageRecord) -> list[StageRecord]:
         """Return the stages of a step between the buffers that `stage` names."""
-        item, register, name = p.dtype.itemsize, vector_unit().bytes, p.dtype.name
-        (m, n), row = step.shape, lanes * item
+        item = p.dtype.itemsize
+        register = vector_unit().bytes
+        name = p.dtype.name
+        (m, n) = step.shape
+        row = lanes * item
         read = p.right * item if stage.source == SOURCE else row
         write = p.right * item if stage.target == TARGET else row
-        middle, span = (1, step.after * row) if read == write == row else (step.after, row)
+        if read == write == row:
+            middle = 1
+            span = step.after * row
+        else:
+            middle = step.after
+            span = row
         width, blocks = step.blocking(p.dtype, span // register)
         loops = [
             (step.before, m * step.after * read, n * step.after * write),
@@ -117,7 +139,8 @@ class RecordTable:
         whole = int(blocks == 1 and head == m)
         # Blocks of columns that differ by at most one, each filling the accumulators.
         narrow, wider = divmod(n, blocks)
-        stages, first = [], 0
+        stages = []
+        first = 0
         for columns, count in ((narrow + 1, wider), (narrow, blocks - wider)):
             if count:
                 part = matrix[:, first : first + columns * count].reshape(m, count, columns)
@@ -138,8 +161,10 @@ class RecordTable:
 
     def _share_prefetch(self, p: Pass, stages: list[StageRecord]) -> list[StageRecord]:
         """Spread the cache lines of the next tile evenly over the stages that compute."""
-        item, shared = p.dtype.itemsize, []
-        stride, row = (p.right if p.right > 1 else p.sizes.read) * item, p.lanes * item
+        item = p.dtype.itemsize
+        shared = []
+        stride = (p.right if p.right > 1 else p.sizes.read) * item
+        row = p.lanes * item
         if p.right > 1:  # A row that starts inside a line touches one more.
             within = np.arange(0, row + (LINE - 1) * (stride % LINE > 0), LINE)
             tile = np.ravel(np.arange(p.sizes.read)[:, None] * stride + within)
@@ -151,7 +176,8 @@ class RecordTable:
             for i, stage in enumerate(group):
                 units = stage.outer * stage.middle * stage.inner * stage.blocks
                 each = -(-len(lines) // ((len(group) - i) * units))
-                own, lines = lines[: each * units], lines[each * units :]
+                own = lines[: each * units]
+                lines = lines[each * units :]
                 spread = own[np.arange(each * units) * len(own) // max(each * units, 1)]
                 ahead = self._keep(spread // 8, np.uint32)
                 shared.append(stage._replace(ahead=ahead, ahead_lines=each, ahead_target=side))
@@ -175,8 +201,10 @@ def _banded(bands: Bands, dtype: np.dtype[Any]) -> StageRecord:
 
 def _move(p: Pass, lanes: int, source: int, target: int) -> StageRecord:
     """Return the stage that brings a tile in from the vector, or takes it out."""
-    inward, item = source == SOURCE, p.dtype.itemsize
-    length, row = p.sizes.read if inward else p.sizes.written, lanes * item
+    inward = source == SOURCE
+    item = p.dtype.itemsize
+    length = p.sizes.read if inward else p.sizes.written
+    row = lanes * item
     stride = (p.right if p.right > 1 else length) * item
     function = stage_function("copy" if p.right > 1 else "turn", p.dtype.name, int(inward))
     return StageRecord(
@@ -187,9 +215,15 @@ def _move(p: Pass, lanes: int, source: int, target: int) -> StageRecord:
 
 def _pass_record(p: Pass, *programs: int) -> TilePass:
     item = p.dtype.itemsize
-    read, written = p.sizes.read * p.right * item, p.sizes.written * p.right * item
+    read = p.sizes.read * p.right * item
+    written = p.sizes.written * p.right * item
     if p.bands:  # Each row is a tile of its own.
         return TilePass(p.source, p.target, p.left, 1, 1, read, written, 0, 0, 0, *programs)
-    slabs, strides = (p.left, (item, item)) if p.right > 1 else (1, (read, written))
+    if p.right > 1:
+        slabs = p.left
+        strides = (item, item)
+    else:
+        slabs = 1
+        strides = (read, written)
     geometry = slabs, p.fibres, p.lanes, read, written, *strides, p.tile_bytes
     return TilePass(p.source, p.target, *geometry, *programs)

@@ -71,7 +71,8 @@ def added(trains: Sequence[Sequence[Array]]) -> list[Array]:
         i = j = 0
         for part in cores:
             core[i : i + len(part), ..., j : j + part.shape[-1]] = part
-            i, j = i + len(part), j + part.shape[-1]
+            i = i + len(part)
+            j = j + part.shape[-1]
         out.append(core)
     out[0] = out[0].sum(axis=0, keepdims=True)
     out[-1] = out[-1].sum(axis=-1, keepdims=True)
@@ -125,7 +126,10 @@ class TensorTrain:
 
         array = real_array(tensor, "tensor", max(1, np.ndim(tensor)))
         with tensorly.backend_context("numpy", local_threadsafe=True):
-            cores = tensor_train(array, array.size) if array.ndim > 1 else [array[None, :, None]]
+            if array.ndim > 1:
+                cores = tensor_train(array, array.size)
+            else:
+                cores = [array[None, :, None]]
         return cls(rounded(list(cores), tol, rank))
 
     def to_dense(self) -> Array:

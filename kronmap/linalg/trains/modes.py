@@ -21,9 +21,11 @@ class Modes(NamedTuple):
     @classmethod
     def of(cls, terms: Sequence[Term]) -> "Modes | None":
         """Return None if the factors of different terms do not line up, or one is too large."""
-        cuts, placed = {1, terms[0].shape[0]}, []
+        cuts = {1, terms[0].shape[0]}
+        placed = []
         for scale, factors in terms:
-            before, active = 1, []
+            before = 1
+            active = []
             for factor in factors:
                 n = factor.shape[0]
                 if factor.shape != (n, n) or (factor.kind != "identity" and n > LARGEST_MODE):

@@ -72,7 +72,8 @@ def mixture(weights: ArrayLike, distributions: Sequence[ME]) -> ME:
     Examples:
         >>> km.mixture([0.5, 0.5], [km.PH.exponential(1), km.PH.erlang(3)]).mean()
     """
-    shares, parts = distribution(weights, "the weights"), _checked(distributions, "mixture")
+    shares = distribution(weights, "the weights")
+    parts = _checked(distributions, "mixture")
     if len(shares) != len(parts):
         raise InvalidModelError(f"There are {len(shares)} weights but {len(parts)} distributions.")
     alpha = np.concatenate([share * part.alpha for share, part in zip(shares, parts, strict=True)])

@@ -34,7 +34,8 @@ def concentrated(order: int, mean: float = 1.0) -> ME:
     Examples:
         >>> round(km.concentrated(3).scv(), 4)
     """
-    n, mean = whole_number(order, "order", 3) // 2, positive_number(mean, "mean")
+    n = whole_number(order, "order", 3) // 2
+    mean = positive_number(mean, "mean")
     if order % 2 == 0 or order > _HIGHEST_ORDER:
         raise InvalidModelError(f"order must be odd and at most {_HIGHEST_ORDER}, not {order}.")
     turns = np.subtract.outer(np.arange(n + 1), np.arange(n + 1))

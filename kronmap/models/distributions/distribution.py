@@ -87,7 +87,8 @@ class Distribution(ABC):
     def _quantiles(self, below: Array, above: Array) -> Array:
         """Solve in the logarithm of whichever tail is the smaller."""
         out = np.full(len(below), np.nan)
-        valid, lower = (below >= 0) & (above >= 0), below <= 0.5
+        valid = (below >= 0) & (above >= 0)
+        lower = below <= 0.5
         zero = np.where(lower, below <= self.cdf(0.0), above >= self.sf(0.0))
         out[valid & zero] = 0.0
         out[valid & ~zero & (above == 0)] = self._largest()

@@ -23,11 +23,13 @@ def erlang_block(order: float, size: int) -> tuple[Array, Array]:
     """
     if size == order:
         return frozen(np.eye(1, size)[0]), frozen(order * (np.eye(size, k=1) - np.eye(size)))
-    step, k = 1 / order, np.arange(1, size)
+    step = 1 / order
+    k = np.arange(1, size)
     steps = np.sqrt(k**2 * (1 - (k * step) ** 2) / (4 * (4 * k**2 - 1)))
     times = np.diag(steps, 1) + np.diag(steps, -1)  # Multiplies by x - 1/2.
     points = np.array([step - 1, 1 - step, 1 + step]) / 2  # First, last, and one past the last.
-    values, slopes = np.zeros((size + 1, 3)), np.zeros((size + 1, size))
+    values = np.zeros((size + 1, 3))
+    slopes = np.zeros((size + 1, size))
     values[0] = 1
     for j in range(size - 1):  # Row -1 stays zero.
         values[j + 1] = (points * values[j] - steps[j - 1] * values[j - 1]) / steps[j]

@@ -25,8 +25,10 @@ _CHUNK = 2**16  # Points evaluated at once, times the branches.
 
 def log_terms(means: Array, orders: Array) -> Array:
     """Return the coefficients of (1, log x, x) in each log-density; a constant has none."""
-    terms, free = np.tile([-np.inf, 0, 0], (len(means), 1)), orders < np.inf
-    shapes, rates = orders[free], orders[free] / means[free]
+    terms = np.tile([-np.inf, 0, 0], (len(means), 1))
+    free = orders < np.inf
+    shapes = orders[free]
+    rates = orders[free] / means[free]
     terms.T[:, free] = shapes * np.log(rates) - gammaln(shapes), shapes - 1, -rates
     return terms
 
@@ -121,7 +123,8 @@ class BranchMixture(Distribution):
     def __init__(self, weights: ArrayLike, means: ArrayLike, orders: ArrayLike) -> None:
         self._branches = Erlangs(means, orders)
         self.weights = frozen(distribution(weights, "the weights"))
-        self.means, self.orders = self._branches.means, self._branches.orders
+        self.means = self._branches.means
+        self.orders = self._branches.orders
         if len(self.weights) != len(self.means):
             raise InvalidModelError(
                 f"There are {len(self.weights)} weights but {len(self.means)} branches."
@@ -149,7 +152,8 @@ class BranchMixture(Distribution):
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` independent values."""
-        n, generator = sample_size(n), np.random.default_rng(rng)
+        n = sample_size(n)
+        generator = np.random.default_rng(rng)
         return self._branches.draw(draw_from(self.weights, n, generator), generator)
 
     def _moment(self, k: int) -> float:
@@ -174,7 +178,9 @@ class BranchMixture(Distribution):
 
     def _largest(self) -> float:
         used = self.weights > 0
-        return float(self.means[used].max()) if self._branches.constant[used].all() else np.inf
+        if self._branches.constant[used].all():
+            return float(self.means[used].max())
+        return np.inf
 
 
 def sample_size(n: int, columns: int = 1) -> int:

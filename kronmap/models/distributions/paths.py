@@ -71,7 +71,8 @@ def from_paths(paths: Paths, *, separate: bool) -> PH:
         for start in range(len(rates)):
             places.setdefault((number * separate, rates[start:]), len(places))
         _require_phases(len(places))
-    alpha, A = np.zeros(len(places)), np.zeros((len(places),) * 2)
+    alpha = np.zeros(len(places))
+    A = np.zeros((len(places),) * 2)
     for (copy, rates), i in places.items():
         A[i, i] = -rates[0]
         if len(rates) > 1:
@@ -111,7 +112,9 @@ def separated(distribution: PH) -> PH:
     A = dense(distribution.A)
     if is_acyclic(A):
         return from_paths(paths_of(distribution), separate=True)
-    ends, blocks, starts = np.linalg.solve(-A, np.diag(distribution.exit_rates)), [], []
+    ends = np.linalg.solve(-A, np.diag(distribution.exit_rates))
+    blocks = []
+    starts = []
     # Doob's transform conditions the chain on its exit x.
     for x in np.flatnonzero(distribution.exit_rates):
         kept = np.flatnonzero(ends[:, x] > 1e-14)

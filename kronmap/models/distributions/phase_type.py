@@ -88,7 +88,8 @@ class ME(Distribution, Shown):
             raise InvalidModelError(
                 f"alpha sums to {alpha.sum():.10g}, which is not between 0 and 1."
             )
-        self.alpha, self._exits = frozen(alpha), exits
+        self.alpha = frozen(alpha)
+        self._exits = exits
         self.A = frozen(A) if isinstance(A, np.ndarray) else A
 
     def __repr__(self) -> str:
@@ -111,7 +112,9 @@ class ME(Distribution, Shown):
     def mass_at_zero(self) -> float:
         """The probability of the value 0, which is what `alpha` leaves of 1."""
         rest = 1 - float(self.alpha.sum())
-        return rest if rest > 1e-13 * np.abs(self.alpha).sum() else 0.0
+        if rest > 1e-13 * np.abs(self.alpha).sum():
+            return rest
+        return 0.0
 
     def laplace(self, s: ArrayLike) -> Numbers:
         """Return E[exp(-s X)]; `s` may be complex."""
@@ -153,7 +156,8 @@ class ME(Distribution, Shown):
     def _at(self, x: Array, on_phases: Array, on_end: float) -> Array:
         """Return the mean at each time of a reward on the phases and on having ended."""
         if self.order <= _SQUARING_ORDER or isinstance(self.A, np.ndarray):
-            start, reward = np.append(self.alpha, self.mass_at_zero), np.append(on_phases, on_end)
+            start = np.append(self.alpha, self.mass_at_zero)
+            reward = np.append(on_phases, on_end)
             return self._exponential(start[None], x, reward[:, None])[:, 0, 0]
         rate = -self.A.diagonal().min()
         windows = [poisson_weights(rate * time, 1e-16) for time in x]
@@ -196,7 +200,8 @@ class PH(ME):
     """
 
     def __init__(self, alpha: ArrayLike, A: Matrix) -> None:
-        start, matrix = real_array(alpha, "alpha", 1), stored(A, "A", square=True)
+        start = real_array(alpha, "alpha", 1)
+        matrix = stored(A, "A", square=True)
         require_non_negative(start, "alpha")
         self._set(start, matrix, checked_exit_rates(matrix, "A"))
 
@@ -220,7 +225,8 @@ class PH(ME):
     @classmethod
     def hyper_erlang(cls, weights: ArrayLike, orders: ArrayLike, rates: ArrayLike) -> "PH":
         """Return a mixture of Erlang distributions, with these orders and rates of their phases."""
-        counts, speeds = real_array(orders, "orders", 1), _rates(rates)
+        counts = real_array(orders, "orders", 1)
+        speeds = _rates(rates)
         if len(counts) != len(speeds):
             raise InvalidModelError(f"There are {len(counts)} orders but {len(speeds)} rates.")
         return HyperErlang(weights, counts / speeds, counts)
@@ -233,7 +239,8 @@ class PH(ME):
     @classmethod
     def coxian(cls, rates: ArrayLike, onward: ArrayLike) -> "PH":
         """Return a line of phases; after phase i it goes on with probability `onward[i]`."""
-        speeds, going = _rates(rates), np.ravel(np.asarray(onward, float))
+        speeds = _rates(rates)
+        going = np.ravel(np.asarray(onward, float))
         if len(going) != len(speeds) - 1 or not ((going >= 0) & (going <= 1)).all():
             raise InvalidModelError(f"onward must be {len(speeds) - 1} probabilities.")
         return PH(np.eye(1, len(speeds))[0], np.diag(speeds[:-1] * going, 1) - np.diag(speeds))
@@ -260,7 +267,8 @@ class PH(ME):
 
         Each added phase raises the reach from rho to rho + (1 - rho)^2 / 4 (Buchholz).
         """
-        rates, reach = [1.0], 0.0
+        rates = [1.0]
+        reach = 0.0
         for _ in range(whole_number(order, "order", 1) - 1):
             rates.append(2 / (1 - reach))
             reach += (1 - reach) ** 2 / 4
@@ -273,13 +281,15 @@ class PH(ME):
         """
         visits = self._times.left(self.alpha)
         kept = np.flatnonzero(visits > 0)[::-1]
-        visits, A = visits[kept], dense(self.A)[np.ix_(kept, kept)]
+        visits = visits[kept]
+        A = dense(self.A)[np.ix_(kept, kept)]
         backwards = A.T * visits / visits[:, None]
         return unchecked(PH, visits * self._exits[kept], backwards, self.alpha[kept] / visits)
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` independent values."""
-        generator, out = np.random.default_rng(rng), np.empty(sample_size(n))
+        generator = np.random.default_rng(rng)
+        out = np.empty(sample_size(n))
         starts = draw_from(np.append(self.alpha, self.mass_at_zero), len(out), generator)
         draw_passages(
             *passage_table(self.A, self._exits[:, None]), starts, False, generator, out, NO_ENDS

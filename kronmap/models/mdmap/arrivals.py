@@ -26,7 +26,8 @@ def arrival_process(coupling: Explicit, columns: Sequence[Column]) -> MAP | Batc
     """
     enter, A, leave = columns[0].phases()
     classes = columns[1].states if len(columns) > 1 else 1
-    copies, states = coupling.memory * classes, columns[0].states
+    copies = coupling.memory * classes
+    states = columns[0].states
     require_dense([16, copies, A.shape[0]], "The phases of this column")
     # Order the ports as (memory, class, state).
     order = (
@@ -42,7 +43,9 @@ def arrival_process(coupling: Explicit, columns: Sequence[Column]) -> MAP | Batc
         )
     # A regime need not use every branch: phases that are never entered are left out.
     kept = np.flatnonzero(reachable(D0, (G @ enter).sum(axis=0) > 0))
-    enter, D0, leave = enter[:, kept], D0[kept][:, kept], leave[kept]
+    enter = enter[:, kept]
+    D0 = D0[kept][:, kept]
+    leave = leave[kept]
     if len(instant):
         onward = sp.hstack([G @ enter, G[:, instant]], format="csr")
         return from_batch_moves(D0, leave @ onward, onward[instant])

@@ -104,7 +104,8 @@ class Subgenerator(Column):
     def __init__(self, A: Matrix, name: str = "A") -> None:
         self.A = frozen(square_array(A, name))
         self._rates = checked_exit_rates(self.A, name)
-        self.states, self.exits = len(self.A), frozen(np.flatnonzero(self._rates))
+        self.states = len(self.A)
+        self.exits = frozen(np.flatnonzero(self._rates))
         self._leave = np.diag(self._rates)[:, self.exits]
 
     def __repr__(self) -> str:
@@ -135,10 +136,12 @@ class Subgenerator(Column):
     def port_densities(self, x: Array) -> tuple[Array, Array]:
         eye = np.eye(self.states + len(self.exits))
         ends = np.vstack([self._leave, np.zeros((len(self.exits),) * 2)])
-        densities, log_scale = self._exponential(eye[: self.states], x, ends), np.zeros(len(x))
+        densities = self._exponential(eye[: self.states], x, ends)
+        log_scale = np.zeros(len(x))
         far = np.flatnonzero(densities.max(axis=(1, 2)) < 1e-100 * self._rates.max())
         if len(far):  # So far in the tail that the exponential must be taken in logarithms.
-            ladder, work = self._exponential.scaled_ladder(x.max()), np.empty((2, self.states))
+            ladder = self._exponential.scaled_ladder(x.max())
+            work = np.empty((2, self.states))
             for t in far:
                 rows = np.eye(self.states)
                 logs = np.array(
@@ -151,7 +154,8 @@ class Subgenerator(Column):
     @cached_property
     def _jumps(self) -> tuple[Any, Any, Array]:
         """The jump chain conditioned on each exit (Doob's transform), one copy after the other."""
-        H, n = self.port_moments(0), self.states
+        H = self.port_moments(0)
+        n = self.states
         moves = sp.csr_array(self.A - np.diag(np.diag(self.A)))
         onward = sp.block_diag([moves @ sp.diags_array(h) for h in H.T])
         table = choices(sp.hstack([onward, sp.csr_array(self._leave.T.reshape(-1, 1))]))
@@ -159,7 +163,8 @@ class Subgenerator(Column):
 
     def draw(self, entries: Array, exits: Array | None, rng: np.random.Generator) -> Array:
         ends, table, rates = self._jumps
-        exits = draw(ends, entries, rng) if exits is None else exits
+        if exits is None:
+            exits = draw(ends, entries, rng)
         out = np.empty(len(entries))
         draw_passages(table, rates, exits * self.states + entries, False, rng, out, NO_ENDS)
         return out
@@ -209,13 +214,16 @@ class Branches(Column):
         whole: bool = False,
     ) -> None:
         self._branches = Erlangs(means, orders)
-        self.means, self.orders = self._branches.means, self._branches.orders
+        self.means = self._branches.means
+        self.orders = self._branches.orders
         self.states = len(self.means)
         self.exits = frozen(np.arange(self.states))
         constants = bool(self._branches.constant.all())
         self.labels = None if labels is None else tuple(map(str, labels))
         self.kind = kind or ("category" if labels else "discrete" if constants else "continuous")
-        self.resolution = None if resolution is None else positive_number(resolution, "resolution")
+        self.resolution = None
+        if resolution is not None:
+            self.resolution = positive_number(resolution, "resolution")
         self.whole = bool(whole)
         if self.kind not in KINDS:
             raise InvalidModelError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}.")
@@ -240,9 +248,11 @@ class Branches(Column):
         return densities[:, :, None] * np.eye(self.states), log_scale
 
     def state_densities(self, x: Array) -> tuple[Array, Array]:
-        out, top = np.empty((self.states, len(x))), np.empty(len(x))
+        out = np.empty((self.states, len(x)))
+        top = np.empty(len(x))
         values, logs, atoms = self.encode(x)
-        terms, log_atom = log_terms(self.means, self.orders), -math.log(self.resolution or 1.0)
+        terms = log_terms(self.means, self.orders)
+        log_atom = -math.log(self.resolution or 1.0)
         branch_densities(values, logs, atoms, terms, log_atom, out, top)
         constants = np.flatnonzero(self._branches.constant)
         for b in constants:  # Equal constants share the density that the first was given.
@@ -272,7 +282,8 @@ class Branches(Column):
                 f"Fit it with kinds={{{self.name!r}: 'continuous'}}."
             )
         A, first, last = self._branches.phases()
-        timed, n = np.flatnonzero(~constant), A.shape[0]
+        timed = np.flatnonzero(~constant)
+        n = A.shape[0]
         enter = sp.csr_array((np.ones(len(timed)), (timed, first)), shape=(self.states, n))
         leave = sp.csr_array((-A.diagonal()[last], (last, timed)), shape=(n, self.states))
         return enter, A, leave
@@ -280,11 +291,11 @@ class Branches(Column):
     def compact_phases(self, most: int) -> tuple[Array, Array, Array]:
         parts = []
         for mean, order in zip(self.means, self.orders, strict=True):
-            alpha, A = (
-                erlang_block(order, stand_in_order(order, most))
-                if mean
-                else (np.zeros(0), np.zeros((0, 0)))
-            )
+            if mean:
+                alpha, A = erlang_block(order, stand_in_order(order, most))
+            else:
+                alpha = np.zeros(0)
+                A = np.zeros((0, 0))
             parts.append((alpha[None], A / mean, -A.sum(axis=1)[:, None] / mean))
         enter, A, leave = (scipy.linalg.block_diag(*blocks) for blocks in zip(*parts, strict=True))
         return enter, A, leave

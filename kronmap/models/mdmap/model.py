@@ -72,12 +72,16 @@ class MDMAP(Shown):
             raise InvalidModelError("An MDMAP needs at least one column.")
         if names is None:
             own = [column.name for column in given]
-            names = own if all(own) and len(set(own)) == len(own) else default_names(len(given))
+            if all(own) and len(set(own)) == len(own):
+                names = own
+            else:
+                names = default_names(len(given))
         self._names = check_names(names, len(given), InvalidModelError)
         self._columns = tuple(renamed(c, name) for c, name in zip(given, self._names, strict=True))
-        self._coupling = (
-            coupling if isinstance(coupling, Coupling) else coupling_of_matrix(coupling, given)
-        )
+        if isinstance(coupling, Coupling):
+            self._coupling = coupling
+        else:
+            self._coupling = coupling_of_matrix(coupling, given)
         self._chain = bind(self._coupling, self._columns)
 
     @property
@@ -138,7 +142,8 @@ class MDMAP(Shown):
         """
         if lag < 0:
             return self.correlation(-lag).T
-        lag, deviations = whole_number(lag, "lag"), np.sqrt(np.maximum(self.var(), 0))
+        lag = whole_number(lag, "lag")
+        deviations = np.sqrt(np.maximum(self.var(), 0))
         centred = [
             (column.port_moments(1) - mean * column.port_moments(0)) / (deviation or 1.0)
             for column, mean, deviation in zip(self.columns, self.mean(), deviations, strict=True)
@@ -150,13 +155,15 @@ class MDMAP(Shown):
 
     def joint_moment(self, k: Key, l: Key, orders: Sequence[int] = (1, 1), lag: int = 0) -> float:
         """Return E[X_k^m X_l^n] for `orders` (m, n), with column l taken `lag` rows later."""
-        k, l = self._index(k), self._index(l)
+        k = self._index(k)
+        l = self._index(l)
         if np.shape(orders) != (2,):
             raise InvalidModelError(f"orders must be two whole numbers, not {orders!r}.")
         m, n = (whole_number(order, "An order") for order in orders)
         if k == l and lag == 0:
             return float(self.marginal(k).moment(m + n))
-        left, right = self.columns[k].port_moments(m), self.columns[l].port_moments(n)
+        left = self.columns[k].port_moments(m)
+        right = self.columns[l].port_moments(n)
         return float(self._chain.expect(k, l, left[None], right[None], lag)[0])
 
     def joint_cdf(self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int = 0) -> Numbers:
@@ -173,7 +180,8 @@ class MDMAP(Shown):
 
     def conditional_pdf(self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int = 0) -> Numbers:
         """Return the density at `y` of column l, `lag` rows after column k had the value `x`."""
-        given, index = np.asarray(x, float), self._index(k)
+        given = np.asarray(x, float)
+        index = self._index(k)
         by_state = _density_ports(self.columns[index], given.ravel()).sum(axis=2)
         alone = by_state @ self._chain.joint([index])
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -183,15 +191,16 @@ class MDMAP(Shown):
     def _at_points(
         self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int, ports: Any
     ) -> Numbers:
-        k, l = self._index(k), self._index(l)
+        k = self._index(k)
+        l = self._index(l)
         xs, ys = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
-        out, first, second = np.empty(xs.size), self.columns[k], self.columns[l]
+        out = np.empty(xs.size)
+        first = self.columns[k]
+        second = self.columns[l]
         step = max(1, min(256, _POINTS // max(first.states, second.states) ** 2))
         for i in range(0, len(out), step):
-            left, right = (
-                ports(first, xs.ravel()[i : i + step]),
-                ports(second, ys.ravel()[i : i + step]),
-            )
+            left = ports(first, xs.ravel()[i : i + step])
+            right = ports(second, ys.ravel()[i : i + step])
             out[i : i + step] = self._chain.expect(k, l, left, right, lag)
         return np.where(np.isnan(xs) | np.isnan(ys), np.nan, out.reshape(xs.shape))[()]
 
@@ -205,7 +214,8 @@ class MDMAP(Shown):
         ks = [self._index(key) for key in ([columns] if np.ndim(columns) == 0 else columns)]  # type: ignore[arg-type]
         if not ks or len(set(ks)) < len(ks):
             raise InvalidModelError("project needs one or more different columns.")
-        kept, coupling = [self.columns[k] for k in ks], self._chain.project(ks)
+        kept = [self.columns[k] for k in ks]
+        coupling = self._chain.project(ks)
         return MDMAP(kept, bind(coupling, kept).aggregate() if aggregate else coupling)
 
     def to_map(self, k: Key = 0, *, marks: Key | None = None) -> MAP | BatchMAP | MarkedMAP:
@@ -234,12 +244,16 @@ class MDMAP(Shown):
             )
         require_non_negative(values, "rows")
         total = self._chain.loglik(values)
-        return total if total > -1e100 else -np.inf  # The kernels' stand-in for a density of zero.
+        # The kernels' stand-in for a density of zero.
+        if total > -1e100:
+            return total
+        return -np.inf
 
     def _blocks(self, rng: Seed, first: int = _BLOCK_VALUES) -> Iterator[Array]:
         """Yield blocks of consecutive rows without end; the first has at most `first` rows."""
         generator = np.random.default_rng(rng)
-        walk, size = self._chain.walker(generator), max(1024, _BLOCK_VALUES // len(self.names))
+        walk = self._chain.walker(generator)
+        size = max(1024, _BLOCK_VALUES // len(self.names))
         count = max(1, min(first, size))
         while True:
             block = np.empty((len(self.names), count))
@@ -251,7 +265,8 @@ class MDMAP(Shown):
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` consecutive rows, as an n x K array, starting in the stationary state."""
         out = np.empty((sample_size(n, len(self.names)), len(self.names)))
-        done, blocks = 0, self._blocks(rng, len(out))
+        done = 0
+        blocks = self._blocks(rng, len(out))
         while done < len(out):
             block = next(blocks)[: len(out) - done]
             out[done : done + len(block)] = block
@@ -281,7 +296,10 @@ class MDMAP(Shown):
         """
         if (n is None) == (duration is None):
             raise InvalidModelError("Give either a number of rows or a duration.")
-        first = _BLOCK_VALUES if n is None else sample_size(n, 2 * len(self.names))
+        if n is None:
+            first = _BLOCK_VALUES
+        else:
+            first = sample_size(n, 2 * len(self.names))
         whole = [k for k, column in enumerate(self.columns) if column.whole]
 
         def rounded(block: Array) -> Array:
@@ -312,7 +330,8 @@ def _figures(model: MDMAP) -> dict[str, Any]:
 
 def _cdf_ports(column: Column, x: Array) -> Array:
     ports = column.port_cdfs(np.where(np.isfinite(x), np.maximum(x, 0), 0.0))
-    ports[x < 0], ports[x == np.inf] = 0.0, column.port_moments(0)
+    ports[x < 0] = 0.0
+    ports[x == np.inf] = column.port_moments(0)
     return ports
 
 

@@ -78,14 +78,19 @@ def _reach(first: _Scores, second: _Scores, sign: float) -> float:
 
 def _plan(first: _Scores, second: _Scores, rho: float) -> Array:
     """Mix the extreme plan with independence."""
-    low, high = _reach(first, second, -1), _reach(first, second, 1)
+    low = _reach(first, second, -1)
+    high = _reach(first, second, 1)
     if not low - 1e-12 <= rho <= high + 1e-12:
         raise InvalidModelError(
             f"These representations reach correlations from {low:z.6f} to {high:z.6f}, not {rho}. "
             "km.expand gives them more paths."
         )
-    share = 0.0 if abs(rho) < 1e-12 else rho / (high if rho > 0 else low)
-    share = 1.0 if share > 1 - 1e-11 else share
+    if abs(rho) < 1e-12:
+        share = 0.0
+    else:
+        share = rho / (high if rho > 0 else low)
+    if share > 1 - 1e-11:
+        share = 1.0
     extreme = extreme_plan(first, second, np.sign(rho))
     independent = np.outer(first.weights, second.weights)
     return np.asarray(share * extreme + (1 - share) * independent)
@@ -110,7 +115,8 @@ def correlated_pair(x: PH, y: PH, rho: float, *, names: Sequence[str] | None = N
         >>> time = km.PH.optimal(4)
         >>> km.correlated_pair(time, time, 0.3).correlation()
     """
-    plan, columns = _plan(_entries(x), _entries(y), rho), [Subgenerator(ph.A) for ph in (x, y)]
+    plan = _plan(_entries(x), _entries(y), rho)
+    columns = [Subgenerator(ph.A) for ph in (x, y)]
     entries = [np.flatnonzero(plan.any(axis=1)), np.flatnonzero(plan.any(axis=0))]
     exits = [column.exits for column in columns]
     ports = sp.kron(
@@ -212,7 +218,8 @@ def correlated_exponential(rho: float, means: Sequence[float] = (1, 1)) -> MDMAP
     """
     if np.shape(means) != (2,):
         raise InvalidModelError(f"means must be two positive numbers, not {means!r}.")
-    highest, lowest = np.zeros(MOST_LINE), 1 - np.cumsum(1 / np.arange(1, MOST_LINE + 1) ** 2)
+    highest = np.zeros(MOST_LINE)
+    lowest = 1 - np.cumsum(1 / np.arange(1, MOST_LINE + 1) ** 2)
     for n in range(1, MOST_LINE):
         highest[n] = highest[n - 1] + (1 - highest[n - 1]) ** 2 / 4
     if not lowest[-1] <= rho <= highest[-1]:
@@ -251,8 +258,10 @@ def expand_for(distribution: PH, rho: float) -> PH:
     Examples:
         >>> km.expand_for(km.PH.erlang(2), 0.4).order
     """
-    given, make = paths_of(distribution), PH.optimal if rho >= 0 else PH.harmonic
-    lengths, scale = dict.fromkeys(given, 1), distribution.std()
+    given = paths_of(distribution)
+    make = PH.optimal if rho >= 0 else PH.harmonic
+    lengths = dict.fromkeys(given, 1)
+    scale = distribution.std()
 
     def paths(lengths: dict[tuple[float, ...], int]) -> dict[tuple[float, ...], float]:
         found: dict[tuple[float, ...], float] = {}

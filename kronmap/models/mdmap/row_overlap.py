@@ -20,8 +20,11 @@ from kronmap.models.mdmap.model import MDMAP, chain_of
 
 def _branch_overlaps(a: Branches, b: Branches) -> Array:
     """Return the overlap of each pair of branches, in closed form."""
-    first, second = Erlangs(a.means, a.orders), Erlangs(b.means, b.orders)
-    m, n, total = first.shapes[:, None], second.shapes, np.add.outer(first.rates, second.rates)
+    first = Erlangs(a.means, a.orders)
+    second = Erlangs(b.means, b.orders)
+    m = first.shapes[:, None]
+    n = second.shapes
+    total = np.add.outer(first.rates, second.rates)
     share = first.rates[:, None] / total
     logs = gammaln(m + n - 1) - gammaln(m) - gammaln(n) + xlogy(m, share) + xlog1py(n, -share)
     smooth = np.where(np.outer(~first.constant, ~second.constant), total * np.exp(logs), 0)
@@ -50,7 +53,8 @@ def row_overlap(a: MDMAP, b: MDMAP, k: int) -> float:
     if len(a.names) != len(b.names):
         raise InvalidModelError(f"The models have {len(a.names)} and {len(b.names)} columns.")
     pairs = [port_overlaps(x, y) for x, y in zip(a.columns, b.columns, strict=True)]
-    first, second = chain_of(a).as_regimes(), chain_of(b).as_regimes()
+    first = chain_of(a).as_regimes()
+    second = chain_of(b).as_regimes()
     if first is None or second is None:
         return _on_ports(explicit_chain(chain_of(a)), explicit_chain(chain_of(b)), pairs, k)
     row = np.ones((len(first.P), len(second.P)))
@@ -66,17 +70,16 @@ def _on_ports(a: ExplicitChain, b: ExplicitChain, pairs: list[Array], k: int) ->
     require_dense(
         [max(a.coupling.ports.shape), max(b.coupling.ports.shape)], "The ports of both models"
     )
-    joint, K = np.outer(a.vector, b.vector), len(pairs)
+    joint = np.outer(a.vector, b.vector)
+    K = len(pairs)
     sides = [(c.coupling.memory, *map(len, c.coupling.entries)) for c in (a, b)]
     for _ in range(k):
         joint = joint.reshape(*sides[0], *sides[1])
         for j, pair in enumerate(pairs):
-            used, axes = (
-                pair[np.ix_(a.coupling.entries[j], b.coupling.entries[j])],
-                (
-                    1 + j,
-                    2 + K + j,
-                ),
+            used = pair[np.ix_(a.coupling.entries[j], b.coupling.entries[j])]
+            axes = (
+                1 + j,
+                2 + K + j,
             )
             joint = np.moveaxis(np.tensordot(joint, used, (axes, (0, 1))), (-2, -1), axes)
         joint = a.coupling.ports.T @ joint.reshape(a.coupling.ports.shape[0], -1) @ b.coupling.ports

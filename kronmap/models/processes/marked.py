@@ -58,7 +58,8 @@ class MarkedMAP(Shown):
         hidden, matrices = _arrival_matrices(D0, {f"marks[{k!r}]": D for k, D in marks.items()})
         self._marks = dict(zip(map(str, marks), matrices, strict=True))
         self.total = MAP(hidden, sum(matrices[1:], matrices[0]), repair=repair)
-        self.D0, self.order = self.total.D0, self.total.order
+        self.D0 = self.total.D0
+        self.order = self.total.order
 
     def __repr__(self) -> str:
         return (
@@ -72,11 +73,9 @@ class MarkedMAP(Shown):
 
     def rate(self, label: str | None = None) -> float:
         """Return the rate of all arrivals, or of one class."""
-        return (
-            self.total.rate()
-            if label is None
-            else float((self.total.time_stationary @ self._mark(label)).sum())
-        )
+        if label is None:
+            return self.total.rate()
+        return float((self.total.time_stationary @ self._mark(label)).sum())
 
     def select(self, *labels: str) -> MAP:
         """Return the MAP of the arrivals with these labels."""
@@ -100,7 +99,8 @@ class MarkedMAP(Shown):
 
 def _passages(D0: Matrix, leaving: Matrix, alpha: Array, n: int, rng: Any) -> tuple[Array, Array]:
     """Draw gaps with the column of `leaving` that ended each; modulo the order, it is a phase."""
-    gaps, ends = np.empty(n), np.empty(n, np.int64)
+    gaps = np.empty(n)
+    ends = np.empty(n, np.int64)
     draw_passages(*passage_table(D0, leaving), draw_from(alpha, 1, rng), True, rng, gaps, ends)
     return gaps, ends
 
@@ -132,13 +132,15 @@ class BatchMAP(Shown):
         )
         if repair:
             hidden = MAP(hidden, sum(matrices[1:], matrices[0]), repair=True).D0
-        n, extra = hidden.shape[0], (len(matrices) - 1) * hidden.shape[0]
+        n = hidden.shape[0]
+        extra = (len(matrices) - 1) * hidden.shape[0]
         first = sp.hstack([sp.csr_array(D) for D in matrices])
         self._set(hidden, first, sp.eye_array(extra, n + extra))
 
     def _set(self, D0: Any, first: Matrix, onward: Matrix) -> None:
         n = self.order = int(D0.shape[0])
-        self._first, self._onward = sp.csr_array(first), sp.csr_array(onward)
+        self._first = sp.csr_array(first)
+        self._onward = sp.csr_array(onward)
         size = n + self._onward.shape[0]
         if self._first.shape != (n, size) or self._onward.shape[1] != size:
             raise InvalidModelError("The matrices of the batches do not fit together.")
@@ -146,7 +148,8 @@ class BatchMAP(Shown):
         total = self._first[:, :n]
         if size > n:
             self._onward = sp.csr_array(stochastic(self._onward, "the moves within a batch"))
-            again, leave = self._onward[:, n:], self._onward[:, :n]
+            again = self._onward[:, n:]
+            leave = self._onward[:, :n]
             require_ending(again, np.asarray(leave.sum(axis=1)), "a batch")
             self._inverse = Inverse(sp.eye_array(size - n) - again)
             targets = np.unique(leave.indices)
@@ -169,9 +172,9 @@ class BatchMAP(Shown):
         moves = self._first
         for _ in range(whole_number(size, "size", 1) - 1):
             moves = moves[:, self.order :] @ self._onward
-        return (
-            dense(moves[:, : self.order]) if self.order <= DENSE_ORDER else moves[:, : self.order]
-        )
+        if self.order <= DENSE_ORDER:
+            return dense(moves[:, : self.order])
+        return moves[:, : self.order]
 
     @cached_property
     def _flows(self) -> Array:
@@ -201,7 +204,8 @@ class BatchMAP(Shown):
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` consecutive gaps; those within a batch are zero."""
-        generator, extra = np.random.default_rng(rng), self._onward.shape[0]
+        generator = np.random.default_rng(rng)
+        extra = self._onward.shape[0]
         hidden = sp.block_diag([self.D0, -sp.eye_array(extra)], format="csr")
         jumps, rates = passage_table(hidden, sp.vstack([self._first, self._onward]))
         rates[self.order :] = np.inf

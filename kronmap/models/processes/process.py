@@ -82,7 +82,8 @@ class RAP(Shown):
     _marginal_type: type[ME] = ME
 
     def __init__(self, D0: Matrix, D1: Matrix, *, repair: bool = False) -> None:
-        first, second = square_array(D0, "D0"), square_array(D1, "D1")
+        first = square_array(D0, "D0")
+        second = square_array(D1, "D1")
         sums = _row_sums(first, second, repair)
         require_stable(first, "D0")
         self._set(first, second - np.diag(sums) if repair else second)
@@ -98,7 +99,8 @@ class RAP(Shown):
     @cached_property
     def _theta(self) -> Array:
         """The stationary vector at an arbitrary time."""
-        Q, scale = self.D0 + self.D1, np.abs(self.D0).max()
+        Q = self.D0 + self.D1
+        scale = np.abs(self.D0).max()
         if self.order > 1 and np.linalg.svd(Q, compute_uv=False)[-2] < 1e-14 * scale:
             raise InvalidModelError("D0 + D1 has more than one stationary vector.")
         theta = null_vector(Q)
@@ -143,11 +145,14 @@ class RAP(Shown):
     def acf(self, lags: ArrayLike) -> Numbers:
         """Return the autocorrelation of the gaps at one lag, or at each of several."""
         wanted = [whole_number(abs(lag), "A lag") for lag in np.ravel(lags).tolist()]
-        left, variance = self._times.left(self.alpha), self._marginal.var()
+        left = self._times.left(self.alpha)
+        variance = self._marginal.var()
         x = self._times.right(np.ones(self.order)) - left.sum()  # Centred, so nothing cancels.
-        values, done = {0: 1.0}, 0
+        values = {0: 1.0}
+        done = 0
         for lag in sorted(set(wanted) - {0}):
-            x, done = self._later(x, lag - done), lag
+            x = self._later(x, lag - done)
+            done = lag
             values[lag] = left @ x / variance
         return numbers([values[lag] for lag in wanted], np.shape(lags))
 
@@ -163,7 +168,9 @@ class RAP(Shown):
             for _ in range(whole_number(order, "An order")):
                 power += 1
                 x = power * self._times.right(x)
-            x, power = self._later(x, step), power if step == 0 else 0
+            x = self._later(x, step)
+            if step != 0:
+                power = 0
         return float(self.alpha @ x)
 
     @cached_property
@@ -173,9 +180,11 @@ class RAP(Shown):
     def joint_pdf(self, x: ArrayLike, *, lag: int | Sequence[int] = 1) -> Numbers:
         """Return the joint density of the gaps on the last axis of `x`, `lag` apart."""
         points = real_array(x, "x", max(1, np.ndim(x)))
-        flat, n = points.reshape(-1, points.shape[-1]), self.order
+        flat = points.reshape(-1, points.shape[-1])
+        n = self.order
         vectors = np.ones((len(flat), n))
-        starts, ends = np.eye(n, n + 1), np.vstack([dense(self.D1), np.zeros(n)])
+        starts = np.eye(n, n + 1)
+        ends = np.vstack([dense(self.D1), np.zeros(n)])
         for times, step in zip(
             flat.T[::-1], [*_steps(lag, flat.shape[1], 1)[::-1], 1], strict=True
         ):
@@ -189,7 +198,8 @@ class RAP(Shown):
 
     def joint_laplace(self, s: ArrayLike) -> complex:
         """Return E[exp(-s[0] X_0 - s[1] X_1 - ...)] for consecutive gaps."""
-        x, D0 = np.ones(self.order), dense(self.D0)
+        x = np.ones(self.order)
+        D0 = dense(self.D0)
         for z in np.ravel(s)[::-1]:
             x = np.linalg.solve(z * np.eye(self.order) - D0, self.D1 @ x)
         return cast(complex, self.alpha @ x)
@@ -206,10 +216,12 @@ class RAP(Shown):
         """Return the index of dispersion of the counts in a window; by default, its limit."""
         windows = real_array(t, "t", max(1, np.ndim(t)), infinite=True)
         require_non_negative(windows, "t")
-        n, rate = self.order, self.rate()
+        n = self.order
+        rate = self.rate()
         # The excess rate after an arrival is alpha exp(Q u) d; deflating Q does not change it.
         Q = dense(self.D0) + dense(self.D1) - rate * self._theta
-        d, values = self._exits - rate, []
+        d = self._exits - rate
+        values = []
         for window in windows.ravel():
             if window * np.abs(Q).max() < 100:
                 block = np.eye(n + 2, k=1)
@@ -245,7 +257,8 @@ class RAP(Shown):
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` consecutive gaps."""
-        out, rate = np.empty(sample_size(n)), self._exponential.rate
+        out = np.empty(sample_size(n))
+        rate = self._exponential.rate
         longest = (_LONGEST_GAP + self.order) / -np.linalg.eigvals(self.D0).real.max()
         levels = -np.random.default_rng(rng).standard_exponential(len(out))
         ladder = self._exponential.scaled_ladder(longest)
@@ -275,7 +288,8 @@ class RAP(Shown):
         if shares.min() < 0 or shares.max() > 1 or not shares.any():
             raise InvalidModelError("keep must hold probabilities, and not only zeros.")
         turn = np.roll(np.eye(len(shares)), 1, axis=1)
-        D0, D1 = sp.csr_array(formed(self.D0)), sp.csr_array(formed(self.D1))
+        D0 = sp.csr_array(formed(self.D0))
+        D1 = sp.csr_array(formed(self.D1))
         dropped = sp.kron(np.eye(len(shares)), D0) + sp.kron((1 - shares[:, None]) * turn, D1)
         return self._with(dropped, sp.kron(shares[:, None] * turn, D1))
 
@@ -307,9 +321,11 @@ class MAP(RAP):
     _marginal_type = PH
 
     def __init__(self, D0: Matrix, D1: Matrix, *, repair: bool = False) -> None:
-        first, second = stored(D0, "D0", square=True), stored(D1, "D1", square=True)
+        first = stored(D0, "D0", square=True)
+        second = stored(D1, "D1", square=True)
         if is_sparse(first) != is_sparse(second):
-            first, second = sp.csr_array(first), sp.csr_array(second)
+            first = sp.csr_array(first)
+            second = sp.csr_array(second)
         require_non_negative(first, "D0", diagonal=False)
         require_non_negative(second, "D1")
         sums = _row_sums(first, second, repair)
@@ -336,7 +352,8 @@ class MAP(RAP):
     @classmethod
     def mmpp(cls, Q: Matrix, rates: ArrayLike) -> "MAP":
         """Return the Poisson process whose rate is `rates[i]` while the chain `Q` is in state i."""
-        generator, speeds = square_array(Q, "Q"), real_array(rates, "rates", 1)
+        generator = square_array(Q, "Q")
+        speeds = real_array(rates, "rates", 1)
         if len(speeds) != len(generator):
             raise InvalidModelError(
                 f"Q has order {len(generator)}, but there are {len(speeds)} rates."
@@ -354,7 +371,8 @@ class MAP(RAP):
         if self.order <= GTH_STATES:
             return small_stationary(Q, "D0 + D1")
         states = closed_class(Q, "D0 + D1")
-        Q, theta = Q[states][:, states], np.zeros(self.order)
+        Q = Q[states][:, states]
+        theta = np.zeros(self.order)
         theta[states] = np.append(1.0, Inverse(-Q[1:, 1:]).left(dense(Q[:1, 1:])[0]))
         return np.asarray(np.maximum(theta, 0) / theta.sum())
 
@@ -375,7 +393,8 @@ class MAP(RAP):
         busy = np.minimum(levels, whole_number(servers, "servers", 1))
         rates = busy * positive_number(service_rate, "service_rate")
         served = sp.diags_array([-rates, rates[1:]], offsets=[0, -1])  # type: ignore[list-item]
-        D0, D1 = formed(self.D0), formed(self.D1)
+        D0 = formed(self.D0)
+        D1 = formed(self.D1)
         hidden = sp.kronsum(D0, served) + sp.kron(sp.eye_array(len(levels), k=1), D1)
         return MAP(hidden, sp.kron(sp.diags_array((levels == capacity) * 1.0), D1))
 
@@ -414,7 +433,10 @@ def _row_sums(D0: Matrix, D1: Matrix, repair: bool) -> Array:
 
 
 def _steps(lag: int | Sequence[int], count: int, least: int) -> list[int]:
-    steps = np.ravel(lag).tolist() if np.ndim(lag) else [lag] * (count - 1)
+    if np.ndim(lag):
+        steps = np.ravel(lag).tolist()
+    else:
+        steps = [lag] * (count - 1)
     if len(steps) != count - 1:
         raise InvalidModelError(f"{count} gaps need one lag, or {count - 1} of them.")
     return [whole_number(step, "A lag", least) for step in steps]

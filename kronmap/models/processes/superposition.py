@@ -68,7 +68,8 @@ class Superposition(RationalSuperposition, MAP):
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` consecutive gaps, by merging samples of the sources."""
-        n, generator = sample_size(n, 3), np.random.default_rng(rng)
+        n = sample_size(n, 3)
+        generator = np.random.default_rng(rng)
         sources: Any = self.processes
         shares = np.array([p.rate() for p in sources]) / self.rate()
         last = draw_from(shares, 1, generator)[0]  # This source has just had an arrival.
@@ -77,7 +78,8 @@ class Superposition(RationalSuperposition, MAP):
             for k, p in enumerate(sources)
         ]
         tables = [passage_table(source.D0, source.D1) for source in sources]
-        pending, gaps = [np.zeros(0)] * len(sources), [np.zeros(0)]
+        pending = [np.zeros(0)] * len(sources)
+        gaps = [np.zeros(0)]
         while n > 0:  # Short stretches keep the clock small, and so the gaps precise.
             for k in range(len(sources)):
                 wanted = int(shares[k] * min(n, 2**16)) + 16

@@ -49,7 +49,8 @@ Objective = Callable[[Array, Array, Array], Slopes]
 def _overlap_slopes(a: Gaps, b: Gaps, k: int) -> Slopes:
     """Return the overlap and its derivatives by b, from the same recursion run backwards."""
     forward = list(overlaps(a, b, k))
-    solve, Z = sylvester_solver(a.schur, b.schur.T), np.ones(forward[0].shape)
+    solve = sylvester_solver(a.schur, b.schur.T)
+    Z = np.ones(forward[0].shape)
     by_D0, by_D1 = np.zeros((2, *b.D1.shape))
     for Y in reversed(forward):
         by_D1 += Y.T @ a.D1 @ Z
@@ -88,7 +89,8 @@ def acf_objective(target: RAP) -> Objective:
 
     def objective(alpha: Array, B0: Array, B1: Array) -> Slopes:
         times = np.linalg.inv(-B0)
-        left, right = alpha @ times, times.sum(axis=1)
+        left = alpha @ times
+        right = times.sum(axis=1)
         deviation = np.sqrt(2 * left @ right - left.sum() ** 2)
         b = Echo(left / deviation, (1 - _FLOOR) * (times @ B1 - alpha), right / deviation)
         value = own - 2 * echo_overlap(a, b) + echo_overlap(b, b)
@@ -112,10 +114,8 @@ def _free_map(objective: Objective, n: int, rng: np.random.Generator) -> tuple[f
         alpha = np.linalg.solve((np.eye(n) - P + 1).T, np.ones(n))
         value, by_alpha, by_B0, by_B1 = objective(alpha, B0, B1)
         after = np.linalg.solve(np.eye(n) - P + alpha, by_alpha)  # Alpha moves with the rates.
-        by_B0, by_B1 = (
-            by_B0 + np.outer(alpha @ times, P @ after),
-            by_B1 + np.outer(alpha @ times, after),
-        )
+        by_B0 = by_B0 + np.outer(alpha @ times, P @ after)
+        by_B1 = by_B1 + np.outer(alpha @ times, after)
         slopes = np.stack([by_B0, by_B1]) - np.diag(by_B0)[:, None]
         value = max(value, 0) + 1e-13
         return float(np.log(value)), slopes.ravel() * np.exp(x) / value
@@ -137,10 +137,13 @@ def _on_marginal(
     objective: Objective, marginal: PH, rng: np.random.Generator | None
 ) -> tuple[float, MAP]:
     """Find the flows from exits to entries; for D_2 this is a convex quadratic program."""
-    B0, visits = dense(marginal.A), Inverse(-marginal.A).left(marginal.alpha)
-    rows, columns = np.flatnonzero(visits * marginal.exit_rates > 0), np.flatnonzero(marginal.alpha)
+    B0 = dense(marginal.A)
+    visits = Inverse(-marginal.A).left(marginal.alpha)
+    rows = np.flatnonzero(visits * marginal.exit_rates > 0)
+    columns = np.flatnonzero(marginal.alpha)
     margins = [(visits * marginal.exit_rates)[rows], marginal.alpha[columns]]
-    independent, block = np.outer(*margins), np.ix_(rows, columns)
+    independent = np.outer(*margins)
+    block = np.ix_(rows, columns)
     unit = np.sqrt(independent)  # Rare flows are then as easy to move as common ones.
 
     def arrivals(flows: Array) -> Array:
@@ -160,12 +163,12 @@ def _on_marginal(
     by_row = np.kron(np.eye(len(rows)), np.ones(len(columns)))
     by_column = np.kron(np.ones(len(rows)), np.eye(len(columns)))
     sums = np.vstack([by_row, by_column[1:]])  # The first column's sum follows from the others.
-    sums, totals = sums * unit.ravel(), np.append(margins[0], margins[1][1:])
-    start = (
-        independent
-        if rng is None
-        else round_to_margins(independent * rng.lognormal(0, 3, unit.shape), margins)
-    )
+    sums = sums * unit.ravel()
+    totals = np.append(margins[0], margins[1][1:])
+    if rng is None:
+        start = independent
+    else:
+        start = round_to_margins(independent * rng.lognormal(0, 3, unit.shape), margins)
     x = (start / unit).ravel()
     if min(unit.shape) > 1:
         constraint: Any = {"type": "eq", "fun": lambda x: sums @ x - totals, "jac": lambda _: sums}
@@ -231,16 +234,16 @@ def approximate(
         >>> small = km.approximate(large, 2)
         >>> small.order, km.density_distance(large, small, 2) < 1e-3
     """
-    target, generator = as_process(process), np.random.default_rng(rng)
-    order, starts, unit = (
-        whole_number(order, "order", 1),
-        whole_number(starts, "starts", 1),
-        1 / target.rate(),
-    )
+    target = as_process(process)
+    generator = np.random.default_rng(rng)
+    order = whole_number(order, "order", 1)
+    starts = whole_number(starts, "starts", 1)
+    unit = 1 / target.rate()
     scaled = RAP(dense(target.D0) * unit, dense(target.D1) * unit, repair=True)
-    objective = (
-        acf_objective(scaled) if k == "acf" else density_objective(scaled, whole_number(k, "k", 1))
-    )
+    if k == "acf":
+        objective = acf_objective(scaled)
+    else:
+        objective = density_objective(scaled, whole_number(k, "k", 1))
     if marginal is None and k != "acf":
         results = [_free_map(objective, order, generator) for _ in range(starts)]
     else:

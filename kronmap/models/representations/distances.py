@@ -38,7 +38,8 @@ def overlaps(a: Gaps, b: Gaps, k: int) -> Iterator[Array]:
 
     Each gap adds one Sylvester equation, so the Kronecker sum is never formed.
     """
-    solve, start = sylvester_solver(a.schur.T, b.schur), np.outer(a.alpha, b.alpha)
+    solve = sylvester_solver(a.schur.T, b.schur)
+    start = np.outer(a.alpha, b.alpha)
     for _ in range(k):
         Y = solve(-start)
         yield Y
@@ -79,7 +80,8 @@ def density_distance(a: Any, b: Any, k: int) -> float:
         )
     integral: Any = row_overlap if isinstance(a, MDMAP) else overlap
     if not isinstance(a, MDMAP):
-        a, b = Gaps.of(as_process(a, "a")), Gaps.of(as_process(b, "b"))
+        a = Gaps.of(as_process(a, "a"))
+        b = Gaps.of(as_process(b, "b"))
     return max(float(integral(a, a, k) - 2 * integral(a, b, k) + integral(b, b, k)), 0.0)
 
 
@@ -94,7 +96,8 @@ class Echo(NamedTuple):
     def of(cls, process: RAP) -> "Echo":
         """Take the stationary part out of the chain from one arrival to the next."""
         times = Inverse(-process.D0)
-        left, right = times.left(process.alpha), times.right(np.ones(process.order))
+        left = times.left(process.alpha)
+        right = times.right(np.ones(process.order))
         deviation = process.marginal().std()
         return cls(
             left / deviation, times.right(dense(process.D1)) - process.alpha, right / deviation
@@ -108,7 +111,8 @@ def geometric_sum(A: Array, C: Array, B: Array) -> Array:
         C = C + term
         if np.abs(term).max() <= 1e-16 * np.abs(C).max():
             return np.asarray(C)
-        A, B = A @ A, B @ B
+        A = A @ A
+        B = B @ B
     raise ConvergenceError(
         "The sum over all lags diverges: an autocorrelation is periodic, and never dies out."
     )

@@ -71,7 +71,10 @@ def _from_reduced(reduced: Array, joint: Array) -> RAP:
 
 
 def _square(values: ArrayLike, n: int, name: str) -> Array:
-    matrix = square_array(values, name) if np.size(values) else np.zeros((0, 0))
+    if np.size(values):
+        matrix = square_array(values, name)
+    else:
+        matrix = np.zeros((0, 0))
     if len(matrix) != n:
         raise InvalidModelError(f"{name} must be {n} x {n}, but has shape {matrix.shape}.")
     return matrix
@@ -94,7 +97,8 @@ class MomentForm(Form):
 
     @classmethod
     def _from(cls, alpha: Array, D0: Array, D1: Array) -> Self:
-        process, n = RAP(D0, D1, repair=True), len(D0)
+        process = RAP(D0, D1, repair=True)
+        n = len(D0)
         joint = [[process.joint_moment((i, j)) for j in range(1, n)] for i in range(1, n)]
         moments = np.asarray(process.marginal().moment(np.arange(1, 2 * n)))
         return cls(moments, np.reshape(joint, (n - 1, n - 1)))
@@ -134,12 +138,14 @@ class LaplaceForm(Form):
 
     @classmethod
     def _from(cls, alpha: Array, D0: Array, D1: Array) -> Self:
-        n, a = len(D0), np.poly(D0)[::-1].real
+        n = len(D0)
+        a = np.poly(D0)[::-1].real
         adjugate = [np.eye(n)]  # Its coefficients, from the highest power of s down.
         for k in range(n - 1, 1, -1):
             adjugate.append(adjugate[-1] @ D0 + a[k] * np.eye(n))
         C = np.array(adjugate[::-1])[: n - 1]
-        left, right = alpha @ C @ D1, C @ D1.sum(axis=1)
+        left = alpha @ C @ D1
+        right = C @ D1.sum(axis=1)
         return cls(a[:n], left.sum(axis=1), left @ right.T)
 
     def _polynomials(self) -> tuple[Array, Array]:
@@ -224,11 +230,10 @@ class RealizationForm(Form):
 
     @classmethod
     def _from(cls, alpha: Array, D0: Array, D1: Array) -> Self:
-        n, M = len(D0), algebra.exact(np.linalg.inv(-D0))
-        left, right = (
-            [algebra.exact(alpha) / algebra.exact(alpha).sum()],
-            [algebra.exact(np.ones(n))],
-        )
+        n = len(D0)
+        M = algebra.exact(np.linalg.inv(-D0))
+        left = [algebra.exact(alpha) / algebra.exact(alpha).sum()]
+        right = [algebra.exact(np.ones(n))]
         for _ in range(2 * n - 1):
             left.append(left[-1] @ M)
             right.append(M @ right[-1])
@@ -257,10 +262,14 @@ class JordanForm(Form):
 
     @classmethod
     def _from(cls, alpha: Array, D0: Array, D1: Array) -> Self:
-        M, n = np.linalg.inv(-D0), len(D0)
+        M = np.linalg.inv(-D0)
+        n = len(D0)
         values, vectors = np.linalg.eig(M)
         # Rounding splits an eigenvalue of multiplicity m by the m-th root of the precision.
-        reach = 0.0 if np.linalg.cond(vectors) < 1e6 else 4 * 1e-15 ** (1 / n)
+        if np.linalg.cond(vectors) < 1e6:
+            reach = 0.0
+        else:
+            reach = 4 * 1e-15 ** (1 / n)
         groups = {
             tuple(np.flatnonzero(np.abs(values - value) <= reach * abs(value))) for value in values
         }
@@ -285,8 +294,10 @@ class JordanForm(Form):
         return cls(np.real_if_close(E), np.real_if_close(np.linalg.solve(basis, M @ D1 @ basis)))
 
     def to_process(self) -> RAP:
-        E, R = np.atleast_2d(self.E), np.atleast_2d(self.R)
-        closing, depth = np.append(1 - np.diag(E, 1).real, 1.0), np.zeros(len(E))
+        E = np.atleast_2d(self.E)
+        R = np.atleast_2d(self.R)
+        closing = np.append(1 - np.diag(E, 1).real, 1.0)
+        depth = np.zeros(len(E))
         for i in np.flatnonzero(closing == 0)[::-1]:
             depth[i] = depth[i + 1] + 1
         powers = np.abs(np.diag(E)) ** depth  # Takes the unit of time out of the blocks.

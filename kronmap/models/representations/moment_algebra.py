@@ -39,7 +39,9 @@ def lanczos_basis(reduced: Array) -> tuple[Array, Array]:
     They stop where the moments are those of a smaller order.
     """
     n = len(reduced) // 2
-    H, rows, norms = hankel(reduced, n), list[Array](), list[Fraction]()
+    H = hankel(reduced, n)
+    rows = list[Array]()
+    norms = list[Fraction]()
     for k in range(n):
         row = exact(np.eye(n)[k])
         for earlier, norm in zip(rows, norms, strict=True):

@@ -85,11 +85,9 @@ def _two_moments(scv: float) -> PH:
     p = (k * scv - math.sqrt(max(k * (1 + scv) - k * k * scv, 0))) / (1 + scv)
     if p < 1e-12:
         return PH.erlang(k, k)
-    return (
-        PH.canonical([1 - p, p, *[0] * (k - 2)], [k - p] * k)
-        if k <= 1000
-        else PH.hyper_erlang([1 - p, p], [k, k - 1], [k - p] * 2)
-    )
+    if k <= 1000:
+        return PH.canonical([1 - p, p, *[0] * (k - 2)], [k - p] * k)
+    return PH.hyper_erlang([1 - p, p], [k, k - 1], [k - p] * 2)
 
 
 def _common_order(moments: Array, order: int) -> tuple[Array, Array] | None:
@@ -102,7 +100,9 @@ def _common_order(moments: Array, order: int) -> tuple[Array, Array] | None:
         means, vectors = np.linalg.eigh(algebra.realise(reduced)[0])
     except ConvergenceError:
         return None
-    return (vectors[0] ** 2, means) if means.min() > 0 else None
+    if means.min() > 0:
+        return (vectors[0] ** 2, means)
+    return None
 
 
 def _blocks(weights: Array, means: Array, orders: Array, returns: Array) -> tuple[Array, Array]:
@@ -150,7 +150,8 @@ def _solve_structure(
 
     def errors(x: Array) -> Array:
         vector, A = form(x)
-        times, found = np.linalg.inv(-A), []
+        times = np.linalg.inv(-A)
+        found = []
         for k in range(1, len(moments) + 1):
             vector = k * vector @ times
             found.append(vector.sum())

@@ -24,7 +24,8 @@ def _system(model: ME | RAP) -> tuple[Array, list[Array]]:
     if isinstance(model, ME):
         return model.alpha, [dense(model.A), np.linalg.inv(dense(model.A))]
     process = as_process(model)
-    D0, D1 = dense(process.D0), dense(process.D1)
+    D0 = dense(process.D0)
+    D1 = dense(process.D1)
     return process.alpha, [D0, np.linalg.inv(D0), np.linalg.solve(-D0, D1)]
 
 
@@ -73,7 +74,8 @@ def equivalent(a: Any, b: Any, *, tol: float = 1e-8) -> bool:
         >>> km.equivalent(km.PH.harmonic(5), km.PH.exponential())
     """
     if isinstance(a, ME) != isinstance(b, ME):
-        a, b = as_process(a), as_process(b)
+        a = as_process(a)
+        b = as_process(b)
     return same_words(_system(a), _system(b), tol)
 
 
@@ -100,11 +102,13 @@ def canonical_form(distribution: ME) -> PH:
     eigenvalues = np.diag(A) if acyclic else np.linalg.eigvals(A)
     if (np.abs(eigenvalues.imag) > 1e-7 * np.abs(eigenvalues)).any():
         raise InvalidModelError("The matrix has complex eigenvalues, so there is no acyclic form.")
-    rates, alpha = np.sort(-eigenvalues.real), np.zeros(len(A))
+    rates = np.sort(-eigenvalues.real)
+    alpha = np.zeros(len(A))
     column = distribution.exit_rates
     for i in reversed(range(len(A))):  # The columns of the B with A B = B A', from the last.
         column = column / rates[i]
-        alpha[i], column = distribution.alpha @ column, A @ column + rates[i] * column
+        alpha[i] = distribution.alpha @ column
+        column = A @ column + rates[i] * column
     if abs(alpha.sum() - distribution.alpha.sum()) > 1e-9:
         raise ConvergenceError(
             "The canonical form of this matrix cannot be found in double precision."
@@ -139,7 +143,9 @@ def markovian(model: Any, *, starts: int = 40, rng: Seed = 0) -> ME | RAP:
 
     if isinstance(model, PH | MAP):
         return model
-    single, generator, n = isinstance(model, ME), np.random.default_rng(rng), model.order
+    single = isinstance(model, ME)
+    generator = np.random.default_rng(rng)
+    n = model.order
     scale = (model if single else model.marginal()).mean()
     D0 = scale * dense(model.A if single else model.D0)
     D1 = scale * (np.outer(model.exit_rates, model.alpha) if single else dense(model.D1))
@@ -180,12 +186,12 @@ def markovian(model: Any, *, starts: int = 40, rng: Seed = 0) -> ME | RAP:
         closest = min(closest, -deficits(x, 0.0).min())
         if closest < _NEGLIGIBLE:
             first, second, B, _ = transformed(x)
-            first, second = (
-                np.where(off, np.maximum(first, 0), first) / scale,
-                np.maximum(second, 0) / scale,
-            )
+            first = np.where(off, np.maximum(first, 0), first) / scale
+            second = np.maximum(second, 0) / scale
             found = MAP(first, second, repair=True)
-            return PH(np.maximum(model.alpha @ B, 0), found.D0) if single else found
+            if single:
+                return PH(np.maximum(model.alpha @ B, 0), found.D0)
+            return found
     raise ConvergenceError(
         f"No Markovian form of order {n} was found: the best has an entry of"
         f" {-closest / scale:.2g}. There may be none; km.approximate gives a near one."
@@ -197,7 +203,10 @@ def _first_bases(D0: Array, count: int, rng: np.random.Generator) -> list[Array]
     values, vectors = np.linalg.eig(D0)
     real = np.where(values.imag < 0, vectors.imag, vectors.real)
     spectral = real * np.linalg.lstsq(real, np.ones(len(D0)))[0]
-    bases = [spectral, np.eye(len(D0))] if np.linalg.cond(spectral) < 1e10 else [np.eye(len(D0))]
+    if np.linalg.cond(spectral) < 1e10:
+        bases = [spectral, np.eye(len(D0))]
+    else:
+        bases = [np.eye(len(D0))]
     if len(bases) == 2:  # In a balanced basis every mode has a column of unit size.
         bases.append(real / np.linalg.norm(real, axis=0))
     noise = (np.eye(len(D0)) + rng.standard_normal(D0.shape) * rng.random() for _ in range(count))

@@ -130,7 +130,8 @@ def _exponentials(A: Array, times: Array) -> Array:
 
 def _grid(eigenvalues: Array) -> Array:
     """Return times that resolve every rate and the first turns of every oscillation."""
-    slowest, fastest = -eigenvalues.real.max(), np.abs(eigenvalues).max()
+    slowest = -eigenvalues.real.max()
+    fastest = np.abs(eigenvalues).max()
     parts = [np.zeros(1), np.geomspace(1e-4 / fastest, 600 / slowest, 400)]
     parts += [
         np.linspace(0, 8 * np.pi / turn, 100) for turn in eigenvalues.imag if turn > slowest / 20

@@ -60,10 +60,14 @@ class FluidSolver(Solver):
         if not self.problem.one_server_without_limit:
             return False
         # Without batches, cyclic reduction gives the population too, and for less.
-        return source.has_instants if isinstance(source, Processes) else source.is_model
+        if isinstance(source, Processes):
+            return source.has_instants
+        return source.is_model
 
     def cost(self) -> float:
-        return 1.0 if self._ready is None else float(max(self._ready.sizes)) ** 3
+        if self._ready is None:
+            return 1.0
+        return float(max(self._ready.sizes)) ** 3
 
     def step(self) -> Answer | None:
         source = self.problem.source
@@ -120,7 +124,10 @@ class FluidSolver(Solver):
             raise ConvergenceError(
                 "No order of approximation gave a solvable queue. Use method='simulated'."
             )
-        error = self._error() if self._waits[-1] > 0 else max(self._error(), 1.0)
+        if self._waits[-1] > 0:
+            error = self._error()
+        else:
+            error = max(self._error(), 1.0)
         return Answer(self._result(self._best, "projected", error), self._has_settled())
 
     def _result(self, solved: _Solved, method: str, error: float) -> QueueResult:

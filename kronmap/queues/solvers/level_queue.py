@@ -28,7 +28,10 @@ from kronmap.queues.theory.levels import (
 def sides_of(problem: Problem) -> list[RAP]:
     """Return the arrivals and, for one server, the service. Several servers are a pool instead."""
     source = cast(Processes, problem.source)
-    sides = [source.arrivals, source.service] if problem.servers == 1 else [source.arrivals]
+    if problem.servers == 1:
+        sides = [source.arrivals, source.service]
+    else:
+        sides = [source.arrivals]
     return [as_process(side) for side in sides]
 
 
@@ -95,7 +98,9 @@ class LevelQueue:
         if self._problem.servers == 1:
             return self._until_fewer_than(0)
         service = cast(ME, self._service)
-        return convolve(self._wait, service) if isinstance(self._wait, ME) else service
+        if isinstance(self._wait, ME):
+            return convolve(self._wait, service)
+        return service
 
     def _until_fewer_than(self, ahead: int) -> Distribution:
         capacity = self._problem.capacity

@@ -49,7 +49,10 @@ class ProjectionSolver(Solver):
         large = [k for k, side in enumerate(sides) if side.order > SMALL_ORDER]
         bases = {k: Basis(sides[k]) for k in large or range(len(sides))}
         block = block_order(self.problem)
-        largest = _LARGEST_BLOCK if block > DENSE_BLOCK else max(block // 3, _RIVAL_BLOCK)
+        if block > DENSE_BLOCK:
+            largest = _LARGEST_BLOCK
+        else:
+            largest = max(block // 3, _RIVAL_BLOCK)
 
         moments: list[Array] = []
         for turn in range(MOST_VECTORS):

@@ -47,4 +47,6 @@ class Processes:
 
 
 def _mean(side: BatchMAP | ME | RAP) -> float:
-    return side.mean() if isinstance(side, ME) else 1 / side.rate()
+    if isinstance(side, ME):
+        return side.mean()
+    return 1 / side.rate()

@@ -172,7 +172,10 @@ def make_workload(
     means = np.zeros(len(names)) if is_empty else rows.mean()
     if not means[gap] > 0:
         raise error(f"Column {names[gap]!r} has no positive gap.")
-    mean_work = sum(w * means[k] for k, w in weights.items()) if service is None else service.mean()
+    if service is None:
+        mean_work = sum(w * means[k] for k, w in weights.items())
+    else:
+        mean_work = service.mean()
     count = whole_number(customers, "customers", 100)
     return Workload(
         rows, gap, weights, service, by, float(means[gap]), float(mean_work), count, rng
@@ -185,7 +188,9 @@ def _rows(source: Any, named: Sequence[object]) -> MDMAP | Trace:
         return table_to_trace(frame_table(source), Choice(needed=needed))
     if isinstance(source, HoldsModel):
         return source.model
-    return source if isinstance(source, MDMAP | Trace) else Trace(source)
+    if isinstance(source, MDMAP | Trace):
+        return source
+    return Trace(source)
 
 
 def _categories(rows: MDMAP | Trace) -> list[str]:

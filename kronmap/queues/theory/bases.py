@@ -49,18 +49,21 @@ class Basis:
             raise InvalidModelError(
                 "Only MAPs can be projected; a RAP this large needs km.minimal or km.approximate."
             )
-        self._parts, roots = [], []
+        self._parts = []
+        roots = []
         for source in sources:
             used = np.flatnonzero(source.time_stationary > 0)
             roots.append(np.sqrt(source.time_stationary[used]))
-            scale, undo = sp.diags_array(roots[-1]), sp.diags_array(1 / roots[-1])
+            scale = sp.diags_array(roots[-1])
+            undo = sp.diags_array(1 / roots[-1])
             self._parts.append([scale @ D[used][:, used] @ undo for D in (source.D0, source.D1)])
         self.order = int(np.prod([float(len(root)) for root in roots]))
         require_memory(8 * 120 * self.order, "The basis for a process of this order")
         self._D = [kronsum(*(part[i] for part in self._parts)) for i in (0, 1)]
         most = min(MOST_VECTORS, self.order)
         self._vectors = np.empty((most, self.order))  # Pages are taken on use.
-        self._small, self.size = np.zeros((2, *[len(self._vectors)] * 2)), 0
+        self._small = np.zeros((2, *[len(self._vectors)] * 2))
+        self.size = 0
         self._rate = process.rate()
         root = reduce(np.kron, roots)
         self._add(root[None])
@@ -76,15 +79,18 @@ class Basis:
         return self.size == len(self._vectors)
 
     def _add(self, candidates: Array) -> None:
-        old, known = self.size, self._vectors[: self.size]
+        old = self.size
+        known = self._vectors[: self.size]
         candidates /= np.maximum(np.linalg.norm(candidates, axis=1, keepdims=True), 1e-300)
         candidates -= candidates @ known.T @ known
         for x in candidates:
             for _ in range(2):
                 x -= self._vectors[old : self.size] @ x @ self._vectors[old : self.size]
             if np.linalg.norm(x) > _NEW and not self.full:
-                self._vectors[self.size], self.size = x / np.linalg.norm(x), self.size + 1
-        new, everything = self._vectors[old : self.size], self._vectors[: self.size]
+                self._vectors[self.size] = x / np.linalg.norm(x)
+                self.size = self.size + 1
+        new = self._vectors[old : self.size]
+        everything = self._vectors[: self.size]
         new -= new @ known.T @ known
         for D, small in zip(self._D, self._small, strict=True):
             small[old : self.size, : self.size] = (new @ D) @ everything.T
@@ -105,7 +111,8 @@ class Basis:
 
     def grow(self, demands: list[Demand]) -> None:
         """Add one vector for each demand."""
-        known, undo = self._vectors[: self.size], to_ones(np.eye(1, self.size)[0])[1]
+        known = self._vectors[: self.size]
+        undo = to_ones(np.eye(1, self.size)[0])[1]
         D0, D1 = self._D
         vectors = np.array([demand.x @ undo for demand in demands]) @ known
         z = np.array([[demand.z] for demand in demands])
@@ -122,7 +129,10 @@ def generating_function(levels: QBD, order: int, z: float) -> tuple[Array, Array
         last = np.linalg.solve(np.eye(len(last)) - z * levels.R.T, last)
     terms = [v.reshape(order, -1) for v in (*head, last)]
     alike = [term * z**k for k, term in enumerate(terms[1:]) if term.shape == terms[-1].shape]
-    busy = np.sum(alike, axis=0) if any(term.any() for term in alike) else terms[-1]
+    if any(term.any() for term in alike):
+        busy = np.sum(alike, axis=0)
+    else:
+        busy = terms[-1]
     summed = np.sum([term.sum(axis=1) * z**k for k, term in enumerate(terms)], axis=0)
     return np.column_stack([summed, z * busy if z else terms[0]]), busy
 

@@ -61,7 +61,11 @@ class Fluid:
     """
 
     def __init__(self, gap: Stage, work: Stage, P: Array, flow: Array, tol: float = 1e-15) -> None:
-        self.gap, self.work, self.P, self.flow, self._tol = gap, work, P, flow, tol
+        self.gap = gap
+        self.work = work
+        self.P = P
+        self.flow = flow
+        self._tol = tol
         n = len(work.A)
         #: The mean time that a customer spends in each phase of work.
         self.occupation = np.linalg.solve(-work.A.T, flow @ work.enter)
@@ -77,7 +81,8 @@ class Fluid:
         self._scale = 1 / float(self.occupation @ rising)
         # The level returns for certain. Shifting that eigenvalue from 0 keeps heavy load exact.
         shift = self._scale * falling / (falling @ falling)
-        B, C = np.outer(falling, shift) - T[n:, n:], np.outer(rising, shift) + T[:n, n:]
+        B = np.outer(falling, shift) - T[n:, n:]
+        C = np.outer(rising, shift) + T[:n, n:]
         self._returns = solve_riccati(-T[:n, :n], B, C, T[n:, :n], self._scale, tol)
         self.K = T[:n, :n] + self._returns @ T[n:, :n]
         self._T = T
@@ -131,11 +136,13 @@ class Fluid:
         closing = self.arrivals.sum(axis=1)
         for _ in range(_NEWTON_STEPS if self.occupation @ closing > tail else 0):
             step = np.linalg.inv(np.eye(len(self.K)) - self.K * x / order)
-            left, right = [self.occupation @ step], [step @ closing]
+            left = [self.occupation @ step]
+            right = [step @ closing]
             for _ in range(order - 1):
                 left.append(left[-1] @ step)
                 right.append(step @ right[-1])
-            reached, slope = left[-1] @ closing, x * (left[-1] @ self.K @ right[0])
+            reached = left[-1] @ closing
+            slope = x * (left[-1] @ self.K @ right[0])
             if not reached > 0 > slope:
                 break
             change = np.clip(np.log(tail / reached) * reached / slope, -0.9, 3)
@@ -147,12 +154,14 @@ class Fluid:
 
     def _gradient(self, y: Array, M: Array) -> Array:
         """Carry y d(arrivals 1) + trace(M dK) back to P, by the adjoint of the Riccati equation."""
-        n, Psi = len(self.K), self._returns
+        n = len(self.K)
+        Psi = self._returns
         source = np.outer(self._arrival_rates[n:].sum(axis=1), y) + self._T[n:, :n] @ M
         U = self._T[n:, n:] + self._T[n:, :n] @ Psi
         adjoint = solve_stable_sylvester(U, self.K, source, self._scale, self._tol)
         out = (self._out[:, :n] @ Psi + self._out[:, n:]) @ adjoint + self._out[:, :n] @ M
         by_Q = (out + np.outer(self.gap.instant.sum(axis=1), y)) @ self._at_level(self._into)
         Z = self.gap.instant @ self.work.instant
-        before, after = np.eye(len(self._Q)) + self._Q @ Z, np.eye(len(Z)) + Z @ self._Q
+        before = np.eye(len(self._Q)) + self._Q @ Z
+        after = np.eye(len(Z)) + Z @ self._Q
         return np.asarray(after @ by_Q @ before).T

@@ -60,8 +60,10 @@ def _population_tails(fluid: Fluid, rate: float) -> Iterator[float]:
 
     Each gap is one Sylvester equation, which integrates exp(K x) against its density.
     """
-    gap, through = fluid.gap, fluid.work.moves()
-    solve, Y = sylvester_solver(Schur.of(fluid.K), Schur.of(gap.A)), fluid.departures
+    gap = fluid.gap
+    through = fluid.work.moves()
+    solve = sylvester_solver(Schur.of(fluid.K), Schur.of(gap.A))
+    Y = fluid.departures
     while True:
         starting = Y @ fluid.P
         following = (solve(-starting @ gap.enter) @ gap.leave + starting @ gap.instant) @ through

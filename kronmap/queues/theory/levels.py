@@ -88,7 +88,8 @@ class Servers(NamedTuple):
 
 def level_process(arrivals: Stream, servers: Servers, capacity: int | None) -> QBD:
     """Solve the population. The arrivals' phase is the slower index."""
-    eye, m = np.eye(len(arrivals.D0)), len(servers.busy.D0)
+    eye = np.eye(len(arrivals.D0))
+    m = len(servers.busy.D0)
     require_dense([len(eye), m], "A block of this queue", DENSE_BLOCK)
 
     def blocks(inside: Array, start: Array, end: Array) -> tuple[Array, Array, Array]:
@@ -111,7 +112,8 @@ def departures_ahead(
 
     `rate` is that of the admitted arrivals. All servers are busy throughout that time.
     """
-    (S0, S1), m = servers.busy, len(servers.busy.D0)
+    (S0, S1) = servers.busy
+    m = len(servers.busy.D0)
     if capacity is not None:
         if capacity == first:
             return no_time()
@@ -122,13 +124,12 @@ def departures_ahead(
         A = staying + sp.kron(sp.eye_array(count, k=-1), S1, format="csr")
         markov = alpha.min() > -1e-14 and S1.min() >= 0 and (S0 - np.diag(np.diag(S0))).min() >= 0
         exits = np.append(S1.sum(axis=1), np.zeros(len(alpha) - m))
-        return (
-            unchecked(PH, np.maximum(alpha, 0), A, exits)
-            if markov
-            else unchecked(ME, alpha, dense(A), exits)
-        )
+        if markov:
+            return unchecked(PH, np.maximum(alpha, 0), A, exits)
+        return unchecked(ME, alpha, dense(A), exits)
     # Z(x), the sum over j of R^j E P_j(x), solves Z' = Z S0 + R Z S1; E picks the arrivals.
-    R, E = levels.R, np.kron(arrivals.D1.sum(axis=1)[:, None], np.eye(m))
+    R = levels.R
+    E = np.kron(arrivals.D1.sum(axis=1)[:, None], np.eye(m))
     if len(R) * m > DENSE_BLOCK:
         raise InvalidModelError(
             f"The wait of these servers has order {len(R) * m:,}. Use method='simulated' for it."

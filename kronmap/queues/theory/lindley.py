@@ -22,7 +22,8 @@ from kronmap.linalg.arrays import Array
 from kronmap.models.distributions.mixtures import Erlangs
 from kronmap.queues.result import settling_error
 
-_FIRST_STEP, _FIRST_POINTS = 0.25, 64
+_FIRST_STEP = 0.25
+_FIRST_POINTS = 64
 _MOST_ENTRIES = 2**20  # Points times regimes.
 _MOST_WORK = 2**24  # Entries times iterations of one solution: a second or two.
 _RESIDUAL = 1e-8
@@ -85,8 +86,11 @@ class Lattice:
     def __init__(self, walk: Walk, step: float, guess: Array) -> None:
         if guess.size > _MOST_ENTRIES * min(1, _FIRST_STEP / step / 4):  # Room to halve it twice.
             raise ConvergenceError("The waits are too long for a lattice.")
-        self.walk, self.step, points = walk, step, guess.shape[1]
-        self._size, self._work = next_fast_len(2 * points, real=True), _work(walk, step, points)
+        self.walk = walk
+        self.step = step
+        points = guess.shape[1]
+        self._size = next_fast_len(2 * points, real=True)
+        self._work = _work(walk, step, points)
         self._gap = rfft(_masses(walk.gap.tails(step, points)), self._size).conj()
         rise = rfft(_masses(self._work), self._size)
 
@@ -120,7 +124,8 @@ class Lattice:
     def fine(self) -> FineTails:
         """A finer step, and the tails of the wait and of the sojourn on its lattice."""
         times = int(np.clip(4 * _MOST_ENTRIES // self.waits.size, 1, _FINER))
-        shares, waits = self.walk.shares[:, None], _refined(self.waits, times)
+        shares = self.walk.shares[:, None]
+        waits = _refined(self.waits, times)
         work = _work(self.walk, self.step / times, waits.shape[1])
         sojourns = _plus(np.minimum(waits, shares), work, shares)
         return FineTails(self.step / times, waits, sojourns)
@@ -146,9 +151,11 @@ def solve_on_lattice(walk: Walk, tol: float) -> tuple[Lattice, float]:
     Raises:
         ConvergenceError: The waits are too long, or the branches too far apart.
     """
-    lattice, far = Lattice(walk, _FIRST_STEP, np.zeros((len(walk.P), _FIRST_POINTS))), np.inf
+    lattice = Lattice(walk, _FIRST_STEP, np.zeros((len(walk.P), _FIRST_POINTS)))
+    far = np.inf
     while not far < min(_FAR_SHARE, tol / 10):
-        points, shorter = lattice.waits.shape[1], lattice.mean
+        points = lattice.waits.shape[1]
+        shorter = lattice.mean
         lattice = Lattice(walk, lattice.step, np.pad(lattice.waits, ((0, 0), (0, points))))
         # A rare long work may lie beyond both lengths. It adds at most its mean square to a wait.
         edge = np.array([points * _FIRST_STEP / len(walk.works)])

@@ -69,7 +69,9 @@ class QBD:
             raise InvalidModelError(
                 f"down, local and up have different orders: {len(B)}, {len(L)} and {len(F)}."
             )
-        self.down, self.local, self.up = B, L, F
+        self.down = B
+        self.local = L
+        self.up = F
         triples = boundary if boundary else [(L + B, F, B)]
         if not all(len(triple) == 3 and all(np.ndim(M) == 2 for M in triple) for triple in triples):
             raise InvalidModelError(
@@ -88,7 +90,8 @@ class QBD:
             levels = whole_number(levels, "levels", len(steps))
             require_dense([levels], "The list of levels", _MOST_LEVELS)
             require_dense([levels, *L.shape], "The matrices of all levels")
-            steps, top = steps + [[L, F, B]] * (levels - len(steps)), L + F
+            steps = steps + [[L, F, B]] * (levels - len(steps))
+            top = L + F
         self._vectors = _reduce_levels(steps, top)
         first = self._vectors[-1]
         total = sum(v.sum() for v in self._vectors[:-1])
@@ -107,7 +110,8 @@ class QBD:
 
     def _drift_test(self) -> None:
         theta = null_vector(self.down + self.local + self.up)
-        rising, falling = (theta @ self.up).sum(), (theta @ self.down).sum()
+        rising = (theta @ self.up).sum()
+        falling = (theta @ self.down).sum()
         if not rising < falling * (1 - 1e-12):
             load = rising / falling if falling > 0 else np.inf
             raise UnstableQueueError(
@@ -118,20 +122,18 @@ class QBD:
     def distribution(self) -> GeometricCount:
         """The distribution of the level."""
         masses = np.array([v.sum() for v in self._vectors])
-        return (
-            GeometricCount(masses)
-            if self.R is None
-            else GeometricCount(masses[:-1], self._vectors[-1], self.R)
-        )
+        if self.R is None:
+            return GeometricCount(masses)
+        return GeometricCount(masses[:-1], self._vectors[-1], self.R)
 
     def level(self, k: int) -> Array:
         """Return the stationary probability of each phase in level k."""
         k = whole_number(k, "The level")
         if k < len(self._vectors):
             return self._vectors[k]
-        return (
-            np.zeros(len(self.local)) if self.R is None else np.asarray(self.distribution.level(k))
-        )
+        if self.R is None:
+            return np.zeros(len(self.local))
+        return np.asarray(self.distribution.level(k))
 
 
 def stored_levels(process: QBD) -> list[Array]:
@@ -141,7 +143,8 @@ def stored_levels(process: QBD) -> list[Array]:
 
 def _check_levels(steps: list[list[Array]]) -> None:
     for k, (local, up, down) in enumerate(steps[:-1]):
-        n, above = len(local), len(steps[k + 1][0])
+        n = len(local)
+        above = len(steps[k + 1][0])
         if (local.shape, up.shape, down.shape) != ((n, n), (n, above), (above, n)):
             raise InvalidModelError(
                 f"The blocks of level {k} do not fit: it has {n} phases, and the next {above}."
@@ -156,13 +159,17 @@ def _first_passage(B: Array, L: Array, F: Array) -> tuple[Array, float]:
     n = len(L)
     shift = np.full(n, 1 / n)
     first = B - np.outer(B.sum(axis=1), shift)
-    down, up = first, F
+    down = first
+    up = F
     local = censored = L + np.outer(F.sum(axis=1), shift)
     for _ in range(_MOST_REDUCTIONS):
         solved = np.linalg.solve(-local, np.hstack([down, up]))
-        downs, ups = down @ solved, up @ solved
-        down, up = downs[:, :n], ups[:, n:]
-        local, censored = local + downs[:, n:] + ups[:, :n], censored + ups[:, :n]
+        downs = down @ solved
+        ups = up @ solved
+        down = downs[:, :n]
+        up = ups[:, n:]
+        local = local + downs[:, n:] + ups[:, :n]
+        censored = censored + ups[:, :n]
         sizes = np.abs(np.diag(local))
         falling = (np.abs(down).sum(axis=1) / sizes).max()
         rising = (np.abs(up).sum(axis=1) / sizes).max()
@@ -183,7 +190,8 @@ def _reduce_levels(steps: list[list[Array]], top: Array) -> list[Array]:
         top = top - np.diag(top.sum(axis=1) + down.sum(axis=1))
         rates.append(np.linalg.solve(-top.T, up.T).T)
         top = local + rates[-1] @ down
-    vectors, logs = [null_vector(top - np.diag(top.sum(axis=1)))], [0.0]
+    vectors = [null_vector(top - np.diag(top.sum(axis=1)))]
+    logs = [0.0]
     for R in reversed(rates):
         following = vectors[-1] @ R
         size = np.abs(following).sum() or 1.0

@@ -23,7 +23,8 @@ def reduced_stage(column: Column, mixes: Array, order: int, fastest: float) -> S
     The Laplace transforms are kept at 0, and at points up to the rate `fastest`.
     """
     enter, A, _ = column.compact_phases(max(order + min(order, 16), 8))
-    starts, zeros = mixes @ enter, mixes @ (1 - enter.sum(axis=1) > 0.5)
+    starts = mixes @ enter
+    zeros = mixes @ (1 - enter.sum(axis=1) > 0.5)
     if not len(A):
         return Stage(starts, A, starts.T, np.diag(zeros))
     sparse = sp.csc_array(A)
@@ -35,7 +36,10 @@ def reduced_stage(column: Column, mixes: Array, order: int, fastest: float) -> S
     vectors = latest = np.ones(weights.shape)
     for j in range(order):
         if j:
-            step = times if j == 1 else Inverse(points[j - 2] * sp.eye_array(len(A)) - sparse)
+            if j == 1:
+                step = times
+            else:
+                step = Inverse(points[j - 2] * sp.eye_array(len(A)) - sparse)
             vectors = step.right(latest.T).T
         before = np.sqrt((weights * vectors**2).sum(axis=1, keepdims=True))
         for _ in range(2):
@@ -46,7 +50,8 @@ def reduced_stage(column: Column, mixes: Array, order: int, fastest: float) -> S
         new = size > _EXHAUSTED * before
         basis[j] = np.where(new & (weights > 0), vectors, 0) / np.where(new, size, 1)
         latest = np.where(new, basis[j], latest)
-    exits, parts = -A.sum(axis=1), []
+    exits = -A.sum(axis=1)
+    parts = []
     for s in range(len(mixes)):
         V = basis[basis[:, s].any(axis=1), s]
         unit = np.sqrt(weights[s].sum())  # Makes the first coordinate a probability.

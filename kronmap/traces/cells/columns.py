@@ -21,7 +21,8 @@ CellKind: TypeAlias = Literal["number", "date", "clock", "duration", "text"]
 MISSING = ["", "na", "n/a", "nan", "nat", "null", "none", "nil", "-", "--", "?", "#n/a", "\\n"]
 _NO_DATE = r"(?i)^(unknown|never|000[01]-|9999-)"  # What programs write for a date that is not set.
 _SAMPLE = 2000  # Cells from which the type of a column is guessed.
-_GLIMPSE_RUNS, _GLIMPSE_RUN_ROWS = 64, 256
+_GLIMPSE_RUNS = 64
+_GLIMPSE_RUN_ROWS = 256
 _EXCEL_ZERO = -25_568 * DAY  # Excel holds a duration as a date so long after 31 December 1899.
 _LONGEST_EXCEL_DURATION = 59 * DAY  # From here on its calendar is a day off.
 _NANOSECOND_DAYS = 106_000  # The days either side of 1970 that 64 bits of nanoseconds hold.
@@ -93,8 +94,12 @@ class Cells:
     @cached_property
     def exact_glimpse(self) -> Array:
         """The same in another unit, if need be, in which no digit is lost. It shows the order."""
-        exact = None if self.digits is None else written_ticks(glimpse(self.digits))
-        return self.glimpse if exact is None else exact[0].drop_nulls().to_numpy()
+        exact = None
+        if self.digits is not None:
+            exact = written_ticks(glimpse(self.digits))
+        if exact is None:
+            return self.glimpse
+        return exact[0].drop_nulls().to_numpy()
 
 
 def glimpse(series: pl.Series) -> pl.Series:
@@ -124,7 +129,10 @@ class TypedTable:
         if cells.kind in ("number", "text") and cells.fault is None:
             return cells
         series = self.table.frame[name]
-        text = series.dt.to_string() if series.dtype.is_temporal() else series.cast(pl.String)
+        if series.dtype.is_temporal():
+            text = series.dt.to_string()
+        else:
+            text = series.cast(pl.String)
         return Cells(name, "text", _without_missing(text))
 
     @cached_property
@@ -152,7 +160,8 @@ class TypedTable:
 
 
 def _typed(series: pl.Series) -> Cells:
-    name, dtype = series.name, series.dtype
+    name = series.name
+    dtype = series.dtype
     if dtype == pl.Date or dtype == pl.Datetime:
         return _excel_durations(Cells(name, "date", _nanoseconds(series)))
     if dtype == pl.Time:
@@ -192,7 +201,8 @@ def _excel_durations(cells: Cells) -> Cells:
     """Excel's times of day and durations arrive as dates in the first days of its calendar."""
     if cells.kind != "date" or not len(cells.glimpse):
         return cells
-    first, last = int(cells.glimpse.min()), int(cells.glimpse.max())
+    first = int(cells.glimpse.min())
+    last = int(cells.glimpse.max())
     if not dates.has_time_of_day(cells.glimpse):  # A daily series may well start in 1900.
         return cells
     if not (_EXCEL_ZERO <= first < _EXCEL_ZERO + 10 * DAY and last < _EXCEL_ZERO + 1000 * DAY):
@@ -200,7 +210,9 @@ def _excel_durations(cells: Cells) -> Cells:
     since_zero = cells.data - _EXCEL_ZERO
     since_zero += DAY * (since_zero > _LONGEST_EXCEL_DURATION + DAY).cast(pl.Int64)
     lengths = replace(cells, kind="duration", data=since_zero, written=True)
-    return _clock_or_duration(lengths) if (since_zero < DAY).all() else lengths
+    if (since_zero < DAY).all():
+        return _clock_or_duration(lengths)
+    return lengths
 
 
 def _clock_or_duration(lengths: Cells) -> Cells:

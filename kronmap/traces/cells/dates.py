@@ -135,7 +135,9 @@ def read_digit_dates(digits: pl.Series, spelling: Spelling) -> Dates | None:
         readings = _day_readings(days, possible_orders([], spelling))
         if "year" in readings and _span(readings["year"]) == min(map(_span, readings.values())):
             return read_dates(dashed, ["year"])  # As usual for digits alone.
-        return read_dates(dashed, readings) if readings else None
+        if readings:
+            return read_dates(dashed, readings)
+        return None
     if width not in (8, 12, 14, 17):
         return None
     padded = digits.str.replace(".", "", literal=True).str.pad_end(15, "0")
@@ -166,7 +168,9 @@ def _day_readings(days: pl.Series, orders: Collection[str]) -> dict[str, pl.Seri
 
 def _span(days: pl.Series) -> int:
     numbers = days.drop_nulls().to_numpy()
-    return int(np.ptp(numbers)) if len(numbers) else 0
+    if len(numbers):
+        return int(np.ptp(numbers))
+    return 0
 
 
 def _chosen_order(text: pl.Series, readings: dict[str, pl.Series]) -> tuple[str, str | None]:

@@ -38,7 +38,9 @@ def shown_mark(cells: Iterable[str]) -> str | None:
             rf"^([\d{_group_mark(mark)}]+[{mark}](\d\d?|\d{{4,}})|0[{mark}]\d+)$", text, re.M
         )
     ]
-    return shown[0] if len(shown) == 1 else None
+    if len(shown) == 1:
+        return shown[0]
+    return None
 
 
 def doubtful_mark(text: pl.Series, mark: str) -> TwoReadingsError:
@@ -67,7 +69,9 @@ def plain_numbers(text: pl.Series, decimal: str | None) -> pl.Series:
 
 
 def _group_mark(decimal: str) -> str:
-    return "." if decimal == "," else ","
+    if decimal == ",":
+        return "."
+    return ","
 
 
 def _pattern(decimal: str) -> str:

@@ -93,13 +93,17 @@ def even_step(values: Array, month: float = np.inf) -> float | None:
     batches = np.diff(changes)
     same_batch = np.mean(batches == np.median(batches))
     regular = min(is_usual.mean(), same_batch) >= _EVEN_SHARE
-    return usual if regular and is_usual.sum() >= _FEWEST_EVEN_STEPS else None
+    if regular and is_usual.sum() >= _FEWEST_EVEN_STEPS:
+        return usual
+    return None
 
 
 def resolution(values: Array) -> float:
     """Return the smallest difference between two values."""
     steps = np.diff(np.unique(values))
-    return float(steps.min()) if len(steps) else 0.0
+    if len(steps):
+        return float(steps.min())
+    return 0.0
 
 
 def unit_ratio(measured: Array, stated: Array, slack: float) -> float | None:
@@ -108,7 +112,8 @@ def unit_ratio(measured: Array, stated: Array, slack: float) -> float | None:
     `slack` is the resolution of the clock that `measured` was taken from. NaNs are passed over.
     """
     both = np.isfinite(measured) & np.isfinite(stated)
-    measured, stated = measured[both], stated[both]
+    measured = measured[both]
+    stated = stated[both]
     if not len(stated):
         return None
     rounding = min(resolution(stated), 1.0)

@@ -12,13 +12,17 @@ _EXACT_TICKS = 2**50  # Up to here, rounding a product of doubles finds the righ
 def decimal_scale(values: Array) -> float | None:
     """Return the least power of ten that makes all these numbers whole, if doubles can tell."""
     found = _whole_ticks(values)
-    return None if found is None else found[1]
+    if found is None:
+        return None
+    return found[1]
 
 
 def exact_steps(values: Array) -> Array:
     """Return the differences of successive numbers. Decimals are subtracted as whole ticks."""
     found = _whole_ticks(values) if values.dtype.kind == "f" else None
-    return np.diff(values) if found is None else np.diff(found[0]) / found[1]
+    if found is None:
+        return np.diff(values)
+    return np.diff(found[0]) / found[1]
 
 
 def _whole_ticks(values: Array) -> tuple[Array, float] | None:

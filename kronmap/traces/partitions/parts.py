@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import polars as pl
@@ -73,7 +73,9 @@ class Survey:
     @property
     def last_time(self) -> "Instant | None":
         """The time of its last row, if it has times."""
-        return None if self.times is None else self.times[-1]
+        if self.times is None:
+            return None
+        return cast("Instant", self.times[-1])
 
 
 @dataclass(frozen=True)
@@ -141,27 +143,26 @@ class PartReader:
         notes = list(decision.row_notes)
         columns, timeline = complete_rows(table, decision, notes)
         columns = [sorted_column(column, decision.arrivals.data_rows) for column in columns]
-        rows = len(columns[0].values) if columns else len(decision.arrivals.rows)
+        if columns:
+            rows = len(columns[0].values)
+        else:
+            rows = len(decision.arrivals.rows)
         if not rows:
             return None
         numbers = [column for column in columns if not column.is_category]
-        return Survey(
-            rows,
-            None if timeline is None else _sketch(timeline.times()),
-            {column.source: (column.values.min(), column.values.max()) for column in numbers},
-            {
-                column.name: category_labels(column.values)
-                for column in columns
-                if column.is_category
-            },
-            notes,
-        )
+        categories = [column for column in columns if column.is_category]
+        times = None if timeline is None else _sketch(timeline.times())
+        ranges = {column.source: (column.values.min(), column.values.max()) for column in numbers}
+        labels = {column.name: category_labels(column.values) for column in categories}
+        return Survey(rows, times, ranges, labels, notes)
 
     def trace(self, part: Part, previous: Any) -> Trace:
         """Return a part's rows. The `previous` part's last time gives the first of them a gap."""
         table, decision = self._decided(part)
         trace = assemble(table, decision, previous)
-        return trace[1:] if self.makes_gaps and previous is None else trace
+        if self.makes_gaps and previous is None:
+            return trace[1:]
+        return trace
 
 
 def _sketch(times: Array) -> Array:

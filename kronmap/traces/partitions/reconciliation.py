@@ -62,9 +62,9 @@ def _with_common_columns(
         else:
             continue
         lost.append(name)
-    return (
-        replace(reader, data=[name for name in reader.data if name not in lost]) if lost else reader
-    )
+    if lost:
+        return replace(reader, data=[name for name in reader.data if name not in lost])
+    return reader
 
 
 def merged_parts(parts: Sequence[Part], surveys: Mapping[str, Survey]) -> list[Part]:

@@ -34,4 +34,6 @@ class Choice:
 
 def name_list(names: str | Sequence[str]) -> list[str]:
     """Take one name as a list of one."""
-    return [names] if isinstance(names, str) else list(names)
+    if isinstance(names, str):
+        return [names]
+    return list(names)

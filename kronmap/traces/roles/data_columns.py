@@ -94,7 +94,9 @@ class ColumnJudge:
             return option("--time", cells.name)
         if meaning.role == "category":
             return option("--kind", f"{cells.name}=category")
-        return option("--kind", f"{cells.name}=continuous") if cells.kind == "number" else ""
+        if cells.kind == "number":
+            return option("--kind", f"{cells.name}=continuous")
+        return ""
 
     def _pass_over(self, name: str, meaning: Meaning, why: str, overrule: str) -> None:
         reason = f"{meaning.reason}; {why}"
@@ -102,11 +104,15 @@ class ColumnJudge:
 
     def _leave_out(self, name: str, meaning: Meaning, overrule: str) -> None:
         self.decision.roles.append(ColumnRole(name, *meaning, overrule))
-        cure = f"; {overrule} would take it" if overrule and overrule not in meaning.reason else ""
+        if overrule and overrule not in meaning.reason:
+            cure = f"; {overrule} would take it"
+        else:
+            cure = ""
         self.decision.notes.append(f"Column {name!r} left out: {meaning.reason}{cure}.")
 
     def _number(self, cells: Cells, meaning: Meaning, span: Span | None) -> None:
-        name, rows = cells.name, self.decision.arrivals.data_rows
+        name = cells.name
+        rows = self.decision.arrivals.data_rows
         unsorted = not isinstance(rows, range) and is_flawless(cells, rows)
         values = (cells.data if unsorted else taken(cells.data, rows)).alias(name)
         if cells.kind == "duration":
@@ -127,7 +133,8 @@ class ColumnJudge:
         self._take(Taken(name, name, values, span=span, unsorted=unsorted), meaning)
 
     def _constant(self, values: pl.Series) -> Flaw | None:
-        name, choice = values.name, self.choice
+        name = values.name
+        choice = self.choice
         if choice.is_part or self._is_gap(name) or self.requests.kinds.get(name) == "discrete":
             return None
         if not choice.for_fit and (self._is_wanted(name) or not self.guesses):
@@ -136,7 +143,8 @@ class ColumnJudge:
 
     def _without_blanks(self, values: pl.Series, meaning: Meaning) -> tuple[pl.Series, Flaw | None]:
         """Fill a few blanks, or give the column up. Blanks that are left cost their rows."""
-        name, blanks = values.name, values.null_count()
+        name = values.name
+        blanks = values.null_count()
         are_arrivals = self.decision.arrivals.makes_gaps or GAP in self.table.frame.columns
         if not are_arrivals and 2 * blanks <= len(values):
             return values, None
@@ -156,10 +164,16 @@ class ColumnJudge:
 
     def _refuse(self, name: str, flaw: Flaw) -> None:
         """Leave a column out: with an error if it was asked for, and else with a note."""
-        reason = flaw.cause if flaw.row is None else f"{self.table.line(flaw.row)}: {flaw.cause}"
+        if flaw.row is None:
+            reason = flaw.cause
+        else:
+            reason = f"{self.table.line(flaw.row)}: {flaw.cause}"
         is_spare_separator = flaw is EMPTY and name.removeprefix("c").isdigit()
         if self._is_wanted(name) or self._is_gap(name):
-            place = self.table.source if flaw.row is None else self.table.place(flaw.row)
+            if flaw.row is None:
+                place = self.table.source
+            else:
+                place = self.table.place(flaw.row)
             cure = f" {flaw.cure}." if flaw.cure else ""
             self.decision.errors.append(f"{place}, column {name!r}: {flaw.cause}.{cure}")
         elif not is_spare_separator:

@@ -79,7 +79,9 @@ def _asked_spans(typed: TypedTable, choice: Choice, timing: Timing) -> dict[str,
     def times_in(wanted: str) -> Times:
         columns = find_columns(typed.table, wanted)
         times = known.get(",".join(columns)) or given_times(typed, columns)
-        return without_unset(times, timing.arrival) if timing.arrival else times
+        if timing.arrival:
+            return without_unset(times, timing.arrival)
+        return times
 
     spans = {}
     for name, ends in choice.durations.items():
@@ -112,7 +114,9 @@ def _own_gaps(typed: TypedTable, choice: Choice, requests: Requests) -> Cells | 
     if choice.time != AUTO or not is_used:
         return None
     cells = typed[GAP].as_duration or typed[GAP]
-    return cells if cells.kind in ("number", "duration") else None
+    if cells.kind in ("number", "duration"):
+        return cells
+    return None
 
 
 def _judging_order(typed: TypedTable, requests: Requests) -> list[str]:
@@ -128,7 +132,8 @@ def _is_written_duration(cells: Cells) -> bool:
 
 
 def _judge_spans(typed: TypedTable, spans: dict[str, Span], judge: ColumnJudge) -> None:
-    decision, requests = judge.decision, judge.requests
+    decision = judge.decision
+    requests = judge.requests
     own = [column.source for column in decision.columns if not column.is_category]
     for name, span in spans.items():
         is_asked = name in judge.choice.durations

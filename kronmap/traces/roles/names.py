@@ -103,13 +103,17 @@ def hint(name: str) -> Hint:
         return "code"
     if last in _CALENDAR:
         return "calendar"
-    return "none" if _TIME.union(_MOMENT).isdisjoint(said) else "time"
+    if _TIME.union(_MOMENT).isdisjoint(said):
+        return "none"
+    return "time"
 
 
 def _head(name: str) -> list[str]:
     """Return the words that say what a column is: not those in brackets, or after "of"."""
     said = [word for word in words(re.sub(r"(?<=\w) *[(\[].*", "", name)) if word != "raw"]
-    return said[: said.index("of")] if "of" in said[1:] else said
+    if "of" in said[1:]:
+        return said[: said.index("of")]
+    return said
 
 
 def _is_duration(name: str) -> bool:

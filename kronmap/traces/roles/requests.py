@@ -63,7 +63,10 @@ def find_columns(table: Table, wanted: str | Collection[str]) -> list[str]:
     """Find the columns of a time: one name, several, or several with commas between them."""
     names = table.frame.columns
     if isinstance(wanted, str):
-        wanted = [wanted] if wanted in names else [name.strip() for name in wanted.split(",")]
+        if wanted in names:
+            wanted = [wanted]
+        else:
+            wanted = [name.strip() for name in wanted.split(",")]
     elif not isinstance(wanted, Collection):
         wanted = [wanted]
     try:
@@ -75,4 +78,6 @@ def find_columns(table: Table, wanted: str | Collection[str]) -> list[str]:
 def given_arrivals(table: Table, choice: Choice) -> list[str] | None:
     """Return the columns of the arrival times, if the user or the format has named them."""
     time = table.time if choice.time == AUTO else choice.time
-    return None if time is None else find_columns(table, time) or None
+    if time is None:
+        return None
+    return find_columns(table, time) or None

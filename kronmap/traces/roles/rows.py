@@ -53,7 +53,9 @@ def arrange_rows(
     """Order the rows by their times. `own_gaps` is the file's column of gaps, if it has one."""
     arrivals = Arrivals(range(typed.table.frame.height))
     if times is not None:
-        beside = None if own_gaps is None else _beside_gaps(typed, times, own_gaps)
+        beside = None
+        if own_gaps is not None:
+            beside = _beside_gaps(typed, times, own_gaps)
         arrivals = beside or _by_times(typed, times, choice)
     if choice.window == (None, None):
         return arrivals
@@ -82,13 +84,15 @@ def _gaps_agree(timeline: Timeline, gaps: Cells, tick: float) -> bool:
     stated = taken(gaps.data, timeline.rows).cast(float).to_numpy()
     if gaps.kind == "duration":
         stated = stated / SECOND
-    since_the_last, until_the_next = stated[1:], stated[:-1]
+    since_the_last = stated[1:]
+    until_the_next = stated[:-1]
     ratios = (patterns.unit_ratio(measured, own, tick) for own in (since_the_last, until_the_next))
     return any(ratios)
 
 
 def _by_times(typed: TypedTable, times: Times, choice: Choice) -> Arrivals:
-    table, cells = typed.table, times.cells
+    table = typed.table
+    cells = times.cells
     notes: list[str] = []
     tolerated = round(_UNREADABLE_SHARE * len(cells.data)) + (len(cells.data) >= _ROWS_FOR_A_FOOTER)
     if cells.fault and len(cells.fault.rows) > tolerated:

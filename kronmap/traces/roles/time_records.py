@@ -54,7 +54,10 @@ def _records(
     left_out_as: str | None = None,
     becomes: str | None = None,
 ) -> dict[str, TimeRecord]:
-    overrule = "--time COL or --time none" if becomes else option("--time", times.option)
+    if becomes:
+        overrule = "--time COL or --time none"
+    else:
+        overrule = option("--time", times.option)
     own = ColumnRole(times.name, role, reason, overrule, becomes)
     records = {times.name: TimeRecord(own, left_out_as)}
     for day in times.columns[:-1]:

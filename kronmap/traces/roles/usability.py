@@ -15,7 +15,8 @@ from kronmap.traces.cells.columns import Cells
 from kronmap.traces.table import option
 
 # The shares of blanks that are filled. A duration is probably the work, so it is kept for longer.
-_FILLED_AMOUNT, _FILLED_DURATION = 0.1, 0.5
+_FILLED_AMOUNT = 0.1
+_FILLED_DURATION = 0.5
 _FEWEST_TO_BE_CONSTANT = 4
 
 

@@ -32,4 +32,6 @@ def half_width(means: Array, confidence: float = 0.95) -> Array:
 
 def relative_error(values: Array) -> float:
     """Return half a 95 % interval for the mean of a correlated series, over that mean."""
-    return float(half_width(batch_means(values)) / values.mean()) if values.any() else 0.0
+    if values.any():
+        return float(half_width(batch_means(values)) / values.mean())
+    return 0.0

@@ -61,15 +61,21 @@ def _shift(x: Array) -> list[tuple[float, float]]:
     score = np.abs(change) / noise / np.sqrt(1 / before + 1 / (blocks - before))
     cut = int(score.argmax())
     counts = score[cut] > _SIGNIFICANT and abs(change[cut]) > np.log(_NOTABLE)
-    return [(float(np.exp(change[cut])), before[cut] / blocks)] if counts else []
+    if counts:
+        return [(float(np.exp(change[cut])), before[cut] / blocks)]
+    return []
 
 
 def _daily_peak(trace: Trace) -> str | None:
     """Return when arrivals peak, if they do so at the same hour on most days. Times are seconds."""
     if trace.times is None or GAP not in trace.names:
         return None
-    dates, times = trace.times.dtype.kind == "M", trace.times[:: len(trace) // 2**18 + 1]
-    seconds = times.astype("datetime64[s]").astype(np.int64) if dates else times.astype(float)
+    dates = trace.times.dtype.kind == "M"
+    times = trace.times[:: len(trace) // 2**18 + 1]
+    if dates:
+        seconds = times.astype("datetime64[s]").astype(np.int64)
+    else:
+        seconds = times.astype(float)
     days = ((seconds - seconds[0]) // _DAY).astype(np.int64)
     if not 2 <= days[-1] <= len(days) // 10:
         return None
@@ -80,4 +86,6 @@ def _daily_peak(trace: Trace) -> str | None:
     if abs(turns.mean()) < 0.1 or abs(daily.sum()) < 0.7 * np.abs(daily).sum():
         return None
     hour = round(np.angle(turns.mean()) / (2 * np.pi) * 24) % 24
-    return f"near {hour:02}:00" if dates else f"{hour} h into each day of the trace's clock"
+    if dates:
+        return f"near {hour:02}:00"
+    return f"{hour} h into each day of the trace's clock"

@@ -117,7 +117,8 @@ class Factors:
 
     def __call__(self, logs: Array, logits: Array) -> tuple[float, Array, Array]:
         """Return the weighted squared error, and its derivatives by the factors and the law."""
-        law, goals = self.law(logits, len(logs), self.k, self.l), self.goals
+        law = self.law(logits, len(logs), self.k, self.l)
+        goals = self.goals
         joint = self._scale(logs, law.shares)
         G = self._stack(joint.conditional())
         mean = np.einsum("kr,krxn->kxn", law.shares, G)
@@ -129,7 +130,8 @@ class Factors:
         before = np.vecmat(self.weights[goals.k], left)
         errors = np.vecdot(before, onward) - goals.values
         by_G, by_pairs = self._pairs(G, law.pairs, left.sum(axis=2), right, errors, before)
-        pull, by_mean = 2 * goals.weights * errors, np.zeros_like(mean)
+        pull = 2 * goals.weights * errors
+        by_mean = np.zeros_like(mean)
         by_goal = (pull * goals.lag)[:, None, None] * before[:, :, None] * later[:, None]
         np.add.at(by_mean, goals.l, by_goal)
         by_G += law.shares[:, :, None, None] * by_mean[:, None] + 2 * self._penalty * G
@@ -154,24 +156,32 @@ class Factors:
         self, G: Array, W: Array, left: Array, right: Array, errors: Array, before: Array
     ) -> tuple[Array, Array]:
         """Solve each pair's stationary ports (Theorem 2); fills in `errors` and `before`."""
-        goals, (_, R, x, n) = self.goals, G.shape
-        steps, flat = (G @ self.H[:, None]).reshape(len(G), R, -1), G.reshape(len(G), R, -1)
+        goals = self.goals
+        (_, R, x, n) = G.shape
+        steps = (G @ self.H[:, None]).reshape(len(G), R, -1)
+        flat = G.reshape(len(G), R, -1)
 
         def some(first: int) -> tuple[Array, Array, Array]:
             part = slice(first, first + _PAIRS_AT_ONCE)
-            k, l, weights = self.k[part], self.l[part], W[part]
+            k = self.k[part]
+            l = self.l[part]
+            weights = W[part]
             mine = np.flatnonzero((self._pair >= first) & (self._pair < part.stop))
-            t, pair, P = self._across[mine], self._pair[mine] - first, len(k)
+            t = self._across[mine]
+            pair = self._pair[mine] - first
+            P = len(k)
             # The chain of each pair's joint exits, and its stationary distribution.
             T = (steps[k].mT @ weights @ steps[l]).reshape(P, x, x, x, x)
             T = T.swapaxes(2, 3).reshape(P, x * x, x * x)
             inverse = np.linalg.inv(np.eye(x * x) - T + 1 / x**2)
             exits = inverse.mean(axis=1).reshape(P, 1, x, x)
-            U, V = G[k], (weights @ flat[l]).reshape(P, R, x, n)
+            U = G[k]
+            V = (weights @ flat[l]).reshape(P, R, x, n)
             ahead = (exits @ V).reshape(P, -1, n)
             ports = U.reshape(P, -1, n).mT @ ahead
             turned = (goals.k[t] > goals.l[t])[:, None]
-            a, b = np.where(turned, right[t], left[t]), np.where(turned, left[t], right[t])
+            a = np.where(turned, right[t], left[t])
+            b = np.where(turned, left[t], right[t])
             errors[t] = np.vecdot(np.vecmat(a, ports[pair]), b) - goals.values[t]
             later = np.where(turned, np.matvec(ports[pair], b), np.vecmat(a, ports[pair]))
             before[t] = np.vecmat(later, self.H[goals.l[t]])
@@ -187,7 +197,8 @@ class Factors:
             by_second = (weights.mT @ pulled).reshape(U.shape)
             return by_first, by_second, pulled @ flat[l].mT
 
-        by_G, by_pairs = np.zeros_like(G), [np.zeros((0, R, R))]
+        by_G = np.zeros_like(G)
+        by_pairs = [np.zeros((0, R, R))]
         firsts = range(0, len(self.k), _PAIRS_AT_ONCE)
         for first, (by_first, by_second, by_weights) in zip(
             firsts, parallel_map(some, firsts), strict=True
@@ -199,7 +210,8 @@ class Factors:
 
     def coupling(self, logs: Array, logits: Array) -> Coupling:
         """Return the coupling, on the columns' own states."""
-        law, factors = self.law(logits, len(logs), self.k, self.l), []
+        law = self.law(logits, len(logs), self.k, self.l)
+        factors = []
         stacked = self._stack(self._scale(logs, law.shares).conditional())
         for G, own, exits, copies in zip(
             stacked, self.ports, self._exits, self.copies, strict=True

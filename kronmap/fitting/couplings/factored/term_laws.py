@@ -23,7 +23,8 @@ class TermLaw(NamedTuple):
 
 
 def _stochastic(logits: Array) -> tuple[Array, Callable[[Array], Array]]:
-    p, kept = softmax(logits, axis=-1), 1 - _FLOOR * logits.shape[-1]
+    p = softmax(logits, axis=-1)
+    kept = 1 - _FLOOR * logits.shape[-1]
     return kept * p + _FLOOR, lambda g: kept * p * (g - (p * g).sum(axis=-1, keepdims=True))
 
 
@@ -42,13 +43,18 @@ def train_law(logits: Array, K: int, k: Array, l: Array) -> TermLaw:
     """`logits[j]` gives the link into column j; of the first, only row 0 counts."""
     links, back = _stochastic(logits)
     R = links.shape[1]
-    joint, shares = np.zeros((K, K, R, R)), np.zeros((K, R))  # joint[j, i] pairs columns i <= j.
+    # joint[j, i] pairs columns i <= j.
+    joint = np.zeros((K, K, R, R))
+    shares = np.zeros((K, R))
     for j in range(K):
         shares[j] = shares[j - 1] @ links[j] if j else links[0, 0]
-        joint[j, :j], joint[j, j] = joint[j - 1, :j] @ links[j], np.diag(shares[j])
+        joint[j, :j] = joint[j - 1, :j] @ links[j]
+        joint[j, j] = np.diag(shares[j])
 
     def backward(by_shares: Array, by_pairs: Array) -> Array:
-        pull, by_links, by_shares = np.zeros_like(joint), np.zeros_like(links), by_shares.copy()
+        pull = np.zeros_like(joint)
+        by_links = np.zeros_like(links)
+        by_shares = by_shares.copy()
         pull[l, k] = by_pairs
         for j in range(K - 1, 0, -1):
             by_shares[j] += np.diag(pull[j, j])

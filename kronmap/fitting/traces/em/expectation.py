@@ -256,7 +256,10 @@ class LocalRows:
         if anchors is not None:
             emissions *= anchors.mask(rows)
 
-        held = np.zeros(0, np.int64) if self._held is None else np.flatnonzero(self._held[rows])
+        if self._held is None:
+            held = np.zeros(0, np.int64)
+        else:
+            held = np.flatnonzero(self._held[rows])
         held_emissions = emissions[held]
         held_scale = log_scale[held].sum()
         emissions[held] = 1.0

@@ -44,7 +44,9 @@ class Run:
     @property
     def gain(self) -> float:
         """The last rise of the log-likelihood of a row."""
-        return self.history[-1] - self.history[-2] if self.passes > 1 else np.inf
+        if self.passes > 1:
+            return self.history[-1] - self.history[-2]
+        return np.inf
 
     def step(self, rows: Rows) -> Counts:
         """Make one pass over the rows."""

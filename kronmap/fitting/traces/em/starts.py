@@ -101,7 +101,9 @@ def _labelled(
     rng: np.random.Generator,
 ) -> tuple[Parameters, Array]:
     """Split the levels into clusters. Returns the parameters, and the level of each regime."""
-    fast = _clusters(values, shapes, clusters, rng) if clusters > 1 else 0
+    fast = np.zeros_like(levels)
+    if clusters > 1:
+        fast = _clusters(values, shapes, clusters, rng)
     used, labels = np.unique(levels * clusters + fast, return_inverse=True)
     S = int(labels.max()) + 1
     flows = np.bincount(labels * S + np.roll(labels, -1), minlength=S * S).reshape(S, S)
@@ -184,7 +186,8 @@ def _backlogs(values: Array, recipe: Recipe) -> Array:
     """
     assert recipe.queue is not None
     gaps, work = (np.ones(len(values)) if k is None else values[:, k] for k in recipe.queue)
-    gaps, work = gaps / (gaps.mean() or 1.0), work / (work.mean() or 1.0)
+    gaps = gaps / (gaps.mean() or 1.0)
+    work = work / (work.mean() or 1.0)
     waits = replay(np.tile(gaps / _BUSY, 2), np.tile(work, 2))[len(gaps) :]  # Around the end.
     density = uniform_filter1d(np.minimum(gaps, _PAUSE), recipe.window, mode="wrap")
     stages = max(1, recipe.stages - -(-_PAUSE_REGIMES // recipe.levels))

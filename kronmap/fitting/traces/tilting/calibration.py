@@ -57,7 +57,8 @@ class _Point:
     """One model on the way, and its cost."""
 
     def __init__(self, draft: Draft, origin: Draft, targets: Sequence[Aim], mixes: bool) -> None:
-        self.draft, self._scores = draft, branch_scores(origin)
+        self.draft = draft
+        self._scores = branch_scores(origin)
         self.joints = [draft.flows, *draft.mixes] if mixes else [draft.flows]
         means = [mix.conditional() @ z for mix, z in zip(draft.mixes, self._scores, strict=True)]
         self._parts = [target(draft.flows.matrix, np.column_stack(means)) for target in targets]
@@ -95,7 +96,8 @@ class _Point:
 
     def _tilts_for(self, damping: float) -> list[Array]:
         """Solve the linearised problem in its dual, which has one variable for each residual."""
-        rate, n = price(self.draft) / (1 + damping), len(self.residuals)
+        rate = price(self.draft) / (1 + damping)
+        n = len(self.residuals)
         back = [
             -joint.free(t) / (1 + damping)
             for joint, t in zip(self.joints, self._tilts, strict=True)
@@ -128,7 +130,8 @@ class _Point:
             further, change = self._moved([stretch * s for s in steps], radius)
             if self._squares_after(change) > 0.95 * left or max(j.error for j in further) > 1e-10:
                 break
-            moved, left = further, self._squares_after(change)
+            moved = further
+            left = self._squares_after(change)
         draft = Draft(self.draft.columns, moved[0], moved[1:] or self.draft.mixes)
         return draft, damping, (squares - left) / 2
 
@@ -156,7 +159,10 @@ def calibrate(
     The divergence is from `origin`, if `draft` has been tilted already.
     """
     origin = origin or draft
-    point, damping, radius, idle = _Point(draft, origin, targets, mixes), 0.0, _LARGEST_STEP, 0
+    point = _Point(draft, origin, targets, mixes)
+    damping = 0.0
+    radius = _LARGEST_STEP
+    idle = 0
     for _ in range(steps):
         if np.abs(point.errors).max(initial=0) < 0.5 or idle >= 5 or not go_on():
             break
@@ -168,8 +174,11 @@ def calibrate(
         gain = point.cost - trial.cost
         idle = 0 if gain > _SETTLED * point.cost else idle + 1
         if gain > 0.3 * promised:
-            damping, radius = damping / 5, min(1.5 * radius, _LARGEST_STEP)
+            damping = damping / 5
+            radius = min(1.5 * radius, _LARGEST_STEP)
         else:
-            damping, radius = 3 * damping + 1, 0.6 * radius
-        point = trial if gain > 0 else point
+            damping = 3 * damping + 1
+            radius = 0.6 * radius
+        if gain > 0:
+            point = trial
     return point.draft, point.errors, point.divergence

@@ -43,9 +43,11 @@ def make_draft(
     """Drop what is unused, and take every margin from the counts, so that means are exact."""
     sizes = counts.mixes[0].sum(axis=1)
     kept = np.flatnonzero(sizes > _UNUSED)
-    shares, rows = sizes[kept] / sizes[kept].sum(), sizes.sum()
+    shares = sizes[kept] / sizes[kept].sum()
+    rows = sizes.sum()
     flows = Joint((counts.flows[np.ix_(kept, kept)] + FLOW_PRIOR * shares) / rows, shares, shares)
-    columns, mixes = [], []
+    columns = []
+    mixes = []
     for k, shape in enumerate(shapes):
         constant = model.orders[k] == np.inf
         used = np.flatnonzero(counts.sums[k].rows > np.where(constant, 0, _UNUSED))
@@ -75,7 +77,8 @@ def _match_tail(column: Branches, weights: Array, p99: float) -> Array:
         return weights
     above = branches.sfs(np.array([p99]))[0]
     kept = np.array([moment / (weights @ moment) for moment in map(branches.moments, range(3))])
-    root, wanted = np.sqrt(weights * free), [0, 0, 0, 0.01 - weights @ above]
+    root = np.sqrt(weights * free)
+    wanted = [0, 0, 0, 0.01 - weights @ above]
     shift = root * np.linalg.lstsq(np.vstack([kept, above]) * root, wanted)[0]
     if np.abs(kept @ shift).max() > 1e-9:  # Too few branches.
         return weights
@@ -86,7 +89,8 @@ def _match_variance(
     shape: ColumnShape, weights: Array, means: Array, orders: Array, spreads: Array
 ) -> tuple[Array, Array]:
     """Likelihood fits a branch's logarithms; give the worst branches their variance instead."""
-    free, orders = orders < np.inf, orders.copy()
+    free = orders < np.inf
+    orders = orders.copy()
     wanted = weights @ ((means - weights @ means) ** 2 + spreads)
     narrowest = highest_orders(shape, means, _ROUNDED_WIDTH)
     matched = np.clip(

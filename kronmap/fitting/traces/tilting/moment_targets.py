@@ -47,8 +47,10 @@ class Memory:
     def __call__(self, flows: Array, means: Array) -> Linear:
         shares = flows.sum(axis=1)[:, None]
         lasting = np.linalg.inv(np.diag(shares[:, 0]) - self.decay * flows)
-        past, future = lasting.T @ (shares * means), lasting @ (shares * means)
-        early, late = shares * (lasting.T @ (flows.T @ means)), shares * (lasting @ (flows @ means))
+        past = lasting.T @ (shares * means)
+        future = lasting @ (shares * means)
+        early = shares * (lasting.T @ (flows.T @ means))
+        late = shares * (lasting @ (flows @ means))
 
         def forward(change: Array, shift: Array) -> Array:
             return np.ravel(

@@ -71,7 +71,9 @@ class WaitTarget:
     def value(self, replayed: Replayed) -> float:
         """Return this figure of some replay."""
         wait = replayed.waits[self.case]
-        return wait.quantile if self.is_tail else wait.mean
+        if self.is_tail:
+            return wait.quantile
+        return wait.mean
 
 
 class _Linearised(NamedTuple):
@@ -185,7 +187,10 @@ class Waits:
             if target.is_tail or not excess > worst[wait.work]:
                 continue
             worst[wait.work] = excess
-            work = "exponential work" if wait.work is None else f"{names[wait.work]!r} as the work"
+            if wait.work is None:
+                work = "exponential work"
+            else:
+                work = f"{names[wait.work]!r} as the work"
             texts[wait.work] = (
                 f"With {work}, one server at utilization {wait.utilization} has about "
                 f"{np.exp(error):.2g} times the mean wait of the replayed trace."

@@ -126,8 +126,10 @@ def require_columns(given: int, columns: Sequence[Column], what: str) -> None:
 def after_steps(x: Array, P: Array, steps: int) -> Array:
     """Return x P^steps for a stochastic P, by squaring where that is the cheaper way."""
     while steps * len(x) > 4 * len(P) and steps > 1:
-        x = x @ P if steps % 2 else x
-        P, steps = P @ P, steps // 2
+        if steps % 2:
+            x = x @ P
+        P = P @ P
+        steps = steps // 2
         P /= P.sum(axis=1, keepdims=True)
     for _ in range(steps):
         x = x @ P

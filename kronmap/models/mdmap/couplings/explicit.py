@@ -59,7 +59,8 @@ class Explicit(Coupling):
         exits: Sequence[Any],
         memory: int = 1,
     ) -> None:
-        self.states, self.memory = tuple(states), whole_number(memory, "memory", 1)
+        self.states = tuple(states)
+        self.memory = whole_number(memory, "memory", 1)
         self.entries = tuple(frozen(np.array(e, np.int64)) for e in entries)
         self.exits = tuple(frozen(np.array(x, np.int64)) for x in exits)
         shape = tuple(memory * math.prod(map(len, side)) for side in (self.exits, self.entries))
@@ -77,7 +78,9 @@ class Explicit(Coupling):
     def __repr__(self) -> str:
         exits, entries = self.ports.shape
         text = f"explicit coupling of {exits} x {entries} ports"
-        return f"{text}, memory {self.memory}" if self.memory > 1 else text
+        if self.memory > 1:
+            return f"{text}, memory {self.memory}"
+        return text
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(dense(self.to_sparse()), dtype)
@@ -210,7 +213,8 @@ class ExplicitChain(StateChain):
         if any(H.max(axis=1).min() < 1 for H in self._H):
             return None
         used = np.flatnonzero(self.vector > 0)  # Each entry fixes its exit, and is a regime.
-        last, merged = len(self._H[-1]), len(used) > _MANY_REGIMES and self._G.shape[0] == 1
+        last = len(self._H[-1])
+        merged = len(used) > _MANY_REGIMES and self._G.shape[0] == 1
         if merged:  # With one exit, entries that differ only in the last column share a regime.
             used = np.unique(used // last) * last
         require_dense([len(used)] * 2, "The regime chain of this coupling")

@@ -67,7 +67,9 @@ class Regimes(Coupling):
 
     def __repr__(self) -> str:
         count = len(self.transitions)
-        return "1 regime" if count == 1 else f"{count} regimes"
+        if count == 1:
+            return "1 regime"
+        return f"{count} regimes"
 
     def shares(self) -> Array:
         """Return the stationary share of each regime."""
@@ -99,11 +101,15 @@ class RegimeChain(StateChain):
     def __init__(self, coupling: Regimes, columns: Sequence[Column]) -> None:
         super().__init__(columns)
         self._coupling = coupling
-        self._P, self._mixes, self._shares = coupling.transitions, coupling.mixes, coupling.shares()
+        self._P = coupling.transitions
+        self._mixes = coupling.mixes
+        self._shares = coupling.shares()
 
     def joint(self, ks: Sequence[int]) -> Array:
-        mixes, what = [self._mixes[k] for k in ks], "The joint vector of these columns"
-        shape, half = [mix.shape[1] for mix in mixes], len(ks) // 2
+        mixes = [self._mixes[k] for k in ks]
+        what = "The joint vector of these columns"
+        shape = [mix.shape[1] for mix in mixes]
+        half = len(ks) // 2
         require_dense(shape, what)
         first = khatri_rao([self._shares[:, None], *mixes[:half]], what)
         return np.asarray(first.T @ khatri_rao(mixes[half:], what)).reshape(shape)
@@ -140,7 +146,8 @@ class RegimeChain(StateChain):
         return PortMatrix(ports, entries, len(self._P))
 
     def loglik(self, rows: Array) -> float:
-        belief, total = self._shares.copy(), 0.0
+        belief = self._shares.copy()
+        total = 0.0
         widest = max(len(belief), *(c.states * len(c.exits) // 8 for c in self.columns))
         step = max(1, LOGLIK_ENTRIES // 8 // widest)
         for first in range(0, len(rows), step):

@@ -156,7 +156,9 @@ class TermChain(StateChain):
         order: Sequence[int],
     ) -> None:
         super().__init__(columns)
-        self.links, self.moves, self.order = links, moves, list(order)
+        self.links = links
+        self.moves = moves
+        self.order = list(order)
         self._place = np.argsort(self.order)
         self._H = [column.port_moments(0) for column in columns]
         self._steps = [G @ H for G, H in zip(moves, self._H, strict=True)]  # From exit to exit.
@@ -174,9 +176,10 @@ class TermChain(StateChain):
         """Return the distribution of the term at place b, given that at place a < b."""
         known = next((j for j in range(b, a, -1) if (a, j) in self._spans), a)
         for j in range(known + 1, b + 1):
-            self._spans[a, j] = (
-                self.links[j] if j == a + 1 else self._spans[a, j - 1] @ self.links[j]
-            )
+            if j == a + 1:
+                self._spans[a, j] = self.links[j]
+            else:
+                self._spans[a, j] = self._spans[a, j - 1] @ self.links[j]
         return self._spans[a, b]
 
     def _weights(self, k: int, l: int) -> Array:
@@ -189,8 +192,11 @@ class TermChain(StateChain):
         if k > l:
             return self._pair(l, k).T
         if (k, l) not in self._pairs:
-            weights, a, b = self._weights(k, l), self._steps[k], self._steps[l]
-            m, n = a.shape[1], b.shape[1]
+            weights = self._weights(k, l)
+            a = self._steps[k]
+            b = self._steps[l]
+            m = a.shape[1]
+            n = b.shape[1]
             name = f"The coupling of columns {k} and {l}"
             if self._forgets[k] or self._forgets[l]:  # Then only the other's mean exit matters.
                 exits = np.outer(self._exits[k], self._exits[l])
@@ -212,7 +218,9 @@ class TermChain(StateChain):
 
     def _paths(self, ks: Sequence[int]) -> tuple[Array, Array]:
         """Return the weights of the joint terms of some columns, and their terms by column."""
-        weights, paths, last = np.ones(1), np.zeros((1, 1), np.int64), -1
+        weights = np.ones(1)
+        paths = np.zeros((1, 1), np.int64)
+        last = -1
         places = self._place[list(ks)]
         for place in np.sort(places):
             joint = weights[:, None] * self._span(last, place)[paths[:, -1]]
@@ -220,11 +228,9 @@ class TermChain(StateChain):
             require_dense(
                 [len(term)], "The sum of the joint terms", max(_MOST_TERMS, joint.shape[1])
             )
-            weights, paths, last = (
-                joint[before, term],
-                np.column_stack([paths[before], term]),
-                place,
-            )
+            weights = joint[before, term]
+            paths = np.column_stack([paths[before], term])
+            last = place
         return weights, paths[:, 1:][:, np.argsort(np.argsort(places))]
 
     def _operator(self, ks: Sequence[int], factors: Sequence[Array]) -> Operator:
@@ -235,8 +241,10 @@ class TermChain(StateChain):
         return reduce(lambda a, b: a + b, terms)  # type: ignore[no-any-return]
 
     def joint(self, ks: Sequence[int]) -> Array:
-        if len(ks) <= 2:
-            return self._pair(*ks) if len(ks) == 2 else self._exits[ks[0]] @ self._mean_moves[ks[0]]
+        if len(ks) == 1:
+            return np.asarray(self._exits[ks[0]] @ self._mean_moves[ks[0]])
+        if len(ks) == 2:
+            return self._pair(*ks)
         shape = [self.columns[k].states for k in ks]
         require_dense(shape, "The joint vector of these columns")
         exits = chain_stationary(self._operator(ks, self._steps), "The coupling")
@@ -259,7 +267,10 @@ class TermChain(StateChain):
 
     def lagged(self, k: int, l: int, left: Array, right: Array, lag: int) -> Array:
         # Once column k has been weighed, column l runs on as a chain of its own.
-        x = self.joint([k]) @ left if k == l else left.sum(axis=2) @ self._pair(k, l) @ self._H[l]
+        if k == l:
+            x = self.joint([k]) @ left
+        else:
+            x = left.sum(axis=2) @ self._pair(k, l) @ self._H[l]
         x = after_steps(x, self._mean_steps[l], lag - 1)
         return np.asarray((x @ self._mean_moves[l] * right).sum(axis=1))
 
@@ -336,9 +347,11 @@ class TermChain(StateChain):
         periodic ones, need their joint stationary vector.
         """
         products = [np.eye(len(exits)) for exits in self._exits]
-        waiting, depth = list(range(len(products))), 0
+        waiting = list(range(len(products)))
+        depth = 0
         while waiting and depth < _LONGEST_PAST:
-            terms, depth = self._draw_terms(32, rng), depth + 32
+            terms = self._draw_terms(32, rng)
+            depth = depth + 32
             for k in waiting:
                 products[k] = reduce(
                     lambda later, step: step @ later, self._steps[k][terms[k]], products[k]
@@ -360,7 +373,8 @@ class TermChain(StateChain):
         def walk(n: int) -> list[tuple[Array, Array | None]]:
             out: list[tuple[Array, Array | None]] = []
             for k, terms in enumerate(self._draw_terms(n, rng)):
-                ports, tables = np.empty((2, n), np.int64), self._column_tables[k]
+                ports = np.empty((2, n), np.int64)
+                tables = self._column_tables[k]
                 walk_column(*tables, terms, len(self._exits[k]), last[k], rng.random((2, n)), ports)
                 last[k] = int(ports[1, -1])
                 out.append((ports[0], ports[1]))

@@ -29,12 +29,15 @@ def even_step(times: Times) -> float | None:
             return None
         values = _sorted_stretch(times)
     step = patterns.even_step(values, month)
-    return None if step is None else step / per_unit
+    if step is None:
+        return None
+    return step / per_unit
 
 
 def _sorted_stretch(times: Times) -> Array:
     """Return some successive times of a shuffled column."""
-    data, values = times.cells.data, times.cells.glimpse
+    data = times.cells.data
+    values = times.cells.glimpse
     if len(data) > 4 * _SORTED_ROWS:
         levels = [0.5, 0.5 + _SORTED_ROWS / len(data)]
         low, high = np.quantile(values, levels, method="nearest").tolist()
@@ -65,14 +68,20 @@ def _varies(times: Times) -> bool:
 def _rank(times: Times) -> int:
     """Order the kinds of times, from those that are surest to be arrivals."""
     if times.cells.kind == "date":
-        return 4 if times.is_whole_days else 0
+        if times.is_whole_days:
+            return 4
+        return 0
     if times.epoch:
         return 1
     if times.cells.kind == "clock":
         return 2
     if times.guessed:
-        return 7 if names.hint(times.name) == "duration" else 6
-    return 3 if patterns.order_of(times.cells.glimpse).mostly else 5
+        if names.hint(times.name) == "duration":
+            return 7
+        return 6
+    if patterns.order_of(times.cells.glimpse).mostly:
+        return 3
+    return 5
 
 
 def _unlikeness(times: Times, fullest: int) -> tuple[bool, bool, bool, float]:
@@ -99,7 +108,8 @@ def _comes_before(times: Times, arrival: Times) -> bool:
         return False
     if names.stage(arrival.name) == "end":
         return True
-    own, other = times.cells.glimpse, arrival.cells.glimpse
+    own = times.cells.glimpse
+    other = arrival.cells.glimpse
     is_named = names.stage(times.name) == "arrival"
     if len(ahead) < patterns.FEWEST_TO_SEE_A_SHAPE and is_named:
         return True

@@ -26,15 +26,21 @@ def times_of_day(cells: Cells, has_stamps: bool, has_days: bool) -> Cells | None
     if cells.kind == "number":
         is_named = names.is_only_time(name) or names.words(name) in (("hhmmss",), ("hms",))
         enough = has_days and is_named and len(np.unique(cells.glimpse)) >= FEWEST_TO_SEE_A_SHAPE
-        clock = numeric_clock(cells) if enough and not has_stamps else None
-        return clock if clock and _is_like_a_clock(clock) else None
+        clock = None
+        if enough and not has_stamps:
+            clock = numeric_clock(cells)
+        if clock and _is_like_a_clock(clock):
+            return clock
+        return None
     if cells.as_duration is None:
         return cells
     if names.hint(name) in ("duration", "amount"):
         return None
     if names.stage(name) != "none" or (names.is_only_time(name) and not has_stamps):
         return cells
-    return cells if _is_like_a_clock(cells) else None
+    if _is_like_a_clock(cells):
+        return cells
+    return None
 
 
 def _is_like_a_clock(cells: Cells) -> bool:
@@ -48,7 +54,9 @@ def numeric_clock(cells: Cells) -> Cells | None:
     """Read numbers as hhmmss or hhmm if all of them are, and else as seconds since midnight."""
     if cells.kind != "number" or not cells.data.is_between(0, 240_000).all():
         return None
-    high, middle, low = cells.data // 10_000, cells.data // 100 % 100, cells.data % 100
+    high = cells.data // 10_000
+    middle = cells.data // 100 % 100
+    low = cells.data % 100
     is_sexagesimal = (middle < 60).all() and (low < 60).all()
     if is_sexagesimal and (cells.data <= 2400).all():
         seconds = 3600 * middle + 60 * low
@@ -101,7 +109,9 @@ def calendar_columns(free: Sequence[str]) -> list[str]:
     """Return the columns named year, month and day, and hour, minute and second if there are."""
     spelled = {name.casefold(): name for name in free}
     parts = [spelled[part] for part in itertools.takewhile(spelled.__contains__, _CALENDAR)]
-    return parts if len(parts) >= 3 else []
+    if len(parts) >= 3:
+        return parts
+    return []
 
 
 def calendar_times(typed: TypedTable, parts: Sequence[str]) -> Times | None:

@@ -39,21 +39,27 @@ class Times:
     @cached_property
     def epoch(self) -> dates.EpochUnit | None:
         """The unit, if these are numbers that count from 1970."""
-        return dates.epoch_unit(self.cells.glimpse) if self.cells.kind == "number" else None
+        if self.cells.kind == "number":
+            return dates.epoch_unit(self.cells.glimpse)
+        return None
 
     @property
     def per_second(self) -> int | None:
         """The ticks of `cells` in a second, if the unit is known."""
         if self.cells.kind != "number":
             return SECOND
-        return self.epoch.per_second if self.epoch else None
+        if self.epoch:
+            return self.epoch.per_second
+        return None
 
     @property
     def unit(self) -> str:
         """The unit of differences, in words."""
         if self.cells.kind != "number":
             return "seconds"
-        return f"{self.epoch.name}, the unit of {self.name!r}" if self.epoch else "its own unit"
+        if self.epoch:
+            return f"{self.epoch.name}, the unit of {self.name!r}"
+        return "its own unit"
 
     @cached_property
     def tick(self) -> float:
@@ -76,4 +82,6 @@ def fault_text(typed: TypedTable, cells: Cells, cure: str = "") -> str:
     start = (
         f"{typed.table.place(cells.fault.row)}, column {cells.fault.column!r}: {cells.fault.cause}."
     )
-    return start if cells.fault.options else f"{start} {cure}".strip()
+    if cells.fault.options:
+        return start
+    return f"{start} {cure}".strip()

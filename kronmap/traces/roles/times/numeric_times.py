@@ -58,12 +58,15 @@ def _reads_as_dates(typed: TypedTable, digits: pl.Series) -> bool:
 
 def numeric_times(cells: Cells, is_first: bool) -> Times | None:
     """Judge numbers by their size, their name and their order."""
-    name, values = cells.name, cells.glimpse
+    name = cells.name
+    values = cells.glimpse
     hint = names.hint(name)
     if hint in ("identifier", "code", "amount"):
         return None
     order = patterns.order_of(cells.exact_glimpse)
-    epoch = dates.epoch_unit(values) if cells.kind == "number" else None
+    epoch = None
+    if cells.kind == "number":
+        epoch = dates.epoch_unit(values)
     is_named = hint == "time" or (hint == "none" and names.stage(name) != "none")
     is_narrow = patterns.spread(values) < _NARROW * np.median(values)  # No duration is.
     is_unnamed = (hint == "none" or is_narrow) and order.along >= FEWEST_STEPS
@@ -80,12 +83,15 @@ def numeric_times(cells: Cells, is_first: bool) -> Times | None:
         rises = is_short or (order.along >= FEWEST_STEPS and (order.ups > 0 or is_first))
     else:
         rises = order.along >= 20 * order.against and patterns.follows_rows(values)
-    return Times((name,), cells, "it is in order", guessed=True) if rises else None
+    if rises:
+        return Times((name,), cells, "it is in order", guessed=True)
+    return None
 
 
 def _named_times(cells: Cells, order: patterns.Order, is_first: bool) -> Times | None:
     """Judge numbers with a name like "time", which a duration may have too."""
-    name, values = cells.name, cells.glimpse
+    name = cells.name
+    values = cells.glimpse
     if names.is_surely_time(name):
         return Times((name,), cells, "by its name")
     if order.against == 0:

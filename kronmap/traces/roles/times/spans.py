@@ -59,7 +59,9 @@ class Span:
         if lengths.dtype.is_integer():
             return lengths
         scale = decimal_scale(np.append(self.start.cells.glimpse, self.end.cells.glimpse))
-        return lengths if scale is None else _rounded(lengths, scale)
+        if scale is None:
+            return lengths
+        return _rounded(lengths, scale)
 
     @property
     def _passes_midnight(self) -> bool:
@@ -75,7 +77,9 @@ class Span:
         if doubt is None or self.start.cells.kind != "date" or self._passes_midnight:
             return None
         same_day = (self.start.cells.data // DAY == self.end.cells.data // DAY).all()
-        return None if same_day else doubt
+        if same_day:
+            return None
+        return doubt
 
     def stated_by(self, column: Cells) -> bool:
         """Tell whether a column of the file holds these lengths already, in any unit."""

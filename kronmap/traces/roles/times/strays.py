@@ -11,7 +11,8 @@ _STRAY_SHARE = 0.01  # Of the rows, at each end.
 _STRAYS_OF_A_SHORT_LOG = 5
 # A pause of up to five days may be a long weekend, and beside a long log one of up to sixteen may
 # be a holiday.
-_WEEKEND, _HOLIDAY = 5 * _DAY, 16 * _DAY
+_WEEKEND = 5 * _DAY
+_HOLIDAY = 16 * _DAY
 _YEAR = 365 * _DAY
 _WITHOUT_A_UNIT = 1000  # Times the length of the log.
 
@@ -28,7 +29,10 @@ def without_strays(ticks: Array, per_second: float | None) -> slice:
     core = ticks[first:end]
     length = float(core[-1]) - float(core[0])
     if per_second is None:
-        threshold = _WITHOUT_A_UNIT * length if length and count >= 1 / _STRAY_SHARE else np.inf
+        if length and count >= 1 / _STRAY_SHARE:
+            threshold = _WITHOUT_A_UNIT * length
+        else:
+            threshold = np.inf
     else:
         threshold = max(
             length / 4, np.clip(20 * length / per_second, _WEEKEND, _HOLIDAY) * per_second
@@ -41,7 +45,8 @@ def without_strays(ticks: Array, per_second: float | None) -> slice:
     threshold = max(threshold, 10 * float(np.diff(core).max()))
     if per_second and max(first, count - end) > few:
         threshold = max(threshold, _YEAR * per_second)
-    early, late = np.flatnonzero(before > threshold), np.flatnonzero(after > threshold)
+    early = np.flatnonzero(before > threshold)
+    late = np.flatnonzero(after > threshold)
     return slice(
         int(early[-1]) + 1 if len(early) else 0, end + int(late[0]) if len(late) else count
     )

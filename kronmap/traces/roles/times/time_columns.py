@@ -78,7 +78,9 @@ def _alone(typed: TypedTable, name: str) -> Times | None:
         return None
     if cells.kind == "date":
         is_version = names.hint(name) in ("code", "identifier") and cells.doubt is not None
-        return None if is_version else Times((name,), cells, "it holds dates")
+        if is_version:
+            return None
+        return Times((name,), cells, "it holds dates")
     if cells.kind in ("number", "duration"):
         return numeric_times(cells, is_first=name == typed.names[0])
     return None
