@@ -13,9 +13,22 @@ from kronmap.cli import main
 BLOCK = re.compile(r'^```(python|console|toml|csv|text)(?: title="(.*?)")?\n(.*?)^```', re.M | re.S)
 PAGES = [
     page
-    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+    for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))
     if BLOCK.search(page.read_text())
 ]
+
+
+NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
+
+
+def assert_shown(shown, printed):
+    """The lines must be those last printed. A fit's numbers vary a little between machines."""
+    lines = shown.splitlines()
+    for wanted, found in zip(lines, printed.splitlines()[-len(lines) :], strict=True):
+        assert NUMBER.sub("#", found).split() == NUMBER.sub("#", wanted).split()
+        for a, b in zip(NUMBER.findall(found), NUMBER.findall(wanted), strict=True):
+            a, b = (float(text.replace(",", "")) for text in (a, b))
+            assert a == pytest.approx(b, rel=0.15, abs=0.02), found
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -28,7 +41,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
         if language in ("toml", "csv"):
             (tmp_path / title).write_text(code)
         elif language == "text" and title:  # The output of the command above it.
-            assert capsys.readouterr().out.endswith(code)
+            assert_shown(code, capsys.readouterr().out)
         elif language == "python" and not any(f"import {name}" in code for name in absent):
             exec(code, names)
         for line in re.findall(r"^\$ kronmap (.*)", code, re.M):
@@ -68,7 +81,11 @@ def test_the_public_names_keep_their_signatures():
 
 def test_the_reference_lists_every_public_name():
     listed = set(
-        re.findall(r"^::: .*\.(\w+)\n(?!    options)", (ROOT / "docs" / "api.md").read_text(), re.M)
+        re.findall(
+            r"^::: .*\.(\w+)\n(?!    options)",
+            (ROOT / "docs" / "reference" / "api.md").read_text(),
+            re.M,
+        )
     )
     assert listed == set(km.__all__)
 

@@ -33,6 +33,7 @@ class Component:
 
     Examples:
         >>> km.Component([1, 0], {"fail": [[0, 1], [0, 0]], "repair": [[0, 0], [1, 0]]})
+        <Component of 2 states: fail, repair>
     """
 
     def __init__(

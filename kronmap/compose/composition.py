@@ -57,6 +57,7 @@ class Composition:
     Examples:
         >>> line = km.compose([km.Component.queue(2, "arrive", "leave")], rates={"arrive": 0.5})
         >>> round(line.time_to({0: 2}).mean(), 6)
+        8.0
     """
 
     def __init__(
@@ -301,5 +302,6 @@ def compose(
         >>> second = km.Component.queue(5, "pass", "leave")
         >>> line = km.compose([first, second], sync=["pass"], rates={"arrive": 0.5})
         >>> line.marginal(1).round(3)
+        array([0.514, 0.255, 0.126, 0.062, 0.029, 0.014])
     """
     return Composition(components, sync, rates)

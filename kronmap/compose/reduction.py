@@ -34,6 +34,7 @@ class Reduction:
 
     Examples:
         >>> km.reduce(km.Component([0.5, 0.5], {"tick": [[0, 1], [1, 0]]})).component
+        <Component of 1 states: tick>
     """
 
     component: Component
@@ -180,6 +181,7 @@ def reduce(
     Examples:
         >>> machine = km.Component([1, 0], {"fail": [[0, 1], [0, 0]], "repair": [[0, 0], [1, 0]]})
         >>> km.reduce(km.compose([machine] * 4)).component.order
+        5
     """
     if method not in METHODS:
         raise InvalidModelError(f"method must be one of {', '.join(METHODS)}, not {method!r}.")
@@ -227,6 +229,7 @@ def equivalent_components(
     Examples:
         >>> swinging = km.Component([1, 0], {"tick": [[0, 1], [1, 0]]})
         >>> km.equivalent_components(swinging, km.Component([1], {"tick": [[1]]}))
+        True
     """
     systems = [_System(model, sync, rates) for model in (a, b)]
     if list(systems[0].events) != list(systems[1].events):
@@ -274,6 +277,7 @@ def replicate(component: Component, copies: int, *, sync: Collection[str] = ()) 
     Examples:
         >>> machine = km.Component([1, 0], {"fail": [[0, 1], [0, 0]], "repair": [[0, 0], [1, 0]]})
         >>> km.replicate(machine, 3).counts.tolist()
+        [[3, 0], [2, 1], [1, 2], [0, 3]]
     """
     n = component.order
     sync = compose([component], sync).sync

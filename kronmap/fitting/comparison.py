@@ -44,6 +44,7 @@ class Comparison:
     Examples:
         >>> model = km.MDMAP([[[-1.0]]], np.ones((1, 1)))
         >>> km.compare(model, model.sample(5000, rng=1)).statistics["mean"].model
+        array([1.])
     """
 
     names: tuple[str, ...]
@@ -193,6 +194,7 @@ def compare(model: MDMAP, trace: Trace | Any) -> Comparison:
     Examples:
         >>> model = km.MDMAP([[[-1.0]]], np.ones((1, 1)))
         >>> km.compare(model, 2 * model.sample(5000, rng=1)).misses[0]
+        "The mean of 'c1' is 1, not 1.988."
     """
     trace = matching_columns(model, trace)
     if len(trace) < 10:

@@ -26,6 +26,7 @@ class Fit:
     Examples:
         >>> fit = km.fit_correlations([km.PH.exponential(1)] * 2, [[1, 0.3], [0.3, 1]])
         >>> fit.method, fit.converged, fit.targets_met
+        ('joint', True, True)
     """
 
     model: MDMAP

@@ -25,6 +25,7 @@ class Limits:
 
     Examples:
         >>> km.Limits(columns=50_000).columns
+        50000
     """
 
     columns: int = 10_000

@@ -49,6 +49,7 @@ def queue(
 
     Examples:
         >>> km.queue(km.MAP.poisson(0.8), km.PH.exponential(1))
+        <Queue of 1 server(s) at utilization 0.8: mean wait 4 (exact, error 4e-14)>
     """
     if method not in (None, "exact", "projected", "simulated"):
         raise InvalidModelError(

@@ -76,6 +76,7 @@ def departures(
 
     Examples:
         >>> round(km.departures(km.MAP.poisson(1), km.PH.erlang(2, 4)).rate(), 6)
+        1.0
     """
     if method not in METHODS:
         raise InvalidModelError(f"method must be one of {', '.join(METHODS)}, not {method!r}.")
@@ -127,6 +128,7 @@ def network(
         >>> services = {"web": km.PH.exponential(2), "disk": km.PH.exponential(1)}
         >>> results = km.network(services, {"web": km.MAP.poisson(1)}, {"web": {"disk": 0.5}})
         >>> round(results["disk"].sojourn.mean(), 3)
+        2.0
     """
     targets = {target for shares in routing.values() for target in shares}
     for name in {*arrivals, *routing, *targets} - set(services):

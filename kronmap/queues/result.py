@@ -25,6 +25,7 @@ class QueueResult:
     Examples:
         >>> result = km.queue(km.MAP.poisson(1), km.PH.exponential(2))
         >>> result.solver, round(result.sojourn.mean(), 6)
+        ('cyclic reduction', 1.0)
     """
 
     def __init__(

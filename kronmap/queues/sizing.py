@@ -36,6 +36,7 @@ class Sizing:
     Examples:
         >>> sizing = km.size_queue(km.example_trace(), work="service", target=5, metric="wait")
         >>> sizing.vary, sizing.achieved <= 5
+        ('servers', True)
     """
 
     vary: str
@@ -118,6 +119,7 @@ def size_queue(
 
     Examples:
         >>> km.size_queue(km.example_trace(), work="service", target=5, metric="wait").servers
+        1
     """
     if vary not in VARIED:
         raise InvalidModelError(f"vary must be one of {', '.join(VARIED)}, not {vary!r}.")

@@ -104,6 +104,7 @@ def sweep_queue(
         >>> model = km.correlated_exponential(0.5, means=(1, 0.4))
         >>> rows = km.sweep_queue(model, work=1, arrival_scale=[1, 2, 3])
         >>> [row["stable"] for row in rows]
+        [True, True, False]
     """
     seed = int(np.random.default_rng(rng).integers(2**62))
     workload = make_workload(source, work, gap, by, customers=customers, rng=seed)

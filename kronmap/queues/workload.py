@@ -53,6 +53,7 @@ def workload_queue(
     Examples:
         >>> model = km.correlated_exponential(0.5, means=(1, 0.8))
         >>> round(km.workload_queue(model, work=1).wait.mean(), 3)
+        1.897
     """
     problem = workload_problem(
         make_workload(source, work, gap, by, customers=customers, rng=rng),

@@ -86,6 +86,7 @@ def plot_density(model: MDMAP, trace: Any, column: int | str = 0, *, ax: Any = N
     Examples:
         >>> model = km.MDMAP([[[-1.0]]], np.ones((1, 1)), names=["gap"])
         >>> km.plot_density(model, model.generate(500, rng=1)).get_title()
+        'Distribution'
     """
     k, name, x = _column(model, trace, column)
     marginal = model.marginal(k)
@@ -122,6 +123,7 @@ def plot_tail(model: MDMAP, trace: Any, column: int | str = 0, *, ax: Any = None
     Examples:
         >>> model = km.MDMAP([[[-1.0]]], np.ones((1, 1)), names=["gap"])
         >>> km.plot_tail(model, model.generate(500, rng=1)).get_title()
+        'Tail'
     """
     k, name, x = _column(model, trace, column)
     ordered = np.sort(x)
@@ -156,6 +158,7 @@ def plot_correlation(source: Any, lag: int = 0, *, ax: Any = None) -> Axes:
 
     Examples:
         >>> km.plot_correlation(km.example_trace(500)).get_title()
+        'R0 of the trace'
     """
     R = source.correlation(lag)
     owner = "model" if isinstance(source, MDMAP) else "trace"
@@ -197,6 +200,7 @@ def plot_acf(model: MDMAP, trace: Any, column: int | str = 0, *, ax: Any = None)
     Examples:
         >>> model = km.MDMAP([[[-1.0]]], np.ones((1, 1)), names=["gap"])
         >>> km.plot_acf(model, model.generate(500, rng=1)).get_title()
+        'Autocorrelation of gap'
     """
     k, name, x = _column(model, trace, column)
     z = _standardised(x)
@@ -227,6 +231,7 @@ def plot_variance(model: MDMAP, trace: Any, column: int | str = 0, *, ax: Any = 
     Examples:
         >>> model = km.MDMAP([[[-1.0]]], np.ones((1, 1)), names=["gap"])
         >>> km.plot_variance(model, model.generate(500, rng=1)).get_title()
+        'Variance of sums of gap'
     """
     k, name, x = _column(model, trace, column)
     totals = np.cumsum(np.append(0, _standardised(x)))
@@ -268,6 +273,7 @@ def plot_scatter(
     Examples:
         >>> model = km.MDMAP([[[-1.0]]], np.ones((1, 1)), names=["gap"])
         >>> km.plot_scatter(model, model.generate(500, rng=1), lag=1).get_title()
+        'Consecutive rows'
     """
     first = _column(model, trace, x)
     second = _column(model, trace, y)
@@ -316,6 +322,7 @@ def plot_series(model: MDMAP, trace: Any, column: int | str = 0, *, ax: Any = No
     Examples:
         >>> model = km.MDMAP([[[-1.0]]], np.ones((1, 1)), names=["gap"])
         >>> km.plot_series(model, model.generate(500, rng=1)).get_title()
+        'The trace, then a sample'
     """
     k, name, x = _column(model, trace, column)
     x = x[: 4 * _ROWS]

@@ -92,5 +92,6 @@ def plot_waits(
     Examples:
         >>> model = km.MDMAP([[[-1.0]]], np.ones((1, 1)), names=["gap"])
         >>> km.plot_waits(model, model.generate(500, rng=1), km.PH.exponential(1)).get_xlabel()
+        'utilization'
     """
     return wait_curves(model, trace, work, gap, utilizations).draw(ax)

@@ -17,10 +17,11 @@ def example_trace(rows: int = 20_000, *, rng: Seed = 0) -> Trace:
         rng: Seeds the random numbers.
 
     Returns:
-        A trace with the columns `gap`, `size` and `service`, and with times.
+        A trace with the columns `gap`, `bytes` and `service`, and with times.
 
     Examples:
         >>> km.example_trace(1000).names
+        ('gap', 'bytes', 'service')
     """
     from scipy.signal import lfilter
 

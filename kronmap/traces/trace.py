@@ -35,6 +35,7 @@ class Trace:
     Examples:
         >>> trace = km.Trace([[1.0, 20], [3.0, 60], [2.0, 10]], ["gap", "bytes"])
         >>> trace.mean()
+        array([ 2., 30.])
     """
 
     def __init__(

@@ -30,6 +30,7 @@ class Compression:
         >>> column = km.PH([0.5, 0.5], np.diag([-4, -1]))
         >>> model = km.fit_correlations([column] * 2, [[1, 0.1], [0.1, 1]], expand="none").model
         >>> round(km.compress(model, 1).correlation_error, 3)
+        0.1
     """
 
     model: MDMAP
@@ -91,6 +92,7 @@ def compress(
         >>> column = km.PH([0.5, 0.5], np.diag([-4, -1]))
         >>> model = km.fit_correlations([column] * 2, [[1, 0.1], [0.1, 1]], expand="none").model
         >>> km.compress(model, 2).error < 0.001
+        True
     """
     if form not in ("cp", "tt"):
         raise InvalidModelError(f"form must be 'cp' or 'tt', not {form!r}.")

@@ -176,6 +176,7 @@ def fit_targets(
         >>> both_short = km.Target(0, 1, 0.5, at=(1, 1))
         >>> fit = km.fit_targets([km.PH.exponential(1)] * 2, [both_short])
         >>> round(fit.model.joint_cdf(0, 1, 1, 1), 3)
+        0.5
     """
     if method not in (None, *METHODS) or expand not in EXPANSIONS or not penalty >= 0:
         raise InvalidModelError(
@@ -293,6 +294,8 @@ def fit_correlations(
     Examples:
         >>> fit = km.fit_correlations([km.PH.exponential(1)] * 2, [[1, 0.5], [0.5, 1]])
         >>> fit.model.correlation(0).round(3)
+        array([[1. , 0.5],
+               [0.5, 1. ]])
     """
     K = len(checked_marginals(marginals))
     matrices = [correlation_matrix(R0, "R0", K)]

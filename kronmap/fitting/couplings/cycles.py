@@ -160,6 +160,8 @@ def _descend(
         value = objective.value(E0, E1)
         if value > history[-1]:  # Restart the momentum; without any, the step was too long.
             length *= 0.5 if momentum == 1 else 0.8
+            if length * largest < 1e-9:  # No step gains: the means are at the edge of their reach.
+                return M, True, history
             ahead = M
             momentum = 1
             continue

@@ -44,6 +44,7 @@ def correlation_range(
     Examples:
         >>> column = km.PH([0.5, 0.5], np.diag([-4, -1]))
         >>> np.round(km.correlation_range([column, column]), 4)
+        array([-0.2093,  0.2093])
     """
     distributions = checked_marginals(marginals)
     names = default_names(len(distributions))

@@ -27,6 +27,7 @@ class Target:
     Examples:
         >>> trace = km.Trace([[1, 2], [2, 1], [3, 3]])
         >>> km.Target(0, 1, orders=(1, 1)).measure(trace)
+        4.333333333333333
     """
 
     k: int | str
@@ -62,6 +63,7 @@ def estimate_targets(trace: Trace | ArrayLike, targets: Sequence[Target]) -> lis
 
     Examples:
         >>> km.estimate_targets([[1, 2], [2, 1], [3, 3]], [km.Target(0, 1, at=(2, 2))])[0].value
+        0.6666666666666666
     """
     source = trace if isinstance(trace, Trace) else Trace(trace)
     return [replace(target, value=target.measure(source)) for target in targets]

@@ -92,6 +92,7 @@ def fit(
     Examples:
         >>> fit = km.fit(km.example_trace(2000), regimes=4)
         >>> fit.model.names
+        ('gap', 'bytes', 'service')
     """
     budget = Budget(time_limit, progress)
     kinds = dict(kinds or {})

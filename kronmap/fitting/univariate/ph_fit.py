@@ -95,6 +95,7 @@ def distribution_distance(target: Any, fitted: Any, distance: str = "entropy") -
 
     Examples:
         >>> round(km.distribution_distance(km.PH.exponential(1), km.PH.exponential(2)), 4)
+        0.3069
     """
     _require_distance(distance)
     target = classic_law(target)
@@ -128,6 +129,7 @@ def fit_ph(data: Any, order: int, *, distance: str = "entropy") -> PH:
     Examples:
         >>> import scipy.stats
         >>> km.fit_ph(scipy.stats.gamma(3), 5).orders.max()
+        3.0
     """
     order = whole_number(order, "order", 1)
     _require_distance(distance)

@@ -45,6 +45,7 @@ def export(model: Any, path: Location, *, column: int | str = 0) -> None:
     Examples:
         >>> km.export(km.MAP.poisson(4), "arrivals.mat")
         >>> km.import_model("arrivals.mat").rate()
+        4.0
     """
     suffix = PurePath(path).suffix.lower()
     model = model_in(model)
@@ -94,6 +95,7 @@ def import_model(path: Location, *, repair: bool = False, limits: Limits | None 
     Examples:
         >>> km.export(km.PH.exponential(2), "service.R")
         >>> km.import_model("service.R").mean()
+        0.5
     """
     source = open_source(path, limits, InvalidModelError)
     with parsing(source, "a model", InvalidModelError):

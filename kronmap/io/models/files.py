@@ -38,6 +38,7 @@ def save(model: Any, path: Location) -> None:
     Examples:
         >>> km.save(km.PH.exponential(2), "service.json")
         >>> km.load("service.json").mean()
+        0.5
     """
     file = {"format": FORMAT, "version": VERSION, "model": describe(model_in(model))}
     with replacing(path) as stream:
@@ -61,6 +62,7 @@ def load(path: Location, *, limits: Limits | None = None) -> Any:
     Examples:
         >>> km.save(km.MAP.poisson(4), "arrivals.json")
         >>> km.load("arrivals.json").rate()
+        4.0
     """
     return read_model(open_source(path, limits, InvalidModelError))
 

@@ -101,6 +101,7 @@ def build(path: Location, *, limits: Limits | None = None, progress: Progress | 
         >>> text = 'R0 = [[1]]\n[columns.gap]\ndistribution = "expon"\n'
         >>> _ = pathlib.Path("spec.toml").write_text(text)
         >>> km.build("spec.toml").model.names
+        ('gap',)
     """
     source = open_source(path, limits, InvalidModelError)
     cautions = list[str]()

@@ -73,6 +73,8 @@ def read_trace(
         >>> import pathlib
         >>> _ = pathlib.Path("log.csv").write_text("time,size\n0,512\n1.5,64\n2,1500\n")
         >>> km.read_trace("log.csv").values
+        array([[   1.5,   64. ],
+               [   0.5, 1500. ]])
     """
     spelling = Spelling(decimal, dayfirst, yearfirst)
     table = read_table(path, spelling, part=part, encoding=encoding, limits=limits)
@@ -96,6 +98,7 @@ def write_trace(trace: Trace | Any, path: Location) -> None:
     Examples:
         >>> km.write_trace(km.example_trace(100), "sample.csv")
         >>> len(km.read_trace("sample.csv"))
+        100
     """
     if not isinstance(trace, Trace):
         trace = Trace(trace)

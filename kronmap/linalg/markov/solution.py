@@ -16,6 +16,7 @@ class SolverInfo:
 
     Examples:
         >>> km.stationary([[-1, 1], [3, -3]], full_output=True)[1].method
+        'gth'
     """
 
     method: str

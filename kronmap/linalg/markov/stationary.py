@@ -63,6 +63,7 @@ def stationary(
 
     Examples:
         >>> km.stationary([[-1, 1], [3, -3]])
+        array([0.75, 0.25])
     """
     if format not in DEFAULT_TOL:
         raise InvalidModelError(f"format must be 'array' or 'tt', not {format!r}.")

@@ -70,6 +70,7 @@ def transient(Q: Matrix, p0: ArrayLike, t: ArrayLike, *, tol: float = 1e-12) -> 
 
     Examples:
         >>> km.transient([[-1, 1], [3, -3]], [1, 0], 0.5)
+        array([0.783834, 0.216166])
     """
     operator = as_operator(Q, "Q")
     start = real_array(p0, "p0", 1)

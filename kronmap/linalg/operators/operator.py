@@ -46,6 +46,7 @@ class Operator(LinearOperator):
     Examples:
         >>> A = km.kron([[1, 2], [3, 4]], km.identity(2)) - 2 * km.identity(4)
         >>> np.ones(4) @ A
+        array([2., 2., 4., 4.])
     """
 
     __array_ufunc__ = None  # Makes `array @ operator` come here.
@@ -385,6 +386,7 @@ def kron(*factors: Matrix) -> Operator:
 
     Examples:
         >>> km.kron([[1, 2]], [[1, 10]]).to_dense()
+        array([[ 1., 10.,  2., 20.]])
     """
     parts = _parts(factors, "kron")
     terms = [Term(1, ())]
@@ -412,6 +414,7 @@ def kronsum(*factors: Matrix) -> Operator:
 
     Examples:
         >>> km.kronsum(np.diag([10, 20]), np.diag([1, 2])).diagonal()
+        array([11., 12., 21., 22.])
     """
     parts = _parts(factors, "kronsum")
     for k, part in enumerate(parts):
@@ -440,6 +443,7 @@ def identity(n: int) -> Operator:
 
     Examples:
         >>> km.kron(km.identity(10**6), [[1, 2], [3, 4]]).nbytes
+        32
     """
     return Operator([Term(1, (identity_factor(whole_number(n, "The order", 1)),))])
 
@@ -458,6 +462,7 @@ def diag(v: ArrayLike) -> Operator:
 
     Examples:
         >>> km.diag([1, 2]) @ np.array([3, 4])
+        array([3., 8.])
     """
     values = dense(v)
     if values.ndim != 1 or values.size == 0 or values.dtype.kind not in "biufc":

@@ -104,6 +104,7 @@ class TensorTrain:
     Examples:
         >>> x = km.TensorTrain.from_dense(np.outer([0.5, 0.5], [0.1, 0.9]))
         >>> x.ranks, x.marginal(1)
+        ((1,), array([0.1, 0.9]))
     """
 
     __array_ufunc__ = None
@@ -204,6 +205,7 @@ class TrainOperator:
 
     Examples:
         >>> km.TrainOperator.of(km.kronsum(*[[[-1, 1], [2, -2]]] * 4)).ranks
+        (2, 2, 2)
     """
 
     def __init__(self, cores: Sequence[ArrayLike]) -> None:
@@ -270,6 +272,7 @@ class CP:
 
     Examples:
         >>> km.CP([2.0], [[[1], [3]], [[1], [0]]]).to_train().sum()
+        8.0
     """
 
     def __init__(self, weights: ArrayLike, factors: Sequence[ArrayLike]) -> None:

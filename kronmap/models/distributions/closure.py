@@ -52,6 +52,7 @@ def convolve(*distributions: ME) -> ME:
 
     Examples:
         >>> km.convolve(km.PH.exponential(1), km.PH.erlang(2, 4)).mean()
+        1.5
     """
     return reduce(_in_turn, _checked(distributions, "convolve"))
 
@@ -71,6 +72,7 @@ def mixture(weights: ArrayLike, distributions: Sequence[ME]) -> ME:
 
     Examples:
         >>> km.mixture([0.5, 0.5], [km.PH.exponential(1), km.PH.erlang(3)]).mean()
+        2.0
     """
     shares = distribution(weights, "the weights")
     parts = _checked(distributions, "mixture")
@@ -104,6 +106,7 @@ def minimum(*distributions: ME) -> ME:
 
     Examples:
         >>> km.minimum(km.PH.exponential(1), km.PH.exponential(3)).mean()
+        0.25
     """
     return reduce(_race, _checked(distributions, "minimum"))
 
@@ -135,5 +138,6 @@ def maximum(*distributions: ME) -> ME:
 
     Examples:
         >>> km.maximum(km.PH.exponential(1), km.PH.exponential(1)).mean()
+        1.5
     """
     return reduce(_later, _checked(distributions, "maximum"))

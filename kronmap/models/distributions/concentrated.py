@@ -33,6 +33,7 @@ def concentrated(order: int, mean: float = 1.0) -> ME:
 
     Examples:
         >>> round(km.concentrated(3).scv(), 4)
+        0.2009
     """
     n = whole_number(order, "order", 3) // 2
     mean = positive_number(mean, "mean")

@@ -146,6 +146,7 @@ def expand(
     Examples:
         >>> wider = km.expand(km.PH.erlang(2), 3)
         >>> wider.order, km.equivalent(wider, km.PH.erlang(2))
+        (7, True)
     """
     line = (PH.harmonic if negative else PH.optimal)(whole_number(phases, "phases", 1))
     found: Paths = defaultdict(float)

@@ -67,6 +67,7 @@ class ME(Distribution, Shown):
 
     Examples:
         >>> km.ME([2, -1], [[-1, 0], [0, -2]]).mean()
+        1.5
     """
 
     alpha: Array
@@ -197,6 +198,7 @@ class PH(ME):
     Examples:
         >>> time = km.PH([1, 0], [[-2, 2], [0, -2]])
         >>> time.mean(), round(time.median(), 4)
+        (1.0, 0.8392)
     """
 
     def __init__(self, alpha: ArrayLike, A: Matrix) -> None:

@@ -201,6 +201,7 @@ class Branches(Column):
     Examples:
         >>> packet_size = km.Branches([64, 1500], [np.inf, np.inf])
         >>> packet_size.kind
+        'discrete'
     """
 
     def __init__(

@@ -55,6 +55,8 @@ class MDMAP(Shown):
         >>> busy_or_calm = km.Regimes([[0.9, 0.1], [0.1, 0.9]], [np.eye(2), np.eye(2)])
         >>> model = km.MDMAP([gap, size], busy_or_calm, names=["gap", "size"])
         >>> model.correlation(lag=1).round(2)
+        array([[0.25, 0.35],
+               [0.35, 0.49]])
     """
 
     def __init__(

@@ -114,6 +114,8 @@ def correlated_pair(x: PH, y: PH, rho: float, *, names: Sequence[str] | None = N
     Examples:
         >>> time = km.PH.optimal(4)
         >>> km.correlated_pair(time, time, 0.3).correlation()
+        array([[1. , 0.3],
+               [0.3, 1. ]])
     """
     plan = _plan(_entries(x), _entries(y), rho)
     columns = [Subgenerator(ph.A) for ph in (x, y)]
@@ -158,6 +160,7 @@ def correlated_sum(x: PH, y: PH, rho: float) -> PH:
     Examples:
         >>> time = km.PH.optimal(4)
         >>> round(km.correlated_sum(time.reversed(), time, 0.25).var(), 6)
+        2.5
     """
     A = scipy.linalg.block_diag(dense(x.A), dense(y.A))
     A[: x.order, x.order :] = _onward(x, y, rho)
@@ -179,6 +182,7 @@ def correlated_map(gap: PH, rho: float) -> MAP:
 
     Examples:
         >>> km.correlated_map(km.PH.optimal(3), 0.2).acf([1])
+        array([0.2])
     """
     paths = separated(gap)
     return MAP(paths.A, _onward(paths, paths, rho))
@@ -215,6 +219,8 @@ def correlated_exponential(rho: float, means: Sequence[float] = (1, 1)) -> MDMAP
 
     Examples:
         >>> km.correlated_exponential(-0.3).correlation()
+        array([[ 1. , -0.3],
+               [-0.3,  1. ]])
     """
     if np.shape(means) != (2,):
         raise InvalidModelError(f"means must be two positive numbers, not {means!r}.")
@@ -257,6 +263,7 @@ def expand_for(distribution: PH, rho: float) -> PH:
 
     Examples:
         >>> km.expand_for(km.PH.erlang(2), 0.4).order
+        11
     """
     given = paths_of(distribution)
     make = PH.optimal if rho >= 0 else PH.harmonic

@@ -52,6 +52,7 @@ class MarkedMAP(Shown):
 
     Examples:
         >>> km.MarkedMAP([[-3]], {"read": [[2]], "write": [[1]]}).rate("read")
+        2.0
     """
 
     def __init__(self, D0: Matrix, marks: Mapping[str, Matrix], *, repair: bool = False) -> None:
@@ -124,6 +125,7 @@ class BatchMAP(Shown):
 
     Examples:
         >>> km.BatchMAP([[-2]], [[[1]], [[1]]]).mean_batch()
+        1.5
     """
 
     def __init__(self, D0: Matrix, batches: Sequence[Matrix], *, repair: bool = False) -> None:

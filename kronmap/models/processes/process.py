@@ -75,6 +75,7 @@ class RAP(Shown):
 
     Examples:
         >>> km.RAP([[-1, 0], [0, -2]], [[1.1, -0.1], [-0.2, 2.2]]).order
+        2
     """
 
     D0: Any
@@ -316,6 +317,7 @@ class MAP(RAP):
     Examples:
         >>> bursts = km.MAP.mmpp([[-0.1, 0.1], [0.1, -0.1]], [1, 9])
         >>> round(bursts.rate(), 6), bursts.acf([1, 10]).round(3)
+        (5.0, array([0.343, 0.133]))
     """
 
     _marginal_type = PH

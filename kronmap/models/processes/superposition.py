@@ -118,6 +118,7 @@ def superpose(*processes: Any) -> RAP | BatchMAP:
 
     Examples:
         >>> km.superpose(*[km.MAP.ipp(2, 1, 1)] * 30)
+        <Superposition of 30 sources, order 1,073,741,824: rate 30>
     """
     if not processes:
         raise InvalidModelError("superpose needs at least one process.")

@@ -233,6 +233,7 @@ def approximate(
         >>> large = km.superpose(*[km.MAP.ipp(2, 1, 1)] * 3)
         >>> small = km.approximate(large, 2)
         >>> small.order, km.density_distance(large, small, 2) < 1e-3
+        (2, True)
     """
     target = as_process(process)
     generator = np.random.default_rng(rng)

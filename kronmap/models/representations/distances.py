@@ -72,6 +72,7 @@ def density_distance(a: Any, b: Any, k: int) -> float:
 
     Examples:
         >>> round(km.density_distance(km.MAP.poisson(1), km.MAP.poisson(3), 1), 6)
+        0.5
     """
     k = whole_number(k, "k", 1)
     if isinstance(a, MDMAP) != isinstance(b, MDMAP):
@@ -141,6 +142,7 @@ def acf_distance(a: Any, b: Any) -> float:
     Examples:
         >>> bursts = km.MAP.mmpp([[-0.1, 0.1], [0.1, -0.1]], [1, 9])
         >>> round(km.acf_distance(bursts, km.MAP.poisson()), 4)
+        0.6187
     """
     first, second = (Echo.of(as_process(model)) for model in (a, b))
     return max(

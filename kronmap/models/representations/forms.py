@@ -90,6 +90,7 @@ class MomentForm(Form):
 
     Examples:
         >>> km.MomentForm.of(km.MAP.ipp(2, 1, 1)).moments
+        array([ 1.,  3., 15.])
     """
 
     moments: Array
@@ -130,6 +131,7 @@ class LaplaceForm(Form):
 
     Examples:
         >>> km.LaplaceForm.of(km.MAP.ipp(2, 1, 1)).a
+        array([2., 4.])
     """
 
     a: Array
@@ -188,6 +190,7 @@ class CharacteristicForm(Form):
     Examples:
         >>> source = km.MAP.ipp(2, 1, 1)
         >>> km.equivalent(km.CharacteristicForm.of(source).to_process(), source)
+        True
     """
 
     a: Array
@@ -223,6 +226,8 @@ class RealizationForm(Form):
 
     Examples:
         >>> km.RealizationForm.of(km.MAP.ipp(2, 1, 1)).K.round(3)
+        array([[1.   , 0.707],
+               [0.707, 1.   ]])
     """
 
     K: Array
@@ -255,6 +260,8 @@ class JordanForm(Form):
 
     Examples:
         >>> km.JordanForm.of(km.MAP.ipp(2, 1, 1)).E.round(3)
+        array([[1.707, 0.   ],
+               [0.   , 0.293]])
     """
 
     E: Array

@@ -45,6 +45,7 @@ def match_moments(moments: ArrayLike, *, form: str = "ph") -> ME:
 
     Examples:
         >>> km.match_moments([1, 3, 15]).moment([1, 2, 3])
+        array([ 1.,  3., 15.])
     """
     given = real_array(moments, "moments", 1)
     if form not in FORMS or given.min() <= 0 or (len(given) % 2 == 0 and len(given) > 2):

@@ -46,6 +46,7 @@ def minimal(model: Any, *, tol: float = RANK_TOLERANCE) -> ME | RAP:
 
     Examples:
         >>> km.minimal(km.PH.harmonic(5)).order
+        1
     """
     start, matrices = _system(model)
     V, W = smallest_basis(start, matrices, np.ones(len(start)), tol)
@@ -72,6 +73,7 @@ def equivalent(a: Any, b: Any, *, tol: float = 1e-8) -> bool:
 
     Examples:
         >>> km.equivalent(km.PH.harmonic(5), km.PH.exponential())
+        True
     """
     if isinstance(a, ME) != isinstance(b, ME):
         a = as_process(a)
@@ -96,6 +98,7 @@ def canonical_form(distribution: ME) -> PH:
 
     Examples:
         >>> km.canonical_form(km.PH.hyper_exponential([0.5, 0.5], [1, 2])).alpha
+        array([0.25, 0.75])
     """
     A = dense(distribution.A)
     acyclic = is_acyclic(A)
@@ -138,6 +141,7 @@ def markovian(model: Any, *, starts: int = 40, rng: Seed = 0) -> ME | RAP:
 
     Examples:
         >>> km.markovian(km.ME([2, -1], [[-1, 0], [0, -2]]))
+        <PH of order 2: mean 1.5, sd 1.11803>
     """
     from scipy.optimize import least_squares
 

@@ -110,6 +110,7 @@ def find_negative_density(model: ME | RAP, *, gaps: int = 4) -> Array | None:
     Examples:
         >>> invalid = km.ME([1.5, -0.5], [[-3, 0], [0, -1]])
         >>> bool(invalid.pdf(km.find_negative_density(invalid)[0]) < 0)
+        True
     """
     if isinstance(model, PH | MAP):
         return None

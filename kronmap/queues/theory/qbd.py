@@ -46,6 +46,7 @@ class QBD:
 
     Examples:
         >>> km.QBD(down=[[2]], local=[[-3]], up=[[1]]).distribution.pmf([0, 1, 2])
+        array([0.5  , 0.25 , 0.125])
     """
 
     R: Any = None

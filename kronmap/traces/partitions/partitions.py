@@ -57,6 +57,7 @@ class Partitions:
         >>> rows.head(600).write_parquet("parts/0.parquet")
         >>> rows.tail(400).write_parquet("parts/1.parquet")
         >>> km.Partitions("parts").rows
+        [599, 400]
     """
 
     def __init__(

@@ -94,3 +94,20 @@ def test_compression_recovers_a_product_form_and_reports_a_floor(rng, form):
     assert km.compress(km.MDMAP(twin.A, twin.G), 3, form=form).error < 0.003
     leading = 0.9 * np.eye(4)[[0, 2, 1, 3]] + 0.025
     assert km.compress(km.MDMAP([np.diag([-1, -9])] * 2, leading), 3, form=form).error > 0.1
+
+
+@pytest.mark.parametrize("method", ["joint", "two-step", "als", "tt", "regimes"])
+def test_the_history_falls_to_the_error_of_the_model(method):
+    column = km.PH([0.5, 0.5], np.diag([-4, -1]))  # Its correlations stay below 0.21.
+    with pytest.warns(km.KronmapWarning, match="out of reach"):
+        fit = km.fit_correlations([column] * 2, [[1, 0.5], [0.5, 1]], None, method, "none")
+    assert fit.converged
+    assert (np.diff(fit.history) <= 0).all()
+    assert fit.history[-1] == pytest.approx((fit.model.correlation()[0, 1] - 0.5) ** 2, rel=0.01)
+
+
+def test_too_few_sweeps_do_not_converge():
+    with pytest.warns(km.KronmapWarning):
+        fit = km.fit_correlations([X] * 3, banded(3), method="als", sweeps=2, tol=1e-6)
+    assert not fit.converged
+    assert len(fit.history) == 2

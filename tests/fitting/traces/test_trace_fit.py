@@ -59,9 +59,9 @@ def test_a_known_model_is_learned(rng):
     assert (true.loglik(fresh) - model.loglik(fresh)) / len(fresh) < 0.01
 
 
-def test_the_result_does_not_depend_on_unit_or_threads(example_fit):
+def test_the_result_does_not_depend_on_unit_or_executor(example_fit):
     trace, fit = example_fit
-    with ThreadPoolExecutor(1) as pool:
+    with ThreadPoolExecutor(2) as pool:
         assert np.array_equal(
             km.fit(trace, regimes=8, executor=pool).model.correlation(1), fit.model.correlation(1)
         )
@@ -187,3 +187,27 @@ def test_a_time_limit_and_a_changed_trace_are_reported(example_fit):
 def test_what_cannot_be_fitted_is_refused(rows, words):
     with pytest.raises(km.TraceError, match=words):
         km.fit(rows)
+
+
+def test_em_rises_to_the_likelihood_of_its_model_and_says_that_it_converged():
+    gaps = 1000 * ARRIVALS.sample(1500, rng=0)
+    fit = km.fit(gaps, order=4)
+    assert fit.converged
+    assert len(fit.history) > 1
+    assert np.diff(fit.history).min() > -1e-4
+    assert fit.history[-1] == pytest.approx(fit.model.loglik(gaps) / len(gaps), abs=0.005)
+
+
+def test_a_fit_that_is_cut_short_has_not_converged():
+    fit = km.fit(km.example_trace(2000), time_limit=1e-6)
+    assert not fit.converged
+    assert "The time limit cut the search short." in fit.warnings
+
+
+@pytest.mark.xfail(strict=True, reason="The fit takes the work from the order of the columns.")
+def test_the_order_of_the_columns_does_not_matter(example_fit):
+    trace, fit = example_fit
+    order = [0, 2, 1]
+    turned = km.Trace(trace.values[:, order], [trace.names[k] for k in order], times=trace.times)
+    found = km.fit(turned, regimes=8).model.correlation(1)
+    assert found == pytest.approx(fit.model.correlation(1)[np.ix_(order, order)], abs=1e-6)

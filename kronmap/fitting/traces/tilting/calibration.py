@@ -53,7 +53,7 @@ def _steepened(errors: Array) -> tuple[Array, Array]:
     return errors * growth, 3 * growth - 2 / growth
 
 
-class _Point:
+class TiltPoint:
     """One model on the way, and its cost."""
 
     def __init__(self, draft: Draft, origin: Draft, targets: Sequence[Aim], mixes: bool) -> None:
@@ -71,7 +71,8 @@ class _Point:
         )
         self.cost = float(self.residuals @ self.residuals / 2 + self.divergence / price(draft))
 
-    def _forward(self, tilts: list[Array]) -> Array:
+    def forward(self, tilts: list[Array]) -> Array:
+        """Return the change of the residuals, to first order, under tilts that keep the margins."""
         means = np.zeros((len(tilts[0]), len(self._scores)))
         for k, (joint, tilt) in enumerate(zip(self.joints[1:], tilts[1:], strict=True)):
             means[:, k] = joint.matrix * tilt @ self._scores[k] / joint.rows
@@ -82,7 +83,8 @@ class _Point:
             )
         )
 
-    def _adjoint(self, weights: Array) -> list[Array]:
+    def adjoint(self, weights: Array) -> list[Array]:
+        """Return the tilts that raise the weighted sum of the residuals fastest."""
         pieces = np.split(
             self._slopes * weights, np.cumsum([len(part.residuals) for part in self._parts])[:-1]
         )
@@ -103,10 +105,10 @@ class _Point:
             for joint, t in zip(self.joints, self._tilts, strict=True)
         ]
         system = LinearOperator(
-            (n, n), lambda w: w + rate * self._forward(self._adjoint(w)), dtype=float
+            (n, n), lambda w: w + rate * self.forward(self.adjoint(w)), dtype=float
         )
-        weights, _ = cg(system, self.residuals + self._forward(back), rtol=1e-3, maxiter=60)
-        return [b - rate * pull for b, pull in zip(back, self._adjoint(weights), strict=True)]
+        weights, _ = cg(system, self.residuals + self.forward(back), rtol=1e-3, maxiter=60)
+        return [b - rate * pull for b, pull in zip(back, self.adjoint(weights), strict=True)]
 
     def step(self, damping: float, radius: float) -> tuple[Draft, float, float]:
         """Return the next model, its damping, and the gain that the linearisation promises.
@@ -118,7 +120,7 @@ class _Point:
         for _ in range(16):
             steps = self._tilts_for(damping)
             moved, change = self._moved(steps, radius)
-            whole, cut = (((self.residuals + c) ** 2).sum() for c in (self._forward(steps), change))
+            whole, cut = (((self.residuals + c) ** 2).sum() for c in (self.forward(steps), change))
             if cut - whole <= 0.3 * abs(squares - whole) and max(j.error for j in moved) < 1e-10:
                 break
             damping = 4 * damping + 1
@@ -139,7 +141,7 @@ class _Point:
         """Return the joints after the cut steps, and the linearised change of the residuals."""
         moved = [j.tilted(s.clip(-radius, radius)) for j, s in zip(self.joints, steps, strict=True)]
         actual = [new.matrix / old.matrix - 1 for new, old in zip(moved, self.joints, strict=True)]
-        return moved, self._forward(actual)
+        return moved, self.forward(actual)
 
     def _squares_after(self, change: Array) -> float:
         return float((_steepened(self.errors + change / self._slopes)[0] ** 2).sum())
@@ -159,7 +161,7 @@ def calibrate(
     The divergence is from `origin`, if `draft` has been tilted already.
     """
     origin = origin or draft
-    point = _Point(draft, origin, targets, mixes)
+    point = TiltPoint(draft, origin, targets, mixes)
     damping = 0.0
     radius = _LARGEST_STEP
     idle = 0
@@ -170,7 +172,7 @@ def calibrate(
             moved, damping, promised = point.step(damping, radius)
         except (ConvergenceError, np.linalg.LinAlgError):
             break
-        trial = _Point(moved, origin, targets, mixes)
+        trial = TiltPoint(moved, origin, targets, mixes)
         gain = point.cost - trial.cost
         idle = 0 if gain > _SETTLED * point.cost else idle + 1
         if gain > 0.3 * promised:

@@ -49,6 +49,7 @@ class Regimes(Coupling):
     Examples:
         >>> mixes = [[[1, 0], [0.2, 0.8]]]  # One column, with two branches.
         >>> km.Regimes([[0.9, 0.1], [0.3, 0.7]], mixes).shares()
+        array([0.75, 0.25])
     """
 
     def __init__(self, transitions: Matrix, mixes: Sequence[Matrix]) -> None:

@@ -59,6 +59,8 @@ class ProductForm(Coupling):
         >>> fast, slow = [[1, 0], [1, 0]], [[0, 1], [0, 1]]
         >>> both_alike = km.ProductForm([0.5, 0.5], [[fast, fast], [slow, slow]])
         >>> km.MDMAP([np.diag([-4, -1])] * 2, both_alike).correlation().round(3)
+        array([[1.   , 0.209],
+               [0.209, 1.   ]])
     """
 
     def __init__(self, weights: ArrayLike, factors: Sequence[Sequence[Matrix]]) -> None:
@@ -102,6 +104,8 @@ class TrainForm(Coupling):
         >>> links = [[[0.5, 0.5]], [[0.9, 0.1], [0.1, 0.9]]]
         >>> mostly_alike = km.TrainForm(links, [[fast, slow]] * 2)
         >>> km.MDMAP([np.diag([-4, -1])] * 2, mostly_alike).correlation().round(3)
+        array([[1.   , 0.167],
+               [0.167, 1.   ]])
     """
 
     def __init__(
