@@ -3,21 +3,34 @@ theme:
   name: material
   font: false
 nav:
-  - Tutorial: index.md
-  - logs.md
-  - concepts.md
-  - fitting.md
-  - targets.md
-  - queues.md
-  - toolbox.md
-  - composition.md
-  - operators.md
-  - other-tools.md
-  - formats.md
-  - fit-results.md
-  - performance.md
-  - architecture.md
-  - api.md
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - How to:
+      - how-to/read-a-log.md
+      - how-to/fit-a-trace.md
+      - how-to/size-a-service.md
+      - how-to/long-traces.md
+      - how-to/build-a-workload.md
+      - how-to/distributions.md
+      - how-to/solve-a-queue.md
+      - how-to/compose.md
+      - how-to/operators.md
+      - how-to/other-tools.md
+  - Explanations:
+      - explanation/models.md
+      - explanation/trace-fit.md
+      - explanation/coupling-fit.md
+      - explanation/queues.md
+      - explanation/chains.md
+      - explanation/architecture.md
+  - Reference:
+      - reference/api.md
+      - reference/formats.md
+      - reference/other-names.md
+      - reference/fit-results.md
+      - reference/performance.md
+      - reference/glossary.md
+      - reference/bibliography.md
 markdown_extensions:
   - pymdownx.superfences
 plugins:

@@ -36,7 +36,7 @@ def main(suites):
             f" {machine()}.*\n"
         )
         print(text, flush=True)
-        page = ROOT / "docs" / f"{PAGES[suite]}.md"
+        page = ROOT / "docs" / "reference" / f"{PAGES[suite]}.md"
         before, _, after = re.split(f"<!-- (?:end )?{suite} -->", page.read_text())
         page.write_text(f"{before}<!-- {suite} -->\n{text}<!-- end {suite} -->{after}")
 

@@ -233,7 +233,7 @@ def run():
     del os.environ["NUMBA_CACHE_DIR"]
     seconds, vectors, _ = alone(largest)
     return (
-        f"{text}![Each peer's time over kronmap's](images/kernel.png)\n\nThe tandem descriptor"
+        f"{text}![Each peer's time over kronmap's](../images/kernel.png)\n\nThe tandem descriptor"
         f" takes {results[1][3]:.2%} of the memory of its CSR matrix. A product with 2^28 entries"
         f" takes {seconds:.1f} s and {vectors:.2f} vectors of new memory, the result included. A"
         f" new factor order compiles in {cold:.2f} s; a second process needs {warm:.2f} s.\n"

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from pathlib import PurePath
 from typing import Any
 
+from kronmap.compose.component import Component
 from kronmap.compose.composition import Composition
 from kronmap.errors import InvalidModelError
 from kronmap.fitting.result import model_in
@@ -66,6 +67,8 @@ def export(model: Any, path: Location, *, column: int | str = 0) -> None:
 
 
 def _export_chain(model: Any, path: PurePath, suffix: str) -> None:
+    if isinstance(model, Component):
+        model = Composition([model])
     if not isinstance(model, Composition):
         raise InvalidModelError(f"Only a composition is written as {suffix}. Use .mat or .R.")
     with ExitStack() as drafts:  # No file is replaced until all are written.

@@ -49,8 +49,8 @@ def variables_of(model: Any) -> Variables:
         matrices = {"D0": model.D0, "D1": model.D1}
     else:
         raise InvalidModelError(
-            f"A {type(model).__name__} has no (D0, D1) or (alpha, A). A composition goes to"
-            " .prism, .tra, .drn or .mtx."
+            f"A {type(model).__name__} has no (D0, D1) or (alpha, A). A component or a composition"
+            " goes to .prism, .tra, .drn or .mtx; km.save writes any model."
         )
     return Variables({name: stored(M, name) for name, M in matrices.items()}, labels)
 

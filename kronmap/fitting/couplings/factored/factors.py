@@ -89,7 +89,7 @@ class Factors:
         if min(len(codes), _PAIRS_AT_ONCE) * x**4 > _MOST_ENTRIES:
             raise TooLargeError(
                 f"A column has {x} exits, too many to fit factors for {len(codes):,} pairs of"
-                " columns. Use method='regimes', or expand='none'."
+                " columns. Use method='regimes' with PH marginals, or give columns of fewer phases."
             )
         self._shift: Array | float = 0.0  # The last scaling, from which the next starts.
         self.largest_error = np.inf

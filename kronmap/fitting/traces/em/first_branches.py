@@ -63,7 +63,13 @@ def column_shape(
     if kind is not None and kind not in KINDS:
         raise TraceError(f"The kind of {name!r} must be one of {', '.join(KINDS)}, not {kind!r}.")
     unit = float(np.average(values, weights=counts))
-    if values[-1] - values[0] <= _FINEST_STEP * unit and kind not in ("discrete", "category"):
+    is_constant = values[-1] - values[0] <= _FINEST_STEP * unit
+    if is_constant and kind == "continuous":
+        raise TraceError(
+            f"Column {name!r} is constant: every row has {values[0]:g}. So it cannot be"
+            " continuous, which --kind asks for, and which --order needs of the gaps."
+        )
+    if is_constant and kind is None:
         raise TraceError(
             f"Column {name!r} is constant: every row has {values[0]:g}. Leave it out with "
             f"--exclude, or keep it with --kind {name}=discrete."
