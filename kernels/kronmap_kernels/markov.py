@@ -71,7 +71,7 @@ def advance(x: Array, time: float, U: Array, powers: Array, scales: Array, work:
             multiply(term, powers[level], x)
             log_scale += top
         whole = half
-        level = level + 1
+        level += 1
     for i in range(len(x)):
         term[i] = x[i]
     for k in range(1, len(x) + 40):

@@ -62,7 +62,7 @@ def multiply(_: Any, x: Any, A: Any, out: Any) -> Intrinsic:
         return context.get_dummy_value()
 
     if _contiguous(x, A, out):
-        return (numba.void(x, A, out), generate)
+        return numba.void(x, A, out), generate
     return None
 
 
@@ -90,5 +90,5 @@ def times(_: Any, x: Any, y: Any, out: Any) -> Intrinsic:
     """Set `out = x * y`, for a row or a number `y`, and return its sum. `out` may be either."""
     rows = (x, out) if y == numba.float64 else (x, y, out)
     if _contiguous(*rows):
-        return (numba.float64(x, y, out), _entrywise)
+        return numba.float64(x, y, out), _entrywise
     return None

@@ -147,7 +147,7 @@ class Composition:
         else:
             x, info = self._train(format, tol)
         if full_output:
-            return (x, info)
+            return x, info
         return x
 
     def _long_run(self, tol: float | None = None) -> LongRun:

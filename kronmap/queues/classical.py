@@ -57,9 +57,7 @@ def queue(
         )
     servers = whole_number(servers, "servers", 1)
     tol = positive_number(tol, "tol")
-    if capacity is None:
-        capacity = None
-    else:
+    if capacity is not None:
         capacity = whole_number(capacity, "capacity", servers)
     if isinstance(arrivals, MarkedMAP):
         arrivals = arrivals.total

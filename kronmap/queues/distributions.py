@@ -60,9 +60,7 @@ class Count(Distribution):
                 middle = (low + high) // 2
                 if self._tail(middle) > level:
                     low = middle
-                    high = high
                 else:
-                    low = low
                     high = middle
             out[i] = high
         return out

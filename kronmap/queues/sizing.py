@@ -189,9 +189,8 @@ def _heaviest(
             )
         if best is None:
             load = high / step
+        elif high == math.inf:
+            load = min(low * step, _HEAVIEST)
         else:
-            if high == math.inf:
-                load = min(low * step, _HEAVIEST)
-            else:
-                load = math.sqrt(low * high)
+            load = math.sqrt(low * high)
     return best

@@ -70,11 +70,10 @@ def _role_lines(roles: "list[ColumnRole]") -> list[str]:
     for role in roles:
         if role.becomes is None:
             fate = "left out"
+        elif role.becomes == role.name:
+            fate = "used"
         else:
-            if role.becomes == role.name:
-                fate = "used"
-            else:
-                fate = f"gives {role.becomes!r}"
+            fate = f"gives {role.becomes!r}"
         lines.append(f"{role.name + ' ':{width}}{role.role}, {fate}")
         lines += _wrapped(f"why: {role.reason}", indent)
         if role.overrule:

@@ -35,8 +35,8 @@ class Schur(NamedTuple):
 
 def sylvester_solver(A: Schur, B: Schur) -> Callable[[Array], Array]:
     """Return the function that takes C to the X with A X + X B = C."""
-    (S, U) = A
-    (T, V) = B
+    S, U = A
+    T, V = B
 
     def solve(C: Array) -> Array:
         X = U.T @ C @ V

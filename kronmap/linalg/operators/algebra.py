@@ -85,8 +85,8 @@ def term_diagonal(term: Term) -> Array:
     i = j = np.arange(min(term.shape))
     total: Any = term.scale
     for factor in reversed(term.factors):
-        (i, row) = np.divmod(i, factor.shape[0])
-        (j, column) = np.divmod(j, factor.shape[1])
+        i, row = np.divmod(i, factor.shape[0])
+        j, column = np.divmod(j, factor.shape[1])
         total = total * factor.to_sparse()[row, column]
     return np.asarray(total)
 

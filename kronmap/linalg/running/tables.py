@@ -101,7 +101,7 @@ class RecordTable:
         item = p.dtype.itemsize
         register = vector_unit().bytes
         name = p.dtype.name
-        (m, n) = step.shape
+        m, n = step.shape
         row = lanes * item
         read = p.right * item if stage.source == SOURCE else row
         write = p.right * item if stage.target == TARGET else row

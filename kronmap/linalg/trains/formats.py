@@ -71,8 +71,8 @@ def added(trains: Sequence[Sequence[Array]]) -> list[Array]:
         i = j = 0
         for part in cores:
             core[i : i + len(part), ..., j : j + part.shape[-1]] = part
-            i = i + len(part)
-            j = j + part.shape[-1]
+            i += len(part)
+            j += part.shape[-1]
         out.append(core)
     out[0] = out[0].sum(axis=0, keepdims=True)
     out[-1] = out[-1].sum(axis=-1, keepdims=True)

@@ -102,7 +102,7 @@ def _common_order(moments: Array, order: int) -> tuple[Array, Array] | None:
     except ConvergenceError:
         return None
     if means.min() > 0:
-        return (vectors[0] ** 2, means)
+        return vectors[0] ** 2, means
     return None
 
 

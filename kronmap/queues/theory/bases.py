@@ -88,7 +88,7 @@ class Basis:
                 x -= self._vectors[old : self.size] @ x @ self._vectors[old : self.size]
             if np.linalg.norm(x) > _NEW and not self.full:
                 self._vectors[self.size] = x / np.linalg.norm(x)
-                self.size = self.size + 1
+                self.size += 1
         new = self._vectors[old : self.size]
         everything = self._vectors[: self.size]
         new -= new @ known.T @ known

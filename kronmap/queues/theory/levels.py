@@ -112,7 +112,7 @@ def departures_ahead(
 
     `rate` is that of the admitted arrivals. All servers are busy throughout that time.
     """
-    (S0, S1) = servers.busy
+    S0, S1 = servers.busy
     m = len(servers.busy.D0)
     if capacity is not None:
         if capacity == first:

@@ -47,7 +47,7 @@ def block_weights(rows: int) -> tuple[Array, Array]:
 def sampling_errors(values: Array) -> dict[str, Array]:
     """Return block-bootstrap standard errors of `mean`, `std`, `R0` and `R1`."""
     z = np.nan_to_num(standardised(values))
-    (edges, counts) = block_weights(len(values))
+    edges, counts = block_weights(len(values))
     parts = [(z[a:b], z[a + 1 : b + 1]) for a, b in itertools.pairwise(edges)]
     sizes = counts @ np.diff(edges)
 
@@ -86,7 +86,7 @@ def discounted_correlation(z: Array, decay: float) -> Array:
 
 def quantile_errors(values: Array, levels: list[float]) -> Array:
     """Return levels x columns: the block-bootstrap error of each level, carried to its quantile."""
-    (edges, counts) = block_weights(len(values))
+    edges, counts = block_weights(len(values))
     out = []
     for x in values.T:
         ordered = np.sort(x)

@@ -157,7 +157,7 @@ class Factors:
     ) -> tuple[Array, Array]:
         """Solve each pair's stationary ports (Theorem 2); fills in `errors` and `before`."""
         goals = self.goals
-        (_, R, x, n) = G.shape
+        _, R, x, n = G.shape
         steps = (G @ self.H[:, None]).reshape(len(G), R, -1)
         flat = G.reshape(len(G), R, -1)
 
