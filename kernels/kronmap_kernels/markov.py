@@ -1,7 +1,4 @@
-"""Small Markov chains: the stationary vector by elimination, and one step of the exponential.
-
-The elimination is that of Grassmann, Taksar and Heyman (1985).
-"""
+"""One step of a small Markov chain's exponential, in a scale that keeps it from underflow."""
 
 import math
 from typing import Any
@@ -13,37 +10,6 @@ from kronmap_kernels.compiler import vector_kernel
 from kronmap_kernels.rows import multiply
 
 Array = NDArray[Any]
-_RESCALE = 1e100  # Unnormalised probabilities are kept below this, far from overflow.
-
-
-@vector_kernel
-def gth(A: Array, x: Array) -> None:
-    """Set `x` to a multiple of the stationary vector of an irreducible chain; destroys `A`.
-
-    This is the elimination of Grassmann, Taksar and Heyman. It reads no diagonal entry and
-    never subtracts, so every probability has full relative accuracy.
-    """
-    for k in range(len(A) - 1, 0, -1):
-        pivot = A[k]
-        total = 0.0
-        for j in range(k):
-            total += pivot[j]
-        for i in range(k):
-            row = A[i]
-            share = row[k] / total
-            row[k] = share
-            if share != 0:
-                for j in range(k):
-                    row[j] += share * pivot[j]
-    x[0] = 1.0
-    for k in range(1, len(A)):
-        total = 0.0
-        for i in range(k):
-            total += x[i] * A[i, k]
-        x[k] = total
-        if total > _RESCALE:
-            for i in range(k + 1):
-                x[i] /= total
 
 
 @vector_kernel

@@ -7,7 +7,7 @@ forks. The number of threads still follows `NUMBA_NUM_THREADS` and `numba.set_nu
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -92,15 +92,28 @@ def single_blas_thread() -> Iterator[None]:
                 state.blas_limit.restore_original_limits()
 
 
+_own = threading.local()  # Its `abandoned` belongs to the map that this thread works for.
+
+
+def stop_if_abandoned() -> None:
+    """End a long item of `parallel_map`, if nobody waits for it any more."""
+    abandoned = getattr(_own, "abandoned", None)
+    if abandoned is not None and abandoned.is_set():
+        raise CancelledError
+
+
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Return `[function(item) for item in items]`, computed on all threads.
 
-    The caller works too and waits only for items already begun, so calls may be nested.
+    The caller works too and waits only for items already begun, so calls may be nested. After
+    Ctrl-C it waits for nothing.
     """
+    stop_if_abandoned()
     futures: list[Future[Result]] = [Future() for _ in items]
     pending = list(zip(items, futures, strict=True))[::-1]
+    abandoned = threading.Event()
 
-    def work() -> None:
+    def work(caught: type[BaseException]) -> None:
         while True:
             try:
                 item, future = pending.pop()
@@ -108,14 +121,19 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
                 return
             try:
                 future.set_result(function(item))
-            except BaseException as error:
+            except caught as error:
                 pending.clear()
                 future.set_exception(error)
 
+    def help_out() -> None:
+        _own.abandoned = abandoned
+        work(BaseException)
+
     with single_blas_thread():
-        invite(work, min(thread_count(), len(items)) - 1)
+        invite(help_out, min(thread_count(), len(items)) - 1)
         try:
-            work()
+            work(Exception)
             return [future.result() for future in futures]
         finally:
             pending.clear()
+            abandoned.set()

@@ -10,9 +10,12 @@ from numpy.typing import ArrayLike
 
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Matrix, dense, frozen, is_sparse, real_array, whole_number
+from kronmap.linalg.memory import require_dense, require_memory
 from kronmap.models.checks import ROUNDING, stored
 from kronmap.models.distributions.phase_type import ME
 from kronmap.models.processes.process import as_process
+
+_MOST_STATES = 10**8  # Of a queue.
 
 
 class Component:
@@ -98,6 +101,8 @@ class Component:
         is the number of busy servers, so its rate is that of one server.
         """
         n = whole_number(capacity, "capacity", 1) + 1
+        require_dense([n], "The list of this queue's states", _MOST_STATES)
+        require_memory(200 * n, "A queue of this capacity")
         busy = np.minimum(np.arange(1.0, n), whole_number(servers, "servers", 1))
         lost = np.zeros(n)
         lost[-1] = 0.0 if blocking else 1.0

@@ -4,7 +4,8 @@
 distribution over them. This file checks the user's questions, and hands them on.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,8 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import expm_multiply
 
 from kronmap.compose.component import Component
-from kronmap.compose.long_run import LongRun, solve_long_run
+from kronmap.compose.listing import NO_STOPS, stops_at
+from kronmap.compose.long_run import LongRun, deepened, solve_long_run
 from kronmap.compose.measures import (
     Occupancy,
     TrainOccupancy,
@@ -24,25 +26,31 @@ from kronmap.compose.measures import (
 from kronmap.compose.simulation import Simulation, simulate
 from kronmap.compose.spaces import ListedSpace, ProductSpace
 from kronmap.compose.wiring import Wiring, wire, wire_alone
-from kronmap.errors import InvalidModelError, TooLargeError
+from kronmap.errors import InvalidModelError, TooLargeError, warn
 from kronmap.linalg.arrays import (
     Array,
     Numbers,
     Seed,
+    frozen,
     numbers,
+    positive_number,
     real_array,
     whole_number,
 )
-from kronmap.linalg.markov.solution import SolverInfo
-from kronmap.linalg.markov.stationary import StationaryResult, stationary
+from kronmap.linalg.markov.stationary import (
+    DEFAULT_MAXITER,
+    DEFAULT_TOL,
+    StationaryResult,
+)
+from kronmap.linalg.markov.trains.solver import MOST_RANK, TrainSolution, solve_in_train_form
 from kronmap.linalg.markov.transient import transient
-from kronmap.linalg.memory import count_text
+from kronmap.linalg.memory import count_text, require_dense
 from kronmap.linalg.operators.operator import Operator
-from kronmap.linalg.trains.formats import TensorTrain
 from kronmap.models.distributions.phase_type import ME
 from kronmap.models.processes.process import MAP, RAP
+from kronmap_kernels.listing import Stops
 
-MOST_LISTED = 2_000_000  # Reachable states that are written out as a sparse matrix.
+MOST_LISTED = 2**22  # Reachable states that are written out as a sparse matrix.
 
 
 class Composition:
@@ -83,7 +91,7 @@ class Composition:
         self.order = self._product.size
         self.markovian = all(leaf.markovian for leaf in self._wiring.leaves)
         self._long_runs: dict[float | None, LongRun] = {}
-        self._trains: dict[tuple[str, float | None], tuple[TensorTrain, SolverInfo]] = {}
+        self._trains: dict[float | None, TrainSolution] = {}
 
     def __repr__(self) -> str:
         return (
@@ -108,13 +116,7 @@ class Composition:
     @cached_property
     def _listed(self) -> ListedSpace:
         """The initial vector and the generator, on the reachable states."""
-        space = ListedSpace.within(self._wiring, MOST_LISTED)
-        if space is None:
-            raise TooLargeError(
-                "This needs the reachable states written out, and there are more than"
-                f" {MOST_LISTED:,}."
-            )
-        return space
+        return self._list(NO_STOPS)
 
     def states(self) -> Array:
         """Return the reachable states, as rows, in the order of `to_component` and `to_map`."""
@@ -133,33 +135,45 @@ class Composition:
         kind = MAP if self.markovian else RAP
         return kind(self._listed.generator - D1, D1, repair=True)
 
+    def _list(self, stops: Stops) -> ListedSpace:
+        space = ListedSpace.within(self._wiring, MOST_LISTED, stops)
+        if space is None:
+            raise TooLargeError(
+                "This needs the reachable states written out, and there are more than"
+                f" {MOST_LISTED:,}, or more than fit in memory."
+            )
+        return space
+
     def stationary(
         self, *, format: str = "array", tol: float | None = None, full_output: bool = False
     ) -> StationaryResult:
-        """Return the stationary vector over the product space; the options are `km.stationary`'s.
+        """Return the long-run vector over the product space; the options are `km.stationary`'s.
 
-        States that the start does not lead to have the probability 0.
+        It is the limit from the start, also where there are several closed classes. The array is
+        read-only.
         """
-        x: Array | TensorTrain
         if format == "array":
-            occupancy, info = self._long_run(tol)
-            x = occupancy.space.to_product(occupancy.vector)
-        else:
-            x, info = self._train(format, tol)
-        if full_output:
-            return x, info
-        return x
+            run = self._long_run(tol)
+            x = frozen(run.occupancy.space.to_product(run.occupancy.vector))
+            return (x, run.info) if full_output else x
+        train = self._train(format, tol)
+        train.warn_if_unsure(train.info.error, "Some marginal probabilities")
+        return (train.vector, train.info) if full_output else train.vector
 
     def _long_run(self, tol: float | None = None) -> LongRun:
         if tol not in self._long_runs:
             self._long_runs[tol] = solve_long_run(self._product, self.markovian, tol)
         return self._long_runs[tol]
 
-    def _train(self, format: str, tol: float | None = None) -> tuple[TensorTrain, SolverInfo]:
-        if (format, tol) not in self._trains:
-            solution = stationary(self.generator, format=format, tol=tol, full_output=True)
-            self._trains[format, tol] = solution
-        return self._trains[format, tol]
+    def _train(self, format: str, tol: float | None = None) -> TrainSolution:
+        if format != "tt":
+            raise InvalidModelError(f"format must be 'array' or 'tt', not {format!r}.")
+        if tol not in self._trains:
+            wanted = DEFAULT_TOL["tt"] if tol is None else positive_number(tol, "tol")
+            self._trains[tol] = solve_in_train_form(
+                self.generator, wanted, DEFAULT_MAXITER["tt"], MOST_RANK, self.stationary
+            )
+        return self._trains[tol]
 
     def _vectors(self, t: Any) -> list[VectorOccupancy]:
         """Return the distribution at each time; without times, the stationary one."""
@@ -177,13 +191,23 @@ class Composition:
             return self._vectors(t)
         if t is not None:
             raise InvalidModelError("Transient measures need format='array'.")
-        train, _ = self._train(format)
-        return [TrainOccupancy(self._wiring.sizes, train)]
+        return [TrainOccupancy(self._wiring.sizes, self._train(format))]
+
+    def _measure(self, of: Callable[[Any], float], largest: float, t: Any, format: str) -> Numbers:
+        """Take the mean of a function of the state, which is at most `largest`."""
+        values = [of(x) for x in self._occupancies(t, format)]
+        if t is None and format == "array" and abs(values[0]) < self._long_run().floor * largest:
+            run = self._long_runs[None] = deepened(self._long_run(), self._wiring)
+            values = [of(run.occupancy)]
+            if run.floor:
+                warn("This figure is too small to be accurate, in a model too large to write out.")
+        return numbers(values, np.shape(t))
 
     def throughput(self, event: str, t: Any = None, *, format: str = "array") -> Numbers:
         """Return how often an event happens in a unit of time."""
         moves = self._wiring.moves(event)
-        return numbers([x.rate_of(moves) for x in self._occupancies(t, format)], np.shape(t))
+        largest = sum(move.highest_rate() for move in moves)
+        return self._measure(lambda x: x.rate_of(moves), largest, t, format)
 
     def _group(self, k: int) -> range:
         groups = self._wiring.groups
@@ -205,26 +229,37 @@ class Composition:
         """Return the mean of a reward on all states, or of the sum of some components' rewards."""
         if not isinstance(rewards, Mapping):
             values = _reward_vector(np.ravel(rewards), self.order)
-            return numbers([x.mean_of(values) for x in self._vectors(t)], np.shape(t))
-        total = np.zeros(np.shape(t))
+            return self._measure(lambda x: x.mean_of(values), np.abs(values).max(), t, "array")
+        by_group: dict[range, Array] = {}
         for k, given in rewards.items():
-            marginal = self.marginal(k, t, format=format)
-            total += marginal @ _reward_vector(given, marginal.shape[-1])
-        return numbers(total, np.shape(t))
+            group = self._group(k)
+            by_group[group] = by_group.get(group, 0) + _reward_vector(given, self._size_of(group))
+        largest = sum(np.abs(values).max() for values in by_group.values())
+        return self._measure(lambda x: x.reward(by_group), largest, t, format)
+
+    def _size_of(self, group: range) -> int:
+        return math.prod(self._wiring.sizes[group.start : group.stop])
 
     def time_to(self, target: Any) -> ME:
         """Return the distribution of the time until a set of states is first reached.
 
         `target` maps components to their states, which must all hold; or it is a function that
-        takes the array of `states()` and returns a mask.
+        takes the array of `states()` and returns a mask. The result's phases are the states that
+        can come before the target.
         """
         if callable(target):
             hit = np.asarray(target(self.states()), bool)
-        else:
-            hit = np.ones(self._listed.size, bool)
-            for k, states in target.items():
-                hit &= np.isin(self._listed.states_of(self._group(k)), states)
-        return passage_time(self._listed, hit, self.markovian)
+            return passage_time(self._listed, hit, self.markovian)
+        masks: dict[range, Array] = {}
+        for k, states in target.items():
+            group = self._group(k)
+            require_dense([self._size_of(group)], f"A list of the states of component {k}")
+            masks[group] = masks.get(group, True) & np.isin(np.arange(self._size_of(group)), states)
+        space = self._list(stops_at(masks, self._wiring.sizes))
+        hit = np.ones(space.size, bool)
+        for group, mask in masks.items():
+            hit &= mask[space.states_of(group)]
+        return passage_time(space, hit, self.markovian)
 
     def density(self, events: Sequence[str], gaps: ArrayLike) -> float:
         """Return the density of seeing exactly these events from the start, these gaps apart."""

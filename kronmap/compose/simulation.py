@@ -21,8 +21,11 @@ from kronmap.linalg.executors import run_all
 from kronmap.traces.statistics.replay import half_width
 from kronmap_kernels.composed import run_moves
 from kronmap_kernels.sampling import Choices
+from kronmap_kernels.threads import stop_if_abandoned
 
 _WARM_UP = 0.2  # Of each run, before it counts.
+
+_RATES_AT_ONCE = 2**23  # That one call of the kernel may work out, so that Ctrl-C is heard.
 
 
 class Estimate(NamedTuple):
@@ -76,15 +79,27 @@ def _run(
     tables: "_MoveTables", starts: Sequence[Array], length: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     state = np.array([draw_from(start, 1, rng)[0] for start in starts])
-    for count in (int(_WARM_UP * length), length):
-        times = np.zeros(sum(map(len, starts)))
-        fired = np.zeros(len(tables.weights))
-        elapsed = run_moves(*tables, state, count, rng, times, fired)
-    if elapsed < 0:
-        raise InvalidModelError(
-            f"The model came to a halt in the state {state.tolist()}, so it has no long run to"
-            " simulate."
-        )
+    _advance(tables, state, int(_WARM_UP * length), rng)
+    return _advance(tables, state, length, rng)
+
+
+def _advance(
+    tables: "_MoveTables", state: Array, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Make `count` moves. Returns the share of time in each state, and each move's throughput."""
+    times = np.zeros(tables.offsets[-1])
+    fired = np.zeros(len(tables.weights))
+    elapsed = 0.0
+    step = _RATES_AT_ONCE // (len(tables.places) + 8) + 1
+    for done in range(0, count, step):
+        stop_if_abandoned()
+        taken = run_moves(*tables, state, min(step, count - done), rng, times, fired)
+        if taken < 0:
+            raise InvalidModelError(
+                f"The model came to a halt in the state {state.tolist()}, so it has no long run to"
+                " simulate."
+            )
+        elapsed += taken
     return times / elapsed, fired / elapsed
 
 

@@ -13,11 +13,14 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from kronmap.compose.terms import Move, as_lazy, on_states, reachable_states
+from kronmap.compose.listing import NO_STOPS, matrix_on, move_matrices, reachable_states, table_of
+from kronmap.compose.terms import Move, as_lazy
 from kronmap.compose.wiring import Wiring
 from kronmap.linalg.arrays import Array, Matrix, Sparse, row_sums
+from kronmap.linalg.markov.large import most_moves
 from kronmap.linalg.memory import require_memory
 from kronmap.linalg.operators.operator import Operator
+from kronmap_kernels.listing import Stops
 
 
 class StateSpace(ABC):
@@ -68,7 +71,7 @@ class ProductSpace(StateSpace):
 
     @cached_property
     def generator(self) -> Operator:
-        moves = self.wiring.all_moves()
+        moves = list(filter(None, map(Move.changes_state, self.wiring.all_moves())))
         return as_lazy([*moves, *(move.staying() for move in moves)], self.sizes)
 
     def require_vector(self) -> None:
@@ -88,7 +91,7 @@ class ProductSpace(StateSpace):
         return np.asarray(x.reshape(before, size, -1).sum(axis=(0, 2)))
 
     def to_product(self, x: Array) -> Array:
-        return x.copy()
+        return x
 
     def from_product(self, values: Array) -> Array:
         return values
@@ -107,25 +110,30 @@ class ListedSpace(StateSpace):
         self.size = len(numbers)
 
     @classmethod
-    def within(cls, wiring: Wiring, most: int) -> Self | None:
-        """List the reachable states, or return None if they are more than `most`."""
+    def within(cls, wiring: Wiring, most: int, stops: Stops = NO_STOPS) -> Self | None:
+        """List the reachable states, or return None if they are more than `most` or than fit.
+
+        Nothing is reached by way of the states `stops`.
+        """
         supports = [np.flatnonzero(leaf.initial) for leaf in wiring.leaves]
         if math.prod(map(len, supports)) > most or math.prod(wiring.sizes) >= 2**62:
             return None
         starts = np.zeros(1, np.int64)
         for size, support in zip(wiring.sizes, supports, strict=True):
             starts = np.add.outer(starts * size, support).ravel()
-        numbers = reachable_states(wiring.all_moves(), wiring.sizes, starts, most)
-        if numbers is None:
-            return None
-        return cls(wiring, numbers)
+        moves = wiring.all_moves()
+        fitting = int(most_moves() / (1 + sum(move.mean_targets() for move in moves)))
+        matrices = move_matrices(moves, wiring.sizes)
+        numbers = reachable_states(matrices, starts, min(most, fitting), stops)
+        return None if numbers is None else cls(wiring, numbers)
+
+    @cached_property
+    def _slots(self) -> Array:
+        return table_of(self.numbers, self.size)
 
     def matrix(self, moves: Sequence[Move]) -> Sparse:
         """Return the sum of some moves, on these states."""
-        entries = on_states(moves, self.sizes, self.numbers)
-        used = entries.data != 0
-        places = entries.row[used], np.searchsorted(self.numbers, entries.col[used])
-        return sp.csr_array((entries.data[used], places), shape=(self.size, self.size))
+        return matrix_on(move_matrices(moves, self.sizes), self.numbers, self._slots)
 
     @cached_property
     def generator(self) -> Sparse:

@@ -32,13 +32,34 @@ class Move(NamedTuple):
             -self.weight, {k: sp.diags_array(row_sums(M) * 1.0) for k, M in self.matrices.items()}
         )
 
+    def changes_state(self) -> "Move | None":
+        """Return the move without the loops that are easy to see; None if it is only loops.
+
+        A loop changes nothing, and its rate would drown the others in a lazy diagonal.
+        """
+        loops = {k: sp.diags_array(M.diagonal()) for k, M in self.matrices.items()}
+        changes = {k: M - loops[k] for k, M in self.matrices.items()}
+        changing = [k for k, M in changes.items() if abs(M).sum()]
+        if len(changing) == 1:
+            return Move(self.weight, self.matrices | {changing[0]: changes[changing[0]]})
+        return self if changing else None
+
     def rate_under(self, x: Array, sizes: Sequence[int]) -> float:
         """Return how often the move happens under the distribution `x`."""
         for k in reversed(range(len(sizes))):
-            x = x.reshape(-1, sizes[k]) @ (
-                row_sums(self.matrices[k]) if k in self.matrices else np.ones(sizes[k])
-            )
+            weights = row_sums(self.matrices[k]) if k in self.matrices else np.ones(sizes[k])
+            x = x.reshape(-1, sizes[k]) @ weights
         return self.weight * float(x[0])
+
+    def mean_targets(self) -> float:
+        """Return the mean number of states that the move leads to, over the product space."""
+        return math.prod(float((M != 0).sum() / M.shape[0]) for M in self.matrices.values())
+
+    def highest_rate(self) -> float:
+        """Return the largest rate that the move has in any state."""
+        return self.weight * math.prod(
+            float(row_sums(abs(M)).max()) for M in self.matrices.values()
+        )
 
 
 def as_lazy(moves: Iterable[Move], sizes: Sequence[int]) -> Operator:
@@ -48,41 +69,3 @@ def as_lazy(moves: Iterable[Move], sizes: Sequence[int]) -> Operator:
         for move in moves
     ]
     return reduce(lambda a, b: a + b, terms) if terms else 0 * identity(math.prod(sizes))  # type: ignore[no-any-return]
-
-
-def on_states(
-    moves: Iterable[Move], sizes: Sequence[int], states: Array
-) -> "sp.coo_array[Any, tuple[int, int]]":
-    """Return the rows of the given states as a sparse matrix, with the columns of all states."""
-    strides = [math.prod(sizes[k + 1 :]) for k in range(len(sizes))]
-    parts = [(np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64))]
-    for weight, matrices in moves:
-        values = np.full(len(states), weight)
-        rows = np.arange(len(states))
-        columns = states
-        for k, M in matrices.items():
-            digits = columns // strides[k] % sizes[k]
-            step = sp.csr_array(M)
-            counts = np.diff(step.indptr)[digits]
-            which = np.repeat(np.arange(len(digits)), counts)
-            entries = np.arange(len(which)) + (step.indptr[digits + 1] - np.cumsum(counts))[which]
-            values = values[which] * step.data[entries]
-            rows = rows[which]
-            columns = columns[which] + (step.indices[entries] - digits[which]) * strides[k]
-        parts.append((values, rows, columns))
-    values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-    return sp.coo_array((values, (rows, columns)), shape=(len(states), math.prod(sizes)))
-
-
-def reachable_states(
-    moves: Sequence[Move], sizes: Sequence[int], start: Array, most: int
-) -> Array | None:
-    """List the states that can be reached, or return None if they are more than `most`."""
-    known = fresh = np.unique(start)
-    while len(fresh) and len(known) <= most:
-        step = on_states(moves, sizes, fresh)
-        fresh = np.setdiff1d(step.col[step.data != 0].astype(np.int64), known)
-        known = np.union1d(known, fresh)
-    if len(known) <= most:
-        return known
-    return None

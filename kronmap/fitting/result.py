@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias, runtime_checkable
+from typing import Any, TypeAlias
 
 from kronmap.fitting.comparison import Comparison
 from kronmap.models.mdmap.model import MDMAP
@@ -21,7 +21,7 @@ class Fit:
         comparison: The model's statistics beside the trace's or the targets.
         method: The method that was used.
         history: The optimiser's objective after each step: the log-likelihood of a row for EM,
-            and else the weighted sum of squared errors.
+            and else the weighted sum of squared errors. The last is that of `model`.
 
     Examples:
         >>> fit = km.fit_correlations([km.PH.exponential(1)] * 2, [[1, 0.3], [0.3, 1]])
@@ -60,19 +60,3 @@ class Fit:
             "targets_met": self.targets_met,
         }
         return status | self.comparison.to_dict()
-
-
-@runtime_checkable
-class HoldsModel(Protocol):
-    """A result that stands for its model: a `Fit`, a `Compression` or a `Reduction`."""
-
-    @property
-    def model(self) -> object:
-        """The model."""
-
-
-def model_in(result: object) -> object:
-    """Return the model that a result holds, and anything else as it is."""
-    if isinstance(result, HoldsModel):
-        return result.model
-    return result

@@ -1,12 +1,17 @@
 """Running independent jobs: on this machine's threads, or wherever the user's executor says."""
 
+import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
-from kronmap_kernels.threads import parallel_map
+from kronmap_kernels.threads import parallel_map, single_blas_thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_LONG_ORDER = 900  # From here, a few products of matrices take a good part of a second.
+
+_THREADED_ORDER = 32  # Below this, LAPACK uses no threads anyway.
 
 
 def run_all(
@@ -17,3 +22,30 @@ def run_all(
         return parallel_map(function, items)
     futures = [executor.submit(function, item) for item in items]
     return [future.result() for future in futures]
+
+
+def interruptibly(order: int, function: Callable[..., Result], *arguments: Any) -> Result:
+    """Make a call to LAPACK on matrices of this order, without blocking Ctrl-C.
+
+    A long call runs on another thread, which is left to finish it if the wait is interrupted.
+    """
+    if order < _LONG_ORDER or threading.current_thread() is not threading.main_thread():
+        return function(*arguments)
+    future: Future[Result] = Future()
+
+    def call() -> None:
+        try:
+            future.set_result(function(*arguments))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=call, daemon=True).start()
+    return future.result()
+
+
+def by_scipy(order: int, function: Callable[..., Result], *arguments: Any) -> Result:
+    """Do the same for SciPy's own LAPACK, whose threads slow NumPy's down after a short call."""
+    if _THREADED_ORDER <= order < _LONG_ORDER:
+        with single_blas_thread():
+            return function(*arguments)
+    return interruptibly(order, function, *arguments)

@@ -108,8 +108,8 @@ class Term(NamedTuple):
 
     def to_sparse(self) -> Sparse:
         """Form the product as a CSR array."""
-        matrices = [factor.to_sparse() for factor in self.factors]
-        return self.scale * reduce(lambda a, b: sp.kron(a, b, format="csr"), matrices)
+        matrices = [sp.coo_array(factor.to_sparse()) for factor in self.factors]
+        return self.scale * sp.csr_array(reduce(lambda a, b: sp.kron(a, b, format="coo"), matrices))
 
 
 def rows(factors: Iterable[Factor]) -> int:
@@ -128,10 +128,18 @@ def operator_factor(operator: Any) -> Factor:
     return Factor("operator", (int(m), int(n)), operator, np.dtype(operator.dtype))
 
 
+def _native(matrix: Matrix) -> Array:
+    """Copy a matrix in this machine's byte order, and in at least single precision."""
+    array = np.array(matrix)
+    if array.dtype.kind == "f" and array.itemsize == 2:
+        return array.astype(np.float32)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
 def matrix_factor(matrix: Matrix, name: str = "A factor") -> Factor:
     """Copy a dense or sparse matrix, and choose its form by its zeros."""
     try:
-        given: Any = sp.csc_array(matrix, copy=True) if is_sparse(matrix) else np.array(matrix)
+        given: Any = sp.csc_array(matrix, copy=True) if is_sparse(matrix) else _native(matrix)
     except ValueError:
         raise InvalidModelError(f"{name} must be a matrix with rows of equal length.") from None
     if given.ndim != 2 or 0 in given.shape or given.dtype.kind not in "biufc":

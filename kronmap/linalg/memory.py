@@ -82,9 +82,14 @@ def count_text(count: int) -> str:
     return f"{Decimal(count):.3g}"
 
 
+def allowed_bytes() -> int:
+    """Return the memory that this process may take."""
+    return min(_machine_bytes(), _address_space_left())
+
+
 def require_memory(needed: int, what: str) -> None:
     """Raise `TooLargeError` if `needed` bytes exceed the memory that this process may take."""
-    allowed = min(_machine_bytes(), _address_space_left())
+    allowed = allowed_bytes()
     if needed > allowed:
         raise TooLargeError(
             f"{what} needs {count_text(needed // _MEBIBYTE)} MiB, "

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import singledispatch
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -131,3 +131,19 @@ class Shown:
         return str(
             Template(_PAGE, autoescape=True).render(title=repr(self)[1:-1], tables=_tables(self))
         )
+
+
+@runtime_checkable
+class HoldsModel(Protocol):
+    """A result that stands for its model: a `Fit`, a `Compression` or a `Reduction`."""
+
+    @property
+    def model(self) -> object:
+        """The model."""
+
+
+def model_in(result: object) -> object:
+    """Return the model that a result holds, and anything else as it is."""
+    if isinstance(result, HoldsModel):
+        return result.model
+    return result

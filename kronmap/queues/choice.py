@@ -4,8 +4,17 @@ The solvers that apply take turns, the cheapest step first, until one has settle
 customers one by one is the last resort, as its error falls so slowly.
 """
 
-from kronmap.errors import ConvergenceError, InvalidModelError, KronmapError, TooLargeError, warn
-from kronmap.queues.problem import Problem
+import numpy as np
+
+from kronmap.errors import (
+    ConvergenceError,
+    InvalidModelError,
+    KronmapError,
+    TooLargeError,
+    UnstableQueueError,
+    warn,
+)
+from kronmap.queues.problem import Problem, Usual
 from kronmap.queues.result import QueueResult
 from kronmap.queues.solvers.base import Answer, Solver
 from kronmap.queues.solvers.cyclic_reduction import CyclicReductionSolver
@@ -29,7 +38,19 @@ SOLVERS: tuple[type[Solver], ...] = (
 
 
 def solve(problem: Problem) -> QueueResult:
-    """Return the result of the first solver to settle, or else the best one, with a warning."""
+    """Return the first result that meets the tolerance, or else the best, with a warning."""
+    return accepted(best_answer(problem))
+
+
+def accepted(answer: Answer) -> QueueResult:
+    """Return the result, and give its doubt as a warning."""
+    if answer.doubt:
+        warn(answer.doubt)
+    return answer.result
+
+
+def best_answer(problem: Problem) -> Answer:
+    """Do as `solve`, but leave the warning to the caller."""
     allowed = [kind(problem) for kind in SOLVERS if problem.method in kind.methods]
     solvers = [solver for solver in allowed if solver.applies()]
     if not solvers:
@@ -39,19 +60,26 @@ def solve(problem: Problem) -> QueueResult:
     numerical = [solver for solver in solvers if not solver.samples]
     sampling = [solver for solver in solvers if solver.samples]
     try:
-        answer = _first_to_settle(numerical or sampling)
+        return _first_to_settle(numerical or sampling)
     except TooLargeError as reason:
         # `queue` promises six digits, which no simulation gives; `workload_queue` promises three.
         if not (numerical and isinstance(problem.source, Workload)):
             raise
-        warn(f"{reason} It is simulated instead.")
-        answer = _first_to_settle(sampling)
-    if not answer.settled:
-        warn(
-            f"The {answer.result.solver} solver stalled at an estimated error of"
-            f" {answer.result.error:.1e}, not {problem.tol:.0e}."
-        )
-    return answer.result
+        result, doubt = _first_to_settle(sampling)
+        return Answer(result, f"{reason} It is simulated instead. {doubt or ''}".rstrip())
+
+
+def _judged(answer: Answer, solver: Solver) -> Answer:
+    """Name the solver in its result, and doubt an error above the tolerance."""
+    result = answer.result
+    result.solver = solver.name
+    tol = solver.problem.tol
+    if answer.doubt or result.error <= tol or (solver.samples and isinstance(tol, Usual)):
+        return answer
+    what = f"The {solver.name}" if solver.samples else f"The {solver.name} solver"
+    return Answer(
+        result, f"{what} stalled at an estimated error of {result.error:.1e}, not {tol:.0e}."
+    )
 
 
 def _first_to_settle(solvers: list[Solver]) -> Answer:
@@ -67,10 +95,16 @@ def _first_to_settle(solvers: list[Solver]) -> Answer:
             failures[solver] = failure
             working.remove(solver)
             continue
+        except (np.linalg.LinAlgError, UnstableQueueError):  # The problem itself is stable.
+            failures[solver] = ConvergenceError(
+                f"The {solver.name} solver lost all its digits: the rates lie too far apart."
+            )
+            working.remove(solver)
+            continue
         if answer is None:
             continue
-        answer.result.solver = solver.name
-        if answer.settled:
+        answer = _judged(answer, solver)
+        if not answer.doubt:
             return answer
         stalled.append(answer)
         working.remove(solver)

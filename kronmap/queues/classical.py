@@ -3,13 +3,13 @@
 from typing import Any
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Seed, positive_number, whole_number
+from kronmap.linalg.arrays import Seed, whole_number
 from kronmap.models.distributions.phase_type import ME
 from kronmap.models.processes.marked import BatchMAP, MarkedMAP
 from kronmap.models.processes.process import RAP
 from kronmap.queues.choice import solve
 from kronmap.queues.customers import CUSTOMERS
-from kronmap.queues.problem import Problem
+from kronmap.queues.problem import QUEUE_TOL, Problem, checked_tol
 from kronmap.queues.result import QueueResult
 from kronmap.queues.sources.processes import Processes
 
@@ -20,7 +20,7 @@ def queue(
     *,
     servers: int = 1,
     capacity: int | None = None,
-    tol: float = 1e-6,
+    tol: float = QUEUE_TOL,
     method: str | None = None,
     customers: int = CUSTOMERS,
     rng: Seed = None,
@@ -33,7 +33,8 @@ def queue(
             idle. Several servers need a distribution.
         servers: The number of servers.
         capacity: The most customers, counting those in service.
-        tol: The relative error of the mean population, where blocks are too large to solve whole.
+        tol: The relative error to reach; a larger one gives a warning. A simulation is held to it
+            only if you give it.
         method: `"exact"`, `"projected"` or `"simulated"`, to override the choice.
         customers: The length of a simulation.
         rng: Seeds a simulation.
@@ -56,7 +57,7 @@ def queue(
             f"method must be 'exact', 'projected' or 'simulated', not {method!r}."
         )
     servers = whole_number(servers, "servers", 1)
-    tol = positive_number(tol, "tol")
+    tol = checked_tol(tol)
     if capacity is not None:
         capacity = whole_number(capacity, "capacity", servers)
     if isinstance(arrivals, MarkedMAP):

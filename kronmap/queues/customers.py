@@ -12,6 +12,7 @@ from kronmap.queues.result import QueueResult
 from kronmap.traces.statistics.replay import relative_error, replay
 
 CUSTOMERS = 4_000_000  # Of a simulation, by default.
+CHECKED_STATES = 256  # A simulated chain up to this size is checked for states that it seldom sees.
 
 
 class Customers(NamedTuple):
@@ -35,8 +36,11 @@ def observe(
     capacity: int | None,
     method: str,
     skipped: int = 0,
-) -> QueueResult:
-    """Serve the customers in a queue that starts empty. The first `skipped` are not counted."""
+) -> tuple[QueueResult, Array]:
+    """Serve the customers in a queue that starts empty. The first `skipped` are not counted.
+
+    Returns the result, and the counted waits.
+    """
     waits = replay(customers.gaps, customers.work, servers, capacity or 0)
     served = np.ones(len(waits), bool)
     if capacity:
@@ -63,14 +67,18 @@ def observe(
                 times[label] = Observed(waits[own]), Observed(sojourns[own])
         return times
 
-    return QueueResult(
-        wait=lambda: Observed(waits[first:]),
+    counted = waits[first:]
+    lost = ~served[skipped:]
+    result = QueueResult(
+        wait=lambda: Observed(counted),
         sojourn=lambda: Observed(sojourns[first:]),
         population=population,
         classes=by_class,
         utilization=utilization,
         method=method,
-        error=relative_error(waits[first:]),
+        error=max(relative_error(counted), relative_error(lost), relative_error(sojourns[first:])),
         servers=servers,
-        loss=1 - served[skipped:].mean(),
+        loss=lost.mean(),
+        mean_wait=float(counted.mean()),
     )
+    return result, counted

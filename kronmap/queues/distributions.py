@@ -5,14 +5,19 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from kronmap.errors import TooLargeError, warn
-from kronmap.linalg.arrays import Array, Numbers
+from kronmap.linalg.arrays import Array, Matrix, Numbers, dense, row_sums
 from kronmap.linalg.equations.subspaces import to_ones
+from kronmap.linalg.markov.chains import restricted
+from kronmap.linalg.markov.elimination import moves_of
+from kronmap.models.checks import DENSE_ORDER
 from kronmap.models.distributions.distribution import Distribution, on_axis
 from kronmap.models.distributions.mixtures import BranchMixture
-from kronmap.models.distributions.phase_type import ME, unchecked
+from kronmap.models.distributions.phase_type import ME, PH, unchecked
+from kronmap.queues.theory.first_passage import Powers
 
 _MOST_STEPS = 10**6
 _LATTICE_NOISE = 1e-8  # What the residual of a lattice leaves of a probability.
@@ -69,24 +74,18 @@ class Count(Distribution):
 class GeometricCount(Count):
     """P(N = k) is `head[k]` at first, and from there on `start R^j 1`."""
 
-    def __init__(self, head: Array, start: Array | None = None, R: Array | None = None) -> None:
+    def __init__(
+        self, head: Array, start: Array | None = None, powers: Powers | None = None
+    ) -> None:
         self._head = head
-        self._R = np.zeros((1, 1)) if R is None else R
+        self.powers = powers or Powers([np.zeros((1, 1))], complete=True)
         self._start = np.zeros(1) if start is None else start
-        self._beyond = np.linalg.solve(np.eye(len(self._R)) - self._R, np.ones(len(self._R)))
+        self._beyond = self.powers.sum_right(np.ones(len(self._start)))
         self._tails = np.append(np.cumsum(head[::-1])[::-1], 0.0) + self._start @ self._beyond
-        self._squares = [self._R]
 
     def level(self, k: int) -> Array:
         """Return `start R^j` for the count k, which is beyond the head."""
-        x = self._start
-        steps = k - len(self._head)
-        for bit in range(steps.bit_length()):
-            if bit == len(self._squares):
-                self._squares.append(self._squares[-1] @ self._squares[-1])
-            if steps >> bit & 1:
-                x = x @ self._squares[bit]
-        return x
+        return self.powers.advanced(self._start, k - len(self._head))
 
     def _mass(self, k: int) -> float:
         return max(float(self._head[k] if k < len(self._head) else self.level(k).sum()), 0.0)
@@ -102,15 +101,19 @@ class GeometricCount(Count):
         return float(np.flatnonzero(self._head)[-1])
 
     def _moment(self, k: int) -> float:
+        return self.moment_beyond(0, k)
+
+    def moment_beyond(self, count: int, k: int) -> float:
+        """Return E[max(N - count, 0)^k], for a `count` that is at most the length of the head."""
         # With v_j the sum of (first + i)^j R^i 1 over i, shifting i by one gives a recursion.
-        first = len(self._head)
+        first = len(self._head) - count
         sums = [self._beyond]
         for j in range(1, k + 1):
             lower = sum(math.comb(j, i) * sums[i] for i in range(j))
-            sums.append(
-                np.linalg.solve(np.eye(len(self._R)) - self._R, float(first) ** j + self._R @ lower)
-            )
-        return float(self._head @ np.arange(first, dtype=float) ** k + self._start @ sums[k])
+            sums.append(self.powers.sum_right(float(first) ** j + self.powers.R @ lower))
+        return float(
+            self._head[count:] @ np.arange(first, dtype=float) ** k + self._start @ sums[k]
+        )
 
 
 class SteppedCount(Count):
@@ -182,13 +185,19 @@ class Observed(Distribution):
 
 
 class Tabulated(Distribution):
-    """A time given by the mean of P(X > x) over each cell of a lattice, and zero beyond it."""
+    """A time given by the mean of P(X > x) over each cell of a lattice, and zero beyond it.
 
-    def __init__(self, step: float, tails: Array) -> None:
+    `jumps` is the part of those tails that comes from atoms, which lie on points of the lattice.
+    A time within `slack` of a point counts as that point.
+    """
+
+    def __init__(self, step: float, tails: Array, jumps: Array, slack: float) -> None:
         self._step = step
         self._tails = tails
+        self._slack = slack
+        self._jumps = np.append(np.minimum.accumulate(jumps.clip(0, 1)), 0.0)
         self._knots = step * (np.arange(len(tails) + 1) + 0.5)
-        self._levels = np.append(np.minimum.accumulate(tails.clip(0, 1)), 0.0)
+        self._levels = np.append(np.minimum.accumulate((tails - jumps).clip(0, 1)), 0.0)
 
     def __repr__(self) -> str:
         return f"<Distribution on a lattice of step {self._step:.3g}: mean {self.mean():.6g}>"
@@ -197,19 +206,25 @@ class Tabulated(Distribution):
         return float(np.diff((self._step * np.arange(len(self._knots))) ** k) @ self._tails)
 
     def _sf(self, x: Array) -> Array:
-        return np.asarray(np.interp(x, self._knots, self._levels))
+        cells = np.minimum((x + self._slack) / self._step, len(self._tails)).astype(np.int64)
+        smooth = np.interp(x, self._knots, self._levels)
+        return np.asarray(np.minimum(smooth + self._jumps[cells], 1))
 
     def _cdf(self, x: Array) -> Array:
         return 1 - self._sf(x)
 
     def _quantiles(self, below: Array, above: Array) -> Array:
-        least = max(self._levels[len(self._levels) * 3 // 4], _LATTICE_NOISE)
+        late = len(self._levels) * 3 // 4
+        least = max(self._levels[late] + self._jumps[late], _LATTICE_NOISE)
         if ((above > 0) & (above < least)).any():
             warn(
                 "This queue was solved on a lattice, which ends too soon for a tail below"
                 f" {least:.0e}. The quantile is only a lower bound; a smaller tol reaches further."
             )
-        return super()._quantiles(below, above)
+        x = super()._quantiles(below, above)
+        points = np.rint(x / self._step) * self._step
+        with np.errstate(invalid="ignore"):
+            return np.where(np.abs(x - points) <= 2 * self._slack, points, x)
 
     def _pdf(self, x: Array) -> Array:
         slopes = np.append(-np.diff(self._levels) / self._step, 0.0)
@@ -233,3 +248,22 @@ def matrix_tail(left: Array, K: Array, right: Array) -> Distribution:
     A = undo @ K @ B
     alpha = left @ B
     return unchecked(ME, alpha / max(mass, 1.0), A, -A.sum(axis=1))
+
+
+def reversed_tail(left: Array, K: Matrix, right: Array, leak: Array) -> Distribution:
+    """Do as `matrix_tail`, where nothing is negative off the diagonal and `leak` is left (-K).
+
+    Scaled by `left`, the transpose of K is a subgenerator whose exits are known apart. So the
+    result is a PH, and stiff rates cost it no digits.
+    """
+    used = np.flatnonzero(left > 0)
+    alpha = left[used] * np.maximum(right[used], 0)
+    if not alpha.any():
+        return no_time()
+    moves = restricted(moves_of(K.T), used)
+    moves = sp.diags_array(1 / left[used]) @ moves @ sp.diags_array(left[used])
+    exits = leak[used] / left[used]
+    A = moves - sp.diags_array(row_sums(moves) + exits)
+    return unchecked(
+        PH, alpha / max(alpha.sum(), 1.0), A if len(used) > DENSE_ORDER else dense(A), exits
+    )

@@ -9,6 +9,19 @@ from kronmap.queues.sources.processes import Processes
 from kronmap.queues.sources.workload import Workload
 
 
+class Usual(float):
+    """A tolerance that the user has left at its default. No simulation is held to one."""
+
+
+QUEUE_TOL = Usual(1e-6)
+WORKLOAD_TOL = Usual(1e-3)
+
+
+def checked_tol(tol: float) -> float:
+    """Check a tolerance, and keep the mark of a default."""
+    return tol if isinstance(tol, Usual) else positive_number(tol, "tol")
+
+
 @dataclass(frozen=True)
 class Problem:
     """One first-come, first-served queue.
@@ -60,7 +73,7 @@ def workload_problem(
     arrival_scale: float = 1.0,
     utilization: float | None = None,
     speed: float = 1.0,
-    tol: float = 1e-3,
+    tol: float = WORKLOAD_TOL,
     method: str | None = None,
 ) -> Problem:
     """Check the options of `workload_queue`, and turn them into scales."""
@@ -81,7 +94,7 @@ def workload_problem(
     return Problem(
         workload,
         float(utilization),
-        positive_number(tol, "tol"),
+        checked_tol(tol),
         servers,
         arrival_scale=arrival_scale,
         work_scale=work_scale,

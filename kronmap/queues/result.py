@@ -17,8 +17,8 @@ class QueueResult:
         method: `"exact"`, `"projected"`, `"simulated"` or `"replayed"`.
         solver: What computed it: `"fluid"`, `"lattice"`, `"cyclic reduction"`, `"projection"`,
             `"simulation"`, `"replay"`, `"idle"` without work, or `"decomposition"` in a network.
-        error: The estimated relative error of the means; for a simulation or a replay, half a
-            95 % interval of the mean wait.
+        error: The estimated relative error of the means, the loss and the usual quantiles. For a
+            simulation or a replay it is half a 95 % interval. A tail that is less sure warns.
         servers: The number of servers.
         loss: The share of the arrivals that find no place.
 
@@ -41,6 +41,7 @@ class QueueResult:
         loss: float = 0.0,
         classes: Callable[[], dict[str, tuple[Distribution, Distribution]]] = dict,
         solver: str = "",
+        mean_wait: float | None = None,
     ) -> None:
         self._wait = wait
         self._sojourn = sojourn
@@ -50,6 +51,7 @@ class QueueResult:
         self.method = method
         self.error = float(error)
         self.solver = solver
+        self._mean_wait = mean_wait
         self.servers = servers
         self.loss = float(loss)
 
@@ -83,9 +85,10 @@ class QueueResult:
         return {label: pair[1] for label, pair in self._by_class.items()}
 
     def __repr__(self) -> str:
+        wait = "" if self._mean_wait is None else f": mean wait {self._mean_wait:.6g}"
         return (
-            f"<Queue of {self.servers} server(s) at utilization {self.utilization:.4g}: mean wait "
-            f"{self.wait.mean():.6g} ({self.method}, error {self.error:.1g})>"
+            f"<Queue of {self.servers} server(s) at utilization {self.utilization:.4g}{wait}"
+            f" ({self.method}, error {self.error:.1g})>"
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -111,3 +114,12 @@ def require_stable(utilization: float, servers: int = 1) -> None:
             f"It needs at least {int(utilization * servers * (1 + 1e-12)) + 1}.",
             utilization,
         )
+
+
+def with_times(
+    result: QueueResult, wait: Callable[[], Distribution], sojourn: Callable[[], Distribution]
+) -> QueueResult:
+    """Return a copy of a result that has not been used yet, with other sources of its times."""
+    other = object.__new__(QueueResult)
+    vars(other).update(vars(result), _wait=wait, _sojourn=sojourn)
+    return other

@@ -1,19 +1,21 @@
 """The fewest servers, the lowest speed or the most traffic that meets a target."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from kronmap.errors import InvalidModelError
+from kronmap.errors import InvalidModelError, KronmapWarning
 from kronmap.linalg.arrays import Seed, positive_number
 from kronmap.models.distributions.distribution import Distribution
-from kronmap.queues.choice import solve
+from kronmap.queues.choice import accepted, best_answer
 from kronmap.queues.customers import CUSTOMERS
 from kronmap.queues.distributions import Observed
 from kronmap.queues.problem import workload_problem
 from kronmap.queues.result import QueueResult
+from kronmap.queues.solvers.base import Answer
 from kronmap.queues.sources.workload import Workload, make_workload
 
 VARIED = ("servers", "speed", "arrival_scale")
@@ -135,22 +137,27 @@ def size_queue(
     if metric == "sojourn" and vary != "speed":
         _require_reachable(goal, workload, speed)
 
+    doubts: dict[int, str | None] = {}  # Only that of the answer is worth a warning.
+
     def attempt(value: float, method: str | None = None) -> Sizing:
         options: dict[str, Any] = given | {vary: value}
-        queue = solve(workload_problem(workload, **options, method=method))
-        return Sizing(vary, value, goal.of_queue(queue), queue)
-
-    if vary == "servers":
-        return _fewest(attempt, int(busy_servers * (1 + 1e-12)) + 1, goal.target)
+        queue, doubt = best_answer(workload_problem(workload, **options, method=method))
+        doubts[id(queue)] = doubt
+        with warnings.catch_warnings(action="ignore", category=KronmapWarning):
+            return Sizing(vary, value, goal.of_queue(queue), queue)
 
     def at_load(utilization: float, method: str | None = None) -> Sizing:
         growth = utilization / (busy_servers / servers)
         return attempt(speed / growth if vary == "speed" else arrival_scale * growth, method)
 
-    # A simulation finds the place quickly; only then is each step solved.
-    found = _heaviest(partial(at_load, method="simulated"), 0.5, 4.0, goal.target)
-    if workload.is_model and servers == 1:
-        return _heaviest(at_load, found.queue.utilization, 1.04, goal.target)
+    if vary == "servers":
+        found = _fewest(attempt, int(busy_servers * (1 + 1e-12)) + 1, goal.target)
+    else:
+        # A simulation finds the place quickly; only then is each step solved.
+        found = _heaviest(partial(at_load, method="simulated"), 0.5, 4.0, goal.target)
+        if workload.is_model and servers == 1:
+            found = _heaviest(at_load, found.queue.utilization, 1.04, goal.target)
+    goal.of_queue(accepted(Answer(found.queue, doubts[id(found.queue)])))
     return found
 
 

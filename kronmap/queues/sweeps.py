@@ -11,7 +11,7 @@ import numpy as np
 from kronmap.errors import UnstableQueueError
 from kronmap.linalg.arrays import Seed
 from kronmap.linalg.executors import run_all
-from kronmap.queues.choice import solve
+from kronmap.queues.choice import best_answer, solve
 from kronmap.queues.customers import CUSTOMERS
 from kronmap.queues.problem import workload_problem
 from kronmap.queues.result import QueueResult
@@ -57,7 +57,7 @@ def _row(workload: Workload, independent: Workload, case: _Case) -> dict[str, An
         missing = ("method", "solver", "error", "wait", "sojourn", "classes", "independent")
         return row | {"utilization": error.utilization, "stable": False} | dict.fromkeys(missing)
     result = solve(problem)
-    if_independent = figures(solve(replace(problem, source=independent)))
+    if_independent = figures(best_answer(replace(problem, source=independent)).result)
     return row | {
         "utilization": result.utilization,
         "stable": True,

@@ -5,7 +5,7 @@ from typing import Any
 from kronmap.linalg.arrays import Seed
 from kronmap.queues.choice import solve
 from kronmap.queues.customers import CUSTOMERS
-from kronmap.queues.problem import workload_problem
+from kronmap.queues.problem import WORKLOAD_TOL, workload_problem
 from kronmap.queues.result import QueueResult
 from kronmap.queues.sources.workload import make_workload
 
@@ -20,7 +20,7 @@ def workload_queue(
     utilization: float | None = None,
     speed: float = 1.0,
     by: int | str | None = None,
-    tol: float = 1e-3,
+    tol: float = WORKLOAD_TOL,
     method: str | None = None,
     customers: int = CUSTOMERS,
     rng: Seed = None,
@@ -38,7 +38,8 @@ def workload_queue(
         utilization: Rescales the work to this load on each server.
         speed: Divides the work.
         by: The column whose values (or phases) are the classes; by default the first category.
-        tol: The relative error of the mean wait that a solution must reach.
+        tol: The relative error to reach; a larger one gives a warning. A simulation or a replay is
+            held to it only if you give it.
         method: `"simulated"` to simulate a model that could be solved.
         customers: The length of a simulation.
         rng: Seeds a simulation, and the draws of an independent work.

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from kronmap.fitting.comparison import Comparison, compare, matching_columns
-from kronmap.fitting.result import Fit, model_in
+from kronmap.fitting.result import Fit
 from kronmap.io.atomic import replacing
 from kronmap.io.sources import Location
-from kronmap.models.description import number_text
+from kronmap.models.description import model_in, number_text
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.report import plots
 from kronmap.report.waits import UTILIZATIONS, WaitCurves, wait_curves

@@ -8,7 +8,7 @@ import numpy as np
 from kronmap.fitting.comparison import matching_columns
 from kronmap.linalg.arrays import Array
 from kronmap.models.mdmap.model import MDMAP
-from kronmap.queues.choice import solve
+from kronmap.queues.choice import best_answer
 from kronmap.queues.problem import workload_problem
 from kronmap.queues.result import QueueResult
 from kronmap.queues.sources.workload import Workload, make_workload
@@ -48,7 +48,8 @@ def wait_curves(
     """Replay the trace, and solve the model, at each utilization."""
 
     def results(workload: Workload) -> list[QueueResult]:
-        return [solve(workload_problem(workload, utilization=u, tol=0.02)) for u in utilizations]
+        problems = [workload_problem(workload, utilization=u, tol=0.02) for u in utilizations]
+        return [best_answer(problem).result for problem in problems]
 
     def means(found: list[QueueResult]) -> Array:
         return np.array([result.wait.mean() for result in found])

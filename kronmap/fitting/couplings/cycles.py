@@ -100,20 +100,23 @@ def _project(
     return out
 
 
-def _layout(ports: Sequence[Ports], size: int) -> Cycles:
-    """Add up to two cycles of rarer regimes, until slices keep each column's variance."""
+def _layout(ports: Sequence[Ports], size: int, most: int | None) -> Cycles:
+    """Add up to two cycles of rarer regimes, until slices keep each column's variance.
+
+    With a bound `most` on all regimes, the cycles share them.
+    """
     varying = {id(own): own for own in ports if own.scores.any()}.values()
-    lengths = [size]
-    while True:
+    for rare in range(3 if size >= 8 else 1):
+        main = size if most is None else 2 * most // (2 + rare)
+        lengths = [main, *[main // 2] * rare]
         cycle = np.repeat(np.arange(len(lengths)), lengths)
         weights = float(_RARER) ** -cycle
         shares = weights / weights.sum()
         kept = [
             shares @ _slices(own, shares) ** 2 / (own.weights @ own.scores**2) for own in varying
         ]
-        if min(kept, default=1) > 1 - _SLICED or len(lengths) > 2:
+        if min(kept, default=1) > 1 - _SLICED:
             break
-        lengths.append(size // 2)
     members = [np.flatnonzero(cycle == number) for number in range(len(lengths))]
     following = np.concatenate([np.roll(regimes, -1) for regimes in members])
     return Cycles(shares, following, cycle)
@@ -190,7 +193,7 @@ def _mixes(ports: Ports, means: Array, shares: Array) -> Array:
 def fit_cycles(
     ports: Sequence[Ports], goals: Goals, rng: np.random.Generator, size: int | None
 ) -> FittedCoupling:
-    """Fit a `Regimes` coupling with `size` regimes in its main cycle."""
+    """Fit a `Regimes` coupling with at most `size` regimes."""
     if not goals.is_correlation.all():
         raise InvalidModelError(
             "method='regimes' fits correlations only. Use 'joint', 'als' or 'tt'."
@@ -201,7 +204,7 @@ def fit_cycles(
     W0 = goals.correlation_weights(0)
     W1 = goals.correlation_weights(1)
     heaviest = max(W0.max(), W1.max(), 1e-300)
-    cycles = _layout(ports, size or int(np.clip(6 * K, 256, 2048)))
+    cycles = _layout(ports, size or int(np.clip(6 * K, 256, 2048)), size)
     S = len(cycles.shares)
 
     path, step = _first_path(R0 + np.eye(K), R1, S, rng)

@@ -32,7 +32,9 @@ def _marginal_model(study: Study) -> MDMAP:
     return make_draft(study.shapes, run.model, counts, study.data.evidence.values["p99"]).model()
 
 
-def fit_by_moments(study: Study, method: str, progress: Progress | None) -> Fit:
+def fit_by_moments(
+    study: Study, method: str, regimes: int | None, progress: Progress | None
+) -> Fit:
     """Fit the marginals, and couple their branches by a method of `fit_targets`."""
     evidence = study.data.evidence
     alone = _marginal_model(study)
@@ -47,6 +49,7 @@ def fit_by_moments(study: Study, method: str, progress: Progress | None) -> Fit:
             correlation_targets(matrices),
             method=method,
             expand="none",
+            rank=regimes if method == "regimes" else None,
             tol=CORRELATION_TOLERANCE,
             rng=study.seed,
             progress=progress,

@@ -13,6 +13,7 @@ from kronmap.fitting.traces.em.first_branches import ColumnShape, Histogram
 from kronmap.fitting.traces.em.starts import Profile
 from kronmap.fitting.traces.replayed import Replayed, replayed_waits
 from kronmap.linalg.arrays import Array
+from kronmap.models.mdmap.model import MDMAP
 from kronmap.traces.trace import Trace
 
 FEWEST_ROWS = 30
@@ -44,6 +45,9 @@ class Data(Protocol):
 
     def waits(self, gap: int, works: Sequence[int | None]) -> Replayed:
         """Return the replayed waits."""
+
+    def loglik(self, model: MDMAP) -> float:
+        """Return the mean log-likelihood of a row."""
 
 
 def require_rows(count: int) -> None:
@@ -121,3 +125,6 @@ class LocalData:
 
     def waits(self, gap: int, works: Sequence[int | None]) -> Replayed:
         return replayed_waits(self._values, gap, works)
+
+    def loglik(self, model: MDMAP) -> float:
+        return model.loglik(self._values) / len(self._values)

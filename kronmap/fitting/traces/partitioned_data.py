@@ -33,6 +33,7 @@ from kronmap.fitting.traces.em.starts import Profile
 from kronmap.fitting.traces.replayed import TAIL, UTILIZATIONS, Replayed, ReplayedWait, thinned
 from kronmap.linalg.arrays import Array
 from kronmap.models.description import QUANTILES
+from kronmap.models.mdmap.model import MDMAP
 from kronmap.traces.partitions.partitions import Partitions
 from kronmap.traces.statistics import estimators
 from kronmap.traces.statistics.replay import replay
@@ -199,6 +200,9 @@ class PartitionedData:
             (quantile,) = _merged_quantiles(sketches, rows, [1 - TAIL])
             waits.append(ReplayedWait(work, utilization, float(mean), 0.0, float(quantile)))
         return Replayed(gap, works, waits)
+
+    def loglik(self, model: MDMAP) -> float:
+        return float(sum(self._parts.map(model.loglik))) / self.count
 
 
 class _PartitionedRows:

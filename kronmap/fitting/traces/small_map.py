@@ -86,9 +86,9 @@ def _model(study: Study, found: Parameters, counts: Counts) -> MDMAP:
     return MDMAP(columns, Regimes(P, mixes), names=study.names)
 
 
-def fit_small(study: Study, order: int) -> Fit:
+def fit_small(study: Study, order: int, regimes: int | None) -> Fit:
     """Try several numbers of regimes, and run the likeliest on."""
-    recipes = _recipes(max(1, min(order, 32, len(study.sample) // 12)))
+    recipes = _recipes(max(1, min(order, regimes or 32, len(study.sample) // 12)))
     study.budget.report(0.1, f"trying {len(recipes)} starts")
     job = partial(_trial, study.sample, study.shapes, study.gap, order, study.seed)
     best = max(run_all(job, recipes, study.executor), key=lambda trial: trial.history[-1])

@@ -65,7 +65,8 @@ class Study:
             comparison.cautions.append("The time limit cut the search short.")
         settled = abs(run.gain) < _CONVERGED * len(self.shapes)
         log_unit = sum(np.log(shape.unit) for shape in self.shapes)
-        history = tuple(float(loglik - log_unit) for loglik in run.history)
+        passes = [float(loglik - log_unit) for loglik in run.history]
+        history = (*passes, self.data.loglik(model))
         return Fit(model, bool(settled and not self.budget.cut_short), comparison, "em", history)
 
 

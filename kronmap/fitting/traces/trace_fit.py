@@ -111,10 +111,10 @@ def fit(
             given[gap] = "continuous"
         study = Study(measured, lay_out(measured, given, branches), gap, seed, budget, executor)
         if method != "em":
-            return fit_by_moments(study, method, progress)
+            return fit_by_moments(study, method, regimes, progress)
         if order is None:
             result = fit_regimes(study, regimes)
         else:
-            result = fit_small(study, order)
+            result = fit_small(study, order, regimes)
     budget.report(1.0, "done")
     return result

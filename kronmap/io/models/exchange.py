@@ -8,7 +8,6 @@ from typing import Any
 from kronmap.compose.component import Component
 from kronmap.compose.composition import Composition
 from kronmap.errors import InvalidModelError
-from kronmap.fitting.result import model_in
 from kronmap.io.atomic import replacing
 from kronmap.io.limits import Limits
 from kronmap.io.matlab import is_matlab
@@ -17,6 +16,7 @@ from kronmap.io.models.matlab import matlab_file, matlab_variables
 from kronmap.io.models.matrices import model_of, variables_of
 from kronmap.io.models.r_script import r_script, r_variables
 from kronmap.io.sources import Location, open_source, parsing
+from kronmap.models.description import model_in
 from kronmap.models.mdmap.model import MDMAP
 
 _MATRIX_FORMATS = {".mat": matlab_file, ".r": r_script}

@@ -6,11 +6,11 @@ from typing import Any
 import msgspec
 
 from kronmap.errors import InvalidModelError, KronmapError, TooLargeError, TraceError
-from kronmap.fitting.result import model_in
 from kronmap.io.atomic import replacing
 from kronmap.io.limits import Limits, nesting_depth
 from kronmap.io.models.records import Model, describe
 from kronmap.io.sources import Location, Source, open_source
+from kronmap.models.description import model_in
 from kronmap.models.mdmap.model import MDMAP
 
 

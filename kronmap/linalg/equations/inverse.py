@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from kronmap.linalg.arrays import Array, Matrix, is_sparse
+from kronmap.linalg.executors import by_scipy
 from kronmap.linalg.operators.operator import Operator
 
 
@@ -27,7 +28,7 @@ class Inverse:
             self._solve = splu(sp.csc_array(A)).solve
             self._solve_transposed = partial(self._solve, trans="T")
         else:  # Pivoting on a subgenerator's transpose exchanges no rows, so no sign is mixed.
-            factors = scipy.linalg.lu_factor(np.asarray(A).T)
+            factors = by_scipy(len(A), scipy.linalg.lu_factor, np.asarray(A).T)
             self._solve = partial(scipy.linalg.lu_solve, factors, trans=1)
             self._solve_transposed = partial(scipy.linalg.lu_solve, factors)
 

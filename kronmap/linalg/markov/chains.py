@@ -1,8 +1,7 @@
-"""Markov chains small enough to write down: their classes and their stationary vectors.
+"""The classes of a Markov chain that is written down, and the stationary vector of a small one.
 
 A closed class is a set of states that lead to each other and to no other state. The stationary
-vector is unique if there is just one. GTH is the elimination of Grassmann, Taksar and Heyman
-(1985), which never subtracts.
+vector is unique if there is just one.
 """
 
 import numpy as np
@@ -10,24 +9,35 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, Matrix, dense, is_sparse
-from kronmap_kernels.markov import gth
+from kronmap.linalg.arrays import Array, Matrix, is_sparse
+from kronmap.linalg.executors import interruptibly
+from kronmap.linalg.markov.elimination import Elimination, moves_of
+from kronmap.linalg.markov.iterative.multilevel import aggregate
 
-GTH_STATES = 2500  # Elimination takes about two seconds at this size.
+GTH_STATES = 2500  # Elimination takes under a second at this size, however dense the chain is.
+
+
+def closed_classes(chain: Matrix) -> Array:
+    """Number the closed classes from 0, and return each state's; -1 for a state in none."""
+    if not is_sparse(chain) and np.logical_or(chain, np.eye(len(chain))).all():
+        return np.zeros(len(chain), np.int64)
+    graph = sp.csr_array(chain != 0)
+    count, labels = connected_components(graph, connection="strong")
+    if count == 1:
+        return np.asarray(labels)
+    rows, columns = graph.nonzero()
+    is_closed = np.ones(count, bool)
+    is_closed[labels[rows[labels[rows] != labels[columns]]]] = False
+    return np.asarray(np.where(is_closed, np.cumsum(is_closed) - 1, -1)[labels])
 
 
 def closed_class(chain: Matrix, name: str) -> Array:
     """Return the states of the only closed class of a generator or stochastic matrix."""
-    if not is_sparse(chain) and np.all(chain):
-        return np.arange(len(chain))
-    graph = sp.coo_array(chain != 0)
-    count, labels = connected_components(graph, connection="strong")
-    leaking = labels[graph.row[labels[graph.row] != labels[graph.col]]]
-    closed = np.setdiff1d(np.arange(count), leaking)
-    if len(closed) > 1:
-        a, b = sorted(int(np.argmax(labels == label)) for label in closed[:2])
+    labels = closed_classes(chain)
+    if labels.max() > 0:
+        a, b = sorted(int(np.argmax(labels == label)) for label in (0, 1))
         raise several_classes(name, a, b)
-    return np.flatnonzero(labels == closed[0])
+    return np.flatnonzero(labels == 0)
 
 
 def several_classes(name: str, a: int, b: int) -> InvalidModelError:
@@ -38,13 +48,23 @@ def several_classes(name: str, a: int, b: int) -> InvalidModelError:
     )
 
 
+def restricted(moves: Matrix, states: Array) -> Matrix:
+    """Return the moves among some states, which are given in rising order."""
+    if len(states) == moves.shape[0]:
+        return moves
+    return moves[states][:, states]
+
+
 def small_stationary(chain: Matrix, name: str) -> Array:
     """Return the stationary vector of a generator or stochastic matrix, by GTH elimination."""
-    states = closed_class(chain, name)
-    part = np.empty(len(states))
-    gth(np.array(dense(chain[states][:, states]), float, order="C"), part)
+    moves = moves_of(chain)
+    states = closed_class(moves, name)
+    moves = restricted(moves, states)
+    part = Elimination(moves, np.zeros(len(states))).stationary()
+    if part is None:
+        part = np.exp(aggregate(moves, np.ones(len(states)), 1e-11, 1000).logs)
     vector = np.zeros(chain.shape[0])
-    vector[states] = part / part.sum()
+    vector[states] = part
     return vector
 
 
@@ -70,3 +90,33 @@ def null_vector(Q: Array, closing: Array | None = None) -> Array:
     except np.linalg.LinAlgError:
         raise InvalidModelError("The phases have more than one stationary vector.") from None
     return np.asarray(x / (x @ closing))
+
+
+def is_rates(*matrices: Array) -> bool:
+    """Tell whether no matrix has a negative entry."""
+    return all(M.min(initial=0) >= 0 for M in matrices)
+
+
+def off_diagonal(M: Array) -> Array:
+    """Return a matrix without its diagonal."""
+    return np.asarray(M - np.diag(np.diag(M)))
+
+
+def relaxation_time(Q: Array) -> float:
+    """Estimate how long a generator of any signs takes to forget its start."""
+    n = len(Q)
+    scale = np.abs(Q).max()
+    if n == 1 or not scale:
+        return 0.0
+    probes = np.random.default_rng(0).standard_normal((n, 3))
+    try:
+        sums = interruptibly(n, np.linalg.solve, scale / n - Q, probes)
+    except np.linalg.LinAlgError:
+        return np.inf
+    return float(np.sqrt(n) * np.ptp(sums, axis=0).max() / 4)
+
+
+def spans_decades(*matrices: Array) -> bool:
+    """Tell whether some entry is so small beside the largest that subtraction may hide it."""
+    sizes = np.abs(np.concatenate([M.ravel() for M in matrices]))
+    return bool(sizes.min(where=sizes > 0, initial=np.inf) < 1e-7 * sizes.max(initial=0))

@@ -3,6 +3,8 @@
 A generator Q holds the rate of each move off its diagonal, and its rows sum to zero.
 """
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -10,10 +12,10 @@ from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Matrix
 from kronmap.linalg.markov.chains import several_classes
 from kronmap.linalg.memory import require_memory
-from kronmap.linalg.operators.operator import Operator
+from kronmap.linalg.operators.operator import Operator, terms_of
 
 ROW_SUM_TOLERANCE = 1e-9  # Of a row's scale: passes rounding, and stops a rate that was left out.
-SOLVER_VECTORS = 14  # That BiCGSTAB and its checks hold at once.
+SOLVER_VECTORS = 15  # That BiCGSTAB and its checks hold at once.
 
 
 def leaving_rates(Q: Operator) -> Array:
@@ -23,8 +25,7 @@ def leaving_rates(Q: Operator) -> Array:
     require_memory(8 * SOLVER_VECTORS * Q.shape[0], "Solving for a vector over these states")
     rates = -Q.diagonal().astype(float)
     sums = Q @ np.ones(Q.shape[0])
-    # Terms cancel in a lazy diagonal, which leaves rounding on the scale of the largest rate.
-    noise = 64 * np.finfo(Q.dtype).eps * np.abs(rates).max()
+    noise = rounding_of(Q, rates)
     bad = ~(np.abs(sums) <= ROW_SUM_TOLERANCE * np.abs(rates) + noise) | (rates < -noise)
     if bad.any():
         i = int(bad.argmax())
@@ -35,10 +36,11 @@ def leaving_rates(Q: Operator) -> Array:
     return np.asarray(np.maximum(rates, 0))
 
 
-def refuse_negative(moves: Matrix, rates: Array) -> None:
-    """Refuse a negative entry among the moves, which are Q without its diagonal."""
-    entries = sp.coo_array(moves)
-    bad = np.flatnonzero(entries.data < -ROW_SUM_TOLERANCE * rates[entries.row])
+def refuse_negative(Q: Matrix, rates: Array) -> None:
+    """Refuse a negative entry off the diagonal."""
+    entries = sp.coo_array(Q)
+    is_negative = entries.data < -ROW_SUM_TOLERANCE * rates[entries.row]
+    bad = np.flatnonzero(is_negative & (entries.row != entries.col))
     if len(bad):
         i = entries.row[bad[0]]
         j = entries.col[bad[0]]
@@ -46,11 +48,6 @@ def refuse_negative(moves: Matrix, rates: Array) -> None:
         raise InvalidModelError(
             f"Q is not a generator: Q[{i}, {j}] is {rate:.3g}, a negative rate."
         )
-
-
-def relative_residual(Q: Operator, x: Array, rates: Array) -> float:
-    """Return |x Q| over the total rate of moves under x."""
-    return float(np.abs(x @ Q).sum() / (np.abs(x) @ rates or 1.0))
 
 
 def spread(Q: Operator, states: Array) -> Array:
@@ -68,3 +65,13 @@ def require_one_class(Q: Operator, state: int, counted: Array) -> None:
     apart = counted & ~spread(Q.T, np.arange(len(counted)) == state)
     if apart.any():
         raise several_classes("Q", int(apart.argmax()), state)
+
+
+def rounding_of(Q: Operator, rates: Array) -> float:
+    """Return the rounding in a rate of leaving: the terms of a lazy diagonal may cancel."""
+    largest = float(np.abs(rates).max())
+    for scale, factors in terms_of(Q):
+        if all(f.kind != "operator" and f.shape[0] == f.shape[1] for f in factors):
+            sizes = [np.abs(f.diagonal()).max() for f in factors if f.kind != "identity"]
+            largest = max(largest, abs(scale) * math.prod(map(float, sizes)))
+    return float(64 * np.finfo(Q.dtype).eps * largest)

@@ -1,6 +1,9 @@
 """What every solver of a stationary vector reports."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
+
+from kronmap.linalg.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -9,10 +12,14 @@ class SolverInfo:
 
     Attributes:
         method: The name of the method.
-        residual: The norm |x Q| over the total rate of moves |x diag(Q)|. It has no unit.
-        iterations: Preconditioned products with the generator, or sweeps; 0 for a direct method.
-        ranks: Those of a tensor train, whose residual is Euclidean and scaled by the marginals.
-            For the method "nested truncation" it is the last change of any marginal probability.
+        residual: The norm |x Q| over the total rate of moves |x diag(Q)|. It has no unit, and does
+            not bound the error. A tensor train's is Euclidean, and scaled by the marginals; for the
+            method "nested truncation" it is the last change of any marginal probability.
+        iterations: Preconditioned products with the generator, sweeps or cycles; 0 for a direct
+            method.
+        ranks: Those of a tensor train.
+        error: An estimate of the sum of the absolute errors of all entries. For a tensor train, of
+            the largest relative error in any marginal.
 
     Examples:
         >>> km.stationary([[-1, 1], [3, -3]], full_output=True)[1].method
@@ -23,3 +30,16 @@ class SolverInfo:
     residual: float
     iterations: int
     ranks: tuple[int, ...] = ()
+    error: float = 0.0
+
+
+class Solution(NamedTuple):
+    """A stationary vector, and how it was found.
+
+    Attributes:
+        floor: Probabilities below this may not be relatively accurate.
+    """
+
+    vector: Array
+    info: SolverInfo
+    floor: float = 0.0

@@ -1,5 +1,6 @@
 """The stationary vector of a generator: the checks of the arguments, and the choice of method."""
 
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -7,18 +8,18 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from kronmap.errors import InvalidModelError
+from kronmap.errors import InvalidModelError, TooLargeError
 from kronmap.linalg.arrays import Array, Matrix, positive_number, real_array, whole_number
 from kronmap.linalg.markov.chains import GTH_STATES, small_stationary
+from kronmap.linalg.markov.elimination import moves_of
 from kronmap.linalg.markov.generators import (
     SOLVER_VECTORS,
     leaving_rates,
     refuse_negative,
-    relative_residual,
 )
-from kronmap.linalg.markov.krylov import iterate
-from kronmap.linalg.markov.solution import SolverInfo
-from kronmap.linalg.markov.train_solver import solve_in_train_form
+from kronmap.linalg.markov.large import most_moves, solve_matrix, solve_operator
+from kronmap.linalg.markov.solution import Solution
+from kronmap.linalg.markov.trains.solver import MOST_RANK, solve_in_train_form
 from kronmap.linalg.memory import require_memory
 from kronmap.linalg.operators.operator import Operator, as_operator
 
@@ -37,13 +38,14 @@ def stationary(
     x0: ArrayLike | None = None,
     maxiter: int | None = None,
     format: str = "array",
-    rank: int = 150,
+    rank: int = MOST_RANK,
     full_output: bool = False,
 ) -> StationaryResult:
     """Return the probability vector x with `x @ Q = 0`.
 
-    Small chains are solved by GTH elimination, and large ones by preconditioned Krylov methods
-    that only multiply vectors with `Q`.
+    Narrow chains are solved by GTH elimination, and others by a preconditioned iteration. Its
+    answer is tested for sets of states that the chain hardly ever leaves, and aggregation takes
+    over if there are any. An answer that stays in doubt comes with a `KronmapWarning`.
 
     Args:
         Q: A generator: an operator, or a dense or sparse matrix.
@@ -77,27 +79,25 @@ def stationary(
         maxiter = whole_number(maxiter, "maxiter", 1)
     operator = as_operator(Q, "Q")
     if format == "tt":
-        found: tuple[Any, SolverInfo] = solve_in_train_form(
-            operator, tol, maxiter, whole_number(rank, "rank", 1)
-        )
-        if full_output:
-            return found
-        return found[0]
+        rank = whole_number(rank, "rank", 1)
+        train = solve_in_train_form(operator, tol, maxiter, rank, partial(stationary, operator))
+        train.warn_if_unsure(train.info.error, "Some marginal probabilities")
+        return (train.vector, train.info) if full_output else train.vector
+    found = _solve(Q, operator, x0, tol, maxiter)
+    return (found.vector, found.info) if full_output else found.vector
+
+
+def _solve(
+    Q: Matrix, operator: Operator, x0: ArrayLike | None, tol: float, maxiter: int
+) -> Solution:
     rates = leaving_rates(operator)
     start = None if x0 is None else _start(x0, len(rates))
-    if len(rates) <= GTH_STATES:
-        matrix = operator.to_dense().astype(float)
-        np.fill_diagonal(matrix, 0)
-        refuse_negative(matrix, rates)
-        x = small_stationary(np.maximum(matrix, 0), "Q")
-        found = x, SolverInfo("gth", relative_residual(operator, x, rates), 0)
-    else:
-        if not isinstance(Q, LinearOperator):
-            refuse_negative(sp.csr_array(Q) + sp.diags_array(rates), rates)
-        found = iterate(operator, rates, start, tol, maxiter)
-    if full_output:
-        return found
-    return found[0]
+    if isinstance(Q, LinearOperator) and len(rates) > GTH_STATES:
+        written = partial(_solve_written, operator, rates, tol, maxiter)
+        return solve_operator(operator, rates, start, tol, maxiter, written)
+    matrix = operator.to_dense() if len(rates) <= GTH_STATES else sp.csr_array(Q)
+    refuse_negative(matrix, rates)
+    return solve_matrix(moves_of(matrix), tol, maxiter, start)
 
 
 def _start(x0: ArrayLike, n: int) -> Array:
@@ -107,6 +107,17 @@ def _start(x0: ArrayLike, n: int) -> Array:
     return np.asarray(x / x.sum())
 
 
+def _solve_written(
+    Q: Operator, rates: Array, tol: float, maxiter: int, start: Array | None
+) -> Solution | None:
+    try:
+        matrix = Q.to_sparse(max_entries=most_moves())
+    except TooLargeError:
+        return None
+    refuse_negative(matrix, rates)
+    return solve_matrix(moves_of(matrix), tol, maxiter, start, iterate=start is None)
+
+
 def chain_stationary(P: Operator, name: str) -> Array:
     """Return the stationary vector of a stochastic operator."""
     n = P.shape[0]
@@ -114,5 +125,8 @@ def chain_stationary(P: Operator, name: str) -> Array:
         return small_stationary(np.eye(n) @ P, name)
     # Each step of P is taken at rate 1, so its diagonal, which may be costly, is never needed.
     Q = P - as_operator(sp.eye_array(n))
+    rates = np.ones(n)
     require_memory(8 * SOLVER_VECTORS * n, f"The stationary vector of {name.lower()}")
-    return iterate(Q, np.ones(n), None, 1e-13, 20_000)[0]
+    maxiter = DEFAULT_MAXITER["array"]
+    written = partial(_solve_written, Q, rates, 1e-13, maxiter)
+    return solve_operator(Q, rates, None, 1e-13, maxiter, written).vector

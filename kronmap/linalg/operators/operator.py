@@ -145,7 +145,8 @@ class Operator(LinearOperator):
 
     def to_sparse(self, *, max_entries: int = DENSE_ENTRIES) -> Sparse:
         """Form a CSR array, or raise `TooLargeError` past `max_entries` non-zeros."""
-        count = max(algebra.nonzeros(self._terms), *self.shape)
+        require_dense([max(self.shape)], "A row or column of this operator", 2**63 - 1)
+        count = max(algebra.nonzeros(self._terms), self.shape[0])
         require_dense([count], "The sparse form of this operator", max_entries)
         matrices = (term.to_sparse() for term in self._terms)
         total = reduce(lambda a, b: a + b, matrices)

@@ -17,11 +17,13 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from kronmap.errors import ConvergenceError, InvalidModelError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.factors import Factor, Term, identity_factor, matrix_factor
+from kronmap.linalg.markov.exponential import Exponential
 from kronmap.linalg.operators.algebra import LARGEST_BLOCK, sum_blocks
 from kronmap_kernels.sparse import solve_triangular_sum
 
 DIRECT_ORDER = 2048  # Up to here, LU of the formed matrix takes a fraction of a second.
 TOLERANCE = 1e-12  # Relative residual that GMRES must reach.
+_STEPS_OF_PADE = 100  # Up to so many jumps, SciPy's exponential loses under two digits.
 _SINGULAR = "The operator is singular to working precision with this shift."
 
 ShiftedSolve = Callable[[Array, complex], Array]
@@ -160,8 +162,19 @@ def exponential_terms(terms: Sequence[Term], t: float) -> list[Term]:
         if isinstance(block, int):
             factors.append(identity_factor(block))
         else:  # The offset joins a block, as exp(t offset) alone may overflow.
-            factors.append(
-                matrix_factor(scipy.linalg.expm(t * (block + offset * np.eye(len(block)))))
-            )
+            factors.append(matrix_factor(_exponential(block + offset * np.eye(len(block)), t)))
             offset = 0.0
     return [Term(np.exp(t * offset).item(), tuple(factors))]
+
+
+def _exponential(A: Array, t: float) -> Array:
+    """Return exp(t A). For a generator, or part of one, no digit is lost however large t is."""
+    is_rates = A.dtype.kind == "f" and np.isreal(t) and 0 <= t < np.inf
+    if is_rates and (A - np.diag(np.diag(A)) >= 0).all() and t * np.abs(A).max() > _STEPS_OF_PADE:
+        exits = -A.sum(axis=1)
+        rounding = 4 * len(A) * np.finfo(float).eps * np.abs(np.diag(A))
+        if (exits >= -rounding).all():
+            ends = np.eye(len(A) + 1, len(A))
+            exponential = Exponential(A, np.where(exits > rounding, exits, 0)[:, None])
+            return np.asarray(exponential(ends.T, np.array([t]), ends)[0])
+    return np.asarray(scipy.linalg.expm(t * A))

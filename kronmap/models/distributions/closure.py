@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, dense
+from kronmap.linalg.arrays import Array, Matrix, dense, formed
 from kronmap.linalg.memory import require_dense
-from kronmap.models.checks import distribution
+from kronmap.models.checks import DENSE_ORDER, distribution
 from kronmap.models.distributions.phase_type import ME, PH, unchecked
 
 
@@ -25,17 +26,18 @@ def _checked(parts: Sequence[Any], caller: str) -> Sequence[ME]:
     return parts
 
 
-def _made(parts: Sequence[ME], alpha: Array, A: Array, exits: Array) -> ME:
+def _made(parts: Sequence[ME], alpha: Array, A: Matrix, exits: Array) -> ME:
     kind = PH if all(isinstance(part, PH) for part in parts) else ME
     return unchecked(kind, alpha, A, exits)
 
 
 def _in_turn(a: ME, b: ME) -> ME:
-    A = scipy.linalg.block_diag(dense(a.A), dense(b.A))
-    A[: a.order, a.order :] = np.outer(a.exit_rates, b.alpha)
+    onward = sp.csr_array(a.exit_rates[:, None]) @ sp.csr_array(b.alpha[None])
+    A = sp.block_array([[formed(a.A), onward], [None, formed(b.A)]], format="csr")
     alpha = np.append(a.alpha, a.mass_at_zero * b.alpha)
     exits = np.append(a.exit_rates * b.mass_at_zero, b.exit_rates)
-    return _made((a, b), alpha, A, exits)
+    stays_sparse = len(alpha) > DENSE_ORDER and isinstance(a, PH) and isinstance(b, PH)
+    return _made((a, b), alpha, A if stays_sparse else dense(A), exits)
 
 
 def convolve(*distributions: ME) -> ME:

@@ -10,11 +10,16 @@ from numpy.typing import ArrayLike
 from kronmap.errors import ConvergenceError
 from kronmap.linalg.arrays import Array, Numbers, numbers, whole_number
 
+#: Is shown some times and the chance of exceeding each, and may warn that they are unsure.
+TailCheck = Callable[[Array, Array], None]
+
 _LOG_RANGE = 690.0  # Quantiles are sought between exp(-690) and exp(690).
 
 
 class Distribution(ABC):
     """A distribution on [0, inf) with the methods of `scipy.stats`. All are vectorised."""
+
+    _check: TailCheck | None = None
 
     @abstractmethod
     def _moment(self, k: int) -> float: ...
@@ -61,35 +66,65 @@ class Distribution(ABC):
         """Return the density. A value with a probability of its own is not part of it."""
         return on_axis(self._pdf, x, 0.0, 0.0)
 
+    def _checked(self, x: ArrayLike, tails: ArrayLike) -> None:
+        times = np.ravel(np.asarray(x, float))
+        inside = (times >= 0) & (times < np.inf)
+        if self._check is not None and inside.any():
+            self._check(times[inside], np.ravel(tails)[inside])
+
     def cdf(self, x: ArrayLike) -> Numbers:
         """Return P(X <= x)."""
-        return on_axis(self._cdf, x, 0.0, 1.0)
+        below = on_axis(self._cdf, x, 0.0, 1.0)
+        if self._check is not None:  # Near 1, only its first digits matter.
+            self._checked(np.where(below < 0.999, x, np.nan), 1 - below)
+        return below
 
     def sf(self, x: ArrayLike) -> Numbers:
         """Return P(X > x), accurate where it is tiny."""
-        return on_axis(self._sf, x, 1.0, 0.0)
+        above = on_axis(self._sf, x, 1.0, 0.0)
+        if self._check is not None:
+            self._checked(x, above)
+        return above
 
     def hazard(self, x: ArrayLike) -> Numbers:
-        """Return the hazard rate, `pdf / sf`."""
+        """Return the hazard rate, `pdf / sf`, also where both are too small for floating point."""
+        return on_axis(self._hazard, x, 0.0, np.nan)
+
+    def _hazard(self, x: Array) -> Array:
+        above = self._sf(x)
         with np.errstate(invalid="ignore", divide="ignore"):
-            return self.pdf(x) / self.sf(x)
+            rates = self._pdf(x) / above
+        far = above < 1e-250
+        if far.any():
+            rates[far] = self._far_hazard(x[far])
+        return np.asarray(rates)
+
+    def _far_hazard(self, x: Array) -> Array:
+        return np.full(len(x), np.nan)
 
     def ppf(self, q: ArrayLike) -> Numbers:
         """Return the least x with P(X <= x) >= q."""
         q = np.asarray(q, float)
-        return numbers(self._quantiles(q.ravel(), 1 - q.ravel()), q.shape)
+        return self._checked_quantiles(q, 1 - q)
 
     def isf(self, q: ArrayLike) -> Numbers:
         """Return the least x with P(X > x) <= q."""
         q = np.asarray(q, float)
-        return numbers(self._quantiles(1 - q.ravel(), q.ravel()), q.shape)
+        return self._checked_quantiles(1 - q, q)
+
+    def _checked_quantiles(self, below: Array, above: Array) -> Numbers:
+        x = self._quantiles(np.ravel(below), np.ravel(above))
+        if self._check is not None:
+            self._checked(np.where(x > 0, x, np.nan), above)
+        return numbers(x, np.shape(below))
 
     def _quantiles(self, below: Array, above: Array) -> Array:
         """Solve in the logarithm of whichever tail is the smaller."""
         out = np.full(len(below), np.nan)
         valid = (below >= 0) & (above >= 0)
         lower = below <= 0.5
-        zero = np.where(lower, below <= self.cdf(0.0), above >= self.sf(0.0))
+        origin = np.zeros(1)
+        zero = np.where(lower, below <= self._cdf(origin), above >= self._sf(origin))
         out[valid & zero] = 0.0
         out[valid & ~zero & (above == 0)] = self._largest()
         todo = valid & np.isnan(out)
@@ -141,3 +176,8 @@ def _invert(tail: Callable[[Array], Array], levels: Array, sign: int, mean: floa
             "A quantile was not found: the distribution function is not monotone."
         )
     return np.where(result.success, np.exp(result.x), 0.0)
+
+
+def set_check(distribution: Distribution, check: TailCheck) -> None:
+    """Have each tail probability and each quantile of an approximation checked."""
+    distribution._check = check  # noqa: SLF001

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy.special import gammainc, gammaincc, gammaln, xlogy
+from scipy.special import gammainc, gammaincc, gammaln, softmax, xlogy
 
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Numbers, Seed, frozen, numbers, real_array, whole_number
@@ -89,6 +89,15 @@ class Erlangs:
         z = self.rates * x[:, None]
         logs = xlogy(self.shapes - 1, z) - z - gammaln(self.shapes) + np.log(self.rates)
         return np.where(self.constant, -np.inf, logs)
+
+    def far_hazards(self, x: Array) -> Array:
+        """Return each Erlang branch's hazard rate far beyond its mean, by a continued fraction."""
+        z = self.rates * x[:, None]
+        n = self.shapes
+        fraction = np.zeros_like(z)
+        for j in range(40, 0, -1):
+            fraction = j * (n - j) / (z - n + 2 * j + 1 + fraction)
+        return np.asarray(self.rates * (z - n + 1 + fraction) / z)
 
     def draw(self, branches: Array, rng: np.random.Generator) -> Array:
         """Draw one value from each of the given branches."""
@@ -172,6 +181,15 @@ class BranchMixture(Distribution):
 
     def _sf(self, x: Array) -> Array:
         return np.minimum(self._mix(self._branches.sfs, x), 1.0)
+
+    def _far_hazard(self, x: Array) -> Array:
+        used = ~self._branches.constant & (self.weights > 0)
+        if not used.any():
+            return np.full(len(x), np.nan)
+        erlangs = Erlangs(self.means[used], self.orders[used])
+        hazards = erlangs.far_hazards(x)
+        log_tails = np.log(self.weights[used]) + erlangs.log_pdfs(x) - np.log(hazards)
+        return np.asarray((softmax(log_tails, axis=1) * hazards).sum(axis=1))
 
     def _atoms(self) -> Array:
         return np.asarray(self.means[self._branches.constant])

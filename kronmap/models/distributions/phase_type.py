@@ -30,8 +30,9 @@ from kronmap.linalg.arrays import (
 )
 from kronmap.linalg.choices import choices, draw_from
 from kronmap.linalg.equations.inverse import Inverse
+from kronmap.linalg.markov.ending import Ending
 from kronmap.linalg.markov.exponential import Exponential
-from kronmap.linalg.markov.transient import jumps, poisson_weights
+from kronmap.linalg.markov.passage import Passage, times_of
 from kronmap.linalg.memory import require_dense
 from kronmap.linalg.operators.operator import Operator, as_operator
 from kronmap.models.checks import (
@@ -45,9 +46,17 @@ from kronmap.models.checks import (
 from kronmap.models.description import Shown
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.mixtures import BranchMixture, sample_size
+from kronmap_kernels.markov import advance
 from kronmap_kernels.sampling import NO_ENDS, draw_passages
 
 _SQUARING_ORDER = 2048  # Beyond this, a sparse or lazy matrix is not made dense.
+_LONG_LADDER = 32  # Squarings that are too many for a matrix...
+
+_LADDER_PRODUCTS = 2e10  # ...as are those that take more multiplications than this...
+
+_SMALL_ORDER = 300  # ...unless it has at most this order.
+_PRINTED_ORDER = 100  # Up to here, the moments cost less than printing them.
+_MOST_JUMPS = 10_000  # Of a typical sample that is drawn jump by jump.
 
 
 class ME(Distribution, Shown):
@@ -94,10 +103,10 @@ class ME(Distribution, Shown):
         self.A = frozen(A) if isinstance(A, np.ndarray) else A
 
     def __repr__(self) -> str:
-        return (
-            f"<{type(self).__name__} of order {self.order}: mean {self.mean():.6g}, sd"
-            f" {self.std():.6g}>"
-        )
+        name = f"{type(self).__name__} of order {self.order}"
+        if self.order > _PRINTED_ORDER:
+            return f"<{name}>"
+        return f"<{name}: mean {self.mean():.6g}, sd {self.std():.6g}>"
 
     @property
     def order(self) -> int:
@@ -140,45 +149,91 @@ class ME(Distribution, Shown):
     def _negated(self) -> Operator:
         return -as_operator(self.A)
 
+    def _repr_html_(self) -> str | None:  # type: ignore[override]
+        if self.order > _PRINTED_ORDER:
+            return None
+        return super()._repr_html_()
+
     @cached_property
-    def _times(self) -> Inverse:
-        return Inverse(-self.A)
+    def _times(self) -> Passage | Inverse:
+        return times_of(self.A, self._exits, isinstance(self, PH))
+
+    @cached_property
+    def _occupations(self) -> list[Array]:
+        """The rows alpha inv(-A)^k k! / mean^(k - 1) that have been needed so far, from k = 1."""
+        return [self._times.left(self.alpha)]
+
+    def _in_units_of_mean(self, k: int) -> float:
+        """Return E[X^k] / mean^(k - 1), which does not overflow where the mean is huge."""
+        rows = self._occupations
+        unit = abs(float(rows[0].sum())) or 1.0
+        while len(rows) < k:
+            rows.append((len(rows) + 1) * self._times.left(rows[-1] / unit))
+        return float(rows[k - 1].sum())
 
     def _moment(self, k: int) -> float:
-        x = np.ones(self.order)
-        for i in range(1, k + 1):
-            x = i * self._times.right(x)
-        return float(self.alpha @ x)
+        unit = abs(self._in_units_of_mean(1)) or 1.0
+        with np.errstate(over="ignore"):
+            return float(self._in_units_of_mean(k) * np.float64(unit) ** (k - 1))
 
     @cached_property
     def _exponential(self) -> Exponential:
         return Exponential(dense(self.A), self._exits[:, None])
 
-    def _at(self, x: Array, on_phases: Array, on_end: float) -> Array:
+    def var(self) -> float:
+        """Return the variance."""
+        mean = self.mean()
+        return abs(mean) * (self._in_units_of_mean(2) - abs(mean))
+
+    def std(self) -> float:
+        """Return the standard deviation."""
+        if np.isfinite(variance := self.var()):
+            return float(np.sqrt(max(variance, 0.0)))
+        return float(np.sqrt(self.mean()) * np.sqrt(self._in_units_of_mean(2) - self.mean()))
+
+    @cached_property
+    def _ending(self) -> Ending:
+        return Ending(self.alpha, self.A, self._exits)
+
+    def _by_squaring(self, x: Array) -> bool:
+        if self.order <= _SMALL_ORDER:
+            return True
+        if not isinstance(self, PH):
+            return self.order <= _SQUARING_ORDER or isinstance(self.A, np.ndarray)
+        squarings = np.log2(2 + self._ending.rate * float(x.max()))
+        return bool(squarings < _LONG_LADDER and squarings * self.order**3 < _LADDER_PRODUCTS)
+
+    def _reward(self, x: Array, on_phases: Array, on_end: float) -> Array:
         """Return the mean at each time of a reward on the phases and on having ended."""
-        if self.order <= _SQUARING_ORDER or isinstance(self.A, np.ndarray):
-            start = np.append(self.alpha, self.mass_at_zero)
-            reward = np.append(on_phases, on_end)
-            return self._exponential(start[None], x, reward[:, None])[:, 0, 0]
-        rate = -self.A.diagonal().min()
-        windows = [poisson_weights(rate * time, 1e-16) for time in x]
-        steps = range(max(first + len(weights) for first, weights in windows))
-        path = jumps(as_operator(self.A), rate, self.alpha)
-        rewards = [
-            p @ on_phases + on_end * (1 - p.sum()) for _, p in zip(steps, path, strict=False)
-        ]
-        return np.array(
-            [weights @ rewards[first : first + len(weights)] for first, weights in windows]
-        )
+        start = np.append(self.alpha, self.mass_at_zero)
+        reward = np.append(on_phases, on_end)
+        return self._exponential(start[None], x, reward[:, None])[:, 0, 0]
 
     def _pdf(self, x: Array) -> Array:
-        return self._at(x, self._exits, 0.0)
+        if self._by_squaring(x):
+            return self._reward(x, self._exits, 0.0)
+        return self._ending(x).pdf
 
     def _cdf(self, x: Array) -> Array:
-        return self._at(x, np.zeros(self.order), 1.0)
+        if self._by_squaring(x):
+            return self._reward(x, np.zeros(self.order), 1.0)
+        return np.asarray(np.minimum(self._ending(x).cdf + self.mass_at_zero, 1))
 
     def _sf(self, x: Array) -> Array:
-        return self._at(x, np.ones(self.order), 0.0)
+        if self._by_squaring(x):
+            return self._reward(x, np.ones(self.order), 0.0)
+        return np.asarray(np.minimum(self._ending(x).sf, 1))
+
+    def _far_hazard(self, x: Array) -> Array:
+        """Follow the phase, given that the time has not ended, on a scale of its own."""
+        ladder = self._exponential.scaled_ladder(x.max())
+        work = np.empty((2, self.order))
+        rates = np.empty(len(x))
+        for i, time in enumerate(x):
+            phase = self.alpha.copy()
+            advance(phase, time * self._exponential.rate, *ladder, work)
+            rates[i] = phase @ self._exits / phase.sum()
+        return rates
 
 
 class PH(ME):
@@ -290,6 +345,8 @@ class PH(ME):
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` independent values."""
+        if self._occupations[0] @ -self.A.diagonal() > _MOST_JUMPS + 10 * self.order:
+            return super().sample(n, rng=rng)
         generator = np.random.default_rng(rng)
         out = np.empty(sample_size(n))
         starts = draw_from(np.append(self.alpha, self.mass_at_zero), len(out), generator)

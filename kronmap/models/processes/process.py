@@ -34,7 +34,11 @@ from kronmap.linalg.arrays import (
 from kronmap.linalg.choices import draw_from
 from kronmap.linalg.equations.inverse import Inverse
 from kronmap.linalg.markov.chains import GTH_STATES, closed_class, null_vector, small_stationary
+from kronmap.linalg.markov.elimination import moves_of
 from kronmap.linalg.markov.exponential import Exponential
+from kronmap.linalg.markov.large import solve_matrix
+from kronmap.linalg.markov.passage import Passage, times_of
+from kronmap.linalg.markov.stationary import DEFAULT_MAXITER, DEFAULT_TOL
 from kronmap.models.checks import (
     ROUNDING,
     distribution,
@@ -52,6 +56,8 @@ from kronmap_kernels.sampling import NO_ENDS, draw_passages, draw_rational
 
 _LONGEST_GAP = 100  # Over the slowest decay rate: no double-precision uniform number goes further.
 _SHOWN_LAGS = (1, 2, 3, 10, 100)
+_PRINTED_ORDER = 100  # Up to here, the rate costs less than printing it.
+_MOST_JUMPS = 10_000  # Of a typical gap that is drawn jump by jump.
 
 
 class RAP(Shown):
@@ -95,7 +101,15 @@ class RAP(Shown):
         self.order = int(D0.shape[0])
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} of order {self.order}: rate {self.rate():.6g}>"
+        name = f"{type(self).__name__} of order {self.order}"
+        if self.order > _PRINTED_ORDER:
+            return f"<{name}>"
+        return f"<{name}: rate {self.rate():.6g}>"
+
+    def _repr_html_(self) -> str | None:  # type: ignore[override]
+        if self.order > _PRINTED_ORDER:
+            return None
+        return super()._repr_html_()
 
     @cached_property
     def _theta(self) -> Array:
@@ -114,8 +128,8 @@ class RAP(Shown):
         return np.asarray(self.D1 @ np.ones(self.order))
 
     @cached_property
-    def _times(self) -> Inverse:
-        return Inverse(-self.D0)
+    def _times(self) -> Passage | Inverse:
+        return times_of(self.D0, self._exits, isinstance(self, MAP))
 
     @cached_property
     def alpha(self) -> Array:
@@ -330,6 +344,8 @@ class MAP(RAP):
             second = sp.csr_array(second)
         require_non_negative(first, "D0", diagonal=False)
         require_non_negative(second, "D1")
+        if repair:  # The old diagonal goes first, so that it leaves no rounding behind.
+            first = first - sp.diags_array(first.diagonal())
         sums = _row_sums(first, second, repair)
         self._set(first - sp.diags_array(sums) if repair else first, second)
         require_ending(self.D0, self._exits, "D0")
@@ -372,18 +388,16 @@ class MAP(RAP):
         Q = self.D0 + self.D1
         if self.order <= GTH_STATES:
             return small_stationary(Q, "D0 + D1")
-        states = closed_class(Q, "D0 + D1")
-        Q = Q[states][:, states]
-        theta = np.zeros(self.order)
-        theta[states] = np.append(1.0, Inverse(-Q[1:, 1:]).left(dense(Q[:1, 1:])[0]))
-        return np.asarray(np.maximum(theta, 0) / theta.sum())
+        return solve_matrix(moves_of(Q), DEFAULT_TOL["array"], DEFAULT_MAXITER["array"]).vector
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` consecutive gaps."""
+        jumps = self._theta @ -self.D0.diagonal() / self.rate()
+        if jumps > _MOST_JUMPS and self.order <= _PRINTED_ORDER:
+            return super().sample(n, rng=rng)
         generator = np.random.default_rng(rng)
-        return next_gaps(
-            self._passages, draw_from(self.alpha, 1, generator), sample_size(n), generator
-        )
+        state = draw_from(self.alpha, 1, generator)
+        return next_gaps(self._passages, state, sample_size(n), generator)
 
     @cached_property
     def _passages(self) -> tuple[Any, Array]:

@@ -2,7 +2,8 @@
 
 An ME of order n is fixed by 2n - 1 moments (van de Liefvoort, 1990). If it is no PH, mixtures of
 Erlang branches are tried: first of one common order, by Gauss quadrature (Johnson and Taaffe,
-1989), and from there with fewer phases. Two moments have closed forms (Tijms, 2003).
+1989), and from there with fewer phases. Two moments have closed forms (Tijms, 2003), and three are
+in `three_moments`.
 """
 
 import math
@@ -21,6 +22,7 @@ from kronmap.linalg.equations.subspaces import to_ones
 from kronmap.models.distributions.phase_type import ME, PH
 from kronmap.models.representations import moment_algebra as algebra
 from kronmap.models.representations.similarity import canonical_form
+from kronmap.models.representations.three_moments import shortest_line
 
 FORMS = ("ph", "me", "hyper-exponential", "hyper-erlang", "feedback-erlang")
 _EXTRA_PHASES = 4  # Beyond one for each branch, up to which all structures are tried.
@@ -72,9 +74,12 @@ def match_moments(moments: ArrayLike, *, form: str = "ph") -> ME:
                 raise InvalidModelError(
                     f"No ME of order {len(given) // 2 + 1} has these moments: {cause}"
                 ) from None
-    for mixture in mixtures(scaled, form):
-        return mixture.scaled(given[0])
-    raise InvalidModelError(f"No {form} distribution has these moments.")
+    mixture = next(mixtures(scaled, form), None)
+    if mixture is None:
+        raise InvalidModelError(f"No {form} distribution has these moments.")
+    if form == "ph" and len(given) == 3:
+        mixture = shortest_line(scaled, mixture.order - 1) or mixture
+    return mixture.scaled(given[0])
 
 
 def _two_moments(scv: float) -> PH:

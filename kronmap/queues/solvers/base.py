@@ -8,10 +8,10 @@ from kronmap.queues.result import QueueResult
 
 
 class Answer(NamedTuple):
-    """The best result of a solver, and whether that is as accurate as the problem asks."""
+    """The best result of a solver, and what speaks against it besides its error."""
 
     result: QueueResult
-    settled: bool = True
+    doubt: str | None = None
 
 
 class Solver(ABC):

@@ -30,5 +30,4 @@ class CyclicReductionSolver(Solver):
             )
         streams = [Stream.of(side) for side in sides_of(self.problem)]
         queue = LevelQueue(self.problem, streams)
-        error = max(queue.levels.residual, 1e-15) * 10 * max(1, queue.levels.distribution.mean())
-        return Answer(queue.result("exact", error))
+        return Answer(queue.result("exact", queue.rounding()))

@@ -12,10 +12,10 @@ import numpy as np
 
 from kronmap.errors import ConvergenceError, TooLargeError
 from kronmap.linalg.arrays import dense
-from kronmap.linalg.markov.chains import null_vector
 from kronmap.models.distributions.phase_type import ME
 from kronmap.models.processes.marked import BatchMAP, batch_moves
 from kronmap.models.processes.process import RAP
+from kronmap.queues.checks import with_twin
 from kronmap.queues.problem import Problem
 from kronmap.queues.result import QueueResult, settling_error
 from kronmap.queues.solvers.base import Answer, Solver
@@ -23,6 +23,7 @@ from kronmap.queues.sources.processes import Processes
 from kronmap.queues.theory.fluid import Fluid, Stage
 from kronmap.queues.theory.fluid_queue import fluid_result
 from kronmap.queues.theory.levels import Stream
+from kronmap.queues.theory.markov_fluid import node_shares
 from kronmap.queues.theory.workload_stages import (
     Staged,
     WorkloadStages,
@@ -34,6 +35,7 @@ from kronmap_kernels.threads import single_blas_thread
 _ORDERS = (4, 6, 9, 12, 16, 21, 28, 38, 52, 72, 100)
 _CHEAP_PHASES = 120  # Up to this many phases...
 _CHEAP_ORDER = 28  # ...and this order, the order rises whatever the tolerance.
+_TAIL_MOMENT = 4  # It weighs most where about one wait in a hundred lies beyond.
 _NO_WAIT = 1e-7  # Of the mean work: a wait below this needs no relative accuracy.
 
 
@@ -53,7 +55,9 @@ class FluidSolver(Solver):
         self._orders = iter(_ORDERS)
         self._ready: Staged | None = None
         self._best: _Solved | None = None
+        self._coarser: _Solved | None = None
         self._waits: list[float] = []  # The mean at each order so far.
+        self._tails: list[float] = []  # A higher moment, which stands for the quantiles.
 
     def applies(self) -> bool:
         source = self.problem.source
@@ -82,8 +86,11 @@ class FluidSolver(Solver):
     def _solve(self, staged: Staged) -> None:
         # A low order can be too coarse to give a queue at all.
         with suppress(ConvergenceError, np.linalg.LinAlgError):
-            self._best = _Solved(staged, staged.solve())
-            self._waits.append(self._best.fluid.mean_wait())
+            solved = _Solved(staged, staged.solve())
+            self._waits.append(solved.fluid.mean_wait())
+            self._tails.append(solved.fluid.wait_norm(_TAIL_MOMENT))
+            self._coarser = self._best
+            self._best = solved
 
     def _prepare(self, stages: WorkloadStages) -> Answer | None:
         """Build the next order, or return the answer if that order is of no use."""
@@ -107,7 +114,8 @@ class FluidSolver(Solver):
         return None
 
     def _error(self) -> float:
-        return settling_error(self._waits) + 1e-13 / (1 - self.problem.utilization)
+        changes = max(settling_error(self._waits), settling_error(self._tails))
+        return changes + 1e-13 / (1 - self.problem.utilization)
 
     def _has_settled(self) -> bool:
         if len(self._waits) < 3:
@@ -116,8 +124,7 @@ class FluidSolver(Solver):
         return bool(nobody_waits or self._error() <= self.problem.tol)
 
     def _exact(self, solved: _Solved) -> Answer:
-        error = max(solved.fluid.residual, 1e-15) * 10 / (1 - self.problem.utilization)
-        return Answer(self._result(solved, "exact", error))
+        return Answer(self._result(solved, "exact", solved.fluid.error))
 
     def _approximate(self) -> Answer:
         if self._best is None:
@@ -128,7 +135,12 @@ class FluidSolver(Solver):
             error = self._error()
         else:
             error = max(self._error(), 1.0)
-        return Answer(self._result(self._best, "projected", error), self._has_settled())
+        result = self._result(self._best, "projected", max(error, self._best.fluid.error))
+        if self._coarser is not None:
+            result = with_twin(
+                result, self._result(self._coarser, "projected", 1.0), self.problem.tol
+            )
+        return Answer(result)
 
     def _result(self, solved: _Solved, method: str, error: float) -> QueueResult:
         problem = self.problem
@@ -145,7 +157,7 @@ def process_stages(source: Processes) -> Staged:
     work_nodes = len(work.enter)
     require_phases(gap_nodes * source.service.order)
 
-    flows = [null_vector(stage.moves() - np.eye(len(stage.enter))) for stage in (gap, work)]
+    flows = [node_shares(gap), node_shares(work)]
     gap = Stage(*(np.kron(M, np.eye(work_nodes)) for M in gap))
     work = Stage(*(np.kron(np.eye(gap_nodes), M) for M in work))
     return Staged(gap, work, np.eye(gap_nodes * work_nodes), np.kron(*flows), {})

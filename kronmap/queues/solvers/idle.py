@@ -28,6 +28,7 @@ class IdleSolver(Solver):
             utilization=0,
             method="exact",
             error=0,
+            mean_wait=0.0,
             servers=self.problem.servers,
         )
         return Answer(result)

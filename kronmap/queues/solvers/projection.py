@@ -1,12 +1,15 @@
 """Two large MAPs, each projected on a few vectors: see `theory.bases`.
 
-The bases grow until the mean population and its second moment have settled.
+The bases grow until the moments of the population and of the queue, and the loss, have settled.
 """
+
+from typing import cast
 
 import numpy as np
 
 from kronmap.linalg.arrays import Array
 from kronmap.models.processes.process import MAP
+from kronmap.queues.checks import with_twin
 from kronmap.queues.solvers.base import Answer, Solver
 from kronmap.queues.solvers.level_queue import LevelQueue, block_order, sides_of
 from kronmap.queues.sources.processes import Processes
@@ -16,8 +19,7 @@ from kronmap.queues.theory.levels import DENSE_BLOCK, Stream
 _RIVAL_BLOCK = 400  # Blocks up to this order are solved whole in a fraction of a second.
 _TIGHT = 1e-8  # A projection seldom gets below this error.
 _LARGEST_BLOCK = 1100  # Of the projected queue.
-_MOMENT_WEIGHTS = np.array([1, 0.25])  # Of a change in the first and in the second moment...
-_TURN_WEIGHTS = np.array([0.3, 1, 1])  # ...since three turns ago, two turns, and one.
+_TURN_WEIGHTS = np.array([0.3, 1, 1])  # Of the changes since three turns ago, two turns, and one.
 
 
 class ProjectionSolver(Solver):
@@ -41,10 +43,14 @@ class ProjectionSolver(Solver):
         return rival**3 + 1
 
     def step(self) -> Answer:
-        queue, error = self._project()
-        return Answer(queue.result("projected", error), error <= self.problem.tol)
+        queue, coarser, error = self._project()
+        result = queue.result("projected", max(error, queue.rounding()))
+        if coarser is not None:
+            result = with_twin(result, coarser.result("projected", 1.0), self.problem.tol)
+        return Answer(result)
 
-    def _project(self) -> tuple[LevelQueue, float]:
+    def _project(self) -> tuple[LevelQueue, LevelQueue | None, float]:
+        """Return the last small queue, the one before it, and the error."""
         sides = sides_of(self.problem)
         large = [k for k, side in enumerate(sides) if side.order > SMALL_ORDER]
         bases = {k: Basis(sides[k]) for k in large or range(len(sides))}
@@ -54,16 +60,18 @@ class ProjectionSolver(Solver):
         else:
             largest = max(block // 3, _RIVAL_BLOCK)
 
-        moments: list[Array] = []
+        figures: list[Array] = []
+        coarser = queue = None
         for turn in range(MOST_VECTORS):
             streams = [
                 bases[k].stream() if k in bases else Stream.of(side) for k, side in enumerate(sides)
             ]
+            coarser = queue
             queue = LevelQueue(self.problem, streams)
             if all(basis.size == basis.order for basis in bases.values()):
-                return queue, 1e-12
-            moments.append(np.asarray(queue.levels.distribution.moment([1, 2])))
-            error = _recent_change(moments)
+                return queue, None, 0.0
+            figures.append(queue.figures())
+            error = _recent_change(figures)
             growing = [k for k, basis in bases.items() if not basis.full]
             if error <= self.problem.tol or not growing or len(queue.levels.local) > largest:
                 break
@@ -72,11 +80,11 @@ class ProjectionSolver(Solver):
             wanted = demands(queue.levels, len(streams[0].D0), turn, count)
             for k in growing:
                 bases[k].grow(wanted[k])
-        return queue, error
+        return cast(LevelQueue, queue), coarser, error
 
 
-def _recent_change(moments: list[Array]) -> float:
-    if len(moments) < 4:
+def _recent_change(figures: list[Array]) -> float:
+    if len(figures) < 4 or figures[-1].min() <= 0:
         return np.inf
-    changes = np.abs(np.array(moments[-4:-1]) / moments[-1] - 1) * _MOMENT_WEIGHTS
+    changes = np.abs(np.array(figures[-4:-1]) / figures[-1] - 1)
     return float((changes.max(axis=1) * _TURN_WEIGHTS).max()) + 1e-13

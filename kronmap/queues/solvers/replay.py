@@ -25,7 +25,7 @@ class ReplaySolver(Solver):
 
     def step(self) -> Answer:
         problem = self.problem
-        result = observe(
+        result, _ = observe(
             problem.source.customers.scaled(problem.arrival_scale, problem.work_scale),
             utilization=problem.utilization,
             servers=problem.servers,

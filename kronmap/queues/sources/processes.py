@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from kronmap.linalg.arrays import Seed, whole_number
+from kronmap.linalg.arrays import Array, Seed, dense, whole_number
+from kronmap.linalg.markov.elimination import Elimination, moves_of
 from kronmap.models.distributions.phase_type import ME
 from kronmap.models.processes.marked import BatchMAP
-from kronmap.models.processes.process import RAP
-from kronmap.queues.customers import Customers
+from kronmap.models.processes.process import MAP, RAP
+from kronmap.queues.customers import CHECKED_STATES, Customers
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,12 @@ class Processes:
         rng = np.random.default_rng(self.rng)
         count = whole_number(self.count, "customers", 100)
         return Customers(self.arrivals.sample(count, rng=rng), self.service.sample(count, rng=rng))
+
+    def chains(self) -> list[Array]:
+        """Return the chain from one customer's phase to the next's, for each small MAP."""
+        maps = [side for side in (self.arrivals, self.service) if isinstance(side, MAP)]
+        small = [(dense(m.D0), dense(m.D1)) for m in maps if m.order <= CHECKED_STATES]
+        return [Elimination(moves_of(D0), D1.sum(axis=1)).right(D1) for D0, D1 in small]
 
 
 def _mean(side: BatchMAP | ME | RAP) -> float:

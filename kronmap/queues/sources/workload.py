@@ -1,6 +1,6 @@
 """Gaps and work that come from the rows of one model or one trace."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, cast, runtime_checkable
@@ -8,10 +8,11 @@ from typing import Any, Protocol, cast, runtime_checkable
 import numpy as np
 
 from kronmap.errors import InvalidModelError, TooLargeError, TraceError
-from kronmap.linalg.arrays import Array, Seed, positive_number, whole_number
+from kronmap.linalg.arrays import Array, Seed, dense, positive_number, whole_number
+from kronmap.models.description import model_in
 from kronmap.models.mdmap.couplings.regimes import Regimes
 from kronmap.models.mdmap.model import MDMAP, chain_of
-from kronmap.queues.customers import CUSTOMERS, Customers
+from kronmap.queues.customers import CHECKED_STATES, CUSTOMERS, Customers
 from kronmap.queues.theory.workload_stages import WorkloadStages, workload_stages
 from kronmap.traces.assembly import table_to_trace
 from kronmap.traces.frames import frame_table, is_frame
@@ -38,12 +39,10 @@ class Frozen(Protocol):
 
 
 @runtime_checkable
-class HoldsModel(Protocol):
-    """The result of a fit or a compression, which stands for its model."""
+class HasSupport(Protocol):
+    """A distribution of SciPy, of either kind."""
 
-    @property
-    def model(self) -> MDMAP:
-        """The model."""
+    support: Callable[[], tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -141,6 +140,13 @@ class Workload:
             shuffled[:, k] = rng.permutation(np.tile(rows.values[:, k], repeats))
         return replace(self, rows=Trace(shuffled, rows.names, labels=rows.labels))
 
+    def chains(self) -> list[Array]:
+        """Return the chain of the regimes, if the model has a small one."""
+        coupling = self.rows.coupling if isinstance(self.rows, MDMAP) else None
+        if isinstance(coupling, Regimes) and len(coupling.transitions) <= CHECKED_STATES:
+            return [dense(coupling.transitions)]
+        return []
+
 
 def make_workload(
     source: Any,
@@ -156,7 +162,7 @@ def make_workload(
     names = rows.names
     error = InvalidModelError if isinstance(rows, MDMAP) else TraceError
     gap = _gap_column(names, gap, error)
-    service = work if isinstance(work, Sampled | Frozen) else None
+    service = _distribution(work)
     weights = _weights(names, work, error) if service is None else {}
 
     categories = _categories(rows)
@@ -182,12 +188,22 @@ def make_workload(
     )
 
 
+def _distribution(work: object) -> Sampled | Frozen | None:
+    """Return the work if it is a distribution. A column of data has a mean and samples too."""
+    if not isinstance(work, Sampled | Frozen) or isinstance(work, Sized):
+        return None
+    if isinstance(work, HasSupport) and np.min(work.support()) < 0:
+        raise InvalidModelError("The distribution of the work must not have negative values.")
+    if not np.isfinite(work.mean()):
+        raise InvalidModelError("The distribution of the work must have a finite mean.")
+    return work
+
+
 def _rows(source: Any, named: Sequence[object]) -> MDMAP | Trace:
     if is_frame(source):
         needed = [name for name in named if isinstance(name, str)]
         return table_to_trace(frame_table(source), Choice(needed=needed))
-    if isinstance(source, HoldsModel):
-        return source.model
+    source = model_in(source)
     if isinstance(source, MDMAP | Trace):
         return source
     return Trace(source)
@@ -218,7 +234,7 @@ def _weights(names: Sequence[str], work: Any, error: type[Exception]) -> dict[in
     if not isinstance(work, Mapping):
         raise InvalidModelError(
             "work must be a column, a mapping of columns to weights, or a distribution, not a"
-            f" {type(work).__name__}."
+            f" {type(work).__name__}. Add values to the trace with assign, and name that column."
         )
     weights: dict[int, float] = {}
     for key, weight in work.items():

@@ -18,6 +18,10 @@ import numpy as np
 from kronmap.errors import ConvergenceError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.doubling import solve_riccati, solve_stable_sylvester
+from kronmap.linalg.equations.inverse import Inverse
+from kronmap.linalg.markov.chains import is_rates, off_diagonal, relaxation_time
+from kronmap.models.distributions.distribution import Distribution
+from kronmap.queues.distributions import matrix_tail
 
 _NEWTON_STEPS = 30
 
@@ -48,6 +52,13 @@ class Stage(NamedTuple):
         """Return the probabilities of going from node to node."""
         return np.asarray(self.enter @ np.linalg.solve(-self.A, self.leave) + self.instant)
 
+    def is_markovian(self) -> bool:
+        """Tell whether the entries are the probabilities and the rates of a Markov chain."""
+        if not is_rates(self.enter, off_diagonal(self.A), self.leave, self.instant):
+            return False
+        leaks = self.A.sum(axis=1) + self.leave.sum(axis=1)
+        return bool((np.abs(leaks) <= 1e-9 * np.abs(np.diag(self.A))).all())
+
 
 class Fluid:
     """The stationary fluid. P(wait > x) is `occupation exp(K x) arrivals 1`, and so on.
@@ -68,7 +79,7 @@ class Fluid:
         self._tol = tol
         n = len(work.A)
         #: The mean time that a customer spends in each phase of work.
-        self.occupation = np.linalg.solve(-work.A.T, flow @ work.enter)
+        self.occupation = self._times(work, flow)
         # Customers with neither gap nor work take no time, and are summed out here.
         self._Q = np.linalg.solve(np.eye(len(P)) - P @ gap.instant @ work.instant, P)
         self._into = np.vstack([work.leave, gap.leave @ work.instant])
@@ -77,19 +88,12 @@ class Fluid:
         T[:n, :n] += work.A
         T[n:, :n] += gap.leave @ work.enter
         T[n:, n:] += gap.A
-        rising, falling = (np.linalg.solve(-s.A, s.leave.sum(axis=1)) for s in (work, gap))
-        self._scale = 1 / float(self.occupation @ rising)
-        # The level returns for certain. Shifting that eigenvalue from 0 keeps heavy load exact.
-        shift = self._scale * falling / (falling @ falling)
-        B = np.outer(falling, shift) - T[n:, n:]
-        C = np.outer(rising, shift) + T[:n, n:]
-        self._returns = solve_riccati(-T[:n, :n], B, C, T[n:, :n], self._scale, tol)
-        self.K = T[:n, :n] + self._returns @ T[n:, :n]
         self._T = T
+        self._returns = self._solve_returns()
+        self.K = T[:n, :n] + self._returns @ T[n:, :n]
         residual = T[:n, n:] + self.K @ self._returns + self._returns @ T[n:, n:]
-        self.residual = float(
-            np.abs(residual).max() / (np.abs(T).max() * np.abs(self._returns).max())
-        )
+        scale = np.abs(T).max() * np.abs(self._returns).max()
+        self.residual = float(np.abs(residual).max() / scale)
         if not self.residual < 1e-6:
             raise ConvergenceError(f"The Riccati equation has a residual of {self.residual:.1e}.")
 
@@ -114,10 +118,67 @@ class Fluid:
         closing = self.arrivals @ self.work.instant
         return np.asarray(closing + self.work.leave)
 
+    def _times(self, stage: Stage, nodes: Array) -> Array:
+        """Return the mean time in each phase of a stage, from this distribution of its nodes."""
+        return np.linalg.solve(-stage.A.T, nodes @ stage.enter)
+
+    def _solve_returns(self) -> Array:
+        T = self._T
+        n = len(self.work.A)
+        rising, falling = (
+            np.linalg.solve(-s.A, s.leave.sum(axis=1)) for s in (self.work, self.gap)
+        )
+        # The level returns for certain. Shifting that eigenvalue from 0 keeps heavy load exact.
+        shift = self._scale * falling / (falling @ falling)
+        B = np.outer(falling, shift) - T[n:, n:]
+        C = np.outer(rising, shift) + T[:n, n:]
+        return solve_riccati(-T[:n, :n], B, C, T[n:, :n], self._scale, self._tol)
+
+    @cached_property
+    def _scale(self) -> float:
+        """The reciprocal of the mean work."""
+        return 1 / float(
+            self.occupation @ np.linalg.solve(-self.work.A, self.work.leave.sum(axis=1))
+        )
+
+    @cached_property
+    def _idle(self) -> Array:
+        """The generator of the falling phases, watched only while the level is zero."""
+        n = len(self.K)
+        return np.asarray(self._T[n:, n:] + self._T[n:, :n] @ self._returns)
+
+    @cached_property
+    def _beyond(self) -> Inverse:
+        return Inverse(-self.K)
+
+    @cached_property
+    def error(self) -> float:
+        """The relative error that rounding leaves in the mean wait.
+
+        Rounding is a leak of eps times the fastest rate, which acts for as long as the level or
+        the phase takes to forget. It also hides a chance of waiting that is smaller still.
+        """
+        level = np.abs(self._beyond.left(self.integral)).sum() / np.abs(self.integral).sum()
+        longest = max(level, relaxation_time(self._idle))
+        waiting = abs(float(self.occupation @ self.arrivals.sum(axis=1)))
+        leak = max(self.residual, np.finfo(float).eps) * np.abs(self._T).max()
+        return float(4 * leak * longest + 1e-15 / max(waiting, 1e-300))
+
+    def time_at(self, closing: Array) -> Distribution:
+        """Return the distribution of the level at the nodes that `closing` stands for."""
+        return matrix_tail(self.occupation, self.K, closing)
+
+    def wait_norm(self, k: int) -> float:
+        """Return the k-th root of E[wait^k] / k!, which follows the tail that far out."""
+        x = self.integral
+        for _ in range(k - 1):
+            x = self._beyond.left(x)
+        return float(abs(x @ self.arrivals.sum(axis=1)) ** (1 / k))
+
     @cached_property
     def integral(self) -> Array:
         """The integral of `occupation exp(K x)` over the level."""
-        return np.linalg.solve(-self.K.T, self.occupation)
+        return self._beyond.left(self.occupation)
 
     def mean_wait(self) -> float:
         """Return the mean wait."""
@@ -157,8 +218,7 @@ class Fluid:
         n = len(self.K)
         Psi = self._returns
         source = np.outer(self._arrival_rates[n:].sum(axis=1), y) + self._T[n:, :n] @ M
-        U = self._T[n:, n:] + self._T[n:, :n] @ Psi
-        adjoint = solve_stable_sylvester(U, self.K, source, self._scale, self._tol)
+        adjoint = solve_stable_sylvester(self._idle, self.K, source, self._scale, self._tol)
         out = (self._out[:, :n] @ Psi + self._out[:, n:]) @ adjoint + self._out[:, :n] @ M
         by_Q = (out + np.outer(self.gap.instant.sum(axis=1), y)) @ self._at_level(self._into)
         Z = self.gap.instant @ self.work.instant

@@ -10,7 +10,7 @@ from functools import partial
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.sylvester import Schur, sylvester_solver
 from kronmap.models.distributions.distribution import Distribution
-from kronmap.queues.distributions import SteppedCount, matrix_tail
+from kronmap.queues.distributions import SteppedCount
 from kronmap.queues.result import QueueResult
 from kronmap.queues.theory.fluid import Fluid
 
@@ -18,16 +18,11 @@ from kronmap.queues.theory.fluid import Fluid
 Classes = Mapping[str, tuple[Array, Array]]
 
 
-def time_of(fluid: Fluid, closing: Array) -> Distribution:
-    """Return the distribution of the level at the nodes that the vector `closing` stands for."""
-    return matrix_tail(fluid.occupation, fluid.K, closing)
-
-
 def fluid_result(
     fluid: Fluid, rate: float, utilization: float, method: str, error: float, classes: Classes
 ) -> QueueResult:
     """Wrap a solved fluid whose customers arrive at this `rate`."""
-    tail = partial(time_of, fluid)
+    tail = fluid.time_at
 
     def by_class() -> dict[str, tuple[Distribution, Distribution]]:
         shares = {label: fluid.flow @ arriving for label, (arriving, _) in classes.items()}
@@ -52,6 +47,7 @@ def fluid_result(
         utilization=utilization,
         method=method,
         error=error,
+        mean_wait=max(fluid.mean_wait(), 0.0),
     )
 
 

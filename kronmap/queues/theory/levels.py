@@ -12,14 +12,16 @@ import scipy.sparse as sp
 
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, dense
+from kronmap.linalg.markov.chains import is_rates, off_diagonal
 from kronmap.linalg.memory import require_dense
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.phase_type import ME, PH, unchecked
 from kronmap.models.processes.process import RAP
-from kronmap.queues.distributions import matrix_tail, no_time
+from kronmap.queues.distributions import matrix_tail, no_time, reversed_tail
 from kronmap.queues.theory.fluid import Stage
-from kronmap.queues.theory.qbd import QBD
+from kronmap.queues.theory.qbd import QBD, summed_levels
 
+MOST_SERVERS = 10**5  # Each is one level, and one step in Python.
 DENSE_BLOCK = 4096  # Cyclic reduction takes a few minutes at this size.
 
 
@@ -64,6 +66,10 @@ class Servers(NamedTuple):
         """Return servers with independent times. A state counts the servers in each phase."""
         n = service.order
         require_dense([math.comb(count + n - 1, count)], "The phases of these servers", DENSE_BLOCK)
+
+        require_dense(
+            [count, *[math.comb(count + n - 1, count)] * 2], "These servers' matrices", 2**30
+        )
         A = dense(service.A)
         steps = []
         states = np.zeros((1, n), np.int64)
@@ -129,10 +135,15 @@ def departures_ahead(
         return unchecked(ME, alpha, dense(A), exits)
     # Z(x), the sum over j of R^j E P_j(x), solves Z' = Z S0 + R Z S1; E picks the arrivals.
     R = levels.R
-    E = np.kron(arrivals.D1.sum(axis=1)[:, None], np.eye(m))
+    E = np.kron(arrivals.D1.sum(axis=1)[:, None], np.eye(m)).ravel()
+    left = np.kron(summed_levels(levels, first), np.ones(m)) / rate
+    if is_rates(off_diagonal(S0), S1, off_diagonal(arrivals.D0), arrivals.D1):
+        entries = [int(np.count_nonzero(M)) for M in (R, S1)]
+        require_dense(entries, "The matrix of this wait")
+        K = sp.kron(sp.eye_array(len(R)), S0.T, "csr") + sp.kron(sp.csr_array(R), S1.T, "csr")
+        return reversed_tail(left, K, E, np.kron(levels.level(first), S1.sum(axis=1)) / rate)
     if len(R) * m > DENSE_BLOCK:
         raise InvalidModelError(
             f"The wait of these servers has order {len(R) * m:,}. Use method='simulated' for it."
         )
-    left = np.kron(np.linalg.solve(np.eye(len(R)) - R.T, levels.level(first)), np.ones(m))
-    return matrix_tail(left / rate, np.kron(np.eye(len(R)), S0.T) + np.kron(R, S1.T), E.ravel())
+    return matrix_tail(left, np.kron(np.eye(len(R)), S0.T) + np.kron(R, S1.T), E)

@@ -1,9 +1,7 @@
 """Quasi-birth-death processes with an irregular boundary. Blocks need not be Markovian.
 
-B, L and F are the blocks down, local and up. G solves B + L G + F G^2 = 0, by cyclic reduction
-(Bini and Meini, 1996) with the shift of He, Meini and Rhee (2001). Beyond the boundary, each level
-is the one below times R (Neuts, 1981). The boundary is censored level by level (Gaver, Jacobs and
-Latouche, 1984).
+Beyond the boundary, each level is the one below times R (Neuts, 1981), which `first_passage` finds.
+The boundary is censored level by level (Gaver, Jacobs and Latouche, 1984).
 """
 
 from collections.abc import Sequence
@@ -11,15 +9,26 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs
 
-from kronmap.errors import ConvergenceError, InvalidModelError, UnstableQueueError
+from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Matrix, frozen, real_array, square_array, whole_number
-from kronmap.linalg.markov.chains import null_vector
+from kronmap.linalg.executors import by_scipy
+from kronmap.linalg.markov.chains import (
+    is_rates,
+    null_vector,
+    off_diagonal,
+    relaxation_time,
+    small_stationary,
+)
+from kronmap.linalg.markov.elimination import Elimination, moves_of
 from kronmap.linalg.memory import require_dense
 from kronmap.models.checks import ROUNDING
 from kronmap.queues.distributions import GeometricCount
+from kronmap.queues.theory.first_passage import Powers, first_passage
 
-_MOST_REDUCTIONS = 60
+_EPS = float(np.finfo(float).eps)
+_ROUNDED = 1e-13  # A solve that loses more is done again, without subtraction.
 _MOST_LEVELS = 10**6  # Of a finite process; each is one step in Python.
 
 
@@ -38,6 +47,7 @@ class QBD:
         R: The rate matrix of an infinite process: level k + 1 is level k times R.
         G: The phase in which the level below is first reached.
         residual: Of the equation for G, relative to the rates.
+        error: The estimated relative error of the level's moments.
         distribution: That of the level, with `pmf`, `sf`, `ppf`, `mean` and `moment`.
 
     Raises:
@@ -52,6 +62,8 @@ class QBD:
     R: Any = None
     G: Any = None
     residual: float = 0.0
+    error: float = 0.0
+    _powers: Powers | None = None
 
     def __init__(
         self,
@@ -82,26 +94,25 @@ class QBD:
             [real_array(M, f"boundary[{k}]", 2) for M in triple] for k, triple in enumerate(triples)
         ]
         _check_levels([*steps, [L, F, B], [L, F, B]])
+        markovian = all(
+            is_rates(off_diagonal(local), up, down) for local, up, down in [*steps, [L, F, B]]
+        )
         if levels is None:
-            self._drift_test()
-            self.G, self.residual = _first_passage(B, L, F)
-            top = L + F @ self.G
-            self.R = frozen(np.linalg.solve(-top.T, F.T).T)
+            G, self._powers, self.residual, self.error = first_passage(B, L, F, markovian)
+            self.G = frozen(G)
+            self.R = frozen(self._powers.R)
+            top = L + F @ G
         else:
             levels = whole_number(levels, "levels", len(steps))
             require_dense([levels], "The list of levels", _MOST_LEVELS)
             require_dense([levels, *L.shape], "The matrices of all levels")
             steps = steps + [[L, F, B]] * (levels - len(steps))
             top = L + F
-        self._vectors = _reduce_levels(steps, top)
-        first = self._vectors[-1]
-        total = sum(v.sum() for v in self._vectors[:-1])
-        total += (
-            first.sum()
-            if self.R is None
-            else np.linalg.solve(np.eye(len(L)) - self.R.T, first).sum()
-        )
-        self._vectors = [frozen(v / total) for v in self._vectors]
+        vectors, error = _reduce_levels(steps, top, markovian)
+        self.error += error
+        last = vectors[-1] if self._powers is None else self._powers.sum_left(vectors[-1])
+        total = sum(vector.sum() for vector in vectors[:-1]) + last.sum()
+        self._vectors = [frozen(vector / total) for vector in vectors]
 
     def __repr__(self) -> str:
         return (
@@ -109,23 +120,13 @@ class QBD:
             f" {self.distribution.mean():.6g}>"
         )
 
-    def _drift_test(self) -> None:
-        theta = null_vector(self.down + self.local + self.up)
-        rising = (theta @ self.up).sum()
-        falling = (theta @ self.down).sum()
-        if not rising < falling * (1 - 1e-12):
-            load = rising / falling if falling > 0 else np.inf
-            raise UnstableQueueError(
-                f"The level does not drift down: its utilization is {load:.6g}.", load
-            )
-
     @cached_property
     def distribution(self) -> GeometricCount:
         """The distribution of the level."""
         masses = np.array([v.sum() for v in self._vectors])
         if self.R is None:
             return GeometricCount(masses)
-        return GeometricCount(masses[:-1], self._vectors[-1], self.R)
+        return GeometricCount(masses[:-1], self._vectors[-1], self._powers)
 
     def level(self, k: int) -> Array:
         """Return the stationary probability of each phase in level k."""
@@ -155,50 +156,51 @@ def _check_levels(steps: list[list[Array]]) -> None:
             raise InvalidModelError(f"Row {i} of level {k} sums to {rows[i].sum():.3g}, not 0.")
 
 
-def _first_passage(B: Array, L: Array, F: Array) -> tuple[Array, float]:
-    """Solve B + L G + F G^2 = 0 by cyclic reduction, with G's eigenvalue 1 shifted to 0."""
-    n = len(L)
-    shift = np.full(n, 1 / n)
-    first = B - np.outer(B.sum(axis=1), shift)
-    down = first
-    up = F
-    local = censored = L + np.outer(F.sum(axis=1), shift)
-    for _ in range(_MOST_REDUCTIONS):
-        solved = np.linalg.solve(-local, np.hstack([down, up]))
-        downs = down @ solved
-        ups = up @ solved
-        down = downs[:, :n]
-        up = ups[:, n:]
-        local = local + downs[:, n:] + ups[:, :n]
-        censored = censored + ups[:, :n]
-        sizes = np.abs(np.diag(local))
-        falling = (np.abs(down).sum(axis=1) / sizes).max()
-        rising = (np.abs(up).sum(axis=1) / sizes).max()
-        if falling * rising < 1e-17:
-            break
-    G = np.linalg.solve(-censored, first) + shift
-    residual = float((np.abs(B + (L + F @ G) @ G).sum(axis=1) / np.abs(L).sum(axis=1)).max())
-    if not residual < 1e-8:
-        raise ConvergenceError(f"Cyclic reduction stalled at a residual of {residual:.1e}.")
-    return frozen(G), residual
+def _times_before(up: Array, top: Array, exits: Array, markovian: bool) -> tuple[Array, float]:
+    """Return up @ inv(-top) and its relative error. `exits` fixes the diagonal of `top`."""
+    moves = off_diagonal(top)
+    M = np.diag(moves.sum(axis=1) + exits) - moves
+    factors, pivots, singular = by_scipy(len(M), dgetrf, M.T)
+    # The chain ends for certain, so this solve should give ones; what it misses, rounding took.
+    error = float(np.abs(dgetrs(factors, pivots, exits, trans=1)[0] - 1).max())
+    if markovian and (singular or not error < _ROUNDED):
+        return Elimination(moves_of(top), exits).left(up), 0.0
+    if singular:
+        raise InvalidModelError("Some phases of a level never lead to the level below.")
+    return by_scipy(len(M), dgetrs, factors, pivots, up.T)[0].T, error
 
 
-def _reduce_levels(steps: list[list[Array]], top: Array) -> list[Array]:
-    """Censor the levels from the top down, then unfold them; returns multiples of their vectors."""
+def _reduce_levels(
+    steps: list[list[Array]], top: Array, markovian: bool
+) -> tuple[list[Array], float]:
+    """Censor the levels from the top down, then unfold them.
+
+    Returns multiples of their vectors, and the relative error.
+    """
     rates = []
+    error = 0.0
     for local, up, down in reversed(steps):
-        # The diagonal comes from the row sums, which keeps rounding from growing level by level.
-        top = top - np.diag(top.sum(axis=1) + down.sum(axis=1))
-        rates.append(np.linalg.solve(-top.T, up.T).T)
-        top = local + rates[-1] @ down
-    vectors = [null_vector(top - np.diag(top.sum(axis=1)))]
+        R, lost = _times_before(up, top, down.sum(axis=1), markovian)
+        rates.append(R)
+        error += lost + 4 * _EPS
+        top = local + R @ down
+    if markovian:
+        vectors = [small_stationary(top, "The chain on level 0")]
+    else:
+        top = top - np.diag(top.sum(axis=1))
+        vectors = [null_vector(top)]
+        error += _EPS * np.abs(top).max() * relaxation_time(top)
     logs = [0.0]
     for R in reversed(rates):
         following = vectors[-1] @ R
         size = np.abs(following).sum() or 1.0
         vectors.append(following / size)
         logs.append(logs[-1] + np.log(size))
-    return [
-        vector * scale
-        for vector, scale in zip(vectors, np.exp(np.array(logs) - max(logs)), strict=True)
-    ]
+    scales = np.exp(np.array(logs) - max(logs))
+    error += _EPS * np.ptp(logs)
+    return [vector * scale for vector, scale in zip(vectors, scales, strict=True)], error
+
+
+def summed_levels(process: QBD, first: int) -> Array:
+    """Return the sum of the vectors of an infinite process, from a level beyond its boundary."""
+    return process.distribution.powers.sum_left(process.level(first))

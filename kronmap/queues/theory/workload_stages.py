@@ -10,7 +10,8 @@ import numpy as np
 
 from kronmap.errors import TooLargeError
 from kronmap.linalg.arrays import Array, dense
-from kronmap.linalg.markov.chains import small_stationary
+from kronmap.linalg.markov.chains import is_rates, off_diagonal, small_stationary
+from kronmap.linalg.markov.elimination import Elimination, moves_of
 from kronmap.models.distributions.mixtures import BranchMixture, Erlangs
 from kronmap.models.distributions.phase_type import ME
 from kronmap.models.mdmap.columns import Branches, Column
@@ -20,6 +21,7 @@ from kronmap.models.mdmap.model import MDMAP, chain_of
 from kronmap.queues.theory.fluid import Fluid, Stage
 from kronmap.queues.theory.fluid_queue import Classes
 from kronmap.queues.theory.lindley import RegimeTime, Walk
+from kronmap.queues.theory.markov_fluid import solve_fluid
 from kronmap.queues.theory.regime_stages import reduced_stage
 
 MOST_PHASES = 3000  # Of a stage; the Riccati equation then takes a few minutes.
@@ -42,7 +44,7 @@ class Staged(NamedTuple):
 
     def solve(self) -> Fluid:
         """Return the stationary fluid."""
-        return Fluid(self.gap, self.work, self.P, self.flow)
+        return solve_fluid(self.gap, self.work, self.P, self.flow)
 
 
 def require_phases(count: int) -> None:
@@ -71,6 +73,18 @@ def class_labels(column: Column) -> tuple[list[str], Array]:
         return [str(state) for state in range(column.states)], np.arange(column.states)
     values, codes = np.unique(column.means, return_inverse=True)
     return [column.labels[int(v)] if column.labels else f"{v:.15g}" for v in values], codes
+
+
+def _backwards(starts: Array, A: Array, ends: Array, zeros: Array) -> Stage:
+    """Return the stage from one node to each regime, given each regime's share of the starts."""
+    if not is_rates(starts, off_diagonal(A), ends):
+        return Stage(ends[None], A.T, starts.T, zeros[None])
+    # Scaled by the time in each phase, the reversed phases are a Markov chain again.
+    times = Elimination(moves_of(A), ends).left(starts.sum(axis=0))
+    used = np.flatnonzero(times > 0)
+    times = times[used]
+    reverse = A[np.ix_(used, used)].T * times / times[:, None]
+    return Stage((ends[used] * times)[None], reverse, starts.T[used] / times[:, None], zeros[None])
 
 
 def _column_stage(column: Column, order: int) -> Stage:
@@ -216,7 +230,7 @@ class _OnRegimes(WorkloadStages):
         independent = np.allclose(P, P[0], rtol=1e-13, atol=0)
         shared = independent and len(A) <= max(len(P) * order, 200)
         if shared and k == 0:
-            return Stage(ends[None], A.T, starts.T * P[0], (zeros * P[0])[None])
+            return _backwards(starts * P[0][:, None], A, ends, zeros * P[0])
         if shared and is_last and self._by is None:
             return Stage(starts, A, ends[:, None], zeros[:, None])
 

@@ -17,9 +17,9 @@ def replay(gaps: Array, work: Array, servers: int = 1, capacity: int = 0) -> Arr
     return waits
 
 
-def batch_means(values: Array) -> Array:
+def batch_means(values: Array, batches: int = _BATCHES) -> Array:
     """Return the means of consecutive batches."""
-    return np.array([part.mean() for part in np.array_split(values, min(_BATCHES, len(values)))])
+    return np.array([part.mean() for part in np.array_split(values, min(batches, len(values)))])
 
 
 def half_width(means: Array, confidence: float = 0.95) -> Array:

@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from kronmap.errors import ConvergenceError
 from kronmap.fitting.traces.em.first_branches import ColumnShape
 from kronmap.fitting.univariate.hyper_erlang import BranchSums, Values
 from kronmap.linalg.arrays import Array
@@ -24,6 +25,8 @@ from kronmap_kernels.threads import parallel_map
 SEGMENT_ROWS = 2048  # The arrays of a segment stay in the cache.
 _FAR = 1e100  # Stands for a constant's value, so that no Erlang branch claims it.
 _RESCALE_EVERY = 8  # Columns whose densities can be multiplied without underflow.
+
+_LEAST_DENSITY = 1e-100  # Of the likeliest regime's, where a row would else be impossible.
 
 
 @dataclass(frozen=True)
@@ -184,6 +187,26 @@ def _emit(model: Parameters, columns: Sequence[Values], scratch: _Scratch) -> Ar
     return log_scale
 
 
+def _filter(chain: RegimeRows, belief: Array) -> float:
+    """Run the forward pass to its end, and return the log-likelihood.
+
+    A row that is impossible would leave the rest of the pass unwritten. So then every regime gets
+    a tiny density, and the pass starts again.
+    """
+    first = belief.copy()
+    loglik = forward(chain, belief)
+    if loglik > -np.inf:
+        return loglik
+    emissions = chain.data
+    sizes = np.maximum(emissions.max(axis=1), 1e-300)
+    np.maximum(emissions / sizes[:, None], _LEAST_DENSITY, out=emissions)
+    belief[:] = first
+    loglik = forward(chain, belief) + float(np.log(sizes).sum())
+    if not np.isfinite(loglik):
+        raise ConvergenceError("EM lost all its digits: a column's values lie too far apart.")
+    return loglik
+
+
 def _count_branches(
     model: Parameters, columns: Sequence[Values], scratch: _Scratch
 ) -> tuple[list[Array], list[BranchSums]]:
@@ -268,7 +291,7 @@ class LocalRows:
         belief = belief.copy()
         message = message.copy()
         chain = RegimeRows(emissions, np.ascontiguousarray(model.P), scratch.filtered)
-        loglik = forward(chain, belief) + log_scale.sum()
+        loglik = _filter(chain, belief) + log_scale.sum()
         transposed = np.ascontiguousarray(model.P.T)
         backward(transposed, emissions, scratch.filtered, message, scratch.posterior)
 

@@ -139,6 +139,7 @@ class Waits:
         self._usable = np.isfinite(solved) & near
         # What the fluid cannot follow is not tilted, but still counts in the choice of a start.
         self._fixed = np.where(precise, simulated, self._wanted)
+        self._simulated = np.array(precise)
 
     def _solve(self, flows: Array) -> _Linearised:
         if self._last is not None and self._last.flows is flows:
@@ -195,4 +196,10 @@ class Waits:
                 f"With {work}, one server at utilization {wait.utilization} has about "
                 f"{np.exp(error):.2g} times the mean wait of the replayed trace."
             )
-        return list(texts.values())
+        unknown = ~(np.isfinite(errors) & (self._usable | self._simulated))
+        cases = {self._targets[i].case for i in np.flatnonzero(unknown)}
+        loads = sorted({self._replayed.waits[case].utilization for case in cases})
+        if not loads:
+            return list(texts.values())
+        unsolved = f"The wait at utilization {loads[0]} could not be solved, so it was not matched."
+        return [*texts.values(), unsolved]

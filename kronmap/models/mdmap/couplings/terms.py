@@ -18,9 +18,9 @@ from numpy.typing import ArrayLike
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Matrix, frozen, real_array, square_array
 from kronmap.linalg.choices import choices, draw, draw_from
-from kronmap.linalg.markov.amen import stationary_train
 from kronmap.linalg.markov.chains import GTH_STATES, small_stationary
 from kronmap.linalg.markov.stationary import chain_stationary
+from kronmap.linalg.markov.trains.amen import stationary_train
 from kronmap.linalg.memory import require_dense
 from kronmap.linalg.operators.operator import Operator, kron
 from kronmap.linalg.trains.formats import TensorTrain, TrainOperator, added
@@ -260,8 +260,10 @@ class TermChain(StateChain):
         step, enter = (self._train(factors) for factors in (self._steps, self.moves))
         less = [np.eye(len(exits))[None, :, :, None] for exits in self._exits]
         Q = TrainOperator(added([step.cores, [-less[0], *less[1:]]]))
+        start = TensorTrain([exits[None, :, None] for exits in self._exits])
         with single_blas_thread():
-            return (stationary_train(Q, self._exits, 1.0, tol, 60, 150)[0] @ enter).round()
+            exits, _, _ = stationary_train(Q, self._exits, start, 1.0, tol, 60, 150)
+            return (exits @ enter).round()
 
     def _train(self, factors: Sequence[Array]) -> TrainOperator:
         cores = [

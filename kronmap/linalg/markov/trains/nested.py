@@ -85,16 +85,19 @@ def _sweep(Q: TrainOperator, guesses: Sequence[Array], rate: float, rank: int) -
 
 def nested_train(
     Q: TrainOperator, guesses: Sequence[Array], rate: float, tol: float, most: int
-) -> tuple[TensorTrain, float, int]:
-    """Raise the rank until no marginal changes by `tol`; returns vector, change and sweeps."""
+) -> tuple[TensorTrain, TensorTrain, float]:
+    """Raise the rank until no marginal changes by `tol`.
+
+    Returns the vector, that of the rank before, and the change.
+    """
     change = np.inf
-    before = list[Array]()
-    for done, rank in enumerate((r for r in _RANKS if r <= most), 1):
+    before = None
+    for rank in (r for r in _RANKS if r <= most):
         x = _sweep(Q, guesses, rate / len(guesses), rank)
-        marginals = [x.marginal(k) for k in range(len(guesses))]
-        if before:
-            change = max(np.abs(a - b).max() for a, b in zip(marginals, before, strict=True))
-        if change <= tol:
-            return x, float(change), done
-        before = marginals
+        if before is not None:
+            axes = range(len(guesses))
+            change = max(np.abs(x.marginal(k) - before.marginal(k)).max() for k in axes)
+            if change <= tol:
+                return x, before, float(change)
+        before = x
     raise ConvergenceError(f"Nested truncation still changes the marginals by {change:.1e}.")

@@ -24,11 +24,10 @@ from kronmap.linalg.trains.formats import (
     added,
     kept_rank,
     right_orthogonal,
-    rounded,
 )
 
 _ENRICHMENT = 8  # Directions of the residual that each step adds.
-_FLOOR = 1e-8  # Of a guessed marginal, relative to its largest entry.
+FLOOR = 1e-16  # Of a guessed marginal, relative to its largest entry.
 
 
 def _apply(left: Array, A: Array, x: Array) -> Array:
@@ -93,12 +92,13 @@ def _mirrored(cores: list[Array]) -> list[Array]:
 class _Sweeper:
     """The trains and their interfaces. Each sweep runs left to right, and then turns all around."""
 
-    def __init__(self, A: list[Array], b: list[Array], rng: np.random.Generator) -> None:
+    def __init__(self, A: list[Array], b: list[Array], x: list[Array]) -> None:
+        rng = np.random.default_rng(0)
         self.A = A
         self.b = b
         ranks = [1, *[_ENRICHMENT] * (len(A) - 1), 1]
         shapes = [(ranks[k], core.shape[1], ranks[k + 1]) for k, core in enumerate(b)]
-        self.x = _left_orthogonal(b)
+        self.x = _left_orthogonal(x)
         self.z = _left_orthogonal([rng.standard_normal(shape) for shape in shapes])
 
         edge = _Interface(np.ones((1, 1, 1)), np.ones((1, 1)))
@@ -164,30 +164,46 @@ class _Sweeper:
         return residual.reshape(-1, residual.shape[2])
 
 
+def roots_of(guesses: Sequence[Array]) -> list[Array]:
+    """Return the scale of each axis."""
+    roots = [np.sqrt(np.maximum(p, FLOOR * p.max())) for p in guesses]
+    return [root / np.linalg.norm(root) for root in roots]
+
+
+def scaled_by(x: TensorTrain, factors: Sequence[Array]) -> TensorTrain:
+    """Multiply each axis by its factors."""
+    return TensorTrain([core * own[:, None] for core, own in zip(x.cores, factors, strict=True)])
+
+
 def stationary_train(
-    Q: TrainOperator, guesses: Sequence[Array], rate: float, tol: float, sweeps: int, most: int
+    Q: TrainOperator,
+    guesses: Sequence[Array],
+    start: TensorTrain,
+    rate: float,
+    tol: float,
+    sweeps: int,
+    most: int,
 ) -> tuple[TensorTrain, float, int]:
     """Return the vector, its residual and the sweeps taken.
 
     The residual is that of the scaled vector, in the Euclidean norm, over the `rate` of moves.
     """
-    roots = [np.sqrt(np.maximum(p, _FLOOR * p.max())) for p in guesses]
-    roots = [root / np.linalg.norm(root) for root in roots]
+    roots = roots_of(guesses)
     ratios = [(root[:, None] / root)[:, :, None] for root in roots]
     scaled = TrainOperator([core * ratio for core, ratio in zip(Q.cores, ratios, strict=True)])
     pull = rate / len(roots) / 4
     anchor = [np.outer(root, root)[None, :, :, None] for root in roots]
     system = added([[scaled.cores[0] / -pull, *scaled.cores[1:]], anchor])
-    state = _Sweeper(system, [root[None, :, None] for root in roots], np.random.default_rng(0))
-    accuracy = max(tol, 1e-2)
+    y = scaled_by(start, [1 / root for root in roots])
+    state = _Sweeper(system, [root[None, :, None] for root in roots], list(y.cores))
+    accuracy = max(tol / 2, min(1e-2, (y @ scaled).norm() / (rate * y.norm()) / 3))
     residuals = list[float]()
     for done in range(1, sweeps + 1):
         state.sweep(accuracy / len(roots) ** 0.5, most)
         y = TensorTrain(state.x if done % 2 else _mirrored(state.x))
         residuals.append((y @ scaled).norm() / (rate * y.norm()))
         if residuals[-1] <= tol:
-            cores = zip(rounded(y.cores, 1e-14), roots, strict=True)
-            x = TensorTrain([core * root[:, None] for core, root in cores])
+            x = scaled_by(y.round(1e-14), roots)
             return x * (1 / x.sum()), residuals[-1], done
         if len(residuals) > 5 and min(residuals[-4:]) > 0.8 * min(residuals[:-4]):
             break

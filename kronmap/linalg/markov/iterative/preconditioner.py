@@ -11,35 +11,33 @@ from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
-import scipy.sparse as sp
 
-from kronmap.errors import TooLargeError
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.equations.inverse import Inverse
 from kronmap.linalg.markov.mean_field import mean_field
-from kronmap.linalg.operators.operator import Operator, kron, terms_of
+from kronmap.linalg.operators.operator import Operator, kron
 from kronmap.linalg.trains.modes import Modes
+from kronmap_kernels.krylov import relax
 
-_FACTOR_ENTRIES = 3 * 10**8
 # Undamped sweeps do not settle on a periodic chain.
 _SWEEPS = 4
 _DAMPING = 0.8
+_RAREST = 1e-20  # Scaling by the root of a smaller probability would magnify rounding.
+_SLOWEST = 1e-12  # A slower decay, relative to its axis' fastest, is rounding.
 
 
-def mean_field_inverse(Q: Operator, rates: Array) -> tuple[Array, Callable[[Array], Array]] | None:
-    """Return a first guess and an approximate inverse of -Q, or None if Q has no such structure."""
-    modes = Modes.of(terms_of(Q))
-    if modes is None or len(modes.sizes) < 2:
-        return None
+def mean_field_inverse(
+    Q: Operator, rates: Array, modes: Modes
+) -> tuple[Array, Callable[[Array], Array]]:
+    """Return a first guess, and an approximate inverse of -Q."""
     generators, vectors = mean_field(modes)
     values = []
     into = []
     back = []
     for generator, p in zip(generators, vectors, strict=True):
-        root = np.sqrt(np.maximum(p, 1e-20))
+        root = np.sqrt(np.maximum(p, _RAREST))
         scaled = root[:, None] * generator / root
         decays, basis = np.linalg.eigh(-(scaled + scaled.T) / 2)
-        values.append(np.append(0, np.abs(decays[1:])))
+        values.append(np.append(0, np.maximum(decays[1:], _SLOWEST * decays[-1])))
         into.append(basis / root[:, None])
         back.append(basis.T * root)
     times = reduce(np.add.outer, values).ravel()
@@ -49,27 +47,13 @@ def mean_field_inverse(Q: Operator, rates: Array) -> tuple[Array, Callable[[Arra
     from_eigenvectors = kron(*back)
     stays = _DAMPING / rates
     y = np.empty(len(rates))
+    z = np.empty(len(rates))
 
     def apply(x: Array) -> Array:
         to_eigenvectors.vecmat(x, out=y)
-        z = np.multiply(y, times, out=y) @ from_eigenvectors
+        from_eigenvectors.vecmat(np.multiply(y, times, out=y), out=z)
         for _ in range(_SWEEPS):
-            np.add(Q.vecmat(z, out=y), x, out=y)
-            z += np.multiply(y, stays, out=y)
-        return np.asarray(z)
+            relax(z, Q.vecmat(z, out=y), x, stays)
+        return z
 
     return reduce(np.kron, vectors), apply
-
-
-def banded_inverse(Q: Operator, rates: Array) -> Callable[[Array], Array] | None:
-    """Return a near inverse of -Q by sparse LU, if the chain is narrow enough for that.
-
-    Long, thin chains are the ones on which Krylov methods crawl, and they fill in little.
-    """
-    try:
-        matrix = Q.to_sparse(max_entries=_FACTOR_ENTRIES // 10).tocoo()
-    except TooLargeError:
-        return None
-    if len(rates) * int(np.abs(matrix.row - matrix.col).max()) > _FACTOR_ENTRIES:
-        return None
-    return Inverse(sp.diags_array(1e-13 * rates + (rates == 0)) - matrix).left

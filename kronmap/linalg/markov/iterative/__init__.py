@@ -1,0 +1,1 @@
+"""Iterations for the stationary vector of a large chain, and the checks of their error."""

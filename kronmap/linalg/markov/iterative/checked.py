@@ -1,0 +1,119 @@
+"""BiCGSTAB, with an answer only if it passes the test for wells."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from kronmap.errors import ConvergenceError, InvalidModelError
+from kronmap.linalg.arrays import Array
+from kronmap.linalg.markov.iterative.axes import rescale
+from kronmap.linalg.markov.iterative.krylov import Krylov
+from kronmap.linalg.markov.iterative.preconditioner import mean_field_inverse
+from kronmap.linalg.markov.solution import Solution, SolverInfo
+from kronmap.linalg.operators.operator import Operator, terms_of
+from kronmap.linalg.trains.modes import Modes
+from kronmap_kernels.threads import single_blas_thread
+
+_FLOOR = 1e-20  # Smaller probabilities lose their digits, and have none left at 1e-36.
+_SAFETY = 3
+_WORTH_TRYING = 500  # Preconditioned products, after which another method is cheaper...
+_PLAIN_PRODUCTS = 8  # ...each of which counts as so many without a preconditioner.
+_AXIS_ROUNDS = 10
+_AGREED = 1e-7  # Two starts must agree this well, in the norm of the test for wells.
+
+
+class Iteration:
+    """The attempts on one generator.
+
+    Args:
+        rates: Each state's rate of leaving; infinite for a state that does not count.
+        maxiter: The most products.
+        patient: Whether to use them all, as no other method is left.
+
+    Attributes:
+        vector: The best vector so far.
+        residual: Its residual.
+    """
+
+    def __init__(
+        self,
+        Q: Operator,
+        rates: Array,
+        start: Array | None,
+        tol: float,
+        maxiter: int,
+        patient: bool,
+    ) -> None:
+        self._tol = tol
+        self._maxiter = maxiter
+        self._most = maxiter if patient else min(maxiter, _WORTH_TRYING * _PLAIN_PRODUCTS)
+        self._method = "bicgstab"
+        self._modes = Modes.of(terms_of(Q)) if np.isfinite(rates).all() else None
+        self.vector = np.isfinite(rates) * 1.0
+        self.residual = np.inf
+        precondition = None
+        if self._modes is not None and len(self._modes.sizes) > 1:
+            self.vector, precondition = mean_field_inverse(Q, rates, self._modes)
+            self._method = "bicgstab, mean-field preconditioner"
+            if not patient:
+                self._most = min(maxiter, _WORTH_TRYING)
+        if start is not None:
+            self.vector = start
+        self._krylov = Krylov(Q, rates, precondition)
+
+    def solve(self) -> Solution | None:
+        """Return the solution, or None if it did not converge or may have a well."""
+        krylov = self._krylov
+        with single_blas_thread(), np.errstate(all="ignore"):
+            self.vector, self.residual, met = krylov.solve(self.vector, self._tol, self._most)
+            products = krylov.products
+            if self.residual > self._tol and products >= self._maxiter:
+                raise self.failure()
+            if not met:
+                return None
+            sizes = self._modes.sizes if self._modes else ()
+            most = max(products, self._most // 4)
+            error = _SAFETY * krylov.error(self.vector, sizes, most)
+        if error == np.inf:
+            return None
+        info = SolverInfo(self._method, self.residual, products, error=error)
+        return Solution(self.vector, info, _FLOOR)
+
+    def failure(self) -> ConvergenceError:
+        """Return the error for a residual that is too large."""
+        return ConvergenceError(
+            f"The residual is {self.residual:.1e} after {self._krylov.products} products, not"
+            f" {self._tol:.0e}. Raise maxiter or tol, or pass a better x0."
+        )
+
+    def solve_along_axes(self) -> Solution | None:
+        """Mend the wells that single components show. Two starts must lead to the same vector."""
+        if self._modes is None or len(self._modes.sizes) < 2:
+            return None
+        with single_blas_thread(), np.errstate(all="ignore"), suppress(InvalidModelError):
+            x = self._settled(self._modes, self.vector.copy())
+            if x is None:
+                return None
+            self.vector = x
+            other = self._settled(
+                self._modes, x + self._krylov.disturbance(x, self._modes.sizes) / len(x) ** 0.5
+            )
+            if other is not None and _distance(x, other) < _AGREED:
+                error = _SAFETY * float(np.abs(x - other).sum()) + 10 * self._tol
+                method = f"{self._method}, aggregation"
+                info = SolverInfo(method, self.residual, self._krylov.products, error=error)
+                return Solution(x, info, _FLOOR)
+        return None
+
+    def _settled(self, modes: Modes, x: Array) -> Array | None:
+        for _ in range(_AXIS_ROUNDS):
+            before = x / x.sum()
+            rescale(modes, x)
+            x, self.residual, _ = self._krylov.solve(x, self._tol, self._most // 4)
+            if self.residual <= self._tol and _distance(x, before) < _AGREED / 100:
+                return x
+        return None
+
+
+def _distance(x: Array, y: Array) -> float:
+    return float(np.linalg.norm((x - y) / np.sqrt(np.maximum(x, _FLOOR))))

@@ -1,0 +1,1 @@
+"""Stationary vectors in tensor-train form, for chains too large for one vector."""
