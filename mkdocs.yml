@@ -28,6 +28,7 @@ nav:
       - reference/formats.md
       - reference/other-names.md
       - reference/fit-results.md
+      - reference/accuracy.md
       - reference/performance.md
       - reference/glossary.md
       - reference/bibliography.md

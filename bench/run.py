@@ -12,7 +12,7 @@ from measuring import ROOT
 PAGES = dict.fromkeys(
     ["kernel", "targets", "toolbox", "queues", "composed", "speed", "reading", "cluster"],
     "performance",
-) | {"quality": "fit-results"}
+) | {"quality": "fit-results", "hard": "accuracy"}
 
 
 def machine():

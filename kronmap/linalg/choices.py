@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kronmap.linalg.arrays import Array, Matrix
+from kronmap.linalg.executors import long_loop
 from kronmap_kernels.sampling import Choices, build_aliases, choose_all
 
 
@@ -20,7 +21,7 @@ def choices(weights: Matrix) -> Choices:
 def draw(table: Choices, rows: Array, rng: np.random.Generator) -> Array:
     """Draw one outcome from each of the given rows."""
     out = np.empty(len(rows), np.int64)
-    choose_all(table, rows, rng.random(len(rows)), out)
+    long_loop(len(rows), lambda: choose_all(table, rows, rng.random(len(rows)), out))
     return out
 
 

@@ -13,6 +13,8 @@ _LONG_ORDER = 900  # From here, a few products of matrices take a good part of a
 
 _THREADED_ORDER = 32  # Below this, LAPACK uses no threads anyway.
 
+_LONG_LOOP = 2**18  # Values that a kernel may take a good part of a second for.
+
 
 def run_all(
     function: Callable[[Item], Result], items: Sequence[Item], executor: Any = None
@@ -24,12 +26,9 @@ def run_all(
     return [future.result() for future in futures]
 
 
-def interruptibly(order: int, function: Callable[..., Result], *arguments: Any) -> Result:
-    """Make a call to LAPACK on matrices of this order, without blocking Ctrl-C.
-
-    A long call runs on another thread, which is left to finish it if the wait is interrupted.
-    """
-    if order < _LONG_ORDER or threading.current_thread() is not threading.main_thread():
+def _awaited(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Make a call on another thread, which is left to finish it if the wait is interrupted."""
+    if threading.current_thread() is not threading.main_thread():
         return function(*arguments)
     future: Future[Result] = Future()
 
@@ -41,6 +40,20 @@ def interruptibly(order: int, function: Callable[..., Result], *arguments: Any) 
 
     threading.Thread(target=call, daemon=True).start()
     return future.result()
+
+
+def long_loop(values: int, kernel: Callable[..., Result], *arguments: Any) -> Result:
+    """Call a kernel that loops over so many values, without blocking Ctrl-C."""
+    if values < _LONG_LOOP:
+        return kernel(*arguments)
+    return _awaited(kernel, *arguments)
+
+
+def interruptibly(order: int, function: Callable[..., Result], *arguments: Any) -> Result:
+    """Make a call to LAPACK on matrices of this order, without blocking Ctrl-C."""
+    if order < _LONG_ORDER:
+        return function(*arguments)
+    return _awaited(function, *arguments)
 
 
 def by_scipy(order: int, function: Callable[..., Result], *arguments: Any) -> Result:

@@ -131,13 +131,6 @@ def test_unreachable_states_do_not_count(count):
     assert model.throughput("t0") == pytest.approx(15 / (15 + count - 1))
 
 
-def test_two_ends_are_refused():
-    with pytest.raises(km.InvalidModelError, match="closed class"):
-        km.compose([km.Component([1, 0, 0], {"a": [[0, 1, 1], [0, 0, 0], [0, 0, 0]]})]).stationary()
-    with pytest.raises(km.InvalidModelError, match="No component has"):
-        km.compose([km.Component([1], {})], sync=["typo"])
-
-
 @pytest.mark.parametrize("model", [tandem(3, 5), overflow(3, 4)])
 def test_simulation_and_trains_agree_with_the_solution(model):
     event, run = list(model.rates)[1], model.simulate(10**6, rng=0)
@@ -149,3 +142,20 @@ def test_simulation_and_trains_agree_with_the_solution(model):
             (np.abs(estimate.value - exact) < estimate.half_width) & (estimate.half_width < 0.02)
         )
     assert model.throughput(event, format="tt") == pytest.approx(model.throughput(event), rel=1e-3)
+
+
+def test_a_model_with_two_ends_has_the_limit_from_its_start():
+    fork = km.Component([1, 0, 0], {"a": [[0, 1, 3], [0, 0, 0], [0, 0, 0]]})
+    assert km.compose([fork]).stationary() == pytest.approx([0, 0.25, 0.75])
+    beside_a_line = km.compose([fork, tandem(4)])
+    assert beside_a_line.marginal(0) == pytest.approx([0, 0.25, 0.75])
+
+
+def test_an_unknown_event_is_refused():
+    with pytest.raises(km.InvalidModelError, match="No component has"):
+        km.compose([km.Component([1], {})], sync=["typo"])
+
+
+def test_the_stationary_vector_cannot_be_overwritten():
+    with pytest.raises(ValueError, match="read-only"):
+        tandem(2).stationary()[0] = 1

@@ -26,6 +26,8 @@ from kronmap.linalg.operators.operator import Operator, as_operator
 DEFAULT_TOL = {"array": 1e-12, "tt": 1e-4}
 DEFAULT_MAXITER = {"array": 20_000, "tt": 60}
 
+_DENSE_STATES = 200
+
 
 #: A vector, a tensor train, or either with its `SolverInfo`, as the arguments ask.
 StationaryResult: TypeAlias = Any
@@ -95,7 +97,11 @@ def _solve(
     if isinstance(Q, LinearOperator) and len(rates) > GTH_STATES:
         written = partial(_solve_written, operator, rates, tol, maxiter)
         return solve_operator(operator, rates, start, tol, maxiter, written)
-    matrix = operator.to_dense() if len(rates) <= GTH_STATES else sp.csr_array(Q)
+    matrix: Matrix
+    if len(rates) <= _DENSE_STATES:
+        matrix = operator.to_dense()
+    else:
+        matrix = operator.to_sparse(max_entries=most_moves())
     refuse_negative(matrix, rates)
     return solve_matrix(moves_of(matrix), tol, maxiter, start)
 

@@ -15,6 +15,7 @@ from scipy.special import gammainc, gammaincc, gammaln, softmax, xlogy
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Numbers, Seed, frozen, numbers, real_array, whole_number
 from kronmap.linalg.choices import draw_from
+from kronmap.linalg.executors import long_loop
 from kronmap.linalg.memory import require_dense, require_memory
 from kronmap.models.checks import distribution, require_non_negative
 from kronmap.models.distributions.distribution import Distribution
@@ -102,7 +103,7 @@ class Erlangs:
     def draw(self, branches: Array, rng: np.random.Generator) -> Array:
         """Draw one value from each of the given branches."""
         out = np.empty(len(branches))
-        draw_branches(self.means, self.orders, branches, rng, out)
+        long_loop(len(out), draw_branches, self.means, self.orders, branches, rng, out)
         return out
 
     def phases(self) -> tuple[Any, Array, Array]:

@@ -30,6 +30,7 @@ from kronmap.linalg.arrays import (
 )
 from kronmap.linalg.choices import choices, draw_from
 from kronmap.linalg.equations.inverse import Inverse
+from kronmap.linalg.executors import long_loop
 from kronmap.linalg.markov.ending import Ending
 from kronmap.linalg.markov.exponential import Exponential
 from kronmap.linalg.markov.passage import Passage, times_of
@@ -350,8 +351,15 @@ class PH(ME):
         generator = np.random.default_rng(rng)
         out = np.empty(sample_size(n))
         starts = draw_from(np.append(self.alpha, self.mass_at_zero), len(out), generator)
-        draw_passages(
-            *passage_table(self.A, self._exits[:, None]), starts, False, generator, out, NO_ENDS
+        long_loop(
+            len(out),
+            draw_passages,
+            *passage_table(self.A, self._exits[:, None]),
+            starts,
+            False,
+            generator,
+            out,
+            NO_ENDS,
         )
         return out
 

@@ -8,20 +8,18 @@ Source: Buchholz (2021).
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from numpy.typing import ArrayLike
 
 from kronmap.errors import InvalidModelError, TooLargeError
 from kronmap.linalg.arrays import Array, dense, positive_number
 from kronmap.linalg.equations.inverse import Inverse
-from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.paths import (
     from_paths,
-    is_acyclic,
     path_moments,
     paths_of,
     separated,
@@ -32,7 +30,7 @@ from kronmap.models.mdmap.columns import Subgenerator
 from kronmap.models.mdmap.couplings.explicit import Explicit
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.models.processes.process import MAP
-from kronmap.models.representations.moment_matching import match_moments
+from kronmap.models.representations.moment_matching import shape_is_free
 from kronmap.models.representations.small_maps import second_order_map, switching_map
 
 LOWEST = 1 - math.pi**2 / 6  # No two exponential variables correlate less.
@@ -172,15 +170,15 @@ def correlated_sum(x: PH, y: PH, rho: float) -> PH:
     return PH(np.append(x.alpha, np.zeros(y.order)), A)
 
 
-def correlated_map(gap: PH | ArrayLike, rho: float) -> MAP:
+def correlated_map(gap: PH, rho: float) -> MAP:
     """Return a MAP with this marginal and lag-1 autocorrelation `rho`.
 
     A marginal of order 2 gives a MAP of order 2, if there is one. Otherwise its paths are
     separated, and lengthened if `rho` needs that.
 
     Args:
-        gap: The distribution of one gap, or its first moments. Two moments leave the shape free,
-            so they reach further, with fewer phases.
+        gap: The distribution of one gap. If `match_moments` made it from two moments, and its
+            paths fall short of `rho`, then only those moments are kept.
         rho: The correlation of consecutive gaps.
 
     Returns:
@@ -192,33 +190,20 @@ def correlated_map(gap: PH | ArrayLike, rho: float) -> MAP:
     Examples:
         >>> km.correlated_map(km.PH.optimal(3), 0.2).acf([1])
         array([0.2])
-        >>> km.correlated_map([1.1, 6.05], -0.17).order
+        >>> km.correlated_map(km.match_moments([1.1, 6.05]), -0.17).order
         3
     """
-    law = gap if isinstance(gap, Distribution) else match_moments(gap)
-    if not isinstance(law, PH) or law.mass_at_zero or not -1 < rho < 1:
+    if not isinstance(gap, PH) or gap.mass_at_zero or not -1 < rho < 1:
         raise InvalidModelError("gap must be a PH without mass at zero, and rho between -1 and 1.")
-    if law.order == 2 and (smallest := second_order_map(law, rho)):
+    if gap.order == 2 and (smallest := second_order_map(gap, rho)):
         return smallest
-    if rho and not isinstance(gap, Distribution) and np.size(gap) == 2:
-        return switching_map(law.mean(), law.scv(), rho)
-    paths = _paths_reaching(law, rho)
-    return MAP(paths.A, _onward(paths, paths, rho))
-
-
-def _paths_reaching(gap: PH, rho: float) -> PH:
-    """Return the separated paths of a gap, with more of them if it is acyclic and they are few."""
     paths = separated(gap)
-    reach = abs(_reach(_exits(paths), _entries(paths), np.sign(rho)))
-    if reach >= abs(rho) - 1e-12 or not is_acyclic(dense(gap.A)):
-        return paths
-    try:
-        return separated(expand_for(gap, rho))
-    except (InvalidModelError, TooLargeError):
-        raise InvalidModelError(
-            f"Gaps of this shape do not reach the correlation {rho}; their own phases reach"
-            f" {np.sign(rho) * reach:z.6f}. Pass [mean, second moment] to leave the shape free."
-        ) from None
+    if abs(_reach(_exits(paths), _entries(paths), np.sign(rho))) < abs(rho) - 1e-12:
+        if shape_is_free(gap):
+            return switching_map(gap.mean(), gap.scv(), rho)
+        with suppress(InvalidModelError, TooLargeError):  # `_onward` then names the reach.
+            paths = separated(expand_for(gap, rho))
+    return MAP(paths.A, _onward(paths, paths, rho))
 
 
 def _three_phases() -> PH:

@@ -12,6 +12,7 @@ from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Matrix, Seed, dense, whole_number
 from kronmap.linalg.choices import draw_from
 from kronmap.linalg.equations.inverse import Inverse
+from kronmap.linalg.executors import long_loop
 from kronmap.models.checks import (
     DENSE_ORDER,
     require_ending,
@@ -102,7 +103,16 @@ def _passages(D0: Matrix, leaving: Matrix, alpha: Array, n: int, rng: Any) -> tu
     """Draw gaps with the column of `leaving` that ended each; modulo the order, it is a phase."""
     gaps = np.empty(n)
     ends = np.empty(n, np.int64)
-    draw_passages(*passage_table(D0, leaving), draw_from(alpha, 1, rng), True, rng, gaps, ends)
+    long_loop(
+        len(gaps),
+        draw_passages,
+        *passage_table(D0, leaving),
+        draw_from(alpha, 1, rng),
+        True,
+        rng,
+        gaps,
+        ends,
+    )
     return gaps, ends
 
 
@@ -212,8 +222,16 @@ class BatchMAP(Shown):
         jumps, rates = passage_table(hidden, sp.vstack([self._first, self._onward]))
         rates[self.order :] = np.inf
         gaps = np.empty(sample_size(n))
-        draw_passages(
-            jumps, rates, draw_from(self._flows, 1, generator), True, generator, gaps, NO_ENDS
+        long_loop(
+            len(gaps),
+            draw_passages,
+            jumps,
+            rates,
+            draw_from(self._flows, 1, generator),
+            True,
+            generator,
+            gaps,
+            NO_ENDS,
         )
         return gaps
 

@@ -33,6 +33,7 @@ from kronmap.linalg.arrays import (
 )
 from kronmap.linalg.choices import draw_from
 from kronmap.linalg.equations.inverse import Inverse
+from kronmap.linalg.executors import long_loop
 from kronmap.linalg.markov.chains import GTH_STATES, closed_class, null_vector, small_stationary
 from kronmap.linalg.markov.elimination import moves_of
 from kronmap.linalg.markov.exponential import Exponential
@@ -268,7 +269,7 @@ class RAP(Shown):
         D1 = np.array(dense(self.D1), order="C")
         work = np.empty((2, self.order))
         rows = GapRows(times * self._exponential.rate, U, powers, scales, D1, work)
-        return float(forward(rows, self.alpha.copy()))
+        return float(long_loop(len(times) * self.order**2, forward, rows, self.alpha.copy()))
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` consecutive gaps."""
@@ -277,7 +278,15 @@ class RAP(Shown):
         longest = (_LONGEST_GAP + self.order) / -np.linalg.eigvals(self.D0).real.max()
         levels = -np.random.default_rng(rng).standard_exponential(len(out))
         ladder = self._exponential.scaled_ladder(longest)
-        drawn = draw_rational(*ladder, self.D1 / rate, self.alpha.copy(), levels, out)
+        drawn = long_loop(
+            len(out) * self.order**2,
+            draw_rational,
+            *ladder,
+            self.D1 / rate,
+            self.alpha.copy(),
+            levels,
+            out,
+        )
         if drawn < len(out):
             raise InvalidModelError(
                 f"The density of gap {drawn} is negative: this RAP is not valid."
@@ -418,7 +427,7 @@ class MAP(RAP):
 def next_gaps(table: tuple[Any, Array], state: Array, n: int, rng: np.random.Generator) -> Array:
     """Draw `n` gaps from a MAP's `passage_table`. The phase `state[0]` is kept up to date."""
     gaps = np.empty(n)
-    draw_passages(*table, state, True, rng, gaps, NO_ENDS)
+    long_loop(n, draw_passages, *table, state, True, rng, gaps, NO_ENDS)
     return gaps
 
 

@@ -9,6 +9,7 @@ in `three_moments`.
 import math
 from collections.abc import Iterator
 from itertools import combinations_with_replacement
+from weakref import WeakSet
 
 import numpy as np
 import scipy.linalg
@@ -28,6 +29,8 @@ FORMS = ("ph", "me", "hyper-exponential", "hyper-erlang", "feedback-erlang")
 _EXTRA_PHASES = 4  # Beyond one for each branch, up to which all structures are tried.
 _HIGHEST_ORDER = 10**6
 _MATCHED = 1e-10
+
+_FROM_TWO_MOMENTS: WeakSet[PH] = WeakSet()
 
 
 def match_moments(moments: ArrayLike, *, form: str = "ph") -> ME:
@@ -60,7 +63,9 @@ def match_moments(moments: ArrayLike, *, form: str = "ph") -> ME:
             "No distribution with a density has these moments: the variance is not positive."
         )
     if len(given) == 2:
-        return _two_moments(scaled[1] - 1).scaled(given[0])
+        law = _two_moments(scaled[1] - 1).scaled(given[0])
+        _FROM_TWO_MOMENTS.add(law)
+        return law
     if form in ("me", "ph"):
         try:
             M, _ = algebra.realise(
@@ -80,6 +85,11 @@ def match_moments(moments: ArrayLike, *, form: str = "ph") -> ME:
     if form == "ph" and len(given) == 3:
         mixture = shortest_line(scaled, mixture.order - 1) or mixture
     return mixture.scaled(given[0])
+
+
+def shape_is_free(law: PH) -> bool:
+    """Tell whether a distribution was made to match two moments, and so stands for no more."""
+    return law in _FROM_TWO_MOMENTS
 
 
 def _two_moments(scv: float) -> PH:

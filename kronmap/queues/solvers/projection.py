@@ -19,6 +19,11 @@ from kronmap.queues.theory.levels import DENSE_BLOCK, Stream
 _RIVAL_BLOCK = 400  # Blocks up to this order are solved whole in a fraction of a second.
 _TIGHT = 1e-8  # A projection seldom gets below this error.
 _LARGEST_BLOCK = 1100  # Of the projected queue.
+
+_FEWEST_TURNS = 8
+
+_ORDER_PER_TURN = 80
+
 _TURN_WEIGHTS = np.array([0.3, 1, 1])  # Of the changes since three turns ago, two turns, and one.
 
 
@@ -55,14 +60,16 @@ class ProjectionSolver(Solver):
         large = [k for k, side in enumerate(sides) if side.order > SMALL_ORDER]
         bases = {k: Basis(sides[k]) for k in large or range(len(sides))}
         block = block_order(self.problem)
-        if block > DENSE_BLOCK:
-            largest = _LARGEST_BLOCK
-        else:
+        largest = _LARGEST_BLOCK
+        turns = MOST_VECTORS
+        if block <= DENSE_BLOCK:  # It is not worth more than the exact solution costs.
             largest = max(block // 3, _RIVAL_BLOCK)
+            if self.problem.method is None:
+                turns = _FEWEST_TURNS + block // _ORDER_PER_TURN
 
         figures: list[Array] = []
         coarser = queue = None
-        for turn in range(MOST_VECTORS):
+        for turn in range(turns):
             streams = [
                 bases[k].stream() if k in bases else Stream.of(side) for k, side in enumerate(sides)
             ]

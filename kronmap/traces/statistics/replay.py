@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from kronmap.linalg.arrays import Array
+from kronmap.linalg.executors import long_loop
 from kronmap_kernels.queueing import serve
 
 _BATCHES = 20  # Few and long, so that their means are nearly independent.
@@ -13,7 +14,14 @@ def replay(gaps: Array, work: Array, servers: int = 1, capacity: int = 0) -> Arr
     """Return each customer's wait in a queue that starts empty; NaN for one who is lost."""
     waits = np.empty(len(gaps))
     heaps = np.zeros(min(servers, len(gaps))), np.zeros(min(capacity, len(gaps)))
-    serve(np.require(gaps, float, ["C", "W"]), np.require(work, float, ["C", "W"]), *heaps, waits)
+    long_loop(
+        len(gaps),
+        serve,
+        np.require(gaps, float, ["C", "W"]),
+        np.require(work, float, ["C", "W"]),
+        *heaps,
+        waits,
+    )
     return waits
 
 

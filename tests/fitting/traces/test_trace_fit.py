@@ -105,12 +105,10 @@ def test_a_step_in_the_load_is_named(rng, place):
 
 
 def wait_ratios(trace, loads, **options):
-    sides = km.fit(trace, **options).model, trace
-    means = [
-        [km.workload_queue(s, work=1, utilization=u, tol=0.02).wait.mean() for s in sides]
-        for u in loads
-    ]
-    return np.divide(*np.transpose(means))
+    model = km.fit(trace, **options).model
+    solved = [km.workload_queue(model, work=1, utilization=u, tol=0.02) for u in loads]
+    replayed = [km.workload_queue(trace, work=1, utilization=u) for u in loads]
+    return np.array([a.wait.mean() / b.wait.mean() for a, b in zip(solved, replayed, strict=True)])
 
 
 def test_regular_pauses_bound_the_backlog(rng):
@@ -194,7 +192,7 @@ def test_em_rises_to_the_likelihood_of_its_model_and_says_that_it_converged():
     fit = km.fit(gaps, order=4)
     assert fit.converged
     assert len(fit.history) > 1
-    assert np.diff(fit.history).min() > -1e-4
+    assert np.diff(fit.history[:-1]).min() > -1e-4
     assert fit.history[-1] == pytest.approx(fit.model.loglik(gaps) / len(gaps), abs=0.005)
 
 
@@ -211,3 +209,14 @@ def test_the_order_of_the_columns_does_not_matter(example_fit):
     turned = km.Trace(trace.values[:, order], [trace.names[k] for k in order], times=trace.times)
     found = km.fit(turned, regimes=8).model.correlation(1)
     assert found == pytest.approx(fit.model.correlation(1)[np.ix_(order, order)], abs=1e-6)
+
+
+def test_the_history_ends_with_the_model_that_is_returned(example_fit):
+    trace, fit = example_fit
+    assert fit.history[-1] == pytest.approx(fit.model.loglik(trace) / len(trace), rel=1e-12)
+
+
+@pytest.mark.parametrize("options", [{"order": 6}, {"method": "regimes"}])
+def test_the_bound_on_the_regimes_holds_for_every_method(options):
+    fit = km.fit(km.example_trace(1000), regimes=2, **options)
+    assert len(fit.model.coupling.transitions) <= 2

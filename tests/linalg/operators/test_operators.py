@@ -233,3 +233,16 @@ def test_operators_work_in_scipy(rng):
     A, b = km.kronsum(*(rng.random((3, 4, 4)) + 2 * np.eye(4))), rng.random(64)
     close(gmres(A, b, rtol=1e-12)[0], np.linalg.solve(A.to_dense(), b), 1e-9)
     assert eigs(A, 1)[0][0].real == pytest.approx(np.linalg.eigvals(A.to_dense()).real.max())
+
+
+def test_a_very_wide_product_with_one_entry_becomes_sparse():
+    row = sp.csr_array(([2.0], ([0], [69_999])), shape=(1, 70_000))
+    matrix = km.kron(row, row).to_sparse()
+    assert matrix.indices.tolist() == [70_000**2 - 1]
+    assert matrix.data.tolist() == [4]
+
+
+@pytest.mark.parametrize("dtype", ["float16", ">f8", ">f4"])
+def test_half_precision_and_big_endian_factors_work(dtype):
+    A = np.arange(4).reshape(2, 2)
+    assert np.ones(4) @ km.kron(A.astype(dtype), A.astype(dtype)) == pytest.approx([4, 8, 8, 16])

@@ -170,3 +170,9 @@ def test_a_row_without_a_time_spoils_no_column(read, frame, line):
     trace = read(frame.write_csv() + line + "\n")
     assert np.array_equal(trace.values, read(frame.write_csv()).values)
     assert "line 202" in notes(trace)
+
+
+def test_a_category_of_257_numbers_is_refused(read):
+    lines = "".join(f"{1 + k % 7},{k % 257}\n" for k in range(1028))
+    with pytest.raises(km.TraceError, match="may have 256"):
+        read(f"gap,user\n{lines}", kinds={"user": "category"})

@@ -190,8 +190,8 @@ def _emit(model: Parameters, columns: Sequence[Values], scratch: _Scratch) -> Ar
 def _filter(chain: RegimeRows, belief: Array) -> float:
     """Run the forward pass to its end, and return the log-likelihood.
 
-    A row that is impossible would leave the rest of the pass unwritten. So then every regime gets
-    a tiny density, and the pass starts again.
+    A row that is impossible would leave the rest of the pass unwritten. So then every density and
+    every move of the chain is raised a little, in place, and the pass starts again.
     """
     first = belief.copy()
     loglik = forward(chain, belief)
@@ -200,7 +200,8 @@ def _filter(chain: RegimeRows, belief: Array) -> float:
     emissions = chain.data
     sizes = np.maximum(emissions.max(axis=1), 1e-300)
     np.maximum(emissions / sizes[:, None], _LEAST_DENSITY, out=emissions)
-    belief[:] = first
+    np.maximum(chain.P, _LEAST_DENSITY, out=chain.P)
+    belief[:] = np.maximum(first, _LEAST_DENSITY)
     loglik = forward(chain, belief) + float(np.log(sizes).sum())
     if not np.isfinite(loglik):
         raise ConvergenceError("EM lost all its digits: a column's values lie too far apart.")
@@ -290,15 +291,15 @@ class LocalRows:
 
         belief = belief.copy()
         message = message.copy()
-        chain = RegimeRows(emissions, np.ascontiguousarray(model.P), scratch.filtered)
+        chain = RegimeRows(emissions, np.array(model.P, order="C"), scratch.filtered)
         loglik = _filter(chain, belief) + log_scale.sum()
-        transposed = np.ascontiguousarray(model.P.T)
+        transposed = np.ascontiguousarray(chain.P.T)
         backward(transposed, emissions, scratch.filtered, message, scratch.posterior)
 
         predicted = (scratch.posterior[held] * held_emissions).sum(axis=1)
         held_loglik = np.log(predicted).sum() + held_scale
         scratch.posterior[held] = 0.0
-        flows = model.P * (scratch.filtered.T @ emissions)
+        flows = chain.P * (scratch.filtered.T @ emissions)
         mixes, sums = _count_branches(model, columns, scratch)
         counts = Counts(float(loglik), float(held_loglik), flows, mixes, sums)
         return Passed(counts, belief, message / message.sum())

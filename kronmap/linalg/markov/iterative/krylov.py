@@ -22,7 +22,11 @@ from kronmap_kernels.krylov import least_length, move, remainder, turn
 _RESTART = 400  # Products after which the true residual is taken, and the method starts afresh.
 _RAREST = 1e-36  # Below this probability, the weighted residual asks for no accuracy at all.
 _ROUND_GAIN = 1e-12  # Rounding allows no more within one round.
-_DIED_OUT = 0.05  # A disturbance adds at least about 1 in any well, in the norm of the test.
+# Noise leaves about 1 in any well, in the norm of the test, and less than d with the chance d.
+# Slopes along the axes leave far more, in every well that some marginal shows.
+_DIED_OUT = 1e-5
+
+_DIED_OUT_WITH_SLOPES = 0.05
 
 
 class Krylov:
@@ -136,10 +140,11 @@ class Krylov:
         y -= y.sum() * x
         scales = 1 / np.sqrt(np.maximum(x, _RAREST))
         r = self._Q.vecmat(y)
+        died_out = _DIED_OUT_WITH_SLOPES if len(sizes) > 1 else _DIED_OUT
 
         for products, _ in enumerate(islice(self._steps(y, r, scales / self._rates), most), 1):
             size, plain = remainder(y, x, y.sum(), scales)
-            if size < _DIED_OUT**2:
+            if size < died_out**2:
                 amplification = max(products, plain / (self._imbalance(r) + 1e-300))
                 return amplification * max(self._imbalance(self._Q.vecmat(x, out=r)), 1e-15)
         return np.inf

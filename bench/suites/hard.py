@@ -1,0 +1,161 @@
+"""Hard models with known answers: kronmap on 10,000, and SciPy and Storm on the first chains."""
+
+import os
+import signal
+import warnings
+from collections import Counter
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import scipy.sparse as sp
+from hard.chains import STATIONARY, RareTarget
+from hard.trials import KINDS, drawn, trial
+from measuring import table
+from scipy.sparse.linalg import spsolve
+
+import kronmap as km
+
+CASES = 10_000
+MOST_STATES = 10_000
+LARGE_CASES = 76  # These are drawn with up to 300,000 states instead.
+SHARED_CASES = 20  # Of each family of chains, that the peers get too.
+PEER_SECONDS = 3
+RIGHT = 1e-3
+
+
+def verdict(seed):
+    found = trial(seed, 300_000 if seed < LARGE_CASES else MOST_STATES)
+    if found.outcome == "answered" and not found.excess <= 10:
+        print(seed, found, flush=True)
+    return found
+
+
+def question(family, seed):
+    """Return a generator, a mask of states, the start if the mask is a target, and the answer."""
+    _, _, rng, states = drawn(seed, MOST_STATES)
+    if family in STATIONARY:
+        case = STATIONARY[family](rng, states)
+        reached = np.flatnonzero(case.vector)
+        sizes = [part.order for part in case.model.components]
+        mask = case.asked[np.unravel_index(reached, sizes)[case.place]]
+        Q = case.model.generator.to_sparse()[reached][:, reached]
+        return Q, mask, None, case.vector[reached] @ mask
+    case = RareTarget(rng, states)
+    ((place, state),) = case.target.items()
+    mask = case.model.states()[:, place] == state
+    start = int(case.model.initial().argmax())
+    return case.model.generator.to_sparse(), mask, start, case.mean_and_deviation()[0]
+
+
+def by_kronmap(Q, mask, start):
+    if start is None:
+        return km.stationary(Q) @ mask
+    chain = km.Component(np.arange(len(mask)) == start, {}, Q)
+    return km.compose([chain]).time_to({0: np.flatnonzero(mask)}).mean()
+
+
+def by_scipy(Q, mask, start):
+    """Sparse LU, with the first state's probability fixed."""
+    if start is None:
+        x = np.append(1, spsolve(sp.csc_array(Q[1:, 1:].T), -Q[[0], 1:].toarray()[0]))
+        return x @ mask / x.sum()
+    times = spsolve(sp.csc_array(-Q[~mask][:, ~mask]), np.ones(np.sum(~mask)))
+    return times[np.sum(~mask[:start])]
+
+
+def by_storm(Q, mask, start):
+    import stormpy
+
+    moves = sp.coo_array(sp.csr_array(Q - sp.diags_array(Q.diagonal())).sorted_indices())
+    builder = stormpy.SparseMatrixBuilder(len(mask), len(mask))
+    for i, j, rate in zip(moves.row.tolist(), moves.col.tolist(), moves.data.tolist(), strict=True):
+        builder.add_next_value(i, j, rate)
+    labels = stormpy.StateLabeling(len(mask))
+    for name, states in (("init", [start or 0]), ("asked", np.flatnonzero(mask).tolist())):
+        labels.add_label(name)
+        labels.set_states(name, stormpy.BitVector(len(mask), states))
+    parts = stormpy.SparseModelComponents(builder.build(), labels, rate_transitions=True)
+    (formula,) = stormpy.parse_properties('LRA=? ["asked"]' if start is None else 'T=? [F "asked"]')
+    return stormpy.model_checking(stormpy.SparseCtmc(parts), formula).at(start or 0)
+
+
+def judged(solver, family, seed):
+    *arguments, exact = question(family, seed)
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), 1)  # Storm logs there.
+    signal.alarm(PEER_SECONDS)  # Ends the process.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            found = solver(*arguments)
+        except (RuntimeError, km.KronmapError):
+            return "none"
+        finally:
+            signal.alarm(0)
+    if abs(found / exact - 1) < RIGHT:
+        return "right"
+    return "none" if caught else "wrong"
+
+
+def tally(solver, family):
+    outcomes = Counter()
+    for seed in range(SHARED_CASES):
+        with ProcessPoolExecutor(1, get_context("fork")) as pool:
+            try:
+                outcomes[pool.submit(judged, solver, family, seed).result()] += 1
+            except BrokenExecutor:
+                outcomes["none"] += 1
+    return " / ".join(str(outcomes[name]) for name in ("right", "wrong", "none"))
+
+
+def row(name, verdicts):
+    outcomes = Counter(verdict.outcome for verdict in verdicts)
+    excesses = [verdict.excess for verdict in verdicts if verdict.outcome == "answered"]
+    wrong = sum(not excess <= 10 for excess in excesses)
+    shares = f"{outcomes['answered'] / len(verdicts):.1%}"
+    return (
+        name,
+        len(verdicts),
+        shares,
+        outcomes["warned"],
+        outcomes["refused"],
+        wrong,
+        float(max(excesses)),
+    )
+
+
+def own_table():
+    before = dict(os.environ)
+    os.environ.update(NUMBA_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        verdicts = list(pool.map(verdict, range(CASES), chunksize=5))
+    os.environ.clear()
+    os.environ.update(before)
+    families = dict.fromkeys(family for family, _ in KINDS)
+    rows = [row(name, [v for v in verdicts if v.family == name]) for name in families]
+    header = [
+        "models",
+        "cases",
+        "no warning",
+        "warned",
+        "refused",
+        "wrong in silence",
+        "largest true over stated error",
+    ]
+    return table(header, [*rows, row("**all**", verdicts)])
+
+
+def peer_table():
+    import stormpy  # noqa: F401  Loaded once, for all the forks.
+
+    families = [*STATIONARY, "rare target"]
+    for family in families:
+        by_kronmap(*question(family, SHARED_CASES)[:3])  # Loads the compiled code.
+    solvers = by_kronmap, by_scipy, by_storm
+    rows = [[family, *(tally(solver, family) for solver in solvers)] for family in families]
+    return table(["right / wrong in silence / no answer", "kronmap", "SciPy", "Storm"], rows)
+
+
+def run():
+    return f"{own_table()}\n{peer_table()}"
