@@ -2,9 +2,12 @@
 
 import os
 import signal
+import sys
+import tempfile
 import warnings
 from collections import Counter
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from itertools import pairwise
 from multiprocessing import get_context
 
 import numpy as np
@@ -64,20 +67,29 @@ def by_scipy(Q, mask, start):
     return times[np.sum(~mask[:start])]
 
 
+def storm_text(Q, mask, start):
+    """Write a chain in Storm's direct encoding."""
+    moves = sp.csr_array(Q - sp.diags_array(Q.diagonal())).sorted_indices()
+    lines = ["@type: CTMC", "@parameters", "", "@reward_models", ""]
+    lines += ["@nr_states", f"{len(mask)}", "@nr_choices", f"{len(mask)}", "@model"]
+    for i, (first, end) in enumerate(pairwise(moves.indptr)):
+        rates = moves.data[first:end].tolist()
+        labels = " init" * (i == start) + " asked" * int(mask[i])
+        lines += [f"state {i} !{sum(rates)!r}{labels}", "\taction 0"]
+        targets = zip(moves.indices[first:end], rates, strict=True)
+        lines += [f"\t\t{j} : {rate!r}" for j, rate in targets]
+    return "\n".join(lines) + "\n"
+
+
 def by_storm(Q, mask, start):
     import stormpy
 
-    moves = sp.coo_array(sp.csr_array(Q - sp.diags_array(Q.diagonal())).sorted_indices())
-    builder = stormpy.SparseMatrixBuilder(len(mask), len(mask))
-    for i, j, rate in zip(moves.row.tolist(), moves.col.tolist(), moves.data.tolist(), strict=True):
-        builder.add_next_value(i, j, rate)
-    labels = stormpy.StateLabeling(len(mask))
-    for name, states in (("init", [start or 0]), ("asked", np.flatnonzero(mask).tolist())):
-        labels.add_label(name)
-        labels.set_states(name, stormpy.BitVector(len(mask), states))
-    parts = stormpy.SparseModelComponents(builder.build(), labels, rate_transitions=True)
+    with tempfile.NamedTemporaryFile("w", suffix=".drn") as file:
+        file.write(storm_text(Q, mask, start or 0))
+        file.flush()
+        model = stormpy.build_model_from_drn(file.name)
     (formula,) = stormpy.parse_properties('LRA=? ["asked"]' if start is None else 'T=? [F "asked"]')
-    return stormpy.model_checking(stormpy.SparseCtmc(parts), formula).at(start or 0)
+    return stormpy.model_checking(model, formula).get_value(start or 0)
 
 
 def judged(solver, family, seed):
@@ -89,7 +101,8 @@ def judged(solver, family, seed):
         warnings.simplefilter("always")
         try:
             found = solver(*arguments)
-        except (RuntimeError, km.KronmapError):
+        except Exception as error:
+            print(solver.__name__, family, seed, error, file=sys.stderr)
             return "none"
         finally:
             signal.alarm(0)

@@ -34,7 +34,7 @@ _WAIT_FACTOR = 4  # The times take further steps after the levels, each with its
 
 _LEAST_ERROR = 1e-12
 
-_COVERED = 5  # The fluid's own estimate is more cautious than that of the levels, by this much.
+_COVERED = 2  # The fluid's own estimate may be so many times that of the levels.
 
 
 def sides_of(problem: Problem) -> list[RAP]:
