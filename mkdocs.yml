@@ -8,6 +8,7 @@ nav:
   - How to:
       - how-to/read-a-log.md
       - how-to/fit-a-trace.md
+      - how-to/cycles.md
       - how-to/size-a-service.md
       - how-to/long-traces.md
       - how-to/build-a-workload.md

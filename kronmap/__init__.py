@@ -23,6 +23,7 @@ _MODULES = {
         "TraceError",
         "UnstableQueueError",
     ],
+    "fitting.backtests": ["Backtest", "backtest"],
     "fitting.comparison": ["Comparison", "compare"],
     "fitting.couplings.compression": ["Compression", "compress"],
     "fitting.couplings.correlations": ["fit_correlations", "fit_targets"],
@@ -48,6 +49,7 @@ _MODULES = {
     "models.mdmap.columns": ["Branches"],
     "models.mdmap.couplings.regimes": ["Regimes"],
     "models.mdmap.couplings.terms": ["ProductForm", "TrainForm"],
+    "models.mdmap.clock": ["Clock"],
     "models.mdmap.model": ["MDMAP"],
     "models.mdmap.pairs": [
         "correlated_exponential",
@@ -88,6 +90,7 @@ _MODULES = {
         "plot_tail",
         "plot_variance",
     ],
+    "report.bursts": ["plot_cycle", "plot_envelope"],
     "report.waits": ["plot_waits"],
     "traces.example": ["example_trace"],
     "traces.partitions.partitions": ["Partitions"],
@@ -110,6 +113,8 @@ if TYPE_CHECKING:
     from kronmap.errors import TooLargeError as TooLargeError
     from kronmap.errors import TraceError as TraceError
     from kronmap.errors import UnstableQueueError as UnstableQueueError
+    from kronmap.fitting.backtests import Backtest as Backtest
+    from kronmap.fitting.backtests import backtest as backtest
     from kronmap.fitting.comparison import Comparison as Comparison
     from kronmap.fitting.comparison import compare as compare
     from kronmap.fitting.couplings.compression import Compression as Compression
@@ -150,6 +155,7 @@ if TYPE_CHECKING:
     from kronmap.models.distributions.paths import expand as expand
     from kronmap.models.distributions.phase_type import ME as ME
     from kronmap.models.distributions.phase_type import PH as PH
+    from kronmap.models.mdmap.clock import Clock as Clock
     from kronmap.models.mdmap.columns import Branches as Branches
     from kronmap.models.mdmap.couplings.regimes import Regimes as Regimes
     from kronmap.models.mdmap.couplings.terms import ProductForm as ProductForm
@@ -190,6 +196,8 @@ if TYPE_CHECKING:
     from kronmap.queues.sweeps import sweep_queue as sweep_queue
     from kronmap.queues.theory.qbd import QBD as QBD
     from kronmap.queues.workload import workload_queue as workload_queue
+    from kronmap.report.bursts import plot_cycle as plot_cycle
+    from kronmap.report.bursts import plot_envelope as plot_envelope
     from kronmap.report.page import write_report as write_report
     from kronmap.report.plots import plot_acf as plot_acf
     from kronmap.report.plots import plot_correlation as plot_correlation

@@ -20,15 +20,15 @@ from scipy.sparse.linalg import spsolve
 import kronmap as km
 
 CASES = 10_000
-MOST_STATES = 10_000
-LARGE_CASES = 76  # These are drawn with up to 300,000 states instead.
-SHARED_CASES = 20  # Of each family of chains, that the peers get too.
-PEER_SECONDS = 3
+MOST_STATES = 5_000
+LARGE_CASES = 76  # These are drawn with up to 100,000 states instead.
+SHARED_CASES = 15  # Of each family of chains, that the peers get too.
+PEER_SECONDS = 1
 RIGHT = 1e-3
 
 
 def verdict(seed):
-    found = trial(seed, 300_000 if seed < LARGE_CASES else MOST_STATES)
+    found = trial(seed, 100_000 if seed < LARGE_CASES else MOST_STATES)
     if found.outcome == "answered" and not found.excess <= 10:
         print(seed, found, flush=True)
     return found

@@ -1,27 +1,34 @@
-"""How well fits predict waits, beside what users would do instead."""
+"""How well fits answer questions that they were not aimed at, beside a bootstrap and a replay."""
+
+from functools import partial
 
 import numpy as np
 from measuring import DATA, table, timed
 from scipy.signal import lfilter
-from scipy.special import ndtr, ndtri
-from scipy.stats import rankdata
 
 import kronmap as km
+from kronmap.traces.statistics.questions import Questions, block_bootstrap, typical_factor
+from kronmap_kernels.threads import parallel_map
 
-REAL = [
-    "azure-llm-code.csv",
-    "bellcore-paug89.txt",
-    "nasa-ipsc.swf.gz",
-    "dec-pkt-1-udp.mat",
-    "irish-wind.csv",
-    "geyser.csv",
-]
-LOADS = (0.5, 0.8)
-MAP_ROWS, MAP_ORDER = 4000, 4  # BuTools' EM is too slow for more.
+WORK = {
+    "azure-llm-code.csv": {"ContextTokens": 0.0002, "GeneratedTokens": 0.03},
+    "nasa-ipsc.swf.gz": {"run_time": 1},
+    "bellcore-paug89.txt": {"c2": 1},
+    "dec-pkt-1-udp.mat": None,
+    "bank-calls.txt.gz": {"ser_time": 1},
+    "green-taxi.parquet": {"duration": 1},
+    "genai-requests.csv.gz": {"exec_time_seconds": 1},
+    "block-io.csv.gz": {"size": 1},
+}
+GENERATED = ("ramp", "cycle", "step", "wandering", "coarse clock", "regular", "pauses", "flashes")
+MOST_ROWS = 120_000
+SAMPLES = 31
+OTHER_QUESTIONS = Questions(((2, 0.5), (8, 0.75), (32, 0.85)), (8, 0.5), (10, 100))
 
 
 def generated(kind, n=20_000):
-    rng, t = np.random.default_rng(5), np.arange(n) / n
+    rng = np.random.default_rng(5)
+    t = np.arange(n) / n
 
     def wander(rho):
         return lfilter([np.sqrt(1 - rho**2)], [1, -rho], rng.standard_normal(2 * n))[n:]
@@ -37,177 +44,122 @@ def generated(kind, n=20_000):
         ),
         "regular": rng.gamma(20, size=n) * np.exp(0.1 * wander(0.99)),
         "pauses": base * np.where(np.arange(n) % 400, 1, 600),
+        "flashes": base * np.where(wander(0.998) > 1.3, 0.1, 1),
     }[kind]
-    size = np.exp(0.9 * wander(0.3))
-    return km.Trace(
-        np.column_stack([gaps, size, np.rint(1 + 20 * size**0.5 * rng.gamma(2, size=n))]),
-        ["gap", "size", "other"],
+    return km.Trace(np.column_stack([gaps, np.exp(0.9 * wander(0.3))]), ["gap", "size"])
+
+
+def answers(make, count, trace, work, questions):
+    """Put the questions to `count` stretches, in the units of the trace."""
+    weights = np.array([(work or {}).get(name, 0) for name in trace.names])
+
+    def answer(seed):
+        rng = np.random.default_rng(100 + seed)
+        rows = make(rng)
+        amounts = (
+            rows @ weights / (trace.mean() @ weights) if work else rng.exponential(size=len(rows))
+        )
+        return questions.answers(rows[:, 0] / trace.mean()[0], amounts)
+
+    return np.array(parallel_map(answer, range(count)))
+
+
+def judged(trace, work, questions, seed=0):
+    """Return the fit, its seconds, both methods' ratios, and which answers are in range."""
+    fit, seconds = timed(lambda: km.fit(trace, work=work, rng=seed))
+    case = trace, work, questions
+    wanted = np.median(answers(lambda _: trace.values, 1 if work else 9, *case), axis=0)
+    ours = answers(lambda rng: fit.model.sample(len(trace), rng=rng), SAMPLES, *case)
+    theirs = answers(lambda rng: block_bootstrap(trace.values, len(trace), rng), SAMPLES, *case)
+    low, high = np.quantile(ours, [0.05, 0.95], axis=0)
+    return (
+        fit,
+        seconds,
+        np.median(ours, axis=0) / wanted,
+        np.median(theirs, axis=0) / wanted,
+        (low <= wanted) & (wanted <= high),
     )
 
 
-def waits(source, trace, column=1, loads=LOADS, servers=1):
-    """Return the ratios of the means, then those of the 95th percentiles."""
-    drawn = len(trace.names) == 1  # One draw of the work can be 30 % off, so ten are pooled.
-    work = km.PH.exponential() if drawn else column
-    options = {"gap": 0, "work": work, "servers": servers, "customers": 4 * 10**6, "tol": 0.01}
-
-    def replayed(load):
-        runs = [
-            km.workload_queue(trace, utilization=load, rng=100 + seed, **options).wait.values
-            for seed in range(10 if drawn else 1)
-        ]
-        return np.concatenate(runs)
-
-    pairs = [
-        (km.workload_queue(source, utilization=u, rng=0, **options).wait, replayed(u))
-        for u in loads
-    ]
-    return [a.mean() / b.mean() for a, b in pairs] + [
-        a.ppf(0.95) / np.quantile(b, 0.95) for a, b in pairs
+def summary(name, ours, theirs, inside):
+    too_low = np.mean(ours < 1) + np.mean(ours == 1) / 2
+    return [
+        name,
+        f"{typical_factor(ours):.2f}",
+        f"{typical_factor(theirs):.2f}",
+        f"{too_low:.0%}",
+        f"{np.mean(inside):.0%}",
     ]
 
 
-def varta(values, rows=10**6):
-    """A Gaussian autoregression of order 1 on the normal scores, mapped back to the marginals."""
-    z, rng = ndtri(rankdata(values, axis=0) / (len(values) + 1)), np.random.default_rng(0)
-    A = np.linalg.lstsq(z[:-1], z[1:])[0]
-    noise = rng.multivariate_normal(0 * z[0], np.atleast_2d(np.cov((z[1:] - z[:-1] @ A).T)), rows)
-    roots, basis = np.linalg.eig(A)
-    modes = [
-        lfilter([1], [1, -root], mode) for root, mode in zip(roots, (noise @ basis).T, strict=True)
+def question_table(results):
+    rows = [summary(name, *found[2:]) for name, found in results.items()]
+    together = [np.concatenate(own) for own in list(zip(*results.values(), strict=True))[2:]]
+    header = ["trace", "kronmap", "bootstrap", "too low", "in the 90 % range"]
+    return table(header, [*rows, summary("**all**", *together)])
+
+
+def one_server(model, trace, work):
+    options = {"work": work or km.PH.exponential(), "gap": 0, "rng": 0}
+    ratios = []
+    for load in (0.5, 0.8):
+        simulated, _ = timed(
+            partial(km.workload_queue, model, utilization=load, method="simulated", **options)
+        )
+        ratios.append(
+            simulated.wait.mean()
+            / km.workload_queue(trace, utilization=load, **options).wait.mean()
+        )
+    return [f"{ratio:.2f}" for ratio in ratios]
+
+
+def fit_row(name, trace, fit, seconds):
+    pairs = fit.comparison.statistics
+    errors = [
+        f"{np.abs(pairs[key].model / pairs[key].wanted - 1).max():.1%}" for key in ("mean", "std")
     ]
-    path = (np.column_stack(modes) @ np.linalg.inv(basis)).real
-    return np.take_along_axis(
-        np.sort(values, axis=0),
-        (ndtr(path / path.std(axis=0)) * (len(values) - 1)).round().astype(int),
-        0,
+    missed = sum(text.startswith(("R0", "R1")) for text in fit.comparison.misses)
+    size = repr(fit.model).split("): ")[1][:-1]
+    return [name, size, seconds, *errors, missed, *one_server(fit.model, trace, WORK[name])]
+
+
+def backtest_table(traces):
+    results = {name: km.backtest(trace, work=WORK[name]) for name, trace in traces.items()}
+    factors = np.array([list(result.factors.values()) for result in results.values()])
+    rows = [
+        [name, *(f"{x:.2f}" for x in own), result.wrong_hour and f"{result.wrong_hour:.1%}"]
+        for (name, result), own in zip(results.items(), factors, strict=True)
+    ]
+    together = ["**all**", *(f"{typical_factor(own):.2f}" for own in factors.T), None]
+    return table(
+        ["trace", "kronmap", "replay", "bootstrap", "in the wrong hour"], [*rows, together]
     )
-
-
-def butools_map(gaps):
-    from line_solver.lib.thirdparty.butools.fitting import MAPFromTrace
-
-    unit = gaps.mean()
-    return km.MAP(
-        *timed(lambda: MAPFromTrace(gaps / unit, [1] * MAP_ORDER, maxIter=25))[0][:2], repair=True
-    ).scaled(unit)
-
-
-def span(values):
-    return f"{min(values):.2f} to {max(values):.2f}"
-
-
-def held_out(trace):
-    cut = len(trace) * 4 // 5
-    model = km.fit(trace[:cut]).model
-    apart = km.MDMAP(
-        model.columns,
-        km.Regimes([[1]], [model.coupling.shares()[None] @ mix for mix in model.coupling.mixes]),
-    )
-    return (model.loglik(trace[cut:]) - apart.loglik(trace[cut:])) / (len(trace) - cut)
 
 
 def run():
-    ours, moments, others, maps, unseen = [], [], [], [], []
-    for name in REAL:
-        trace = km.read_trace(DATA / name)
-        fits = [km.fit(trace, rng=seed) for seed in range(5)]
-        pairs = {
-            key: np.array([fit.comparison.statistics[key] for fit in fits])
-            for key in ("mean", "std", "p99", "R0", "R1")
-        }
-        relative = [
-            f"{abs(pairs[key][:, 1] / pairs[key][:, 0] - 1).max():.1%}"
-            for key in ("mean", "std", "p99")
-        ]
-        gaps = [abs(pairs[key][:, 1] - pairs[key][:, 0]) for key in ("R0", "R1")]
-        beyond = sum(
-            int((gap > np.maximum(0.03, 2 * pairs[key][:, 2])).sum())
-            for gap, key in zip(gaps, ("R0", "R1"), strict=True)
-        )
-        moments.append(
-            [
-                name,
-                *relative,
-                *(f"{gap.max():.3f}" for gap in gaps),
-                beyond,
-                held_out(trace),
-            ]
-        )
-        if name in REAL[:4]:
-            ours.append([name, *map(span, np.transpose([waits(fit.model, trace) for fit in fits]))])
-            rng, positive = np.random.default_rng(0), trace.values[trace.values[:, 0] > 0, 0]
-            drawn = np.column_stack([rng.choice(x, 10**6) for x in trace.values.T])
-            process = butools_map(positive[:MAP_ROWS])
-            by_map = np.column_stack(
-                [
-                    process.scaled(process.rate() * trace.mean()[0]).sample(10**6, rng=0),
-                    drawn[:, 1:],
-                ]
-            )
-            for label, rows in (
-                ("independent draws", drawn),
-                ("VARTA", varta(trace.values)),
-                ("one-column MAP", by_map),
-            ):
-                errors = [
-                    abs(km.Trace(rows).correlation(lag) - trace.correlation(lag)).max()
-                    for lag in (0, 1)
-                ]
-                others.append([name, label, *(f"{x:.2f}" for x in (*waits(rows, trace), *errors))])
-            later = positive[MAP_ROWS : MAP_ROWS * 5 // 4]
-            small = km.fit(positive[:MAP_ROWS], order=MAP_ORDER).model.to_map()
-            maps.append([name, *(f"{p.loglik(later) / len(later):.4f}" for p in (small, process))])
-    for kind in ("ramp", "cycle", "step", "wandering", "coarse clock", "regular", "pauses"):
-        model = km.fit(trace := generated(kind)).model
-        unseen.append(
-            [
-                kind,
-                *(
-                    f"{x:.2f}"
-                    for x in (
-                        *waits(model, trace),
-                        waits(model, trace, 1, [0.9])[0],
-                        waits(model, trace, 2, [0.72])[0],
-                        waits(model, trace, 1, [0.75], 4)[0],
-                    )
-                ),
-            ]
-        )
-    ratios = ["mean at 0.5", "mean at 0.8", "p95 at 0.5", "p95 at 0.8"]
+    traces = {name: km.read_trace(DATA / name)[:MOST_ROWS] for name in WORK}
+    km.fit(km.example_trace(1000), regimes=4)  # Loads the compiled code.
+    public = {name: judged(trace, WORK[name], Questions()) for name, trace in traces.items()}
+    others = {kind: judged(generated(kind), {"size": 1}, OTHER_QUESTIONS) for kind in GENERATED}
+    header = [
+        "trace",
+        "model",
+        "seconds",
+        "mean",
+        "std",
+        "correlations missed",
+        "wait at 0.5",
+        "wait at 0.8",
+    ]
     return "\n".join(
         [
-            "## Waits\n\nThe model's wait over the replayed trace's; the range over five seeds.\n",
-            table(["trace", *ratios], ours),
-            (
-                "## Columns and correlations\n\nThe worst of five seeds. Held out is the"
-                " gain in log-likelihood for each row of the last fifth, fitted on the rest, over"
-                " independent columns with the same marginals.\n"
-            ),
-            table(
-                [
-                    "trace",
-                    "mean",
-                    "std",
-                    "p99",
-                    "R0",
-                    "R1",
-                    "entries beyond 0.03 and two errors",
-                    "held out",
-                ],
-                moments,
-            ),
-            "## What users would do instead\n",
-            table(["trace", "method", *ratios, "R0", "R1"], others),
-            (
-                f"Log-likelihood of a gap at order {MAP_ORDER}, fitted on {MAP_ROWS:,} gaps"
-                f" and taken on the next {MAP_ROWS // 4:,}:\n"
-            ),
-            table(["trace", "`order=4`", "BuTools"], maps),
-            "## Generated traces\n\nThe last two columns are cases that no fit is tilted toward.\n",
-            table(
-                ["load", *ratios, "mean at 0.9", "third column at 0.72", "4 servers at 0.75"],
-                unseen,
-            ),
+            "## Nine questions\n",
+            question_table(public),
+            "## The fits\n",
+            table(header, [fit_row(name, traces[name], *public[name][:2]) for name in WORK]),
+            "## Generated traces, with other questions\n",
+            question_table(others),
+            "## Fitted on the first half, judged on the second\n",
+            backtest_table(traces),
         ]
     )

@@ -57,3 +57,17 @@ def serve(gaps: Array, work: Array, servers: Array, places: Array, waits: Array)
                 for i in range(len(heap)):
                     heap[i] -= clock
             clock = 0.0
+
+
+@kernel
+def count_lost(gaps: Array, work: Array, servers: Array) -> int:
+    """Count the customers who find all servers busy and leave, each with its own work."""
+    clock = 0.0
+    lost = 0
+    for t in range(len(gaps)):
+        clock += gaps[t]
+        if servers[0] <= clock:
+            _replace_least(servers, clock + work[t])
+        else:
+            lost += 1
+    return lost

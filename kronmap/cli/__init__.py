@@ -11,7 +11,18 @@ from typing import Annotated
 import typer
 
 import kronmap as km
-from kronmap.cli.commands import bench, build, check, export, fit, inspect, queue, sample, show
+from kronmap.cli.commands import (
+    backtest,
+    bench,
+    build,
+    check,
+    export,
+    fit,
+    inspect,
+    queue,
+    sample,
+    show,
+)
 from kronmap.errors import ConvergenceError, KronmapError, UnstableQueueError
 
 app = typer.Typer(
@@ -27,6 +38,7 @@ for _command in (
     sample.sample,
     queue.queue,
     check.check,
+    backtest.backtest,
     build.build,
     export.export,
     bench.bench,

@@ -29,6 +29,11 @@ Work = Annotated[
 Gap = Annotated[
     str | None, typer.Option(metavar="COL", help="The column of gaps, if it is not named gap.")
 ]
+
+CycleOption = Annotated[
+    str, typer.Option(metavar="auto|none|day|week|PERIOD", help="The cycle that the model follows.")
+]
+
 Limit = Annotated[
     list[str] | None, typer.Option(metavar="NAME=N", help="Raise a limit on the input's size.")
 ]
@@ -78,6 +83,11 @@ def work_weights(text: str | None, names: Sequence[str]) -> dict[str, float] | N
     items = [item if "=" in item and item not in names else f"{item}=1" for item in text.split(",")]
     weights = pairs(items, "--work", "COL=WEIGHT")
     return {name: number(weight, "--work") for name, weight in weights.items()}
+
+
+def cycle_of(text: str) -> str | None:
+    """Read the value of --cycle."""
+    return None if text.lower() == "none" else text.lower()
 
 
 def named_columns(work: str | None, *others: str | None) -> list[str]:

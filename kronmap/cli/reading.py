@@ -38,6 +38,11 @@ class Reading:
     )
     start: Annotated[str | None, _option("T", "Use rows from this time on.", "--from")] = None
     until: Annotated[str | None, _option("T", "Use rows before this time.")] = None
+    hours: Annotated[str | None, _option("14-15", "Use these hours of each day.")] = None
+    days: Annotated[str | None, _option("mon-fri", "Use these days of each week.")] = None
+    counts: Annotated[
+        str | None, _option("COL", "Rows are intervals, with this many arrivals.")
+    ] = None
     sort: Annotated[bool | None, _flag("--sort/--no-sort", "Sort disorder, or refuse it.")] = None
     keep_strays: Annotated[bool, _flag("--keep-strays", "Keep rows dated far from the rest.")] = (
         False
@@ -70,6 +75,7 @@ class Reading:
             sort=self.sort,
             keep_strays=self.keep_strays,
             window=(self.start, self.until),
+            counts=self.counts,
         )
 
     def _durations(self) -> dict[str, list[str]]:
@@ -106,11 +112,22 @@ class Reading:
         choice = dataclasses.replace(self.choice(), kinds=kinds, needed=needed, for_fit=for_fit)
         trace = table_to_trace(self.table(source), choice)
         tell(*trace.notes)
+        if self.hours is not None or self.days is not None:
+            trace = trace.during(self.hours, self.days)
+            tell(f"{len(trace):,} rows lie in those hours and days.")
         return trace
 
     def suits_partitions(self) -> bool:
         """Tell whether a folder can be read part by part with these options."""
-        needs_all = self.start, self.until, self.decimal, self.dayfirst
+        needs_all = (
+            self.start,
+            self.until,
+            self.hours,
+            self.days,
+            self.counts,
+            self.decimal,
+            self.dayfirst,
+        )
         return (
             all(option is None for option in needs_all)
             and not self.yearfirst

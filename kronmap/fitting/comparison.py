@@ -1,24 +1,38 @@
 """A model beside the figures that it should have, and what it misses."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from kronmap.errors import TraceError
+from kronmap.fitting.bursts import MISSED, Bursts, gap_of, load_of, sampled_envelopes
 from kronmap.fitting.evidence import Evidence, gather_evidence
 from kronmap.linalg.arrays import Array
 from kronmap.models.description import QUANTILES, aligned, model_statistics, number_text
 from kronmap.models.distributions.mixtures import BranchMixture
+from kronmap.models.mdmap.clock import Clock, tally_under
 from kronmap.models.mdmap.model import MDMAP
-from kronmap.traces.trace import Trace, recoded
+from kronmap.traces.statistics.envelope import (
+    BUCKET_FLOOR,
+    DRAINS,
+    LONGEST,
+    Envelope,
+    Load,
+    envelope_errors,
+    envelope_of,
+    typical,
+)
+from kronmap.traces.statistics.tally import Tally
+from kronmap.traces.trace import Trace, recoded, with_values
 
 CORRELATION_TOLERANCE = 0.03
 TOLERANCES = {"mean": 0.01, "std": 0.03, "p99": 0.10}  # Relative.
 WORDS = {"mean": "mean", "std": "standard deviation", "p99": "99th percentile"}
 _SIDE_BY_SIDE = 6  # Columns up to which two matrices fit in a terminal.
 _LISTED = 5
+_MISPLACED = 0.1  # A clock that puts more of the arrivals in another hour is reported.
 
 
 class Pair(NamedTuple):
@@ -36,10 +50,13 @@ class Comparison:
     Attributes:
         names: The columns.
         statistics: For `mean`, `std`, `median`, `p90`, `p99`, `R0` and `R1`, a named tuple of
-            arrays (`wanted`, `model`, `error`). NaN marks what does not apply.
+            arrays (`wanted`, `model`, `error`). NaN marks what does not apply. A workload has
+            `envelope` too: the backlog in mean works, by kind of work, utilization and (mean, 99th
+            percentile). Under a clock, `cycle` is the share of the arrivals in each hour.
         misses: What the model does not match, in words.
         cautions: What in the trace makes any prediction doubtful.
         source: Where the wanted values come from: `"trace"` or `"target"`.
+        works: The kinds of work in the envelope.
 
     Examples:
         >>> model = km.MDMAP([[[-1.0]]], np.ones((1, 1)))
@@ -52,6 +69,7 @@ class Comparison:
     misses: list[str]
     cautions: list[str]
     source: str = "trace"
+    works: Sequence[str] = ()
 
     def __repr__(self) -> str:
         lines = []
@@ -61,6 +79,14 @@ class Comparison:
             lines += self._matrices("R0", "within a row")
         if "R1" in self.statistics:
             lines += self._matrices("R1", "of a row (down) with the next (across)")
+        if "envelope" in self.statistics:
+            lines += self._envelope()
+        if "cycle" in self.statistics:
+            wrong = misplaced(self.statistics["cycle"])
+            lines += [
+                f"The clock puts {wrong:.1%} of the arrivals in another hour of the cycle.",
+                "",
+            ]
         lines.append("Not matched:" if self.misses else "Every target is met.")
         lines += [f"  - {text}" for text in self.misses]
         if self.cautions:
@@ -77,6 +103,15 @@ class Comparison:
             rows.append(["", "model", *(number_text(pair.model[k], 5) for pair in pairs)])
             rows.append(["", "± error", *(number_text(pair.error[k], 2) for pair in pairs)])
         return [*aligned(rows, left=2), ""]
+
+    def _envelope(self) -> list[str]:
+        pair = self.statistics["envelope"]
+        rows = [["  at utilization", "", *(f"{1 / drain:.2f}" for drain in DRAINS)]]
+        for name, wanted, found in zip(self.works, pair.wanted, pair.model, strict=True):
+            rows.append([f"  {name}", self.source, *(number_text(x, 3) for x in wanted[:, 1])])
+            rows.append(["", "model", *(number_text(x, 3) for x in found[:, 1])])
+        title = "Bursts: the 99th percentile of the backlog, in mean works"
+        return [title, *aligned(rows, left=2), ""]
 
     def _matrices(self, statistic: str, meaning: str) -> list[str]:
         pair = self.statistics[statistic]
@@ -114,6 +149,7 @@ class Comparison:
             **tables,
             "misses": self.misses,
             "cautions": self.cautions,
+            "works": list(self.works),
         }
 
 
@@ -143,7 +179,8 @@ def _column_misses(model: MDMAP, name: str, pair: Pair, fitted: bool) -> list[st
     allowed = TOLERANCES[name] * pair.wanted
     if name == "p99":
         allowed += np.array([column.resolution or 0.0 for column in model.columns]) / 2
-    if name == "p99" or not fitted:
+    # Under a clock, the deviation rests on a few nights and on where the outliers fall.
+    if name == "p99" or not fitted or (name == "std" and model.clock is not None):
         allowed = np.maximum(allowed, 2 * pair.error)
     return [
         f"The {WORDS[name]} of {model.names[k]!r} is {pair.model[k]:.4g}, not {pair.wanted[k]:.4g}."
@@ -167,6 +204,57 @@ def compare_evidence(model: MDMAP, evidence: Evidence, *, fitted: bool) -> Compa
     return Comparison(model.names, statistics, misses, evidence.cautions)
 
 
+def with_bursts(comparison: Comparison, bursts: Bursts, allowed: Envelope) -> Comparison:
+    """Add the envelope, and the figures that are further off than `allowed`."""
+    wanted, found = (np.exp(own.buckets) - BUCKET_FLOOR for own in (bursts.wanted, bursts.found))
+    errors = bursts.errors.buckets * (wanted + BUCKET_FLOOR)
+    return replace(
+        comparison,
+        statistics=comparison.statistics
+        | {"envelope": Pair(wanted.clip(0), found.clip(0), errors)},
+        misses=comparison.misses + bursts.misses(allowed),
+        works=bursts.load.names,
+    )
+
+
+def misplaced(pair: Pair) -> float:
+    """Return the share of the arrivals that a model puts in another hour."""
+    return float(np.abs(pair.wanted - pair.model).sum() / 2)
+
+
+def with_cycle(comparison: Comparison, pair: Pair) -> Comparison:
+    """Add the arrivals in each hour. Chance alone misplaces some."""
+    misses = list(comparison.misses)
+    if misplaced(pair) > _MISPLACED + pair.error.sum() / 2:
+        misses.append(f"The clock puts {misplaced(pair):.0%} of the arrivals in the wrong hour.")
+    return replace(comparison, statistics=comparison.statistics | {"cycle": pair}, misses=misses)
+
+
+def cycle_pair(clock: Clock, tally: Tally) -> Pair:
+    """Return the share of the arrivals in each hour, over the times that were observed."""
+    slots = len(clock.rates)
+    hours = max(1, min(slots, round(clock.period * clock.unit / 3600)))
+    hour = np.arange(slots) * (hours if hours >= 24 else min(slots, 24)) // slots
+    counts, exposures = tally.folded(slots)
+    seen = np.bincount(hour, counts)
+    expected = np.bincount(hour, exposures * clock.rates)
+    return Pair(seen / seen.sum(), expected / expected.sum(), np.sqrt(seen) / seen.sum())
+
+
+def _with_sampled_bursts(
+    comparison: Comparison, model: MDMAP, trace: Trace, load: Load
+) -> Comparison:
+    """Any stretch that the model could well have made is no miss."""
+    values = trace.values[:LONGEST]
+    series = load.series(values, trace.mean())
+    wanted = envelope_of(*series)
+    samples = sampled_envelopes(model, load, len(values), trace.mean(), seed=0)
+    spreads = (np.std(kind, axis=0) for kind in zip(*samples, strict=True))
+    allowed = Envelope(*(np.maximum(MISSED, 4 * spread) for spread in spreads))
+    bursts = Bursts(load, len(values), wanted, envelope_errors(*series), typical(samples))
+    return with_bursts(comparison, bursts, allowed)
+
+
 def matching_columns(model: MDMAP, trace: Trace | Any) -> Trace:
     """Return the trace's columns in the model's order: by name, or by place if it has no names."""
     if not isinstance(trace, Trace):
@@ -175,15 +263,19 @@ def matching_columns(model: MDMAP, trace: Trace | Any) -> Trace:
         [recoded(trace, column.name, column.labels) for column in model.columns]
     )
     labels = {c.name: (*c.labels, "(other)") for c in model.columns if c.labels}
-    return Trace(values, model.names, times=trace.times, labels=labels)
+    return with_values(trace, values, model.names, labels)
 
 
-def compare(model: MDMAP, trace: Trace | Any) -> Comparison:
+def compare(
+    model: MDMAP, trace: Trace | Any, *, work: Any = None, gap: int | str | None = None
+) -> Comparison:
     """Compare a model with a trace, allowing for the trace's own sampling error.
 
     Args:
         model: The model.
         trace: A `Trace`, whose columns are found by name, or an array with the model's columns.
+        work: Whose bursts are compared, as in `fit`.
+        gap: The column of gaps, if it is not named `gap`.
 
     Returns:
         Both sets of statistics, and a list of those that differ.
@@ -196,6 +288,8 @@ def compare(model: MDMAP, trace: Trace | Any) -> Comparison:
         >>> km.compare(model, 2 * model.sample(5000, rng=1)).misses[0]
         "The mean of 'c1' is 1, not 1.988."
     """
+    if isinstance(trace, Trace) and trace.interval is not None:
+        raise TraceError("A model is compared with single arrivals, but this trace has counts.")
     trace = matching_columns(model, trace)
     if len(trace) < 10:
         raise TraceError(f"A comparison needs at least 10 rows, but there are {len(trace)}.")
@@ -210,4 +304,8 @@ def compare(model: MDMAP, trace: Trace | Any) -> Comparison:
                 f"The share of {labels[code]!r} in {column.name!r} is {expected[code]:.3f}, not"
                 f" {shares[code]:.3f}."
             )
+    if load := load_of(trace, work, gap_of(trace.names, gap)):
+        result = _with_sampled_bursts(result, model, trace, load)
+    if model.clock is not None and trace.times is not None:
+        result = with_cycle(result, cycle_pair(model.clock, tally_under(model.clock, trace)))
     return result

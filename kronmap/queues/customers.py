@@ -12,6 +12,9 @@ from kronmap.queues.result import QueueResult
 from kronmap.traces.statistics.replay import relative_error, replay
 
 CUSTOMERS = 4_000_000  # Of a simulation, by default.
+
+WARM_UP = 0.05  # The share of them that is not counted, as the queue starts empty.
+
 CHECKED_STATES = 256  # A simulated chain up to this size is checked for states that it seldom sees.
 
 

@@ -16,6 +16,10 @@ class Usual(float):
 QUEUE_TOL = Usual(1e-6)
 WORKLOAD_TOL = Usual(1e-3)
 
+MANY_REGIMES = 40  # Beyond these, three digits would take minutes...
+
+_MANY_REGIMES_TOL = Usual(2e-2)  # ...so this is the default.
+
 
 def checked_tol(tol: float) -> float:
     """Check a tolerance, and keep the mark of a default."""
@@ -91,6 +95,8 @@ def workload_problem(
         raise InvalidModelError("The work is always zero, so it cannot be scaled to a utilization.")
     else:
         work_scale = positive_number(utilization, "utilization") / unscaled
+    if isinstance(tol, Usual) and workload.regimes > MANY_REGIMES:
+        tol = _MANY_REGIMES_TOL
     return Problem(
         workload,
         float(utilization),

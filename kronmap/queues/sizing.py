@@ -96,6 +96,7 @@ def size_queue(
     speed: float = 1.0,
     customers: int = CUSTOMERS,
     rng: Seed = 0,
+    start: Any = None,
 ) -> Sizing:
     """Find the cheapest queue that meets a target for its sojourn or its wait.
 
@@ -112,6 +113,7 @@ def size_queue(
         speed: Divides the work.
         customers: The length of a simulation.
         rng: Seeds the simulations, which all see the same customers.
+        start: For a model with a clock, the time at which the whole cycles start.
 
     Returns:
         The value that was found, and the queue at that value.
@@ -130,7 +132,7 @@ def size_queue(
     for name, value in given.items():
         positive_number(value, name)
 
-    workload = make_workload(source, work, gap, customers=customers, rng=rng)
+    workload = make_workload(source, work, gap, customers=customers, rng=rng, start=start)
     busy_servers = workload.mean_work / workload.mean_gap * arrival_scale / speed
     if not busy_servers:
         raise InvalidModelError("The work is always zero, so there is nothing to size.")
@@ -155,7 +157,7 @@ def size_queue(
     else:
         # A simulation finds the place quickly; only then is each step solved.
         found = _heaviest(partial(at_load, method="simulated"), 0.5, 4.0, goal.target)
-        if workload.is_model and servers == 1:
+        if workload.is_stationary and servers == 1:
             found = _heaviest(at_load, found.queue.utilization, 1.04, goal.target)
     goal.of_queue(accepted(Answer(found.queue, doubts[id(found.queue)])))
     return found

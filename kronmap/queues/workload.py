@@ -24,10 +24,12 @@ def workload_queue(
     method: str | None = None,
     customers: int = CUSTOMERS,
     rng: Seed = None,
+    start: Any = None,
 ) -> QueueResult:
     """Return the queue in which each row holds the gap before an arrival and that customer's work.
 
     A model is solved for one server and simulated for several. A trace is replayed from empty.
+    A model with a clock is simulated over whole cycles; `model.at(time)` is that of one hour.
 
     Args:
         source: An `MDMAP`, a `Trace` or an array.
@@ -39,10 +41,11 @@ def workload_queue(
         speed: Divides the work.
         by: The column whose values (or phases) are the classes; by default the first category.
         tol: The relative error to reach; a larger one gives a warning. A simulation or a replay is
-            held to it only if you give it.
+            held to it only if you give it. For more than 40 regimes the default is 0.02.
         method: `"simulated"` to simulate a model that could be solved.
         customers: The length of a simulation.
         rng: Seeds a simulation, and the draws of an independent work.
+        start: For a model with a clock, the time at which those cycles start.
 
     Returns:
         The distributions of the wait, the sojourn and the population.
@@ -57,7 +60,7 @@ def workload_queue(
         1.897
     """
     problem = workload_problem(
-        make_workload(source, work, gap, by, customers=customers, rng=rng),
+        make_workload(source, work, gap, by, customers=customers, rng=rng, start=start),
         servers=servers,
         arrival_scale=arrival_scale,
         utilization=utilization,

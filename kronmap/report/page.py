@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from kronmap.fitting.bursts import FEWEST_ROWS
 from kronmap.fitting.comparison import Comparison, compare, matching_columns
 from kronmap.fitting.result import Fit
 from kronmap.io.atomic import replacing
@@ -18,6 +19,7 @@ from kronmap.io.sources import Location
 from kronmap.models.description import model_in, number_text
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.report import plots
+from kronmap.report.bursts import plot_cycle, plot_envelope
 from kronmap.report.waits import UTILIZATIONS, WaitCurves, wait_curves
 from kronmap.traces.trace import Trace
 
@@ -47,7 +49,10 @@ def _verdict(comparison: Comparison, curves: WaitCurves | None) -> tuple[bool, l
     """Return whether the model is good, and the sentences that say why."""
     good = not comparison.misses
     if good:
-        lines = ["The model matches the trace's means, spreads, tails and correlations."]
+        more = {"envelope": "bursts", "cycle": "cycle"}
+        others = [word for key, word in more.items() if key in comparison.statistics]
+        *firsts, last = "means", "spreads", "tails", "correlations", *others
+        lines = [f"The model matches the trace's {', '.join(firsts)} and {last}."]
     else:
         lines = ["The model misses part of the trace; see below."]
     if curves is None:
@@ -133,21 +138,28 @@ def write_report(
     from jinja2 import Environment
 
     fitted = cast(MDMAP, model_in(model))
-    data = matching_columns(fitted, trace)
     if isinstance(model, Fit) and model.comparison.source == "trace":
         comparison = model.comparison
     else:
-        comparison = compare(fitted, trace)
+        comparison = compare(fitted, trace, work=work, gap=gap)
 
     sections = {}
     curves = None
+    are_counts = isinstance(trace, Trace) and trace.interval is not None
+    data = trace if are_counts else matching_columns(fitted, trace)
     if work is not None:
         curves = wait_curves(fitted, data, work, gap, UTILIZATIONS)
         sections["Waiting times"] = [_image("Wait against utilization", curves.draw, 6.5)]
-    for k, name in enumerate(fitted.names[:_MOST_COLUMNS]):
-        sections[f"Column {name}"] = _column_images(fitted, data, k)
-    sections["Correlation"] = _correlation_images(fitted, data)
-    sections["The strongest pairs"] = _pair_images(fitted, data, comparison)
+    if "envelope" in comparison.statistics and len(data) >= FEWEST_ROWS:
+        draw = partial(plot_envelope, fitted, data, work, gap=gap)
+        sections["Bursts"] = [_image("The envelope", draw, 6.5)]
+    if fitted.clock is not None and data.times is not None:
+        sections["Cycle"] = [_image("The cycle", partial(plot_cycle, fitted, data), 8.8)]
+    if not are_counts:
+        for k, name in enumerate(fitted.names[:_MOST_COLUMNS]):
+            sections[f"Column {name}"] = _column_images(fitted, data, k)
+        sections["Correlation"] = _correlation_images(fitted, data)
+        sections["The strongest pairs"] = _pair_images(fitted, data, comparison)
 
     good, verdict = _verdict(comparison, curves)
     source = files(__package__).joinpath("page.html").read_text("utf-8")

@@ -9,7 +9,7 @@ from kronmap.fitting.comparison import matching_columns
 from kronmap.linalg.arrays import Array
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.queues.choice import best_answer
-from kronmap.queues.problem import workload_problem
+from kronmap.queues.problem import MANY_REGIMES, workload_problem
 from kronmap.queues.result import QueueResult
 from kronmap.queues.sources.workload import Workload, make_workload
 from kronmap.report.canvas import INDEPENDENT, MODEL, TRACE, Axes, draw_band, labelled, with_legend
@@ -48,7 +48,10 @@ def wait_curves(
     """Replay the trace, and solve the model, at each utilization."""
 
     def results(workload: Workload) -> list[QueueResult]:
-        problems = [workload_problem(workload, utilization=u, tol=0.02) for u in utilizations]
+        method = "simulated" if workload.regimes > MANY_REGIMES else None  # That is far quicker.
+        problems = [
+            workload_problem(workload, utilization=u, tol=0.02, method=method) for u in utilizations
+        ]
         return [best_answer(problem).result for problem in problems]
 
     def means(found: list[QueueResult]) -> Array:

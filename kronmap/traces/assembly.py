@@ -9,10 +9,9 @@ import polars as pl
 
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array, frozen
-
-# from kronmap.linalg.arrays import Array, frozen
 from kronmap.linalg.memory import require_memory
 from kronmap.traces.blocks import RowChoice, map_blocks, taken
+from kronmap.traces.counts import as_counts
 from kronmap.traces.roles.choice import Choice
 from kronmap.traces.roles.decision import decide
 from kronmap.traces.roles.record import Decision, Taken
@@ -23,7 +22,11 @@ from kronmap.traces.trace import GAP, Trace
 
 def table_to_trace(table: Table, choice: Choice) -> Trace:
     """Decide what the columns mean, and make the trace."""
-    return assemble(table, decide(table, choice))
+    if choice.counts is None:
+        return assemble(table, decide(table, choice))
+    kinds = {choice.counts: "discrete"}  # They may well be constant.
+    only_counts = replace(choice, columns=[choice.counts], kinds=kinds, is_part=True)
+    return as_counts(assemble(table, decide(table, only_counts)), table.source)
 
 
 def assemble(table: Table, decision: Decision, previous: Any = None) -> Trace:
@@ -67,6 +70,7 @@ def assemble(table: Table, decision: Decision, previous: Any = None) -> Trace:
     trace.values = frozen(values)
     if timeline is not None:
         trace.times = frozen(timeline.times()[starters:])
+        trace.utc_offsets = timeline[starters:].utc_offsets()
     return trace
 
 

@@ -7,8 +7,6 @@ import numpy as np
 
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array
-
-# from kronmap.linalg.arrays import Array
 from kronmap.traces.blocks import RowChoice, as_array, gathered, map_blocks, row_numbers, taken
 from kronmap.traces.cells.columns import Cells
 from kronmap.traces.cells.durations import DAY, SECOND
@@ -67,6 +65,13 @@ class Timeline:
         if self.per_unit == 1:
             return self.ticks
         return as_array(taken(self.cells.data, self.rows))
+
+    def utc_offsets(self) -> Array | None:
+        """Return the seconds by which each row's local time is ahead of UTC, if any is."""
+        offsets = self.cells.offsets
+        if isinstance(offsets, int) or not offsets.abs().max():
+            return None
+        return (as_array(taken(offsets, self.rows).fill_null(0)) // SECOND).astype(np.int32)
 
     def gaps(self, rows: slice, previous: Any = None) -> Array:
         """Return the time from the row before to each of `rows`.

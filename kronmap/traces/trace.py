@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kronmap.errors import TraceError
-from kronmap.linalg.arrays import Array, Numbers, frozen, numbers
-from kronmap.traces.clock import NO_TIMES, rows_between
+from kronmap.linalg.arrays import Array, Numbers, frozen, numbers, positive_number
+from kronmap.traces.calendar import Calendar, time_inside
+from kronmap.traces.instants import NO_TIMES, rows_between
 from kronmap.traces.statistics import estimators
 
 if TYPE_CHECKING:
@@ -28,6 +29,9 @@ class Trace:
         times: The time of each row, as numbers or `datetime64`.
         labels: For each category column, the label of each code.
         notes: What was guessed or left out when the trace was read.
+        utc_offsets: The seconds by which each row's local time is ahead of `times`.
+        interval: For counts: the rows are intervals of this length, which start at `times`, and the
+            first column counts the arrivals in each.
 
     Raises:
         TraceError: A value is negative or not finite, or the names do not match the columns.
@@ -38,6 +42,9 @@ class Trace:
         array([ 2., 30.])
     """
 
+    utc_offsets: Array | None = None
+    interval: float | None = None
+
     def __init__(
         self,
         values: ArrayLike,
@@ -46,6 +53,8 @@ class Trace:
         times: ArrayLike | None = None,
         labels: Mapping[str, Sequence[str]] | None = None,
         notes: Sequence[str] = (),
+        utc_offsets: ArrayLike | None = None,
+        interval: float | None = None,
     ) -> None:
         try:
             if np.iscomplexobj(values):
@@ -78,6 +87,9 @@ class Trace:
             if not np.isin(self[name], np.arange(len(texts))).all():
                 raise TraceError(f"Column {name!r} must hold codes for its {len(texts)} labels.")
         self.notes = tuple(notes)
+        if utc_offsets is not None:
+            self.utc_offsets = np.broadcast_to(np.array(utc_offsets, np.int32), len(table))
+        self.interval = None if interval is None else positive_number(interval, "interval")
 
     def __repr__(self) -> str:
         return f"<Trace of {len(self):,} rows: {', '.join(self.names)}>"
@@ -101,7 +113,13 @@ class Trace:
             return self.values[key]
         times = None if self.times is None else self.times[key]
         return Trace(
-            self.values[key], self.names, times=times, labels=self.labels, notes=self.notes
+            self.values[key],
+            self.names,
+            times=times,
+            labels=self.labels,
+            notes=self.notes,
+            utc_offsets=None if self.utc_offsets is None else self.utc_offsets[key],
+            interval=self.interval,
         )
 
     def mean(self) -> Array:
@@ -147,6 +165,32 @@ class Trace:
             raise TraceError(NO_TIMES)
         return self[rows_between(self.times, start, end)]
 
+    def during(self, hours: Any = None, days: Any = None) -> "Trace":
+        """Return the rows in a window that recurs, in the file's own local time.
+
+        The stretches of the window are joined: no gap holds the time between two of them.
+
+        Args:
+            hours: From and until, such as `(14, 15)` or `"22:30-6"`.
+            days: Names or numbers from Monday's 0, such as `"mon-fri"` or `[5, 6]`.
+        """
+        if self.times is None or not len(self):
+            raise TraceError(NO_TIMES)
+        calendar = Calendar.of(self.times)
+        seconds = calendar.local(self.times, self.utc_offsets) * calendar.unit
+        inside, _ = time_inside(seconds, hours, days)
+        if not inside.any():
+            raise TraceError("No row lies in those hours and days.")
+        chosen = self[inside]
+        if GAP not in self.names:
+            return chosen
+        ends = seconds[inside]
+        gaps = chosen[GAP] * calendar.unit
+        _, passed = time_inside(np.stack([ends - gaps, ends]), hours, days)
+        within = (passed[1] - passed[0]) / calendar.unit
+        is_cut = within < chosen[GAP] - 1e-3 / calendar.unit
+        return chosen.assign(gap=np.where(is_cut, within.clip(0), chosen[GAP]))
+
     def assign(self, **columns: ArrayLike) -> "Trace":
         """Return the trace with these columns added or replaced. Text becomes a category."""
         table = {name: self[name] for name in self.names}
@@ -162,7 +206,7 @@ class Trace:
                 labels[name] = tuple(texts)
             table[name] = np.broadcast_to(values, len(self))
         stacked = np.column_stack(list(table.values()))
-        return Trace(stacked, list(table), times=self.times, labels=labels, notes=self.notes)
+        return with_values(self, stacked, list(table), labels)
 
     def _table(self) -> dict[str, Array]:
         if self.times is None:
@@ -237,3 +281,18 @@ def time_name(trace: Trace) -> str:
         if name not in trace.names:
             return name
     return "time_" + max(trace.names, key=len)
+
+
+def with_values(
+    trace: Trace, values: Array, names: Sequence[str], labels: Mapping[str, Sequence[str]]
+) -> Trace:
+    """Return a trace of other columns, at the same times."""
+    return Trace(
+        values,
+        names,
+        times=trace.times,
+        labels=labels,
+        notes=trace.notes,
+        utc_offsets=trace.utc_offsets,
+        interval=trace.interval,
+    )

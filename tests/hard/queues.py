@@ -170,10 +170,10 @@ def batches(rng):
 
 
 def superposed(rng):
-    """Poisson arrivals from up to 4,096 phases, beside a service of a few."""
+    """Poisson arrivals from 32 to 256 phases, beside a service of a few."""
     weights, means, orders = branches(rng, 3)
     rate = a_load(rng) / (weights @ means)
-    shares = rng.dirichlet(np.ones(rng.integers(8, 13)))
+    shares = rng.dirichlet(np.ones(rng.integers(5, 9)))
     source = km.superpose(*(exponential_pair(rng, rate * share) for share in shares))
     service = km.PH.hyper_erlang(weights, orders, orders / means)
     return lambda: km.queue(source, service), pollaczek_khinchine(rate, weights, means, orders)

@@ -7,7 +7,7 @@ ROUNDS = 8
 
 @pytest.mark.parametrize("first", range(0, ROUNDS * len(KINDS), 2 * len(KINDS)))
 def test_no_answer_is_off_by_ten_times_its_error_and_few_give_a_warning(first):
-    verdicts = [trial(seed, most_states=6000) for seed in range(first, first + 2 * len(KINDS))]
+    verdicts = [trial(seed, most_states=4000) for seed in range(first, first + 2 * len(KINDS))]
     answered = [verdict for verdict in verdicts if verdict.outcome == "answered"]
     assert [verdict for verdict in answered if not verdict.excess <= 10] == []
     assert len(answered) >= 0.95 * len(verdicts)

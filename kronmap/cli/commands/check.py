@@ -26,7 +26,7 @@ def check(
     loaded = options.load_mdmap(model, reading.limit)
     categories = [column.name for column in loaded.columns if column.labels]
     data = reading.read(trace, needed=loaded.names, categories=categories)
-    comparison = km.compare(loaded, data)
+    comparison = km.compare(loaded, data, work=options.work_weights(work, loaded.names), gap=gap)
     if as_json:
         print_json(
             {"rows": len(data), "targets_met": not comparison.misses, **comparison.to_dict()}

@@ -25,6 +25,7 @@ def fit(
     report: options.Report = None,
     work: options.Work = None,
     gap: options.Gap = None,
+    cycle: options.CycleOption = "auto",
     method: Annotated[
         str,
         typer.Option(help="em; or joint, two-step, als, tt or regimes, which fit R0 and R1 only."),
@@ -57,8 +58,6 @@ def fit(
         if example and not reading.columns:
             work = work or "service"
         weights = options.work_weights(work, names or ())
-        if weights and report:  # A wrong name should not wait for the fit.
-            km.workload_queue(data, work=weights, gap=gap, utilization=0)
         result = km.fit(
             data,
             kinds=reading.kinds(names),
@@ -70,6 +69,9 @@ def fit(
             time_limit=time_limit,
             executor=client,
             progress=stack.enter_context(progress_bar()),
+            work=weights,
+            gap=gap,
+            cycle=options.cycle_of(cycle),
         )
     if isinstance(data, km.Partitions):
         rows = sum(data.rows)

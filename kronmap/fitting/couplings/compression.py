@@ -96,6 +96,8 @@ def compress(
     """
     if form not in ("cp", "tt"):
         raise InvalidModelError(f"form must be 'cp' or 'tt', not {form!r}.")
+    if model.clock is not None:
+        raise InvalidModelError("A model with a clock cannot be compressed. Take model.at(time).")
     rank = whole_number(rank, "rank", 1)
     ports = [Ports.of(column, chain_of(model).joint([k])) for k, column in enumerate(model.columns)]
     require_dense([sum(len(p.weights) for p in ports)] * 2, "The pairs of entry states", 400**2)

@@ -133,7 +133,7 @@ def _first_path(R0: Array, R1: Array, size: int, rng: np.random.Generator) -> tu
     noise = np.linalg.cholesky(np.eye(len(Y)) - Y.T @ Y) @ rng.standard_normal((len(Y), size))
     path = np.zeros_like(noise)
     for s in range(-min(size, 50), size):
-        path[:, s] = path[:, s - 1] @ Y + noise[:, s]
+        path[:, s] = path[:, (s - 1) % size] @ Y + noise[:, s]
     return root @ path, step * bool(R1.any())
 
 

@@ -4,19 +4,18 @@ This is the way of Blume, Buchholz and Scherbaum.
 """
 
 import warnings
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from kronmap.errors import KronmapWarning
-from kronmap.fitting.comparison import CORRELATION_TOLERANCE, compare_evidence
+from kronmap.fitting.comparison import CORRELATION_TOLERANCE
 from kronmap.fitting.couplings.correlations import fit_targets
 from kronmap.fitting.couplings.targets import correlation_targets
-from kronmap.fitting.result import Fit, Progress
+from kronmap.fitting.result import Progress
 from kronmap.fitting.traces.em.run import Run, maximise
 from kronmap.fitting.traces.em.starts import Recipe, start
-from kronmap.fitting.traces.study import Study
+from kronmap.fitting.traces.study import Found, Study
 from kronmap.fitting.traces.tilting.draft import make_draft
 from kronmap.models.mdmap.model import MDMAP
 
@@ -25,7 +24,7 @@ _PASSES = 12  # Few, so that the branches stay narrow enough to carry correlatio
 
 def _marginal_model(study: Study) -> MDMAP:
     """Fit hyper-Erlang marginals, as a model of one regime."""
-    first = start(study.sample, study.shapes, Recipe(), study.seed)
+    first = start(study.trial_rows, study.shapes, Recipe(), study.seed)
     run = Run(first, partial(maximise, study.shapes))
     for _ in range(_PASSES):
         counts = run.step(study.rows)
@@ -34,7 +33,7 @@ def _marginal_model(study: Study) -> MDMAP:
 
 def fit_by_moments(
     study: Study, method: str, regimes: int | None, progress: Progress | None
-) -> Fit:
+) -> Found:
     """Fit the marginals, and couple their branches by a method of `fit_targets`."""
     evidence = study.data.evidence
     alone = _marginal_model(study)
@@ -55,4 +54,4 @@ def fit_by_moments(
             progress=progress,
         )
     model = MDMAP(alone.columns, fit.model.coupling, names=study.names)
-    return replace(fit, model=model, comparison=compare_evidence(model, evidence, fitted=True))
+    return Found(model, fit.converged, fit.history)

@@ -1,8 +1,7 @@
 """A trace as the fit needs it. `LocalData` is one in memory; `partitioned_data` has the other."""
 
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,32 +9,54 @@ from kronmap.errors import TraceError
 from kronmap.fitting.evidence import Evidence, gather_evidence, stretches
 from kronmap.fitting.traces.em.expectation import LocalRows, Rows
 from kronmap.fitting.traces.em.first_branches import ColumnShape, Histogram
-from kronmap.fitting.traces.em.starts import Profile
-from kronmap.fitting.traces.replayed import Replayed, replayed_waits
 from kronmap.linalg.arrays import Array
-from kronmap.models.mdmap.model import MDMAP
+from kronmap.traces.statistics.envelope import LONGEST
 from kronmap.traces.trace import Trace
 
 FEWEST_ROWS = 30
-SAMPLE_ROWS = 40_000  # Starts are compared on this many rows.
+SAMPLE_ROWS = LONGEST  # Regimes are counted on this many rows...
+
+_STRETCH = 256  # ...which a longer trace gives in stretches of this length.
+
 _LISTED_VALUES = 2048  # A column with more values is known by its sample and its ends.
 _ENDS = 32
+
+
+class Pieces(Protocol):
+    """A trace in one part or in many, and the number of `rows` in each."""
+
+    @property
+    def rows(self) -> Sequence[int]: ...
+
+    def map(self, function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
+        """Return `function(trace, *its arguments)` for each part."""
+
+
+class Whole(NamedTuple):
+    """A trace as its only part."""
+
+    trace: Trace
+
+    @property
+    def rows(self) -> list[int]:
+        return [len(self.trace)]
+
+    def map(self, function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
+        return [function(self.trace, *(own[0] for own in arguments))]
 
 
 class Data(Protocol):
     """What a fit asks of a trace.
 
     Attributes:
-        sample: The rows on which starts are compared: all, or stretches of a long trace.
+        pieces: All rows.
+        sample: All rows too, or stretches of a long trace.
         evidence: The statistics of all rows.
     """
 
+    pieces: Pieces
     sample: Trace
     evidence: Evidence
-
-    @property
-    def profile(self) -> Profile:
-        """The means of blocks of rows, which show the slow changes of load."""
 
     def histogram(self, k: int) -> Histogram:
         """Return a column's distinct values and their counts."""
@@ -43,11 +64,13 @@ class Data(Protocol):
     def rows(self, shapes: Sequence[ColumnShape]) -> Rows:
         """Return the rows, ready for EM."""
 
-    def waits(self, gap: int, works: Sequence[int | None]) -> Replayed:
-        """Return the replayed waits."""
+    def changed(self, change: Callable[[Trace], Trace]) -> "Data":
+        """Return the data with a function applied to each part."""
 
-    def loglik(self, model: MDMAP) -> float:
-        """Return the mean log-likelihood of a row."""
+
+def sampled_rows(rows: int) -> Array:
+    """Return the numbers of the rows in the sample."""
+    return stretches(rows, SAMPLE_ROWS, _STRETCH)
 
 
 def require_rows(count: int) -> None:
@@ -80,51 +103,23 @@ def merged_histogram(outlines: Sequence[Histogram], sample: Array, rows: int) ->
     return Histogram(values, np.bincount(places, np.append(sample_counts, end_counts)))
 
 
-def block_rows(rows: int) -> int:
-    """Return the rows in a block of the profile, which is about as long as the sample."""
-    return -(-rows // len(stretches(rows, SAMPLE_ROWS)))
-
-
-def block_sums(values: Array, first: int, step: int) -> Array:
-    """Sum rows, of which the first has the number `first`, by the block that each is in."""
-    starts = np.maximum(np.arange(-(first % step), len(values), step), 0)
-    return np.add.reduceat(values, starts)
-
-
-def merged_profile(parts: Sequence[Array], firsts: Sequence[int], rows: int) -> Profile:
-    """Return the profile of `rows` rows, from the `block_sums` of parts that start at `firsts`."""
-    step = block_rows(rows)
-    sizes = np.diff(np.arange(0, rows, step), append=rows)
-    sums = np.zeros((len(sizes), parts[0].shape[1]))
-    for part, first in zip(parts, firsts, strict=True):
-        block = first // step
-        sums[block : block + len(part)] += part
-    return Profile(sums / sizes[:, None], step, stretches(rows, SAMPLE_ROWS) // step)
-
-
 class LocalData:
     """A trace in this process."""
 
     def __init__(self, trace: Trace) -> None:
         require_rows(len(trace))
-        self._values = trace.values
-        self.sample = trace[stretches(len(trace), SAMPLE_ROWS)]
+        self._trace = trace
+        self.pieces: Pieces = Whole(trace)
+        chosen = sampled_rows(len(trace))
+        self.sample = trace if len(chosen) == len(trace) else trace[chosen]
         self.evidence = gather_evidence(trace)
 
-    @cached_property
-    def profile(self) -> Profile:
-        rows = len(self._values)
-        return merged_profile([block_sums(self._values, 0, block_rows(rows))], [0], rows)
-
     def histogram(self, k: int) -> Histogram:
-        outlines = [outline(self._values[:, k])]
-        return merged_histogram(outlines, self.sample.values[:, k], len(self._values))
+        outlines = [outline(self._trace.values[:, k])]
+        return merged_histogram(outlines, self.sample.values[:, k], len(self._trace))
 
     def rows(self, shapes: Sequence[ColumnShape]) -> Rows:
-        return LocalRows(self._values, shapes)
+        return LocalRows(self._trace.values, shapes)
 
-    def waits(self, gap: int, works: Sequence[int | None]) -> Replayed:
-        return replayed_waits(self._values, gap, works)
-
-    def loglik(self, model: MDMAP) -> float:
-        return model.loglik(self._values) / len(self._values)
+    def changed(self, change: Callable[[Trace], Trace]) -> "LocalData":
+        return LocalData(change(self._trace))

@@ -1,25 +1,22 @@
 """A trace in partitions, as the fit needs it: each pass maps over them, and merges the results."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import NamedTuple, cast
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from kronmap.fitting.evidence import Evidence, gather_evidence, memory_scales, stretches
+from kronmap.fitting.evidence import Evidence, gather_evidence, memory_scales
 from kronmap.fitting.traces.data import (
-    SAMPLE_ROWS,
-    block_rows,
-    block_sums,
+    Pieces,
     merged_histogram,
-    merged_profile,
     outline,
     require_rows,
+    sampled_rows,
 )
 from kronmap.fitting.traces.em.expectation import (
-    Anchors,
     Counts,
     LocalRows,
     Messages,
@@ -29,14 +26,9 @@ from kronmap.fitting.traces.em.expectation import (
     gathered,
 )
 from kronmap.fitting.traces.em.first_branches import ColumnShape, Histogram
-from kronmap.fitting.traces.em.starts import Profile
-from kronmap.fitting.traces.replayed import TAIL, UTILIZATIONS, Replayed, ReplayedWait, thinned
 from kronmap.linalg.arrays import Array
 from kronmap.models.description import QUANTILES
-from kronmap.models.mdmap.model import MDMAP
-from kronmap.traces.partitions.partitions import Partitions
 from kronmap.traces.statistics import estimators
-from kronmap.traces.statistics.replay import replay
 from kronmap.traces.trace import Trace
 
 _SKETCH = (np.arange(2000) + 0.5) / 2000  # The levels of the quantiles that describe a part.
@@ -47,28 +39,12 @@ class _PartSummary(NamedTuple):
     mean: Array
     outlines: list[Histogram]
     sketch: Array
-    block_sums: Array
 
 
-class _PartReplay(NamedTuple):
-    """One part's replay at one load.
-
-    Attributes:
-        left: The work that is left after its last arrival.
-        net_input: Its work less its time.
-    """
-
-    left: float
-    net_input: float
-    mean_wait: float
-    sketch: Array
-
-
-def _summarise(step: int, trace: Trace, chosen: Array, first: int) -> _PartSummary:
+def _summarise(trace: Trace, chosen: Array) -> _PartSummary:
     outlines = [outline(column) for column in trace.values.T]
     sketch = np.quantile(trace.values, _SKETCH, axis=0, method="inverted_cdf")
-    sums = block_sums(trace.values, first, step)
-    return _PartSummary(trace[chosen], trace.mean(), outlines, sketch, sums)
+    return _PartSummary(trace[chosen], trace.mean(), outlines, sketch)
 
 
 def _products(mean: Array, scales: Sequence[int], trace: Trace) -> dict[int, Array]:
@@ -87,35 +63,30 @@ def _merged_quantiles(sketches: Array, rows: Sequence[int], levels: Sequence[flo
     return np.quantile(points, levels, axis=0, weights=weights, method="inverted_cdf")
 
 
-def _replay_part(
-    mean: Array, gap: int, works: Sequence[int | None], trace: Trace, waiting: Array, seed: int
-) -> list[_PartReplay]:
-    """Replay each work at each utilization, starting with the work that is `waiting` in each."""
-    gaps = trace.values[:, gap] / mean[gap]
-    replays: list[_PartReplay] = []
-    for k in works:
-        if k is None:
-            work = np.random.default_rng(seed).exponential(size=len(gaps))
-        else:
-            work = trace.values[:, k] / mean[k]
-        for utilization in UTILIZATIONS:
-            # What is waiting arrives as one more customer, before the first.
-            all_work = np.append(waiting[len(replays)], work)
-            waits = replay(np.append(0, gaps / utilization), all_work)[1:]
-            net_input = work.sum() - gaps.sum() / utilization
-            sketch = np.quantile(thinned(waits), _SKETCH)
-            replays.append(_PartReplay(waits[-1] + work[-1], net_input, waits.mean(), sketch))
-    return replays
-
-
 def _expect_part(
-    shapes: Sequence[ColumnShape],
-    model: Parameters,
-    trace: Trace,
-    messages: Messages | None,
-    anchors: Anchors | None,
+    shapes: Sequence[ColumnShape], model: Parameters, trace: Trace, messages: Messages | None
 ) -> Passed:
-    return LocalRows(trace.values, shapes).passed(model, messages, anchors)
+    return LocalRows(trace.values, shapes).passed(model, messages)
+
+
+def _after(
+    change: Callable[[Trace], Trace], function: Callable[..., Any], trace: Trace, *arguments: Any
+) -> object:
+    return function(change(trace), *arguments)
+
+
+class Changed(NamedTuple):
+    """Parts, each of which passes through a function when it is read."""
+
+    parts: Pieces
+    change: Callable[[Trace], Trace]
+
+    @property
+    def rows(self) -> Sequence[int]:
+        return self.parts.rows
+
+    def map(self, function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
+        return self.parts.map(partial(_after, self.change, function), *arguments)
 
 
 def _joined(samples: Sequence[Trace]) -> Trace:
@@ -123,32 +94,33 @@ def _joined(samples: Sequence[Trace]) -> Trace:
     times = None
     if first.times is not None:
         times = np.concatenate([cast(Array, sample.times) for sample in samples])
+    offsets = [np.zeros(len(s)) if s.utc_offsets is None else s.utc_offsets for s in samples]
     values = np.vstack([sample.values for sample in samples])
-    return Trace(values, first.names, times=times, labels=first.labels)
+    return Trace(
+        values, first.names, times=times, labels=first.labels, utc_offsets=np.concatenate(offsets)
+    )
 
 
 class PartitionedData:
     """A trace in partitions."""
 
-    def __init__(self, parts: Partitions) -> None:
-        self._parts = parts
+    def __init__(self, parts: Pieces) -> None:
+        self.pieces = parts
         self.count = sum(parts.rows)
         require_rows(self.count)
-        chosen = stretches(self.count, SAMPLE_ROWS)
+        chosen = sampled_rows(self.count)
         edges = list(itertools.accumulate(parts.rows, initial=0))
         own = [chosen[(a <= chosen) & (chosen < b)] - a for a, b in itertools.pairwise(edges)]
-        self._firsts = edges[:-1]
-        summarise = partial(_summarise, block_rows(self.count))
-        self._summaries: list[_PartSummary] = parts.map(summarise, own, self._firsts)
+        self._summaries: list[_PartSummary] = parts.map(_summarise, own)
         self.sample = _joined([summary.sample for summary in self._summaries])
         self.evidence = self._gather_evidence()
 
     def _gather_evidence(self) -> Evidence:
         """Measure all rows. Only the sampling errors and the cautions come from the sample."""
-        rows = self._parts.rows
+        rows = self.pieces.rows
         scales = memory_scales(self.count)
         mean = np.average([summary.mean for summary in self._summaries], axis=0, weights=rows)
-        products = self._parts.map(partial(_products, mean, [1, *scales]))
+        products = self.pieces.map(partial(_products, mean, [1, *scales]))
 
         def covariance(scale: int) -> Array:
             return np.asarray(sum(part[scale] for part in products) / (self.count - 1))
@@ -168,61 +140,31 @@ class PartitionedData:
         errors = {name: error * shrink for name, error in rough.errors.items()}
         return replace(rough, rows=self.count, values=values, errors=errors, memory=memory)
 
-    @cached_property
-    def profile(self) -> Profile:
-        sums = [summary.block_sums for summary in self._summaries]
-        return merged_profile(sums, self._firsts, self.count)
-
     def histogram(self, k: int) -> Histogram:
         outlines = [summary.outlines[k] for summary in self._summaries]
         return merged_histogram(outlines, self.sample.values[:, k], self.count)
 
     def rows(self, shapes: Sequence[ColumnShape]) -> Rows:
-        return _PartitionedRows(self._parts, shapes)
+        return _PartitionedRows(self.pieces, shapes)
 
-    def waits(self, gap: int, works: Sequence[int | None]) -> Replayed:
-        """Replay twice: the first pass, from empty, shows what work each part hands to the next."""
-        rows = self._parts.rows
-        cases = list(itertools.product(works, UTILIZATIONS))
-        job = partial(_replay_part, self.evidence.values["mean"], gap, works)
-        seeds = range(len(rows))
-        waiting = [np.zeros(len(cases))]
-        for from_empty in self._parts.map(job, waiting * len(rows), seeds)[:-1]:
-            left = np.array([case.left for case in from_empty])
-            net_input = np.array([case.net_input for case in from_empty])
-            waiting.append(np.maximum(left, waiting[-1] + net_input))
-
-        by_case = zip(*self._parts.map(job, waiting, seeds), strict=True)
-        waits = []
-        for (work, utilization), parts in zip(cases, by_case, strict=True):
-            mean = np.average([part.mean_wait for part in parts], weights=rows)
-            sketches = np.array([part.sketch for part in parts])
-            (quantile,) = _merged_quantiles(sketches, rows, [1 - TAIL])
-            waits.append(ReplayedWait(work, utilization, float(mean), 0.0, float(quantile)))
-        return Replayed(gap, works, waits)
-
-    def loglik(self, model: MDMAP) -> float:
-        return float(sum(self._parts.map(model.loglik))) / self.count
+    def changed(self, change: Callable[[Trace], Trace]) -> "PartitionedData":
+        return PartitionedData(Changed(self.pieces, change))
 
 
 class _PartitionedRows:
-    def __init__(self, parts: Partitions, shapes: Sequence[ColumnShape]) -> None:
-        self._parts = parts
+    def __init__(self, parts: Pieces, shapes: Sequence[ColumnShape]) -> None:
+        self.pieces = parts
         self._shapes = shapes
         self.count = sum(parts.rows)
 
     def _split(self, messages: Messages | None) -> Sequence[Messages | None]:
         if messages is None:
-            return [None] * len(self._parts.rows)
-        edges = np.cumsum([LocalRows.segment_count(rows) for rows in self._parts.rows])[:-1]
+            return [None] * len(self.pieces.rows)
+        edges = np.cumsum([LocalRows.segment_count(rows) for rows in self.pieces.rows])[:-1]
         return list(
             map(Messages, np.split(messages.before, edges), np.split(messages.after, edges))
         )
 
-    def expect(
-        self, model: Parameters, messages: Messages | None, anchors: Anchors | None
-    ) -> tuple[Counts, Messages]:
-        bounds = itertools.pairwise(itertools.accumulate(self._parts.rows, initial=0))
-        known = [anchors and anchors.part(first, end) for first, end in bounds]
+    def expect(self, model: Parameters, messages: Messages | None) -> tuple[Counts, Messages]:
         job = partial(_expect_part, self._shapes, model)
-        return gathered(self._parts.map(job, self._split(messages), known))
+        return gathered(self.pieces.map(job, self._split(messages)))

@@ -9,12 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from kronmap.fitting.result import Fit
 from kronmap.fitting.traces.em.expectation import Counts, LocalRows, Parameters
 from kronmap.fitting.traces.em.first_branches import ColumnShape
 from kronmap.fitting.traces.em.run import FLOW_PRIOR, MIX_PRIOR, Run, maximise, smoothed
 from kronmap.fitting.traces.em.starts import Recipe, start
-from kronmap.fitting.traces.study import Study
+from kronmap.fitting.traces.study import Found, Study
 from kronmap.fitting.univariate.hyper_erlang import shared_orders
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
@@ -86,11 +85,11 @@ def _model(study: Study, found: Parameters, counts: Counts) -> MDMAP:
     return MDMAP(columns, Regimes(P, mixes), names=study.names)
 
 
-def fit_small(study: Study, order: int, regimes: int | None) -> Fit:
+def fit_small(study: Study, order: int, regimes: int | None) -> Found:
     """Try several numbers of regimes, and run the likeliest on."""
     recipes = _recipes(max(1, min(order, regimes or 32, len(study.sample) // 12)))
     study.budget.report(0.1, f"trying {len(recipes)} starts")
-    job = partial(_trial, study.sample, study.shapes, study.gap, order, study.seed)
+    job = partial(_trial, study.trial_rows, study.shapes, study.gap, order, study.seed)
     best = max(run_all(job, recipes, study.executor), key=lambda trial: trial.history[-1])
 
     run = Run(best.model, best.update)
@@ -98,4 +97,4 @@ def fit_small(study: Study, order: int, regimes: int | None) -> Fit:
     most_passes = min(_FINAL_PASSES, 10 + _FINAL_ROWS / study.rows.count)
     while run.passes < most_passes and abs(run.gain) > _SETTLED and study.budget.left():
         counts = run.step(study.rows)
-    return study.result(_model(study, run.model, counts), run)
+    return study.found(_model(study, run.model, counts), run)

@@ -3,23 +3,48 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kronmap.errors import TraceError
 from kronmap.fitting.budget import Budget
-from kronmap.fitting.comparison import compare_evidence
-from kronmap.fitting.result import Fit
+from kronmap.fitting.bursts import Bursts
+from kronmap.fitting.evidence import stretches
+from kronmap.fitting.traces.cycle.matching import under_clock
 from kronmap.fitting.traces.data import Data
 from kronmap.fitting.traces.em.expectation import Rows
 from kronmap.fitting.traces.em.first_branches import ColumnShape, column_shape
 from kronmap.fitting.traces.em.run import Run
 from kronmap.linalg.arrays import Array
+from kronmap.models.mdmap.clock import Clock
 from kronmap.models.mdmap.model import MDMAP
+from kronmap.traces.statistics.envelope import Load
 from kronmap.traces.trace import GAP
 
+WORKLOAD_COLUMNS = (
+    6  # Up to here, EM keeps to few regimes, and all pairs have their memory matched.
+)
+
+_TRIAL_ROWS = 40_000  # Starts of EM are compared on this many.
+
 _CONVERGED = 5e-3  # Gain of the last pass, in log-likelihood for each row and column.
+
+
+class Found(NamedTuple):
+    """What a method finds: a stationary model, its history, and its envelope if that is known."""
+
+    model: MDMAP
+    converged: bool
+    history: tuple[float, ...]
+    bursts: Bursts | None = None
+
+
+class Clocked(NamedTuple):
+    """A clock, and the trace in real time."""
+
+    clock: Clock
+    data: Data
 
 
 @dataclass(frozen=True)
@@ -30,17 +55,21 @@ class Study:
         data: The trace.
         shapes: The kind and the first branches of each column.
         gap: The column that is taken for the time between arrivals.
+        load: The work whose envelope is matched, if the trace is a workload.
         seed: Of every start.
         budget: The clock.
         executor: Runs the starts, if the user gave one.
+        clocked: If a clock was taken out of `data`: that clock, and the trace as it came.
     """
 
     data: Data
     shapes: Sequence[ColumnShape]
     gap: int
+    load: Load | None
     seed: int
     budget: Budget
     executor: Any = None
+    clocked: Clocked | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -49,7 +78,7 @@ class Study:
 
     @property
     def sample(self) -> Array:
-        """The rows on which starts are compared."""
+        """All rows, or stretches of a long trace."""
         return self.data.sample.values
 
     @cached_property
@@ -57,24 +86,23 @@ class Study:
         """All rows, ready for EM."""
         return self.data.rows(self.shapes)
 
-    def result(self, model: MDMAP, run: Run, misses: Sequence[str] = ()) -> Fit:
-        """Compare a model from EM with the trace."""
-        comparison = compare_evidence(model, self.data.evidence, fitted=True)
-        comparison.misses.extend(misses)
-        if self.budget.cut_short:
-            comparison.cautions.append("The time limit cut the search short.")
+    @property
+    def trial_rows(self) -> Array:
+        """The rows on which starts of EM are compared."""
+        return self.sample[stretches(len(self.sample), _TRIAL_ROWS)]
+
+    def finished(self, model: MDMAP) -> MDMAP:
+        """Put the clock back on, if there is one."""
+        if self.clocked is None:
+            return model
+        return under_clock(model, self.clocked.clock, self.clocked.data.evidence)
+
+    def found(self, model: MDMAP, run: Run, bursts: Bursts | None = None) -> Found:
+        """Wrap a model that came from this EM."""
         settled = abs(run.gain) < _CONVERGED * len(self.shapes)
         log_unit = sum(np.log(shape.unit) for shape in self.shapes)
-        passes = [float(loglik - log_unit) for loglik in run.history]
-        history = (*passes, self.data.loglik(model))
-        return Fit(model, bool(settled and not self.budget.cut_short), comparison, "em", history)
-
-
-def gap_column(names: Sequence[str]) -> int:
-    """Return the column named `gap`, or else the first."""
-    if GAP in names:
-        return names.index(GAP)
-    return 0
+        history = tuple(float(loglik - log_unit) for loglik in run.history)
+        return Found(model, bool(settled and not self.budget.cut_short), history, bursts)
 
 
 def lay_out(data: Data, kinds: Mapping[int, str], branches: int | None) -> list[ColumnShape]:

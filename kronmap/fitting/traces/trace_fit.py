@@ -1,38 +1,45 @@
 """The main job: from a trace to an MDMAP.
 
-The data pass through three stages. `_measure` takes their statistics, `lay_out` gives each column
-its kind and its first branches, and one of three methods turns that `Study` into a `Fit`.
+The columns are put in a fixed order, and measured. If they follow a cycle, it is taken out. One of
+three methods then fits a stationary model, the clock goes back on, and the trace judges the result.
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from kronmap.errors import TraceError
 from kronmap.fitting.budget import Budget
+from kronmap.fitting.bursts import gap_of, load_of
 from kronmap.fitting.result import Fit, Progress
 from kronmap.fitting.traces.by_moments import fit_by_moments
+from kronmap.fitting.traces.cycle.finding import Cycle, find_cycle, in_even_time
 from kronmap.fitting.traces.data import Data, LocalData
-from kronmap.fitting.traces.partitioned_data import PartitionedData
+from kronmap.fitting.traces.from_counts import fit_counts
+from kronmap.fitting.traces.partitioned_data import Changed, PartitionedData
 from kronmap.fitting.traces.search import fit_regimes
 from kronmap.fitting.traces.small_map import fit_small
-from kronmap.fitting.traces.study import Study, gap_column, lay_out
-from kronmap.linalg.arrays import Seed, whole_number
+from kronmap.fitting.traces.study import Clocked, Found, Study, lay_out
+from kronmap.fitting.traces.verdict import judged, reordered, sampled_bursts
+from kronmap.linalg.arrays import Seed, frozen, whole_number
+from kronmap.models.mdmap.columns import Branches
 from kronmap.traces.assembly import table_to_trace
 from kronmap.traces.frames import computed, frame_table, is_frame
-from kronmap.traces.partitions.partitions import Partitions, is_partitioned
+from kronmap.traces.partitions.partitions import Partitions, column_names, is_partitioned
 from kronmap.traces.roles.choice import Choice
-from kronmap.traces.trace import Trace, column_index
+from kronmap.traces.trace import GAP, Trace, column_index, default_names, with_values
 from kronmap_kernels.threads import single_blas_thread
 
 
-def _measure(data: Any, kinds: Mapping[str, str], executor: Any) -> Data:
-    if isinstance(data, Partitions):
-        return PartitionedData(data)
+def _pieces(data: Any, kinds: Mapping[str, str], executor: Any) -> Trace | Partitions:
+    if isinstance(data, Partitions | Trace):
+        return data
     if is_partitioned(data):
-        return PartitionedData(Partitions(data, kinds=kinds, executor=executor))
+        return Partitions(data, kinds=kinds, executor=executor)
     if isinstance(data, str | os.PathLike):
         raise TraceError(
             "fit takes rows or a folder, not a file. Use"
@@ -40,10 +47,77 @@ def _measure(data: Any, kinds: Mapping[str, str], executor: Any) -> Data:
         )
     data = computed(data)
     if is_frame(data):
-        return LocalData(table_to_trace(frame_table(data), Choice(kinds=kinds, for_fit=True)))
-    if isinstance(data, Trace):
-        return LocalData(data)
-    return LocalData(Trace(data))
+        return table_to_trace(frame_table(data), Choice(kinds=kinds, for_fit=True))
+    return Trace(data)
+
+
+def _in_order(order: list[int], trace: Trace) -> Trace:
+    if order == sorted(order):
+        return trace
+    values = frozen(trace.values.take(order, axis=1))
+    return with_values(trace, values, [trace.names[k] for k in order], trace.labels)
+
+
+def _fixed_order(source: Trace | Partitions, names: Sequence[str], gap: int | None) -> list[int]:
+    """Put the gap first, and the rest by name; or, if they have none, by their first values."""
+    keys: Sequence[Any] = names
+    if isinstance(source, Trace) and list(names) == default_names(len(names)):
+        keys = source.values[:1000].sum(axis=0).tolist()
+    return sorted(range(len(keys)), key=lambda k: (k != gap, keys[k]))
+
+
+def _measure(source: Trace | Partitions, order: list[int]) -> Data:
+    if isinstance(source, Trace):
+        return LocalData(_in_order(order, source))
+    return PartitionedData(Changed(source, partial(_in_order, order)))
+
+
+def _by_name(names: Sequence[str], work: Any) -> Any:
+    """Replace the places of columns by their names, which outlast a change of order."""
+    if isinstance(work, int | np.integer):
+        return names[column_index(names, work, TraceError)]
+    if isinstance(work, Mapping):
+        return {_by_name(names, key): weight for key, weight in work.items()}
+    return work
+
+
+def _without_cycle(study: Study, cycle: Cycle, branches: int | None) -> Study:
+    """Columns keep their kind and their resolution; those that the clock scales lose their ties."""
+    data = study.data.changed(partial(in_even_time, cycle.clock))
+    timed = [k for k, name in enumerate(study.names) if name == GAP or name in cycle.clock.scales]
+    kinds = {k: shape.template.kind for k, shape in enumerate(study.shapes)}
+    fresh = lay_out(data, kinds | dict.fromkeys(timed, "continuous"), branches)
+    shapes = list(study.shapes)
+    for k in timed:
+        own = fresh[k].template
+        before = shapes[k].template
+        template = Branches(own.means, own.orders, resolution=before.resolution, whole=before.whole)
+        shapes[k] = replace(fresh[k], template=template)
+    return replace(study, data=data, shapes=shapes, clocked=Clocked(cycle.clock, study.data))
+
+
+def _scalable(study: Study) -> list[str]:
+    """Return the columns that a clock may scale: continuous ones with no constant but 0."""
+    return [
+        name
+        for name, shape in zip(study.names, study.shapes, strict=True)
+        if name != GAP
+        and shape.template.kind == "continuous"
+        and not shape.template.means[: shape.constants].any()
+    ]
+
+
+def _finished(found: Found, study: Study, cycle: Cycle | None, method: str) -> Fit:
+    data = study.data if study.clocked is None else study.clocked.data
+    model = study.finished(found.model)
+    bursts = found.bursts or sampled_bursts(model, data, study.load, study.seed)
+    comparison = judged(model, data, bursts, cycle)
+    if study.budget.cut_short:
+        comparison.cautions.append("The time limit cut the search short.")
+    history = found.history
+    if method == "em":
+        history += (float(sum(data.pieces.map(model.loglik))) / data.evidence.rows,)
+    return Fit(model, found.converged, comparison, method, history)
 
 
 def _size(value: int | None, name: str) -> int | None:
@@ -64,6 +138,9 @@ def fit(
     time_limit: float | None = None,
     executor: Any = None,
     progress: Progress | None = None,
+    work: Any = None,
+    gap: int | str | None = None,
+    cycle: Any = "auto",
 ) -> Fit:
     """Fit an MDMAP to a trace. No option is needed.
 
@@ -81,6 +158,12 @@ def fit(
         executor: A `concurrent.futures` executor or a Dask client that runs the starts, and the
             passes over partitions.
         progress: Called with the share done and a few words.
+        work: The work whose bursts are kept, as in `workload_queue`. By default each duration; or,
+            without one, each amount. At most the first three by name are taken.
+        gap: The column of gaps, if it is not named `gap`.
+        cycle: `"auto"` gives the model a clock if the times show a daily or a weekly cycle.
+            `"day"`, `"week"` or a period asks for one, and None for none. With `order` or another
+            `method`, `"auto"` gives none.
 
     Returns:
         The model, with its statistics beside the trace's, and a list of what it misses.
@@ -103,18 +186,44 @@ def fit(
 
     budget.report(0.0, "measuring the trace")
     with single_blas_thread():
-        measured = _measure(data, kinds, executor)
+        source = _pieces(data, kinds, executor)
+        if isinstance(source, Trace) and source.interval is not None:
+            if work is not None:
+                raise TraceError("Counts hold no work. Give the queue a distribution of the work.")
+            return fit_counts(source, cycle, regimes or order)
+        given_names = source.names if isinstance(source, Trace) else column_names(source)
+        gap = gap_of(given_names, gap)
+        places = _fixed_order(source, given_names, gap)
+        measured = _measure(source, places)
         names = measured.sample.names
-        gap = gap_column(names)
-        given = {column_index(names, name, TraceError): kind for name, kind in kinds.items()}
+        load = load_of(measured.sample, _by_name(given_names, work), None if gap is None else 0)
+        given = {
+            column_index(names, _by_name(given_names, key), TraceError): kind
+            for key, kind in kinds.items()
+        }
+        first = places.index(gap or 0)
         if order is not None:
-            given[gap] = "continuous"
-        study = Study(measured, lay_out(measured, given, branches), gap, seed, budget, executor)
+            given[first] = "continuous"
+        study = Study(
+            measured, lay_out(measured, given, branches), first, load, seed, budget, executor
+        )
+
+        is_plain = order is not None or method != "em"
+        wanted = None if cycle == "auto" and is_plain else cycle
+        found_cycle = find_cycle(measured.pieces, measured.sample, wanted, _scalable(study))
+        even = study if found_cycle is None else _without_cycle(study, found_cycle, branches)
         if method != "em":
-            return fit_by_moments(study, method, regimes, progress)
-        if order is None:
-            result = fit_regimes(study, regimes)
+            found = fit_by_moments(even, method, regimes, progress)
+        elif order is None:
+            found = fit_regimes(even, regimes)
         else:
-            result = fit_small(study, order, regimes)
+            found = fit_small(even, order, regimes)
+        result = _finished(found, even, found_cycle, method)
+
+    back = np.argsort(places).tolist()
     budget.report(1.0, "done")
-    return result
+    if back == sorted(back):
+        return result
+    return replace(
+        result, model=result.model.project(back), comparison=reordered(result.comparison, back)
+    )

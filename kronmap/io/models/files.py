@@ -8,7 +8,7 @@ import msgspec
 from kronmap.errors import InvalidModelError, KronmapError, TooLargeError, TraceError
 from kronmap.io.atomic import replacing
 from kronmap.io.limits import Limits, nesting_depth
-from kronmap.io.models.records import Model, describe
+from kronmap.io.models.records import ClockedMDMAPRecord, Model, describe
 from kronmap.io.sources import Location, Source, open_source
 from kronmap.models.description import model_in
 from kronmap.models.mdmap.model import MDMAP
@@ -22,7 +22,7 @@ class _File(msgspec.Struct):
 
 FORMAT = "kronmap"
 
-VERSION = 1
+VERSION = 2  # The newest. A file has the oldest version that holds its model.
 
 
 def save(model: Any, path: Location) -> None:
@@ -40,7 +40,9 @@ def save(model: Any, path: Location) -> None:
         >>> km.load("service.json").mean()
         0.5
     """
-    file = {"format": FORMAT, "version": VERSION, "model": describe(model_in(model))}
+    record = describe(model_in(model))
+    version = VERSION if isinstance(record, ClockedMDMAPRecord) else 1
+    file = {"format": FORMAT, "version": version, "model": record}
     with replacing(path) as stream:
         stream.write(msgspec.json.encode(file) + b"\n")
 
@@ -77,10 +79,10 @@ def read_model(source: Source) -> object:
         raise InvalidModelError(
             f"{source.name} is damaged, or is no model file: {error}."
         ) from None
-    if file.format != FORMAT or file.version != VERSION:
+    if file.format != FORMAT or not 1 <= file.version <= VERSION:
         raise InvalidModelError(
             f"{source.name} has format {file.format[:40]!r}, version {file.version}; this release "
-            f"reads {FORMAT!r}, version {VERSION}. A newer file needs a newer kronmap."
+            f"reads {FORMAT!r}, up to version {VERSION}. A newer file needs a newer kronmap."
         )
     try:
         record: Any = msgspec.json.decode(file.model, type=Model)

@@ -1,4 +1,4 @@
-"""The records of a model file, version 1. Each knows the object that it stands for."""
+"""The records of a model file. Each knows the object that it stands for."""
 
 from collections.abc import Mapping
 from typing import Any, Self, TypeAlias
@@ -12,7 +12,7 @@ from kronmap.errors import InvalidModelError
 from kronmap.io.limits import Limits, require_within
 from kronmap.linalg.arrays import HasSparseForm, formed, is_sparse
 from kronmap.models.distributions import mixtures, phase_type
-from kronmap.models.mdmap import columns
+from kronmap.models.mdmap import clock, columns
 from kronmap.models.mdmap import model as mdmap
 from kronmap.models.mdmap.couplings import explicit, regimes, terms
 from kronmap.models.processes import marked, process, superposition
@@ -49,6 +49,8 @@ class Record(msgspec.Struct, tag=_tag, forbid_unknown_fields=True):
 
 def plain(value: Any) -> object:
     """Turn a model or a part of one into records, lists and numbers."""
+    if isinstance(value, mdmap.MDMAP) and value.clock is not None:
+        return ClockedMDMAPRecord.of(value)
     for kind in type(value).__mro__:
         if kind in RECORDS:
             return RECORDS[kind].of(value)
@@ -231,6 +233,24 @@ class MDMAPRecord(Record):
     coupling: ExplicitRecord | ProductFormRecord | TrainFormRecord | RegimesRecord
 
 
+class ClockRecord(Record):
+    """A cycle's profiles."""
+
+    period: float
+    rates: Vector
+    scales: dict[str, Vector]
+    mixes: dict[str, Dense]
+    origin: float
+    unit: float
+    utc_offset: float
+
+
+class ClockedMDMAPRecord(MDMAPRecord):
+    """An MDMAP with a clock, from version 2 on."""
+
+    clock: ClockRecord
+
+
 class ComponentRecord(Record):
     """A part of a composed model."""
 
@@ -266,6 +286,7 @@ Model: TypeAlias = (
     | MarkedMAPRecord
     | BatchMAPRecord
     | MDMAPRecord
+    | ClockedMDMAPRecord
 )
 CLASSES: dict[type[Record], Any] = {
     PHRecord: phase_type.PH,
@@ -283,6 +304,8 @@ CLASSES: dict[type[Record], Any] = {
     ProductFormRecord: terms.ProductForm,
     TrainFormRecord: terms.TrainForm,
     RegimesRecord: regimes.Regimes,
+    ClockRecord: clock.Clock,
+    ClockedMDMAPRecord: mdmap.MDMAP,
     MDMAPRecord: mdmap.MDMAP,
     ComponentRecord: component.Component,
     CompositionRecord: composition.Composition,

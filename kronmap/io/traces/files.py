@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
@@ -39,6 +40,7 @@ def read_trace(
     encoding: str | None = None,
     yearfirst: bool = False,
     keep_strays: bool = False,
+    counts: str | None = None,
 ) -> Trace:
     r"""Read a trace. The format is told from the content; `trace.notes` says what was guessed.
 
@@ -61,6 +63,8 @@ def read_trace(
         encoding: That of the text, such as `"utf-8"` or `"cp1252"`, where the guess is wrong.
         yearfirst: Whether 24/03/01 is in 2024, where the dates do not show it.
         keep_strays: Keep the few rows that are dated far from all the others.
+        counts: The rows are intervals of equal length, and this column counts the arrivals in
+            each. The trace then holds only that column, and `fit` makes arrivals of it.
 
     Returns:
         The rows in order of time. Its `notes` say what was guessed or left out.
@@ -79,7 +83,7 @@ def read_trace(
     spelling = Spelling(decimal, dayfirst, yearfirst)
     table = read_table(path, spelling, part=part, encoding=encoding, limits=limits)
     choice = Choice(columns, time, kinds or {}, exclude or (), durations or {}, sort, keep_strays)
-    return table_to_trace(table, choice)
+    return table_to_trace(table, replace(choice, counts=counts))
 
 
 def write_trace(trace: Trace | Any, path: Location) -> None:

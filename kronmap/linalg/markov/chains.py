@@ -119,4 +119,4 @@ def relaxation_time(Q: Array) -> float:
 def spans_decades(*matrices: Array) -> bool:
     """Tell whether some entry is so small beside the largest that subtraction may hide it."""
     sizes = np.abs(np.concatenate([M.ravel() for M in matrices]))
-    return bool(sizes.min(where=sizes > 0, initial=np.inf) < 1e-7 * sizes.max(initial=0))
+    return bool(sizes.min(where=sizes > 0, initial=np.inf) < 1e-4 * sizes.max(initial=0))

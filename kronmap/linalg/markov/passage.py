@@ -26,6 +26,8 @@ _QUICK_PRODUCTS = 1e9  # A tenth of a second...
 _PRODUCTS_PER_MOVE = 10_000  # ...or as long as a few iterative solves take.
 _SLOW_PRODUCTS = 2e10
 
+_ABOVE_FLOOR = 1e14  # An iteration gives ten digits of a probability so far above its floor.
+
 
 class Passage:
     """Solves with M = -A, for a chain that ends from every state."""
@@ -63,7 +65,7 @@ class Passage:
         ending = sp.csr_array(self._exits[:, None])
         moves = sp.block_array([[self._moves, ending], [restart, None]], format="csr")
         found = solve_matrix(moves, _TOL, _MAXITER)
-        if not found.vector[-1] > 1e8 * found.floor:
+        if not found.vector[-1] > _ABOVE_FLOOR * found.floor:
             found = solve_matrix(moves, _TOL, _MAXITER, found.vector, iterate=False)
         with np.errstate(over="ignore", divide="ignore"):
             return np.asarray(found.vector[:-1] * (v.sum() / (found.vector[-1] * pace)))

@@ -20,13 +20,22 @@ from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.mixtures import sample_size
 from kronmap.models.distributions.phase_type import PH
 from kronmap.models.mdmap.arrivals import arrival_process
+from kronmap.models.mdmap.clock import Clock, TimeChange, changed_clock, phase_at, phases_of
+from kronmap.models.mdmap.clocked import (
+    require_fitting,
+    scaled_column,
+    timed_blocks,
+    timed_loglik,
+    with_classes,
+)
 from kronmap.models.mdmap.columns import Column, Subgenerator, renamed
-from kronmap.models.mdmap.couplings.base import Coupling, StateChain, bind
+from kronmap.models.mdmap.couplings.base import Coupling, StateChain, Statistics, bind
 from kronmap.models.mdmap.couplings.explicit import coupling_of_matrix, explicit_coupling
+from kronmap.models.mdmap.whole_cycles import WholeCycles
 from kronmap.models.processes.marked import BatchMAP, MarkedMAP
 from kronmap.models.processes.process import MAP, remember_marginal
 from kronmap.traces.synthetic import stamped_trace
-from kronmap.traces.trace import Trace, check_names, column_index, default_names, recoded
+from kronmap.traces.trace import GAP, Trace, check_names, column_index, default_names, recoded
 
 _BLOCK_VALUES = 2**16  # Values drawn at once: their states stay in the cache.
 _POINTS = 2**22  # Entries of the port matrices that are held at once.
@@ -44,6 +53,8 @@ class MDMAP(Shown):
             states that cannot exit are ignored), or `km.ProductForm`, `km.TrainForm` or
             `km.Regimes`.
         names: The columns' names; by default c1, c2, ...
+        clock: A `Clock`, under which the columns and the coupling run. Statistics are then those
+            over whole cycles; joint ones come from a seeded sample, and are good to about 0.01.
 
     Raises:
         InvalidModelError: The coupling does not fit the columns, or has more than one stationary
@@ -59,12 +70,15 @@ class MDMAP(Shown):
                [0.35, 0.49]])
     """
 
+    _clock: Clock | None = None
+
     def __init__(
         self,
         columns: Sequence[Any],
         coupling: Coupling | Matrix,
         *,
         names: Sequence[str] | None = None,
+        clock: Clock | None = None,
     ) -> None:
         given = [
             c if isinstance(c, Column) else Subgenerator(c, f"columns[{k}]")
@@ -85,6 +99,9 @@ class MDMAP(Shown):
         else:
             self._coupling = coupling_of_matrix(coupling, given)
         self._chain = bind(self._coupling, self._columns)
+        if clock is not None:
+            require_fitting(clock, self._chain)
+        self._clock = clock
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -103,7 +120,37 @@ class MDMAP(Shown):
 
     def __repr__(self) -> str:
         shown = ", ".join(self.names[:6]) + ", ..." * (len(self.names) > 6)
-        return f"<MDMAP of {len(self.names)} column(s) ({shown}): {self.coupling!r}>"
+        clock = "" if self.clock is None else f", {repr(self.clock)[1:].split(':')[0].lower()}"
+        return f"<MDMAP of {len(self.names)} column(s) ({shown}): {self.coupling!r}{clock}>"
+
+    @property
+    def clock(self) -> Clock | None:
+        """The daily or weekly cycle, if there is one."""
+        return self._clock
+
+    @cached_property
+    def _statistics(self) -> Statistics:
+        return self._chain if self.clock is None else WholeCycles(self._chain, self.clock)
+
+    def at(self, time: Any) -> "MDMAP":
+        """Return the stationary model that holds at a time; without a clock, this one.
+
+        A date without an offset is local time, but a `datetime64` is UTC, as a trace's times are.
+        """
+        clock = self.clock
+        if clock is None:
+            return self
+        slot = int(TimeChange(clock).slots(np.array(phase_at(clock, time))))
+        coupling = self.coupling
+        for name, shares in clock.mixes.items():
+            coupling = with_classes(self._chain, name, shares[slot])
+        gap = self.names.index(GAP)
+        mean_gaps = [
+            MDMAP(self.columns, own).marginal(gap).mean() for own in (self.coupling, coupling)
+        ]
+        factors = {name: own[slot] for name, own in clock.scales.items()}
+        factors[GAP] = mean_gaps[0] / mean_gaps[1] / clock.rates[slot]
+        return MDMAP([scaled_column(c, factors.get(c.name, 1)) for c in self.columns], coupling)
 
     def _index(self, key: Key) -> int:
         return column_index(self.names, key, InvalidModelError)
@@ -125,9 +172,8 @@ class MDMAP(Shown):
 
     @cached_property
     def _marginals(self) -> list[Distribution]:
-        return [
-            column.distribution(self._chain.joint([k])) for k, column in enumerate(self.columns)
-        ]
+        seen = self._statistics
+        return [column.distribution(seen.joint([k])) for k, column in enumerate(seen.columns)]
 
     def mean(self) -> Array:
         """Return the mean of each column."""
@@ -148,9 +194,11 @@ class MDMAP(Shown):
         deviations = np.sqrt(np.maximum(self.var(), 0))
         centred = [
             (column.port_moments(1) - mean * column.port_moments(0)) / (deviation or 1.0)
-            for column, mean, deviation in zip(self.columns, self.mean(), deviations, strict=True)
+            for column, mean, deviation in zip(
+                self._statistics.columns, self.mean(), deviations, strict=True
+            )
         ]
-        matrix = self._chain.cross(centred, lag)
+        matrix = self._statistics.cross(centred, lag)
         if lag == 0:
             np.fill_diagonal(matrix, 1.0)
         return np.where(np.outer(deviations > 0, deviations > 0), matrix, np.nan)
@@ -164,9 +212,9 @@ class MDMAP(Shown):
         m, n = (whole_number(order, "An order") for order in orders)
         if k == l and lag == 0:
             return float(self.marginal(k).moment(m + n))
-        left = self.columns[k].port_moments(m)
-        right = self.columns[l].port_moments(n)
-        return float(self._chain.expect(k, l, left[None], right[None], lag)[0])
+        left = self._statistics.columns[k].port_moments(m)
+        right = self._statistics.columns[l].port_moments(n)
+        return float(self._statistics.expect(k, l, left[None], right[None], lag)[0])
 
     def joint_cdf(self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int = 0) -> Numbers:
         """Return P(X_k <= x, X_l <= y), with column l taken `lag` rows later. Vectorised."""
@@ -184,8 +232,8 @@ class MDMAP(Shown):
         """Return the density at `y` of column l, `lag` rows after column k had the value `x`."""
         given = np.asarray(x, float)
         index = self._index(k)
-        by_state = _density_ports(self.columns[index], given.ravel()).sum(axis=2)
-        alone = by_state @ self._chain.joint([index])
+        by_state = _density_ports(self._statistics.columns[index], given.ravel()).sum(axis=2)
+        alone = by_state @ self._statistics.joint([index])
         with np.errstate(invalid="ignore", divide="ignore"):
             ratio = self.joint_pdf(k, l, x, y, lag) / alone.reshape(given.shape)
             return numbers(ratio, np.shape(ratio))
@@ -197,13 +245,13 @@ class MDMAP(Shown):
         l = self._index(l)
         xs, ys = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
         out = np.empty(xs.size)
-        first = self.columns[k]
-        second = self.columns[l]
+        first = self._statistics.columns[k]
+        second = self._statistics.columns[l]
         step = max(1, min(256, _POINTS // max(first.states, second.states) ** 2))
         for i in range(0, len(out), step):
             left = ports(first, xs.ravel()[i : i + step])
             right = ports(second, ys.ravel()[i : i + step])
-            out[i : i + step] = self._chain.expect(k, l, left, right, lag)
+            out[i : i + step] = self._statistics.expect(k, l, left, right, lag)
         return np.where(np.isnan(xs) | np.isnan(ys), np.nan, out.reshape(xs.shape))[()]
 
     def project(self, columns: Sequence[Key], *, aggregate: bool = False) -> "MDMAP":
@@ -212,30 +260,48 @@ class MDMAP(Shown):
         It is exact at every lag: what the other columns remember becomes hidden memory. With
         `aggregate=True` that memory is averaged out, as in equation (11) of the MDMAP paper,
         which keeps the marginals and lag 0; lag 1 too where entries fix their exits; and no more.
+        A clock is kept if the gap is.
         """
         ks = [self._index(key) for key in ([columns] if np.ndim(columns) == 0 else columns)]  # type: ignore[arg-type]
         if not ks or len(set(ks)) < len(ks):
             raise InvalidModelError("project needs one or more different columns.")
+        names = [self.names[k] for k in ks]
+        if self.clock is not None and GAP not in names:
+            return without_clock(self).project(ks, aggregate=aggregate)
         kept = [self.columns[k] for k in ks]
         coupling = self._chain.project(ks)
-        return MDMAP(kept, bind(coupling, kept).aggregate() if aggregate else coupling)
+        if aggregate:
+            coupling = bind(coupling, kept).aggregate()
+        if self.clock is None:
+            return MDMAP(kept, coupling)
+        scales = {name: own for name, own in self.clock.scales.items() if name in names}
+        mixes = {name: own for name, own in self.clock.mixes.items() if name in names}
+        return MDMAP(kept, coupling, clock=changed_clock(self.clock, scales=scales, mixes=mixes))
 
     def to_map(self, k: Key = 0, *, marks: Key | None = None) -> MAP | BatchMAP | MarkedMAP:
         """Return column k as the gaps of a `MAP`, with sparse matrices where they are large.
 
         If its gaps can be zero, the result is a `BatchMAP`. With `marks`, a discrete or category
-        column, it is a `MarkedMAP`.
+        column, it is a `MarkedMAP`. A MAP knows no time of day: of a model with a clock it keeps
+        the gaps' distribution, and roughly their short memory. `at` gives the model of one hour.
         """
         if marks is not None and self.columns[self._index(marks)].kind == "continuous":
             raise InvalidModelError(f"Column {marks!r} is continuous, so it cannot mark arrivals.")
-        part = self.project([k] if marks is None else [k, marks])
+        part = without_clock(self).project([k] if marks is None else [k, marks])
         process = arrival_process(explicit_coupling(chain_of(part)), part.columns)
         if isinstance(process, MAP):
             remember_marginal(process, cast(PH, part.marginal(0)))
         return process
 
     def loglik(self, rows: ArrayLike | Trace) -> float:
-        """Return the log-likelihood of consecutive rows. A trace's columns are matched by name."""
+        """Return the log-likelihood of consecutive rows. A trace's columns are matched by name.
+
+        Under a clock the rows need their times. Without them, or if the clock mixes a category,
+        the answer is that of a stationary model with the same marginals.
+        """
+        phases = None
+        if self.clock is not None and isinstance(rows, Trace) and rows.times is not None:
+            phases = phases_of(self.clock, rows.times, rows.utc_offsets)
         if isinstance(rows, Trace) and set(self.names) <= set(rows.names):
             rows = np.column_stack([recoded(rows, c.name, c.labels) for c in self.columns])
         single = len(self.names) == 1 and np.ndim(rows) == 1
@@ -245,39 +311,67 @@ class MDMAP(Shown):
                 f"Rows have {values.shape[1]} values; the model has {len(self.names)} columns."
             )
         require_non_negative(values, "rows")
-        total = self._chain.loglik(values)
+        if self.clock is None or self.clock.mixes or phases is None:
+            total = chain_of(self).loglik(values)
+        else:
+            total = timed_loglik(self.clock, self._chain, values, phases)
         # The kernels' stand-in for a density of zero.
         if total > -1e100:
             return total
         return -np.inf
 
-    def _blocks(self, rng: Seed, first: int = _BLOCK_VALUES) -> Iterator[Array]:
-        """Yield blocks of consecutive rows without end; the first has at most `first` rows."""
-        generator = np.random.default_rng(rng)
-        walk = self._chain.walker(generator)
+    def _stationary_blocks(self, rng: np.random.Generator, first: int) -> Iterator[Array]:
+        walk = self._chain.walker(rng)
         size = max(1024, _BLOCK_VALUES // len(self.names))
         count = max(1, min(first, size))
         while True:
             block = np.empty((len(self.names), count))
             for out, column, ports in zip(block, self.columns, walk(count), strict=True):
-                out[:] = column.draw(*ports, generator)
+                out[:] = column.draw(*ports, rng)
             yield block.T
             count = size
 
-    def sample(self, n: int, *, rng: Seed = None) -> Array:
-        """Draw `n` consecutive rows, as an n x K array, starting in the stationary state."""
+    def _blocks(self, rng: Seed, first: int, start: Any) -> Iterator[Array]:
+        """Yield blocks of consecutive rows without end; the first has at most `first` rows."""
+        generator = np.random.default_rng(rng)
+        if self.clock is None:
+            return self._stationary_blocks(generator, first)
+        if self.clock.mixes:  # A row that changes its class needs others to choose from.
+            first = _BLOCK_VALUES
+        phase = None if start is None else phase_at(self.clock, start)
+        blocks = self._stationary_blocks(generator, first)
+        return timed_blocks(self.clock, self.names, blocks, phase, generator)
+
+    def _rounded(self, blocks: Iterator[Array]) -> Iterator[Array]:
+        """Round the whole columns. Under a clock the times are rounded, which keeps the rate."""
+        whole = [k for k, column in enumerate(self.columns) if column.whole]
+        timed = [k for k in whole if self.clock is not None and self.names[k] == GAP]
+        whole = [k for k in whole if k not in timed]
+        left = np.zeros(len(timed))
+        for block in blocks:
+            block[:, whole] = np.maximum(np.rint(block[:, whole]), block[:, whole] > 0)
+            ticks, rests = np.divmod(left + np.cumsum(block[:, timed], axis=0), 1)
+            block[:, timed] = np.diff(ticks, axis=0, prepend=0)
+            left = rests[-1]
+            yield block
+
+    def sample(self, n: int, *, rng: Seed = None, start: Any = None) -> Array:
+        """Draw `n` consecutive rows, as an n x K array, starting in the stationary state.
+
+        Under a clock they begin at the time `start`, or else at a random point of the cycle.
+        """
         out = np.empty((sample_size(n, len(self.names)), len(self.names)))
         done = 0
-        blocks = self._blocks(rng, len(out))
+        blocks = self._blocks(rng, len(out), start)
         while done < len(out):
             block = next(blocks)[: len(out) - done]
             out[done : done + len(block)] = block
             done += len(block)
         return out
 
-    def rows(self, *, rng: Seed = None) -> Iterator[Array]:
+    def rows(self, *, rng: Seed = None, start: Any = None) -> Iterator[Array]:
         """Yield rows without end, for a simulator to consume. `iter(model)` does the same."""
-        for block in self._blocks(rng):
+        for block in self._blocks(rng, _BLOCK_VALUES, start):
             yield from block
 
     def __iter__(self) -> Iterator[Array]:
@@ -293,7 +387,8 @@ class MDMAP(Shown):
             duration: In place of `n`, the time to fill: a number in the unit of the gaps, a
                 `timedelta`, or text such as `"90m"`.
             start: When the trace starts: a number (0 by default) or a date. Stamps need a
-                column named `gap`; with a date, its unit is the second.
+                column named `gap`; with a date, its unit is the second, or that of the clock. A
+                model with a clock gives the load of that time; by default of a random one.
             rng: A seed or a `Generator`.
         """
         if (n is None) == (duration is None):
@@ -302,21 +397,35 @@ class MDMAP(Shown):
             first = _BLOCK_VALUES
         else:
             first = sample_size(n, 2 * len(self.names))
-        whole = [k for k, column in enumerate(self.columns) if column.whole]
-
-        def rounded(block: Array) -> Array:
-            block[:, whole] = np.maximum(np.rint(block[:, whole]), block[:, whole] > 0)
-            return block
-
+        generator = np.random.default_rng(rng)
+        unit = 1.0
+        if self.clock is not None:
+            unit = self.clock.unit
+            if start is None:
+                start = int(self.clock.origin + generator.random() * self.clock.period)
         labels = {column.name: column.labels for column in self.columns if column.labels}
-        blocks = map(rounded, self._blocks(rng, first))
+        blocks = self._rounded(self._blocks(generator, first, start))
         rows = None if n is None else first
-        return stamped_trace(blocks, self.names, self.mean(), labels, rows, duration, start)
+        means = self.mean() if self.clock is None else inner_model(self).mean()
+        return stamped_trace(blocks, self.names, means, labels, rows, duration, start, unit)
+
+
+def inner_model(model: MDMAP) -> MDMAP:
+    """Return the stationary model that runs in the even time of a model's clock."""
+    return model if model.clock is None else MDMAP(model.columns, model.coupling)
+
+
+def without_clock(model: MDMAP) -> MDMAP:
+    """Return a stationary model with the marginals of whole cycles."""
+    cycles = model._statistics  # noqa: SLF001
+    if isinstance(cycles, WholeCycles):
+        return MDMAP(cycles.columns, cycles.stand_in)
+    return model
 
 
 def chain_of(model: MDMAP) -> StateChain:
-    """Return the chain of a model's entry and exit states, for methods that work on its ports."""
-    return model._chain  # noqa: SLF001
+    """Return the chain of entry and exit states, for methods that know no clock."""
+    return without_clock(model)._chain  # noqa: SLF001
 
 
 @figures_of.register
@@ -326,6 +435,7 @@ def _figures(model: MDMAP) -> dict[str, Any]:
         "kinds": [column.kind for column in model.columns],
         "states": [column.states for column in model.columns],
         "coupling": repr(model.coupling),
+        "clock": None if model.clock is None else repr(model.clock)[1:-1],
         **model_statistics(model),
     }
 

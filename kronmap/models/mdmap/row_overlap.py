@@ -15,7 +15,7 @@ from kronmap.linalg.memory import require_dense
 from kronmap.models.distributions.mixtures import Erlangs
 from kronmap.models.mdmap.columns import Branches, Column
 from kronmap.models.mdmap.couplings.explicit import ExplicitChain, explicit_chain
-from kronmap.models.mdmap.model import MDMAP, chain_of
+from kronmap.models.mdmap.model import MDMAP, chain_of, without_clock
 
 
 def _branch_overlaps(a: Branches, b: Branches) -> Array:
@@ -52,6 +52,8 @@ def row_overlap(a: MDMAP, b: MDMAP, k: int) -> float:
     """Run both couplings side by side, with each pair of columns as one overlap matrix."""
     if len(a.names) != len(b.names):
         raise InvalidModelError(f"The models have {len(a.names)} and {len(b.names)} columns.")
+    a = without_clock(a)
+    b = without_clock(b)
     pairs = [port_overlaps(x, y) for x, y in zip(a.columns, b.columns, strict=True)]
     first = chain_of(a).as_regimes()
     second = chain_of(b).as_regimes()

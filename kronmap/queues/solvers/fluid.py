@@ -16,10 +16,11 @@ from kronmap.models.distributions.phase_type import ME
 from kronmap.models.processes.marked import BatchMAP, batch_moves
 from kronmap.models.processes.process import RAP
 from kronmap.queues.checks import with_twin
-from kronmap.queues.problem import Problem
+from kronmap.queues.problem import MANY_REGIMES, Problem
 from kronmap.queues.result import QueueResult, settling_error
 from kronmap.queues.solvers.base import Answer, Solver
 from kronmap.queues.sources.processes import Processes
+from kronmap.queues.sources.workload import Workload
 from kronmap.queues.theory.fluid import Fluid, Stage
 from kronmap.queues.theory.fluid_queue import fluid_result
 from kronmap.queues.theory.levels import Stream
@@ -31,6 +32,8 @@ from kronmap.queues.theory.workload_stages import (
     require_phases,
 )
 from kronmap_kernels.threads import single_blas_thread
+
+_FIRST_ORDERS = (2, 3)  # For many regimes, where each step is costly.
 
 _ORDERS = (4, 6, 9, 12, 16, 21, 28, 38, 52, 72, 100)
 _CHEAP_PHASES = 120  # Up to this many phases...
@@ -52,7 +55,9 @@ class FluidSolver(Solver):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._orders = iter(_ORDERS)
+        source = problem.source
+        is_large = isinstance(source, Workload) and source.regimes > MANY_REGIMES
+        self._orders = iter((*_FIRST_ORDERS, *_ORDERS) if is_large else _ORDERS)
         self._ready: Staged | None = None
         self._best: _Solved | None = None
         self._coarser: _Solved | None = None
@@ -66,7 +71,7 @@ class FluidSolver(Solver):
         # Without batches, cyclic reduction gives the population too, and for less.
         if isinstance(source, Processes):
             return source.has_instants
-        return source.is_model
+        return source.is_stationary
 
     def cost(self) -> float:
         if self._ready is None:

@@ -32,7 +32,7 @@ class LatticeSolver(Solver):
 
     def applies(self) -> bool:
         source = self.problem.source
-        is_model = isinstance(source, Workload) and source.is_model
+        is_model = isinstance(source, Workload) and source.is_stationary
         return is_model and self.problem.one_server_without_limit
 
     @cached_property

@@ -14,13 +14,13 @@ from kronmap.linalg.markov.chains import small_stationary
 from kronmap.linalg.markov.elimination import moves_of
 from kronmap.models.distributions.distribution import Distribution, set_check
 from kronmap.queues.checks import FewSamples
-from kronmap.queues.customers import Customers, observe
+from kronmap.queues.customers import WARM_UP, Customers, observe
 from kronmap.queues.result import with_times
 from kronmap.queues.solvers.base import Answer, Solver
 from kronmap.queues.sources.processes import Processes
+from kronmap.queues.sources.workload import Workload
 from kronmap.traces.statistics.replay import batch_means, relative_error
 
-_WARM_UP = 0.05  # The share of the customers that is not counted, as the queue starts empty.
 _SHORT_BATCHES = 80
 _REMEMBERS = 0.5  # A higher correlation of neighbouring short batches is no chance.
 _TOO_WIDE = 0.5  # An error beyond this rests on a few bursts.
@@ -52,7 +52,7 @@ class SimulationSolver(Solver):
             servers=problem.servers,
             capacity=problem.capacity,
             method="simulated",
-            skipped=int(_WARM_UP * len(customers.gaps)),
+            skipped=int(WARM_UP * len(customers.gaps)),
         )
         reason = self._unsettled(customers, waits)
         unseen = problem.capacity is not None and not result.loss
@@ -84,6 +84,11 @@ class SimulationSolver(Solver):
         if any(_hardly_mixes(P, len(waits)) for P in problem.source.chains()):
             return "the model changes its state too seldom"
         if waits.mean() < _NEGLIGIBLE * problem.mean_work:
+            return None
+        source = problem.source
+        if isinstance(source, Workload) and source.clock is not None:  # Its waits do drift.
+            if source.shortened > 1 and problem.utilization * source.clock.rates.max() > 1:
+                return "its peaks are overloaded, and a cycle has too many arrivals to follow"
             return None
         means = batch_means(waits, _SHORT_BATCHES)
         centred = means - means.mean()

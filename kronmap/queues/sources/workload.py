@@ -10,9 +10,10 @@ import numpy as np
 from kronmap.errors import InvalidModelError, TooLargeError, TraceError
 from kronmap.linalg.arrays import Array, Seed, dense, positive_number, whole_number
 from kronmap.models.description import model_in
+from kronmap.models.mdmap.clock import Clock, changed_clock, phase_at
 from kronmap.models.mdmap.couplings.regimes import Regimes
-from kronmap.models.mdmap.model import MDMAP, chain_of
-from kronmap.queues.customers import CHECKED_STATES, CUSTOMERS, Customers
+from kronmap.models.mdmap.model import MDMAP, chain_of, inner_model, without_clock
+from kronmap.queues.customers import CHECKED_STATES, CUSTOMERS, WARM_UP, Customers
 from kronmap.queues.theory.workload_stages import WorkloadStages, workload_stages
 from kronmap.traces.assembly import table_to_trace
 from kronmap.traces.frames import frame_table, is_frame
@@ -21,13 +22,16 @@ from kronmap.traces.trace import GAP, Trace, column_index, default_names
 
 _MOST_CLASSES = 1024
 
+_FEWEST_CYCLES = 2
+
 
 @runtime_checkable
 class Sampled(Protocol):
     """A distribution of ours, or one of SciPy's newer kind."""
 
-    mean: Callable[[], float]
-    sample: Callable[..., Array]
+    def mean(self) -> float: ...
+
+    def sample(self, n: int, /, *, rng: np.random.Generator) -> Array: ...
 
 
 @runtime_checkable
@@ -45,6 +49,13 @@ class HasSupport(Protocol):
     support: Callable[[], tuple[float, float]]
 
 
+def draw_work(service: Sampled | Frozen, count: int, rng: np.random.Generator) -> Array:
+    """Draw from a distribution of either kind."""
+    if isinstance(service, Sampled):
+        return service.sample(count, rng=rng)
+    return service.rvs(count, random_state=rng)
+
+
 @dataclass(frozen=True)
 class Workload:
     """The gap, the work and the class of each customer.
@@ -56,6 +67,7 @@ class Workload:
         service: In their place, an independent distribution.
         by: The column of the classes.
         count: The customers of a simulation.
+        start: The time at which it starts, if the model has a clock.
     """
 
     rows: MDMAP | Trace
@@ -67,6 +79,7 @@ class Workload:
     mean_work: float
     count: int
     rng: Seed
+    start: Any = None
 
     @property
     def is_model(self) -> bool:
@@ -87,14 +100,12 @@ class Workload:
         rng = np.random.default_rng(self.rng)
         used = self._used
         if isinstance(self.rows, MDMAP):
-            values = self.rows.project(used).sample(self.count, rng=rng)
+            values = self._sampled(self.rows, rng)
         else:
             values = self.rows.values[:, used]
 
-        if isinstance(self.service, Sampled):
-            work = self.service.sample(len(values), rng=rng)
-        elif self.service is not None:
-            work = self.service.rvs(len(values), random_state=rng)
+        if self.service is not None:
+            work = draw_work(self.service, len(values), rng)
         else:
             parts = values[:, [used.index(k) for k in self.weights]]
             work = parts @ np.array(list(self.weights.values()))
@@ -104,6 +115,46 @@ class Workload:
             return Customers(gaps, work)
         distinct, codes = np.unique(values[:, used.index(self.by)], return_inverse=True)
         return Customers(gaps, work, codes, self._labels(self.by, distinct))
+
+    @property
+    def clock(self) -> Clock | None:
+        """The model's cycle, if it has one."""
+        return self.rows.clock if isinstance(self.rows, MDMAP) else None
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether the rows come from a model without a clock, which can be solved."""
+        return self.is_model and self.clock is None
+
+    @property
+    def regimes(self) -> int:
+        """The number of the model's regimes; 0 if it has none."""
+        coupling = self.rows.coupling if isinstance(self.rows, MDMAP) else None
+        return len(coupling.transitions) if isinstance(coupling, Regimes) else 0
+
+    @property
+    def shortened(self) -> float:
+        """The factor by which a cycle is cut, if a simulation would else not cover two."""
+        if self.clock is None:
+            return 1.0
+        return max(1.0, _FEWEST_CYCLES * self.clock.period / self.mean_gap / self.count)
+
+    def _sampled(self, model: MDMAP, rng: np.random.Generator) -> Array:
+        """Draw the columns that matter. Under a clock, the warm-up leaves whole cycles."""
+        used = self._used
+        if model.clock is None:
+            return model.project(used).sample(self.count, rng=rng)
+        needed = [*used, *(model.names.index(name) for name in (GAP, *model.clock.mixes))]
+        part = model.project(list(dict.fromkeys(needed)))
+        clock = cast(Clock, part.clock)
+        start = None
+        if self.start is not None:
+            start = clock.origin + phase_at(clock, self.start) / self.shortened
+        clock = changed_clock(clock, period=clock.period / self.shortened)
+        in_cycle = clock.period / inner_model(part).marginal(GAP).mean()
+        count = round(round(self.count / in_cycle) * in_cycle / (1 - WARM_UP))
+        timed = MDMAP(part.columns, part.coupling, clock=clock)
+        return timed.sample(count, rng=rng, start=start)[:, : len(used)]
 
     def _labels(self, by: int, values: Array) -> list[str]:
         name = self.rows.names[by]
@@ -131,6 +182,7 @@ class Workload:
         """Return the workload with the same columns, each drawn alone and afresh for every row."""
         rows = self.rows
         if isinstance(rows, MDMAP):
+            rows = without_clock(rows)
             mixes = [chain_of(rows).joint([k])[None] for k in range(len(rows.names))]
             return replace(self, rows=MDMAP(rows.columns, Regimes([[1.0]], mixes)))
         rng = np.random.default_rng(self.rng)
@@ -156,14 +208,15 @@ def make_workload(
     *,
     customers: int = CUSTOMERS,
     rng: Seed = None,
+    start: Any = None,
 ) -> Workload:
     """Find the columns that the arguments of `workload_queue` name, and check them."""
-    rows = _rows(source, [gap, by, *(work if isinstance(work, Mapping) else [work])])
+    rows = trace_or_model(source, [gap, by, *(work if isinstance(work, Mapping) else [work])])
     names = rows.names
     error = InvalidModelError if isinstance(rows, MDMAP) else TraceError
     gap = _gap_column(names, gap, error)
-    service = _distribution(work)
-    weights = _weights(names, work, error) if service is None else {}
+    service = work_distribution(work)
+    weights = column_weights(names, work, error) if service is None else {}
 
     categories = _categories(rows)
     for k in {gap, *weights}:
@@ -184,11 +237,11 @@ def make_workload(
         mean_work = service.mean()
     count = whole_number(customers, "customers", 100)
     return Workload(
-        rows, gap, weights, service, by, float(means[gap]), float(mean_work), count, rng
+        rows, gap, weights, service, by, float(means[gap]), float(mean_work), count, rng, start
     )
 
 
-def _distribution(work: object) -> Sampled | Frozen | None:
+def work_distribution(work: object) -> Sampled | Frozen | None:
     """Return the work if it is a distribution. A column of data has a mean and samples too."""
     if not isinstance(work, Sampled | Frozen) or isinstance(work, Sized):
         return None
@@ -199,7 +252,8 @@ def _distribution(work: object) -> Sampled | Frozen | None:
     return work
 
 
-def _rows(source: Any, named: Sequence[object]) -> MDMAP | Trace:
+def trace_or_model(source: Any, named: Sequence[object]) -> MDMAP | Trace:
+    """Take a frame or an array as a trace, with the `named` columns; and a fit as its model."""
     if is_frame(source):
         needed = [name for name in named if isinstance(name, str)]
         return table_to_trace(frame_table(source), Choice(needed=needed))
@@ -228,7 +282,8 @@ def _gap_column(names: Sequence[str], gap: int | str | None, error: type[Excepti
     )
 
 
-def _weights(names: Sequence[str], work: Any, error: type[Exception]) -> dict[int, float]:
+def column_weights(names: Sequence[str], work: Any, error: type[Exception]) -> dict[int, float]:
+    """Return the weight of each column that `work` names."""
     if isinstance(work, str | int | np.integer):
         work = {work: 1}
     if not isinstance(work, Mapping):

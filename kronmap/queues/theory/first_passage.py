@@ -31,6 +31,11 @@ from kronmap.linalg.memory import require_memory
 _MOST_REDUCTIONS = 200
 _SMALL = 64  # Up to this order the form without subtraction takes milliseconds.
 _GOOD_ENOUGH = 1e-10
+
+_LARGE = 600  # From this order that form takes minutes...
+
+_GOOD_ENOUGH_IF_LARGE = 1e-7  # ...which this error, duly stated, is not worth.
+
 _EPS = float(np.finfo(float).eps)
 
 
@@ -177,6 +182,6 @@ def first_passage(B: Array, L: Array, F: Array, markovian: bool) -> FirstPassage
     if len(L) > _SMALL or not spans_decades(B, L, F):
         with suppress(ConvergenceError, np.linalg.LinAlgError):
             quick = _shifted(B, L, F, falling)
-            if quick.error < _GOOD_ENOUGH:
+            if quick.error < (_GOOD_ENOUGH if len(L) < _LARGE else _GOOD_ENOUGH_IF_LARGE):
                 return quick
     return _without_subtraction(B, L, F, load)

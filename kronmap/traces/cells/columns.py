@@ -70,6 +70,7 @@ class Cells:
         doubt: Another reading that is possible, with the option that takes it.
         written: Whether the file holds the column as text.
         as_duration: The other meaning of cells such as 00:12:34.
+        offsets: The nanoseconds by which each date's local time is ahead of UTC.
     """
 
     name: str
@@ -80,6 +81,7 @@ class Cells:
     doubt: str | None = None
     written: bool = False
     as_duration: "Cells | None" = None
+    offsets: pl.Series | int = 0
 
     @property
     def filled(self) -> int:
@@ -163,7 +165,7 @@ def _typed(series: pl.Series) -> Cells:
     name = series.name
     dtype = series.dtype
     if dtype == pl.Date or dtype == pl.Datetime:
-        return _excel_durations(Cells(name, "date", _nanoseconds(series)))
+        return _excel_durations(Cells(name, "date", _nanoseconds(series), offsets=_offsets(series)))
     if dtype == pl.Time:
         return _clock_or_duration(Cells(name, "duration", series.cast(pl.Int64), written=True))
     if dtype == pl.Duration:
@@ -183,6 +185,12 @@ def _typed(series: pl.Series) -> Cells:
         return Cells(name, "text", nothing)
     fault = Fault(name, np.zeros(1, int), lambda _: f"the column has the type {dtype}")
     return Cells(name, "text", nothing, fault=fault)
+
+
+def _offsets(series: pl.Series) -> pl.Series | int:
+    if getattr(series.dtype, "time_zone", None) in (None, "UTC"):
+        return 0
+    return (series.dt.base_utc_offset() + series.dt.dst_offset()).dt.total_nanoseconds()
 
 
 def _nanoseconds(series: pl.Series) -> pl.Series:
@@ -257,7 +265,7 @@ def _written(text: pl.Series, decimal: str | None, orders: Collection[str]) -> C
     set_dates = text.set(text.str.contains(_NO_DATE).fill_null(False), None)
     if _most(dates.DATE.fullmatch, _sample(set_dates)):
         found = dates.read_dates(set_dates, orders)
-        cells = Cells(name, "date", found.nanoseconds, doubt=found.doubt)
+        cells = Cells(name, "date", found.nanoseconds, doubt=found.doubt, offsets=found.offsets)
         return _with_fault(cells, set_dates, "a date")
     if _most(numbers.NUMBER.fullmatch, sample) and not _most(_is_address, sample):
         digits = numbers.plain_numbers(text, decimal)
@@ -269,7 +277,8 @@ def _written(text: pl.Series, decimal: str | None, orders: Collection[str]) -> C
     lengths = Cells(name, "duration", durations.read_durations(text), written=True)
     lengths = _with_fault(replace(lengths, doubt=_two_fields(text, sample)), text, "a duration")
     if is_clock:
-        clocks = Cells(name, "clock", dates.read_clocks(text))
+        read = dates.read_clocks(text)
+        clocks = Cells(name, "clock", read.nanoseconds, offsets=read.offsets)
         if clocks.filled >= lengths.filled:
             other = lengths if lengths.filled == clocks.filled else None
             return _with_fault(replace(clocks, as_duration=other), text, "a time of day")

@@ -51,6 +51,7 @@ class Dates(NamedTuple):
 
     nanoseconds: pl.Series
     doubt: str | None = None
+    offsets: pl.Series | int = 0  # Of the local time from UTC, in nanoseconds.
 
 
 class EpochUnit(NamedTuple):
@@ -90,10 +91,10 @@ def possible_orders(columns: Iterable[pl.Series], spelling: Spelling) -> list[st
     return orders
 
 
-def read_clocks(text: pl.Series) -> pl.Series:
+def read_clocks(text: pl.Series) -> Dates:
     """Return times of day as nanoseconds since midnight."""
     stamps, offsets = _normalised("1970-01-01 " + text)
-    return _parse(stamps, _DAYS[:1]) - offsets
+    return Dates(_parse(stamps, _DAYS[:1]) - offsets, offsets=offsets)
 
 
 def read_dates(text: pl.Series, orders: Collection[str]) -> Dates:
@@ -107,10 +108,10 @@ def read_dates(text: pl.Series, orders: Collection[str]) -> Dates:
     stamps, offsets = _normalised(text)
     is_numeric = stamps.drop_nulls().head(100).str.contains(_NUMERIC_DAY)
     if 2 * is_numeric.sum() <= len(is_numeric):
-        return Dates(_parse(stamps, _DAYS) - offsets)
+        return Dates(_parse(stamps, _DAYS) - offsets, offsets=offsets)
     days = _distinct_days(stamps)
     order, doubt = _chosen_order(text, _day_readings(days, orders))
-    return Dates(_parse(stamps, [_day_format(order, days)]) - offsets, doubt)
+    return Dates(_parse(stamps, [_day_format(order, days)]) - offsets, doubt, offsets)
 
 
 def _without_a_year(text: pl.Series) -> Dates:

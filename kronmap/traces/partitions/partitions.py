@@ -14,7 +14,8 @@ from kronmap.traces.partitions.folders import parquet_files
 from kronmap.traces.partitions.parts import Part, PartReader, Survey
 from kronmap.traces.partitions.reconciliation import merged_parts, part_notes, reconciled
 from kronmap.traces.roles.choice import Choice
-from kronmap.traces.trace import Trace, recoded
+from kronmap.traces.table import unused_name
+from kronmap.traces.trace import GAP, Trace, recoded
 
 _TELLING_ROWS = 100  # The columns are chosen on the first part that has this many rows...
 _TRIED_PARTS = 20  # ...or else on the longest of the first few.
@@ -140,6 +141,15 @@ class Partitions:
         """Return `function(trace, *its arguments)` for each part."""
         jobs = list(zip(self._parts, self._previous, *arguments, strict=True))
         return self._map(partial(_on_trace, self._reader, self._labels, function), jobs)
+
+
+def column_names(parts: Partitions) -> tuple[str, ...]:
+    """Return the names of the trace's columns, without a pass over it."""
+    reader = parts._reader  # noqa: SLF001
+    own = [*reader.data, *reader.choice.durations]
+    if not reader.makes_gaps:
+        return tuple(own)
+    return (GAP, *(unused_name(GAP, own) if name == GAP else name for name in own))
 
 
 def _call(function: Callable[..., Any], job: tuple[Any, ...]) -> object:

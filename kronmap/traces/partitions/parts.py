@@ -11,8 +11,8 @@ import polars as pl
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array
 from kronmap.traces.assembly import assemble, category_labels, complete_rows, sorted_column
-from kronmap.traces.clock import Instant
 from kronmap.traces.frames import frame_table
+from kronmap.traces.instants import Instant
 from kronmap.traces.partitions.folders import scan_files
 from kronmap.traces.roles.choice import Choice
 from kronmap.traces.roles.decision import decide

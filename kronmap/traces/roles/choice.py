@@ -12,6 +12,7 @@ class Choice:
     """The options of `read_trace` that bear on meaning, and those that only our own code sets.
 
     Attributes:
+        counts: The column that counts the arrivals, if the rows are intervals.
         window: The first time that counts and the first that no longer does; either may be None.
         needed: Columns that the caller will use, such as the work, if the table has them.
         for_fit: Whether the trace goes to a fit, which cannot take a constant amount.
@@ -30,6 +31,7 @@ class Choice:
     needed: Sequence[str] = ()
     for_fit: bool = False
     is_part: bool = False
+    counts: str | None = None
 
 
 def name_list(names: str | Sequence[str]) -> list[str]:

@@ -65,7 +65,9 @@ def _timing(typed: TypedTable, choice: Choice) -> Timing:
     table = typed.table
     given = given_arrivals(table, choice)
     free = Requests.of(choice, typed.names, table.source).may_be_times(typed.names)
-    timing = find_timing(typed, free if table.data is None else [], given)
+    timing = find_timing(
+        typed, free if table.data is None else [], given, choice.counts is not None
+    )
     if given is None and GAP not in typed.names:
         require_readable_times(typed, free, timing)
     if timing.arrival is not None and given is not None and choice.time == AUTO:

@@ -12,7 +12,7 @@ from kronmap.traces.blocks import RowChoice, taken
 from kronmap.traces.cells import patterns
 from kronmap.traces.cells.columns import Cells, TypedTable
 from kronmap.traces.cells.durations import SECOND
-from kronmap.traces.clock import NO_TIMES, rows_between
+from kronmap.traces.instants import NO_TIMES, rows_between
 from kronmap.traces.roles.choice import Choice
 from kronmap.traces.roles.times.instants import Times, fault_text
 from kronmap.traces.roles.times.strays import without_strays

@@ -80,8 +80,8 @@ def _even_reason(times: Times, step: float, timing: Timing) -> str:
     if timing.arrival is not None:
         return reason
     return (
-        f"{reason}, so the rows are not arrivals. They are taken as a plain series; fitting"
-        " arrivals from counts for each interval (--counts) is not available yet"
+        f"{reason}, so the rows are not arrivals. They are taken as a plain series; if a"
+        " column counts the arrivals in each interval, name it with --counts"
     )
 
 

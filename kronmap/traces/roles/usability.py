@@ -8,8 +8,6 @@ import numpy as np
 import polars as pl
 
 from kronmap.linalg.arrays import Array
-
-# from kronmap.linalg.arrays import Array
 from kronmap.traces.blocks import RowChoice, row_numbers
 from kronmap.traces.cells.columns import Cells
 from kronmap.traces.table import option

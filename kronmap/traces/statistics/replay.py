@@ -10,10 +10,12 @@ from kronmap_kernels.queueing import serve
 _BATCHES = 20  # Few and long, so that their means are nearly independent.
 
 
-def replay(gaps: Array, work: Array, servers: int = 1, capacity: int = 0) -> Array:
-    """Return each customer's wait in a queue that starts empty; NaN for one who is lost."""
+def replay(
+    gaps: Array, work: Array, servers: int = 1, capacity: int = 0, first: float = 0.0
+) -> Array:
+    """Return each customer's wait; NaN for one who is lost. Each server has `first` work left."""
     waits = np.empty(len(gaps))
-    heaps = np.zeros(min(servers, len(gaps))), np.zeros(min(capacity, len(gaps)))
+    heaps = np.full(min(servers, len(gaps)), float(first)), np.zeros(min(capacity, len(gaps)))
     long_loop(
         len(gaps),
         serve,

@@ -12,6 +12,8 @@ _DAY = 86400.0
 _UNCERTAIN = 0.1  # Relative standard error of a mean.
 _FEW_ROWS = 1000
 
+DAILY_CYCLE = "Arrivals follow a daily cycle"
+
 
 def cautions(trace: Trace, mean_errors: Array) -> list[str]:
     """Return plain warnings of a trend, a daily cycle and too few bursts."""
@@ -22,15 +24,13 @@ def cautions(trace: Trace, mean_errors: Array) -> list[str]:
         ratio, k, place = max(shifts, key=lambda shift: abs(np.log(shift[0])))
         found.append(
             f"The load drifts: after {place:.0%} of the rows, {trace.names[k]!r} is typically"
-            f" {ratio:.3g} times what it was before. The model repeats such periods at random, so"
-            " its waits mix them all. To plan for the peak, fit that period alone with --from and"
-            " --until."
+            f" {ratio:.3g} times what it was before. The model repeats such periods, and does not"
+            " extend a trend. To plan for the peak, fit that period alone with --from and --until."
         )
     if peak := _daily_peak(trace):
         found.append(
-            f"Arrivals follow a daily cycle, with the peak {peak}. The model knows no time of day,"
-            " so its waits average day and night. To plan for the peak, fit those hours with"
-            " --from and --until."
+            f"{DAILY_CYCLE}, with the peak {peak}. A model without a clock averages day and night."
+            " Give it one with --cycle day, or fit the peak alone with --hours."
         )
     relative = mean_errors / np.maximum(trace.mean(), 1e-300)
     worst = max(numeric, key=lambda k: relative[k], default=None)

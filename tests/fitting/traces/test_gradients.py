@@ -3,12 +3,12 @@ import pytest
 from slopes import difference, keeping_margins
 
 import kronmap as km
-from kronmap.fitting.traces.replayed import replayed_waits
 from kronmap.fitting.traces.tilting import calibration
+from kronmap.fitting.traces.tilting.bucket_targets import Buckets, RoughFluid
 from kronmap.fitting.traces.tilting.draft import Draft
 from kronmap.fitting.traces.tilting.moment_targets import Memory, RowCorrelation
-from kronmap.fitting.traces.tilting.wait_targets import Waits
 from kronmap.linalg.equations.margins import Joint
+from kronmap.traces.statistics.envelope import Load
 
 SHARES = np.array([0.5, 0.3, 0.2])
 
@@ -47,12 +47,6 @@ def test_the_derivatives_of_the_correlations(draft, rng):
         check_aim(aim, draft.flows.matrix, rng.standard_normal((3, 2)), rng)
 
 
-def test_the_derivatives_of_the_waits(draft, rng):
-    aim = Waits(draft, replayed_waits(draft.model().sample(5000, rng=1), 0, [1]))
-    # The search for a quantile stops within 2 %, and its slope is taken there.
-    check_aim(aim, draft.flows.matrix, np.zeros((3, 2)), rng, rel=0.05)
-
-
 def test_the_linearised_tilt(draft, rng):
     aims = moment_aims(rng)
     point = calibration.TiltPoint(draft, draft, aims, mixes=True)
@@ -69,3 +63,10 @@ def test_the_linearised_tilt(draft, rng):
     pairs = zip(point.joints, point.adjoint(pull), tilts, strict=True)
     adjoint = sum((joint.matrix * back * tilt).sum() for joint, back, tilt in pairs)
     assert adjoint == pytest.approx(pull @ point.forward(tilts))
+
+
+def test_the_derivatives_of_the_buckets(draft, rng):
+    fluid = RoughFluid(draft, Load(0, np.array([[0.0, 1.0]]), ["work"]))
+    aim = Buckets(fluid, *np.ones((3, 1, 5, 2)))
+    # The search for a quantile stops within 2 %, and its slope is taken there.
+    check_aim(aim, draft.flows.matrix, np.zeros((3, 2)), rng, rel=0.08)

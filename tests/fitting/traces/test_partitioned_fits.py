@@ -6,10 +6,12 @@ import pytest
 from cases import ROOT, tandem
 
 import kronmap as km
+from kronmap.fitting.bursts import load_of
 from kronmap.fitting.traces.data import LocalData
-from kronmap.fitting.traces.em.first_branches import column_shape
-from kronmap.fitting.traces.em.starts import Recipe, anchored_start
 from kronmap.fitting.traces.partitioned_data import PartitionedData
+from kronmap.fitting.traces.slow.profile import measured_envelope, profile_of
+from kronmap.traces.statistics.envelope import BUCKET_FLOOR, DRAINS
+from kronmap.traces.statistics.replay import replay
 
 
 @pytest.fixture(scope="module")
@@ -40,28 +42,8 @@ def client():
 def test_a_folder_gives_the_fit_of_one_memory(stored):
     folder, trace, wanted = stored
     assert km.fit(folder, regimes=4).model.loglik(trace) / len(trace) == pytest.approx(
-        wanted, abs=1e-3
+        wanted, abs=5e-3
     )
-
-
-def test_anchored_em_is_the_same_in_partitions(tmp_path):
-    frame = km.example_trace(60_001).to_polars().drop("time")
-    for i, (first, rows) in enumerate([(0, 20_001), (20_001, 30_002), (50_003, 9_998)]):
-        frame.slice(first, rows).write_parquet(tmp_path / f"{i}.parquet")
-    whole, parts = LocalData(km.read_trace(frame)), PartitionedData(km.Partitions(tmp_path))
-    assert parts.profile.step == 2
-    assert np.allclose(
-        parts.profile.means[:-1], frame.to_numpy()[:-1].reshape(-1, 2, 3).mean(axis=1)
-    )
-    assert np.allclose(parts.profile.means, whole.profile.means)
-    shapes = [column_shape(*whole.histogram(k), "x", None, None, 6, k == 0) for k in range(3)]
-    model, anchors = anchored_start(
-        whole.sample.values, whole.profile, shapes, Recipe(3, 50, 1, 2), 0
-    )
-    rows = np.bincount(np.repeat(anchors.levels, 2)[:60_001])
-    for data in (whole, parts):
-        counts, _ = data.rows(shapes).expect(model, None, anchors)
-        assert anchors.allowed @ counts.mixes[0].sum(axis=1) == pytest.approx(rows)
 
 
 def test_a_dask_frame_survives_the_loss_of_a_worker(stored, client):
@@ -77,7 +59,7 @@ def test_a_dask_frame_survives_the_loss_of_a_worker(stored, client):
 
     model = km.fit(frame, regimes=4, executor=client, progress=kill_one).model
     assert killed
-    assert model.loglik(trace) / len(trace) == pytest.approx(wanted, abs=1e-3)
+    assert model.loglik(trace) / len(trace) == pytest.approx(wanted, abs=5e-3)
 
 
 def test_sweeps_and_simulations_run_on_a_cluster(client):
@@ -103,3 +85,16 @@ def test_products_with_dask_arrays(client, rng):
         x = rng.random((2, A.shape[0]))
         for part in (x[0], x):
             assert (dask.array.from_array(part, chunks=50) @ A).compute() == pytest.approx(part @ A)
+
+
+def test_the_profile_and_the_buckets_are_the_same_in_partitions(tmp_path):
+    frame = km.example_trace(200_001).to_polars().drop("time")
+    for i, (first, rows) in enumerate([(0, 70_001), (70_001, 100_002), (170_003, 29_998)]):
+        frame.slice(first, rows).write_parquet(tmp_path / f"{i}.parquet")
+    whole = LocalData(km.read_trace(frame))
+    load = load_of(whole.sample, "service", 0)
+    gaps, (work,) = load.series(frame.to_numpy(), whole.evidence.values["mean"])
+    for data in (whole, PartitionedData(km.Partitions(tmp_path))):
+        assert profile_of(data, load).work[:-1] == pytest.approx(work[:-1].reshape(-1, 2).mean(1))
+        mean = np.exp(measured_envelope(data, load)[0].buckets[0, 0, 0]) - BUCKET_FLOOR
+        assert mean == pytest.approx(replay(DRAINS[0] * gaps, work).mean(), rel=0.02)

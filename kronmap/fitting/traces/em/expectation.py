@@ -105,40 +105,12 @@ def gathered(results: Sequence[Passed]) -> tuple[Counts, Messages]:
     return counts, Messages(np.roll(onward, 1, axis=0), np.roll(back, -1, axis=0))
 
 
-class Anchors(NamedTuple):
-    """Slow levels that EM takes as known: row t may only be in the regimes of its block's level.
-
-    Attributes:
-        levels: The level of each block of `step` rows.
-        allowed: Levels x regimes.
-        offset: The rows of the first block that come before these.
-    """
-
-    levels: Array
-    allowed: Array
-    step: int = 1
-    offset: int = 0
-
-    def part(self, first: int, end: int) -> "Anchors":
-        """Return the anchors of these rows."""
-        block, offset = divmod(self.offset + first, self.step)
-        levels = self.levels[block : (self.offset + end - 1) // self.step + 1]
-        return Anchors(levels, self.allowed, self.step, offset)
-
-    def mask(self, rows: slice) -> Array:
-        """Return rows x regimes."""
-        blocks = (self.offset + np.arange(rows.start, rows.stop)) // self.step
-        return np.asarray(self.allowed[self.levels[blocks]])
-
-
 class Rows(Protocol):
     """A trace that EM can pass over, in one memory or in many."""
 
     count: int
 
-    def expect(
-        self, model: Parameters, messages: Messages | None, anchors: Anchors | None
-    ) -> tuple[Counts, Messages]:
+    def expect(self, model: Parameters, messages: Messages | None) -> tuple[Counts, Messages]:
         """Return the expected counts, and the messages for the next pass."""
 
 
@@ -241,9 +213,7 @@ class LocalRows:
         count = -(-rows // SEGMENT_ROWS)
         return count + (count > 1 and count % 2)
 
-    def passed(
-        self, model: Parameters, messages: Messages | None, anchors: Anchors | None
-    ) -> Passed:
+    def passed(self, model: Parameters, messages: Messages | None) -> Passed:
         """Run all segments."""
         ends = messages or Messages.flat(len(self._segments), len(model.P))
         spare: list[_Scratch] = []
@@ -253,21 +223,18 @@ class LocalRows:
                 scratch = spare.pop()
             except IndexError:
                 scratch = _Scratch(model, min(self.count, SEGMENT_ROWS))
-            result = self._segment(model, anchors, scratch, *job)
+            result = self._segment(model, scratch, *job)
             spare.append(scratch)
             return result
 
         return _joined(parallel_map(run, list(zip(self._segments, *ends, strict=True))))
 
-    def expect(
-        self, model: Parameters, messages: Messages | None, anchors: Anchors | None
-    ) -> tuple[Counts, Messages]:
-        return gathered([self.passed(model, messages, anchors)])
+    def expect(self, model: Parameters, messages: Messages | None) -> tuple[Counts, Messages]:
+        return gathered([self.passed(model, messages)])
 
     def _segment(
         self,
         model: Parameters,
-        anchors: Anchors | None,
         scratch: _Scratch,
         rows: slice,
         belief: Array,
@@ -277,8 +244,6 @@ class LocalRows:
         columns = [values.select(rows) for values in self._columns]
         log_scale = _emit(model, columns, scratch)
         emissions = scratch.emissions
-        if anchors is not None:
-            emissions *= anchors.mask(rows)
 
         if self._held is None:
             held = np.zeros(0, np.int64)

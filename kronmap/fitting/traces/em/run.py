@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kronmap.fitting.traces.em.expectation import Anchors, Counts, Messages, Parameters, Rows
+from kronmap.fitting.traces.em.expectation import Counts, Messages, Parameters, Rows
 from kronmap.fitting.traces.em.first_branches import ColumnShape
 from kronmap.fitting.univariate.hyper_erlang import HIGHEST_ORDER, BranchSums, best_orders
 from kronmap.linalg.arrays import Array
@@ -32,7 +32,6 @@ class Run:
 
     model: Parameters
     update: Callable[[Counts, Parameters], Parameters]
-    anchors: Anchors | None = None
     messages: Messages | None = None
     history: list[float] = field(default_factory=list)
 
@@ -50,7 +49,7 @@ class Run:
 
     def step(self, rows: Rows) -> Counts:
         """Make one pass over the rows."""
-        counts, self.messages = rows.expect(self.model, self.messages, self.anchors)
+        counts, self.messages = rows.expect(self.model, self.messages)
         self.history.append(counts.loglik / rows.count)
         self.model = self.update(counts, self.model)
         return counts

@@ -47,7 +47,7 @@ def branch_scores(draft: Draft) -> list[Array]:
     return scores
 
 
-def _steepened(errors: Array) -> tuple[Array, Array]:
+def steepened(errors: Array) -> tuple[Array, Array]:
     """Return residuals and their slopes. Large errors are cubed, to serve the worst first."""
     growth = np.sqrt(1 + (errors / _STEEP) ** 4)
     return errors * growth, 3 * growth - 2 / growth
@@ -63,7 +63,7 @@ class TiltPoint:
         means = [mix.conditional() @ z for mix, z in zip(draft.mixes, self._scores, strict=True)]
         self._parts = [target(draft.flows.matrix, np.column_stack(means)) for target in targets]
         self.errors = np.concatenate([part.residuals for part in self._parts])
-        self.residuals, self._slopes = _steepened(self.errors)
+        self.residuals, self._slopes = steepened(self.errors)
         pairs = zip(self.joints, [origin.flows, *origin.mixes], strict=False)
         self._tilts = [np.log(new.matrix / old.matrix) for new, old in pairs]
         self.divergence = sum(
@@ -144,7 +144,7 @@ class TiltPoint:
         return moved, self.forward(actual)
 
     def _squares_after(self, change: Array) -> float:
-        return float((_steepened(self.errors + change / self._slopes)[0] ** 2).sum())
+        return float((steepened(self.errors + change / self._slopes)[0] ** 2).sum())
 
 
 def calibrate(
@@ -155,8 +155,8 @@ def calibrate(
     steps: int,
     go_on: Callable[[], bool],
     origin: Draft | None = None,
-) -> tuple[Draft, Array, float]:
-    """Return the tilted model, its residuals and its divergence. `mixes` lets those change too.
+) -> Draft:
+    """Return the tilted model. `mixes` lets those change too.
 
     The divergence is from `origin`, if `draft` has been tilted already.
     """
@@ -183,4 +183,4 @@ def calibrate(
             radius = 0.6 * radius
         if gain > 0:
             point = trial
-    return point.draft, point.errors, point.divergence
+    return point.draft

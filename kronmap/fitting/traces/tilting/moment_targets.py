@@ -14,6 +14,8 @@ from kronmap.linalg.arrays import Array
 
 TOLERANCE_UNITS = 4  # A residual of this size is at the edge of its tolerance.
 
+_MEMORY_UNIT = 0.06  # The least unit of a sum of correlations, relative to the variance of sums.
+
 
 @dataclass(frozen=True)
 class RowCorrelation:
@@ -96,6 +98,6 @@ def moment_targets(
     memory: list[Aim] = []
     for scale, sums in evidence.memory.items():
         sizes = np.sqrt(1 + 2 * np.maximum(np.diag(sums), 0))
-        units = np.outer(sizes, sizes) * (0.02 + 0.5 * np.sqrt(scale / evidence.rows))
+        units = np.outer(sizes, sizes) * (_MEMORY_UNIT + 0.5 * np.sqrt(scale / evidence.rows))
         memory.append(Memory(1 - 1 / scale, sums, remembered / units))
     return MomentTargets([within, onward], memory)

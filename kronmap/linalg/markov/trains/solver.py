@@ -241,7 +241,7 @@ class _TrainProblem:
         trains = [TensorTrain.from_dense(scaled, tol=1e-14, rank=self._rank)]
         trains.append(trains[0].round(1e-13, rank=max(1, self._rank * 9 // 10)))
         train, twin = (with_marginals(scaled_by(y, roots), marginals) for y in trains)
-        return self._solution(train, twin, SolverInfo("array", 0.0, 0, error=1e-8))
+        return self._solution(train, twin, SolverInfo("array", 0.0, 0, error=_NEVER_UNSURE))
 
 
 def solve_in_train_form(

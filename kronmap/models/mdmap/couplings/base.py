@@ -35,19 +35,10 @@ class RegimeForm(NamedTuple):
     mixes: list[Array]
 
 
-class Coupling(ABC):
-    """The base of the couplings that `MDMAP` takes."""
+class Statistics(ABC):
+    """How the states of some columns depend on each other, within a row and between rows."""
 
-    @abstractmethod
-    def _bind(self, columns: Sequence[Column]) -> "StateChain":
-        """Check that the coupling fits these columns, and return the chain that they form."""
-
-
-class StateChain(ABC):
-    """The stationary Markov chain of entry and exit states that a coupling and columns form."""
-
-    def __init__(self, columns: Sequence[Column]) -> None:
-        self.columns = columns
+    columns: Sequence[Column]
 
     @abstractmethod
     def joint(self, ks: Sequence[int]) -> Array:
@@ -59,14 +50,6 @@ class StateChain(ABC):
 
         `left[t]` is the states x exits matrix of f_t, and `right[t]` the vector of g_t.
         """
-
-    @abstractmethod
-    def project(self, ks: Sequence[int]) -> Coupling:
-        """Return the coupling of columns `ks` alone, exact at every lag."""
-
-    @abstractmethod
-    def walker(self, rng: np.random.Generator) -> Walker:
-        """Start a path in the stationary state."""
 
     def within(self, k: int, l: int, left: Array, right: Array) -> Array:
         """Return the same as `lagged` for two columns of one row, with vectors on both sides."""
@@ -82,6 +65,37 @@ class StateChain(ABC):
             elif k < l:
                 out[k, l] = out[l, k] = self.within(k, l, vectors[k], vectors[l])[0]
         return out
+
+    def expect(self, k: int, l: int, left: Array, right: Array, lag: int) -> Array:
+        """Return the same as `lagged` at any lag, with port matrices on both sides."""
+        if lag < 0:
+            return self.expect(l, k, right, left, -lag)
+        if whole_number(lag, "lag") == 0:
+            return self.within(k, l, left.sum(axis=2), right.sum(axis=2))
+        return self.lagged(k, l, left, right.sum(axis=2), int(lag))
+
+
+class Coupling(ABC):
+    """The base of the couplings that `MDMAP` takes."""
+
+    @abstractmethod
+    def _bind(self, columns: Sequence[Column]) -> "StateChain":
+        """Check that the coupling fits these columns, and return the chain that they form."""
+
+
+class StateChain(Statistics):
+    """The stationary Markov chain of entry and exit states that a coupling and columns form."""
+
+    def __init__(self, columns: Sequence[Column]) -> None:
+        self.columns = columns
+
+    @abstractmethod
+    def project(self, ks: Sequence[int]) -> Coupling:
+        """Return the coupling of columns `ks` alone, exact at every lag."""
+
+    @abstractmethod
+    def walker(self, rng: np.random.Generator) -> Walker:
+        """Start a path in the stationary state."""
 
     def train(self, tol: float) -> TensorTrain:
         """Return the distribution of all entry states as a tensor train."""
@@ -102,14 +116,6 @@ class StateChain(ABC):
     @abstractmethod
     def loglik(self, rows: Array) -> float:
         """Return the log-likelihood of consecutive rows."""
-
-    def expect(self, k: int, l: int, left: Array, right: Array, lag: int) -> Array:
-        """Return the same as `lagged` at any lag, with port matrices on both sides."""
-        if lag < 0:
-            return self.expect(l, k, right, left, -lag)
-        if whole_number(lag, "lag") == 0:
-            return self.within(k, l, left.sum(axis=2), right.sum(axis=2))
-        return self.lagged(k, l, left, right.sum(axis=2), int(lag))
 
 
 def bind(coupling: Coupling, columns: Sequence[Column]) -> StateChain:

@@ -89,7 +89,9 @@ def joined(day: Times, clock: Cells) -> Times:
     if not day.is_whole_days:
         instants -= day.cells.data % DAY
     fault = day.cells.fault or clock.fault
-    cells = Cells(clock.name, "date", instants, fault=fault, doubt=day.cells.doubt)
+    cells = Cells(
+        clock.name, "date", instants, fault=fault, doubt=day.cells.doubt, offsets=clock.offsets
+    )
     return Times(
         (*day.columns, clock.name), cells, f"the times of day of the dates in {day.name!r}"
     )

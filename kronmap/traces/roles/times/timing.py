@@ -32,13 +32,18 @@ class Timing:
     spans: list[Span] = field(default_factory=list)
 
 
-def find_timing(typed: TypedTable, free: Sequence[str], given: Sequence[str] | None) -> Timing:
-    """Look for times among the columns `free`. `given` are those of the arrivals, if known."""
+def find_timing(
+    typed: TypedTable, free: Sequence[str], given: Sequence[str] | None, may_be_even: bool = False
+) -> Timing:
+    """Look for times among the columns `free`. `given` are those of the arrivals, if known.
+
+    Evenly spaced times are no arrivals, but those of counts `may_be_even`.
+    """
     found = find_times(typed, free)
     if given is not None:
         timing = Timing(given_times(typed, given), is_given=True)
     else:
-        steps = [(times, even_step(times)) for times in found]
+        steps = [(times, None if may_be_even else even_step(times)) for times in found]
         timing = Timing(even=[(times, step) for times, step in steps if step is not None])
         found = [times for times, step in steps if step is None]
         timing.arrival = choose_arrival(_may_be_arrivals(found, timing))

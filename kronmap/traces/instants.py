@@ -14,6 +14,12 @@ Instant: TypeAlias = "int | float | np.number[Any] | np.datetime64"
 
 NO_TIMES = "This trace has no time column, so rows cannot be chosen by time."
 
+DAY_SECONDS = 86_400
+
+WEEK_SECONDS = 7 * DAY_SECONDS
+
+FIRST_MONDAY = 4 * DAY_SECONDS  # Seconds from 1970 to a Monday's midnight.
+
 
 def rows_between(times: Array, start: Any, end: Any) -> slice:
     """Return the ordered times from `start` up to but not including `end`; either may be None."""
@@ -85,3 +91,10 @@ def as_duration(value: Any) -> float:
             f"The duration {value!r} is not a positive number, or one like 90s, 15m, 2h, 7d."
         )
     return length
+
+
+def is_local(value: Any) -> bool:
+    """Tell whether a date is written without an offset, so that it reads like a wall clock."""
+    if isinstance(value, str):
+        return not re.search(r"\d:\d.*(Z|[-+]\d\d(:?\d\d)?)$", value.strip())
+    return isinstance(value, datetime.date) and getattr(value, "tzinfo", None) is None

@@ -1,0 +1,178 @@
+"""Fitting the earlier part of a trace, and judging the model on the later part."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kronmap.errors import TraceError
+from kronmap.fitting.bursts import FEWEST_ROWS, gap_of, load_of
+from kronmap.fitting.comparison import cycle_pair, misplaced
+from kronmap.fitting.result import Fit, Progress
+from kronmap.fitting.traces.trace_fit import fit
+from kronmap.linalg.arrays import Array, Seed
+from kronmap.models.description import aligned, number_text
+from kronmap.models.distributions.phase_type import PH
+from kronmap.models.mdmap.clock import tally_under
+from kronmap.queues.sources.workload import draw_work, trace_or_model, work_distribution
+from kronmap.traces.statistics.questions import Questions, block_bootstrap, typical_factor
+from kronmap.traces.trace import Trace
+from kronmap_kernels.threads import parallel_map
+
+_SAMPLED_ROWS = 4_000_000
+_SAMPLES = (9, 41)  # The fewest and the most.
+
+
+@dataclass(frozen=True, repr=False)
+class Backtest:
+    """What `backtest` returns. `print` shows the table.
+
+    Waits are in mean works. Each answer has a small floor added: 0.05 for a mean wait, 0.5 for its
+    99th percentile, and 0.005 for a loss.
+
+    Attributes:
+        fit: That of the earlier part.
+        questions: What was asked. A utilization is that of the earlier part.
+        actual: The answers of the later part.
+        predicted: For `"model"`, `"replay"` and `"bootstrap"`, what each makes of the earlier part.
+        low: With `high`, the range that holds 90 % of the model's samples.
+        wrong_hour: The share of the later arrivals that the clock puts in another hour of its
+            cycle; None without a clock.
+
+    Examples:
+        >>> sorted(km.backtest(km.example_trace(2000), work="service", regimes=4).factors)
+        ['bootstrap', 'model', 'replay']
+    """
+
+    fit: Fit
+    questions: list[str]
+    actual: Array
+    predicted: dict[str, Array]
+    low: Array
+    high: Array
+    wrong_hour: float | None
+
+    @property
+    def factors(self) -> dict[str, float]:
+        """The typical factor by which each method is off."""
+        return {name: typical_factor(own / self.actual) for name, own in self.predicted.items()}
+
+    def __repr__(self) -> str:
+        rows = [["", "later part", *self.predicted, "model's 90 % range"]]
+        for i, question in enumerate(self.questions):
+            answers = [self.actual[i], *(own[i] for own in self.predicted.values())]
+            span = f"{number_text(self.low[i], 3)} to {number_text(self.high[i], 3)}"
+            rows.append([question, *(number_text(x, 3) for x in answers), span])
+        rows.append(["typical factor off", "", *(f"{x:.2f}" for x in self.factors.values()), ""])
+        inside = np.sum((self.low <= self.actual) & (self.actual <= self.high))
+        lines = ["", f"{inside} of {len(self.actual)} answers lie in the model's range."]
+        if self.wrong_hour is not None:
+            lines.append(f"The clock puts {self.wrong_hour:.1%} of the arrivals in another hour.")
+        return "\n".join([*aligned(rows), *lines])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `kronmap backtest --json` prints."""
+        columns = {"actual": self.actual, **self.predicted, "low": self.low, "high": self.high}
+        lists = {name: own.tolist() for name, own in columns.items()}
+        return {
+            "questions": self.questions,
+            **lists,
+            "factors": self.factors,
+            "wrong_hour": self.wrong_hour,
+        }
+
+
+def backtest(
+    trace: Any,
+    *,
+    work: Any = None,
+    gap: int | str | None = None,
+    split: float = 0.5,
+    cycle: Any = "auto",
+    kinds: Mapping[str, str] | None = None,
+    regimes: int | None = None,
+    rng: Seed = None,
+    progress: Progress | None = None,
+) -> Backtest:
+    """Fit the earlier rows, and put nine questions on waits, loss and counts to the later ones.
+
+    The model answers with the median of samples as long as the later part. Beside it stand a
+    replay of the earlier part, and its block bootstrap.
+
+    Args:
+        trace: A `Trace`, a frame or an array.
+        work: As in `workload_queue`; by default the first kind that `fit` takes.
+        gap: The column of gaps, if it is not named `gap`.
+        split: The share of the rows that is fitted.
+        cycle: As in `fit`.
+        kinds: As in `fit`.
+        regimes: As in `fit`.
+        rng: Seeds the fit and the samples. Without it the result is repeatable.
+        progress: Called with the share of the fit that is done, and a few words.
+
+    Returns:
+        The answers of the later part, beside the three predictions.
+
+    Raises:
+        TraceError: The trace has no gaps, or a part has fewer than 500 rows.
+
+    Examples:
+        >>> km.backtest(km.example_trace(2000), work="service", regimes=4).questions[0]
+        'mean wait, 4 servers at 0.6'
+    """
+    rows = trace_or_model(trace, [gap, *(work if isinstance(work, Mapping) else [work])])
+    if not isinstance(rows, Trace) or rows.interval is not None or not 0 < split < 1:
+        raise TraceError("backtest takes a trace of single arrivals, and a split between 0 and 1.")
+    earlier = rows[: int(split * len(rows))]
+    later = rows[len(earlier) :]
+    load = load_of(earlier, work, gap_of(rows.names, gap))
+    if load is None or len(later) < FEWEST_ROWS:
+        raise TraceError(f"A backtest needs a column of gaps, and {FEWEST_ROWS} rows in each part.")
+    fitted = fit(
+        earlier,
+        work=work,
+        gap=gap,
+        cycle=cycle,
+        kinds=kinds,
+        regimes=regimes,
+        rng=rng,
+        progress=progress,
+    )
+
+    service = work_distribution(work) or (None if load.works[0].any() else PH.exponential())
+    questions = Questions()
+    means = earlier.mean()
+    generator = np.random.default_rng(0 if rng is None else rng)
+    count = int(np.clip(_SAMPLED_ROWS / len(later), *_SAMPLES))
+
+    def answers(make: Callable[[np.random.Generator], Array], repeats: int) -> Array:
+        def answer(own: np.random.Generator) -> Array:
+            gaps, (amounts, *_) = load.series(make(own), means)
+            if service is not None:
+                amounts = draw_work(service, len(gaps), own) / service.mean()
+            return questions.answers(gaps, amounts)
+
+        return np.array(parallel_map(answer, generator.spawn(repeats)))
+
+    model = fitted.model
+    start = None if earlier.times is None else earlier.times[-1]
+    sampled = answers(lambda own: model.sample(len(later), rng=own, start=start), count)
+    draws = 1 if service is None else _SAMPLES[0]
+    predicted = {
+        "model": sampled,
+        "replay": answers(lambda _: earlier.values, draws),
+        "bootstrap": answers(lambda own: block_bootstrap(earlier.values, len(later), own), count),
+    }
+    wrong_hour = None
+    if model.clock is not None:
+        wrong_hour = misplaced(cycle_pair(model.clock, tally_under(model.clock, later)))
+    return Backtest(
+        fitted,
+        questions.names(),
+        actual=np.median(answers(lambda _: later.values, draws), axis=0),
+        predicted={name: np.median(own, axis=0) for name, own in predicted.items()},
+        low=np.quantile(sampled, 0.05, axis=0),
+        high=np.quantile(sampled, 0.95, axis=0),
+        wrong_hour=wrong_hour,
+    )

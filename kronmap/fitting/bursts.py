@@ -1,0 +1,117 @@
+"""A model's envelope beside a trace's: which load is meant, samples of it, and what is missed."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kronmap.errors import TraceError
+from kronmap.linalg.arrays import Array
+from kronmap.models.mdmap.model import MDMAP
+from kronmap.queues.sources.workload import column_weights, work_distribution
+from kronmap.traces.roles.names import hint
+from kronmap.traces.statistics.envelope import DRAINS, Envelope, Load, envelope_of, spans_of
+from kronmap.traces.trace import GAP, Trace, column_index, default_names
+from kronmap_kernels.threads import parallel_map
+
+FEWEST_ROWS = 500  # A shorter trace shows no envelope.
+MISSED = np.log(1.5)  # A figure that is further off is reported.
+_MOST_WORKS = 3  # Each adds to the time of a fit.
+_SAMPLED_ROWS = 1_500_000
+_FEWEST_SAMPLES = 12
+_MOST_SAMPLES = 48
+_LEVELS = ("the mean backlog", "the 99th percentile of the backlog")
+_FIGURES = (
+    "the mean work",
+    "the 99th percentile of the work",
+    "the 99th percentile of the arrivals",
+)
+
+
+def gap_of(names: Sequence[str], gap: int | str | None) -> int | None:
+    """Return the column of the gaps: the given one, `gap`, or the first if names say nothing."""
+    if gap is not None:
+        return column_index(names, gap, TraceError)
+    if GAP in names:
+        return names.index(GAP)
+    if len(names) == 1 or list(names) == default_names(len(names)):
+        return 0
+    return None
+
+
+def load_of(trace: Trace, work: Any, gap: int | None) -> Load | None:
+    """Return the load that `work` names; by default each duration, or else each amount."""
+    names = trace.names
+    if gap is None and work is not None:
+        raise TraceError("No column is named 'gap'. Say which holds the gaps, with gap= or --gap.")
+    if work is None:
+        amounts = sorted(n for k, n in enumerate(names) if k != gap and n not in trace.labels)
+        chosen = [name for name in amounts if hint(name) == "duration"] or amounts
+        kinds = [{names.index(name): 1.0} for name in chosen[:_MOST_WORKS]] or [{}]
+    elif work_distribution(work) is None:
+        kinds = [column_weights(names, work, TraceError)]
+    else:
+        kinds = [{}]
+
+    works = np.zeros((len(kinds), len(names)))
+    for row, weights in zip(works, kinds, strict=True):
+        row[list(weights)] = list(weights.values())
+    for name in trace.labels:
+        if works[:, names.index(name)].any():
+            raise TraceError(f"Column {name!r} is a category, so it is no work.")
+    if gap is None or len(trace) < FEWEST_ROWS or names[gap] in trace.labels:
+        return None
+    if not trace.values[:, gap].any():
+        return None
+    titles = [" + ".join(repr(names[k]) for k in weights) or "the arrivals" for weights in kinds]
+    return Load(gap, works, titles)
+
+
+def sampled_envelopes(
+    model: MDMAP, load: Load, rows: int, means: Array, seed: int, effort: float = 1.0
+) -> list[Envelope]:
+    """Measure samples of so many rows, in units of the trace's `means`."""
+    used = np.flatnonzero(load.works.any(axis=0) | (np.arange(len(means)) == load.gap))
+    if model.clock is not None and model.clock.mixes:
+        used = np.arange(len(means))
+    part = model.project(used.tolist())
+    own = Load(int(np.searchsorted(used, load.gap)), load.works[:, used], load.names)
+    count = effort * np.clip(_SAMPLED_ROWS / rows, _FEWEST_SAMPLES, _MOST_SAMPLES)
+
+    def measure(rng: np.random.Generator) -> Envelope:
+        return envelope_of(*own.series(part.sample(rows, rng=rng), means[used]))
+
+    return parallel_map(measure, np.random.default_rng(seed).spawn(int(count)))
+
+
+class Bursts(NamedTuple):
+    """The envelope of a trace of so many `rows`, its sampling errors, and a model's."""
+
+    load: Load
+    rows: int
+    wanted: Envelope
+    errors: Envelope
+    found: Envelope
+
+    def misses(self, allowed: Envelope) -> list[str]:
+        """Name the figure that is furthest beyond what is `allowed`, for each kind of work."""
+        texts = []
+        for j, name in enumerate(self.load.names):
+            ratios = [
+                found[j] - wanted[j] for found, wanted in zip(self.found, self.wanted, strict=True)
+            ]
+            excess = [
+                np.abs(ratio) / limit[j] for ratio, limit in zip(ratios, allowed, strict=True)
+            ]
+            worst = int(np.argmax([own.max(initial=0) for own in excess]))
+            if excess[worst].max() <= 1:
+                continue
+            scale, figure = np.unravel_index(excess[worst].argmax(), excess[worst].shape)
+            if worst:
+                what = f"{_FIGURES[figure]} within {spans_of(self.rows)[scale]:,.0f} mean gaps"
+            else:
+                what = f"{_LEVELS[figure]} at utilization {1 / DRAINS[scale]:.2f}"
+            factor = np.exp(ratios[worst][scale, figure])
+            advice = " It may ask for too few servers." if factor < 1 else ""
+            texts.append(f"Bursts of {name}: {what} is {factor:.2g} times the trace's.{advice}")
+        return texts

@@ -1,0 +1,193 @@
+"""The one objective of a fit, by which starts are both chosen and refined.
+
+    score = log-likelihood of a row - price * sum of r^2 / 2 over all statistics
+
+Each residual r is the model's statistic less the trace's, in quarters of its tolerance; that is two
+standard errors, within stated bounds. Beyond the tolerance it grows with the cube.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmap.fitting.bursts import Bursts, sampled_envelopes
+from kronmap.fitting.evidence import Evidence, stretches
+from kronmap.fitting.traces.cycle.matching import under_clock
+from kronmap.fitting.traces.slow.profile import measured_envelope
+from kronmap.fitting.traces.study import WORKLOAD_COLUMNS, Clocked, Study
+from kronmap.fitting.traces.tilting.bucket_targets import Buckets, RoughFluid, forgetful
+from kronmap.fitting.traces.tilting.calibration import Aim, TiltPoint, calibrate, price, steepened
+from kronmap.fitting.traces.tilting.draft import Draft
+from kronmap.fitting.traces.tilting.moment_targets import TOLERANCE_UNITS, moment_targets
+from kronmap.linalg.arrays import Array
+from kronmap.traces.statistics.envelope import BUCKET_FLOOR, LONGEST, Envelope, typical
+
+_ENVELOPE_TOLERANCES = (0.2, 0.3)  # The bounds, for a logarithm.
+_WINDOW_SHARE = 0.4  # Windows are many and alike, so each weighs less than a bucket.
+_LONG_RUN_EXCESS = 0.25  # Of the log mean over all samples. Beyond it, that mean counts instead.
+_LACKING = 1.7  # A tilt shortens a burst more easily than it makes one, so a lack counts more.
+_SCORED_ROWS = 8192
+_LONG_MEMORY = 64  # Rows.
+_MOMENT_STEPS = 12
+_ROUNDS = 3  # Of sampling and tilting.
+_BUCKET_STEPS = 3
+_NEAR = 1.5  # Buckets with no larger residual are left as they are.
+
+
+class Scored(NamedTuple):
+    """A model, its envelope if the trace is a workload, its largest residual, and its score."""
+
+    draft: Draft
+    envelope: Envelope | None
+    worst: float
+    score: float
+
+
+class Objective:
+    """The statistics of one trace."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._aim_at(study.data.evidence)
+        self._rows = study.sample[stretches(len(study.sample), _SCORED_ROWS)]
+        self._is_whole = len(study.sample) == study.data.evidence.rows
+        # Samples of a long trace may hold only part of a cycle, so they are judged in even time.
+        self._clocked = study.clocked if self._is_whole else None
+        self._judge = self._clocked.data if self._clocked else study.data
+        if study.load is not None:
+            self._wanted, self._errors = measured_envelope(self._judge, study.load)
+            tolerances = (np.clip(2 * errors, *_ENVELOPE_TOLERANCES) for errors in self._errors)
+            buckets, windows = (TOLERANCE_UNITS / own for own in tolerances)
+            self._weights = Envelope(buckets, _WINDOW_SHARE * windows)
+
+    def _aim_at(self, evidence: Evidence) -> None:
+        few_columns = len(self._study.shapes) <= WORKLOAD_COLUMNS
+        if self._study.load is not None:  # The envelope measures the longer memory, and better.
+            evidence = replace(
+                evidence, memory={L: own for L, own in evidence.memory.items() if L < _LONG_MEMORY}
+            )
+        self._moments = moment_targets(evidence, self._study.shapes, across=few_columns)
+
+    def _aim_through_clock(self, draft: Draft, clocked: Clocked) -> None:
+        """Shift the correlations of even time by what the clock leaves them off in real time."""
+        study = self._study
+        inner = draft.model(study.names)
+        outer = study.finished(inner)
+        real = clocked.data.evidence
+        values = dict(study.data.evidence.values)
+        errors = dict(study.data.evidence.errors)
+        for lag, name in enumerate(("R0", "R1")):
+            shift = inner.correlation(lag) - outer.correlation(lag)
+            values[name] = real.values[name] + shift
+            errors[name] = real.errors[name]
+        self._aim_at(replace(study.data.evidence, values=values, errors=errors))
+
+    def bursts(self, scored: Scored) -> Bursts | None:
+        """Return a model's envelope beside the trace's."""
+        study = self._study
+        if study.load is None or scored.envelope is None:
+            return None
+        return Bursts(
+            study.load, study.data.evidence.rows, self._wanted, self._errors, scored.envelope
+        )
+
+    def _likelihood(self, draft: Draft) -> float:
+        """Return that of a row, less Akaike's charge for each probability that rows have fixed."""
+        rows = self._study.data.evidence.rows
+        fixed = sum(np.sum(joint.matrix * rows > 0.5) for joint in (draft.flows, *draft.mixes))
+        return float(draft.model().loglik(self._rows) / len(self._rows) - fixed / rows)
+
+    def _envelope(self, draft: Draft, turn: int, effort: float) -> Envelope | None:
+        """Sample the envelope. Of a long trace, the fluid adds what lies beyond the samples."""
+        study = self._study
+        if study.load is None:
+            return None
+        means = self._judge.evidence.values["mean"]
+        rows = len(study.sample) if self._is_whole else LONGEST
+        probe = draft if self._is_whole else forgetful(draft)
+        model = probe.model(study.names)
+        if self._clocked:
+            model = under_clock(model, self._clocked.clock, self._judge.evidence, deviations=False)
+        samples = sampled_envelopes(model, study.load, rows, means, study.seed + turn, effort)
+        found = typical(samples)
+        long_run = np.log(np.mean([np.exp(own.buckets[..., 0]) for own in samples], axis=0))
+        excess = _LONG_RUN_EXCESS if self._is_whole else 0.0
+        found.buckets[..., 0] = np.maximum(found.buckets[..., 0], long_run - excess)
+        if self._is_whole:
+            return found
+        fluid = RoughFluid(draft, study.load)
+        whole, short = (np.exp(fluid(own.flows.matrix).values) for own in (draft, probe))
+        buckets = np.maximum(np.exp(found.buckets) + np.nan_to_num(whole - short), BUCKET_FLOOR)
+        return Envelope(np.log(buckets), found.windows[:, :0])
+
+    def _residuals(self, envelope: Envelope | None) -> list[Array]:
+        if envelope is None:
+            return []
+        kinds = zip(envelope, self._wanted, self._weights, strict=True)
+        return [np.ravel((found - wanted) * weights) for found, wanted, weights in kinds]
+
+    def _scored(self, draft: Draft, envelope: Envelope | None, residuals: list[Array]) -> Scored:
+        errors = np.concatenate([np.zeros(1), *residuals])
+        misfit = np.sum(steepened(errors)[0] ** 2) / 2
+        score = self._likelihood(draft) - price(draft) * misfit
+        return Scored(draft, envelope, float(np.abs(errors).max()), float(score))
+
+    def first_look(self, draft: Draft) -> Scored:
+        """Score a start on a few samples. What a tilt will mend counts less: no cube, and no R."""
+        envelope = self._envelope(draft, 0, effort=0.35)
+        errors = np.concatenate([np.zeros(1), *self._residuals(envelope)])
+        errors[errors < 0] *= _LACKING
+        score = self._likelihood(draft) - price(draft) * (errors @ errors) / 2
+        return Scored(draft, envelope, float(np.abs(errors).max()), float(score))
+
+    def refined(self, start: Draft) -> Scored:
+        """Tilt the mixes and the flows toward the correlations, and then the flows toward all."""
+        study = self._study
+        draft = origin = self._toward_correlations(start, start)
+        if study.clocked is not None:
+            self._aim_through_clock(draft, study.clocked)
+            draft = origin = self._toward_correlations(draft, start)
+        envelope = self._envelope(draft, 1, effort=1.0)
+        if study.load is not None:
+            draft, envelope = self._toward_buckets(origin, envelope)
+        near = TiltPoint(draft, draft, self._moments.near, mixes=False).errors
+        return self._scored(draft, envelope, [near, *self._residuals(envelope)])
+
+    def _toward_correlations(self, draft: Draft, origin: Draft) -> Draft:
+        study = self._study
+        # A long trace fixes its memory so tightly that it would bend the mixes too far.
+        aims = self._moments.all if self._is_whole else self._moments.near
+        steps = _MOMENT_STEPS if study.load else 2 * _MOMENT_STEPS
+        return calibrate(
+            draft, aims, mixes=True, steps=steps, go_on=study.budget.left, origin=origin
+        )
+
+    def _toward_buckets(
+        self, origin: Draft, envelope: Envelope | None
+    ) -> tuple[Draft, Envelope | None]:
+        study = self._study
+        assert study.load is not None
+        fluid = RoughFluid(origin, study.load)
+        draft = origin
+        offsets = 0.0
+        for turn in range(_ROUNDS):
+            assert envelope is not None
+            shown = envelope.buckets - fluid(draft.flows.matrix).values
+            is_near = np.abs(self._residuals(envelope)[0]).max() < _NEAR
+            if is_near or not np.isfinite(shown).all() or not study.budget.left():
+                break
+            # Once the model hardly moves, earlier samples still tell, and steady the offsets.
+            offsets += (shown - offsets) * (0.6 if turn == _ROUNDS - 1 else 1.0)
+            buckets = Buckets(fluid, offsets, self._wanted.buckets, self._weights.buckets)
+            aims: list[Aim] = [*self._moments.all, buckets]
+            draft = calibrate(
+                draft,
+                aims,
+                mixes=False,
+                steps=_BUCKET_STEPS,
+                go_on=study.budget.left,
+                origin=origin,
+            )
+            envelope = self._envelope(draft, 2 + turn, effort=1.0)
+        return draft, envelope

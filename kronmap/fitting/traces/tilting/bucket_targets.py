@@ -1,0 +1,98 @@
+"""The buckets of the envelope, as targets that a model is tilted toward.
+
+Their values come from samples as long as the trace. Their derivatives by the flows between regimes
+come from a fluid queue in which each regime has one phase for its gap, and one for its work.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmap.errors import ConvergenceError
+from kronmap.fitting.traces.tilting.calibration import Linear
+from kronmap.fitting.traces.tilting.draft import Draft
+from kronmap.linalg.arrays import Array
+from kronmap.linalg.equations.margins import Joint
+from kronmap.queues.theory.fluid import Fluid, Stage
+from kronmap.traces.statistics.envelope import BUCKET_FLOOR, DRAINS, LONGEST, TAIL, Load
+from kronmap_kernels.threads import parallel_map
+
+_SHARPNESS = 8  # The order of the Erlang time that stands for the percentile.
+_SHORTEST = 1e-3  # Of a column's mean: a regime's mean time is at least this.
+_SHUFFLED = 32 / LONGEST  # The chance that a row of a forgetful model draws its regime afresh.
+
+
+def forgetful(draft: Draft) -> Draft:
+    """Return the model with its memory cut to well within the longest sample."""
+    shares = draft.flows.rows
+    shuffled = (1 - _SHUFFLED) * draft.flows.matrix + _SHUFFLED * np.outer(shares, shares)
+    return replace(draft, flows=Joint(shuffled, shares, shares))
+
+
+class _Solved(NamedTuple):
+    flows: Array
+    values: Array
+    slopes: Array
+
+
+def _stage(means: Array, shares: Array) -> Stage:
+    means = np.maximum(means / (shares @ means), _SHORTEST)
+    rates = np.diag((shares @ means) / means)
+    return Stage(np.eye(len(means)), -rates, rates, 0 * rates)
+
+
+class RoughFluid:
+    """The buckets of a model's regimes, under any flows with the same shares."""
+
+    def __init__(self, draft: Draft, load: Load) -> None:
+        self._shares = draft.flows.rows
+        pairs = zip(draft.mixes, draft.columns, strict=True)
+        means = np.column_stack([mix.conditional() @ column.means for mix, column in pairs])
+        gaps, works = load.series(means, self._shares @ means)
+        self._gap = _stage(gaps, self._shares)
+        self._works = [_stage(work, self._shares) for work in works]
+        self._last: _Solved | None = None
+
+    def __call__(self, flows: Array) -> _Solved:
+        """Return the logarithmic figures, and their derivatives. A failure gives NaN."""
+        if self._last is not None and self._last.flows is flows:
+            return self._last
+        shares = self._shares[:, None]
+        values = np.full((len(self._works), len(DRAINS), 2), np.nan)
+        slopes = np.zeros((*values.shape, *flows.shape))
+
+        def solve(case: tuple[int, ...]) -> None:
+            gap = self._gap.scaled(DRAINS[case[1]])
+            with suppress(ConvergenceError, np.linalg.LinAlgError):
+                fluid = Fluid(gap, self._works[case[0]], flows / shares, self._shares, 1e-6)
+                guess = 2 * fluid.wait_norm(3) + BUCKET_FLOOR
+                tail, by_tail = fluid.smooth_quantile(TAIL, guess, _SHARPNESS)
+                slopes[case] = fluid.mean_gradient(), by_tail
+                values[case] = max(fluid.mean_wait(), 0), tail
+
+        parallel_map(solve, list(np.ndindex(values.shape[:2])))
+        values += BUCKET_FLOOR
+        slopes /= values[..., None, None] * shares
+        self._last = _Solved(flows, np.log(values), np.nan_to_num(slopes).reshape(values.size, -1))
+        return self._last
+
+
+@dataclass(frozen=True)
+class Buckets:
+    """An `Aim`. The figures are the fluid's, plus the `offsets` that samples have shown."""
+
+    fluid: RoughFluid
+    offsets: Array
+    wanted: Array
+    weights: Array
+
+    def __call__(self, flows: Array, means: Array) -> Linear:
+        solved = self.fluid(flows)
+        slopes = solved.slopes * self.weights.reshape(-1, 1)
+        return Linear(
+            np.ravel((solved.values + self.offsets - self.wanted) * self.weights),
+            lambda change, _: slopes @ change.ravel(),
+            lambda pull: ((pull @ slopes).reshape(flows.shape), np.zeros_like(means)),
+        )

@@ -1,0 +1,253 @@
+"""A daily or weekly profile, which changes the time in which a stationary model runs.
+
+With the relative rate r(t), *even time* is its integral: it runs fast in busy hours. A gap of the
+stationary model is a stretch of even time. The other columns are then scaled by the hour in which
+their row arrives, and some rows change their class.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kronmap.errors import InvalidModelError
+from kronmap.linalg.arrays import Array, Numbers, frozen, numbers, positive_number, real_array
+from kronmap.linalg.choices import choices, draw
+from kronmap.models.checks import require_non_negative, stochastic
+from kronmap.traces.calendar import Calendar
+from kronmap.traces.instants import DAY_SECONDS, FIRST_MONDAY, WEEK_SECONDS, as_instant, is_local
+from kronmap.traces.statistics.tally import SlotGrid, Tally
+from kronmap.traces.trace import GAP, Trace
+
+_LEAST_RATE = 1e-9  # Stands for no arrivals, so that even time always moves on.
+
+
+class Clock:
+    """A cycle of equal *slots*, each with its own rate of arrivals.
+
+    Args:
+        period: The length of the cycle, in the unit of the gaps.
+        rates: The rate in each slot. They are scaled to a mean of 1. For dates, the first slot
+            starts on a Monday at midnight, local time.
+        scales: For some continuous columns, the factor on their values in each slot.
+        mixes: For at most one category, the share of each class in each slot, as slots x classes.
+        origin: For times that are numbers, one at which the first slot starts.
+        unit: The seconds in the unit of the gaps.
+        utc_offset: The seconds by which local time is ahead of UTC.
+
+    Raises:
+        InvalidModelError: A rate is negative, or a profile has another number of slots.
+
+    Examples:
+        >>> clock = km.Clock(86400, [1, 3])  # Afternoons are three times as busy as mornings.
+        >>> clock.rate("2024-05-06T15:00")
+        1.5
+    """
+
+    def __init__(
+        self,
+        period: float,
+        rates: ArrayLike,
+        *,
+        scales: Mapping[str, ArrayLike] | None = None,
+        mixes: Mapping[str, ArrayLike] | None = None,
+        origin: float = 0.0,
+        unit: float = 1.0,
+        utc_offset: float = 0.0,
+    ) -> None:
+        self.period = positive_number(period, "period")
+        self.unit = positive_number(unit, "unit")
+        self.origin, self.utc_offset = real_array([origin, utc_offset], "origin", 1).tolist()
+        given = real_array(rates, "rates", 1)
+        require_non_negative(given, "rates")
+        if not given.any():
+            raise InvalidModelError("A clock needs a positive rate.")
+        if abs(given.mean() - 1) > 1e-14 or given.min() < _LEAST_RATE / 2:
+            given = np.maximum(given / given.mean(), _LEAST_RATE)
+            given /= given.mean()
+        self.rates = frozen(given)
+
+        self._scales = {k: frozen(real_array(v, "scales", 1)) for k, v in (scales or {}).items()}
+        self._mixes = {
+            name: frozen(stochastic(real_array(shares, "mixes", 2), "mixes"))
+            for name, shares in (mixes or {}).items()
+        }
+        for name, profile in (*self._scales.items(), *self._mixes.items()):
+            if len(profile) != len(given):
+                raise InvalidModelError(f"The profile of {name!r} must have {len(given)} slots.")
+        if len(self._mixes) > 1 or any(own.min() <= 0 for own in self._scales.values()):
+            raise InvalidModelError("A clock takes positive scales, and at most one category.")
+
+    @property
+    def scales(self) -> Mapping[str, Array]:
+        """The factor on each scaled column, in each slot."""
+        return MappingProxyType(self._scales)
+
+    @property
+    def mixes(self) -> Mapping[str, Array]:
+        """The shares of a category's classes, in each slot."""
+        return MappingProxyType(self._mixes)
+
+    def __repr__(self) -> str:
+        seconds = round(self.period * self.unit)
+        name = {DAY_SECONDS: "Daily", WEEK_SECONDS: "Weekly"}.get(seconds)
+        name = f"{name} clock" if name else f"Clock of period {self.period:g}"
+        return f"<{name}: the peak has {self.rates.max():.3g} times the mean rate>"
+
+    def rate(self, time: Any) -> Numbers:
+        """Return the rate at one time or several, relative to the mean rate.
+
+        A date without an offset is local time, but a `datetime64` is UTC, as a trace's times are.
+        """
+        times = list(time) if np.ndim(time) else [time]
+        slots = TimeChange(self).slots(np.array([phase_at(self, one) for one in times]))
+        return numbers(self.rates[slots], np.shape(time))
+
+
+def phase_at(clock: Clock, time: Any) -> float:
+    """Return how far a cycle has got at this time."""
+    instant = as_instant(time)
+    if not isinstance(instant, np.datetime64):
+        return float((float(instant) - clock.origin) % clock.period)
+    offsets = np.array([0.0 if is_local(time) else clock.utc_offset])
+    return float(phases_of(clock, np.array([instant]), offsets)[0])
+
+
+def tally_under(clock: Clock, trace: Trace) -> Tally:
+    """Count a trace's arrivals in a clock's slots."""
+    assert trace.times is not None
+    return Tally.of(
+        SlotGrid.over(trace, _calendar(clock, trace.times), clock.period, len(clock.rates)), trace
+    )
+
+
+def _calendar(clock: Clock, times: Array) -> Calendar:
+    origin = FIRST_MONDAY / clock.unit if times.dtype.kind == "M" else clock.origin
+    return Calendar(clock.unit, origin)
+
+
+def phases_of(clock: Clock, times: Array, utc_offsets: Array | None) -> Array:
+    """Return how far a cycle has got at each of a trace's times."""
+    return _calendar(clock, times).local(times, utc_offsets) % clock.period
+
+
+def changed_clock(clock: Clock, **changes: Any) -> Clock:
+    """Return a clock with some arguments replaced."""
+    names = ("period", "rates", "scales", "mixes", "origin", "unit", "utc_offset")
+    return Clock(**({name: getattr(clock, name) for name in names} | changes))
+
+
+@dataclass(frozen=True)
+class TimeChange:
+    """The map between a clock's real time and its even time. Both start with the first slot."""
+
+    clock: Clock
+
+    @cached_property
+    def width(self) -> float:
+        """The length of a slot."""
+        return self.clock.period / len(self.clock.rates)
+
+    @cached_property
+    def _edges(self) -> tuple[Array, Array]:
+        real = self.width * np.arange(len(self.clock.rates) + 1)
+        return real, self.width * np.append(0, np.cumsum(self.clock.rates))
+
+    def slots(self, real: Array) -> Array:
+        """Return the slot of each time."""
+        return (real // self.width).astype(np.int64) % len(self.clock.rates)
+
+    def _mapped(self, times: Array, edges: Array, others: Array) -> Array:
+        cycles = np.floor(times / self.clock.period) * self.clock.period
+        return np.asarray(cycles + np.interp(times - cycles, edges, others))
+
+    def even(self, real: Array) -> Array:
+        """Return the even times of real ones."""
+        return self._mapped(real, *self._edges)
+
+    def real(self, even: Array) -> Array:
+        """Return the real times of even ones."""
+        return self._mapped(even, *self._edges[::-1])
+
+    def even_gaps(self, ends: Array, gaps: Array) -> Array:
+        """Return the even length of gaps that end at these real times."""
+        starts = ends - gaps
+        # Within one slot, a product keeps the digits that a difference of times would lose.
+        is_short = starts // self.width == ends // self.width
+        within = gaps * self.clock.rates[self.slots(ends)]
+        return np.where(is_short, within, self.even(ends) - self.even(starts))
+
+    def real_gaps(self, start: float, gaps: Array) -> tuple[Array, Array]:
+        """Return the real length of even gaps in a row from an even `start`, and their slots."""
+        times = self.real(start + np.append(0, np.cumsum(gaps)))
+        places = (times / self.width).astype(np.int64)
+        slots = places[1:] % len(self.clock.rates)
+        is_short = places[1:] == places[:-1]
+        return np.where(is_short, gaps / self.clock.rates[slots], np.diff(times)), slots
+
+
+def reclassed(
+    codes: Array, slots: Array, have: Array, want: Array, rng: np.random.Generator
+) -> Array:
+    """Return for each row one whose class it takes, so that the slots' shares become `want`.
+
+    `have` and `want` are slots x classes. As few rows change as can; each takes a row at random.
+    """
+    kept = np.minimum(have, want)
+    moves = rng.random(len(codes)) * have[slots, codes] > kept[slots, codes]
+    counts = np.bincount(codes, minlength=want.shape[1])
+    new = draw(choices((want - kept + 1e-300) * (counts > 0)), slots[moves], rng)
+    places = np.cumsum(counts)[new] - 1 - (rng.random(len(new)) * counts[new]).astype(np.int64)
+    sources = np.arange(len(codes))
+    sources[moves] = np.argsort(codes, kind="stable")[places]
+    return sources
+
+
+class TimedRows(NamedTuple):
+    """Rows under a clock, the slot of each, and the row that it took its other columns from."""
+
+    values: Array
+    slots: Array
+    sources: Array | slice
+
+
+def _overall(clock: Clock, shares: Array) -> Array:
+    return np.broadcast_to(clock.rates @ shares / len(shares), shares.shape)
+
+
+def timed_rows(
+    clock: Clock, names: Sequence[str], values: Array, start: float, rng: np.random.Generator
+) -> TimedRows:
+    """Put rows of the stationary model under the clock, from the even time `start`."""
+    gap = names.index(GAP)
+    gaps, slots = TimeChange(clock).real_gaps(start, values[:, gap])
+    sources: Array | slice = slice(None)
+    for name, shares in clock.mixes.items():
+        codes = values[:, names.index(name)].astype(np.int64)
+        sources = reclassed(codes, slots, _overall(clock, shares), shares, rng)
+    timed = values[sources].copy(order="K")
+    timed[:, gap] = gaps
+    for name, factors in clock.scales.items():
+        timed[:, names.index(name)] *= factors[slots]
+    return TimedRows(timed, slots, sources)
+
+
+def even_rows(clock: Clock, names: Sequence[str], values: Array, phases: Array) -> Array:
+    """Undo `timed_rows` for rows that arrive at these real phases."""
+    timing = TimeChange(clock)
+    slots = timing.slots(phases)
+    even = np.array(values)
+    for name, factors in clock.scales.items():
+        even[:, names.index(name)] /= factors[slots]
+    for name, shares in clock.mixes.items():
+        codes = values[:, names.index(name)].astype(np.int64)
+        even = even[
+            reclassed(codes, slots, shares, _overall(clock, shares), np.random.default_rng(0))
+        ]
+    gap = names.index(GAP)
+    even[:, gap] = np.maximum(timing.even_gaps(phases, values[:, gap]), 0)
+    return even

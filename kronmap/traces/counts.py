@@ -1,0 +1,55 @@
+"""Traces whose rows are intervals of equal length, each with its number of arrivals."""
+
+import numpy as np
+
+from kronmap.errors import TraceError
+from kronmap.linalg.arrays import Array
+from kronmap.traces.calendar import Calendar
+from kronmap.traces.trace import GAP, Trace
+
+_JITTER = 0.25  # Of an interval, by which a stamp may be off its place...
+_ON_GRID = 0.9  # ...and the share of the stamps that must be as near.
+
+
+def as_counts(rows: Trace, source: str) -> Trace:
+    """Take rows with times as intervals. Rows of one interval are added up."""
+    if rows.times is None or rows.names[0] != GAP:
+        raise TraceError(f"{source}: counts need the time of each interval. Name it with --time.")
+    steps = rows[GAP][rows[GAP] > 0]
+    if not len(steps):
+        raise TraceError(f"{source}: counts need at least two intervals.")
+    usual = steps[steps < 1.5 * np.quantile(steps, 0.3)]
+    interval = float(np.median(usual))
+    lengths = rows[GAP] / interval
+    if np.mean(np.abs(lengths - np.rint(lengths)) < _JITTER) < _ON_GRID:
+        raise TraceError(
+            f"{source}: the times are not evenly spaced, so the rows are no intervals."
+        )
+
+    is_first = np.append(True, lengths[1:] > 0.5)
+    counts = np.add.reduceat(rows.values[:, 1], np.flatnonzero(is_first))
+    firsts = rows[is_first]
+    notes = [note for note in rows.notes if "taken as arrival times" not in note]
+    notes.append(
+        f"Each row is an interval of {interval:g}, and {rows.names[1]!r} counts its arrivals."
+    )
+    if missing := int(np.rint(lengths).sum()) + 1 - len(counts):
+        notes.append(f"{missing:,} intervals are missing. They count as unknown, not as empty.")
+    if len(counts) < len(rows):
+        notes.append(f"{len(rows) - len(counts):,} rows share an interval, and were added to it.")
+    return Trace(
+        counts,
+        rows.names[1:2],
+        times=firsts.times,
+        notes=notes,
+        utc_offsets=firsts.utc_offsets,
+        interval=interval,
+    )
+
+
+def interval_numbers(counts: Trace) -> Array:
+    """Return the number of each row's interval, from 0. Missing intervals are skipped."""
+    if counts.times is None or counts.interval is None:
+        return np.arange(len(counts))
+    steps = np.diff(Calendar.of(counts.times).local(counts.times, None)) / counts.interval
+    return np.append(0, np.cumsum(np.maximum(np.rint(steps), 1))).astype(np.int64)

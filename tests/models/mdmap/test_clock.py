@@ -1,0 +1,54 @@
+import json
+
+import numpy as np
+import pytest
+from cases import ROOT
+from hypothesis import given
+from hypothesis import strategies as st
+
+import kronmap as km
+from kronmap.models.mdmap.clock import TimeChange
+
+STORED = ROOT / "tests" / "fixtures" / "version-2" / "clock.json"
+
+
+def poisson(clock):
+    return km.MDMAP(
+        [km.Branches([1.0], [1])], km.Regimes([[1]], [[[1]]]), names=["gap"], clock=clock
+    )
+
+
+@given(st.integers(0, 10**6))
+def test_even_time_turns_back_into_real_time(seed):
+    rng = np.random.default_rng(seed)
+    change = TimeChange(km.Clock(10, rng.random(7) + 0.01))
+    gaps = rng.lognormal(0, 2, 50)
+    real, _ = change.real_gaps(0.0, gaps)
+    assert change.even_gaps(np.cumsum(real), real) == pytest.approx(gaps, rel=1e-6)
+
+
+def test_the_likelihood_is_that_of_a_poisson_process_with_a_changing_rate():
+    trace = km.Trace([3.0, 4.0, 5.0], ["gap"], times=[3, 7, 12])
+    exact = np.log(0.5 * 1.5 * 0.5) - (5 * 0.5 + 5 * 1.5 + 2 * 0.5)
+    assert poisson(km.Clock(10, [1, 3])).loglik(trace) == pytest.approx(exact)
+
+
+def test_a_night_without_arrivals_shows_in_the_gap_s_variance():
+    model = poisson(km.Clock(2000, [1, 0]))
+    # Gaps have the mean 0.5 by day, and one in 2,000 holds the night as well.
+    assert model.marginal(0).moment(2) == pytest.approx(0.5 + 1002_000 / 2000, rel=0.02)
+    assert (model.generate(5000, start=0, rng=0).times % 2000 < 1000).all()
+
+
+def test_a_file_of_version_two_loads_whole_and_is_written_the_same(tmp_path):
+    model = km.load(STORED)
+    assert model.clock.rate("2024-01-01T15:00") == 1.5
+    km.save(model, tmp_path / "m.json")
+    assert json.loads((tmp_path / "m.json").read_text()) == json.loads(STORED.read_text())
+    km.save(model.at(0), tmp_path / "m.json")
+    assert json.loads((tmp_path / "m.json").read_text())["version"] == 1
+
+
+def test_a_clock_must_suit_the_columns():
+    with pytest.raises(km.InvalidModelError, match="no continuous column"):
+        poisson(km.Clock(10, [1, 3], scales={"size": [1, 1]}))
