@@ -16,22 +16,31 @@ from kronmap.fitting.evidence import Evidence, stretches
 from kronmap.fitting.traces.cycle.matching import under_clock
 from kronmap.fitting.traces.slow.profile import measured_envelope
 from kronmap.fitting.traces.study import WORKLOAD_COLUMNS, Clocked, Study
-from kronmap.fitting.traces.tilting.bucket_targets import Buckets, RoughFluid, forgetful
+from kronmap.fitting.traces.tilting.bucket_targets import Buckets, RoughFluid, forgetful, lopsided
 from kronmap.fitting.traces.tilting.calibration import Aim, TiltPoint, calibrate, price, steepened
 from kronmap.fitting.traces.tilting.draft import Draft
 from kronmap.fitting.traces.tilting.moment_targets import TOLERANCE_UNITS, moment_targets
 from kronmap.linalg.arrays import Array
-from kronmap.traces.statistics.envelope import BUCKET_FLOOR, LONGEST, Envelope, typical
+from kronmap.traces.statistics.envelope import (
+    BUCKET_FLOOR,
+    DRAINS,
+    LONGEST,
+    Envelope,
+    Load,
+    typical,
+)
 
 _ENVELOPE_TOLERANCES = (0.2, 0.3)  # The bounds, for a logarithm.
 _WINDOW_SHARE = 0.4  # Windows are many and alike, so each weighs less than a bucket.
-_LONG_RUN_EXCESS = 0.25  # Of the log mean over all samples. Beyond it, that mean counts instead.
-_LACKING = 1.7  # A tilt shortens a burst more easily than it makes one, so a lack counts more.
+# Solvers give the mean over all samples. It counts if its logarithm is this far above the typical
+# one, at the loads at which one server is run.
+_LONG_RUN_EXCESS = np.where(np.array(DRAINS) < 3, 0.25, np.inf)
 _SCORED_ROWS = 8192
 _LONG_MEMORY = 64  # Rows.
 _MOMENT_STEPS = 12
-_ROUNDS = 3  # Of sampling and tilting.
-_BUCKET_STEPS = 3
+_RETREAT = 0.4  # The part of a step that is tried after it has failed.
+_TURNS = 3  # Of sampling and tilting.
+_STEPS = 3
 _NEAR = 1.5  # Buckets with no larger residual are left as they are.
 
 
@@ -112,7 +121,7 @@ class Objective:
         samples = sampled_envelopes(model, study.load, rows, means, study.seed + turn, effort)
         found = typical(samples)
         long_run = np.log(np.mean([np.exp(own.buckets[..., 0]) for own in samples], axis=0))
-        excess = _LONG_RUN_EXCESS if self._is_whole else 0.0
+        excess = _LONG_RUN_EXCESS if self._is_whole else np.zeros(len(DRAINS))
         found.buckets[..., 0] = np.maximum(found.buckets[..., 0], long_run - excess)
         if self._is_whole:
             return found
@@ -121,38 +130,36 @@ class Objective:
         buckets = np.maximum(np.exp(found.buckets) + np.nan_to_num(whole - short), BUCKET_FLOOR)
         return Envelope(np.log(buckets), found.windows[:, :0])
 
-    def _residuals(self, envelope: Envelope | None) -> list[Array]:
+    def _residuals(self, envelope: Envelope | None) -> Array:
         if envelope is None:
-            return []
+            return np.zeros(0)
         kinds = zip(envelope, self._wanted, self._weights, strict=True)
-        return [np.ravel((found - wanted) * weights) for found, wanted, weights in kinds]
+        return np.concatenate([np.ravel((found - own) * weights) for found, own, weights in kinds])
 
-    def _scored(self, draft: Draft, envelope: Envelope | None, residuals: list[Array]) -> Scored:
-        errors = np.concatenate([np.zeros(1), *residuals])
-        misfit = np.sum(steepened(errors)[0] ** 2) / 2
-        score = self._likelihood(draft) - price(draft) * misfit
-        return Scored(draft, envelope, float(np.abs(errors).max()), float(score))
+    def _scored(self, draft: Draft, envelope: Envelope | None, correlations: Array) -> Scored:
+        errors = self._residuals(envelope)
+        misfit = np.sum(steepened(correlations)[0] ** 2) + np.sum(lopsided(errors)[0] ** 2)
+        score = self._likelihood(draft) - price(draft) * misfit / 2
+        worst = max(np.abs(own).max(initial=0) for own in (correlations, errors))
+        return Scored(draft, envelope, float(worst), float(score))
 
     def first_look(self, draft: Draft) -> Scored:
-        """Score a start on a few samples. What a tilt will mend counts less: no cube, and no R."""
-        envelope = self._envelope(draft, 0, effort=0.35)
-        errors = np.concatenate([np.zeros(1), *self._residuals(envelope)])
-        errors[errors < 0] *= _LACKING
-        score = self._likelihood(draft) - price(draft) * (errors @ errors) / 2
-        return Scored(draft, envelope, float(np.abs(errors).max()), float(score))
+        """Score a start on a few samples, and without the correlations, which a tilt will mend."""
+        return self._scored(draft, self._envelope(draft, 0, effort=0.35), np.zeros(0))
+
+    def _in_full(self, draft: Draft, turn: int) -> Scored:
+        correlations = TiltPoint(draft, draft, self._moments.near, mixes=False).errors
+        return self._scored(draft, self._envelope(draft, turn, effort=1.0), correlations)
 
     def refined(self, start: Draft) -> Scored:
         """Tilt the mixes and the flows toward the correlations, and then the flows toward all."""
         study = self._study
-        draft = origin = self._toward_correlations(start, start)
+        draft = self._toward_correlations(start, start)
         if study.clocked is not None:
             self._aim_through_clock(draft, study.clocked)
-            draft = origin = self._toward_correlations(draft, start)
-        envelope = self._envelope(draft, 1, effort=1.0)
-        if study.load is not None:
-            draft, envelope = self._toward_buckets(origin, envelope)
-        near = TiltPoint(draft, draft, self._moments.near, mixes=False).errors
-        return self._scored(draft, envelope, [near, *self._residuals(envelope)])
+            draft = self._toward_correlations(draft, start)
+        scored = self._in_full(draft, 1)
+        return scored if study.load is None else self._toward_buckets(scored, study.load)
 
     def _toward_correlations(self, draft: Draft, origin: Draft) -> Draft:
         study = self._study
@@ -163,31 +170,32 @@ class Objective:
             draft, aims, mixes=True, steps=steps, go_on=study.budget.left, origin=origin
         )
 
-    def _toward_buckets(
-        self, origin: Draft, envelope: Envelope | None
-    ) -> tuple[Draft, Envelope | None]:
-        study = self._study
-        assert study.load is not None
-        fluid = RoughFluid(origin, study.load)
-        draft = origin
-        offsets = 0.0
-        for turn in range(_ROUNDS):
-            assert envelope is not None
-            shown = envelope.buckets - fluid(draft.flows.matrix).values
-            is_near = np.abs(self._residuals(envelope)[0]).max() < _NEAR
-            if is_near or not np.isfinite(shown).all() or not study.budget.left():
+    def _toward_buckets(self, origin: Scored, load: Load) -> Scored:
+        """Sample and tilt in turns. After a step that makes the score worse, try a part of it."""
+        go_on = self._study.budget.left
+        fluid = RoughFluid(origin.draft, load)
+        best = last = origin
+        for turn in range(_TURNS):
+            assert best.envelope is not None
+            errors = (best.envelope.buckets - self._wanted.buckets) * self._weights.buckets
+            if np.abs(errors).max() < _NEAR or not go_on():
                 break
-            # Once the model hardly moves, earlier samples still tell, and steady the offsets.
-            offsets += (shown - offsets) * (0.6 if turn == _ROUNDS - 1 else 1.0)
-            buckets = Buckets(fluid, offsets, self._wanted.buckets, self._weights.buckets)
-            aims: list[Aim] = [*self._moments.all, buckets]
-            draft = calibrate(
-                draft,
-                aims,
-                mixes=False,
-                steps=_BUCKET_STEPS,
-                go_on=study.budget.left,
-                origin=origin,
-            )
-            envelope = self._envelope(draft, 2 + turn, effort=1.0)
-        return draft, envelope
+            if last is best:
+                offsets = best.envelope.buckets - fluid(best.draft.flows.matrix).values
+                if not np.isfinite(offsets).all():
+                    break
+                buckets = Buckets(fluid, offsets, self._wanted.buckets, self._weights.buckets)
+                aims: list[Aim] = [*self._moments.all, buckets]
+                draft = calibrate(
+                    best.draft, aims, mixes=False, steps=_STEPS, go_on=go_on, origin=origin.draft
+                )
+            else:
+                draft = _between(best.draft, last.draft)
+            last = self._in_full(draft, 2 + turn)
+            best = max(best, last, key=lambda scored: scored.score)
+        return best
+
+
+def _between(near: Draft, far: Draft) -> Draft:
+    step = np.log(far.flows.matrix / near.flows.matrix)
+    return replace(near, flows=near.flows.tilted(_RETREAT * step))

@@ -19,11 +19,7 @@ PAIRED_REGIMES = 96  # Of slow levels times fast regimes. A queue's cost grows w
 _FEWEST_PASSES = 3  # Over all rows...
 _MOST_PASSES = 10
 _FINAL_ROWS = 1e7  # ...by the rows times passes that a start may take.
-_MOST_REFINED = 2
-
-_NEAR = 3  # Tolerances.
-
-
+_MOST_PAIRED = 2  # That are refined.
 _FAST_REGIMES = (2, 4)
 
 
@@ -75,18 +71,11 @@ def _ranked_starts(study: Study, objective: Objective, most: int | None) -> Iter
         yield free
         yield from (_on_all_rows(study, trial) for trial in trials.larger())
         return
-    # A small model is quick to solve, and learns less by heart. So it goes first, if it is near.
-    look = objective.first_look(free.draft)
-    is_near = look.worst < _NEAR * TOLERANCE_UNITS
-    if is_near:
-        yield free
+    yield free  # A small model is quick to solve, and learns less by heart.
     study.budget.report(0.6, "trying slow levels of load")
     paired = _paired_starts(study, trials, most)
-    scored = [(objective.first_look(start.draft).score, start) for start in paired]
-    if not is_near:
-        scored.append((look.score, free))
-    scored.sort(key=lambda pair: -pair[0])
-    yield from (start for _, start in scored[: _MOST_REFINED - is_near])
+    ranked = sorted(paired, key=lambda start: -objective.first_look(start.draft).score)
+    yield from ranked[:_MOST_PAIRED]
 
 
 def fit_regimes(study: Study, most: int | None) -> Found:

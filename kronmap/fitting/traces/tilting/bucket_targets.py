@@ -23,6 +23,15 @@ _SHARPNESS = 8  # The order of the Erlang time that stands for the percentile.
 _SHORTEST = 1e-3  # Of a column's mean: a regime's mean time is at least this.
 _SHUFFLED = 32 / LONGEST  # The chance that a row of a forgetful model draws its regime afresh.
 
+_TOO_HIGH = 2  # The weight of a figure that is too high...
+_TOO_LOW = 2.6  # ...and of one that would ask for too few servers.
+
+
+def lopsided(errors: Array) -> tuple[Array, Array]:
+    """Return the envelope's residuals and slopes. They are too noisy to be cubed."""
+    slopes = np.where(errors < 0, _TOO_LOW, _TOO_HIGH)
+    return errors * slopes, slopes
+
 
 def forgetful(draft: Draft) -> Draft:
     """Return the model with its memory cut to well within the longest sample."""
@@ -95,4 +104,5 @@ class Buckets:
             np.ravel((solved.values + self.offsets - self.wanted) * self.weights),
             lambda change, _: slopes @ change.ravel(),
             lambda pull: ((pull @ slopes).reshape(flows.shape), np.zeros_like(means)),
+            lopsided,
         )

@@ -21,12 +21,22 @@ _STEEP = 2.8
 _SETTLED = 0.01  # Steps that gain less than this share of the cost are idle.
 
 
+def steepened(errors: Array) -> tuple[Array, Array]:
+    """Return residuals and their slopes. Large errors are cubed, to serve the worst first."""
+    growth = np.sqrt(1 + (errors / _STEEP) ** 4)
+    return errors * growth, 3 * growth - 2 / growth
+
+
 class Linear(NamedTuple):
-    """Residuals, with their derivative by the flows and by the regimes' standardised means."""
+    """Residuals, with their derivative by the flows and by the regimes' standardised means.
+
+    The `loss` turns them into what is squared, with its slopes.
+    """
 
     residuals: Array
     forward: Callable[[Array, Array], Array]
     adjoint: Callable[[Array], tuple[Array, Array]]
+    loss: Callable[[Array], tuple[Array, Array]] = steepened
 
 
 #: Takes the flows and the regimes x columns matrix of standardised means.
@@ -47,12 +57,6 @@ def branch_scores(draft: Draft) -> list[Array]:
     return scores
 
 
-def steepened(errors: Array) -> tuple[Array, Array]:
-    """Return residuals and their slopes. Large errors are cubed, to serve the worst first."""
-    growth = np.sqrt(1 + (errors / _STEEP) ** 4)
-    return errors * growth, 3 * growth - 2 / growth
-
-
 class TiltPoint:
     """One model on the way, and its cost."""
 
@@ -63,13 +67,21 @@ class TiltPoint:
         means = [mix.conditional() @ z for mix, z in zip(draft.mixes, self._scores, strict=True)]
         self._parts = [target(draft.flows.matrix, np.column_stack(means)) for target in targets]
         self.errors = np.concatenate([part.residuals for part in self._parts])
-        self.residuals, self._slopes = steepened(self.errors)
+        self.residuals, self._slopes = self._losses(self.errors)
         pairs = zip(self.joints, [origin.flows, *origin.mixes], strict=False)
         self._tilts = [np.log(new.matrix / old.matrix) for new, old in pairs]
         self.divergence = sum(
             float((j.matrix * t).sum()) for j, t in zip(self.joints, self._tilts, strict=True)
         )
         self.cost = float(self.residuals @ self.residuals / 2 + self.divergence / price(draft))
+
+    def _split(self, values: Array) -> list[Array]:
+        return np.split(values, np.cumsum([len(part.residuals) for part in self._parts])[:-1])
+
+    def _losses(self, errors: Array) -> tuple[Array, Array]:
+        pairs = [part.loss(own) for part, own in zip(self._parts, self._split(errors), strict=True)]
+        values, slopes = zip(*pairs, strict=True)
+        return np.concatenate(values), np.concatenate(slopes)
 
     def forward(self, tilts: list[Array]) -> Array:
         """Return the change of the residuals, to first order, under tilts that keep the margins."""
@@ -85,9 +97,7 @@ class TiltPoint:
 
     def adjoint(self, weights: Array) -> list[Array]:
         """Return the tilts that raise the weighted sum of the residuals fastest."""
-        pieces = np.split(
-            self._slopes * weights, np.cumsum([len(part.residuals) for part in self._parts])[:-1]
-        )
+        pieces = self._split(self._slopes * weights)
         pulls = [part.adjoint(piece) for part, piece in zip(self._parts, pieces, strict=True)]
         by_flows, by_means = (np.sum(side, axis=0) for side in zip(*pulls, strict=True))
         by_mixes = (
@@ -144,7 +154,7 @@ class TiltPoint:
         return moved, self.forward(actual)
 
     def _squares_after(self, change: Array) -> float:
-        return float((steepened(self.errors + change / self._slopes)[0] ** 2).sum())
+        return float((self._losses(self.errors + change / self._slopes)[0] ** 2).sum())
 
 
 def calibrate(
