@@ -231,6 +231,36 @@ class Tabulated(Distribution):
         return np.asarray(slopes[np.maximum(np.searchsorted(self._knots, x) - 1, 0)])
 
 
+class Delayed(Distribution):
+    """A time plus a constant."""
+
+    def __init__(self, time: Distribution, delay: float) -> None:
+        self._time = time
+        self._delay = delay
+
+    def __repr__(self) -> str:
+        return f"<Distribution of a time plus {self._delay:.6g}: mean {self.mean():.6g}>"
+
+    def _moment(self, k: int) -> float:
+        terms = (
+            math.comb(k, j) * self._delay ** (k - j) * self._time.moment(j) for j in range(k + 1)
+        )
+        return float(sum(terms))
+
+    def _pdf(self, x: Array) -> Array:
+        return np.asarray(self._time.pdf(x - self._delay))
+
+    def _cdf(self, x: Array) -> Array:
+        return np.asarray(self._time.cdf(x - self._delay))
+
+    def _sf(self, x: Array) -> Array:
+        return np.asarray(self._time.sf(x - self._delay))
+
+    def _quantiles(self, below: Array, above: Array) -> Array:
+        times = np.where(below <= 0.5, self._time.ppf(below), self._time.isf(above))
+        return times + self._delay
+
+
 def no_time() -> Distribution:
     """Return the distribution of a time that is always zero."""
     return BranchMixture([1.0], [0.0], [np.inf])

@@ -111,6 +111,17 @@ def test_constant_work_at_light_load_with_many_regimes(rng):
     assert result.sojourn.ppf(0.5) == pytest.approx(0.1, rel=0.005)
 
 
+def test_constant_work_is_added_to_the_wait_without_blur(example_fit):
+    work = km.MDMAP([km.Branches([0.01], [np.inf])], km.Regimes([[1]], [[[1]]])).marginal(0)
+    solved, simulated = (
+        km.workload_queue(example_fit[1], work=work, method=method, rng=0).sojourn
+        for method in (None, "simulated")
+    )
+    assert solved.median() == pytest.approx(0.01, rel=1e-9)
+    assert solved.sf(0.025) == pytest.approx(simulated.sf(0.025), rel=0.02)
+    assert solved.moment(2) == pytest.approx(simulated.moment(2), rel=0.03)
+
+
 def test_a_replay_by_hand():
     rows = [[1, 3], [1, 3], [1, 1], [9, 1]]
     assert km.workload_queue(rows, work=1).wait.values.tolist() == [0, 2, 4, 0]

@@ -150,7 +150,10 @@ class FluidSolver(Solver):
     def _result(self, solved: _Solved, method: str, error: float) -> QueueResult:
         problem = self.problem
         classes = solved.staged.classes
-        return fluid_result(solved.fluid, problem.rate, problem.utilization, method, error, classes)
+        is_constant = isinstance(problem.source, Workload) and problem.source.has_constant_work
+        return fluid_result(
+            solved.fluid, problem.rate, problem.utilization, method, error, classes, is_constant
+        )
 
 
 def process_stages(source: Processes) -> Staged:

@@ -10,6 +10,7 @@ import numpy as np
 from kronmap.errors import InvalidModelError, TooLargeError, TraceError
 from kronmap.linalg.arrays import Array, Seed, dense, positive_number, whole_number
 from kronmap.models.description import model_in
+from kronmap.models.distributions.mixtures import BranchMixture
 from kronmap.models.mdmap.clock import Clock, changed_clock, phase_at
 from kronmap.models.mdmap.couplings.regimes import Regimes
 from kronmap.models.mdmap.model import MDMAP, chain_of, inner_model, without_clock
@@ -23,6 +24,7 @@ from kronmap.traces.trace import GAP, Trace, column_index, default_names
 _MOST_CLASSES = 1024
 
 _FEWEST_CYCLES = 2
+_CONSTANT = 1e-7  # A smaller deviation, relative to the mean, is rounding.
 
 
 @runtime_checkable
@@ -125,6 +127,15 @@ class Workload:
     def is_stationary(self) -> bool:
         """Whether the rows come from a model without a clock, which can be solved."""
         return self.is_model and self.clock is None
+
+    @property
+    def has_constant_work(self) -> bool:
+        """Whether a model gives every customer the same work."""
+        model = cast(MDMAP, self.rows)
+        parts = [model.marginal(k) for k in self.weights] or [self.service]
+        return all(
+            isinstance(own, BranchMixture) and own.std() <= _CONSTANT * own.mean() for own in parts
+        )
 
     @property
     def regimes(self) -> int:

@@ -10,7 +10,7 @@ from functools import partial
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.sylvester import Schur, sylvester_solver
 from kronmap.models.distributions.distribution import Distribution
-from kronmap.queues.distributions import SteppedCount
+from kronmap.queues.distributions import Delayed, SteppedCount
 from kronmap.queues.result import QueueResult
 from kronmap.queues.theory.fluid import Fluid
 
@@ -19,17 +19,32 @@ Classes = Mapping[str, tuple[Array, Array]]
 
 
 def fluid_result(
-    fluid: Fluid, rate: float, utilization: float, method: str, error: float, classes: Classes
+    fluid: Fluid,
+    rate: float,
+    utilization: float,
+    method: str,
+    error: float,
+    classes: Classes,
+    is_constant: bool,
 ) -> QueueResult:
-    """Wrap a solved fluid whose customers arrive at this `rate`."""
+    """Wrap a solved fluid whose customers arrive at this `rate`.
+
+    Phases blur a constant, so if the work `is_constant` it is added to the wait instead.
+    """
     tail = fluid.time_at
+
+    def sojourn(arriving: Array, leaving: Array) -> Distribution:
+        return Delayed(tail(arriving), utilization / rate) if is_constant else tail(leaving)
 
     def by_class() -> dict[str, tuple[Distribution, Distribution]]:
         shares = {label: fluid.flow @ arriving for label, (arriving, _) in classes.items()}
         return {
             label: (
                 tail(fluid.arrivals @ arriving / shares[label]),
-                tail(fluid.departures @ leaving / shares[label]),
+                sojourn(
+                    fluid.arrivals @ arriving / shares[label],
+                    fluid.departures @ leaving / shares[label],
+                ),
             )
             for label, (arriving, leaving) in classes.items()
             if shares[label] > 0
@@ -41,7 +56,7 @@ def fluid_result(
 
     return QueueResult(
         wait=lambda: tail(fluid.arrivals.sum(axis=1)),
-        sojourn=lambda: tail(fluid.departures.sum(axis=1)),
+        sojourn=lambda: sojourn(fluid.arrivals.sum(axis=1), fluid.departures.sum(axis=1)),
         population=population,
         classes=by_class,
         utilization=utilization,
