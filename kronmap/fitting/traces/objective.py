@@ -3,7 +3,8 @@
     score = log-likelihood of a row - price * sum of r^2 / 2 over all statistics
 
 Each residual r is the model's statistic less the trace's, in quarters of its tolerance; that is two
-standard errors, within stated bounds. Beyond the tolerance it grows with the cube.
+standard errors, within stated bounds. Beyond the tolerance, that of a correlation grows with the
+cube. Those of the envelope weigh more where they are too low.
 """
 
 from dataclasses import replace
@@ -19,7 +20,11 @@ from kronmap.fitting.traces.study import WORKLOAD_COLUMNS, Clocked, Study
 from kronmap.fitting.traces.tilting.bucket_targets import Buckets, RoughFluid, forgetful, lopsided
 from kronmap.fitting.traces.tilting.calibration import Aim, TiltPoint, calibrate, price, steepened
 from kronmap.fitting.traces.tilting.draft import Draft
-from kronmap.fitting.traces.tilting.moment_targets import TOLERANCE_UNITS, moment_targets
+from kronmap.fitting.traces.tilting.moment_targets import (
+    TOLERANCE_UNITS,
+    kept_levels,
+    moment_targets,
+)
 from kronmap.linalg.arrays import Array
 from kronmap.traces.statistics.envelope import (
     BUCKET_FLOOR,
@@ -31,9 +36,9 @@ from kronmap.traces.statistics.envelope import (
 )
 
 _ENVELOPE_TOLERANCES = (0.2, 0.3)  # The bounds, for a logarithm.
-_WINDOW_SHARE = 0.4  # Windows are many and alike, so each weighs less than a bucket.
-# Solvers give the mean over all samples. It counts if its logarithm is this far above the typical
-# one, at the loads at which one server is run.
+_WINDOW_SHARE = 0.8  # Windows are many and alike, so each weighs less than a bucket.
+# Solvers give the mean over all samples. Its logarithm may be this far above the trace's, at the
+# loads at which one server is run. Beyond that it counts, if the typical mean is less far off.
 _LONG_RUN_EXCESS = np.where(np.array(DRAINS) < 3, 0.25, np.inf)
 _SCORED_ROWS = 8192
 _LONG_MEMORY = 64  # Rows.
@@ -121,10 +126,13 @@ class Objective:
         samples = sampled_envelopes(model, study.load, rows, means, study.seed + turn, effort)
         found = typical(samples)
         long_run = np.log(np.mean([np.exp(own.buckets[..., 0]) for own in samples], axis=0))
-        excess = _LONG_RUN_EXCESS if self._is_whole else np.zeros(len(DRAINS))
-        found.buckets[..., 0] = np.maximum(found.buckets[..., 0], long_run - excess)
         if self._is_whole:
+            wanted = self._wanted.buckets[..., 0]
+            long_run -= _LONG_RUN_EXCESS
+            is_further = long_run - wanted > np.abs(found.buckets[..., 0] - wanted)
+            np.copyto(found.buckets[..., 0], long_run, where=is_further)
             return found
+        found.buckets[..., 0] = np.maximum(found.buckets[..., 0], long_run)
         fluid = RoughFluid(draft, study.load)
         whole, short = (np.exp(fluid(own.flows.matrix).values) for own in (draft, probe))
         buckets = np.maximum(np.exp(found.buckets) + np.nan_to_num(whole - short), BUCKET_FLOOR)
@@ -165,6 +173,7 @@ class Objective:
         study = self._study
         # A long trace fixes its memory so tightly that it would bend the mixes too far.
         aims = self._moments.all if self._is_whole else self._moments.near
+        aims = [*aims, *kept_levels(origin, len(study.sample))]
         steps = _MOMENT_STEPS if study.load else 2 * _MOMENT_STEPS
         return calibrate(
             draft, aims, mixes=True, steps=steps, go_on=study.budget.left, origin=origin

@@ -7,9 +7,9 @@ import numpy as np
 
 from kronmap.fitting.traces.em.run import Run
 from kronmap.fitting.traces.objective import Objective, Scored
-from kronmap.fitting.traces.slow.counted import counted_draft, label
-from kronmap.fitting.traces.slow.levels import layouts, slow_levels
-from kronmap.fitting.traces.slow.profile import profile_of
+from kronmap.fitting.traces.slow.counted import Labelled, clustered, counted_draft, label
+from kronmap.fitting.traces.slow.levels import Layout, layouts, slow_levels
+from kronmap.fitting.traces.slow.profile import Profile, profile_of
 from kronmap.fitting.traces.study import Found, Study
 from kronmap.fitting.traces.tilting.draft import Draft, make_draft
 from kronmap.fitting.traces.tilting.moment_targets import TOLERANCE_UNITS
@@ -20,7 +20,9 @@ _FEWEST_PASSES = 3  # Over all rows...
 _MOST_PASSES = 10
 _FINAL_ROWS = 1e7  # ...by the rows times passes that a start may take.
 _MOST_PAIRED = 2  # That are refined.
-_FAST_REGIMES = (2, 4)
+_EM_REGIMES = 4  # The fast regimes of a paired start...
+_CLUSTERS = (3, 5)  # ...or the clusters in their place.
+_FEWEST_LEVELS = 4
 
 
 class _Start(NamedTuple):
@@ -45,23 +47,32 @@ def _on_all_rows(study: Study, trial: Trial) -> _Start:
 
 
 def _paired_starts(study: Study, trials: Trials, most: int | None) -> Iterator[_Start]:
-    """Pair a small model from EM with each layout of slow levels."""
-    if study.load is None or not study.budget.left(0.5):
-        return
+    """Pair a few fast regimes, from EM or from clusters, with each layout of slow levels."""
     most = min(most or PAIRED_REGIMES, len(study.sample) // ROWS_PER_REGIME)
+    most_fast = most // _FEWEST_LEVELS
+    if study.load is None or most_fast < 2 or not study.budget.left(0.5):
+        return
     profile = profile_of(study.data, study.load)
-    sizes = [size for size in _FAST_REGIMES if 4 * size <= most]
-    for size in sizes:
-        fast = _on_all_rows(study, trials.of_size(size))
-        labelled = label(fast.draft, study.sample, np.random.default_rng(study.seed))
-        for layout in layouts(most // size):
-            draft = counted_draft(labelled, slow_levels(profile, layout), profile)
-            while (
-                len(draft.flows.rows) > most and layout.periods > 1
-            ):  # More combinations occur than usual.
-                layout = layout._replace(periods=layout.periods * 4 // 5 or 1)
-                draft = counted_draft(labelled, slow_levels(profile, layout), profile)
-            yield _Start(draft, fast.run)
+    rng = np.random.default_rng(study.seed)
+    size = _EM_REGIMES if most_fast >= _EM_REGIMES else 2
+    fast = _on_all_rows(study, trials.of_size(size))
+    labelled = label(fast.draft, study.sample, rng)
+    choices = [(labelled, layouts(most // size))]
+    for count in sorted({min(count, most_fast) for count in _CLUSTERS}):
+        with_periods = [layout for layout in layouts(most // count) if layout.periods > 1]
+        choices.append((clustered(labelled, count, rng), with_periods))
+    for own, own_layouts in choices:
+        for layout in own_layouts:
+            yield _Start(_paired(own, layout, profile, most), fast.run)
+
+
+def _paired(labelled: Labelled, layout: Layout, profile: Profile, most: int) -> Draft:
+    """Count the pairs; with fewer periods, if more combinations occur than usual."""
+    while True:
+        draft = counted_draft(labelled, slow_levels(profile, layout), profile)
+        if len(draft.flows.rows) <= most or layout.periods == 1:
+            return draft
+        layout = layout._replace(periods=layout.periods * 4 // 5)
 
 
 def _ranked_starts(study: Study, objective: Objective, most: int | None) -> Iterator[_Start]:

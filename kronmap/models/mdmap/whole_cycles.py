@@ -133,14 +133,13 @@ class WholeCycles(Statistics):
         return branches, shares / shares.sum()
 
     def _stretch(self, length: int, phase: float, rng: np.random.Generator) -> Array:
-        """Return the branch of each column, and then the slot, for some consecutive rows."""
+        """Return the branches of some rows, their slots, and their branches without the clock."""
         ports = self._chain.walker(rng)(length)
         columns = self._chain.columns
         values = np.array([c.draw(*own, rng) for c, own in zip(columns, ports, strict=True)]).T
         timed = timed_rows(self._clock, self._names, values, phase * self._clock.period, rng)
-        states = np.array(
-            [*(entries[timed.sources] for entries, _ in ports), timed.slots], np.int32
-        )
+        even = np.array([entries for entries, _ in ports], np.int32)
+        states = np.vstack([even[:, timed.sources], timed.slots, even], dtype=np.int32)
         states[self._gap] = np.searchsorted(self._edges, timed.values[:, self._gap])
         for k, groups in self._groups.items():
             states[k] += groups[timed.slots] * columns[k].states
@@ -151,7 +150,7 @@ class WholeCycles(Statistics):
         length = max(_STRETCH, 1 << (4 * lag).bit_length())
         if self._sampled is None or self._sampled.shape[2] != length:
             count = max(4, _ROWS // length)
-            require_memory(40 * count * length * len(self.columns), "A sample for this lag")
+            require_memory(48 * count * length * len(self.columns), "A sample for this lag")
             rng = np.random.default_rng(0)
             stretches = [self._stretch(length, (i + 0.5) / count, rng) for i in range(count)]
             self._sampled = np.stack(stretches, axis=1)
@@ -179,7 +178,7 @@ class WholeCycles(Statistics):
     @cached_property
     def stand_in(self) -> Regimes:
         """Regimes with the same marginals, from the level of the rate and the length of the gap."""
-        *states, slots = self._states(0).reshape(len(self.columns) + 1, -1)
+        *states, slots = (own.ravel() for own in self._states(0)[: len(self.columns) + 1])
         rates = self._clock.rates
         busy, _ = _levels(rates, rates, _STAND_IN_LEVELS)
         gap = self._weights[self._gap]
@@ -201,17 +200,41 @@ class WholeCycles(Statistics):
         return Regimes(given_regime(np.roll(regimes, -1), shares), mixes)
 
     def cross(self, ports: Sequence[Array], lag: int) -> Array:
-        """Take all pairs at once. Each column is scaled to its exact mean and mean square."""
+        """Take all pairs at once, less the error that the same sample has without the clock.
+
+        Slow regimes make that error large, and the stationary model gives it exactly.
+        """
+        count = len(ports)
         states = self._states(lag)
-        length = states.shape[2]
-        columns = []
-        for matrix, weights, own in zip(ports, self._weights, states, strict=False):
-            values = matrix.sum(axis=1)
-            seen = np.bincount(own.ravel(), minlength=len(values)) / own.size
-            centred = values - seen @ values
-            mean = weights @ values
-            scale = np.sqrt(weights @ (values - mean) ** 2 / (seen @ centred**2 or 1.0))
-            columns.append((mean + scale * centred)[own])
-        z = np.stack(columns, axis=1)
-        products = z[:, :, : length - lag] @ z[:, :, lag:].mT
-        return np.asarray(products.mean(axis=0) / (length - lag))
+        even_ports = [self._even_ports(k, matrix) for k, matrix in enumerate(ports)]
+        even_weights = [self._chain.joint([k]) for k in range(count)]
+        even = _sampled_cross(even_ports, even_weights, states[count + 1 :], lag)
+        error = even - self._chain.cross(even_ports, lag)
+        if lag == 0:
+            np.fill_diagonal(error, 0)
+        return np.asarray(_sampled_cross(ports, self._weights, states[:count], lag) - error)
+
+    def _even_ports(self, k: int, matrix: Array) -> Array:
+        """Return the like of `matrix` for the stationary column. The gap has none."""
+        nothing = np.zeros_like(self._chain.columns[k].port_moments(0))
+        if k == self._gap:
+            return nothing
+        return np.asarray(matrix.reshape(-1, *nothing.shape).mean(axis=0))
+
+
+def _sampled_cross(
+    ports: Sequence[Array], weights: Sequence[Array], states: Array, lag: int
+) -> Array:
+    """Return the mean products, with each column scaled to its exact mean and mean square."""
+    length = states.shape[2]
+    columns = []
+    for matrix, shares, own in zip(ports, weights, states, strict=True):
+        values = matrix.sum(axis=1)
+        seen = np.bincount(own.ravel(), minlength=len(values)) / own.size
+        centred = values - seen @ values
+        mean = shares @ values
+        scale = np.sqrt(shares @ (values - mean) ** 2 / (seen @ centred**2 or 1.0))
+        columns.append((mean + scale * centred)[own])
+    z = np.stack(columns, axis=1)
+    products = z[:, :, : length - lag] @ z[:, :, lag:].mT
+    return np.asarray(products.mean(axis=0) / (length - lag))

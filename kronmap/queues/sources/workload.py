@@ -132,7 +132,7 @@ class Workload:
     def has_constant_work(self) -> bool:
         """Whether a model gives every customer the same work."""
         model = cast(MDMAP, self.rows)
-        parts = [model.marginal(k) for k in self.weights] or [self.service]
+        parts: list[object] = [model.marginal(k) for k in self.weights] or [self.service]
         return all(
             isinstance(own, BranchMixture) and own.std() <= _CONSTANT * own.mean() for own in parts
         )

@@ -96,7 +96,7 @@ def _levels(
         excess = max(logs.var() - by_chance, 0.05 * logs.var())
         features.append(logs * np.sqrt(excess / (logs.var() or 1.0)))
     points = np.column_stack(features)
-    labels = _nearest(points, _centres(points, recipe.levels, rng))
+    labels = _nearest(points, cluster_centres(points, recipe.levels, rng))
     return np.repeat(labels, step)[: len(values)]
 
 
@@ -112,7 +112,7 @@ def _clusters(
 
     points = features(sample)
     scale = np.where(points.std(axis=0) > 0, points.std(axis=0), 1.0)
-    centres = _centres(points / scale, count, rng)
+    centres = cluster_centres(points / scale, count, rng)
     parts = (values[i : i + 2**18] for i in range(0, len(values), 2**18))
     return np.concatenate([_nearest(features(part) / scale, centres) for part in parts])
 
@@ -121,7 +121,7 @@ def _nearest(points: Array, centres: Array) -> Array:
     return np.asarray(vq(points, centres, check_finite=False)[0], np.int64)
 
 
-def _centres(points: Array, count: int, rng: np.random.Generator) -> Array:
+def cluster_centres(points: Array, count: int, rng: np.random.Generator) -> Array:
     """Run k-means; repeated points give fewer centres."""
     points = points[:: len(points) // _CLUSTERED_ROWS + 1]
     settled = _CENTRES_SETTLED * np.sqrt(points.var(axis=0).sum())

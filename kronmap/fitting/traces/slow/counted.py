@@ -1,4 +1,4 @@
-"""A model whose regime is a pair: a slow level, and a fast regime that EM has found.
+"""A model whose regime is a pair: a slow level, and a fast regime from EM or from clusters.
 
 Each sampled row draws its fast regime and its branches from their posterior. Counting then gives
 the flows and the mixes, so that a further choice of slow levels costs next to nothing.
@@ -7,9 +7,12 @@ the flows and the mixes, so that a further choice of slow levels costs next to n
 from typing import NamedTuple
 
 import numpy as np
+from scipy.cluster.vq import vq
 
 from kronmap.fitting.traces.em.run import MIX_PRIOR
+from kronmap.fitting.traces.em.starts import cluster_centres
 from kronmap.fitting.traces.slow.profile import Profile
+from kronmap.fitting.traces.tilting.calibration import branch_scores
 from kronmap.fitting.traces.tilting.draft import Draft
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
@@ -53,6 +56,20 @@ def label(draft: Draft, values: Array, rng: np.random.Generator) -> Labelled:
     return Labelled(draft, regimes, branches)
 
 
+def clustered(labelled: Labelled, count: int, rng: np.random.Generator) -> Labelled:
+    """Replace the fast regimes by clusters of the rows' values.
+
+    Likelihood looks at logarithms, and correlations at the large values. Clusters set those apart.
+    """
+    draft = labelled.draft
+    columns = zip(draft.columns, branch_scores(draft), labelled.branches, strict=True)
+    points = np.column_stack(
+        [scores[own] for column, scores, own in columns if column.kind != "category"]
+    )
+    centres = cluster_centres(points, count, rng)
+    return labelled._replace(regimes=vq(points, centres)[0].astype(np.int64))
+
+
 def _table(rows: Array, columns: Array, shape: tuple[int, int]) -> Array:
     return np.bincount(rows * shape[1] + columns, minlength=shape[0] * shape[1]).reshape(shape)
 
@@ -60,7 +77,7 @@ def _table(rows: Array, columns: Array, shape: tuple[int, int]) -> Array:
 def counted_draft(labelled: Labelled, levels: Array, profile: Profile) -> Draft:
     """Count the pairs. Flows between levels are the whole trace's, and the rest the sample's."""
     fast = labelled.draft
-    F = len(fast.flows.rows)
+    F = labelled.regimes.max() + 1
     seen, slow = np.unique(levels[profile.sampled], return_inverse=True)
     L = len(seen)
     kept = np.searchsorted(seen, levels[np.isin(levels, seen)])
@@ -83,5 +100,7 @@ def counted_draft(labelled: Labelled, levels: Array, profile: Profile) -> Draft:
     joints = []
     for mix, branches in zip(fast.mixes, labelled.branches, strict=True):
         counts = _table(regimes, branches, (S, len(mix.columns)))
-        joints.append(Joint(counts + MIX_PRIOR * mix.conditional()[own_fast], shares, mix.columns))
-    return Draft(fast.columns, Joint(flows + jumps, shares, shares), joints)
+        by_fast = _table(labelled.regimes, branches, (F, len(mix.columns))) + mix.columns
+        prior = by_fast / by_fast.sum(axis=1, keepdims=True)
+        joints.append(Joint(counts + MIX_PRIOR * prior[own_fast], shares, mix.columns))
+    return Draft(fast.columns, Joint(flows + jumps, shares, shares), joints, own_level)

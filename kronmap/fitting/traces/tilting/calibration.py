@@ -6,6 +6,7 @@ squared residuals plus the Kullback-Leibler divergence from the fit over a price
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,12 @@ def branch_scores(draft: Draft) -> list[Array]:
     return scores
 
 
+def regime_means(draft: Draft, scores: Sequence[Array]) -> Array:
+    """Return the regimes x columns matrix of the means of the branches' `scores`."""
+    pairs = zip(draft.mixes, scores, strict=True)
+    return np.column_stack([mix.conditional() @ own for mix, own in pairs])
+
+
 class TiltPoint:
     """One model on the way, and its cost."""
 
@@ -64,8 +71,8 @@ class TiltPoint:
         self.draft = draft
         self._scores = branch_scores(origin)
         self.joints = [draft.flows, *draft.mixes] if mixes else [draft.flows]
-        means = [mix.conditional() @ z for mix, z in zip(draft.mixes, self._scores, strict=True)]
-        self._parts = [target(draft.flows.matrix, np.column_stack(means)) for target in targets]
+        means = regime_means(draft, self._scores)
+        self._parts = [target(draft.flows.matrix, means) for target in targets]
         self.errors = np.concatenate([part.residuals for part in self._parts])
         self.residuals, self._slopes = self._losses(self.errors)
         pairs = zip(self.joints, [origin.flows, *origin.mixes], strict=False)
@@ -144,7 +151,7 @@ class TiltPoint:
                 break
             moved = further
             left = self._squares_after(change)
-        draft = Draft(self.draft.columns, moved[0], moved[1:] or self.draft.mixes)
+        draft = replace(self.draft, flows=moved[0], mixes=moved[1:] or self.draft.mixes)
         return draft, damping, (squares - left) / 2
 
     def _moved(self, steps: list[Array], radius: float) -> tuple[list[Joint], Array]:

@@ -25,11 +25,15 @@ _ROUNDED_WIDTH = 0.2  # Steps of a whole-number column: nearly all of a branch r
 
 @dataclass(frozen=True)
 class Draft:
-    """A regime model as joint distributions, whose margins fix every column's distribution."""
+    """A regime model as joint distributions, whose margins fix every column's distribution.
+
+    If the regimes are pairs, `levels` holds the slow level of each.
+    """
 
     columns: list[Branches]
     flows: Joint
     mixes: list[Joint]
+    levels: Array | None = None
 
     def model(self, names: Sequence[str] | None = None) -> MDMAP:
         """Return the model."""

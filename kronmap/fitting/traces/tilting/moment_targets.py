@@ -9,12 +9,14 @@ import numpy as np
 from kronmap.fitting.comparison import CORRELATION_TOLERANCE
 from kronmap.fitting.evidence import Evidence
 from kronmap.fitting.traces.em.first_branches import ColumnShape
-from kronmap.fitting.traces.tilting.calibration import Aim, Linear
+from kronmap.fitting.traces.tilting.calibration import Aim, Linear, branch_scores, regime_means
+from kronmap.fitting.traces.tilting.draft import Draft
 from kronmap.linalg.arrays import Array
 
 TOLERANCE_UNITS = 4  # A residual of this size is at the edge of its tolerance.
 
 _MEMORY_UNIT = 0.06  # The least unit of a sum of correlations, relative to the variance of sums.
+_LEAST_VARIANCE = 0.01  # Within a level, relative to the whole column's.
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,44 @@ class Memory:
             return past @ Y @ future.T, late @ Y.T + early @ Y
 
         return Linear(np.ravel(self.weights * (means.T @ late - self.wanted)), forward, adjoint)
+
+
+@dataclass(frozen=True)
+class LevelMeans:
+    """Each column's mean in each slow level. `averages` is levels x regimes."""
+
+    averages: Array
+    wanted: Array
+    weights: Array
+
+    def __call__(self, flows: Array, means: Array) -> Linear:
+        def adjoint(pull: Array) -> tuple[Array, Array]:
+            Y = self.weights * pull.reshape(self.wanted.shape)
+            return np.zeros_like(flows), self.averages.T @ Y
+
+        return Linear(
+            np.ravel(self.weights * (self.averages @ means - self.wanted)),
+            lambda _, change: np.ravel(self.weights * (self.averages @ change)),
+            adjoint,
+            lambda errors: (errors, np.ones_like(errors)),
+        )
+
+
+def kept_levels(start: Draft, rows: int) -> list[Aim]:
+    """Return the target that each slow level of a start keeps its means, if it has levels.
+
+    Without it, the cheapest way to a correlation is to flatten the busy periods.
+    """
+    if start.levels is None:
+        return []
+    weighted = np.eye(start.levels.max() + 1)[:, start.levels] * start.flows.rows
+    shares = weighted.sum(axis=1, keepdims=True)
+    averages = weighted / shares
+    scores = branch_scores(start)
+    means = averages @ regime_means(start, scores)
+    squares = averages @ regime_means(start, [own**2 for own in scores])
+    errors = np.sqrt(np.maximum(squares - means**2, _LEAST_VARIANCE) / (rows * shares))
+    return [LevelMeans(averages, means, 1 / errors)]
 
 
 class MomentTargets(NamedTuple):
