@@ -40,9 +40,13 @@ _WINDOW_SHARE = 0.8  # Windows are many and alike, so each weighs less than a bu
 # Solvers give the mean over all samples. Its logarithm may be this far above the trace's, at the
 # loads at which one server is run. Beyond that it counts, if the typical mean is less far off.
 _LONG_RUN_EXCESS = np.where(np.array(DRAINS) < 3, 0.25, np.inf)
+_HIGH_SAMPLE = 0.9  # A bucket of the trace above this quantile of the samples is a shortfall...
+_SHORTFALL = 2  # ...which counts again, with this weight.
 _SCORED_ROWS = 8192
 _LONG_MEMORY = 64  # Rows.
 _MOMENT_STEPS = 12
+_FIRMNESS = (1, 1 / 16)  # The share of the rows that counts, in the error of a level's mean.
+_SAFE = 3.2  # A correlation with this residual stays within its tolerance under a clock.
 _RETREAT = 0.4  # The part of a step that is tried after it has failed.
 _TURNS = 3  # Of sampling and tilting.
 _STEPS = 3
@@ -56,6 +60,17 @@ class Scored(NamedTuple):
     envelope: Envelope | None
     worst: float
     score: float
+
+
+class _Sampled(NamedTuple):
+    """A typical envelope, and the residuals of the buckets that even a high sample stays below."""
+
+    envelope: Envelope
+    shortfalls: Array
+
+
+def _long_run(samples: list[Envelope]) -> Array:
+    return np.asarray(np.log(np.mean([np.exp(own.buckets[..., 0]) for own in samples], axis=0)))
 
 
 class Objective:
@@ -112,40 +127,48 @@ class Objective:
         fixed = sum(np.sum(joint.matrix * rows > 0.5) for joint in (draft.flows, *draft.mixes))
         return float(draft.model().loglik(self._rows) / len(self._rows) - fixed / rows)
 
-    def _envelope(self, draft: Draft, turn: int, effort: float) -> Envelope | None:
-        """Sample the envelope. Of a long trace, the fluid adds what lies beyond the samples."""
+    def _samples(self, draft: Draft, load: Load, turn: int, effort: float) -> list[Envelope]:
         study = self._study
-        if study.load is None:
-            return None
-        means = self._judge.evidence.values["mean"]
+        evidence = self._judge.evidence
         rows = len(study.sample) if self._is_whole else LONGEST
-        probe = draft if self._is_whole else forgetful(draft)
-        model = probe.model(study.names)
+        model = draft.model(study.names)
         if self._clocked:
-            model = under_clock(model, self._clocked.clock, self._judge.evidence, deviations=False)
-        samples = sampled_envelopes(model, study.load, rows, means, study.seed + turn, effort)
+            model = under_clock(model, self._clocked.clock, evidence, deviations=False)
+        means = evidence.values["mean"]
+        return sampled_envelopes(model, load, rows, means, study.seed + turn, effort)
+
+    def _envelope(self, draft: Draft, load: Load, turn: int, effort: float) -> _Sampled:
+        """Sample the envelope, in stretches as long as the trace."""
+        samples = self._samples(draft, load, turn, effort)
         found = typical(samples)
-        long_run = np.log(np.mean([np.exp(own.buckets[..., 0]) for own in samples], axis=0))
-        if self._is_whole:
-            wanted = self._wanted.buckets[..., 0]
-            long_run -= _LONG_RUN_EXCESS
-            is_further = long_run - wanted > np.abs(found.buckets[..., 0] - wanted)
-            np.copyto(found.buckets[..., 0], long_run, where=is_further)
-            return found
-        found.buckets[..., 0] = np.maximum(found.buckets[..., 0], long_run)
-        fluid = RoughFluid(draft, study.load)
+        wanted = self._wanted.buckets
+        long_run = _long_run(samples) - _LONG_RUN_EXCESS
+        is_further = long_run - wanted[..., 0] > np.abs(found.buckets - wanted)[..., 0]
+        np.copyto(found.buckets[..., 0], long_run, where=is_further)
+        high = np.quantile([own.buckets for own in samples], _HIGH_SAMPLE, axis=0)
+        return _Sampled(found, np.minimum(high - wanted, 0) * self._weights.buckets)
+
+    def _long_envelope(self, draft: Draft, load: Load, turn: int, effort: float) -> _Sampled:
+        """Sample the buckets of a long trace. The fluid adds what lies beyond the samples."""
+        probe = forgetful(draft)
+        samples = self._samples(probe, load, turn, effort)
+        found = typical(samples)
+        found.buckets[..., 0] = np.maximum(found.buckets[..., 0], _long_run(samples))
+        fluid = RoughFluid(draft, load)
         whole, short = (np.exp(fluid(own.flows.matrix).values) for own in (draft, probe))
         buckets = np.maximum(np.exp(found.buckets) + np.nan_to_num(whole - short), BUCKET_FLOOR)
-        return Envelope(np.log(buckets), found.windows[:, :0])
+        return _Sampled(Envelope(np.log(buckets), found.windows[:, :0]), np.zeros(0))
 
-    def _residuals(self, envelope: Envelope | None) -> Array:
-        if envelope is None:
-            return np.zeros(0)
-        kinds = zip(envelope, self._wanted, self._weights, strict=True)
-        return np.concatenate([np.ravel((found - own) * weights) for found, own, weights in kinds])
-
-    def _scored(self, draft: Draft, envelope: Envelope | None, correlations: Array) -> Scored:
-        errors = self._residuals(envelope)
+    def _scored(self, draft: Draft, correlations: Array, turn: int, effort: float) -> Scored:
+        load = self._study.load
+        envelope = None
+        errors = np.zeros(0)
+        if load is not None:
+            measure = self._envelope if self._is_whole else self._long_envelope
+            envelope, shortfalls = measure(draft, load, turn, effort)
+            kinds = zip(envelope, self._wanted, self._weights, strict=True)
+            residuals = [(found - wanted) * weights for found, wanted, weights in kinds]
+            errors = np.concatenate([*residuals, _SHORTFALL * shortfalls], axis=None)
         misfit = np.sum(steepened(correlations)[0] ** 2) + np.sum(lopsided(errors)[0] ** 2)
         score = self._likelihood(draft) - price(draft) * misfit / 2
         worst = max(np.abs(own).max(initial=0) for own in (correlations, errors))
@@ -153,11 +176,13 @@ class Objective:
 
     def first_look(self, draft: Draft) -> Scored:
         """Score a start on a few samples, and without the correlations, which a tilt will mend."""
-        return self._scored(draft, self._envelope(draft, 0, effort=0.35), np.zeros(0))
+        return self._scored(draft, np.zeros(0), turn=0, effort=0.35)
 
     def _in_full(self, draft: Draft, turn: int) -> Scored:
-        correlations = TiltPoint(draft, draft, self._moments.near, mixes=False).errors
-        return self._scored(draft, self._envelope(draft, turn, effort=1.0), correlations)
+        return self._scored(draft, self._correlations(draft), turn, effort=1.0)
+
+    def _correlations(self, draft: Draft) -> Array:
+        return TiltPoint(draft, draft, self._moments.near, mixes=False).errors
 
     def refined(self, start: Draft) -> Scored:
         """Tilt the mixes and the flows toward the correlations, and then the flows toward all."""
@@ -170,14 +195,19 @@ class Objective:
         return scored if study.load is None else self._toward_buckets(scored, study.load)
 
     def _toward_correlations(self, draft: Draft, origin: Draft) -> Draft:
+        """Hold the means of the slow levels; but less firmly, if that would miss a correlation."""
         study = self._study
         # A long trace fixes its memory so tightly that it would bend the mixes too far.
         aims = self._moments.all if self._is_whole else self._moments.near
-        aims = [*aims, *kept_levels(origin, len(study.sample))]
         steps = _MOMENT_STEPS if study.load else 2 * _MOMENT_STEPS
-        return calibrate(
-            draft, aims, mixes=True, steps=steps, go_on=study.budget.left, origin=origin
-        )
+        for firmness in _FIRMNESS:
+            held = kept_levels(origin, firmness * len(study.sample))
+            draft = calibrate(
+                draft, aims + held, mixes=True, steps=steps, go_on=study.budget.left, origin=origin
+            )
+            if not held or np.abs(self._correlations(draft)).max() < _SAFE:
+                break
+        return draft
 
     def _toward_buckets(self, origin: Scored, load: Load) -> Scored:
         """Sample and tilt in turns. After a step that makes the score worse, try a part of it."""

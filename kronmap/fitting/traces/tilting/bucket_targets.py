@@ -24,7 +24,7 @@ _SHORTEST = 1e-3  # Of a column's mean: a regime's mean time is at least this.
 _SHUFFLED = 32 / LONGEST  # The chance that a row of a forgetful model draws its regime afresh.
 
 _TOO_HIGH = 2.4  # The weight of a figure that is too high...
-_TOO_LOW = 3.6  # ...and of one that would ask for too few servers.
+_TOO_LOW = 3.4  # ...and of one that would ask for too few servers.
 
 
 def lopsided(errors: Array) -> tuple[Array, Array]:

@@ -89,7 +89,7 @@ class LevelMeans:
         )
 
 
-def kept_levels(start: Draft, rows: int) -> list[Aim]:
+def kept_levels(start: Draft, rows: float) -> list[Aim]:
     """Return the target that each slow level of a start keeps its means, if it has levels.
 
     Without it, the cheapest way to a correlation is to flatten the busy periods.
