@@ -10,7 +10,17 @@ from pathlib import Path
 from measuring import ROOT
 
 PAGES = dict.fromkeys(
-    ["kernel", "targets", "toolbox", "queues", "composed", "speed", "reading", "cluster"],
+    [
+        "kernel",
+        "targets",
+        "toolbox",
+        "queues",
+        "composed",
+        "speed",
+        "released",
+        "reading",
+        "cluster",
+    ],
     "performance",
 ) | {"quality": "fit-results", "hard": "accuracy"}
 

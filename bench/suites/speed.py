@@ -70,7 +70,7 @@ def one_thread():
 def run():
     rows = alone(one_thread, threads=1)[0]
     fits = [[f"{n:,} x 3", *alone(fit_time, n)] for n in (20_000, 10**6, 10**7)]
-    fits += [["20,000 x 3 with a step in the load", *alone(fit_time, "step")]]
+    fits += [["20,000 x 2 with a step in the load", *alone(fit_time, "step")]]
     fits += [
         [name, *alone(fit_time, name)]
         for name in ("azure-llm-code.csv", "nasa-ipsc.swf.gz", "irish-wind.csv")

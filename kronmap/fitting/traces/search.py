@@ -57,22 +57,19 @@ def _paired_starts(study: Study, trials: Trials, most: int | None) -> Iterator[_
     size = _EM_REGIMES if most_fast >= _EM_REGIMES else 2
     fast = _on_all_rows(study, trials.of_size(size))
     labelled = label(fast.draft, study.sample, rng)
-    choices = [(labelled, layouts(most // size))]
-    for count in sorted({min(count, most_fast) for count in _CLUSTERS}):
-        with_periods = [layout for layout in layouts(most // count) if layout.periods > 1]
-        choices.append((clustered(labelled, count, rng), with_periods))
-    for own, own_layouts in choices:
-        for layout in own_layouts:
+    counts = sorted({min(count, most_fast) for count in _CLUSTERS})
+    choices = [(size, labelled), *((count, clustered(labelled, count, rng)) for count in counts)]
+    for count, own in choices:
+        for layout in layouts(most // count):
             yield _Start(_paired(own, layout, profile, most), fast.run)
 
 
 def _paired(labelled: Labelled, layout: Layout, profile: Profile, most: int) -> Draft:
-    """Count the pairs; with fewer periods, if more combinations occur than usual."""
-    while True:
-        draft = counted_draft(labelled, slow_levels(profile, layout), profile)
-        if len(draft.flows.rows) <= most or layout.periods == 1:
-            return draft
-        layout = layout._replace(periods=layout.periods * 4 // 5)
+    """Count the pairs; with fewer levels, if more combinations occur than usual."""
+    draft = counted_draft(labelled, slow_levels(profile, layout), profile)
+    if len(draft.flows.rows) > most and layout.smaller() != layout:
+        return _paired(labelled, layout.smaller(), profile, most)
+    return draft
 
 
 def _ranked_starts(study: Study, objective: Objective, most: int | None) -> Iterator[_Start]:

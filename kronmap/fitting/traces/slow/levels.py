@@ -30,6 +30,12 @@ class Layout(NamedTuple):
     backlogs: int = 1
     loads: int = 1
 
+    def smaller(self) -> "Layout":
+        """Return the layout with fewer periods, or else with fewer backlogs."""
+        if self.periods > 1:
+            return self._replace(periods=self.periods * 4 // 5)
+        return self._replace(backlogs=self.backlogs * 4 // 5 or 1)
+
 
 def layouts(levels: int) -> list[Layout]:
     """Return the ways to spend so many slow levels."""
@@ -37,10 +43,10 @@ def layouts(levels: int) -> list[Layout]:
     found = [
         Layout(periods=levels),
         Layout(periods=levels // 3, backlogs=4),
-        Layout(backlogs=levels),
         Layout(periods=levels // 3, loads=loads),
+        Layout(backlogs=levels // 3, loads=loads),
     ]
-    return [layout for layout in found if min(layout) > 0 and max(layout) > 1]
+    return [layout for layout in dict.fromkeys(found) if min(layout) > 0 and max(layout) > 1]
 
 
 def _cut(sums: Array, rows: int) -> tuple[float, int]:
