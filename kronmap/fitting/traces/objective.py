@@ -48,6 +48,7 @@ _MOMENT_STEPS = 12
 _FIRMNESS = (1, 1 / 16)  # The share of the rows that counts, in the error of a level's mean.
 _SAFE = 3.2  # A correlation with this residual stays within its tolerance under a clock.
 _RETREAT = 0.4  # The part of a step that is tried after it has failed.
+_HOPE = 400  # The misfit that refining a start may take off its envelope.
 _TURNS = 3  # Of sampling and tilting.
 _STEPS = 3
 _NEAR = 1.5  # Buckets with no larger residual are left as they are.
@@ -80,7 +81,7 @@ class Objective:
         self._study = study
         self._aim_at(study.data.evidence)
         self._rows = study.sample[stretches(len(study.sample), _SCORED_ROWS)]
-        self._is_whole = len(study.sample) == study.data.evidence.rows
+        self._is_whole = study.is_whole
         # Samples of a long trace may hold only part of a cycle, so they are judged in even time.
         self._clocked = study.clocked if self._is_whole else None
         self._judge = self._clocked.data if self._clocked else study.data
@@ -155,7 +156,7 @@ class Objective:
         found = typical(samples)
         found.buckets[..., 0] = np.maximum(found.buckets[..., 0], _long_run(samples))
         fluid = RoughFluid(draft, load)
-        whole, short = (np.exp(fluid(own.flows.matrix).values) for own in (draft, probe))
+        whole, short = (np.exp(fluid.values(own.flows.matrix)) for own in (draft, probe))
         buckets = np.maximum(np.exp(found.buckets) + np.nan_to_num(whole - short), BUCKET_FLOOR)
         return _Sampled(Envelope(np.log(buckets), found.windows[:, :0]), np.zeros(0))
 
@@ -174,9 +175,10 @@ class Objective:
         worst = max(np.abs(own).max(initial=0) for own in (correlations, errors))
         return Scored(draft, envelope, float(worst), float(score))
 
-    def first_look(self, draft: Draft) -> Scored:
-        """Score a start on a few samples, and without the correlations, which a tilt will mend."""
-        return self._scored(draft, np.zeros(0), turn=0, effort=0.35)
+    def hope(self, draft: Draft) -> float:
+        """Guess a start's best score from a few samples. A tilt will mend its correlations."""
+        first_look = self._scored(draft, np.zeros(0), turn=0, effort=0.35)
+        return first_look.score + _HOPE * price(draft)
 
     def _in_full(self, draft: Draft, turn: int) -> Scored:
         return self._scored(draft, self._correlations(draft), turn, effort=1.0)

@@ -7,18 +7,25 @@ import numpy as np
 
 from kronmap.fitting.traces.em.run import Run
 from kronmap.fitting.traces.objective import Objective, Scored
-from kronmap.fitting.traces.slow.counted import Labelled, clustered, counted_draft, label
-from kronmap.fitting.traces.slow.levels import Layout, layouts, slow_levels
-from kronmap.fitting.traces.slow.profile import Profile, profile_of
+from kronmap.fitting.traces.slow.counted import (
+    Labelled,
+    clustered,
+    counted_draft,
+    label,
+    pair_count,
+)
+from kronmap.fitting.traces.slow.levels import Layout, SlowLevels, layouts
+from kronmap.fitting.traces.slow.profile import profile_of
 from kronmap.fitting.traces.study import Found, Study
 from kronmap.fitting.traces.tilting.draft import Draft, make_draft
 from kronmap.fitting.traces.tilting.moment_targets import TOLERANCE_UNITS
 from kronmap.fitting.traces.trials import ROWS_PER_REGIME, SETTLED, Trial, Trials
+from kronmap.linalg.arrays import Array
 
 PAIRED_REGIMES = 96  # Of slow levels times fast regimes. A queue's cost grows with their cube.
-_FEWEST_PASSES = 3  # Over all rows...
+_FEWEST_PASSES = 2  # Over all rows...
 _MOST_PASSES = 10
-_FINAL_ROWS = 1e7  # ...by the rows times passes that a start may take.
+_FINAL_ROWS = 5e5  # ...by the rows times passes that a start may take.
 _MOST_PAIRED = 2  # That are refined.
 _EM_REGIMES = 4  # The fast regimes of a paired start...
 _CLUSTERS = (3, 5)  # ...or the clusters in their place.
@@ -26,10 +33,11 @@ _FEWEST_LEVELS = 4
 
 
 class _Start(NamedTuple):
-    """A model, and the EM that it came from."""
+    """A model, the EM that it came from, and the score that refining it may reach."""
 
     draft: Draft
     run: Run
+    hope: float = np.inf
 
 
 def _on_all_rows(study: Study, trial: Trial) -> _Start:
@@ -37,7 +45,7 @@ def _on_all_rows(study: Study, trial: Trial) -> _Start:
     counts = run.step(study.rows)
     most_passes = np.clip(_FINAL_ROWS / study.rows.count, _FEWEST_PASSES, _MOST_PASSES)
     while run.passes < most_passes:
-        settled = run.passes > _FEWEST_PASSES and abs(run.gain) < SETTLED
+        settled = run.passes > _FEWEST_PASSES + 1 and abs(run.gain) < SETTLED
         if settled or not study.budget.left(0.8):
             break
         counts = run.step(study.rows)
@@ -46,8 +54,13 @@ def _on_all_rows(study: Study, trial: Trial) -> _Start:
     )
 
 
-def _paired_starts(study: Study, trials: Trials, most: int | None) -> Iterator[_Start]:
-    """Pair a few fast regimes, from EM or from clusters, with each layout of slow levels."""
+def _paired_starts(
+    study: Study, trials: Trials, free: _Start, most: int | None
+) -> Iterator[_Start]:
+    """Pair a few fast regimes, from EM or from clusters, with each layout of slow levels.
+
+    A long trace gets the clusters only, on the branches of `free`. That saves passes over all rows.
+    """
     most = min(most or PAIRED_REGIMES, len(study.sample) // ROWS_PER_REGIME)
     most_fast = most // _FEWEST_LEVELS
     if study.load is None or most_fast < 2 or not study.budget.left(0.5):
@@ -55,24 +68,28 @@ def _paired_starts(study: Study, trials: Trials, most: int | None) -> Iterator[_
     profile = profile_of(study.data, study.load)
     rng = np.random.default_rng(study.seed)
     size = _EM_REGIMES if most_fast >= _EM_REGIMES else 2
-    fast = _on_all_rows(study, trials.of_size(size))
+    fast = _on_all_rows(study, trials.of_size(size)) if study.is_whole else free
     labelled = label(fast.draft, study.sample, rng)
     counts = sorted({min(count, most_fast) for count in _CLUSTERS})
-    choices = [(size, labelled), *((count, clustered(labelled, count, rng)) for count in counts)]
+    choices = [(size, labelled)] if study.is_whole else []
+    choices += [(count, clustered(labelled, count, rng)) for count in counts]
+    levels = SlowLevels(profile)
     for count, own in choices:
         for layout in layouts(most // count):
-            yield _Start(_paired(own, layout, profile, most), fast.run)
+            fitting = _within(own, levels, layout, most)
+            yield _Start(counted_draft(own, fitting, profile), fast.run)
 
 
-def _paired(labelled: Labelled, layout: Layout, profile: Profile, most: int) -> Draft:
-    """Count the pairs; with fewer levels, if more combinations occur than usual."""
-    draft = counted_draft(labelled, slow_levels(profile, layout), profile)
-    if len(draft.flows.rows) > most and layout.smaller() != layout:
-        return _paired(labelled, layout.smaller(), profile, most)
-    return draft
+def _within(labelled: Labelled, levels: SlowLevels, layout: Layout, most: int) -> Array:
+    """Return the levels of a layout; fewer, if more combinations occur than usual."""
+    found = levels.of(layout)
+    if pair_count(labelled, found[levels.profile.sampled]) > most and layout.smaller() != layout:
+        return _within(labelled, levels, layout.smaller(), most)
+    return found
 
 
 def _ranked_starts(study: Study, objective: Objective, most: int | None) -> Iterator[_Start]:
+    """Yield the starts in the order in which they are refined."""
     trials = Trials(study, most)
     free = _on_all_rows(study, trials.best)
     if study.load is None:  # More regimes carry more correlation.
@@ -81,9 +98,11 @@ def _ranked_starts(study: Study, objective: Objective, most: int | None) -> Iter
         return
     yield free  # A small model is quick to solve, and learns less by heart.
     study.budget.report(0.6, "trying slow levels of load")
-    paired = _paired_starts(study, trials, most)
-    ranked = sorted(paired, key=lambda start: -objective.first_look(start.draft).score)
-    yield from ranked[:_MOST_PAIRED]
+    paired = [
+        start._replace(hope=objective.hope(start.draft))
+        for start in _paired_starts(study, trials, free, most)
+    ]
+    yield from sorted(paired, key=lambda start: -start.hope)[:_MOST_PAIRED]
 
 
 def fit_regimes(study: Study, most: int | None) -> Found:
@@ -91,6 +110,8 @@ def fit_regimes(study: Study, most: int | None) -> Found:
     objective = Objective(study)
     results: list[tuple[Scored, Run]] = []
     for start in _ranked_starts(study, objective, most):
+        if any(scored.score > start.hope for scored, _ in results):
+            break
         study.budget.report(0.6 + 0.06 * len(results), "matching correlations and bursts")
         results.append((objective.refined(start.draft), start.run))
         best, run = max(results, key=lambda result: result[0].score)

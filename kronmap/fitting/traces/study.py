@@ -22,9 +22,8 @@ from kronmap.models.mdmap.model import MDMAP
 from kronmap.traces.statistics.envelope import Load
 from kronmap.traces.trace import GAP
 
-WORKLOAD_COLUMNS = (
-    6  # Up to here, EM keeps to few regimes, and all pairs have their memory matched.
-)
+# Up to here, EM keeps to few regimes, and all pairs have their memory matched.
+WORKLOAD_COLUMNS = 6
 
 _TRIAL_ROWS = 40_000  # Starts of EM are compared on this many.
 
@@ -80,6 +79,11 @@ class Study:
     def sample(self) -> Array:
         """All rows, or stretches of a long trace."""
         return self.data.sample.values
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the sample holds all rows."""
+        return len(self.sample) == self.data.evidence.rows
 
     @cached_property
     def rows(self) -> Rows:

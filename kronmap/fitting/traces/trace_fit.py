@@ -27,12 +27,15 @@ from kronmap.fitting.traces.study import Clocked, Found, Study, lay_out
 from kronmap.fitting.traces.verdict import judged, reordered, sampled_bursts
 from kronmap.linalg.arrays import Seed, frozen, whole_number
 from kronmap.models.mdmap.columns import Branches
+from kronmap.models.mdmap.model import MDMAP
 from kronmap.traces.assembly import table_to_trace
 from kronmap.traces.frames import computed, frame_table, is_frame
 from kronmap.traces.partitions.partitions import Partitions, column_names, is_partitioned
 from kronmap.traces.roles.choice import Choice
 from kronmap.traces.trace import GAP, Trace, column_index, default_names, with_values
-from kronmap_kernels.threads import single_blas_thread
+from kronmap_kernels.threads import parallel_map, single_blas_thread
+
+_SCORED_ROWS = 2**18
 
 
 def _pieces(data: Any, kinds: Mapping[str, str], executor: Any) -> Trace | Partitions:
@@ -107,6 +110,12 @@ def _scalable(study: Study) -> list[str]:
     ]
 
 
+def _loglik(model: MDMAP, trace: Trace) -> float:
+    """Sum over long stretches, which run in parallel and copy little."""
+    firsts = range(0, len(trace), _SCORED_ROWS)
+    return sum(parallel_map(lambda i: model.loglik(trace[i : i + _SCORED_ROWS]), firsts))
+
+
 def _finished(found: Found, study: Study, cycle: Cycle | None, method: str) -> Fit:
     data = study.data if study.clocked is None else study.clocked.data
     model = study.finished(found.model)
@@ -116,7 +125,7 @@ def _finished(found: Found, study: Study, cycle: Cycle | None, method: str) -> F
         comparison.cautions.append("The time limit cut the search short.")
     history = found.history
     if method == "em":
-        history += (float(sum(data.pieces.map(model.loglik))) / data.evidence.rows,)
+        history += (float(sum(data.pieces.map(partial(_loglik, model)))) / data.evidence.rows,)
     return Fit(model, found.converged, comparison, method, history)
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kronmap.fitting.evidence import stretches
 from kronmap.fitting.traces.em.expectation import LocalRows
 from kronmap.fitting.traces.em.first_branches import ColumnShape
 from kronmap.fitting.traces.em.run import Run, maximise
@@ -18,6 +19,7 @@ from kronmap.linalg.executors import run_all
 SETTLED = 2e-4  # Gain of a pass, in log-likelihood for each row, at which EM stops.
 ROWS_PER_REGIME = 12
 _WORKLOAD_REGIMES = 32
+_WORKLOAD_ROWS = 16_384  # Enough to compare starts with so few regimes.
 _MOST_REGIMES = 512
 _SIZES = (4, 8, 16, 32, 64, 128)
 _HELD_SHARE = 0.15  # Single rows, so that a drifting trace keeps all its periods in both parts.
@@ -63,7 +65,10 @@ class Trials:
     def __init__(self, study: Study, most: int | None) -> None:
         self._study = study
         self._rows = study.trial_rows
-        default = _WORKLOAD_REGIMES if len(study.shapes) <= WORKLOAD_COLUMNS else _MOST_REGIMES
+        default = _MOST_REGIMES
+        if len(study.shapes) <= WORKLOAD_COLUMNS:
+            self._rows = study.sample[stretches(len(study.sample), _WORKLOAD_ROWS)]
+            default = _WORKLOAD_REGIMES
         self._most = max(1, min(len(self._rows) // ROWS_PER_REGIME, most or default))
         self._known: dict[Recipe, Trial] = {}
         self._grow()

@@ -10,7 +10,8 @@ density. Sources: Asmussen (1995) and Ramaswami (1999); for queues with dependen
 Lambert, Van Houdt and Blondia (2006).
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -189,10 +190,13 @@ class Fluid:
         later = np.linalg.solve(-self.K, self.arrivals.sum(axis=1))
         return self._gradient(self.integral, np.outer(later, self.integral))
 
-    def smooth_quantile(self, tail: float, x: float, order: int) -> tuple[float, Array]:
+    def smooth_quantile(
+        self, tail: float, x: float, order: int
+    ) -> tuple[float, Callable[[], Array]]:
         """Return the mean Erlang time that the wait exceeds with chance `tail`, and its slope.
 
         Newton's method starts from `x`. For a high `order` this is the wait's quantile.
+        The slope is computed only if it is called.
         """
         closing = self.arrivals.sum(axis=1)
         for _ in range(_NEWTON_STEPS if self.occupation @ closing > tail else 0):
@@ -209,9 +213,11 @@ class Fluid:
             change = np.clip(np.log(tail / reached) * reached / slope, -0.9, 3)
             if abs(change) < 0.02:
                 by_K = np.array(right[::-1]).T @ np.array(left) * x / order
-                return float(x * (1 + change)), self._gradient(left[-1], by_K) * x / -slope
+                factor = x / -slope
+                gradient = partial(self._gradient, factor * left[-1], factor * by_K)
+                return float(x * (1 + change)), gradient
             x *= 1 + change
-        return 0.0, np.zeros_like(self.P)
+        return 0.0, partial(np.zeros_like, self.P)
 
     def _gradient(self, y: Array, M: Array) -> Array:
         """Carry y d(arrivals 1) + trace(M dK) back to P, by the adjoint of the Riccati equation."""

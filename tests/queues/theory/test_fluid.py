@@ -25,7 +25,7 @@ def test_the_gradient_of_the_wait_by_the_regimes_chain(rng, figure):
         quantile = 3.0
         for _ in range(4):  # Each call starts nearer, so the last takes its slope at the root.
             quantile, slope = fluid.smooth_quantile(0.05, quantile, 8)
-        return quantile, slope
+        return quantile, slope()
 
     wanted = difference(lambda P: solved(P)[0], P, change)
     assert abs(wanted) > 1e-3

@@ -74,6 +74,13 @@ def _table(rows: Array, columns: Array, shape: tuple[int, int]) -> Array:
     return np.bincount(rows * shape[1] + columns, minlength=shape[0] * shape[1]).reshape(shape)
 
 
+def pair_count(labelled: Labelled, levels: Array) -> int:
+    """Return the number of regimes that these levels of the sampled rows would give."""
+    sizes = _table(levels, labelled.regimes, (levels.max() + 1, labelled.regimes.max() + 1))
+    kept = np.sum(sizes >= _FEWEST_ROWS, axis=1)
+    return int(np.maximum(kept, sizes.any(axis=1)).sum())
+
+
 def counted_draft(labelled: Labelled, levels: Array, profile: Profile) -> Draft:
     """Count the pairs. Flows between levels are the whole trace's, and the rest the sample's."""
     fast = labelled.draft

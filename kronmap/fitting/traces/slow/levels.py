@@ -6,6 +6,7 @@ is a class of the moving average.
 """
 
 import heapq
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -104,11 +105,19 @@ def _loads(profile: Profile) -> Array:
     return np.asarray(np.searchsorted(np.quantile(load, _LOAD_QUANTILES), load))
 
 
-def slow_levels(profile: Profile, layout: Layout) -> Array:
-    """Return the level of each block, numbered from 0."""
-    levels = _periods(profile, layout.periods) * layout.backlogs + _backlogs(
-        profile, layout.backlogs
-    )
-    if layout.loads > 1:
-        levels = levels * layout.loads + _loads(profile)
-    return np.unique(levels, return_inverse=True)[1]
+class SlowLevels:
+    """The levels of a `profile`. Layouts share each kind of level, so it is worked out once."""
+
+    def __init__(self, profile: Profile) -> None:
+        self.profile = profile
+        self._periods = cache(partial(_periods, profile))
+        self._backlogs = cache(partial(_backlogs, profile))
+        self._loads = _loads(profile)
+
+    def of(self, layout: Layout) -> Array:
+        """Return the level of each block, numbered from 0."""
+        levels = self._periods(layout.periods) * layout.backlogs + self._backlogs(layout.backlogs)
+        if layout.loads > 1:
+            levels = levels * layout.loads + self._loads
+        is_used = np.bincount(levels) > 0
+        return np.asarray(np.cumsum(is_used)[levels] - 1)

@@ -66,8 +66,15 @@ class RoughFluid:
 
     def __call__(self, flows: Array) -> _Solved:
         """Return the logarithmic figures, and their derivatives. A failure gives NaN."""
-        if self._last is not None and self._last.flows is flows:
-            return self._last
+        if self._last is None or self._last.flows is not flows:
+            self._last = self._solve(flows, with_slopes=True)
+        return self._last
+
+    def values(self, flows: Array) -> Array:
+        """Return the figures alone, which takes half the time."""
+        return self._solve(flows, with_slopes=False).values
+
+    def _solve(self, flows: Array, *, with_slopes: bool) -> _Solved:
         shares = self._shares[:, None]
         values = np.full((len(self._works), len(DRAINS), 2), np.nan)
         slopes = np.zeros((*values.shape, *flows.shape))
@@ -78,14 +85,14 @@ class RoughFluid:
                 fluid = Fluid(gap, self._works[case[0]], flows / shares, self._shares, 1e-6)
                 guess = 2 * fluid.wait_norm(3) + BUCKET_FLOOR
                 tail, by_tail = fluid.smooth_quantile(TAIL, guess, _SHARPNESS)
-                slopes[case] = fluid.mean_gradient(), by_tail
+                if with_slopes:
+                    slopes[case] = fluid.mean_gradient(), by_tail()
                 values[case] = max(fluid.mean_wait(), 0), tail
 
         parallel_map(solve, list(np.ndindex(values.shape[:2])))
         values += BUCKET_FLOOR
         slopes /= values[..., None, None] * shares
-        self._last = _Solved(flows, np.log(values), np.nan_to_num(slopes).reshape(values.size, -1))
-        return self._last
+        return _Solved(flows, np.log(values), np.nan_to_num(slopes).reshape(values.size, -1))
 
 
 @dataclass(frozen=True)
