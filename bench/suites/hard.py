@@ -84,10 +84,12 @@ def storm_text(Q, mask, start):
 def by_storm(Q, mask, start):
     import stormpy
 
+    signal.alarm(0)  # Writing and reading the file is no part of solving.
     with tempfile.NamedTemporaryFile("w", suffix=".drn") as file:
         file.write(storm_text(Q, mask, start or 0))
         file.flush()
         model = stormpy.build_model_from_drn(file.name)
+    signal.alarm(PEER_SECONDS)
     (formula,) = stormpy.parse_properties('LRA=? ["asked"]' if start is None else 'T=? [F "asked"]')
     return stormpy.model_checking(model, formula).get_value(start or 0)
 

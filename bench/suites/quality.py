@@ -3,15 +3,16 @@
 from functools import partial
 
 import numpy as np
+from made_traces import DEVELOPED_ON, HELD_OUT, modulated
 from measuring import DATA, table, timed
-from scipy.signal import lfilter
 
 import kronmap as km
 from kronmap.traces.statistics.questions import Questions, block_bootstrap, typical_factor
 from kronmap_kernels.threads import parallel_map
 
+AZURE = "azure-llm-code.csv"
 WORK = {
-    "azure-llm-code.csv": {"ContextTokens": 0.0002, "GeneratedTokens": 0.03},
+    AZURE: {"ContextTokens": 0.0002, "GeneratedTokens": 0.03},
     "nasa-ipsc.swf.gz": {"run_time": 1},
     "bellcore-paug89.txt": {"c2": 1},
     "dec-pkt-1-udp.mat": None,
@@ -20,33 +21,9 @@ WORK = {
     "genai-requests.csv.gz": {"exec_time_seconds": 1},
     "block-io.csv.gz": {"size": 1},
 }
-GENERATED = ("ramp", "cycle", "step", "wandering", "coarse clock", "regular", "pauses", "flashes")
 MOST_ROWS = 120_000
 SAMPLES = 31
 OTHER_QUESTIONS = Questions(((2, 0.5), (8, 0.75), (32, 0.85)), (8, 0.5), (10, 100))
-
-
-def generated(kind, n=20_000):
-    rng = np.random.default_rng(5)
-    t = np.arange(n) / n
-
-    def wander(rho):
-        return lfilter([np.sqrt(1 - rho**2)], [1, -rho], rng.standard_normal(2 * n))[n:]
-
-    base = rng.exponential(size=n)
-    gaps = {
-        "ramp": base / (0.5 + 1.5 * t),
-        "cycle": base / (1 + 0.6 * np.sin(6 * np.pi * t)),
-        "step": base * np.where(t < 0.5, 1, 3),
-        "wandering": base * np.exp(0.5 * wander(0.999) + 0.5 * wander(0.9)),
-        "coarse clock": np.diff(
-            np.floor(np.cumsum(0.1 * base * np.exp(0.6 * wander(0.99)))), prepend=0
-        ),
-        "regular": rng.gamma(20, size=n) * np.exp(0.1 * wander(0.99)),
-        "pauses": base * np.where(np.arange(n) % 400, 1, 600),
-        "flashes": base * np.where(wander(0.998) > 1.3, 0.1, 1),
-    }[kind]
-    return km.Trace(np.column_stack([gaps, np.exp(0.9 * wander(0.3))]), ["gap", "size"])
 
 
 def answers(make, count, trace, work, questions):
@@ -99,6 +76,24 @@ def question_table(results):
     return table(header, [*rows, summary("**all**", *together)])
 
 
+def generated_table(traces):
+    return question_table(
+        {name: judged(trace, {"size": 1}, OTHER_QUESTIONS) for name, trace in traces.items()}
+    )
+
+
+def azure_servers(model, trace):
+    hours = [trace, *(model.generate(duration="1h", rng=seed) for seed in range(100))]
+    wanted, *drawn = (
+        km.size_queue(hour, work=WORK[AZURE], target=2, metric="wait").servers for hour in hours
+    )
+    low, median, high = np.quantile(drawn, [0.05, 0.5, 0.95])
+    return (
+        f"For a 99th-percentile wait of 2 s, the Azure trace needs {wanted} servers. Of 100 hours "
+        f"from the model, the median needs {median:.0f}, and 90 % need {low:.0f} to {high:.0f}.\n"
+    )
+
+
 def one_server(model, trace, work):
     options = {"work": work or km.PH.exponential(), "gap": 0, "rng": 0}
     ratios = []
@@ -140,7 +135,13 @@ def run():
     traces = {name: km.read_trace(DATA / name)[:MOST_ROWS] for name in WORK}
     km.fit(km.example_trace(1000), regimes=4)  # Loads the compiled code.
     public = {name: judged(trace, WORK[name], Questions()) for name, trace in traces.items()}
-    others = {kind: judged(generated(kind), {"size": 1}, OTHER_QUESTIONS) for kind in GENERATED}
+    again = {
+        name: judged(trace[:-7], WORK[name], Questions(), seed=1) for name, trace in traces.items()
+    }
+    known = {kind: modulated(kind) for kind in DEVELOPED_ON}
+    held_out = {
+        make.__name__.replace("_", " "): make(np.random.default_rng(6)) for make in HELD_OUT
+    }
     header = [
         "trace",
         "model",
@@ -155,10 +156,16 @@ def run():
         [
             "## Nine questions\n",
             question_table(public),
+            azure_servers(public[AZURE][0].model, traces[AZURE]),
+            "With another seed, and seven rows fewer:\n",
+            question_table(again),
             "## The fits\n",
             table(header, [fit_row(name, traces[name], *public[name][:2]) for name in WORK]),
             "## Generated traces, with other questions\n",
-            question_table(others),
+            "Those that the method was developed on:\n",
+            generated_table(known),
+            "Those that it was not:\n",
+            generated_table(held_out),
             "## Fitted on the first half, judged on the second\n",
             backtest_table(traces),
         ]

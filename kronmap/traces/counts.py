@@ -34,9 +34,9 @@ def as_counts(rows: Trace, source: str) -> Trace:
         f"Each row is an interval of {interval:g}, and {rows.names[1]!r} counts its arrivals."
     )
     if missing := int(np.rint(lengths).sum()) + 1 - len(counts):
-        notes.append(f"{missing:,} intervals are missing. They count as unknown, not as empty.")
+        notes.append(f"Missing intervals ({missing:,}) count as unknown, not as empty.")
     if len(counts) < len(rows):
-        notes.append(f"{len(rows) - len(counts):,} rows share an interval, and were added to it.")
+        notes.append(f"Rows that share an interval ({len(rows) - len(counts):,}) were added to it.")
     return Trace(
         counts,
         rows.names[1:2],

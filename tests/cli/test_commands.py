@@ -68,6 +68,33 @@ def test_queue_tables_and_targets(run):
     )
 
 
+def test_a_cycle_is_fitted_sampled_and_backtested(run):
+    truth = km.MDMAP([[[-1 / 200]]], np.ones((1, 1)), names=["gap"], clock=km.Clock(86400, [1, 3]))
+    week = truth.generate(duration="8d", start="2024-03-04", rng=0)
+    km.write_trace(week, "week.csv")
+
+    run("fit week.csv --regimes 2 -o timed.json")
+    run("sample timed.json --duration 8h --start 2024-06-03T14:00 -o s.csv --seed 1")
+    assert len(km.read_trace("s.csv")) == pytest.approx(1.5 * 8 * 3600 / 200, rel=0.25)
+    run("fit week.csv --regimes 2 --cycle none -o flat.json")
+    assert km.load("flat.json").clock is None
+
+    window = run("fit week.csv --regimes 2 --hours 13-23 --days mon-fri --json")
+    assert window["rows"] == len(week.during(hours=(13, 23), days="mon-fri"))
+
+    judged = run("backtest week.csv --seed 1 --json")
+    assert judged["factors"]["model"] < 1.3
+    assert judged["wrong_hour"] < 0.1
+
+
+def test_counts_are_fitted_as_arrivals(run, rng, tmp_path):
+    lines = [f"{60 * minute},{count}" for minute, count in enumerate(rng.poisson(600, 200))]
+    (tmp_path / "c.csv").write_text("\n".join(["time,requests", *lines]))
+    assert "shorter than the interval" in run("fit c.csv --counts requests -o c.json")
+    assert km.load("c.json").mean() == pytest.approx([0.1], rel=0.01)
+    assert "hits" in run("fit c.csv --counts hits", status=2)
+
+
 def test_build_export_and_bench(run, tmp_path):
     (tmp_path / "s.toml").write_text(SPEC)
     assert run("build s.toml -o b.json --json")["targets_met"]

@@ -135,7 +135,7 @@ def counts(rng, mean):
 @pytest.mark.parametrize("mean", [30, 10**7])
 def test_counts_give_arrivals_and_missing_intervals_are_not_zero(rng, mean):
     trace = km.read_trace(counts(rng, mean), counts="n")
-    assert "200 intervals are missing" in " ".join(trace.notes)
+    assert "Missing intervals (200)" in " ".join(trace.notes)
     fit = km.fit(trace)
     assert 300 / fit.model.at("2024-03-05T12:00").mean()[0] == pytest.approx(1.8 * mean, rel=0.08)
     assert "shorter than the interval" in " ".join(fit.warnings)
