@@ -2,10 +2,10 @@ import pytest
 
 from hard.trials import KINDS, trial
 
-ROUNDS = 8
+ROUNDS = 0, 2, 4, 8  # Round 6 has a stiff queue that takes minutes. The benchmark runs it.
 
 
-@pytest.mark.parametrize("first", range(0, ROUNDS * len(KINDS), 2 * len(KINDS)))
+@pytest.mark.parametrize("first", [len(KINDS) * own for own in ROUNDS])
 def test_no_answer_is_off_by_ten_times_its_error_and_few_give_a_warning(first):
     verdicts = [trial(seed, most_states=4000) for seed in range(first, first + 2 * len(KINDS))]
     answered = [verdict for verdict in verdicts if verdict.outcome == "answered"]

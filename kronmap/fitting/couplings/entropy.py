@@ -87,10 +87,11 @@ def _descend(problem: FlowProblem, x: Array, ridge: Array, tol: float) -> tuple[
             step = -scipy.linalg.cho_solve(scipy.linalg.cho_factor(H, check_finite=False), slope)
         except np.linalg.LinAlgError:
             break
+        rounding = 1e-16 * (1 + np.abs(x).max())  # The flows' logarithms are sums of multipliers.
         for length in 0.4 ** np.arange(20):
             trial = flows_at(problem, x + length * step)
             change = (trial - F).sum() + length * step @ (ridge * (x + length * step / 2) - wanted)
-            if change <= 1e-4 * length * (slope @ step) + 1e-16:
+            if change <= 1e-4 * length * (slope @ step) + rounding:
                 break
         else:
             break

@@ -61,9 +61,10 @@ def test_statistics_are_those_of_whole_cycles(daily):
 
 
 def test_slow_regimes_do_not_blur_a_correlation_that_the_clock_leaves_alone(daily):
-    columns = [km.Branches([60], [1], name="gap"), km.Branches([1, 30], [9, 9], name="size")]
+    columns = [km.Branches([60], [1]), km.Branches([1, 30], [9, 9])]
     regimes = km.Regimes([[1 - 1e-6, 1e-6], [1e-4, 1 - 1e-4]], [[[1], [1]], [[0.99, 0.01], [0, 1]]])
-    timed = km.MDMAP(columns, regimes, clock=km.Clock(DAY, daily[1].model.clock.rates))
+    clock = km.Clock(DAY, daily[1].model.clock.rates)
+    timed = km.MDMAP(columns, regimes, names=["gap", "size"], clock=clock)
     wanted = km.MDMAP(columns, regimes).correlation(1)[1, 1]
     assert timed.correlation(1)[1, 1] == pytest.approx(wanted, abs=1e-6)
 
