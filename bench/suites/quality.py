@@ -7,6 +7,8 @@ from made_traces import DEVELOPED_ON, HELD_OUT, modulated
 from measuring import DATA, table, timed
 
 import kronmap as km
+from kronmap.fitting.comparison import Pair, cycle_pair, misplaced
+from kronmap.models.mdmap.clock import tally_under
 from kronmap.traces.statistics.questions import Questions, block_bootstrap, typical_factor
 from kronmap_kernels.threads import parallel_map
 
@@ -118,16 +120,34 @@ def fit_row(name, trace, fit, seconds):
     return [name, size, seconds, *errors, missed, *one_server(fit.model, trace, WORK[name])]
 
 
+def wrong_hours(result, trace):
+    """Return the share of the later arrivals in another hour of the day, and of the whole cycle."""
+    clock = result.fit.model.clock
+    if clock is None:
+        return None, None
+    hours = cycle_pair(clock, tally_under(clock, trace[len(trace) // 2 :]))
+    of_day = Pair(*(side.reshape(-1, 24).sum(axis=0) for side in hours))
+    return f"{misplaced(of_day):.1%}", f"{result.wrong_hour:.1%}"
+
+
 def backtest_table(traces):
     results = {name: km.backtest(trace, work=WORK[name]) for name, trace in traces.items()}
     factors = np.array([list(result.factors.values()) for result in results.values()])
     rows = [
-        [name, *(f"{x:.2f}" for x in own), result.wrong_hour and f"{result.wrong_hour:.1%}"]
+        [name, *(f"{x:.2f}" for x in own), *wrong_hours(result, traces[name])]
         for (name, result), own in zip(results.items(), factors, strict=True)
     ]
-    together = ["**all**", *(f"{typical_factor(own):.2f}" for own in factors.T), None]
+    together = ["**all**", *(f"{typical_factor(own):.2f}" for own in factors.T), None, None]
     return table(
-        ["trace", "kronmap", "replay", "bootstrap", "in the wrong hour"], [*rows, together]
+        [
+            "trace",
+            "kronmap",
+            "replay",
+            "bootstrap",
+            "wrong hour of the day",
+            "wrong hour of the cycle",
+        ],
+        [*rows, together],
     )
 
 

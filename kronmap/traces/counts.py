@@ -35,6 +35,11 @@ def as_counts(rows: Trace, source: str) -> Trace:
     )
     if missing := int(np.rint(lengths).sum()) + 1 - len(counts):
         notes.append(f"Missing intervals ({missing:,}) count as unknown, not as empty.")
+    if (fractions := counts[counts % 1 != 0]).size:
+        notes.append(
+            f"The count {fractions[0]:g} is no whole number. If it is a rate, multiply it by the "
+            "interval. If its mark stands for thousands, name the decimal mark with --decimal."
+        )
     if len(counts) < len(rows):
         notes.append(f"Rows that share an interval ({len(rows) - len(counts):,}) were added to it.")
     return Trace(

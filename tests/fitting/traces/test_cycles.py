@@ -146,6 +146,12 @@ def test_counts_give_arrivals_and_missing_intervals_are_not_zero(rng, mean):
         assert seen.std() == pytest.approx(trace["n"].std(), rel=0.05)
 
 
+def test_counts_with_fractions_are_doubted(read):
+    text = "time;n\n09:00:00;1.415\n09:05:00;1.304\n09:10:00;1.411\n"
+    assert "1.415 is no whole number" in read(text, counts="n").notes[-1]
+    assert read(text, counts="n", decimal=",")["n"].tolist() == [1415, 1304, 1411]
+
+
 def test_a_backtest_judges_the_later_part(daily):
     trace = km.Trace(daily[0].values[:, :2], ["gap", "size"], times=daily[0].times)
     result = km.backtest(trace, work="size", regimes=4)
