@@ -206,35 +206,36 @@ class WholeCycles(Statistics):
         """
         count = len(ports)
         states = self._states(lag)
-        even_ports = [self._even_ports(k, matrix) for k, matrix in enumerate(ports)]
-        even_weights = [self._chain.joint([k]) for k in range(count)]
-        even = _sampled_cross(even_ports, even_weights, states[count + 1 :], lag)
-        error = even - self._chain.cross(even_ports, lag)
+        even_ports = [self._even_ports(k, matrix, states) for k, matrix in enumerate(ports)]
+        even_means = [self._chain.joint([k]) @ own.sum(axis=1) for k, own in enumerate(even_ports)]
+        exact = self._chain.cross(even_ports, lag) - np.outer(even_means, even_means)
+
+        pairs = list(zip(self._weights, (matrix.sum(axis=1) for matrix in ports), strict=True))
+        means = np.array([shares @ values for shares, values in pairs])
+        variances = np.array([shares @ (values - shares @ values) ** 2 for shares, values in pairs])
+        real, seen = _covariances(ports, states[:count], lag)
+        even, _ = _covariances(even_ports, states[count + 1 :], lag)
+        scales = np.sqrt(variances / np.where(seen > 0, seen, 1))
+        covariances = exact + np.outer(scales, scales) * (real - even)
         if lag == 0:
-            np.fill_diagonal(error, 0)
-        return np.asarray(_sampled_cross(ports, self._weights, states[:count], lag) - error)
+            np.fill_diagonal(covariances, variances)
+        return np.asarray(covariances + np.outer(means, means))
 
-    def _even_ports(self, k: int, matrix: Array) -> Array:
-        """Return the like of `matrix` for the stationary column. The gap has none."""
-        nothing = np.zeros_like(self._chain.columns[k].port_moments(0))
-        if k == self._gap:
-            return nothing
-        return np.asarray(matrix.reshape(-1, *nothing.shape).mean(axis=0))
+    def _even_ports(self, k: int, matrix: Array, states: Array) -> Array:
+        """Return the like of `matrix` for the stationary column; for the gap, its sampled mean."""
+        exits = self._chain.columns[k].port_moments(0)
+        if k != self._gap:
+            return np.asarray(matrix.reshape(-1, *exits.shape).mean(axis=0))
+        even = states[len(self.columns) + 1 + k].ravel()
+        sums = np.bincount(even, matrix.sum(axis=1)[states[k].ravel()], len(exits))
+        counts = np.bincount(even, minlength=len(exits))
+        return np.asarray((sums / np.maximum(counts, 1))[:, None] * exits)
 
 
-def _sampled_cross(
-    ports: Sequence[Array], weights: Sequence[Array], states: Array, lag: int
-) -> Array:
-    """Return the mean products, with each column scaled to its exact mean and mean square."""
+def _covariances(ports: Sequence[Array], states: Array, lag: int) -> tuple[Array, Array]:
+    """Return a sample's covariances at a lag, and its variances."""
     length = states.shape[2]
-    columns = []
-    for matrix, shares, own in zip(ports, weights, states, strict=True):
-        values = matrix.sum(axis=1)
-        seen = np.bincount(own.ravel(), minlength=len(values)) / own.size
-        centred = values - seen @ values
-        mean = shares @ values
-        scale = np.sqrt(shares @ (values - mean) ** 2 / (seen @ centred**2 or 1.0))
-        columns.append((mean + scale * centred)[own])
-    z = np.stack(columns, axis=1)
+    z = np.stack([matrix.sum(axis=1)[own] for matrix, own in zip(ports, states, strict=True)], 1)
+    z -= z.mean(axis=(0, 2), keepdims=True)
     products = z[:, :, : length - lag] @ z[:, :, lag:].mT
-    return np.asarray(products.mean(axis=0) / (length - lag))
+    return products.mean(axis=0) / (length - lag), np.einsum("skr,skr->k", z, z) / z[:, 0].size

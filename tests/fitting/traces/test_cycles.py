@@ -69,6 +69,16 @@ def test_slow_regimes_do_not_blur_a_correlation_that_the_clock_leaves_alone(dail
     assert timed.correlation(1)[1, 1] == pytest.approx(wanted, abs=1e-6)
 
 
+def test_a_rare_slow_regime_does_not_blur_the_gap_s_correlations():
+    columns = [km.Branches([60, 600], [1, 1]), km.Branches([1, 30], [9, 9])]
+    regimes = km.Regimes([[1 - 1e-6, 1e-6], [1e-4, 1 - 1e-4]], [np.eye(2), [[0.9, 0.1], [0, 1]]])
+    almost_flat = km.Clock(DAY, [0.99, 1.01])
+    timed = km.MDMAP(columns, regimes, names=["gap", "size"], clock=almost_flat)
+    for lag in (0, 1):
+        wanted = km.MDMAP(columns, regimes).correlation(lag)
+        assert timed.correlation(lag) == pytest.approx(wanted, abs=0.01)
+
+
 def test_one_hour_is_a_stationary_model(daily):
     model = daily[1].model
     noon = model.at("2024-06-05T12:00")
