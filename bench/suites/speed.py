@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from made_traces import modulated
 from measuring import DATA, alone, table, timed
 
 import kronmap as km
@@ -11,7 +12,6 @@ from kronmap.fitting.traces.em.first_branches import column_shape
 from kronmap.fitting.traces.em.run import Run, maximise
 from kronmap.fitting.traces.em.starts import Recipe, start
 from kronmap.linalg.benchmark import median_times
-from suites.quality import generated
 
 
 def fit_time(source):
@@ -19,7 +19,7 @@ def fit_time(source):
     if isinstance(source, int):
         trace = km.example_trace(source)
     else:
-        trace = km.read_trace(DATA / source) if "." in source else generated(source)
+        trace = km.read_trace(DATA / source) if "." in source else modulated(source)
     return (timed(lambda: km.fit(trace))[1],)
 
 
