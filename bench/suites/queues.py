@@ -68,7 +68,7 @@ def against_butools(make):
 
 def fitted():
     for name in ("azure-llm-code.csv", "bellcore-paug89.txt", "nasa-ipsc.swf.gz"):
-        model = km.fit(km.read_trace(DATA / name)).model
+        model = km.fit(km.read_trace(DATA / name), cycle=None).model
         for seed, load in enumerate((0.05, 0.2, 0.5, 0.8, 0.95)):
             solved, seconds = timed(
                 lambda m=model, u=load: km.workload_queue(m, work=1, utilization=u)
@@ -126,7 +126,7 @@ def run():
         + "\nHuge blocks, with one tail probability each of the population and the wait:\n\n"
         + table(["case", "mean population", "method", "`.error`", "seconds", "peak MB"], large)
         + "\nThe identical sources lump to 21 states; against that, the true error is"
-        f" {abs(large[-1][1] / lumped(0.9) - 1):.1e}.\n\nOne server on default fits:\n\n"
+        f" {abs(large[-1][1] / lumped(0.9) - 1):.1e}.\n\nOne server, on fits without a clock:\n\n"
         + table(
             ["trace", "utilization", "`.error`", "seconds", "simulated / solved"], list(fitted())
         )
