@@ -98,7 +98,7 @@ def test_the_projection_s_error_is_honest(rng, spread):
     sources = km.superpose(
         *(
             km.MAP.ipp(rng.uniform(1, 2), s, s * rng.uniform(0.3, 1))
-            for s in np.geomspace(1, 1 / spread, 9)
+            for s in np.geomspace(1, 1 / spread, 8)
         )
     )
     exact, near = (

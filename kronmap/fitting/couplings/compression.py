@@ -67,6 +67,11 @@ def _table_goals(ports: list[Ports], tables: dict[tuple[int, int, int], Array]) 
     return Goals.of(goals, functions)
 
 
+def _correlation_error(small: MDMAP, model: MDMAP) -> float:
+    differences = [np.abs(small.correlation(lag) - model.correlation(lag)) for lag in (0, 1)]
+    return float(np.nanmax(differences))
+
+
 def compress(
     model: MDMAP, rank: int, *, form: str = "cp", sweeps: int = 800, rng: Seed = 0
 ) -> Compression:
@@ -76,7 +81,7 @@ def compress(
     which one column leads another the error stays above a floor, whatever the rank.
 
     Args:
-        model: The model.
+        model: The model. A clock is kept as it is.
         rank: The number of terms.
         form: `"cp"` for a `ProductForm`, or `"tt"` for a `TrainForm`.
         sweeps: The most steps of the search.
@@ -97,7 +102,11 @@ def compress(
     if form not in ("cp", "tt"):
         raise InvalidModelError(f"form must be 'cp' or 'tt', not {form!r}.")
     if model.clock is not None:
-        raise InvalidModelError("A model with a clock cannot be compressed. Take model.at(time).")
+        inner = compress(
+            MDMAP(model.columns, model.coupling), rank, form=form, sweeps=sweeps, rng=rng
+        )
+        timed = MDMAP(model.columns, inner.model.coupling, clock=model.clock)
+        return Compression(timed, inner.error, _correlation_error(timed, model))
     rank = whole_number(rank, "rank", 1)
     ports = [Ports.of(column, chain_of(model).joint([k])) for k, column in enumerate(model.columns)]
     require_dense([sum(len(p.weights) for p in ports)] * 2, "The pairs of entry states", 400**2)
@@ -115,5 +124,4 @@ def compress(
 
     reached = _pair_tables(small, ports)
     error = max(np.abs(reached[key] - tables[key]).sum() / 2 for key in tables)
-    differences = [np.abs(small.correlation(lag) - model.correlation(lag)) for lag in (0, 1)]
-    return Compression(small, float(error), float(np.nanmax(differences)))
+    return Compression(small, float(error), _correlation_error(small, model))

@@ -287,7 +287,11 @@ class MDMAP(Shown):
         """
         if marks is not None and self.columns[self._index(marks)].kind == "continuous":
             raise InvalidModelError(f"Column {marks!r} is continuous, so it cannot mark arrivals.")
-        part = without_clock(self).project([k] if marks is None else [k, marks])
+        stationary = self
+        if self.clock is not None:
+            cycles = WholeCycles(self._chain, self.clock, coarse=True)
+            stationary = MDMAP(cycles.columns, cycles.stand_in)
+        part = stationary.project([k] if marks is None else [k, marks])
         process = arrival_process(explicit_coupling(chain_of(part)), part.columns)
         if isinstance(process, MAP):
             remember_marginal(process, cast(PH, part.marginal(0)))

@@ -23,6 +23,7 @@ from kronmap.traces.trace import GAP
 
 _POINTS = 2**16  # Of the integral for the gap.
 _BIN_RATIO = 1.4  # Of the ends of one branch of the gap.
+_COARSE_BIN_RATIO = 2.2
 _MOST_BINS = 64
 _HIGHEST_ORDER = 200
 _SCALE_LEVELS = 6
@@ -83,9 +84,13 @@ def _levels(values: Array, weights: Array, count: int) -> tuple[Array, Array]:
 
 
 class WholeCycles(Statistics):
-    """The columns as they are over whole cycles, and how their branches depend on each other."""
+    """The columns as they are over whole cycles, and how their branches depend on each other.
 
-    def __init__(self, chain: StateChain, clock: Clock) -> None:
+    A `coarse` gap has wider branches, and so a tenth of the phases.
+    """
+
+    def __init__(self, chain: StateChain, clock: Clock, *, coarse: bool = False) -> None:
+        self._bin_ratio = _COARSE_BIN_RATIO if coarse else _BIN_RATIO
         self._chain = chain
         self._clock = clock
         self._names = [column.name for column in chain.columns]
@@ -118,7 +123,7 @@ class WholeCycles(Statistics):
         gaps *= column.distribution(weights).mean() / (chances @ gaps)
         positive = gaps > 0
         low = np.quantile(gaps[positive], 0.001, weights=chances[positive], method="inverted_cdf")
-        count = int(np.clip(np.log(gaps.max() / low) / np.log(_BIN_RATIO), 2, _MOST_BINS))
+        count = int(np.clip(np.log(gaps.max() / low) / np.log(self._bin_ratio), 2, _MOST_BINS))
         edges = np.append(0, np.geomspace(low, gaps.max(), count, endpoint=False))
         used, bins = np.unique(np.searchsorted(edges, gaps), return_inverse=True)
         self._edges = edges[used[:-1]]

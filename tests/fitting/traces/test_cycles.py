@@ -79,6 +79,23 @@ def test_a_rare_slow_regime_does_not_blur_the_gap_s_correlations():
         assert timed.correlation(lag) == pytest.approx(wanted, abs=0.01)
 
 
+def test_a_model_with_a_clock_gives_a_map_that_a_queue_can_take(daily):
+    model = daily[1].model
+    arrivals = model.to_map()
+    assert arrivals.order < 3000
+    assert arrivals.marginal().var() == pytest.approx(model.var()[0], rel=0.02)
+    points = model.marginal(0).ppf([0.1, 0.5, 0.9, 0.99])
+    assert arrivals.marginal().cdf(points) == pytest.approx([0.1, 0.5, 0.9, 0.99], abs=0.02)
+
+
+def test_compression_keeps_the_clock(daily):
+    model = daily[1].model.project(["gap", "size"])
+    small = km.compress(model, 2, sweeps=30)
+    assert small.model.clock.rates == pytest.approx(model.clock.rates)
+    assert small.model.mean() == pytest.approx(model.mean(), rel=1e-3)
+    assert small.correlation_error < 0.1
+
+
 def test_one_hour_is_a_stationary_model(daily):
     model = daily[1].model
     noon = model.at("2024-06-05T12:00")
