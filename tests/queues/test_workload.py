@@ -149,3 +149,10 @@ def test_sizing_agrees_with_m_m_c():
     )
     with pytest.raises(km.InvalidModelError, match="alone"):
         km.size_queue(model, target=2, **options)
+
+
+def test_the_quantiles_of_m_d_1_are_right_up_to_the_corner():
+    columns = [km.Branches([1 / 0.3], [1]), km.Branches([1], [np.inf])]
+    wait = km.workload_queue(km.MDMAP(columns, km.Regimes([[1]], [[[1]], [[1]]])), work=1).wait
+    times = np.array([0.1, 0.5, 0.9, 1])
+    assert wait.isf(1 - 0.7 * np.exp(0.3 * times)) == pytest.approx(times, rel=0.005)

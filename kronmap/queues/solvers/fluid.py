@@ -114,7 +114,7 @@ class FluidSolver(Solver):
         if self._best and self._best.staged.sizes == self._ready.sizes and stages.exact_at(order):
             return self._exact(self._best)
         cheap = max(self._ready.sizes) <= _CHEAP_PHASES and order <= _CHEAP_ORDER
-        if self._has_settled() and (not cheap or self._error() < 1e-10):
+        if self._has_settled() and not cheap:
             return self._approximate()
         return None
 
