@@ -1,4 +1,4 @@
-"""Generated traces of gaps and sizes. None comes from a model that kronmap could fit exactly."""
+"""Generated traces of gaps and sizes."""
 
 import numpy as np
 from scipy.signal import lfilter

@@ -13,7 +13,7 @@ from kronmap.fitting.couplings.goals import Goal, Goals
 from kronmap.fitting.couplings.ports import Ports
 from kronmap.linalg.arrays import Array, Seed, whole_number
 from kronmap.linalg.memory import require_dense
-from kronmap.models.mdmap.model import MDMAP, chain_of
+from kronmap.models.mdmap.model import MDMAP, chain_of, inner_model
 
 
 @dataclass(frozen=True)
@@ -102,9 +102,7 @@ def compress(
     if form not in ("cp", "tt"):
         raise InvalidModelError(f"form must be 'cp' or 'tt', not {form!r}.")
     if model.clock is not None:
-        inner = compress(
-            MDMAP(model.columns, model.coupling), rank, form=form, sweeps=sweeps, rng=rng
-        )
+        inner = compress(inner_model(model), rank, form=form, sweeps=sweeps, rng=rng)
         timed = MDMAP(model.columns, inner.model.coupling, clock=model.clock)
         return Compression(timed, inner.error, _correlation_error(timed, model))
     rank = whole_number(rank, "rank", 1)

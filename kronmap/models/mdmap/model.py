@@ -287,11 +287,7 @@ class MDMAP(Shown):
         """
         if marks is not None and self.columns[self._index(marks)].kind == "continuous":
             raise InvalidModelError(f"Column {marks!r} is continuous, so it cannot mark arrivals.")
-        stationary = self
-        if self.clock is not None:
-            cycles = WholeCycles(self._chain, self.clock, coarse=True)
-            stationary = MDMAP(cycles.columns, cycles.stand_in)
-        part = stationary.project([k] if marks is None else [k, marks])
+        part = without_clock(self, coarse=True).project([k] if marks is None else [k, marks])
         process = arrival_process(explicit_coupling(chain_of(part)), part.columns)
         if isinstance(process, MAP):
             remember_marginal(process, cast(PH, part.marginal(0)))
@@ -419,12 +415,14 @@ def inner_model(model: MDMAP) -> MDMAP:
     return model if model.clock is None else MDMAP(model.columns, model.coupling)
 
 
-def without_clock(model: MDMAP) -> MDMAP:
+def without_clock(model: MDMAP, *, coarse: bool = False) -> MDMAP:
     """Return a stationary model with the marginals of whole cycles."""
     cycles = model._statistics  # noqa: SLF001
-    if isinstance(cycles, WholeCycles):
-        return MDMAP(cycles.columns, cycles.stand_in)
-    return model
+    if not isinstance(cycles, WholeCycles):
+        return model
+    if coarse:
+        cycles = cycles.coarse
+    return MDMAP(cycles.columns, cycles.stand_in)
 
 
 def chain_of(model: MDMAP) -> StateChain:

@@ -84,13 +84,10 @@ def _levels(values: Array, weights: Array, count: int) -> tuple[Array, Array]:
 
 
 class WholeCycles(Statistics):
-    """The columns as they are over whole cycles, and how their branches depend on each other.
+    """The columns as they are over whole cycles, and how their branches depend on each other."""
 
-    A `coarse` gap has wider branches, and so a tenth of the phases.
-    """
-
-    def __init__(self, chain: StateChain, clock: Clock, *, coarse: bool = False) -> None:
-        self._bin_ratio = _COARSE_BIN_RATIO if coarse else _BIN_RATIO
+    def __init__(self, chain: StateChain, clock: Clock, bin_ratio: float = _BIN_RATIO) -> None:
+        self._bin_ratio = bin_ratio
         self._chain = chain
         self._clock = clock
         self._names = [column.name for column in chain.columns]
@@ -179,6 +176,11 @@ class WholeCycles(Statistics):
 
     def lagged(self, k: int, l: int, left: Array, right: Array, lag: int) -> Array:
         return np.asarray((left.sum(axis=2) @ self._pairs(k, l, lag) * right).sum(axis=1))
+
+    @cached_property
+    def coarse(self) -> "WholeCycles":
+        """The same with wider branches of the gap, which take fewer phases."""
+        return WholeCycles(self._chain, self._clock, _COARSE_BIN_RATIO)
 
     @cached_property
     def stand_in(self) -> Regimes:
