@@ -58,9 +58,9 @@ _MODULES = {
         "correlated_sum",
         "expand_for",
     ],
+    "models.merging": ["superpose"],
     "models.processes.marked": ["BatchMAP", "MarkedMAP"],
     "models.processes.process": ["MAP", "RAP"],
-    "models.processes.superposition": ["superpose"],
     "models.representations.approximation": ["approximate"],
     "models.representations.distances": ["acf_distance", "density_distance"],
     "models.representations.forms": [
@@ -76,8 +76,10 @@ _MODULES = {
     "queues.classical": ["queue"],
     "queues.networks": ["departures", "network"],
     "queues.result": ["QueueResult"],
-    "queues.sizing": ["Sizing", "size_queue"],
-    "queues.sweeps": ["sweep_queue"],
+    "queues.planning.sizing": ["Sizing", "size_queue"],
+    "queues.planning.staffing": ["staff"],
+    "queues.planning.sweeps": ["sweep_queue"],
+    "queues.schedule": ["Schedule"],
     "queues.theory.qbd": ["QBD"],
     "queues.workload": ["workload_queue"],
     "report.page": ["write_report"],
@@ -166,11 +168,11 @@ if TYPE_CHECKING:
     from kronmap.models.mdmap.pairs import correlated_pair as correlated_pair
     from kronmap.models.mdmap.pairs import correlated_sum as correlated_sum
     from kronmap.models.mdmap.pairs import expand_for as expand_for
+    from kronmap.models.merging import superpose as superpose
     from kronmap.models.processes.marked import BatchMAP as BatchMAP
     from kronmap.models.processes.marked import MarkedMAP as MarkedMAP
     from kronmap.models.processes.process import MAP as MAP
     from kronmap.models.processes.process import RAP as RAP
-    from kronmap.models.processes.superposition import superpose as superpose
     from kronmap.models.representations.approximation import approximate as approximate
     from kronmap.models.representations.distances import acf_distance as acf_distance
     from kronmap.models.representations.distances import density_distance as density_distance
@@ -190,10 +192,12 @@ if TYPE_CHECKING:
     from kronmap.queues.classical import queue as queue
     from kronmap.queues.networks import departures as departures
     from kronmap.queues.networks import network as network
+    from kronmap.queues.planning.sizing import Sizing as Sizing
+    from kronmap.queues.planning.sizing import size_queue as size_queue
+    from kronmap.queues.planning.staffing import staff as staff
+    from kronmap.queues.planning.sweeps import sweep_queue as sweep_queue
     from kronmap.queues.result import QueueResult as QueueResult
-    from kronmap.queues.sizing import Sizing as Sizing
-    from kronmap.queues.sizing import size_queue as size_queue
-    from kronmap.queues.sweeps import sweep_queue as sweep_queue
+    from kronmap.queues.schedule import Schedule as Schedule
     from kronmap.queues.theory.qbd import QBD as QBD
     from kronmap.queues.workload import workload_queue as workload_queue
     from kronmap.report.bursts import plot_cycle as plot_cycle

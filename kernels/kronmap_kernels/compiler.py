@@ -46,6 +46,11 @@ def kernel(function: Function) -> Function:
     return _compiled_on_call(function)
 
 
+def inner_kernel(function: Function) -> Function:
+    """Compile a `kernel` that makes no array. It counts no references, and is always inlined."""
+    return _compiled_on_call(function, _nrt=False, forceinline=True)
+
+
 def vector_kernel(function: Function) -> Function:
     """Compile `function` to run without the GIL, free to reorder sums."""
     return _compiled_on_call(function, fastmath=_REORDER)

@@ -11,7 +11,7 @@ import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 from numba.core import caching, serialize
@@ -20,9 +20,8 @@ from numba.core import caching, serialize
 @cache
 def _source_digest() -> bytes:
     digest = hashlib.sha256()
-    for entry in sorted(files(__package__).iterdir(), key=lambda entry: entry.name):
-        if entry.name.endswith(".py"):
-            digest.update(entry.read_bytes())
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
     return digest.digest()
 
 

@@ -19,6 +19,7 @@ from kronmap.cli.commands import (
     export,
     fit,
     inspect,
+    plan,
     queue,
     sample,
     show,
@@ -32,6 +33,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _command in (
+    plan.plan,
     inspect.inspect,
     fit.fit,
     show.show,
@@ -52,7 +54,7 @@ _LISTS = ("--servers", "--utilization", "--arrival-scale")
 def _root(
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
 ) -> None:
-    """Fit Markovian models to traces, draw synthetic load, and predict waiting times."""
+    """Plan capacity from a log: fit a model, predict waiting times, and draw synthetic load."""
     if version:
         print(km.__version__)
         raise typer.Exit

@@ -1,10 +1,12 @@
 """The options that several commands share, and what they turn into."""
 
 import dataclasses
+import functools
+import inspect
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, TypeAlias
 
 import typer
 
@@ -34,9 +36,35 @@ CycleOption = Annotated[
     str, typer.Option(metavar="auto|none|day|week|PERIOD", help="The cycle that the model follows.")
 ]
 
+Every = Annotated[str, typer.Option(metavar="1h", help="The length of a schedule's periods.")]
+
+Command: TypeAlias = Callable[..., None]
+
 Limit = Annotated[
     list[str] | None, typer.Option(metavar="NAME=N", help="Raise a limit on the input's size.")
 ]
+
+
+def option(metavar: str, text: str, *flags: str) -> object:
+    """Describe an option that takes a value."""
+    return typer.Option(*flags, metavar=metavar, help=text)
+
+
+def expands(name: str, group: type) -> Callable[[Command], Command]:
+    """Return a decorator that replaces a command's parameter by the fields of a dataclass."""
+    shared = inspect.signature(group).parameters
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def run(**options: Any) -> None:
+            command(**{name: group(**{key: options.pop(key) for key in shared})}, **options)
+
+        own = [p for key, p in inspect.signature(command).parameters.items() if key != name]
+        run.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]
+        run.__annotations__ = {p.name: p.annotation for p in (*own, *shared.values())}
+        return run
+
+    return decorate
 
 
 def tell(*lines: str) -> None:

@@ -1,24 +1,18 @@
 """The options that say how a trace is read, which several commands share."""
 
 import dataclasses
-import functools
-import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import kronmap as km
-from kronmap.cli.options import Limit, limits, pairs, tell
+from kronmap.cli.options import Limit, expands, limits, option, pairs, tell
 from kronmap.errors import TraceError
 
 if TYPE_CHECKING:
     from kronmap.traces.roles.choice import Choice
     from kronmap.traces.table import Table
-
-
-def _option(metavar: str, text: str, *flags: str) -> object:
-    return typer.Option(*flags, metavar=metavar, help=text)
 
 
 def _flag(flags: str, text: str) -> object:
@@ -29,27 +23,27 @@ def _flag(flags: str, text: str) -> object:
 class Reading:
     """How a trace is read."""
 
-    columns: Annotated[str | None, _option("A,B", "Use only these columns.")] = None
-    exclude: Annotated[list[str] | None, _option("A,B", "Leave these columns out.")] = None
-    time: Annotated[str, _option("COL|DATE,CLOCK|none", "The arrival times.")] = "auto"
-    between: Annotated[list[str] | None, _option("NAME=START,END", "Make a duration.")] = None
-    kind: Annotated[list[str] | None, _option("COL=KIND", "continuous, discrete or category.")] = (
+    columns: Annotated[str | None, option("A,B", "Use only these columns.")] = None
+    exclude: Annotated[list[str] | None, option("A,B", "Leave these columns out.")] = None
+    time: Annotated[str, option("COL|DATE,CLOCK|none", "The arrival times.")] = "auto"
+    between: Annotated[list[str] | None, option("NAME=START,END", "Make a duration.")] = None
+    kind: Annotated[list[str] | None, option("COL=KIND", "continuous, discrete or category.")] = (
         None
     )
-    start: Annotated[str | None, _option("T", "Use rows from this time on.", "--from")] = None
-    until: Annotated[str | None, _option("T", "Use rows before this time.")] = None
-    hours: Annotated[str | None, _option("14-15", "Use these hours of each day.")] = None
-    days: Annotated[str | None, _option("mon-fri", "Use these days of each week.")] = None
-    counts: Annotated[
-        str | None, _option("COL", "Rows are intervals, with this many arrivals.")
-    ] = None
+    start: Annotated[str | None, option("T", "Use rows from this time on.", "--from")] = None
+    until: Annotated[str | None, option("T", "Use rows before this time.")] = None
+    hours: Annotated[str | None, option("14-15", "Use these hours of each day.")] = None
+    days: Annotated[str | None, option("mon-fri", "Use these days of each week.")] = None
+    counts: Annotated[str | None, option("COL", "Rows are intervals, with this many arrivals.")] = (
+        None
+    )
     sort: Annotated[bool | None, _flag("--sort/--no-sort", "Sort disorder, or refuse it.")] = None
     keep_strays: Annotated[bool, _flag("--keep-strays", "Keep rows dated far from the rest.")] = (
         False
     )
-    part: Annotated[str | None, _option("NAME", "The sheet, variable or archive member.")] = None
-    encoding: Annotated[str | None, _option("NAME", "The text's encoding, if in doubt.")] = None
-    decimal: Annotated[str | None, _option(".|,", "The decimal mark, if in doubt.")] = None
+    part: Annotated[str | None, option("NAME", "The sheet, variable or archive member.")] = None
+    encoding: Annotated[str | None, option("NAME", "The text's encoding, if in doubt.")] = None
+    decimal: Annotated[str | None, option(".|,", "The decimal mark, if in doubt.")] = None
     dayfirst: Annotated[bool | None, _flag("--dayfirst/--monthfirst", "The order in dates.")] = None
     yearfirst: Annotated[bool, _flag("--yearfirst", "Read 24/03/01 as in 2024.")] = False
     limit: Limit = None
@@ -104,14 +98,19 @@ class Reading:
         needed: Sequence[str] = (),
         categories: Sequence[str] = (),
         for_fit: bool = False,
+        for_replay: bool = False,
     ) -> "km.Trace":
         """Read a trace, and print what was guessed."""
         from kronmap.traces.assembly import table_to_trace
 
         kinds = dict.fromkeys(categories, "category") | self.kinds()
         choice = dataclasses.replace(self.choice(), kinds=kinds, needed=needed, for_fit=for_fit)
+        if for_replay:  # The rows before a window leave it their backlog.
+            choice = dataclasses.replace(choice, window=(None, None))
         trace = table_to_trace(self.table(source), choice)
         tell(*trace.notes)
+        if for_replay and (self.start is not None or self.until is not None):
+            trace = trace.between(self.start, self.until)
         if self.hours is not None or self.days is not None:
             trace = trace.during(self.hours, self.days)
             tell(f"{len(trace):,} rows lie in those hours and days.")
@@ -156,15 +155,4 @@ def _items(values: Sequence[str] | None) -> list[str]:
     return [item.strip() for value in values or () for item in value.split(",")]
 
 
-def reads_trace(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace a command's parameter `reading` by the options of `Reading`."""
-    shared = inspect.signature(Reading).parameters
-
-    @functools.wraps(command)
-    def run(**options: Any) -> None:
-        command(reading=Reading(**{name: options.pop(name) for name in shared}), **options)
-
-    own = [p for name, p in inspect.signature(command).parameters.items() if name != "reading"]
-    run.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]
-    run.__annotations__ = {p.name: p.annotation for p in (*own, *shared.values())}
-    return run
+reads_trace = expands("reading", Reading)

@@ -15,7 +15,8 @@ from kronmap.linalg.arrays import Array, Seed
 from kronmap.models.description import aligned, number_text
 from kronmap.models.distributions.phase_type import PH
 from kronmap.models.mdmap.clock import tally_under
-from kronmap.queues.sources.workload import draw_work, trace_or_model, work_distribution
+from kronmap.queues.sources.customers import as_distribution, draw_times
+from kronmap.queues.sources.workload import columns_in, trace_or_model
 from kronmap.traces.statistics.questions import Questions, block_bootstrap, typical_factor
 from kronmap.traces.trace import Trace
 from kronmap_kernels.threads import parallel_map
@@ -121,7 +122,7 @@ def backtest(
         >>> km.backtest(km.example_trace(2000), work="service", regimes=4).questions[0]
         'mean wait, 4 servers at 0.6'
     """
-    rows = trace_or_model(trace, [gap, *(work if isinstance(work, Mapping) else [work])])
+    rows = trace_or_model(trace, [gap, *columns_in(work)])
     if not isinstance(rows, Trace) or rows.interval is not None or not 0 < split < 1:
         raise TraceError("backtest takes a trace of single arrivals, and a split between 0 and 1.")
     earlier = rows[: int(split * len(rows))]
@@ -140,7 +141,7 @@ def backtest(
         progress=progress,
     )
 
-    service = work_distribution(work) or (None if load.works[0].any() else PH.exponential())
+    service = as_distribution(work) or (None if load.works[0].any() else PH.exponential())
     questions = Questions()
     means = earlier.mean()
     generator = np.random.default_rng(0 if rng is None else rng)
@@ -150,7 +151,7 @@ def backtest(
         def answer(own: np.random.Generator) -> Array:
             gaps, (amounts, *_) = load.series(make(own), means)
             if service is not None:
-                amounts = draw_work(service, len(gaps), own) / service.mean()
+                amounts = draw_times(service, len(gaps), own) / service.mean()
             return questions.answers(gaps, amounts)
 
         return np.array(parallel_map(answer, generator.spawn(repeats)))

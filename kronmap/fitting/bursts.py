@@ -8,7 +8,8 @@ import numpy as np
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array
 from kronmap.models.mdmap.model import MDMAP
-from kronmap.queues.sources.workload import column_weights, work_distribution
+from kronmap.queues.sources.columns import column_weights
+from kronmap.queues.sources.customers import as_distribution
 from kronmap.traces.roles.names import hint
 from kronmap.traces.statistics.envelope import DRAINS, Envelope, Load, envelope_of, spans_of
 from kronmap.traces.trace import GAP, Trace, column_index, default_names
@@ -48,7 +49,7 @@ def load_of(trace: Trace, work: Any, gap: int | None) -> Load | None:
         amounts = sorted(n for k, n in enumerate(names) if k != gap and n not in trace.labels)
         chosen = [name for name in amounts if hint(name) == "duration"] or amounts
         kinds = [{names.index(name): 1.0} for name in chosen[:_MOST_WORKS]] or [{}]
-    elif work_distribution(work) is None:
+    elif as_distribution(work) is None:
         kinds = [column_weights(names, work, TraceError)]
     else:
         kinds = [{}]

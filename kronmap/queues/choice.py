@@ -16,6 +16,7 @@ from kronmap.errors import (
 )
 from kronmap.queues.problem import Problem, Usual
 from kronmap.queues.result import QueueResult
+from kronmap.queues.simulator.offered import overload
 from kronmap.queues.solvers.base import Answer, Solver
 from kronmap.queues.solvers.cyclic_reduction import CyclicReductionSolver
 from kronmap.queues.solvers.fluid import FluidSolver
@@ -39,6 +40,8 @@ SOLVERS: tuple[type[Solver], ...] = (
 
 def solve(problem: Problem) -> QueueResult:
     """Return the first result that meets the tolerance, or else the best, with a warning."""
+    if not problem.rules.sheds_load and (message := overload(problem)):
+        warn(message)
     return accepted(best_answer(problem))
 
 
@@ -54,17 +57,17 @@ def best_answer(problem: Problem) -> Answer:
     allowed = [kind(problem) for kind in SOLVERS if problem.method in kind.methods]
     solvers = [solver for solver in allowed if solver.applies()]
     if not solvers:
-        raise InvalidModelError(
-            "Batches with several servers or a capacity can only be simulated. Leave method out."
-        )
+        raise InvalidModelError("This queue can only be simulated. Leave method out.")
     numerical = [solver for solver in solvers if not solver.samples]
     sampling = [solver for solver in solvers if solver.samples]
     try:
         return _first_to_settle(numerical or sampling)
     except TooLargeError as reason:
         # `queue` promises six digits, which no simulation gives; `workload_queue` promises three.
-        if not (numerical and isinstance(problem.source, Workload)):
+        if not numerical:
             raise
+        if not isinstance(problem.source, Workload):
+            raise TooLargeError(f'{reason} Use method="simulated".') from None
         result, doubt = _first_to_settle(sampling)
         return Answer(result, f"{reason} It is simulated instead. {doubt or ''}".rstrip())
 

@@ -1,49 +1,70 @@
 """Queues with one process of arrivals and one of service."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Seed, whole_number
+from kronmap.models.distributions.closure import mixture
 from kronmap.models.distributions.phase_type import ME
-from kronmap.models.processes.marked import BatchMAP, MarkedMAP
+from kronmap.models.processes.marked import BatchMAP, MarkedMAP, merged_marks
 from kronmap.models.processes.process import RAP
+from kronmap.models.processes.superposition import merged_processes
 from kronmap.queues.choice import solve
-from kronmap.queues.customers import CUSTOMERS
-from kronmap.queues.problem import QUEUE_TOL, Problem, checked_tol
+from kronmap.queues.problem import QUEUE_TOL, Problem, checked_servers, checked_tol, mean_servers
 from kronmap.queues.result import QueueResult
+from kronmap.queues.rules import Rules
+from kronmap.queues.schedule import Schedule
+from kronmap.queues.sources.customers import CUSTOMERS, patience_law
 from kronmap.queues.sources.processes import Processes
+from kronmap.queues.sources.workload import fixed_seed
 
 
 def queue(
     arrivals: Any,
     service: Any,
     *,
-    servers: int = 1,
+    servers: int | Schedule = 1,
     capacity: int | None = None,
     tol: float = QUEUE_TOL,
     method: str | None = None,
     customers: int = CUSTOMERS,
     rng: Seed = None,
+    patience: Any = None,
+    priority: Sequence[Any] | None = None,
+    preemptive: bool = False,
+    discipline: str = "fcfs",
+    slots: int | None = None,
+    copies: int = 1,
 ) -> QueueResult:
-    """Return the first-come, first-served queue. The method is chosen by size.
+    """Return the queue of two processes. It is solved where a method applies, and else simulated.
 
     Args:
-        arrivals: A PH, ME, MAP, RAP, `BatchMAP` or lazy superposition.
+        arrivals: A PH, ME, MAP, RAP, `MarkedMAP`, `BatchMAP` or lazy superposition.
         service: A PH, ME, MAP, RAP or lazy superposition. It stands still while its server is
-            idle. Several servers need a distribution.
-        servers: The number of servers.
+            idle. Several servers need a distribution. For a `MarkedMAP`, it may map each mark to
+            a distribution.
+        servers: The number of servers, or a `Schedule`.
         capacity: The most customers, counting those in service.
         tol: The relative error to reach; a larger one gives a warning. A simulation is held to it
             only if you give it.
         method: `"exact"`, `"projected"` or `"simulated"`, to override the choice.
         customers: The length of a simulation.
         rng: Seeds a simulation.
+        patience: A number or a distribution: a customer who has waited that long leaves.
+        priority: The marks of a `MarkedMAP`, the highest first.
+        preemptive: Whether a higher class interrupts a lower one, which later resumes.
+        discipline: `"fcfs"`, or `"ps"` for processor sharing.
+        slots: The customers that one server takes at once.
+        copies: So many independent copies of the arrivals.
 
     Returns:
         The distributions of the wait, the sojourn and the population.
 
     Raises:
-        UnstableQueueError: There is no capacity, and the utilization is 1 or more.
+        UnstableQueueError: Nobody leaves unserved, and the utilization is 1 or more.
         InvalidModelError: A side is of another kind, or several servers are given a process of
             service times.
         TooLargeError: The blocks have more than 4,096 phases, and a side is not Markovian.
@@ -56,23 +77,59 @@ def queue(
         raise InvalidModelError(
             f"method must be 'exact', 'projected' or 'simulated', not {method!r}."
         )
-    servers = whole_number(servers, "servers", 1)
-    tol = checked_tol(tol)
-    if capacity is not None:
-        capacity = whole_number(capacity, "capacity", servers)
+    rules = Rules(capacity, patience, priority, preemptive, discipline, slots=slots)
+    most, schedule = checked_servers(servers, rules)
+    if schedule is None and not rules.shares:  # A slot is then as good as a server.
+        most *= rules.places
+        rules = replace(rules, slots=None)
+    count = whole_number(customers, "customers", 100)
+    source = _sides(_copied(arrivals, copies), service, count, fixed_seed(rng))
+    source = replace(source, patience=patience_law(patience))
+    rules.ranks(source.labels)
+    if (most * rules.places > 1 or rules.shares) and not isinstance(source.service, ME):
+        raise InvalidModelError(
+            "Several servers need independent service times: pass service.marginal()."
+        )
+    places = mean_servers(schedule or most) * rules.places
+    utilization = source.mean_work / source.mean_gap / places
+    return solve(
+        Problem(source, utilization, checked_tol(tol), most, rules, schedule, method=method)
+    )
+
+
+def _copied(arrivals: Any, copies: int) -> Any:
+    count = whole_number(Rules(copies=copies).copies, "copies", 1)
+    if count == 1:
+        return arrivals
     if isinstance(arrivals, MarkedMAP):
-        arrivals = arrivals.total
+        return reduce(merged_marks, [arrivals] * count)
+    return merged_processes(*[arrivals] * count)
+
+
+def _sides(arrivals: Any, service: Any, count: int, seed: int) -> Processes:
+    marked = arrivals if isinstance(arrivals, MarkedMAP) else None
+    services = None
+    if isinstance(service, Mapping):
+        services = _class_services(marked, service)
+        shares = [arrivals.rate(label) / arrivals.rate() for label in services]
+        service = mixture(shares, list(services.values()))
     if isinstance(service, RAP) and service.order == 1:
         service = service.marginal()
-    if not isinstance(arrivals, BatchMAP | ME | RAP) or not isinstance(service, ME | RAP):
+    total = arrivals if marked is None else marked.total
+    if not isinstance(total, BatchMAP | ME | RAP) or not isinstance(service, ME | RAP):
         raise InvalidModelError(
             "queue takes a PH, ME, MAP or RAP on each side. For an MDMAP or a trace, use"
             " km.workload_queue."
         )
-    if servers > 1 and not isinstance(service, ME):
+    return Processes(total, service, count, seed, marked, services)
+
+
+def _class_services(marked: MarkedMAP | None, given: Mapping[Any, Any]) -> dict[str, ME]:
+    if marked is None:
+        raise InvalidModelError("A service for each class needs arrivals that are a MarkedMAP.")
+    services = {str(label): law for label, law in given.items()}
+    if set(services) != set(marked.marks) or not all(isinstance(s, ME) for s in services.values()):
         raise InvalidModelError(
-            "Several servers need independent service times: pass service.marginal()."
+            f"service must give a PH or an ME for each of the marks {', '.join(marked.marks)}."
         )
-    source = Processes(arrivals, service, customers, rng)
-    utilization = source.mean_work / source.mean_gap / servers
-    return solve(Problem(source, utilization, tol, servers, capacity, method=method))
+    return {label: services[label] for label in marked.marks}

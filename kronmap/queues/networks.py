@@ -14,7 +14,7 @@ from kronmap.errors import InvalidModelError, UnstableQueueError
 from kronmap.linalg.arrays import whole_number
 from kronmap.linalg.memory import require_dense
 from kronmap.models.processes.process import RAP, as_process
-from kronmap.models.processes.superposition import superpose
+from kronmap.models.processes.superposition import merged_processes
 from kronmap.models.representations.approximation import approximate
 from kronmap.models.representations.forms import MomentForm
 from kronmap.queues.classical import queue
@@ -152,7 +152,7 @@ def network(
         if not flows:
             raise InvalidModelError(f"Nothing arrives at station {name!r}.")
         if len(flows) > 1:
-            merged = superpose(*flows)
+            merged = merged_processes(*flows)
         else:
             merged = as_process(flows[0])
         try:

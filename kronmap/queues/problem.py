@@ -1,10 +1,13 @@
 """A queue as a question: who arrives with what work, who serves them, and how exact to be."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import positive_number, whole_number
 from kronmap.queues.result import require_stable
+from kronmap.queues.rules import Rules
+from kronmap.queues.schedule import Schedule
+from kronmap.queues.sources.customers import Run
 from kronmap.queues.sources.processes import Processes
 from kronmap.queues.sources.workload import Workload
 
@@ -28,13 +31,14 @@ def checked_tol(tol: float) -> float:
 
 @dataclass(frozen=True)
 class Problem:
-    """One first-come, first-served queue.
+    """One queue.
 
     Attributes:
         source: The arrivals and their work, before scaling.
         utilization: The offered load on each server, after scaling.
-        servers: The number of servers.
-        capacity: The most customers, counting those in service.
+        servers: The number of servers; with a schedule, the most.
+        rules: How it treats its customers.
+        schedule: The servers in each period, if their number changes.
         arrival_scale: Multiplies the rate of arrivals.
         work_scale: Multiplies the work.
         tol: The relative error that a solution may have.
@@ -45,14 +49,35 @@ class Problem:
     utilization: float
     tol: float
     servers: int = 1
-    capacity: int | None = None
+    rules: Rules = field(default_factory=Rules)
+    schedule: Schedule | None = None
     arrival_scale: float = 1.0
     work_scale: float = 1.0
     method: str | None = None
 
     def __post_init__(self) -> None:
-        if self.capacity is None:
-            require_stable(self.utilization, self.servers)
+        if not self.rules.sheds_load:
+            require_stable(self.utilization, mean_servers(self.schedule or self.servers))
+
+    @property
+    def capacity(self) -> int | None:
+        """The most customers, counting those in service."""
+        return self.rules.capacity
+
+    @property
+    def is_drawn(self) -> bool:
+        """Whether the customers come from a model."""
+        return isinstance(self.source, Processes) or self.source.is_model
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a fixed number of servers take one patient customer each, in order."""
+        is_alike = not isinstance(self.source, Processes) or self.source.services is None
+        return is_alike and self.rules.is_plain and self.rules.places == 1 and not self.schedule
+
+    def run(self) -> Run:
+        """Return the customers for the simulator."""
+        return self.source.run(self.arrival_scale, self.schedule.period if self.schedule else 0.0)
 
     @property
     def rate(self) -> float:
@@ -67,13 +92,32 @@ class Problem:
     @property
     def one_server_without_limit(self) -> bool:
         """Whether this is the plain single-server queue."""
-        return self.servers == 1 and self.capacity is None
+        return self.servers == 1 and self.capacity is None and self.is_plain
+
+
+def mean_servers(servers: int | Schedule) -> float:
+    """Return the mean number over time."""
+    if isinstance(servers, Schedule):
+        return float(servers.servers.mean())
+    return whole_number(servers, "servers", 1)
+
+
+def checked_servers(servers: int | Schedule, rules: Rules) -> tuple[int, Schedule | None]:
+    """Return the most servers, and the schedule if there is one."""
+    if isinstance(servers, Schedule):
+        return int(servers.servers.max()), servers
+    servers = whole_number(servers, "servers", 1)
+    if rules.capacity is not None and rules.needs is None and not rules.shares:
+        whole_number(
+            rules.capacity, "capacity, which counts those in service,", servers * rules.places
+        )
+    return servers, None
 
 
 def workload_problem(
     workload: Workload,
     *,
-    servers: int = 1,
+    servers: int | Schedule = 1,
     arrival_scale: float = 1.0,
     utilization: float | None = None,
     speed: float = 1.0,
@@ -83,10 +127,22 @@ def workload_problem(
     """Check the options of `workload_queue`, and turn them into scales."""
     if method not in (None, "simulated"):
         raise InvalidModelError(f"method must be None or 'simulated', not {method!r}.")
-    servers = whole_number(servers, "servers", 1)
+    rules = workload.rules
+    most, schedule = checked_servers(servers, rules)
+    if workload.roles.largest_need > most * rules.places:
+        raise InvalidModelError(
+            f"A job needs {workload.roles.largest_need} servers at once, but there are only"
+            f" {most * rules.places}."
+        )
+    if schedule is not None and arrival_scale != 1 and not workload.is_model:
+        raise InvalidModelError(
+            "Faster arrivals would shorten a trace's days, and they would no longer fit the"
+            " schedule. Use copies."
+        )
     arrival_scale = positive_number(arrival_scale, "arrival_scale")
     work_scale = 1 / positive_number(speed, "speed")
-    unscaled = arrival_scale / workload.mean_gap * workload.mean_work / servers
+    places = mean_servers(servers) * rules.places
+    unscaled = arrival_scale / workload.mean_gap * workload.mean_load / places
     if utilization is None:
         utilization = unscaled * work_scale
     elif utilization == 0:
@@ -101,7 +157,9 @@ def workload_problem(
         workload,
         float(utilization),
         checked_tol(tol),
-        servers,
+        most,
+        rules,
+        schedule,
         arrival_scale=arrival_scale,
         work_scale=work_scale,
         method=method,

@@ -1,7 +1,7 @@
 """What every queue returns."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,8 +19,11 @@ class QueueResult:
             `"simulation"`, `"replay"`, `"idle"` without work, or `"decomposition"` in a network.
         error: The estimated relative error of the means, the loss and the usual quantiles. For a
             simulation or a replay it is half a 95 % interval. A tail that is less sure warns.
-        servers: The number of servers.
-        loss: The share of the arrivals that find no place.
+        servers: The number of servers; with a schedule, the most.
+        loss: The share of all arrivals that find no place.
+        abandoned: The share of all arrivals that give up waiting.
+        loss_by_class: The same share within each class, if the queue is simulated or replayed.
+        abandoned_by_class: Likewise.
 
     Examples:
         >>> result = km.queue(km.MAP.poisson(1), km.PH.exponential(2))
@@ -42,6 +45,8 @@ class QueueResult:
         classes: Callable[[], dict[str, tuple[Distribution, Distribution]]] = dict,
         solver: str = "",
         mean_wait: float | None = None,
+        abandoned: float = 0.0,
+        unserved: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
         self._wait = wait
         self._sojourn = sojourn
@@ -54,10 +59,16 @@ class QueueResult:
         self._mean_wait = mean_wait
         self.servers = servers
         self.loss = float(loss)
+        self.abandoned = float(abandoned)
+        self.loss_by_class = {k: float(pair[0]) for k, pair in (unserved or {}).items()}
+        self.abandoned_by_class = {k: float(pair[1]) for k, pair in (unserved or {}).items()}
 
     @cached_property
     def wait(self) -> Distribution:
-        """The time from arrival to the start of service, of those who are let in."""
+        """The sojourn less the work, of those who are served.
+
+        That is the time until service starts, plus what preemption or sharing adds later.
+        """
         return self._wait()
 
     @cached_property
@@ -106,12 +117,12 @@ def settling_error(means: Sequence[float]) -> float:
     return (2 * abs(last - second) + abs(second - first) / 4) / max(abs(last), 1e-300)
 
 
-def require_stable(utilization: float, servers: int = 1) -> None:
+def require_stable(utilization: float, servers: float = 1) -> None:
     """Refuse a load of 1, to within rounding, or more."""
     if not utilization < 1 - 1e-12:
         raise UnstableQueueError(
-            f"The queue is unstable: its utilization is {utilization:.6g} on {servers} server(s). "
-            f"It needs at least {int(utilization * servers * (1 + 1e-12)) + 1}.",
+            f"The queue is unstable: its utilization is {utilization:.6g} on {servers:.6g}"
+            f" server(s). It needs at least {int(utilization * servers * (1 + 1e-12)) + 1}.",
             utilization,
         )
 

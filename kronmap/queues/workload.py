@@ -1,12 +1,15 @@
 """Queues whose gaps and work come from one model or one trace."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from kronmap.linalg.arrays import Seed
 from kronmap.queues.choice import solve
-from kronmap.queues.customers import CUSTOMERS
 from kronmap.queues.problem import WORKLOAD_TOL, workload_problem
 from kronmap.queues.result import QueueResult
+from kronmap.queues.rules import Rules
+from kronmap.queues.schedule import Schedule
+from kronmap.queues.sources.customers import CUSTOMERS
 from kronmap.queues.sources.workload import make_workload
 
 
@@ -15,7 +18,7 @@ def workload_queue(
     *,
     work: Any,
     gap: int | str | None = None,
-    servers: int = 1,
+    servers: int | Schedule = 1,
     arrival_scale: float = 1.0,
     utilization: float | None = None,
     speed: float = 1.0,
@@ -25,18 +28,27 @@ def workload_queue(
     customers: int = CUSTOMERS,
     rng: Seed = None,
     start: Any = None,
+    capacity: int | None = None,
+    patience: Any = None,
+    priority: Sequence[Any] | None = None,
+    preemptive: bool = False,
+    discipline: str = "fcfs",
+    needs: int | str | None = None,
+    slots: int | None = None,
+    copies: float = 1,
 ) -> QueueResult:
     """Return the queue in which each row holds the gap before an arrival and that customer's work.
 
-    A model is solved for one server and simulated for several. A trace is replayed from empty.
-    A model with a clock is simulated over whole cycles; `model.at(time)` is that of one hour.
+    A model is solved for one plain server, and else simulated; with a clock, over whole cycles.
+    A trace is replayed from empty. A window that `between` or `during` has cut is replayed within
+    its whole trace, on the same servers, so it inherits the backlog before it.
 
     Args:
-        source: An `MDMAP`, a `Trace` or an array.
+        source: An `MDMAP`, a superposition of several, a `Trace` or an array.
         work: A column; a mapping of columns to weights; or an independent distribution.
         gap: The column of gaps; by default `gap`, or the first if columns have no names.
-        servers: The number of servers.
-        arrival_scale: Multiplies the rate of arrivals.
+        servers: The number of servers, or a `Schedule`.
+        arrival_scale: Multiplies the rate of arrivals. A model's clock keeps its period.
         utilization: Rescales the work to this load on each server.
         speed: Divides the work.
         by: The column whose values (or phases) are the classes; by default the first category.
@@ -46,12 +58,24 @@ def workload_queue(
         customers: The length of a simulation.
         rng: Seeds a simulation, and the draws of an independent work.
         start: For a model with a clock, the time at which those cycles start.
+        capacity: The most customers, counting those in service. Others are lost.
+        patience: A number, a distribution or a column's name: a customer who has waited that long
+            for its service to start leaves.
+        priority: The labels of the classes, the highest first. Any others share the last place.
+        preemptive: Whether a higher class interrupts a lower one, which later resumes.
+        discipline: `"fcfs"`; `"ps"`, in which the jobs share the servers equally, each with at
+            most one; or `"easy"` backfilling, which knows each job's work.
+        needs: The column of the servers that a job holds at once.
+        slots: The jobs that one server runs at once, each at full speed. Under `"ps"`, the most
+            that share one.
+        copies: So many times the users: independent copies of a model, or a trace beside itself
+            at other times. A fraction keeps that share of a copy's rows.
 
     Returns:
         The distributions of the wait, the sojourn and the population.
 
     Raises:
-        UnstableQueueError: The utilization is 1 or more.
+        UnstableQueueError: Nobody leaves unserved, and the utilization is 1 or more.
         InvalidModelError: A column is unknown or a category; for a trace, this is a `TraceError`.
 
     Examples:
@@ -59,8 +83,11 @@ def workload_queue(
         >>> round(km.workload_queue(model, work=1).wait.mean(), 3)
         1.897
     """
+    rules = Rules(capacity, patience, priority, preemptive, discipline, needs, slots, copies)
     problem = workload_problem(
-        make_workload(source, work, gap, by, customers=customers, rng=rng, start=start),
+        make_workload(
+            source, work, gap, by, customers=customers, rng=rng, start=start, rules=rules
+        ),
         servers=servers,
         arrival_scale=arrival_scale,
         utilization=utilization,

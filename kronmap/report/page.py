@@ -1,48 +1,24 @@
 """The report: one HTML page that needs nothing beside it."""
 
-import base64
-import io
 import itertools
-import warnings
-from collections.abc import Callable
 from functools import partial
-from importlib.resources import files
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 
 from kronmap.fitting.bursts import FEWEST_ROWS
 from kronmap.fitting.comparison import Comparison, compare, matching_columns
 from kronmap.fitting.result import Fit
-from kronmap.io.atomic import replacing
 from kronmap.io.sources import Location
-from kronmap.models.description import model_in, number_text
+from kronmap.models.description import model_in
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.report import plots
 from kronmap.report.bursts import plot_cycle, plot_envelope
+from kronmap.report.rendering import Image, image, write_page
 from kronmap.report.waits import UTILIZATIONS, WaitCurves, wait_curves
 from kronmap.traces.trace import Trace
 
 _MOST_COLUMNS = 12  # That get plots of their own.
-
-
-class _Image(NamedTuple):
-    """A description, and a PNG file in base 64."""
-
-    text: str
-    data: str
-
-
-def _image(text: str, draw: Callable[..., object], width: float = 4.4) -> _Image:
-    from matplotlib.figure import Figure
-
-    figure = Figure((width, 3.3), layout="constrained")
-    content = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|.*no positive values")
-        draw(ax=figure.subplots())
-        figure.savefig(content, format="png", dpi=110)
-    return _Image(text, base64.b64encode(content.getvalue()).decode())
 
 
 def _verdict(comparison: Comparison, curves: WaitCurves | None) -> tuple[bool, list[str]]:
@@ -76,7 +52,7 @@ def _numeric(model: MDMAP) -> list[int]:
     return [k for k, column in enumerate(model.columns) if column.kind != "category"]
 
 
-def _column_images(model: MDMAP, trace: Trace, k: int) -> list[_Image]:
+def _column_images(model: MDMAP, trace: Trace, k: int) -> list[Image]:
     views = {"Distribution": plots.plot_density}
     if k in _numeric(model):
         views["Tail"] = plots.plot_tail
@@ -84,24 +60,24 @@ def _column_images(model: MDMAP, trace: Trace, k: int) -> list[_Image]:
         views["Variance of sums"] = plots.plot_variance
     name = model.names[k]
     images = [
-        _image(f"{text} of {name}", partial(plot, model, trace, k)) for text, plot in views.items()
+        image(f"{text} of {name}", partial(plot, model, trace, k)) for text, plot in views.items()
     ]
     if k in _numeric(model)[:3]:
-        images.append(_image(f"{name} over time", partial(plots.plot_series, model, trace, k), 8.8))
+        images.append(image(f"{name} over time", partial(plots.plot_series, model, trace, k), 8.8))
     return images
 
 
-def _correlation_images(model: MDMAP, trace: Trace) -> list[_Image]:
+def _correlation_images(model: MDMAP, trace: Trace) -> list[Image]:
     if len(model.names) == 1:
         return []
     return [
-        _image(f"R{lag} of the {text}", partial(plots.plot_correlation, source, lag))
+        image(f"R{lag} of the {text}", partial(plots.plot_correlation, source, lag))
         for lag in (0, 1)
         for text, source in (("trace", trace), ("model", model))
     ]
 
 
-def _pair_images(model: MDMAP, trace: Trace, comparison: Comparison) -> list[_Image]:
+def _pair_images(model: MDMAP, trace: Trace, comparison: Comparison) -> list[Image]:
     """Plot the four pairs of columns that correlate most."""
     strengths = {}
     for lag in (0, 1):
@@ -112,7 +88,7 @@ def _pair_images(model: MDMAP, trace: Trace, comparison: Comparison) -> list[_Im
     images = []
     for k, l, lag in sorted(strengths, key=lambda pair: -strengths[pair])[:4]:
         draw = partial(plots.plot_scatter, model, trace, k, l, lag=lag)
-        images.append(_image(f"{model.names[l]} against {model.names[k]}", draw))
+        images.append(image(f"{model.names[l]} against {model.names[k]}", draw))
     return images
 
 
@@ -135,8 +111,13 @@ def write_report(
         >>> model = km.MDMAP([[[-1.0]]], np.ones((1, 1)), names=["gap"])
         >>> km.write_report(model, model.generate(500, rng=1), "report.html")
     """
-    from jinja2 import Environment
+    write_page("fit.html", path, **diagnostics(model, trace, work, gap))
 
+
+def diagnostics(
+    model: Any, trace: Any, work: Any, gap: int | str | None, *, brief: bool = False
+) -> dict[str, Any]:
+    """Return what the template of that name shows. If `brief`, it has only the main plots."""
     fitted = cast(MDMAP, model_in(model))
     if isinstance(model, Fit) and model.comparison.source == "trace":
         comparison = model.comparison
@@ -147,32 +128,31 @@ def write_report(
     curves = None
     are_counts = isinstance(trace, Trace) and trace.interval is not None
     data = trace if are_counts else matching_columns(fitted, trace)
-    if work is not None:
+    if work is not None and not brief:
         curves = wait_curves(fitted, data, work, gap, UTILIZATIONS)
-        sections["Waiting times"] = [_image("Wait against utilization", curves.draw, 6.5)]
+        sections["Waiting times"] = [image("Wait against utilization", curves.draw, 6.5)]
     if "envelope" in comparison.statistics and len(data) >= FEWEST_ROWS:
         draw = partial(plot_envelope, fitted, data, work, gap=gap)
-        sections["Bursts"] = [_image("The envelope", draw, 6.5)]
+        sections["Bursts"] = [image("The envelope", draw, 6.5)]
     if fitted.clock is not None and data.times is not None:
-        sections["Cycle"] = [_image("The cycle", partial(plot_cycle, fitted, data), 8.8)]
-    if not are_counts:
+        sections["Cycle"] = [image("The cycle", partial(plot_cycle, fitted, data), 8.8)]
+    if brief:
+        tails = {name: partial(plots.plot_tail, fitted, data, name) for name in fitted.names}
+        numeric = [fitted.names[k] for k in _numeric(fitted)]
+        sections["Tails"] = [image(f"Tail of {name}", tails[name]) for name in numeric]
+    elif not are_counts:
         for k, name in enumerate(fitted.names[:_MOST_COLUMNS]):
             sections[f"Column {name}"] = _column_images(fitted, data, k)
         sections["Correlation"] = _correlation_images(fitted, data)
         sections["The strongest pairs"] = _pair_images(fitted, data, comparison)
 
     good, verdict = _verdict(comparison, curves)
-    source = files(__package__).joinpath("page.html").read_text("utf-8")
-    template = Environment(autoescape=True).from_string(source)
-    page = template.render(
-        model=fitted,
-        rows=len(data),
-        notes=trace.notes if isinstance(trace, Trace) else (),
-        comparison=comparison,
-        good=good,
-        verdict=verdict,
-        sections=sections,
-        number=number_text,
-    )
-    with replacing(path) as stream:
-        stream.write(page.encode())
+    return {
+        "model": fitted,
+        "rows": len(data),
+        "notes": trace.notes if isinstance(trace, Trace) else (),
+        "comparison": comparison,
+        "good": good,
+        "verdict": verdict,
+        "sections": sections,
+    }

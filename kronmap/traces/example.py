@@ -2,11 +2,23 @@
 
 import numpy as np
 
-from kronmap.linalg.arrays import Array, Seed, whole_number
+from kronmap.linalg.arrays import Array, Seed, positive_number, whole_number
 from kronmap.traces.trace import GAP, Trace
 
+_SLOWER = 6500
+_FIRST_HOUR = 9
 
-def example_trace(rows: int = 20_000, *, rng: Seed = 0) -> Trace:
+
+def _over_days(gaps: Array, days: float) -> Array:
+    """Stretch the gaps over so many days, whose rate is highest at three in the afternoon."""
+    hours = np.linspace(0, 24 * days, int(288 * days) + 2)
+    rates = np.exp(np.cos((hours + _FIRST_HOUR - 15) * np.pi / 12))
+    arrived = np.append(0, np.cumsum(rates[1:]))
+    seconds = 3600 * np.interp(np.cumsum(gaps) / gaps.sum(), arrived / arrived[-1], hours)
+    return np.asarray(np.diff(seconds, prepend=0))
+
+
+def example_trace(rows: int = 20_000, *, rng: Seed = 0, days: float | None = None) -> Trace:
     """Return requests to a web service: `gap` and `service` in seconds, and `bytes`.
 
     Load wanders over hundreds of rows and bursts over tens. Requests in a burst are smaller, and
@@ -15,6 +27,8 @@ def example_trace(rows: int = 20_000, *, rng: Seed = 0) -> Trace:
     Args:
         rows: The number of rows.
         rng: Seeds the random numbers.
+        days: Spread the rows over so many days, with quiet nights and busy afternoons. The service
+            then takes about two minutes.
 
     Returns:
         A trace with the columns `gap`, `bytes` and `service`, and with times.
@@ -42,6 +56,9 @@ def example_trace(rows: int = 20_000, *, rng: Seed = 0) -> Trace:
     )
     sizes = np.ceil(2000 * np.exp(0.8 * wandering(2) - 0.5 * burst))
     service = (0.004 + 6e-6 * sizes) * generator.gamma(6, 1 / 6, n)
+    if days is not None:
+        gaps = _over_days(gaps, positive_number(days, "days"))
+        service *= _SLOWER
     times = np.datetime64("2026-01-05T09:00", "us") + np.cumsum(
         np.ceil(1e6 * gaps).astype(np.int64)
     )

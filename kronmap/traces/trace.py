@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,6 +44,7 @@ class Trace:
 
     utc_offsets: Array | None = None
     interval: float | None = None
+    _window: "Window | None" = None
 
     def __init__(
         self,
@@ -163,7 +164,12 @@ class Trace:
         """
         if self.times is None:
             raise TraceError(NO_TIMES)
-        return self[rows_between(self.times, start, end)]
+        return self._cut(rows_between(self.times, start, end))
+
+    def _cut(self, rows: slice | Array) -> "Trace":
+        """Return some rows as a window, which remembers the trace around it."""
+        around = self._window or Window(self, np.arange(len(self)), frozenset())
+        return as_window(self[rows], around._replace(rows=around.rows[rows]))
 
     def during(self, hours: Any = None, days: Any = None) -> "Trace":
         """Return the rows in a window that recurs, in the file's own local time.
@@ -181,7 +187,7 @@ class Trace:
         inside, _ = time_inside(seconds, hours, days)
         if not inside.any():
             raise TraceError("No row lies in those hours and days.")
-        chosen = self[inside]
+        chosen = self._cut(inside)
         if GAP not in self.names:
             return chosen
         ends = seconds[inside]
@@ -189,7 +195,8 @@ class Trace:
         _, passed = time_inside(np.stack([ends - gaps, ends]), hours, days)
         within = (passed[1] - passed[0]) / calendar.unit
         is_cut = within < chosen[GAP] - 1e-3 / calendar.unit
-        return chosen.assign(gap=np.where(is_cut, within.clip(0), chosen[GAP]))
+        joined = chosen.assign(gap=np.where(is_cut, within.clip(0), chosen[GAP]))
+        return as_window(joined, window_of(chosen))
 
     def assign(self, **columns: ArrayLike) -> "Trace":
         """Return the trace with these columns added or replaced. Text becomes a category."""
@@ -206,7 +213,9 @@ class Trace:
                 labels[name] = tuple(texts)
             table[name] = np.broadcast_to(values, len(self))
         stacked = np.column_stack(list(table.values()))
-        return with_values(self, stacked, list(table), labels)
+        changed = with_values(self, stacked, list(table), labels)
+        window = self._window
+        return as_window(changed, window and window._replace(assigned=window.assigned | {*columns}))
 
     def _table(self) -> dict[str, Array]:
         if self.times is None:
@@ -231,6 +240,25 @@ class Trace:
         import pandas as pd
 
         return pd.DataFrame(self._table())
+
+
+class Window(NamedTuple):
+    """The trace that a window was cut from, its rows there, and the columns assigned since."""
+
+    whole: Trace
+    rows: Array
+    assigned: frozenset[str]
+
+
+def window_of(trace: Trace) -> Window | None:
+    """Return where a result of `between` or `during` came from."""
+    return trace._window  # noqa: SLF001
+
+
+def as_window(trace: Trace, window: Window | None) -> Trace:
+    """Mark a trace that has just been made as a window."""
+    trace._window = window  # noqa: SLF001
+    return trace
 
 
 def default_names(count: int) -> list[str]:

@@ -1,7 +1,5 @@
 """`kronmap queue`."""
 
-import math
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +7,9 @@ import typer
 
 import kronmap as km
 from kronmap.cli import options
+from kronmap.cli.options import option
 from kronmap.cli.output import print_json
+from kronmap.cli.queueing import TARGET_HELP, Queueing, takes_queue
 from kronmap.cli.reading import Reading, reads_trace
 from kronmap.errors import InvalidModelError
 
@@ -19,140 +19,124 @@ _SPREAD = ("mean", "median", "p95", "p99")
 
 
 @reads_trace
+@takes_queue
 def queue(
     reading: Reading,
+    queueing: Queueing,
     source: Annotated[
         str,
         typer.Argument(metavar="MODEL_OR_TRACE", help="A model is solved; a trace is replayed."),
     ],
-    work: options.Work = None,
-    service: Annotated[
-        str | None,
-        typer.Option(
-            metavar="SPEC",
-            help=(
-                "In place of --work: exponential:MEAN, constant:VALUE, erlang:K:MEAN or a model"
-                " file."
-            ),
-        ),
+    tenant: Annotated[
+        list[str] | None, option("MODEL", "A further model that shares the queue.")
     ] = None,
-    gap: options.Gap = None,
-    by: Annotated[
-        str | None, typer.Option(metavar="COL", help="Show each value of this column apart.")
+    servers: Annotated[list[int] | None, option("C ...", "Numbers of servers.")] = None,
+    schedule: Annotated[
+        str | None, option("C,C,...", "The servers of each period, from (Monday's) midnight.")
     ] = None,
-    servers: Annotated[
-        list[int] | None, typer.Option(metavar="C ...", help="Numbers of servers.")
-    ] = None,
+    every: options.Every = "1h",
     utilization: Annotated[
-        list[float] | None, typer.Option(metavar="U ...", help="Rescale the work to these loads.")
+        list[float] | None, option("U ...", "Rescale the work to these loads.")
     ] = None,
     arrival_scale: Annotated[
-        list[float] | None, typer.Option(metavar="F ...", help="Multiply the traffic by these.")
+        list[float] | None, option("F ...", "Multiply the traffic by these.")
     ] = None,
-    target: Annotated[
-        str | None,
-        typer.Option(
-            metavar="p99=5", help="Find what meets this sojourn; wait:p99=5 for the wait."
-        ),
-    ] = None,
+    target: Annotated[str | None, option("p99=5", f"Find what meets this. {TARGET_HELP}")] = None,
     vary: Annotated[
         str, typer.Option(help="With --target: servers, speed or arrival-scale.")
     ] = "servers",
+    trace: Annotated[
+        str | None, option("LOG", "With --target: replay this beside the model.")
+    ] = None,
     seed: options.SeedOption = 0,
     as_json: options.Json = False,
 ) -> None:
     """Predict waiting times, or find the servers, speed or traffic that meets a target."""
-    from kronmap.io.models.files import model_or_source
-
-    if (work is None) == (service is None):
-        raise InvalidModelError("Give either --work COLUMN or --service DISTRIBUTION.")
-    if target and utilization:
-        raise InvalidModelError(
-            "--utilization rescales the work, so it cannot go with --target. Use --arrival-scale."
-        )
-    found: object = source
-    if not Path(source).is_dir():
-        found = model_or_source(source, options.limits(reading.limit))
-    data: km.MDMAP | km.Trace
-    if isinstance(found, km.MDMAP):
-        data = found
-    else:
-        data = reading.read(found, needed=options.named_columns(work, gap, by))
-    case: dict[str, Any] = {
-        "work": options.work_weights(work, data.names) or _service(service or ""),
-        "gap": gap,
-        "rng": seed,
-    }
+    for clashes, reason in (
+        (target and utilization, "--utilization rescales the work, so it cannot go with --target."),
+        (schedule and servers, "Give either --servers or --schedule."),
+        (not target and (queueing.plus or trace), "--plus and --trace need a --target."),
+    ):
+        if clashes:
+            raise InvalidModelError(reason)
+    data = _read(reading, queueing, source, tenant or [])
+    case: dict[str, Any] = queueing.arguments(data.names) | {"rng": seed}
+    pools: list[Any] = servers or [1]
+    if schedule:
+        levels = [options.number(text, "--schedule") for text in schedule.split(",")]
+        pools = [km.Schedule(levels, every)]
     if target is None:
+        scales = arrival_scale or 1.0
         rows = km.sweep_queue(
-            data,
-            servers=servers or 1,
-            arrival_scale=arrival_scale or 1.0,
-            utilization=utilization or None,
-            by=by,
-            **case,
+            data, servers=pools, arrival_scale=scales, utilization=utilization or None, **case
         )
     else:
-        case |= {**_target(target), "vary": vary.replace("-", "_")}
-        rows = [
-            _sized(data, case, count, scale)
-            for count in servers or [1]
-            for scale in arrival_scale or [1.0]
-        ]
+        case |= queueing.goal(target, data.names) | {"vary": vary.replace("-", "_")}
+        case["trace"] = trace and _read(reading, queueing, trace, [])
+        cases = [(pool, scale) for pool in pools for scale in arrival_scale or [1.0]]
+        rows = [_sized(data, case, pool, scale) for pool, scale in cases]
     if as_json:
         print_json({"rows": rows})
         return
     if target:
         for row in rows:
-            print(_sizing_text(row, target, bool(arrival_scale)))
+            print("\n".join(_sizing_text(row, target, bool(arrival_scale))))
         print()
     print("\n".join(_table(rows)))
 
 
-def _sizing_text(row: dict[str, Any], target: str, scaled: bool) -> str:
-    text = f"{row['value']:.4g} {_VARIED[row['vary']]} meet {target}"
+def _read(reading: Reading, queueing: Queueing, path: str, tenants: list[str]) -> Any:
+    from kronmap.io.models.files import model_or_source
+
+    found: object = path
+    if not Path(path).is_dir():
+        found = model_or_source(path, options.limits(reading.limit))
+    if not isinstance(found, km.MDMAP):
+        if tenants:
+            raise InvalidModelError("Tenants must be models. Make one of each log with fit.")
+        needed = queueing.named_columns()
+        return reading.read(found, needed=needed, categories=queueing.categories(), for_replay=True)
+    if not tenants:
+        return found
+    labels = [Path(name).name.split(".")[0] for name in (path, *tenants)]
+    others = [options.load_mdmap(name, reading.limit) for name in tenants]
+    return km.superpose(found, *others, labels=labels if len({*labels}) == len(labels) else None)
+
+
+def _sizing_text(row: dict[str, Any], target: str, scaled: bool) -> list[str]:
+    unit = _VARIED[row["vary"]]
+    text = f"{row['value']:.4g} {unit} meet {target}"
     if scaled and row["vary"] != "arrival_scale":
         text += f" at {row['arrival_scale']:g} times the traffic"
-    return f"{text}: it is then {row['achieved']:.4g}."
+    low, high = row["range"]
+    lines = [
+        f"{text}: it is then {row['achieved']:.4g}.",
+        f"  Nine of ten stretches of {row['stretch']:,} rows would give {low:.4g} to {high:.4g}.",
+    ]
+    if row["method"] == "simulated":
+        lines.append(f"  The simulation's own error is ±{row['value_error']:.2g}.")
+    if row["replayed"] is not None:
+        lines.append(f"  The trace itself gives {row['replayed']:.4g}.")
+    for label, value in row["value_by_class"].items():
+        found = "cannot meet it" if value is None else f"meets it with {value:.4g} {unit}"
+        lines.append(f"  Class {label!r} {found}.")
+    return lines
 
 
-def _service(text: str) -> object:
-    kind, *parts = text.split(":")
-    if (kind, len(parts)) not in (("exponential", 1), ("constant", 1), ("erlang", 2)):
-        if parts and len(kind) > 1:  # One letter before a colon is a drive.
-            raise InvalidModelError(
-                "--service takes exponential:MEAN, constant:VALUE, erlang:K:MEAN or a model file,"
-                f" not {text!r}."
-            )
-        return options.load_model(text)
-    *orders, mean = (options.number(part, "--service") for part in parts)
-    if kind != "erlang":
-        orders = [1 if kind == "exponential" else math.inf]
-    return km.Branches([mean], orders).distribution([1.0])  # type: ignore[arg-type]
+def _sized(data: Any, case: dict[str, Any], servers: Any, scale: float) -> dict[str, Any]:
+    from kronmap.queues.planning.sweeps import figures
 
-
-def _target(text: str) -> dict[str, Any]:
-    match = re.fullmatch(
-        r"(?:(wait|sojourn):)?(mean|median|p\d+(?:\.\d+)?)=(.+)", text.strip().lower()
-    )
-    if not match:
-        raise InvalidModelError(
-            f"--target takes the form p99=5, mean=2 or wait:p95=0.5, not {text!r}."
-        )
-    metric, statistic, value = match.groups()
-    quantile = None
-    if statistic == "median":
-        quantile = 0.5
-    elif statistic != "mean":
-        quantile = float(statistic.removeprefix("p")) / 100
-    target = options.number(value, "--target")
-    return {"metric": metric or "sojourn", "quantile": quantile, "target": target}
-
-
-def _sized(data: Any, case: dict[str, Any], servers: int, scale: float) -> dict[str, Any]:
-    from kronmap.queues.sweeps import figures
+    def value_for(label: str) -> float | None:
+        own: dict[str, Any] = case | {"only": label, "trace": None}
+        try:
+            return km.size_queue(data, servers=servers, arrival_scale=scale, **own).value
+        except InvalidModelError as reason:
+            options.tell(f"Class {label!r}: {reason}")
+            return None
 
     found = km.size_queue(data, servers=servers, arrival_scale=scale, **case)
+    has_classes = case["by"] is not None or case["priority"] is not None
+    labels = found.queue.wait_by_class if has_classes else ()
     row = {
         "servers": found.servers,
         "arrival_scale": scale,
@@ -164,6 +148,11 @@ def _sized(data: Any, case: dict[str, Any], servers: int, scale: float) -> dict[
         "vary": found.vary,
         "value": found.value,
         "achieved": found.achieved,
+        "range": found.range,
+        "stretch": found.stretch,
+        "value_error": found.error,
+        "replayed": found.replayed,
+        "value_by_class": {label: value_for(label) for label in labels},
         **figures(found.queue),
         "independent": None,
     }
@@ -172,23 +161,27 @@ def _sized(data: Any, case: dict[str, Any], servers: int, scale: float) -> dict[
 def _table(rows: list[dict[str, Any]]) -> list[str]:
     from kronmap.models.description import aligned, number_text
 
-    def times(figures: dict[str, Any]) -> list[str]:
-        return [
-            number_text(figures[metric][key]) for metric in ("wait", "sojourn") for key in _SPREAD
-        ]
+    shares = [key for key in ("loss", "abandoned") if any(row[key] for row in rows)]
+
+    def cells(figures: dict[str, Any]) -> list[str]:
+        times = [figures[metric][key] for metric in ("wait", "sojourn") for key in _SPREAD]
+        return [*map(number_text, times), *(f"{100 * figures[key]:.3g}%" for key in shares)]
 
     lines = [
-        ["", "", "", "", "wait", "", "", "", "sojourn", "", "", "", ""],
-        ["", "servers", "traffic", "load", *_SPREAD, *_SPREAD, "error"],
+        ["", "", "", "", "wait", "", "", "", "sojourn", "", "", "", *[""] * len(shares), ""],
+        ["", "servers", "traffic", "load", *_SPREAD, *_SPREAD, *shares, "error"],
     ]
     for row in rows:
-        case = [str(row["servers"]), f"{row['arrival_scale']:.4g}", f"{row['utilization']:.3g}"]
+        servers = row["servers"]
+        if isinstance(servers, list):
+            servers = f"{min(servers)}-{max(servers)}"
+        case = [str(servers), f"{row['arrival_scale']:.4g}", f"{row['utilization']:.3g}"]
         if not row["stable"]:
-            lines.append(["unstable", *case, *["-"] * 9])
+            lines.append(["unstable", *case, *["-"] * (9 + len(shares))])
             continue
         error = f"{row['error']:.1%}" if row["error"] > 1e-3 else "<0.1%"
-        lines.append([row["method"], *case, *times(row), error])
+        lines.append([row["method"], *case, *cells(row), error])
         for label, figures in [*row["classes"].items(), ("if independent", row["independent"])]:
             if figures:
-                lines.append([f"  {label}", "", "", "", *times(figures), ""])
+                lines.append([f"  {label}", "", "", "", *cells(figures), ""])
     return aligned(lines)

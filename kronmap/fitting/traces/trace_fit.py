@@ -27,7 +27,7 @@ from kronmap.fitting.traces.study import Clocked, Found, Study, lay_out
 from kronmap.fitting.traces.verdict import judged, reordered, sampled_bursts
 from kronmap.linalg.arrays import Seed, frozen, whole_number
 from kronmap.models.mdmap.columns import Branches
-from kronmap.models.mdmap.model import MDMAP
+from kronmap.models.mdmap.model import MDMAP, fitted_to
 from kronmap.traces.assembly import table_to_trace
 from kronmap.traces.frames import computed, frame_table, is_frame
 from kronmap.traces.partitions.partitions import Partitions, column_names, is_partitioned
@@ -126,7 +126,7 @@ def _finished(found: Found, study: Study, cycle: Cycle | None, method: str) -> F
     history = found.history
     if method == "em":
         history += (float(sum(data.pieces.map(partial(_loglik, model)))) / data.evidence.rows,)
-    return Fit(model, found.converged, comparison, method, history)
+    return Fit(fitted_to(model, data.evidence.rows), found.converged, comparison, method, history)
 
 
 def _size(value: int | None, name: str) -> int | None:

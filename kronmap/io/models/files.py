@@ -8,7 +8,7 @@ import msgspec
 from kronmap.errors import InvalidModelError, KronmapError, TooLargeError, TraceError
 from kronmap.io.atomic import replacing
 from kronmap.io.limits import Limits, nesting_depth
-from kronmap.io.models.records import ClockedMDMAPRecord, Model, describe
+from kronmap.io.models.records import ClockedMDMAPRecord, FittedMDMAPRecord, Model, describe
 from kronmap.io.sources import Location, Source, open_source
 from kronmap.models.description import model_in
 from kronmap.models.mdmap.model import MDMAP
@@ -41,7 +41,7 @@ def save(model: Any, path: Location) -> None:
         0.5
     """
     record = describe(model_in(model))
-    version = VERSION if isinstance(record, ClockedMDMAPRecord) else 1
+    version = VERSION if isinstance(record, ClockedMDMAPRecord | FittedMDMAPRecord) else 1
     file = {"format": FORMAT, "version": version, "model": record}
     with replacing(path) as stream:
         stream.write(msgspec.json.encode(file) + b"\n")

@@ -49,6 +49,8 @@ class Record(msgspec.Struct, tag=_tag, forbid_unknown_fields=True):
 
 def plain(value: Any) -> object:
     """Turn a model or a part of one into records, lists and numbers."""
+    if isinstance(value, mdmap.MDMAP) and value.fitted_rows is not None:
+        return FittedMDMAPRecord.of(value)
     if isinstance(value, mdmap.MDMAP) and value.clock is not None:
         return ClockedMDMAPRecord.of(value)
     for kind in type(value).__mro__:
@@ -151,7 +153,7 @@ class SuperpositionRecord(Record):
     processes: list[MAPRecord | RAPRecord]
 
     def build(self, limits: Limits) -> object:
-        return superposition.superpose(*self.fields(limits)["processes"])
+        return superposition.merged_processes(*self.fields(limits)["processes"])
 
 
 class MarkedMAPRecord(Record):
@@ -251,6 +253,13 @@ class ClockedMDMAPRecord(MDMAPRecord):
     clock: ClockRecord
 
 
+class FittedMDMAPRecord(MDMAPRecord):
+    """An MDMAP that knows the length of its trace, from version 2 on."""
+
+    clock: ClockRecord | None
+    fitted_rows: int
+
+
 class ComponentRecord(Record):
     """A part of a composed model."""
 
@@ -287,6 +296,7 @@ Model: TypeAlias = (
     | BatchMAPRecord
     | MDMAPRecord
     | ClockedMDMAPRecord
+    | FittedMDMAPRecord
 )
 CLASSES: dict[type[Record], Any] = {
     PHRecord: phase_type.PH,
@@ -306,6 +316,7 @@ CLASSES: dict[type[Record], Any] = {
     RegimesRecord: regimes.Regimes,
     ClockRecord: clock.Clock,
     ClockedMDMAPRecord: mdmap.MDMAP,
+    FittedMDMAPRecord: mdmap.MDMAP,
     MDMAPRecord: mdmap.MDMAP,
     ComponentRecord: component.Component,
     CompositionRecord: composition.Composition,

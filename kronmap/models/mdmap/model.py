@@ -4,6 +4,7 @@ Source: Blume, Buchholz and Scherbaum, "Markovian Arrival Processes in Multi-Dim
 called the MDMAP paper here.
 """
 
+import copy
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, cast
@@ -34,6 +35,7 @@ from kronmap.models.mdmap.couplings.explicit import coupling_of_matrix, explicit
 from kronmap.models.mdmap.whole_cycles import WholeCycles
 from kronmap.models.processes.marked import BatchMAP, MarkedMAP
 from kronmap.models.processes.process import MAP, remember_marginal
+from kronmap.traces.streams import Rows
 from kronmap.traces.synthetic import stamped_trace
 from kronmap.traces.trace import GAP, Trace, check_names, column_index, default_names, recoded
 
@@ -55,6 +57,8 @@ class MDMAP(Shown):
         names: The columns' names; by default c1, c2, ...
         clock: A `Clock`, under which the columns and the coupling run. Statistics are then those
             over whole cycles; joint ones come from a seeded sample, and are good to about 0.01.
+        fitted_rows: The length of the trace that it was fitted to, which `size_queue` gives its
+            range for.
 
     Raises:
         InvalidModelError: The coupling does not fit the columns, or has more than one stationary
@@ -71,6 +75,7 @@ class MDMAP(Shown):
     """
 
     _clock: Clock | None = None
+    _fitted_rows: int | None = None
 
     def __init__(
         self,
@@ -79,6 +84,7 @@ class MDMAP(Shown):
         *,
         names: Sequence[str] | None = None,
         clock: Clock | None = None,
+        fitted_rows: int | None = None,
     ) -> None:
         given = [
             c if isinstance(c, Column) else Subgenerator(c, f"columns[{k}]")
@@ -102,6 +108,8 @@ class MDMAP(Shown):
         if clock is not None:
             require_fitting(clock, self._chain)
         self._clock = clock
+        if fitted_rows is not None:
+            self._fitted_rows = whole_number(fitted_rows, "fitted_rows", 1)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -127,6 +135,11 @@ class MDMAP(Shown):
     def clock(self) -> Clock | None:
         """The daily or weekly cycle, if there is one."""
         return self._clock
+
+    @property
+    def fitted_rows(self) -> int | None:
+        """The length of the trace that the model was fitted to, if there was one."""
+        return self._fitted_rows
 
     @cached_property
     def _statistics(self) -> Statistics:
@@ -273,10 +286,11 @@ class MDMAP(Shown):
         if aggregate:
             coupling = bind(coupling, kept).aggregate()
         if self.clock is None:
-            return MDMAP(kept, coupling)
+            return MDMAP(kept, coupling, fitted_rows=self.fitted_rows)
         scales = {name: own for name, own in self.clock.scales.items() if name in names}
         mixes = {name: own for name, own in self.clock.mixes.items() if name in names}
-        return MDMAP(kept, coupling, clock=changed_clock(self.clock, scales=scales, mixes=mixes))
+        clock = changed_clock(self.clock, scales=scales, mixes=mixes)
+        return MDMAP(kept, coupling, clock=clock, fitted_rows=self.fitted_rows)
 
     def to_map(self, k: Key = 0, *, marks: Key | None = None) -> MAP | BatchMAP | MarkedMAP:
         """Return column k as the gaps of a `MAP`, with sparse matrices where they are large.
@@ -320,9 +334,11 @@ class MDMAP(Shown):
             return total
         return -np.inf
 
-    def _stationary_blocks(self, rng: np.random.Generator, first: int) -> Iterator[Array]:
+    def _stationary_blocks(
+        self, rng: np.random.Generator, first: int, most: int
+    ) -> Iterator[Array]:
         walk = self._chain.walker(rng)
-        size = max(1024, _BLOCK_VALUES // len(self.names))
+        size = min(most, max(1024, _BLOCK_VALUES // len(self.names)))
         count = max(1, min(first, size))
         while True:
             block = np.empty((len(self.names), count))
@@ -331,15 +347,17 @@ class MDMAP(Shown):
             yield block.T
             count = size
 
-    def _blocks(self, rng: Seed, first: int, start: Any) -> Iterator[Array]:
+    def _blocks(
+        self, rng: Seed, first: int, start: Any, most: int = _BLOCK_VALUES
+    ) -> Iterator[Array]:
         """Yield blocks of consecutive rows without end; the first has at most `first` rows."""
         generator = np.random.default_rng(rng)
         if self.clock is None:
-            return self._stationary_blocks(generator, first)
+            return self._stationary_blocks(generator, first, most)
         if self.clock.mixes:  # A row that changes its class needs others to choose from.
             first = _BLOCK_VALUES
         phase = None if start is None else phase_at(self.clock, start)
-        blocks = self._stationary_blocks(generator, first)
+        blocks = self._stationary_blocks(generator, first, most)
         return timed_blocks(self.clock, self.names, blocks, phase, generator)
 
     def _rounded(self, blocks: Iterator[Array]) -> Iterator[Array]:
@@ -360,14 +378,8 @@ class MDMAP(Shown):
 
         Under a clock they begin at the time `start`, or else at a random point of the cycle.
         """
-        out = np.empty((sample_size(n, len(self.names)), len(self.names)))
-        done = 0
-        blocks = self._blocks(rng, len(out), start)
-        while done < len(out):
-            block = next(blocks)[: len(out) - done]
-            out[done : done + len(block)] = block
-            done += len(block)
-        return out
+        n = sample_size(n, len(self.names))
+        return Rows(self._blocks(rng, n, start)).take(n)
 
     def rows(self, *, rng: Seed = None, start: Any = None) -> Iterator[Array]:
         """Yield rows without end, for a simulator to consume. `iter(model)` does the same."""
@@ -391,12 +403,7 @@ class MDMAP(Shown):
                 model with a clock gives the load of that time; by default of a random one.
             rng: A seed or a `Generator`.
         """
-        if (n is None) == (duration is None):
-            raise InvalidModelError("Give either a number of rows or a duration.")
-        if n is None:
-            first = _BLOCK_VALUES
-        else:
-            first = sample_size(n, 2 * len(self.names))
+        rows = rows_to_generate(n, duration, len(self.names))
         generator = np.random.default_rng(rng)
         unit = 1.0
         if self.clock is not None:
@@ -404,10 +411,31 @@ class MDMAP(Shown):
             if start is None:
                 start = int(self.clock.origin + generator.random() * self.clock.period)
         labels = {column.name: column.labels for column in self.columns if column.labels}
-        blocks = self._rounded(self._blocks(generator, first, start))
-        rows = None if n is None else first
+        blocks = self._rounded(self._blocks(generator, rows or _BLOCK_VALUES, start))
         means = self.mean() if self.clock is None else inner_model(self).mean()
         return stamped_trace(blocks, self.names, means, labels, rows, duration, start, unit)
+
+
+def rows_to_generate(n: int | None, duration: Any, columns: int) -> int | None:
+    """Check the length that `generate` is given."""
+    if (n is None) == (duration is None):
+        raise InvalidModelError("Give either a number of rows or a duration.")
+    return None if n is None else sample_size(n, 2 * columns)
+
+
+def blocks_of(
+    model: MDMAP, rng: np.random.Generator, size: int, start: Any, *, rounded: bool = False
+) -> Iterator[Array]:
+    """Yield a model's rows without end, in blocks of at most about `size`."""
+    blocks = model._blocks(rng, size, start, size)  # noqa: SLF001
+    return model._rounded(blocks) if rounded else blocks  # noqa: SLF001
+
+
+def fitted_to(model: MDMAP, rows: int) -> MDMAP:
+    """Return the model with its `fitted_rows` set, and with all that it has computed."""
+    marked = copy.copy(model)
+    marked._fitted_rows = rows  # noqa: SLF001
+    return marked
 
 
 def inner_model(model: MDMAP) -> MDMAP:

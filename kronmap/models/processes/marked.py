@@ -1,7 +1,7 @@
 """Arrival processes whose arrivals come in batches, or carry a class."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from kronmap.linalg.arrays import Array, Matrix, Seed, dense, whole_number
 from kronmap.linalg.choices import draw_from
 from kronmap.linalg.equations.inverse import Inverse
 from kronmap.linalg.executors import long_loop
+from kronmap.linalg.memory import require_dense
 from kronmap.models.checks import (
     DENSE_ORDER,
     require_ending,
@@ -23,8 +24,8 @@ from kronmap.models.checks import (
 from kronmap.models.description import Shown, arrival_figures, figures_of
 from kronmap.models.distributions.mixtures import sample_size
 from kronmap.models.distributions.phase_type import PH, passage_table, unchecked
-from kronmap.models.processes.process import MAP, as_process
-from kronmap_kernels.sampling import NO_ENDS, draw_passages
+from kronmap.models.processes.process import MAP, Sampler, as_process, next_gaps
+from kronmap_kernels.sampling import draw_passages
 
 
 def _arrival_matrices(D0: Matrix, named: Mapping[str, Matrix]) -> tuple[Any, list[Any]]:
@@ -86,10 +87,8 @@ class MarkedMAP(Shown):
 
     def sample(self, n: int, *, rng: Seed = None) -> tuple[Array, Array]:
         """Draw `n` consecutive gaps, and the label of the arrival that ends each."""
-        generator = np.random.default_rng(rng)
-        leaving = sp.hstack([sp.csr_array(D) for D in self._marks.values()])
-        gaps, ends = _passages(self.D0, leaving, self.total.alpha, sample_size(n, 2), generator)
-        return gaps, np.array(list(self._marks))[ends // self.order]
+        gaps, codes = marked_sampler(self, np.random.default_rng(rng))(sample_size(n, 2))
+        return gaps, np.array(list(self._marks))[codes]
 
     def _mark(self, label: str) -> Matrix:
         if label not in self._marks:
@@ -99,21 +98,30 @@ class MarkedMAP(Shown):
         return self._marks[label]
 
 
-def _passages(D0: Matrix, leaving: Matrix, alpha: Array, n: int, rng: Any) -> tuple[Array, Array]:
-    """Draw gaps with the column of `leaving` that ended each; modulo the order, it is a phase."""
-    gaps = np.empty(n)
-    ends = np.empty(n, np.int64)
-    long_loop(
-        len(gaps),
-        draw_passages,
-        *passage_table(D0, leaving),
-        draw_from(alpha, 1, rng),
-        True,
-        rng,
-        gaps,
-        ends,
-    )
-    return gaps, ends
+def merged_marks(a: MarkedMAP, b: MarkedMAP) -> MarkedMAP:
+    """Return the superposition of two processes with the same marks."""
+    require_dense([a.order, b.order, 256], "The phases of these marked processes")
+
+    def both(first: Matrix, second: Matrix) -> Matrix:
+        return sp.kronsum(sp.csr_array(second), sp.csr_array(first))
+
+    return MarkedMAP(both(a.D0, b.D0), {k: both(D, b.marks[k]) for k, D in a.marks.items()})
+
+
+def marked_sampler(
+    process: MarkedMAP, rng: np.random.Generator
+) -> Callable[[int], tuple[Array, Array]]:
+    """Return what draws the next so many gaps of one run, with the number of each one's mark."""
+    table = passage_table(process.D0, sp.hstack([sp.csr_array(D) for D in process.marks.values()]))
+    state = draw_from(process.total.alpha, 1, rng)
+
+    def draw(n: int) -> tuple[Array, Array]:
+        gaps = np.empty(n)
+        ends = np.empty(n, np.int64)
+        long_loop(n, draw_passages, *table, state, True, rng, gaps, ends)
+        return gaps, ends // process.order
+
+    return draw
 
 
 class BatchMAP(Shown):
@@ -216,24 +224,14 @@ class BatchMAP(Shown):
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` consecutive gaps; those within a batch are zero."""
-        generator = np.random.default_rng(rng)
+        return self._sampler(np.random.default_rng(rng))(sample_size(n))
+
+    def _sampler(self, rng: np.random.Generator) -> Sampler:
         extra = self._onward.shape[0]
         hidden = sp.block_diag([self.D0, -sp.eye_array(extra)], format="csr")
         jumps, rates = passage_table(hidden, sp.vstack([self._first, self._onward]))
         rates[self.order :] = np.inf
-        gaps = np.empty(sample_size(n))
-        long_loop(
-            len(gaps),
-            draw_passages,
-            jumps,
-            rates,
-            draw_from(self._flows, 1, generator),
-            True,
-            generator,
-            gaps,
-            NO_ENDS,
-        )
-        return gaps
+        return partial(next_gaps, (jumps, rates), draw_from(self._flows, 1, rng), rng)
 
 
 class BatchMoves(NamedTuple):

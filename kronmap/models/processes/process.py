@@ -6,9 +6,9 @@ and P = inv(-D0) D1 leads from one arrival to the next. A rational arrival proce
 same formulas, with entries of any sign (Asmussen and Bladt, 1999).
 """
 
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any, cast
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import scipy.linalg
@@ -59,6 +59,9 @@ _LONGEST_GAP = 100  # Over the slowest decay rate: no double-precision uniform n
 _SHOWN_LAGS = (1, 2, 3, 10, 100)
 _PRINTED_ORDER = 100  # Up to here, the rate costs less than printing it.
 _MOST_JUMPS = 10_000  # Of a typical gap that is drawn jump by jump.
+
+#: Draws the next so many gaps of one run.
+Sampler: TypeAlias = Callable[[int], Array]
 
 
 class RAP(Shown):
@@ -273,25 +276,26 @@ class RAP(Shown):
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` consecutive gaps."""
-        out = np.empty(sample_size(n))
+        return self._sampler(np.random.default_rng(rng))(sample_size(n))
+
+    def _sampler(self, rng: np.random.Generator) -> Sampler:
         rate = self._exponential.rate
         longest = (_LONGEST_GAP + self.order) / -np.linalg.eigvals(self.D0).real.max()
-        levels = -np.random.default_rng(rng).standard_exponential(len(out))
         ladder = self._exponential.scaled_ladder(longest)
-        drawn = long_loop(
-            len(out) * self.order**2,
-            draw_rational,
-            *ladder,
-            self.D1 / rate,
-            self.alpha.copy(),
-            levels,
-            out,
-        )
-        if drawn < len(out):
-            raise InvalidModelError(
-                f"The density of gap {drawn} is negative: this RAP is not valid."
-            )
-        return out / rate
+        belief = self.alpha.copy()
+
+        def draw(n: int) -> Array:
+            out = np.empty(n)
+            levels = -rng.standard_exponential(n)
+            arguments = *ladder, self.D1 / rate, belief, levels, out
+            drawn = long_loop(n * self.order**2, draw_rational, *arguments)
+            if drawn < n:
+                raise InvalidModelError(
+                    f"The density of gap {drawn} is negative: this RAP is not valid."
+                )
+            return out / rate
+
+        return draw
 
     def _with(self, D0: Matrix, D1: Matrix) -> "RAP":
         return (MAP if isinstance(self, MAP) else RAP)(D0, D1)
@@ -399,14 +403,11 @@ class MAP(RAP):
             return small_stationary(Q, "D0 + D1")
         return solve_matrix(moves_of(Q), DEFAULT_TOL["array"], DEFAULT_MAXITER["array"]).vector
 
-    def sample(self, n: int, *, rng: Seed = None) -> Array:
-        """Draw `n` consecutive gaps."""
+    def _sampler(self, rng: np.random.Generator) -> Sampler:
         jumps = self._theta @ -self.D0.diagonal() / self.rate()
         if jumps > _MOST_JUMPS and self.order <= _PRINTED_ORDER:
-            return super().sample(n, rng=rng)
-        generator = np.random.default_rng(rng)
-        state = draw_from(self.alpha, 1, generator)
-        return next_gaps(self._passages, state, sample_size(n), generator)
+            return super()._sampler(rng)
+        return partial(next_gaps, self._passages, draw_from(self.alpha, 1, rng), rng)
 
     @cached_property
     def _passages(self) -> tuple[Any, Array]:
@@ -424,7 +425,12 @@ class MAP(RAP):
         return MAP(hidden, sp.kron(sp.diags_array((levels == capacity) * 1.0), D1))
 
 
-def next_gaps(table: tuple[Any, Array], state: Array, n: int, rng: np.random.Generator) -> Array:
+def sampler_of(process: Any, rng: np.random.Generator) -> Sampler:
+    """Return the `Sampler` of a RAP or a `BatchMAP`, in its stationary state."""
+    return cast(Sampler, process._sampler(rng))  # noqa: SLF001
+
+
+def next_gaps(table: tuple[Any, Array], state: Array, rng: np.random.Generator, n: int) -> Array:
     """Draw `n` gaps from a MAP's `passage_table`. The phase `state[0]` is kept up to date."""
     gaps = np.empty(n)
     long_loop(n, draw_passages, *table, state, True, rng, gaps, NO_ENDS)

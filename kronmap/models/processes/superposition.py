@@ -4,22 +4,23 @@ The phases of independent sources run side by side, so D0 and D1 of the merged p
 Kronecker sums of theirs.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, Numbers, Seed, dense, numbers
+from kronmap.linalg.arrays import Array, Numbers, dense, numbers
 from kronmap.linalg.choices import draw_from
 from kronmap.linalg.memory import count_text, require_memory
 from kronmap.linalg.operators.operator import kronsum
-from kronmap.models.distributions.mixtures import sample_size
 from kronmap.models.distributions.phase_type import passage_table
 from kronmap.models.processes.marked import BatchMAP, as_batches, merged_batches
-from kronmap.models.processes.process import MAP, RAP, as_process, next_gaps
+from kronmap.models.processes.process import MAP, RAP, Sampler, as_process, next_gaps, sampler_of
+from kronmap.traces.streams import Rows, merged_blocks
+
+_BLOCK = 2**14  # Gaps that all sources together draw at once.
 
 
 class RationalSuperposition(RAP):
@@ -58,40 +59,28 @@ class RationalSuperposition(RAP):
         """Return the process with every gap multiplied by `factor`."""
         return type(self)([p.scaled(factor) for p in self.processes])
 
-    def sample(self, n: int, *, rng: Seed = None) -> Array:
-        """Draw `n` consecutive gaps."""
-        return RAP(dense(self.D0), dense(self.D1)).sample(n, rng=rng)
+    def _sampler(self, rng: np.random.Generator) -> Sampler:
+        return sampler_of(RAP(dense(self.D0), dense(self.D1)), rng)
 
 
 class Superposition(RationalSuperposition, MAP):
     """A superposition of MAPs, which is a MAP."""
 
-    def sample(self, n: int, *, rng: Seed = None) -> Array:
-        """Draw `n` consecutive gaps, by merging samples of the sources."""
-        n = sample_size(n, 3)
-        generator = np.random.default_rng(rng)
+    def _sampler(self, rng: np.random.Generator) -> Sampler:
+        """Merge samples of the sources."""
         sources: Any = self.processes
         shares = np.array([p.rate() for p in sources]) / self.rate()
-        last = draw_from(shares, 1, generator)[0]  # This source has just had an arrival.
-        states = [
-            draw_from(p.alpha if k == last else p.time_stationary, 1, generator)
-            for k, p in enumerate(sources)
-        ]
-        tables = [passage_table(source.D0, source.D1) for source in sources]
-        pending = [np.zeros(0)] * len(sources)
-        gaps = [np.zeros(0)]
-        while n > 0:  # Short stretches keep the clock small, and so the gaps precise.
-            for k in range(len(sources)):
-                wanted = int(shares[k] * min(n, 2**16)) + 16
-                if len(pending[k]) < wanted:
-                    times = np.cumsum(next_gaps(tables[k], states[k], wanted, generator))
-                    pending[k] = np.append(pending[k], times + pending[k][-1:].sum())
-            horizon = min(times[-1] for times in pending)
-            merged = np.sort(np.concatenate([times[times <= horizon] for times in pending]))
-            pending = [times[times > horizon] - horizon for times in pending]
-            gaps.append(np.diff(merged, prepend=0.0)[:n])
-            n -= len(gaps[-1])
-        return np.concatenate(gaps)
+        last = draw_from(shares, 1, rng)[0]  # This source has just had an arrival.
+
+        def blocks(k: int) -> Iterator[Array]:
+            source = sources[k]
+            state = draw_from(source.alpha if k == last else source.time_stationary, 1, rng)
+            table = passage_table(source.D0, source.D1)
+            while True:
+                yield next_gaps(table, state, rng, int(shares[k] * _BLOCK) + 16)[:, None]
+
+        merged = Rows(merged_blocks([blocks(k) for k in range(len(sources))]))
+        return lambda n: merged.take(n)[:, 0]
 
 
 def sources_of(process: RAP) -> Sequence[RAP]:
@@ -101,27 +90,8 @@ def sources_of(process: RAP) -> Sequence[RAP]:
     return [process]
 
 
-def superpose(*processes: Any) -> RAP | BatchMAP:
-    """Merge independent arrival processes. The result is lazy: `D0` and `D1` are operators.
-
-    A distribution stands for its renewal process. If any source is a `BatchMAP`, the result is
-    one too, with sparse matrices.
-
-    Args:
-        *processes: PH, ME, MAP, RAP or `BatchMAP` sources.
-
-    Returns:
-        A MAP if all sources are Markovian, and else a RAP; or a `BatchMAP`.
-
-    Raises:
-        InvalidModelError: There is no source, or one is no process.
-
-    Examples:
-        >>> km.superpose(*[km.MAP.ipp(2, 1, 1)] * 30)
-        <Superposition of 30 sources, order 1,073,741,824: rate 30>
-    """
-    if not processes:
-        raise InvalidModelError("superpose needs at least one process.")
+def merged_processes(*processes: Any) -> RAP | BatchMAP:
+    """Do what `superpose` does for sources with one column."""
     if any(isinstance(p, BatchMAP) for p in processes):
         return reduce(merged_batches, map(as_batches, processes))
     given = [as_process(p, f"Source {k}") for k, p in enumerate(processes)]

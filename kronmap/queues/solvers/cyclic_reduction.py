@@ -16,7 +16,7 @@ class CyclicReductionSolver(Solver):
 
     def applies(self) -> bool:
         source = self.problem.source
-        return isinstance(source, Processes) and not source.has_instants
+        return isinstance(source, Processes) and self.problem.is_plain and not source.has_instants
 
     def cost(self) -> float:
         return min(block_order(self.problem), 10 * DENSE_BLOCK) ** 3
@@ -26,7 +26,7 @@ class CyclicReductionSolver(Solver):
         if block > DENSE_BLOCK:
             raise TooLargeError(
                 f"The blocks have order {count_text(block)}, and at most {DENSE_BLOCK:,} are solved"
-                " whole. Beyond that, only MAPs can be projected. Use method='simulated'."
+                " whole. Beyond that, only MAPs can be projected."
             )
         streams = [Stream.of(side) for side in sides_of(self.problem)]
         queue = LevelQueue(self.problem, streams)

@@ -15,7 +15,9 @@ class IdleSolver(Solver):
     methods = (None, "simulated")
 
     def applies(self) -> bool:
-        return self.problem.utilization == 0 and isinstance(self.problem.source, Workload)
+        problem = self.problem
+        is_idle = problem.utilization == 0 and problem.schedule is None
+        return is_idle and isinstance(problem.source, Workload)
 
     def cost(self) -> float:
         return 0.0

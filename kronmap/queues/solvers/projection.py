@@ -35,7 +35,7 @@ class ProjectionSolver(Solver):
 
     def applies(self) -> bool:
         source = self.problem.source
-        if not isinstance(source, Processes) or source.has_instants:
+        if not isinstance(source, Processes) or source.has_instants or not self.problem.is_plain:
             return False
         if self.problem.method == "projected":
             return True

@@ -1,12 +1,11 @@
-"""Replay: the rows of a trace are the customers, and the queue starts empty.
+"""Replay: the rows of a trace are the customers, and the queue starts empty before the first.
 
 The waits are exact for that trace. The error is that of their mean as an estimate for other traces
 like it, from the means of 20 consecutive batches.
 """
 
-from kronmap.queues.customers import observe
+from kronmap.queues.simulator.tally import ExactTally
 from kronmap.queues.solvers.base import Answer, Solver
-from kronmap.queues.sources.workload import Workload
 
 
 class ReplaySolver(Solver):
@@ -17,19 +16,12 @@ class ReplaySolver(Solver):
     samples = True
 
     def applies(self) -> bool:
-        source = self.problem.source
-        return isinstance(source, Workload) and not source.is_model
+        return not self.problem.is_drawn
 
     def cost(self) -> float:
-        return len(self.problem.source.customers.gaps)
+        return 1.0
 
     def step(self) -> Answer:
-        problem = self.problem
-        result, _ = observe(
-            problem.source.customers.scaled(problem.arrival_scale, problem.work_scale),
-            utilization=problem.utilization,
-            servers=problem.servers,
-            capacity=problem.capacity,
-            method="replayed",
-        )
-        return Answer(result)
+        tally = ExactTally(self.problem)
+        tally.count()
+        return Answer(tally.result("replayed", tally.error()))

@@ -1,27 +1,19 @@
-"""Simulation: customers are drawn from the model, and served one by one.
+"""Simulation: customers are drawn from the model, and followed one by one.
 
-Each takes the server that is free first (Kiefer and Wolfowitz, 1955). The error is half a 95 %
-interval, by the method of batch means. That interval holds only if the run is long beside the
-queue's memory, so the run is also tested for having settled.
+The error is half a 95 % interval, by the method of batch means. That interval holds only if the
+run is long beside the queue's memory, so the run is also tested for having settled.
 """
-
-from functools import partial
 
 import numpy as np
 
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.markov.chains import small_stationary
 from kronmap.linalg.markov.elimination import moves_of
-from kronmap.models.distributions.distribution import Distribution, set_check
-from kronmap.queues.checks import FewSamples
-from kronmap.queues.customers import WARM_UP, Customers, observe
-from kronmap.queues.result import with_times
+from kronmap.queues.simulator.offered import overload
+from kronmap.queues.simulator.tally import WAIT, BinnedTally, ratio_error
 from kronmap.queues.solvers.base import Answer, Solver
-from kronmap.queues.sources.processes import Processes
 from kronmap.queues.sources.workload import Workload
-from kronmap.traces.statistics.replay import batch_means, relative_error
 
-_SHORT_BATCHES = 80
 _REMEMBERS = 0.5  # A higher correlation of neighbouring short batches is no chance.
 _TOO_WIDE = 0.5  # An error beyond this rests on a few bursts.
 _NEGLIGIBLE = 0.01  # Of the mean work: a shorter mean wait need not have settled.
@@ -37,79 +29,84 @@ class SimulationSolver(Solver):
     samples = True
 
     def applies(self) -> bool:
-        source = self.problem.source
-        return isinstance(source, Processes) or source.is_model
+        return self.problem.is_drawn
 
     def cost(self) -> float:
         return self.problem.source.count
 
     def step(self) -> Answer:
         problem = self.problem
-        customers = problem.source.customers.scaled(problem.arrival_scale, problem.work_scale)
-        result, waits = observe(
-            customers,
-            utilization=problem.utilization,
-            servers=problem.servers,
-            capacity=problem.capacity,
-            method="simulated",
-            skipped=int(WARM_UP * len(customers.gaps)),
-        )
-        reason = self._unsettled(customers, waits)
-        unseen = problem.capacity is not None and not result.loss
-        if unseen or (not waits.any() and problem.capacity != problem.servers):
+        tally = BinnedTally(problem)
+        tally.count()
+        result = tally.result("simulated", max(tally.error(), _tail_error(tally)))
+        unseen = problem.capacity is not None and not (result.loss or result.abandoned)
+        may_wait = problem.capacity != problem.servers and problem.rules.patience != 0
+        if unseen or (may_wait and not tally.mean_wait):
             result.error = 1.0  # What never happened in the run may still be possible.
-        result.error = max(result.error, _tail_error(waits, problem.mean_work))
-
-        def checked(name: str) -> Distribution:
-            time: Distribution = getattr(result, name)
-            set_check(time, FewSamples(len(waits)))
-            return time
-
+        reason = self._unsettled(tally)
         doubt = reason and (
-            f"The simulation of {len(customers.gaps):,} customers has not settled: {reason}. Its"
+            f"The simulation of {problem.source.count:,} customers has not settled: {reason}. Its"
             " figures may be far off. Simulate more customers."
         )
-        return Answer(
-            with_times(result, partial(checked, "wait"), partial(checked, "sojourn")), doubt
-        )
+        return Answer(result, doubt)
 
-    def _unsettled(self, customers: Customers, waits: Array) -> str | None:
+    def _unsettled(self, tally: BinnedTally) -> str | None:
         problem = self.problem
-        for values, mean in (
-            (customers.gaps, 1 / problem.rate),
-            (customers.work, problem.mean_work),
-        ):
-            if abs(values.mean() / mean - 1) > max(3 * relative_error(values), 0.01):
+        batches = tally.batches
+        arrivals = batches["fates"].sum(axis=1)
+        checked = [(batches["gap"], 1 / problem.rate)]
+        if not problem.rules.sheds_load:  # Else, those served are no fair sample of the work.
+            checked.append((batches["work"], problem.mean_work))
+        for sums, mean in checked:
+            allowed = max(3 * ratio_error(sums, arrivals), 0.01)
+            if abs(sums.sum() / arrivals.sum() / mean - 1) > allowed:
                 return "its load differs from the model's"
-        if any(_hardly_mixes(P, len(waits)) for P in problem.source.chains()):
+        if any(_hardly_mixes(P, arrivals.sum()) for P in problem.source.chains()):
             return "the model changes its state too seldom"
-        if waits.mean() < _NEGLIGIBLE * problem.mean_work:
+        if tally.mean_wait < _NEGLIGIBLE * problem.mean_work:
             return None
+
         source = problem.source
-        if isinstance(source, Workload) and source.clock is not None:  # Its waits do drift.
-            if source.shortened > 1 and problem.utilization * source.clock.rates.max() > 1:
-                return "its peaks are overloaded, and a cycle has too many arrivals to follow"
-            return None
-        means = batch_means(waits, _SHORT_BATCHES)
-        centred = means - means.mean()
-        if (
-            centred[1:] @ centred[:-1]
-            > _REMEMBERS * (centred @ centred)
-            > 1e-12 * means.mean() ** 2
-        ):
-            return "its waits still drift"
-        if relative_error(waits) > _TOO_WIDE:
-            return "its waits come from a few bursts"
-        return None
+        clock = source.clock if isinstance(source, Workload) else None
+        if problem.schedule is not None:
+            peaks = overload(problem) is not None
+        elif clock is not None:
+            peaks = problem.utilization * clock.rates.max() > 1
+        else:
+            return _drift(tally)
+        if tally.engine.run.shortened > 1 and peaks:
+            return "its peaks are overloaded, and a cycle has too many arrivals to follow"
+        return _growth(tally)
 
 
-def _tail_error(waits: Array, mean_work: float) -> float:
+def _growth(tally: BinnedTally) -> str | None:
+    """Under a cycle the waits do drift. Jobs that leave servers idle may yet pile up for good."""
+    quarters = tally.batches["wait"].reshape(4, -1).sum(axis=1)
+    grows = (np.diff(quarters) > 0).all() and quarters[-1] > 3 * quarters[0]
+    return "its waits keep growing" if grows and tally.problem.rules.needs is not None else None
+
+
+def _drift(tally: BinnedTally) -> str | None:
+    means = tally.batches["wait"] / np.maximum(tally.served, 1)
+    centred = means - means.mean()
+    if centred[1:] @ centred[:-1] > _REMEMBERS * (centred @ centred) > 1e-12 * means.mean() ** 2:
+        return "its waits still drift"
+    if ratio_error(tally.batches["wait"], tally.served) > _TOO_WIDE:
+        return "its waits come from a few bursts"
+    return None
+
+
+def _tail_error(tally: BinnedTally) -> float:
     """Return the relative error of the 99th percentile, from that of the share beyond it."""
-    ordered = np.sort(waits[:: len(waits) // 2**17 + 1])
-    quantile = np.quantile(ordered, 1 - _TAIL)
-    spread = _TAIL * min(relative_error(waits > quantile), 0.9)
-    low, high = np.quantile(ordered, [1 - _TAIL - spread, 1 - _TAIL + spread])
-    return float((high - low) / 2 / max(quantile, mean_work))
+    if not tally.mean_wait:
+        return 0.0
+    counts = tally.coarse.sum(axis=0)
+    place = np.searchsorted(np.cumsum(counts), (1 - _TAIL) * counts.sum())
+    beyond = tally.coarse[:, place + 1 :].sum(axis=1)
+    spread = _TAIL * min(ratio_error(beyond, tally.coarse.sum(axis=1)), 0.9)
+    levels = 1 - _TAIL + np.array([-spread, 0, spread])
+    low, quantile, high = np.asarray(tally.histogram(WAIT).ppf(levels))
+    return float((high - low) / 2 / max(quantile, tally.problem.mean_work))
 
 
 def _hardly_mixes(P: Array, count: int) -> bool:

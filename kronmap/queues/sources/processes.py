@@ -1,26 +1,46 @@
 """A process of arrivals, and an independent one of service times."""
 
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
-from kronmap.linalg.arrays import Array, Seed, dense, whole_number
+from kronmap.linalg.arrays import Array, dense
 from kronmap.linalg.markov.elimination import Elimination, moves_of
 from kronmap.models.distributions.phase_type import ME
-from kronmap.models.processes.marked import BatchMAP
-from kronmap.models.processes.process import MAP, RAP
-from kronmap.queues.customers import CHECKED_STATES, Customers
+from kronmap.models.processes.marked import BatchMAP, MarkedMAP, marked_sampler
+from kronmap.models.processes.process import MAP, RAP, Sampler, sampler_of
+from kronmap.queues.sources.customers import (
+    CHECKED_STATES,
+    PIECE,
+    WARM_UP,
+    Customers,
+    Frozen,
+    Run,
+    Sampled,
+    draw_times,
+)
 
 
 @dataclass(frozen=True)
 class Processes:
-    """The two sides of a classical queue, and how to draw `count` customers from them."""
+    """The two sides of a classical queue, and how to draw `count` customers from them.
+
+    Attributes:
+        arrivals: All arrivals, whatever their class.
+        service: For classes with their own `services`, the mixture of those.
+        marked: The arrivals with their classes, if they have any.
+        patience: The wait after which a customer leaves.
+    """
 
     arrivals: BatchMAP | ME | RAP
     service: ME | RAP
     count: int
-    rng: Seed
+    seed: int
+    marked: MarkedMAP | None = None
+    services: Mapping[str, ME] | None = None
+    patience: Sampled | Frozen | float | None = None
 
     @property
     def mean_gap(self) -> float:
@@ -33,18 +53,56 @@ class Processes:
         return _mean(self.service)
 
     @property
+    def labels(self) -> tuple[str, ...]:
+        """The classes."""
+        return () if self.marked is None else tuple(self.marked.marks)
+
+    @property
     def has_instants(self) -> bool:
         """Whether a gap or a service can take no time, so that the population jumps."""
         sides = self.arrivals, self.service
         zeros = any(isinstance(side, ME) and side.mass_at_zero for side in sides)
         return zeros or isinstance(self.arrivals, BatchMAP)
 
-    @cached_property
-    def customers(self) -> Customers:
-        """A sample."""
-        rng = np.random.default_rng(self.rng)
-        count = whole_number(self.count, "customers", 100)
-        return Customers(self.arrivals.sample(count, rng=rng), self.service.sample(count, rng=rng))
+    def run(self, arrival_scale: float, cycle: float) -> Run:
+        """Draw the customers; each time the same. A process of service moves only as it serves."""
+        arrivals, service, patience = np.random.default_rng(self.seed).spawn(3)
+        supply = sampler_of(self.service, service) if isinstance(self.service, RAP) else None
+        skipped = int(WARM_UP * self.count)
+
+        def pieces() -> Iterator[Customers]:
+            draw = self._arrival_sampler(arrivals)
+            for first in range(0, self.count, PIECE):
+                numbers = np.arange(first, min(first + PIECE, self.count))
+                gaps, codes = draw(len(numbers))
+                work = None if supply else self._work(len(gaps), codes, service)
+                piece = Customers(gaps, work, numbers >= skipped, codes)
+                if self.patience is not None:
+                    piece = piece._replace(patience=draw_times(self.patience, len(gaps), patience))
+                yield piece
+
+        return Run(pieces(), self.count - skipped, supply=supply)
+
+    def _arrival_sampler(
+        self, rng: np.random.Generator
+    ) -> Callable[[int], tuple[Array, Array | None]]:
+        if self.marked is not None:
+            return marked_sampler(self.marked, rng)
+        draw: Sampler
+        if isinstance(self.arrivals, ME):
+            draw = partial(self.arrivals.sample, rng=rng)
+        else:
+            draw = sampler_of(self.arrivals, rng)
+        return lambda count: (draw(count), None)
+
+    def _work(self, count: int, codes: Array | None, rng: np.random.Generator) -> Array:
+        if self.services is None:
+            return self.service.sample(count, rng=rng)
+        work = np.empty(count)
+        for code, label in enumerate(self.labels):
+            own = np.flatnonzero(codes == code)
+            work[own] = self.services[label].sample(len(own), rng=rng)
+        return work
 
     def chains(self) -> list[Array]:
         """Return the chain from one customer's phase to the next's, for each small MAP."""

@@ -1,140 +1,126 @@
-"""Gaps and work that come from the rows of one model or one trace."""
+"""Gaps and work that come from the rows of a model, of several tenants, or of a trace."""
 
-from collections.abc import Callable, Mapping, Sequence, Sized
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol, cast, runtime_checkable
+from typing import Any, cast
 
 import numpy as np
 
-from kronmap.errors import InvalidModelError, TooLargeError, TraceError
-from kronmap.linalg.arrays import Array, Seed, dense, positive_number, whole_number
+from kronmap.errors import InvalidModelError, TooLargeError, TraceError, warn
+from kronmap.linalg.arrays import Array, Seed, dense, whole_number
 from kronmap.models.description import model_in
 from kronmap.models.distributions.mixtures import BranchMixture
-from kronmap.models.mdmap.clock import Clock, changed_clock, phase_at
+from kronmap.models.mdmap.clock import Clock
 from kronmap.models.mdmap.couplings.regimes import Regimes
-from kronmap.models.mdmap.model import MDMAP, chain_of, inner_model, without_clock
-from kronmap.queues.customers import CHECKED_STATES, CUSTOMERS, WARM_UP, Customers
+from kronmap.models.mdmap.model import MDMAP, chain_of, without_clock
+from kronmap.models.mdmap.tenants import Tenants, longest_clock, mean_gap
+from kronmap.queues.rules import Rules
+from kronmap.queues.sources.columns import Roles, Rows, find_roles, models_of
+from kronmap.queues.sources.customers import CHECKED_STATES, CUSTOMERS, Run
+from kronmap.queues.sources.drawn import Draw, drawn_run, needed_parts
+from kronmap.queues.sources.replayed import Replayed, replayed_run, what_to_replay
 from kronmap.queues.theory.workload_stages import WorkloadStages, workload_stages
 from kronmap.traces.assembly import table_to_trace
 from kronmap.traces.frames import frame_table, is_frame
 from kronmap.traces.roles.choice import Choice
-from kronmap.traces.trace import GAP, Trace, column_index, default_names
+from kronmap.traces.trace import Trace
 
-_MOST_CLASSES = 1024
-
-_FEWEST_CYCLES = 2
 _CONSTANT = 1e-7  # A smaller deviation, relative to the mean, is rounding.
-
-
-@runtime_checkable
-class Sampled(Protocol):
-    """A distribution of ours, or one of SciPy's newer kind."""
-
-    def mean(self) -> float: ...
-
-    def sample(self, n: int, /, *, rng: np.random.Generator) -> Array: ...
-
-
-@runtime_checkable
-class Frozen(Protocol):
-    """A frozen distribution of `scipy.stats`."""
-
-    mean: Callable[[], float]
-    rvs: Callable[..., Array]
-
-
-@runtime_checkable
-class HasSupport(Protocol):
-    """A distribution of SciPy, of either kind."""
-
-    support: Callable[[], tuple[float, float]]
-
-
-def draw_work(service: Sampled | Frozen, count: int, rng: np.random.Generator) -> Array:
-    """Draw from a distribution of either kind."""
-    if isinstance(service, Sampled):
-        return service.sample(count, rng=rng)
-    return service.rvs(count, random_state=rng)
+_MOST_HELD = 2**22 + 2**18  # Customers that a search keeps, so as not to draw them again.
 
 
 @dataclass(frozen=True)
 class Workload:
-    """The gap, the work and the class of each customer.
+    """A source of customers. Every load and number of servers sees the same ones, to compare.
 
     Attributes:
-        rows: The model or the trace.
-        gap: The column of the gaps.
-        weights: The columns that make up the work, with their weights.
-        service: In their place, an independent distribution.
-        by: The column of the classes.
-        count: The customers of a simulation.
-        start: The time at which it starts, if the model has a clock.
+        roles: The rows, and what their columns mean.
+        rules: How the queue treats them.
+        parts: The models that are drawn from, or else...
+        replayed: ...the trace that is served.
+        mean_gap: That of all copies together.
+        mean_load: The mean of the work times the servers that it holds.
+        held: If it is not None, the last run is kept here.
     """
 
-    rows: MDMAP | Trace
-    gap: int
-    weights: Mapping[int, float]
-    service: Sampled | Frozen | None
-    by: int | None
+    roles: Roles
+    rules: Rules
+    draw: Draw
+    parts: Sequence[MDMAP]
+    replayed: Replayed | None
     mean_gap: float
     mean_work: float
-    count: int
-    rng: Seed
-    start: Any = None
+    mean_load: float
+    held: dict[tuple[float, float], Run] | None = field(default=None, compare=False)
+
+    @property
+    def rows(self) -> Rows:
+        """The model, the tenants or the trace."""
+        return self.roles.rows
+
+    @property
+    def count(self) -> int:
+        """The customers of a simulation."""
+        return self.draw.customers
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The classes."""
+        return self.roles.labels
 
     @property
     def is_model(self) -> bool:
-        """Whether the rows come from a model."""
-        return isinstance(self.rows, MDMAP)
-
-    @property
-    def _used(self) -> list[int]:
-        """The columns that matter, the gap first."""
-        columns = [self.gap, *self.weights]
-        if self.by is not None:
-            columns.append(self.by)
-        return list(dict.fromkeys(columns))
-
-    @cached_property
-    def customers(self) -> Customers:
-        """The rows, or a sample. Every load and number of servers sees the same, to compare."""
-        rng = np.random.default_rng(self.rng)
-        used = self._used
-        if isinstance(self.rows, MDMAP):
-            values = self._sampled(self.rows, rng)
-        else:
-            values = self.rows.values[:, used]
-
-        if self.service is not None:
-            work = draw_work(self.service, len(values), rng)
-        else:
-            parts = values[:, [used.index(k) for k in self.weights]]
-            work = parts @ np.array(list(self.weights.values()))
-
-        gaps = np.ascontiguousarray(values[:, 0])
-        if self.by is None:
-            return Customers(gaps, work)
-        distinct, codes = np.unique(values[:, used.index(self.by)], return_inverse=True)
-        return Customers(gaps, work, codes, self._labels(self.by, distinct))
+        """Whether the rows are drawn."""
+        return self.replayed is None
 
     @property
     def clock(self) -> Clock | None:
-        """The model's cycle, if it has one."""
-        return self.rows.clock if isinstance(self.rows, MDMAP) else None
+        """The longest cycle, if a model has one."""
+        return longest_clock(self.parts)
 
     @property
     def is_stationary(self) -> bool:
-        """Whether the rows come from a model without a clock, which can be solved."""
-        return self.is_model and self.clock is None
+        """Whether the rows come from one model without a clock, which can be solved."""
+        return isinstance(self.rows, MDMAP) and self.clock is None
+
+    def holding(self, **changes: Any) -> "Workload":
+        """Return the workload for a search, which runs it many times. `changes` alter its draw."""
+        return replace(self, draw=self.draw._replace(**changes), held={})
+
+    def run(self, arrival_scale: float, cycle: float) -> Run:
+        """Return the customers, for a schedule whose `cycle` has so many seconds, or for none."""
+        key = (arrival_scale, cycle) if self.is_model and (cycle or self.clock) else (1.0, 0.0)
+        run = (self.held or {}).get(key)
+        if run is not None:
+            return run
+        run = self._fresh_run(*key)
+        if self.held is not None and run.counted <= _MOST_HELD:
+            run = run._replace(pieces=list(run.pieces))
+            self.held.clear()
+            self.held[key] = run
+        return run
+
+    def _fresh_run(self, arrival_scale: float, cycle: float) -> Run:
+        if self.replayed is not None:
+            return replayed_run(self.roles, self.replayed, self.rules.copies, self.draw.seed)
+        return drawn_run(
+            self.roles,
+            self.parts,
+            self.draw,
+            copies=self.rules.copies,
+            mean_gap=self.mean_gap,
+            arrival_scale=arrival_scale,
+            cycle=cycle,
+        )
 
     @property
     def has_constant_work(self) -> bool:
         """Whether a model gives every customer the same work."""
         model = cast(MDMAP, self.rows)
-        parts: list[object] = [model.marginal(k) for k in self.weights] or [self.service]
+        laws: list[object] = [model.marginal(k) for k in self.roles.weights] or [self.roles.service]
         return all(
-            isinstance(own, BranchMixture) and own.std() <= _CONSTANT * own.mean() for own in parts
+            isinstance(own, BranchMixture) and own.std() <= _CONSTANT * own.mean() for own in laws
         )
 
     @property
@@ -143,72 +129,61 @@ class Workload:
         coupling = self.rows.coupling if isinstance(self.rows, MDMAP) else None
         return len(coupling.transitions) if isinstance(coupling, Regimes) else 0
 
-    @property
-    def shortened(self) -> float:
-        """The factor by which a cycle is cut, if a simulation would else not cover two."""
-        if self.clock is None:
-            return 1.0
-        return max(1.0, _FEWEST_CYCLES * self.clock.period / self.mean_gap / self.count)
-
-    def _sampled(self, model: MDMAP, rng: np.random.Generator) -> Array:
-        """Draw the columns that matter. Under a clock, the warm-up leaves whole cycles."""
-        used = self._used
-        if model.clock is None:
-            return model.project(used).sample(self.count, rng=rng)
-        needed = [*used, *(model.names.index(name) for name in (GAP, *model.clock.mixes))]
-        part = model.project(list(dict.fromkeys(needed)))
-        clock = cast(Clock, part.clock)
-        start = None
-        if self.start is not None:
-            start = clock.origin + phase_at(clock, self.start) / self.shortened
-        clock = changed_clock(clock, period=clock.period / self.shortened)
-        in_cycle = clock.period / inner_model(part).marginal(GAP).mean()
-        count = round(round(self.count / in_cycle) * in_cycle / (1 - WARM_UP))
-        timed = MDMAP(part.columns, part.coupling, clock=clock)
-        return timed.sample(count, rng=rng, start=start)[:, : len(used)]
-
-    def _labels(self, by: int, values: Array) -> list[str]:
-        name = self.rows.names[by]
-        if len(values) > _MOST_CLASSES:
-            raise InvalidModelError(f"Column {name!r} has too many values to be a class.")
-        if isinstance(self.rows, MDMAP):
-            known = self.rows.columns[by].labels
-        else:
-            known = self.rows.labels.get(name)
-        if known:
-            return [known[int(value)] for value in values]
-        return [f"{value:.15g}" for value in values]
-
     @cached_property
     def stages(self) -> WorkloadStages:
         """A model's gap and work, for the fluid and the lattice."""
-        if self.gap in self.weights:
+        roles = self.roles
+        if roles.gap in roles.weights:
             raise TooLargeError("Work that contains the gap itself cannot be solved.")
-        used = self._used
-        weights = {used.index(k): weight for k, weight in self.weights.items()}
-        by = None if self.by is None else used.index(self.by)
-        return workload_stages(cast(MDMAP, self.rows).project(used), weights, self.service, by)
+        weights = {roles.used.index(k): weight for k, weight in roles.weights.items()}
+        by = None if roles.by is None else roles.used.index(roles.by)
+        return workload_stages(self.parts[0], weights, roles.service, by)
 
     def independent(self) -> "Workload":
-        """Return the workload with the same columns, each drawn alone and afresh for every row."""
-        rows = self.rows
+        """Return one model or trace with the same columns, each drawn alone for every row."""
+        rows = cast(MDMAP | Trace, self.rows)
         if isinstance(rows, MDMAP):
             rows = without_clock(rows)
             mixes = [chain_of(rows).joint([k])[None] for k in range(len(rows.names))]
-            return replace(self, rows=MDMAP(rows.columns, Regimes([[1.0]], mixes)))
-        rng = np.random.default_rng(self.rng)
-        repeats = self.count // 4 // len(rows) + 1
-        shuffled = np.zeros((repeats * len(rows), len(rows.names)))
-        for k in self._used:
-            shuffled[:, k] = rng.permutation(np.tile(rows.values[:, k], repeats))
-        return replace(self, rows=Trace(shuffled, rows.names, labels=rows.labels))
+            rows = MDMAP(rows.columns, Regimes([[1.0]], mixes))
+        else:
+            rng = np.random.default_rng(self.draw.seed)
+            repeats = self.count // 4 // len(rows) + 1
+            shuffled = np.zeros((repeats * len(rows), len(rows.names)))
+            for k in self.roles.used:
+                shuffled[:, k] = rng.permutation(np.tile(rows.values[:, k], repeats))
+            rows = Trace(shuffled, rows.names, labels=rows.labels)
+        roles = replace(self.roles, rows=rows)
+        return replace(self, roles=roles, parts=needed_parts(roles), replayed=_replayed(roles))
 
     def chains(self) -> list[Array]:
-        """Return the chain of the regimes, if the model has a small one."""
-        coupling = self.rows.coupling if isinstance(self.rows, MDMAP) else None
-        if isinstance(coupling, Regimes) and len(coupling.transitions) <= CHECKED_STATES:
-            return [dense(coupling.transitions)]
-        return []
+        """Return the chain of the regimes, for each model that has a small one."""
+        couplings = [model.coupling for model in models_of(self.rows)]
+        regimes = [own.transitions for own in couplings if isinstance(own, Regimes)]
+        return [dense(P) for P in regimes if len(P) <= CHECKED_STATES]
+
+
+def _replayed(roles: Roles) -> Replayed | None:
+    if not isinstance(roles.rows, Trace):
+        return None
+    return what_to_replay(roles.rows, {roles.rows.names[k] for k in roles.used})
+
+
+def _mean_load(roles: Roles, means: Array, mean_work: float) -> float:
+    """Return the mean of the work times the servers that it holds."""
+    rows = roles.rows
+    if roles.needs is None:
+        return mean_work
+    if roles.service is not None:
+        return float(mean_work * max(means[roles.needs], 1))
+    sources: Sequence[MDMAP | Trace] = [rows] if isinstance(rows, Trace) else models_of(rows)
+    rates = [1 / mean_gap(m, m.names.index(rows.names[roles.gap])) for m in models_of(rows)]
+    needs = rows.names[roles.needs]
+    loads = [
+        sum(w * source.joint_moment(rows.names[k], needs) for k, w in roles.weights.items())
+        for source in sources
+    ]
+    return max(float(np.average(loads, weights=rates or None)), mean_work)
 
 
 def make_workload(
@@ -220,47 +195,52 @@ def make_workload(
     customers: int = CUSTOMERS,
     rng: Seed = None,
     start: Any = None,
+    plus: Any = None,
+    rules: Rules | None = None,
 ) -> Workload:
-    """Find the columns that the arguments of `workload_queue` name, and check them."""
-    rows = trace_or_model(source, [gap, by, *(work if isinstance(work, Mapping) else [work])])
-    names = rows.names
-    error = InvalidModelError if isinstance(rows, MDMAP) else TraceError
-    gap = _gap_column(names, gap, error)
-    service = work_distribution(work)
-    weights = column_weights(names, work, error) if service is None else {}
-
-    categories = _categories(rows)
-    for k in {gap, *weights}:
-        if names[k] in categories:
-            raise error(f"Column {names[k]!r} is a category, so it is neither gap nor work.")
-    if by is None:
-        by = next(iter(categories), None)
-    if by is not None:
-        by = column_index(names, by, error)
+    """Turn the arguments of `workload_queue` into a source of customers."""
+    rules = rules or Rules()
+    named = [gap, by, rules.needs, rules.patience, *columns_in(work), *columns_in(plus)]
+    rows = source if isinstance(source, Tenants) else trace_or_model(source, named)
+    roles = find_roles(rows, work, gap, by, plus, rules)
+    if rules.priority is not None:
+        rules.ranks(roles.labels)
+    if unused := roles.unused_processors():
+        warn(
+            f"Column {unused!r} is not used, so each job holds one server. If it holds that many,"
+            f" pass needs={unused!r} or --needs {unused}."
+        )
 
     is_empty = isinstance(rows, Trace) and not len(rows)
-    means = np.zeros(len(names)) if is_empty else rows.mean()
-    if not means[gap] > 0:
-        raise error(f"Column {names[gap]!r} has no positive gap.")
-    if service is None:
-        mean_work = sum(w * means[k] for k, w in weights.items())
+    means = np.zeros(len(rows.names)) if is_empty else rows.mean()
+    if not means[roles.gap] > 0:
+        error = TraceError if isinstance(rows, Trace) else InvalidModelError
+        raise error(f"Column {rows.names[roles.gap]!r} has no positive gap.")
+    if roles.service is None:
+        mean_work = float(sum(weight * means[k] for k, weight in roles.weights.items()))
     else:
-        mean_work = service.mean()
-    count = whole_number(customers, "customers", 100)
+        mean_work = float(roles.service.mean())
+    draw = Draw(whole_number(customers, "customers", 100), fixed_seed(rng), start)
     return Workload(
-        rows, gap, weights, service, by, float(means[gap]), float(mean_work), count, rng, start
+        roles,
+        rules,
+        draw,
+        needed_parts(roles),
+        _replayed(roles),
+        mean_gap=float(means[roles.gap]) / rules.copies,
+        mean_work=mean_work,
+        mean_load=_mean_load(roles, means, mean_work),
     )
 
 
-def work_distribution(work: object) -> Sampled | Frozen | None:
-    """Return the work if it is a distribution. A column of data has a mean and samples too."""
-    if not isinstance(work, Sampled | Frozen) or isinstance(work, Sized):
-        return None
-    if isinstance(work, HasSupport) and np.min(work.support()) < 0:
-        raise InvalidModelError("The distribution of the work must not have negative values.")
-    if not np.isfinite(work.mean()):
-        raise InvalidModelError("The distribution of the work must have a finite mean.")
-    return work
+def fixed_seed(rng: Seed) -> int:
+    """Return a seed from which the same numbers can be drawn again."""
+    return int(np.random.default_rng(rng).integers(2**62))
+
+
+def columns_in(work: Any) -> list[object]:
+    """Return what may name a column in the argument `work`."""
+    return list(work) if isinstance(work, Mapping) else [work]
 
 
 def trace_or_model(source: Any, named: Sequence[object]) -> MDMAP | Trace:
@@ -272,39 +252,3 @@ def trace_or_model(source: Any, named: Sequence[object]) -> MDMAP | Trace:
     if isinstance(source, MDMAP | Trace):
         return source
     return Trace(source)
-
-
-def _categories(rows: MDMAP | Trace) -> list[str]:
-    if isinstance(rows, Trace):
-        return list(rows.labels)
-    return [column.name for column in rows.columns if column.kind == "category"]
-
-
-def _gap_column(names: Sequence[str], gap: int | str | None, error: type[Exception]) -> int:
-    if gap is not None:
-        return column_index(names, gap, error)
-    if GAP in names:
-        return names.index(GAP)
-    if list(names) == default_names(len(names)):
-        return 0
-    raise error(
-        f"No column is named 'gap'. Say which of {', '.join(names)} holds the gaps, with gap= or"
-        " --gap."
-    )
-
-
-def column_weights(names: Sequence[str], work: Any, error: type[Exception]) -> dict[int, float]:
-    """Return the weight of each column that `work` names."""
-    if isinstance(work, str | int | np.integer):
-        work = {work: 1}
-    if not isinstance(work, Mapping):
-        raise InvalidModelError(
-            "work must be a column, a mapping of columns to weights, or a distribution, not a"
-            f" {type(work).__name__}. Add values to the trace with assign, and name that column."
-        )
-    weights: dict[int, float] = {}
-    for key, weight in work.items():
-        k = column_index(names, key, error)
-        if weight != 0:
-            weights[k] = weights.get(k, 0) + positive_number(weight, f"The weight of {key!r}")
-    return weights

@@ -7,8 +7,6 @@ import numpy as np
 
 from kronmap.errors import TraceError
 from kronmap.traces.blocks import RowChoice, taken
-
-# from kronmap.traces.blocks import taken
 from kronmap.traces.cells import patterns
 from kronmap.traces.cells.columns import Cells, TypedTable
 from kronmap.traces.cells.durations import SECOND

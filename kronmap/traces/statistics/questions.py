@@ -11,7 +11,7 @@ import numpy as np
 
 from kronmap.linalg.arrays import Array
 from kronmap.traces.statistics.replay import replay
-from kronmap_kernels.queueing import count_lost
+from kronmap_kernels.queues.recursion import count_lost
 
 _MEAN_FLOOR = 0.05  # Of a wait, in mean works...
 _TAIL_FLOOR = 0.5

@@ -5,23 +5,20 @@ from scipy.special import stdtrit
 
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.executors import long_loop
-from kronmap_kernels.queueing import serve
+from kronmap_kernels.queues.recursion import serve
 
 _BATCHES = 20  # Few and long, so that their means are nearly independent.
 
 
-def replay(
-    gaps: Array, work: Array, servers: int = 1, capacity: int = 0, first: float = 0.0
-) -> Array:
-    """Return each customer's wait; NaN for one who is lost. Each server has `first` work left."""
+def replay(gaps: Array, work: Array, servers: int = 1, first: float = 0.0) -> Array:
+    """Return each customer's wait. Each server has `first` work left."""
     waits = np.empty(len(gaps))
-    heaps = np.full(min(servers, len(gaps)), float(first)), np.zeros(min(capacity, len(gaps)))
     long_loop(
         len(gaps),
         serve,
         np.require(gaps, float, ["C", "W"]),
         np.require(work, float, ["C", "W"]),
-        *heaps,
+        np.full(min(servers, len(gaps)), float(first)),
         waits,
     )
     return waits

@@ -11,10 +11,13 @@ import numpy as np
 from kronmap.errors import UnstableQueueError
 from kronmap.linalg.arrays import Seed
 from kronmap.linalg.executors import run_all
+from kronmap.models.mdmap.tenants import Tenants
 from kronmap.queues.choice import best_answer, solve
-from kronmap.queues.customers import CUSTOMERS
 from kronmap.queues.problem import workload_problem
 from kronmap.queues.result import QueueResult
+from kronmap.queues.rules import Rules
+from kronmap.queues.schedule import Schedule
+from kronmap.queues.sources.customers import CUSTOMERS
 from kronmap.queues.sources.workload import Workload, make_workload
 
 LEVELS = {"median": 0.5, "p95": 0.95, "p99": 0.99}
@@ -30,7 +33,12 @@ def figures(result: QueueResult) -> dict[str, Any]:
         }
 
     classes = {
-        label: {"wait": spread(wait), "sojourn": spread(result.sojourn_by_class[label])}
+        label: {
+            "wait": spread(wait),
+            "sojourn": spread(result.sojourn_by_class[label]),
+            "loss": result.loss_by_class.get(label, result.loss),
+            "abandoned": result.abandoned_by_class.get(label, result.abandoned),
+        }
         for label, wait in result.wait_by_class.items()
     }
     return {
@@ -39,30 +47,46 @@ def figures(result: QueueResult) -> dict[str, Any]:
         "error": result.error,
         "wait": spread(result.wait),
         "sojourn": spread(result.sojourn),
+        "loss": result.loss,
+        "abandoned": result.abandoned,
         "classes": classes,
     }
 
 
 class _Case(NamedTuple):
-    servers: int
+    servers: int | Schedule
     arrival_scale: float
     utilization: float | None
 
 
-def _row(workload: Workload, independent: Workload, case: _Case) -> dict[str, Any]:
-    row = {"servers": case.servers, "arrival_scale": case.arrival_scale}
+def _row(workload: Workload, independent: Workload | None, case: _Case) -> dict[str, Any]:
+    servers = case.servers.servers.tolist() if isinstance(case.servers, Schedule) else case.servers
+    row = {"servers": servers, "arrival_scale": case.arrival_scale}
     try:
         problem = workload_problem(workload, **case._asdict())
+        result = solve(problem)
     except UnstableQueueError as error:
-        missing = ("method", "solver", "error", "wait", "sojourn", "classes", "independent")
+        missing = (
+            "method",
+            "solver",
+            "error",
+            "wait",
+            "sojourn",
+            "loss",
+            "abandoned",
+            "classes",
+            "independent",
+        )
         return row | {"utilization": error.utilization, "stable": False} | dict.fromkeys(missing)
-    result = solve(problem)
-    if_independent = figures(best_answer(replace(problem, source=independent)).result)
+    if_independent = None
+    if independent is not None and problem.schedule is None:
+        found = figures(best_answer(replace(problem, source=independent)).result)
+        if_independent = {key: found[key] for key in ("wait", "sojourn", "loss", "abandoned")}
     return row | {
         "utilization": result.utilization,
         "stable": True,
         **figures(result),
-        "independent": {key: if_independent[key] for key in ("wait", "sojourn")},
+        "independent": if_independent,
     }
 
 
@@ -71,13 +95,14 @@ def sweep_queue(
     *,
     work: Any,
     gap: int | str | None = None,
-    servers: Sequence[int] | int = 1,
+    servers: Sequence[int] | int | Schedule = 1,
     arrival_scale: Sequence[float] | float = 1.0,
     utilization: Sequence[float] | float | None = None,
     by: int | str | None = None,
     customers: int = CUSTOMERS,
     rng: Seed = 0,
     executor: Any = None,
+    **rules: Any,
 ) -> list[dict[str, Any]]:
     """Run `workload_queue` for every combination, beside the same with independent draws.
 
@@ -85,13 +110,14 @@ def sweep_queue(
         source: An `MDMAP`, a `Trace` or an array.
         work: A column; a mapping of columns to weights; or an independent distribution.
         gap: The column of gaps; by default `gap`.
-        servers: One number of servers, or several.
+        servers: One number of servers or several, or a `Schedule`.
         arrival_scale: One factor on the rate of arrivals, or several.
         utilization: One load to rescale the work to, or several.
         by: The column of the classes.
         customers: The length of a simulation.
         rng: Seeds the simulations, which all see the same customers.
         executor: A `concurrent.futures` executor or a Dask client that runs the cases.
+        **rules: As in `size_queue`.
 
     Returns:
         A dictionary for each case, with the keys that `kronmap queue --json` prints. An unstable
@@ -106,11 +132,13 @@ def sweep_queue(
         >>> [row["stable"] for row in rows]
         [True, True, False]
     """
-    seed = int(np.random.default_rng(rng).integers(2**62))
-    workload = make_workload(source, work, gap, by, customers=customers, rng=seed)
+    treatment = Rules(**rules)
+    workload = make_workload(source, work, gap, by, customers=customers, rng=rng, rules=treatment)
+    is_one_stream = treatment.copies == 1 and not isinstance(workload.rows, Tenants)
+    independent = workload.independent() if is_one_stream and treatment.needs is None else None
     axes = [np.ravel(np.asarray(given)).tolist() for given in (servers, arrival_scale, utilization)]
     cases = [_Case(*values) for values in product(*axes)]
-    job = partial(_row, workload, workload.independent())
+    job = partial(_row, workload, independent)
     if executor is None:
         return list(map(job, cases))
     return run_all(job, cases, executor)

@@ -1,8 +1,7 @@
-"""First come, first served: the waits of a given sequence of customers."""
+"""The recursion of Kiefer and Wolfowitz (1955), by which a fit measures a trace's backlogs."""
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from kronmap_kernels.compiler import kernel
@@ -26,36 +25,23 @@ def _replace_least(heap: Array, value: float) -> None:
 
 
 @kernel
-def serve(gaps: Array, work: Array, servers: Array, places: Array, waits: Array) -> None:
-    """Set the wait of each customer, or NaN for one who finds no place.
-
-    `servers` and `places` are heaps of the times at which each becomes free, counted from the
-    last arrival; no places means no limit. Both are kept up to date, so a long run can be served
-    in pieces. Only customers who are let in use up an entry of `work`.
-    """
-    if len(servers) == 1 and len(places) == 0:  # Lindley's recursion.
+def serve(gaps: Array, work: Array, servers: Array, waits: Array) -> None:
+    """Set the wait of each customer. `servers` is a heap of the work that each has left."""
+    if len(servers) == 1:  # Lindley's recursion.
         left = servers[0]
         for t in range(len(gaps)):
             waits[t] = max(left - gaps[t], 0.0)
             left = waits[t] + work[t]
-        servers[0] = left
         return
     clock = 0.0
-    served = 0
     for t in range(len(gaps)):
         clock += gaps[t]
-        waits[t] = np.nan
-        if len(places) == 0 or places[0] <= clock:
-            start = max(servers[0], clock)
-            waits[t] = start - clock
-            _replace_least(servers, start + work[served])
-            if len(places):
-                _replace_least(places, start + work[served])
-            served += 1
-        if t % _REBASE == 0 or t == len(gaps) - 1:
-            for heap in (servers, places):
-                for i in range(len(heap)):
-                    heap[i] -= clock
+        start = max(servers[0], clock)
+        waits[t] = start - clock
+        _replace_least(servers, start + work[t])
+        if t % _REBASE == 0:
+            for i in range(len(servers)):
+                servers[i] -= clock
             clock = 0.0
 
 

@@ -1,0 +1,1 @@
+"""Following the customers of a queue one by one."""

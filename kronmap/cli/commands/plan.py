@@ -1,0 +1,75 @@
+"""`kronmap plan`."""
+
+from typing import Annotated
+
+import typer
+
+import kronmap as km
+from kronmap.cli import options
+from kronmap.cli.options import option
+from kronmap.cli.output import print_json, progress_bar
+from kronmap.cli.queueing import TARGET_HELP, Queueing, takes_queue
+from kronmap.cli.reading import Reading, reads_trace
+from kronmap.errors import TraceError
+
+_EXAMPLE_ROWS = 30_000
+_EXAMPLE_DAYS = 10
+
+
+@reads_trace
+@takes_queue
+def plan(
+    reading: Reading,
+    queueing: Queueing,
+    trace: Annotated[str | None, typer.Argument(help="A log, or - for standard input.")] = None,
+    example: Annotated[bool, typer.Option("--example", help="Run on a generated log.")] = False,
+    target: Annotated[str | None, option("wait:p95=20", TARGET_HELP)] = None,
+    only: Annotated[str | None, option("CLASS", "The class that the target is for.")] = None,
+    every: options.Every = "1h",
+    cycle: options.CycleOption = "auto",
+    report: options.Report = None,
+    output: options.Output = None,
+    seed: options.SeedOption = None,
+    as_json: options.Json = False,
+) -> None:
+    """From a log to a capacity plan: the servers that meet a target, with a range."""
+    from kronmap.report.capacity.page import write_plan
+    from kronmap.report.capacity.plan import make_plan
+    from kronmap.report.capacity.words import summary
+
+    if (trace is None) != example:
+        raise TraceError("Give a log to plan for, or --example.")
+    source: object = trace
+    if example:
+        source = km.example_trace(_EXAMPLE_ROWS, days=_EXAMPLE_DAYS).to_polars().drop("gap")
+        target = target or "wait:p95=20"
+        if queueing.work is None and queueing.service is None:
+            queueing.work = "service"
+    if target is None:
+        raise TraceError("Say what to plan for, such as --target wait:p95=20.")
+    if output == "-":
+        raise TraceError("The plan goes to standard output, so -o needs a file.")
+    options.require_writable(output, report, source=trace)
+    needed = queueing.named_columns()
+    data = reading.read(source, needed=needed, categories=queueing.categories(), for_replay=True)
+    question = queueing.arguments(data.names) | queueing.goal(target, data.names) | {"only": only}
+    with progress_bar() as progress:
+        made = make_plan(
+            data,
+            question,
+            every=every,
+            cycle=options.cycle_of(cycle),
+            kinds=reading.kinds(data.names),
+            seed=seed,
+            progress=progress,
+        )
+    if as_json:
+        print_json(made.figures())
+    else:
+        print(summary(made))
+    if output is not None:
+        km.save(made.fit, output)
+        options.tell(f"Wrote {output}.")
+    if report is not None:
+        write_plan(made, report)
+        options.tell(f"Wrote {report}.")

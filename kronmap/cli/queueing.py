@@ -1,0 +1,122 @@
+"""The options that describe a queue and its target, which `queue` and `plan` share."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+import kronmap as km
+from kronmap.cli import options
+from kronmap.cli.options import option
+from kronmap.errors import InvalidModelError
+
+_LAWS = "exponential:MEAN, constant:VALUE, erlang:K:MEAN or a model file"
+_SERVICE = f"In place of --work: {_LAWS}."
+TARGET_HELP = (
+    "Such as p99=5 for the sojourn, wait:p80=20, wait:mean=2, loss=1% or abandoned=5%. Times are in"
+    " the unit of the gaps."
+)
+
+
+@dataclasses.dataclass
+class Queueing:
+    """Who brings what work, and how the queue treats them."""
+
+    work: options.Work = None
+    service: Annotated[str | None, option("SPEC", _SERVICE)] = None
+    gap: options.Gap = None
+    by: Annotated[str | None, option("COL", "The column of the classes.")] = None
+    capacity: Annotated[int | None, option("N", "The most present, with those in service.")] = None
+    patience: Annotated[
+        str | None, option("TIME|COL|SPEC", "The wait after which a customer leaves.")
+    ] = None
+    priority: Annotated[str | None, option("A,B", "The classes, the highest first.")] = None
+    preemptive: Annotated[
+        bool, typer.Option("--preemptive", help="A higher class interrupts a lower one.")
+    ] = False
+    discipline: Annotated[
+        str, option("fcfs|ps|easy", "In order, by processor sharing, or with backfilling.")
+    ] = "fcfs"
+    needs: Annotated[str | None, option("COL", "The servers that a job holds at once.")] = None
+    slots: Annotated[int | None, option("N", "The jobs that one server runs at once.")] = None
+    copies: Annotated[float, option("N", "So many times the users.")] = 1
+    plus: Annotated[
+        str | None, option("COL[=WEIGHT],...", "A part of the work that a wait target includes.")
+    ] = None
+
+    def named_columns(self) -> list[str]:
+        """Return the names that must be read, if the file has them."""
+        names = options.named_columns(self.work, self.gap, self.by, self.needs, self.patience)
+        return names + options.named_columns(self.plus)
+
+    def categories(self) -> list[str]:
+        """Return the column that must be read as classes."""
+        return [self.by] if self.by and self.priority else []
+
+    def arguments(self, names: Sequence[str]) -> dict[str, Any]:
+        """Return the keywords of `sweep_queue`, for a source with these columns."""
+        if (self.work is None) == (self.service is None):
+            raise InvalidModelError("Give either --work COLUMN or --service DISTRIBUTION.")
+        return {
+            "work": options.work_weights(self.work, names) or _law(self.service or "", "--service"),
+            "gap": self.gap,
+            "by": self.by,
+            "capacity": self.capacity,
+            "patience": self._patience(names),
+            "priority": self.priority and [label.strip() for label in self.priority.split(",")],
+            "preemptive": self.preemptive,
+            "discipline": self.discipline,
+            "needs": self.needs,
+            "slots": self.slots,
+            "copies": self.copies,
+        }
+
+    def goal(self, target: str, names: Sequence[str]) -> dict[str, Any]:
+        """Return the keywords of `size_queue` that --target and --plus stand for."""
+        return _target(target) | {"plus": options.work_weights(self.plus, names)}
+
+    def _patience(self, names: Sequence[str]) -> object:
+        text = self.patience
+        if text is None or text in names:
+            return text
+        if re.fullmatch(r"[-+\d.e]+", text):
+            return options.number(text, "--patience")
+        return _law(text, "--patience") if re.search(r"[:.]", text) else text
+
+
+def _law(text: str, flag: str) -> object:
+    kind, *parts = text.split(":")
+    if (kind, len(parts)) not in (("exponential", 1), ("constant", 1), ("erlang", 2)):
+        if parts and len(kind) > 1:  # One letter before a colon is a drive.
+            raise InvalidModelError(f"{flag} takes {_LAWS}, not {text!r}.")
+        return options.load_model(text)
+    *orders, mean = (options.number(part, flag) for part in parts)
+    if kind != "erlang":
+        orders = [1 if kind == "exponential" else math.inf]
+    return km.Branches([mean], orders).distribution([1.0])  # type: ignore[arg-type]
+
+
+def _target(text: str) -> dict[str, Any]:
+    plain = text.strip().lower()
+    if match := re.fullmatch(r"(loss|abandoned)=(.+?)(%?)", plain):
+        share = options.number(match[2], "--target") / (100 if match[3] else 1)
+        return {"metric": match[1], "quantile": None, "target": share}
+    match = re.fullmatch(r"(?:(wait|sojourn):)?(mean|median|p\d+(?:\.\d+)?)=(.+)", plain)
+    if not match:
+        raise InvalidModelError(
+            f"--target takes the form p99=5, mean=2, wait:p95=0.5 or loss=1%, not {text!r}."
+        )
+    metric, statistic, value = match.groups()
+    quantile = None
+    if statistic == "median":
+        quantile = 0.5
+    elif statistic != "mean":
+        quantile = float(statistic.removeprefix("p")) / 100
+    target = options.number(value, "--target")
+    return {"metric": metric or "sojourn", "quantile": quantile, "target": target}
+
+
+takes_queue = options.expands("queueing", Queueing)

@@ -1,0 +1,173 @@
+"""Several independent MDMAPs whose rows share one stream. Their joint space is never formed."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from kronmap.errors import InvalidModelError
+from kronmap.linalg.arrays import Array, Seed
+from kronmap.models.distributions.mixtures import sample_size
+from kronmap.models.mdmap.clock import Clock, phase_at
+from kronmap.models.mdmap.model import MDMAP, blocks_of, inner_model, rows_to_generate
+from kronmap.traces.streams import Rows, merged_blocks, thinned_blocks
+from kronmap.traces.synthetic import stamped_trace
+from kronmap.traces.trace import GAP, Trace, check_names, default_names
+
+SOURCE = "source"
+_BLOCK = 2**16  # Rows that all streams together draw at once...
+_LEAST_BLOCK = 1024  # ...and that each does.
+_LEAD = 4096  # The most mean gaps for which a stream runs before the others join it.
+
+
+def gap_column(model: MDMAP) -> int | None:
+    """Return the column named `gap`, or the first if the columns have no names."""
+    if GAP in model.names:
+        return model.names.index(GAP)
+    return 0 if list(model.names) == default_names(len(model.names)) else None
+
+
+def mean_gap(model: MDMAP, gap: int) -> float:
+    """Return the mean gap, which no clock changes."""
+    return inner_model(model).marginal(gap).mean()
+
+
+class Tenants:
+    """What `superpose` makes of MDMAPs.
+
+    Attributes:
+        models: Each tenant's model.
+        names: The columns that all of them have, the gap first; and `source`.
+        labels: For each category, the label of each code.
+    """
+
+    def __init__(self, models: Sequence[MDMAP], labels: Sequence[str] | None = None) -> None:
+        given = [str(k) for k in range(len(models))] if labels is None else labels
+        sources = check_names(given, len(models), InvalidModelError)
+        gaps = [gap_column(model) for model in models]
+        gap_names = {None if k is None else m.names[k] for m, k in zip(models, gaps, strict=True)}
+        if None in gap_names or len(gap_names) > 1:
+            raise InvalidModelError("Each tenant needs a column named 'gap'.")
+        shared = [name for name in models[0].names if all(name in m.names for m in models)]
+        shared.sort(key=lambda name: name not in gap_names)
+        if SOURCE in shared:
+            raise InvalidModelError(f"The tenants have a column {SOURCE!r}; project it away.")
+        if len({model.clock.unit for model in models if model.clock is not None}) > 1:
+            raise InvalidModelError("The tenants' clocks have different units of time.")
+
+        self.models = tuple(models)
+        self.names = (*shared, SOURCE)
+        self.labels = {name: texts for name in shared if (texts := _joined_labels(models, name))}
+        self.labels[SOURCE] = sources
+        self._rates = np.array([1 / mean_gap(m, m.names.index(shared[0])) for m in models])
+
+    def __repr__(self) -> str:
+        return f"<{len(self.models)} tenants ({', '.join(self.names)}): rate {self.rate():.6g}>"
+
+    def rate(self) -> float:
+        """Return the mean number of rows in a unit of time."""
+        return float(self._rates.sum())
+
+    def mean(self) -> Array:
+        """Return the mean of each column. That of a category is NaN."""
+        amounts = [name for name in self.names[1:] if name not in self.labels]
+        own = [[model.marginal(name).mean() for name in amounts] for model in self.models]
+        means = dict(zip(amounts, self._rates @ own / self.rate(), strict=True))
+        return np.array([1 / self.rate(), *(means.get(name, np.nan) for name in self.names[1:])])
+
+    def sample(self, n: int, *, rng: Seed = None, start: Any = None) -> Array:
+        """Draw `n` consecutive rows, as `MDMAP.sample` does."""
+        generator = np.random.default_rng(rng)
+        phase = starting_phase(self.models, start, generator)
+        blocks = shared_blocks(self.models, self.names, self.labels, generator, phase)
+        return Rows(blocks).take(sample_size(n, len(self.names)))
+
+    def generate(
+        self, n: int | None = None, *, duration: Any = None, start: Any = None, rng: Seed = None
+    ) -> Trace:
+        """Draw a trace, as `MDMAP.generate` does."""
+        rows = rows_to_generate(n, duration, len(self.names))
+        generator = np.random.default_rng(rng)
+        phase = starting_phase(self.models, start, generator)
+        clock = longest_clock(self.models)
+        if clock is not None and start is None:
+            start = clock.origin + phase
+        blocks = shared_blocks(self.models, self.names, self.labels, generator, phase, rounded=True)
+        unit = 1.0 if clock is None else clock.unit
+        return stamped_trace(
+            blocks, self.names, self.mean(), self.labels, rows, duration, start, unit
+        )
+
+
+def _joined_labels(models: Sequence[MDMAP], name: str) -> tuple[str, ...]:
+    each = [model.columns[model.names.index(name)].labels or () for model in models]
+    if any(each) and not all(each):
+        raise InvalidModelError(f"Column {name!r} is a category for some tenants only.")
+    return tuple(dict.fromkeys(label for labels in each for label in labels))
+
+
+def longest_clock(models: Sequence[MDMAP]) -> Clock | None:
+    """Return the clock with the longest period, if any model has one."""
+    clocks = [model.clock for model in models if model.clock is not None]
+    return max(clocks, key=lambda clock: clock.period, default=None)
+
+
+def starting_phase(models: Sequence[MDMAP], start: Any, rng: np.random.Generator) -> float:
+    """Return how far the longest cycle has got at `start`, or else at a random time."""
+    clock = longest_clock(models)
+    if clock is None:
+        return 0.0
+    return rng.random() * clock.period if start is None else phase_at(clock, start)
+
+
+def _arranged(
+    model: MDMAP,
+    blocks: Iterator[Array],
+    names: Sequence[str],
+    labels: Mapping[str, Sequence[str]],
+    number: int,
+) -> Iterator[Array]:
+    """Pick the named columns, with the codes of `labels`. One that the model lacks is `number`."""
+    for block in blocks:
+        rows = np.full((len(names), len(block)), float(number))
+        for row, name in zip(rows, names, strict=True):
+            if name in model.names:
+                k = model.names.index(name)
+                row[:] = block[:, k]
+                if own := model.columns[k].labels:
+                    codes = np.array([labels[name].index(label) for label in own])
+                    row[:] = codes[row.astype(np.int64)]
+        yield rows.T
+
+
+def shared_blocks(
+    models: Sequence[MDMAP],
+    names: Sequence[str],
+    labels: Mapping[str, Sequence[str]],
+    rng: np.random.Generator,
+    phase: float,
+    *,
+    copies: float = 1,
+    rounded: bool = False,
+    rows: int = _BLOCK,
+) -> Iterator[Array]:
+    """Yield the merged rows of independent copies of each model. The first name is the gap.
+
+    All clocks start at `phase`. A stream starts at an arrival, which is likely to lie in a burst,
+    so each of several runs alone for a random time first. A fraction of a copy keeps that share
+    of a whole copy's rows. If only a few `rows` are wanted, the blocks are small.
+    """
+    rates = np.array([1 / mean_gap(model, model.names.index(names[0])) for model in models])
+    shares = np.minimum(copies - np.arange(np.ceil(copies)), 1)
+    is_alone = len(models) * len(shares) == 1
+    streams = []
+    leads = []
+    for number, (model, rate) in enumerate(zip(models, rates, strict=True)):
+        size = max(_LEAST_BLOCK, int(min(rows, _BLOCK) * rate / rates.sum() / len(shares)))
+        origin = 0.0 if model.clock is None else model.clock.origin
+        for share, own in zip(shares, rng.spawn(len(shares)), strict=True):
+            leads.append(0.0 if is_alone else own.random() * _LEAD / rate)
+            blocks = blocks_of(model, own, size, origin + phase - leads[-1], rounded=rounded)
+            stream = _arranged(model, blocks, names, labels, number)
+            streams.append(stream if share == 1 else thinned_blocks(stream, share, own))
+    return streams[0] if is_alone else merged_blocks(streams, leads)

@@ -1,0 +1,1 @@
+"""From a queue to a decision: targets, the search for what meets them, and shifts."""

@@ -1,0 +1,166 @@
+"""A target, as a penalty for each customer whose mean must stay below a limit."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kronmap.errors import InvalidModelError, UnstableQueueError
+from kronmap.linalg.arrays import Array, positive_number
+from kronmap.queues.distributions import Observed
+from kronmap.queues.problem import Problem
+from kronmap.queues.result import QueueResult
+from kronmap.queues.rules import Rules, class_code, label_text
+from kronmap.queues.simulator.binned import Binned
+from kronmap.queues.simulator.engine import Engine
+from kronmap.queues.simulator.tally import BATCHES
+from kronmap_kernels.queues.records import ABANDONED, SERVED
+from kronmap_kernels.queues.tallies import BIN, BINS, SUMS, add_values
+
+TIMES = ("sojourn", "wait")
+SHARES = ("loss", "abandoned")
+_ROUNDING = 1 + 1e-9
+
+
+class Totals(NamedTuple):
+    """The sum of the penalties, and the customers that count, in each group."""
+
+    penalties: Array
+    counts: Array
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The arguments of those names in `size_queue`."""
+
+    target: float
+    metric: str
+    quantile: float | None
+    only: Any = None
+
+    @property
+    def limit(self) -> float:
+        """The most that the mean penalty may be."""
+        if self.metric in SHARES or self.quantile is None:
+            return self.target * _ROUNDING
+        return (1 - self.quantile) * _ROUNDING
+
+    def holds(self, totals: Totals) -> Array:
+        """Tell for each group whether it meets the target."""
+        return np.asarray(totals.penalties <= self.limit * totals.counts)
+
+    def _chosen(self, problem: Problem, outcomes: Array) -> Array:
+        if self.only is None:
+            return outcomes
+        return np.compress(
+            outcomes["code"] == class_code(problem.source.labels, self.only), outcomes
+        )
+
+    def _times(self, outcomes: Array) -> Array:
+        added = "work" if self.metric == "sojourn" else "part"
+        return np.asarray(outcomes["wait"] + outcomes[added])
+
+    def _penalties(self, outcomes: Array) -> tuple[Array, Array | None]:
+        """Return each customer's penalty, and whether it counts; None if all do."""
+        if self.metric == "abandoned":
+            return outcomes["fate"] == ABANDONED, None
+        unserved = outcomes["fate"] != SERVED
+        if self.metric == "loss":
+            return unserved, None
+        if self.quantile is None:
+            return self._times(outcomes) * ~unserved, ~unserved
+        return unserved | (self._times(outcomes) > self.target * _ROUNDING), None
+
+    def totals(self, problem: Problem, *, by_period: bool = False) -> Totals:
+        """Run a problem, and add up by batch or by the period of its schedule."""
+        engine = Engine(problem)
+        groups = len(problem.schedule.servers) if by_period and problem.schedule else BATCHES
+        sums = Totals(np.zeros(groups), np.zeros(groups))
+        for outcomes in engine:
+            chosen = self._chosen(problem, outcomes)
+            penalties, counts = self._penalties(chosen)
+            if by_period:
+                places = chosen["period"].astype(np.intp)
+            else:
+                places = (chosen["number"] * (groups / engine.run.counted)).astype(np.intp)
+                places = places.clip(max=groups - 1)
+            sums.penalties[:] += np.bincount(places, penalties, groups)
+            sums.counts[:] += np.bincount(places, counts, groups)
+        return sums
+
+    def is_met(self, problem: Problem) -> bool:
+        """Run a problem, but only until it has failed for certain."""
+        engine = Engine(problem)
+        hopeless = 1.1 * self.limit * engine.run.counted + 1e-300
+        total = count = 0.0
+        with suppress(UnstableQueueError):
+            for outcomes in engine:
+                penalties, counts = self._penalties(self._chosen(problem, outcomes))
+                total += penalties.sum()
+                count += len(penalties) if counts is None else counts.sum()
+                if total > max(hopeless, self.limit * count):
+                    return False
+            return total <= self.limit * count
+        return False
+
+    def achieved(self, problem: Problem) -> float:
+        """Run a problem, and return the quantile, the mean or the share."""
+        if self.metric in SHARES or self.quantile is None:
+            penalties, counts = self.totals(problem)
+            return float(penalties.sum() / max(counts.sum(), 1))
+        scale = problem.mean_work or 1.0
+        bins = np.zeros((1, BINS), BIN)
+        sums = np.zeros(1, SUMS)
+        kept = []
+        arrived = served = in_time = 0
+        for outcomes in Engine(problem):
+            chosen = self._chosen(problem, outcomes)
+            times = self._times(chosen)[chosen["fate"] == SERVED]
+            arrived += len(chosen)
+            served += len(times)
+            in_time += int(np.count_nonzero(times <= self.target * _ROUNDING))
+            if problem.is_drawn:
+                add_values(bins, sums, times, scale)
+            else:
+                kept.append(times)
+        if not arrived:
+            raise InvalidModelError(f"No customer of class {label_text(self.only)!r} arrives.")
+        if self.quantile * arrived > served * _ROUNDING:
+            return np.inf
+        law = Observed(np.concatenate(kept)) if kept else Binned(bins[0], sums[0], scale, None)
+        value = float(law.ppf(min(self.quantile * arrived / served, 1)))
+        # The count is exact, where a histogram may err by a hair.
+        return min(value, self.target) if arrived - in_time <= self.limit * arrived else value
+
+    def of_result(self, queue: QueueResult) -> float:
+        """Return the quantile or the mean of a queue that serves everybody."""
+        if self.only is None:
+            times = getattr(queue, self.metric)
+        else:
+            times = getattr(queue, f"{self.metric}_by_class")[label_text(self.only)]
+        return float(times.mean() if self.quantile is None else times.ppf(self.quantile))
+
+
+def make_goal(
+    target: float, metric: str, quantile: float | None, only: Any, plus: Any, rules: Rules
+) -> Goal:
+    """Check that a target makes sense for a queue with these rules."""
+    if metric not in (*TIMES, *SHARES):
+        raise InvalidModelError(
+            f"metric must be 'sojourn', 'wait', 'loss' or 'abandoned', not {metric!r}."
+        )
+    if quantile is not None and not 0 < quantile < 1:
+        raise InvalidModelError(f"quantile must be between 0 and 1, not {quantile!r}.")
+    target = positive_number(target, "target")
+    if plus is not None and metric != "wait":
+        raise InvalidModelError(
+            "plus adds a part of the work to the wait, so it needs metric='wait'."
+        )
+    if metric in SHARES and target >= 1:
+        raise InvalidModelError(f"A target on a share must be below 1, not {target:g}.")
+    if metric == "abandoned" and rules.patience is None:
+        raise InvalidModelError("Nobody abandons a queue without a patience. Give one.")
+    if metric == "loss" and not rules.sheds_load:
+        raise InvalidModelError("Nobody is lost without a capacity or a patience. Give one.")
+    return Goal(target, metric, quantile, only)

@@ -1,0 +1,228 @@
+"""The search for the cheapest queue that meets a goal, and how its answer varies by chance.
+
+Whatever is varied lies on a ladder of *rungs*, on which a higher rung is easier: a server more, or
+0.1 % less load. Every rung sees the same customers, so the outcome is monotone in the rung.
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from kronmap.errors import InvalidModelError, KronmapWarning, UnstableQueueError
+from kronmap.linalg.arrays import Array
+from kronmap.queues.choice import best_answer
+from kronmap.queues.planning.goals import SHARES, Goal, Totals
+from kronmap.queues.problem import Problem, mean_servers, workload_problem
+from kronmap.queues.simulator.tally import BATCHES
+from kronmap.queues.solvers.base import Answer
+from kronmap.queues.sources.columns import models_of
+from kronmap.queues.sources.workload import Workload
+from kronmap_kernels.threads import parallel_map
+
+_STEP = 1e-3  # Of a speed or a scale.
+_ROUGH = 10  # Rungs of a speed or a scale that count as one in a range.
+# The utilizations between which the search runs.
+_LIGHTEST = 1e-9
+_HEAVIEST = 0.9999
+_HEAVIEST_WITH_LOSS = 100.0
+_MOST_SERVERS = 2**24
+_STRETCHES = (40, 400)  # The fewest and the most.
+_RESAMPLES = 200
+USUAL_STRETCH = 10_000  # Rows, for a model that was not fitted to a trace.
+
+
+def least(meets: Callable[[int], bool], guess: int, step: int, low: int, high: int) -> int | None:
+    """Return the least number from `low` to `high` that meets a monotone test, if any does."""
+    failed = low - 1
+    passed = None
+    trial = min(max(guess, low), high)
+    while passed is None or passed - failed > 1:
+        if meets(trial):
+            passed = trial
+        elif trial == high:
+            return None
+        else:
+            failed = trial
+        if passed is None:
+            trial = min(failed + step, high)
+        else:
+            trial = max(passed - step, (failed + passed) // 2)
+        step *= 2
+    return passed
+
+
+def middle_range(answers: Array, share: float) -> tuple[float, float]:
+    """Return the answers between which this share of them lies."""
+    ordered = sorted(answers.tolist())
+    beyond = round((1 - share) / 2 * len(ordered))
+    return ordered[beyond], ordered[-1 - beyond]
+
+
+@dataclass(frozen=True)
+class Search:
+    """A workload, a goal, what to `vary`, and the `given` servers, arrival scale and speed."""
+
+    workload: Workload
+    goal: Goal
+    vary: str
+    given: Mapping[str, Any]
+
+    @cached_property
+    def _busy(self) -> float:
+        """The servers that the given load keeps busy."""
+        workload = self.workload
+        load = workload.mean_load / workload.mean_gap / workload.rules.places
+        return float(load * self.given["arrival_scale"] / self.given["speed"])
+
+    @cached_property
+    def _heaviest(self) -> float:
+        return _HEAVIEST_WITH_LOSS if self.workload.rules.sheds_load else _HEAVIEST
+
+    @cached_property
+    def ends(self) -> tuple[int, int]:
+        """The lowest rung and the highest."""
+        if self.vary != "servers":
+            return 0, round(math.log(self._heaviest / _LIGHTEST) / _STEP)
+        rules = self.workload.rules
+        stable = 1 if rules.sheds_load else int(self._busy * (1 + 1e-12)) + 1
+        low = max(stable, math.ceil(self.workload.roles.largest_need / rules.places))
+        if rules.capacity is None or rules.needs is not None or rules.shares:
+            return low, max(low, _MOST_SERVERS)
+        return low, max(low, rules.capacity // rules.places)
+
+    def value(self, rung: int | None) -> float:
+        """Return the servers, the speed or the scale of a rung; None is beyond the highest."""
+        if rung is None:
+            return 0.0 if self.vary == "arrival_scale" else math.inf
+        if self.vary == "servers":
+            return rung
+        utilization = self._heaviest * math.exp(-rung * _STEP)
+        growth = utilization * mean_servers(self.given["servers"]) / self._busy
+        return float(self.given[self.vary] * (1 / growth if self.vary == "speed" else growth))
+
+    def problem(self, rung: int, method: str | None = None) -> Problem:
+        """Return the queue of a rung."""
+        options: dict[str, Any] = {**self.given, self.vary: self.value(rung)}
+        return workload_problem(self.workload, **options, method=method)
+
+    def simulated(self, guess: int | None = None) -> int | None:
+        """Return the lowest rung that meets the goal in a simulation or a replay."""
+        if self.vary == "servers":
+            step = math.ceil(math.sqrt(self._busy))
+            usual = math.ceil(self._busy) + step
+        else:
+            step = round(0.5 / _STEP)
+            usual = round(math.log(self._heaviest / 0.5) / _STEP)
+        return least(
+            self._meets, guess or usual, step if guess is None else 1 + guess // 16, *self.ends
+        )
+
+    def _meets(self, rung: int) -> bool:
+        return self.goal.is_met(self.problem(rung))
+
+    def solved(self, rung: int) -> tuple[int, float, Answer]:
+        """Improve on a simulated rung where a solver applies, and return what it achieves."""
+
+        @cache
+        def attempt(trial: int) -> tuple[float, Answer]:
+            answer = best_answer(self.problem(trial))
+            if answer.result.method in ("simulated", "replayed") or self.workload.roles.plus:
+                return self.goal.achieved(self.problem(trial)), answer
+            with warnings.catch_warnings(action="ignore", category=KronmapWarning):
+                return self.goal.of_result(answer.result), answer
+
+        def meets(trial: int) -> bool:
+            return attempt(trial)[0] <= self.goal.target
+
+        if self.workload.is_stationary and self.problem(rung).one_server_without_limit:
+            step = 1 if self.vary == "servers" else 2 * _ROUGH
+            found = least(meets, rung, step, *self.ends)
+            rung = rung if found is None else found
+        return rung, *attempt(rung)
+
+    def failure(self) -> InvalidModelError:
+        """Say why not even the highest rung meets the goal."""
+        goal = self.goal
+        rules = self.workload.rules
+        start = f"The target {goal.target:g} cannot be met"
+        if self.vary == "speed":
+            return InvalidModelError(f"{start} at any speed: some arrivals find no server.")
+        problem = self.problem(self.ends[1])
+        if goal.metric not in SHARES and (goal.metric == "sojourn" or self.workload.roles.plus):
+            ample = replace(problem, servers=_MOST_SERVERS, schedule=None, rules=type(rules)())
+            if (alone := goal.achieved(ample)) > goal.target:
+                return InvalidModelError(
+                    f"{start}: the work alone takes {alone:.4g}. Vary the speed instead."
+                )
+        if self.vary == "servers":
+            return InvalidModelError(
+                f"{start}: with a capacity of {rules.capacity}, too many are lost however many"
+                " servers there are. Raise the capacity."
+            )
+        cause = "arrivals come in batches"
+        if problem.schedule is not None and not problem.schedule.servers.all():
+            cause = "the schedule has periods without a server"
+        return InvalidModelError(f"{start} at any load: {cause}.")
+
+    @cached_property
+    def stretch(self) -> int:
+        """The rows of the trace, or of the one that was fitted; for tenants, in the longest."""
+        workload = self.workload
+        models = models_of(workload.rows)
+        if not models:
+            return len(workload.rows)  # type: ignore[arg-type]
+        gap = workload.rows.names[workload.roles.gap]
+        spans = [m.fitted_rows * m.marginal(gap).mean() for m in models if m.fitted_rows]
+        if not spans and workload.clock is not None:
+            spans = [workload.clock.period]
+        in_one_copy = workload.mean_gap * workload.rules.copies
+        return max(1, round(max(spans) / in_one_copy)) if spans else USUAL_STRETCH
+
+    def _near(self, meets: Callable[[int], bool], rung: int) -> float:
+        """Return the value at which a test is met, by a rough search from a rung nearby."""
+        grain = 1 if self.vary == "servers" else _ROUGH
+        step = 1 + rung // 8 if self.vary == "servers" else 8
+        low, high = ((end - rung) / grain for end in self.ends)
+        found = least(lambda k: meets(rung + grain * k), 0, step, math.ceil(low), math.floor(high))
+        return self.value(None if found is None else rung + grain * found)
+
+    def resampled(self, rung: int) -> Array:
+        """Return the answers if the batches of one run are drawn again, with replacement."""
+        held = self if self.workload.held else replace(self, workload=self.workload.holding())
+
+        @cache
+        def totals(trial: int) -> Totals:
+            try:
+                return self.goal.totals(held.problem(trial))
+            except UnstableQueueError:
+                return Totals(np.ones(BATCHES), np.zeros(BATCHES))
+
+        def answer(weights: Array) -> float:
+            def meets(trial: int) -> bool:
+                return bool(self.goal.holds(Totals(*(np.array(totals(trial)) @ weights))))
+
+            return self._near(meets, rung)
+
+        rng = np.random.default_rng(self.workload.draw.seed)
+        draws = rng.multinomial(BATCHES, np.full(BATCHES, 1 / BATCHES), _RESAMPLES)
+        return np.array([answer(weights) for weights in draws])
+
+    def stretches(self, rung: int) -> Array:
+        """Return the answers of independent stretches. Each starts empty, as a replay does."""
+        workload = self.workload
+        if not workload.is_model:
+            return self.resampled(rung)
+        rows = max(1, round(self.stretch * workload.rules.copies))
+        count = int(np.clip(workload.count // rows, *_STRETCHES))
+        seeds = np.random.default_rng(workload.draw.seed).integers(2**62, size=count).tolist()
+
+        def answer(seed: int) -> float:
+            own = workload.holding(customers=rows, seed=seed, is_stretch=True)
+            return self._near(replace(self, workload=own)._meets, rung)  # noqa: SLF001
+
+        return np.array(parallel_map(answer, seeds))

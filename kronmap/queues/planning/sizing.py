@@ -1,0 +1,195 @@
+"""The fewest servers, the lowest speed or the most traffic that meets a target."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+from kronmap.errors import InvalidModelError, warn
+from kronmap.linalg.arrays import Seed, positive_number
+from kronmap.queues.choice import accepted
+from kronmap.queues.planning.goals import TIMES, make_goal
+from kronmap.queues.planning.search import Search, middle_range
+from kronmap.queues.result import QueueResult
+from kronmap.queues.rules import Rules, class_code
+from kronmap.queues.schedule import Schedule
+from kronmap.queues.sources.customers import CUSTOMERS
+from kronmap.queues.sources.workload import make_workload
+
+VARIED = ("servers", "speed", "arrival_scale")
+_FEW_UNSERVED = 0.05  # If more leave, a mean over those served says little.
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """The answer of `size_queue`. Its `range` and its `error` are computed when first used.
+
+    Attributes:
+        vary: What was varied.
+        value: The fewest servers, the lowest speed or the highest arrival scale.
+        achieved: The quantile, the mean or the share at that value.
+        queue: The result of that queue.
+        replayed: The value that the `trace` needs, if one was given.
+
+    Examples:
+        >>> sizing = km.size_queue(km.example_trace(), work="service", target=5, metric="wait")
+        >>> sizing.vary, sizing.achieved <= 5, sizing.range
+        ('servers', True, (1, 1))
+    """
+
+    vary: str
+    value: float
+    achieved: float
+    queue: QueueResult
+    replayed: float | None = field(default=None, kw_only=True)
+    _found: tuple[Search, int] | None = field(default=None, init=False, repr=False, compare=False)
+
+    @property
+    def servers(self) -> int:
+        """The number of servers of that queue."""
+        return self.queue.servers
+
+    @property
+    def stretch(self) -> int | None:
+        """The rows of the stretches that `range` speaks of, before any copies.
+
+        That is the length of the trace, or of the one that the model was fitted to. For any other
+        model it is one cycle, or else 10,000 rows.
+        """
+        return None if self._found is None else self._found[0].stretch
+
+    @cached_property
+    def range(self) -> tuple[float, float]:
+        """The values that hold the needs of 90 % of such stretches.
+
+        A model's stretches are drawn. Those of a trace are made of its twentieths, so they hold
+        no burst worse than its own.
+        """
+        if self._found is None:
+            return self.value, self.value
+        search, rung = self._found
+        return middle_range(search.stretches(rung), 0.9)
+
+    @cached_property
+    def error(self) -> float:
+        """Half a 95 % interval of `value`, from the finite length of the simulation alone."""
+        if self._found is None or self.queue.method != "simulated":
+            return 0.0
+        search, rung = self._found
+        low, high = middle_range(search.resampled(rung), 0.95)
+        return (high - low) / 2
+
+
+def size_queue(
+    source: Any,
+    *,
+    work: Any,
+    target: float,
+    quantile: float | None = 0.99,
+    metric: str = "sojourn",
+    vary: str = "servers",
+    gap: int | str | None = None,
+    servers: int | Schedule = 1,
+    arrival_scale: float = 1.0,
+    speed: float = 1.0,
+    customers: int = CUSTOMERS,
+    rng: Seed = 0,
+    start: Any = None,
+    by: int | str | None = None,
+    only: Any = None,
+    plus: Any = None,
+    trace: Any = None,
+    **rules: Any,
+) -> Sizing:
+    """Find the cheapest queue that meets a target for its sojourn, its wait or its loss.
+
+    A customer who is lost or gives up counts as beyond every quantile. A mean is of those served.
+
+    Args:
+        source: An `MDMAP`, a superposition of several, a `Trace` or an array.
+        work: A column; a mapping of columns to weights; or an independent distribution.
+        target: The most that the quantile may be, in the unit of the gaps; or the share.
+        quantile: Which quantile; None means the mean.
+        metric: `"sojourn"`, from arrival to departure; `"wait"`; `"abandoned"`, the share that
+            gives up; or `"loss"`, the share that is not served for any reason.
+        vary: `"servers"`, `"speed"` or `"arrival_scale"`. The other two stay as given.
+        gap: The column of gaps; by default `gap`.
+        servers: The number of servers, or a `Schedule`.
+        arrival_scale: Multiplies the rate of arrivals.
+        speed: Divides the work.
+        customers: The length of a simulation.
+        rng: Seeds the simulations, which all see the same customers.
+        start: For a model with a clock, the time at which the whole cycles start.
+        by: The column of the classes; by default the first category.
+        only: The class that the target is for; by default all customers together.
+        plus: A part of the work, written as `work` is, that is added to each wait. With the time
+            to read a prompt, the target is one on the time to the first token.
+        trace: A trace to replay beside the model.
+        **rules: `capacity`, `patience`, `priority`, `preemptive`, `discipline`, `needs`, `slots`
+            and `copies`, as in `workload_queue`.
+
+    Returns:
+        The value that was found, its range, and the queue at that value.
+
+    Raises:
+        InvalidModelError: No value meets the target; the message says why.
+
+    Examples:
+        >>> km.size_queue(km.example_trace(), work="service", target=5, metric="wait").servers
+        1
+    """
+    if vary not in VARIED:
+        raise InvalidModelError(f"vary must be one of {', '.join(VARIED)}, not {vary!r}.")
+    if vary == "servers" and isinstance(servers, Schedule):
+        raise InvalidModelError("A schedule fixes the servers. Vary the speed, or use km.staff.")
+    treatment = Rules(**rules)
+    goal = make_goal(target, metric, quantile, only, plus, treatment)
+    given = {
+        "servers": servers,
+        "arrival_scale": positive_number(arrival_scale, "arrival_scale"),
+        "speed": positive_number(speed, "speed"),
+    }
+    options: dict[str, Any] = {
+        "customers": customers,
+        "rng": rng,
+        "start": start,
+        "plus": plus,
+        "rules": treatment,
+    }
+    workload_of = partial(make_workload, work=work, gap=gap, by=by, **options)
+    workload = workload_of(source)
+    if not workload.mean_work:
+        raise InvalidModelError("The work is always zero, so there is nothing to size.")
+    if only is not None:
+        class_code(workload.labels, only)
+
+    search = Search(workload.holding(), goal, vary, given)
+    sizing = sized(search)
+    if trace is None:
+        return sizing
+    replay = replace(search, workload=workload_of(trace).holding())
+    object.__setattr__(sizing, "replayed", replay.value(replay.simulated()))
+    return sizing
+
+
+def sized(search: Search) -> Sizing:
+    """Carry out a search."""
+    rung = search.simulated()
+    if rung is None:
+        raise search.failure()
+    rung, achieved, answer = search.solved(rung)
+    queue = accepted(answer)
+    goal = search.goal
+    unserved = queue.loss + queue.abandoned
+    if goal.metric in TIMES and goal.quantile is None and unserved > _FEW_UNSERVED:
+        warn(
+            f"The mean is of those who are served, and {unserved:.0%} are not. A quantile, or a"
+            " target on the loss, counts them too."
+        )
+    if goal.metric in TIMES and not search.workload.rules.sheds_load:
+        goal.of_result(queue)  # This warns if that tail is unsure.
+    sizing = Sizing(search.vary, search.value(rung), achieved, queue)
+    light = replace(search, workload=replace(search.workload, held=None))
+    object.__setattr__(sizing, "_found", (light, rung))
+    if search.workload.held:
+        search.workload.held.clear()
+    return sizing

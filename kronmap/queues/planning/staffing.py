@@ -1,0 +1,269 @@
+"""The servers for each hour.
+
+Whole cycles are simulated, so each period starts with the backlog that the one before has left.
+First all periods move at once: up if their arrivals miss the target, and down if they meet it, in
+steps that shrink (after Feldman, Mandelbaum, Massey and Whitt, 2008). That gives a generous
+schedule. Then the servers that do least are taken away, for as long as the target holds.
+"""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, cast
+
+import numpy as np
+
+from kronmap.errors import InvalidModelError, TooLargeError, TraceError, UnstableQueueError, warn
+from kronmap.linalg.arrays import Array, Seed
+from kronmap.queues.planning.goals import Goal, Totals, make_goal
+from kronmap.queues.planning.search import Search
+from kronmap.queues.problem import Problem, workload_problem
+from kronmap.queues.rules import Rules
+from kronmap.queues.schedule import HOUR, Schedule, period_name
+from kronmap.queues.simulator.offered import offered
+from kronmap.queues.sources.workload import Workload, make_workload
+from kronmap.traces.calendar import Calendar
+from kronmap.traces.instants import DAY_SECONDS, WEEK_SECONDS, as_duration
+from kronmap_kernels.threads import parallel_map
+
+STAFF_CUSTOMERS = 1_000_000
+_MOST_PERIODS = 2016  # Five minutes of a week.
+_AMPLE = 2**20
+_ROUNDS = 8
+_MOST_REPAIRS = 20
+_COLOURS = 3  # Periods that lie this far apart are trimmed at the same time.
+_GENEROUS = 0.6  # Of the limit: what the first schedule aims at, so that there is a choice of cuts.
+
+_GRAIN = 0.1  # Of the root of a period's servers: so many are taken away at once.
+_PORTION = 0.7  # Of the penalties that are left to spend: what one round of cuts may add.
+
+
+def staff(
+    source: Any,
+    *,
+    work: Any,
+    target: float,
+    quantile: float | None = 0.99,
+    metric: str = "wait",
+    every: Any = HOUR,
+    each: bool = False,
+    gap: int | str | None = None,
+    arrival_scale: float = 1.0,
+    speed: float = 1.0,
+    customers: int = STAFF_CUSTOMERS,
+    rng: Seed = 0,
+    by: int | str | None = None,
+    only: Any = None,
+    plus: Any = None,
+    **rules: Any,
+) -> Schedule:
+    """Find the servers for each period of the day or the week, so that a target is met.
+
+    The target holds over the whole cycle, with as few server hours as can be found. A period may
+    fall short of it, by at most the misses that are allowed in an average period. So one in
+    which hardly anybody arrives may get no server.
+
+    Args:
+        source: An `MDMAP` with a clock, a superposition of several, or a `Trace` with times. A
+            trace gets a weekly schedule if it covers two weeks, and else a daily one.
+        work: As in `size_queue`.
+        target: As in `size_queue`.
+        quantile: Which quantile; None means the mean. For 80 % within 20 s, 0.8 and `target=20`.
+        metric: `"wait"`, `"sojourn"`, `"loss"` or `"abandoned"`.
+        every: The length of a period: seconds, a `timedelta`, or text such as `"30m"`.
+        each: Meet the target in every period on its own. That takes more server hours.
+        gap: The column of gaps; by default `gap`.
+        arrival_scale: Multiplies a model's rate of arrivals.
+        speed: Divides the work.
+        customers: The length of a simulation.
+        rng: Seeds the simulations, which all see the same customers.
+        by: The column of the classes.
+        only: The class that the target is for.
+        plus: A part of the work that is added to each wait.
+        **rules: As in `size_queue`.
+
+    Returns:
+        The schedule. Pass it as `servers=` to see how a trace or a model fares under it.
+
+    Raises:
+        InvalidModelError: No schedule meets the target, or `every` does not divide the cycle.
+
+    Examples:
+        >>> clock = km.Clock(86400, [1, 3])
+        >>> model = km.MDMAP([[[-0.05]]], np.ones((1, 1)), names=["gap"], clock=clock)
+        >>> calls = km.PH.exponential(1 / 200)
+        >>> km.staff(model, work=calls, target=20, quantile=0.8, every="12h").servers
+        array([ 8, 19])
+    """
+    treatment = Rules(**rules)
+    goal = make_goal(target, metric, quantile, only, plus, treatment)
+    workload = make_workload(
+        source, work, gap, by, customers=customers, rng=rng, plus=plus, rules=treatment
+    )
+    return Staffing(workload, goal, every, {"arrival_scale": arrival_scale, "speed": speed}).find(
+        each
+    )
+
+
+def _cycle(workload: Workload) -> float:
+    """Return the seconds after which the schedule repeats."""
+    if workload.clock is not None:
+        return workload.clock.period * workload.clock.unit
+    if workload.replayed is None:
+        return DAY_SECONDS
+    trace = workload.replayed.trace
+    unit = 1.0 if trace.times is None else Calendar.of(trace.times).unit
+    seconds = unit * trace[workload.rows.names[workload.roles.gap]].sum()
+    if trace.times is None or seconds < 0.5 * DAY_SECONDS:
+        raise TraceError("staff needs a trace with times that cover a day. Use size_queue.")
+    return WEEK_SECONDS if seconds > 13 * DAY_SECONDS else DAY_SECONDS
+
+
+class Staffing:
+    """The search for one schedule.
+
+    Attributes:
+        offered: What arrives in each period.
+    """
+
+    def __init__(
+        self, workload: Workload, goal: Goal, every: Any, scales: Mapping[str, Any]
+    ) -> None:
+        self._workload = workload.holding()
+        self._goal = goal
+        self._every = as_duration(every)
+        self._scales = scales
+        cycle = _cycle(workload)
+        periods = round(cycle / self._every)
+        if abs(periods * self._every / cycle - 1) > 1e-9:
+            raise InvalidModelError(
+                f"every must divide the cycle of {cycle:g} s, not be {every!r}."
+            )
+        if periods > _MOST_PERIODS:
+            raise TooLargeError(f"A schedule can have {_MOST_PERIODS:,} periods, not {periods:,}.")
+        self._ample = self.problem(np.full(periods, _AMPLE))
+        self.offered = offered(self._ample)
+        self._fewest = math.ceil(workload.roles.largest_need / workload.rules.places)
+
+    def problem(self, servers: Array) -> Problem:
+        """Return the queue with these servers."""
+        return workload_problem(
+            self._workload, servers=Schedule(servers, self._every), **self._scales
+        )
+
+    def _totals(self, servers: Array) -> Totals:
+        if servers.max() >= self._fewest:
+            with suppress(UnstableQueueError):
+                return self._goal.totals(self.problem(servers), by_period=True)
+        return Totals(np.full(len(servers), np.inf), np.ones(len(servers)))
+
+    def _best(self) -> Totals:
+        """Return the penalties with ample servers, which are those of the work alone."""
+        goal = self._goal
+        best = goal.totals(self._ample, by_period=True)
+        if best.penalties.sum() > goal.limit * best.counts.sum():
+            raise self._search().failure()
+        return best
+
+    def _search(self) -> Search:
+        return Search(self._workload, self._goal, "servers", {"servers": 1, **self._scales})
+
+    def _steady(self) -> Schedule:
+        """Return the same servers all day, for a model without a clock."""
+        search = self._search()
+        servers = search.simulated()
+        if servers is None:
+            raise search.failure()
+        return Schedule(np.full(len(self.offered.rates), servers), self._every)
+
+    def find(self, each: bool) -> Schedule:
+        """Return the schedule."""
+        if self._workload.is_model and self._workload.clock is None:
+            return self._steady()
+        best = self._best()
+        limits = self._goal.limit * best.counts
+        # What the work alone leaves of the limit is shared out by the arrivals.
+        spare = limits - best.penalties.sum() * best.counts / best.counts.sum()
+        if each:
+            is_beyond = best.penalties > limits
+            self._warn_of(np.flatnonzero(is_beyond))
+            allowed = np.where(is_beyond, best.penalties + _GENEROUS * spare, limits)
+            servers = self._trimmed(self._approached(allowed), allowed, np.inf)
+        else:
+            generous = self._approached(best.penalties + _GENEROUS * spare)
+            allowed = best.penalties + spare + spare.mean()
+            servers = self._trimmed(generous, allowed, limits.sum())
+        return Schedule(servers, self._every)
+
+    def _warn_of(self, beyond: Array) -> None:
+        if len(beyond):
+            first = period_name(cast(Schedule, self._ample.schedule), beyond[0])
+            warn(
+                f"In {len(beyond)} period(s), the first from {first}, the work alone misses the"
+                " target. They get enough servers to add little to that."
+            )
+
+    def _approached(self, allowed: Array) -> Array:
+        """Return servers that meet every period's target, and are not far above the fewest."""
+        floors = np.where(self.offered.seen > 0, self._fewest, 0)
+        loads = self.offered.busy / self._workload.rules.places
+        steps = np.ceil(np.sqrt(loads)).clip(1)
+        servers = np.where(floors > 0, np.maximum(np.ceil(loads) + steps, floors), 0)
+        before = np.zeros(len(loads))
+        has_turned = np.zeros(len(loads), bool)
+        for _ in range(_ROUNDS):
+            signs = np.where(self._totals(servers).penalties > allowed, 1, -1)
+            has_turned |= signs * before < 0
+            steps = np.where(
+                has_turned, np.ceil(steps / 2), np.ceil(steps * (1 + 0.5 * (signs > 0)))
+            )
+            servers = np.maximum(servers + signs * steps, floors)
+            before = signs
+            if (steps[floors > 0] == 1).all() and (has_turned | (servers == floors)).all():
+                break
+        rounds = 0
+        while (missing := self._totals(servers).penalties > allowed).any():
+            servers = np.minimum(servers + missing * np.ceil(1.3 ** max(rounds - 2, 0)), _AMPLE)
+            rounds += 1
+            if rounds > _MOST_REPAIRS:  # The cause lies in a neighbour.
+                servers = np.maximum(servers, np.maximum(np.roll(servers, 1), np.roll(servers, -1)))
+        return np.asarray(servers)
+
+    def _harms(self, servers: Array, cuts: Array, penalties: Array, allowed: Array) -> Array:
+        """Return what each period's cut alone adds to the penalties; infinity if too much."""
+        colours = np.arange(len(servers)) % _COLOURS
+
+        def of_colour(colour: int) -> Array:
+            own = (colours == colour) & (cuts > 0)
+            if not own.any():
+                return np.zeros(len(servers))
+            after = self._totals(servers - cuts * own).penalties
+            added = np.where(after > allowed, np.inf, after - penalties)
+            return np.where(own, added + np.roll(added, 1) + np.roll(added, -1), 0)
+
+        harms = np.sum(parallel_map(of_colour, range(_COLOURS)), axis=0)
+        return np.where(cuts > 0, harms, np.inf)
+
+    def _trimmed(self, servers: Array, allowed: Array, budget: float) -> Array:
+        """Take away the servers that do least, while all penalties stay within their bounds."""
+        penalties = self._totals(servers).penalties
+        grains = np.floor(_GRAIN * np.sqrt(servers)).clip(1)
+        is_stuck = np.zeros(len(servers), bool)
+        while True:
+            cuts = np.minimum(grains, servers) * ~is_stuck
+            harms = self._harms(servers, cuts, penalties, allowed)
+            left = budget - penalties.sum()
+            is_stuck |= ~(harms <= left) | np.isinf(harms)
+            if is_stuck.all():
+                return servers
+            order = np.argsort(np.where(is_stuck, np.inf, harms / cuts.clip(1)), kind="stable")
+            order = order[: np.count_nonzero(~is_stuck)]
+            count = max(1, int(np.sum(np.cumsum(harms[order]) <= _PORTION * left)))
+            while count:  # Cuts side by side do more harm than each alone.
+                trial = servers - cuts * np.isin(np.arange(len(servers)), order[:count])
+                after = self._totals(trial).penalties
+                if after.sum() <= budget and (after <= allowed).all():
+                    servers, penalties = trial, after
+                    break
+                count //= 2
+            is_stuck[order[0]] |= not count

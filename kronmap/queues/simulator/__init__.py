@@ -1,0 +1,1 @@
+"""Following customers one by one: running the compiled simulator, and counting its outcomes."""

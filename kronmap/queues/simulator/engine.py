@@ -1,0 +1,134 @@
+"""Feeding a problem's customers to the compiled simulator, piece by piece."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from kronmap.errors import UnstableQueueError
+from kronmap.linalg.arrays import Array
+from kronmap.linalg.executors import long_loop
+from kronmap.queues.problem import Problem
+from kronmap.queues.sources.customers import Customers
+from kronmap_kernels.queues.events import simulate
+from kronmap_kernels.queues.records import ENTRY, JOB, NOWHERE, OUTCOME, POOL, Machine
+from kronmap_kernels.threads import stop_if_abandoned
+
+_NO_LIMIT = 2**31
+_MOST_PRESENT = 2**22  # A drawn queue that grows beyond this does not keep up...
+_MOST_BACKFILLED = 2**13  # ...nor one with so many waiting, each of which backfilling looks at.
+_NOBODY = Customers(np.zeros(0), None, np.zeros(0, bool))
+_TYPES = (float, float, bool, np.int64, float, np.int64, float)  # Of the arrays of `Customers`.
+
+
+def _grown(array: Array, size: int) -> Array:
+    larger = np.zeros(size, array.dtype)
+    larger[: len(array)] = array
+    return larger
+
+
+class Engine:
+    """One run. Iterating gives arrays of `OUTCOME`, each of which the next one overwrites.
+
+    Attributes:
+        run: The customers.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.run = problem.run()
+        rules = problem.rules
+        schedule = problem.schedule
+        ranks = rules.ranks(problem.source.labels)
+        heads = 2 * (ranks.max() + 1)
+
+        pool = np.zeros(1, POOL)
+        pool["capacity"] = min(rules.capacity or _NO_LIMIT, _NO_LIMIT)
+        pool["slots"] = min(rules.slots or (_NO_LIMIT if rules.shares else 1), _NO_LIMIT)
+        pool["ranks"] = heads // 2
+        pool["preempts"] = rules.preemptive
+        pool["shares"] = rules.shares
+        pool["backfills"] = rules.discipline == "easy"
+        pool["shift"] = np.inf if schedule is None else schedule.every * self.run.second
+        pool["gap_scale"] = 1 / problem.arrival_scale
+        pool["work_scale"] = problem.work_scale
+        pool["used"] = heads
+        pool["vacant"] = NOWHERE
+
+        jobs = np.zeros(heads, JOB)
+        jobs["before"] = jobs["after"] = np.arange(heads)
+        levels = [min(problem.servers, _NO_LIMIT)] if schedule is None else schedule.servers
+        self._machine = Machine(
+            pool,
+            jobs,
+            ends=np.zeros(0, ENTRY),
+            deadlines=np.zeros(0, ENTRY),
+            levels=np.array(levels, np.int64),
+            ranks=ranks,
+            supply=np.zeros(0),
+            outcomes=np.zeros(0, OUTCOME),
+            occupancy=np.zeros(0),
+        )
+        self._pool = pool[0]
+        self._set_time(0.0)
+
+    @property
+    def occupancy(self) -> Array:
+        """The time for which each number of customers has been present."""
+        return self._machine.occupancy
+
+    def __iter__(self) -> Iterator[Array]:
+        for piece in self.run.pieces:
+            stop_if_abandoned()
+            yield self._serve(piece, False)
+            self._require_keeping_up()
+        yield self._serve(_NOBODY, True)
+
+    def _set_time(self, seconds: float) -> None:
+        schedule = self._problem.schedule
+        self._pool["next_shift"] = np.inf
+        if schedule is not None:
+            period, passed = divmod(seconds % schedule.period, schedule.every)
+            self._pool["period"] = int(period) % len(schedule.servers)
+            self._pool["next_shift"] = (schedule.every - passed) * self.run.second
+        self._pool["servers"] = self._machine.levels[self._pool["period"]]
+
+    def _make_room(self, arrivals: int) -> None:
+        machine = self._machine
+        most = self._pool["present"] + arrivals
+        size = 2 * self._pool["ranks"] + most + 1
+        if size > len(machine.jobs):
+            size += size // 4
+            names = "jobs", "ends", "deadlines", "outcomes", "occupancy"
+            machine = machine._replace(**{n: _grown(getattr(machine, n), size) for n in names})
+        if self.run.supply is not None:
+            left = machine.supply[self._pool["taken"] :]
+            more = self.run.supply(max(int(most) - len(left), 0))
+            machine = machine._replace(supply=np.append(left, more))
+            self._pool["taken"] = 0
+        self._machine = machine
+
+    def _serve(self, piece: Customers, is_last: bool) -> Array:
+        self._make_room(len(piece.gaps))
+        if piece.phase is not None:
+            self._set_time(piece.phase)
+        arrays = [
+            np.require(() if given is None else given, kind, ["C", "W"])
+            for given, kind in zip(piece, _TYPES, strict=False)
+        ]
+        self._pool["finished"] = 0
+        steps = len(piece.gaps) * (1000 if self._pool["backfills"] else 1)
+        long_loop(steps, simulate, self._machine, *arrays, is_last)
+        return self._machine.outcomes[: self._pool["finished"]]
+
+    def _require_keeping_up(self) -> None:
+        problem = self._problem
+        if self._pool["backfills"]:
+            excess = self._pool["present"] - self._pool["running"] - _MOST_BACKFILLED
+        else:
+            excess = self._pool["present"] - _MOST_PRESENT
+        if excess > 0 and problem.is_drawn:
+            raise UnstableQueueError(
+                f"The queue does not keep up: {self._pool['present']:,} customers are present, at"
+                f" a utilization of {problem.utilization:.3g}. Give it more servers.",
+                problem.utilization,
+            )

@@ -1,0 +1,229 @@
+"""Which columns of a model or a trace say what about a customer."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from kronmap.errors import InvalidModelError, TraceError
+from kronmap.linalg.arrays import Array, positive_number
+from kronmap.models.mdmap.columns import Branches
+from kronmap.models.mdmap.model import MDMAP
+from kronmap.models.mdmap.tenants import SOURCE, Tenants
+from kronmap.queues.rules import Rules, label_text
+from kronmap.queues.sources.customers import (
+    Customers,
+    Frozen,
+    Sampled,
+    as_distribution,
+    draw_times,
+    patience_law,
+)
+from kronmap.traces.trace import GAP, Trace, column_index, default_names
+
+Rows: TypeAlias = MDMAP | Tenants | Trace
+
+MOST_CLASSES = 1024
+_PROCESSORS = re.compile(r"(n|num|alloc|req)?_?(processors|procs|cpus|cores|gpus)", re.IGNORECASE)
+_LARGEST_NEED = 0.999  # The quantile that stands for the largest job, if the needs are unbounded.
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns, by their places.
+
+    Attributes:
+        gap: That of the gaps.
+        weights: Those that make up the work, with their weights.
+        service: In their place, an independent distribution.
+        plus: The part of the work that a target adds to the wait.
+        by: That of the classes.
+        needs: That of the servers that a job holds.
+        largest_need: The most servers that a job holds.
+        deadline: That of the patience.
+        patience: In its place, a number or a distribution.
+    """
+
+    rows: Rows
+    gap: int
+    weights: Mapping[int, float]
+    service: Sampled | Frozen | None
+    plus: Mapping[int, float]
+    by: int | None
+    needs: int | None
+    largest_need: int
+    deadline: int | None
+    patience: Sampled | Frozen | float | None
+
+    @cached_property
+    def used(self) -> list[int]:
+        """The columns that matter, the gap first."""
+        columns = [self.gap, *self.weights, self.by, self.needs, self.deadline, *self.plus]
+        return [k for k in dict.fromkeys(columns) if k is not None]
+
+    @cached_property
+    def _class_values(self) -> Array:
+        if self.by is None:
+            return np.zeros(0)
+        name = self.rows.names[self.by]
+        if name in labels_of(self.rows):
+            return np.arange(len(labels_of(self.rows)[name]), dtype=float)
+        values = distinct_values(self.rows, name)
+        if values is None or len(values) > MOST_CLASSES:
+            raise InvalidModelError(f"Column {name!r} has too many values to be a class.")
+        return values
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The label of each class."""
+        if self.by is None:
+            return ()
+        known = labels_of(self.rows).get(self.rows.names[self.by])
+        return tuple(known or map(label_text, self._class_values.tolist()))
+
+    def customers(
+        self, values: Array, counted: Array, rngs: Sequence[np.random.Generator]
+    ) -> Customers:
+        """Make customers of rows with the `used` columns. Work and patience have an `rngs` each."""
+        column = dict(zip(self.used, values.T, strict=True))
+
+        def weighted(weights: Mapping[int, float]) -> Array:
+            return sum((weight * column[k] for k, weight in weights.items()), np.zeros(len(values)))
+
+        if self.service is None:
+            work = weighted(self.weights)
+        else:
+            work = draw_times(self.service, len(values), rngs[0])
+        made = Customers(np.array(column[self.gap]), work, counted)
+        if self.by is not None:
+            codes = np.searchsorted(self._class_values, column[self.by])
+            made = made._replace(codes=codes.clip(max=len(self._class_values) - 1))
+        if self.plus:
+            made = made._replace(parts=weighted(self.plus))
+        if self.needs is not None:
+            needs = np.rint(column[self.needs]).clip(1, self.largest_need)
+            made = made._replace(needs=needs.astype(np.int64))
+        if self.deadline is not None:
+            made = made._replace(patience=np.array(column[self.deadline]))
+        elif self.patience is not None:
+            made = made._replace(patience=draw_times(self.patience, len(values), rngs[1]))
+        return made
+
+    def unused_processors(self) -> str | None:
+        """Return the name of a column that looks like `needs`, if nothing uses it."""
+        for k, name in enumerate(self.rows.names):
+            is_free = self.needs is None and k not in self.used and name not in labels_of(self.rows)
+            if is_free and _PROCESSORS.fullmatch(name) and self.rows.mean()[k] > 1:
+                return name
+        return None
+
+
+def models_of(rows: Rows) -> Sequence[MDMAP]:
+    """Return the models that the rows come from; none for a trace."""
+    if isinstance(rows, Trace):
+        return ()
+    return rows.models if isinstance(rows, Tenants) else (rows,)
+
+
+def labels_of(rows: Rows) -> Mapping[str, Sequence[str]]:
+    """Return the labels of each category."""
+    if isinstance(rows, MDMAP):
+        return {column.name: column.labels for column in rows.columns if column.labels}
+    return rows.labels
+
+
+def distinct_values(rows: Rows, name: str) -> Array | None:
+    """Return the values that a column can have, in order; None if it is continuous."""
+    if isinstance(rows, Trace):
+        return np.unique(rows[name])
+    values = []
+    for model in models_of(rows):
+        column = model.columns[model.names.index(name)]
+        is_scaled = model.clock is not None and name in model.clock.scales
+        if not isinstance(column, Branches) or np.isfinite(column.orders).any() or is_scaled:
+            return None
+        values.append(column.means)
+    return np.unique(np.concatenate(values))
+
+
+def _largest_need(rows: Rows, name: str) -> int:
+    values = distinct_values(rows, name)
+    if values is None:
+        values = np.array([model.marginal(name).ppf(_LARGEST_NEED) for model in models_of(rows)])
+    return max(round(values.max(initial=1)), 1)
+
+
+def _default_class(rows: Rows, rules: Rules) -> str | None:
+    """Return the category that the priority speaks of; or else the tenant, or the first."""
+    categories = dict(labels_of(rows))
+    if isinstance(rows, Tenants):
+        categories = {SOURCE: categories[SOURCE]} | categories
+    wanted = {label_text(label) for label in np.ravel(np.array(rules.priority, object))}
+    named = [name for name, labels in categories.items() if wanted <= set(labels)]
+    return next(iter(named or categories), None)
+
+
+def find_roles(
+    rows: Rows, work: Any, gap: int | str | None, by: int | str | None, plus: Any, rules: Rules
+) -> Roles:
+    """Find the columns that the arguments of `workload_queue` name, and check them."""
+    names = rows.names
+    error = TraceError if isinstance(rows, Trace) else InvalidModelError
+
+    def place(key: int | str | None) -> int | None:
+        return None if key is None else column_index(names, key, error)
+
+    gap = 0 if gap is None and isinstance(rows, Tenants) else _gap_column(names, gap, error)
+    service = as_distribution(work)
+    weights = column_weights(names, work, error) if service is None else {}
+    parts = {} if plus is None else column_weights(names, plus, error)
+    needs = place(rules.needs)
+    deadline = place(rules.patience) if isinstance(rules.patience, str) else None
+    for k in {gap, *weights, *parts, needs, deadline}:
+        if k is not None and names[k] in labels_of(rows):
+            raise error(f"Column {names[k]!r} is a category, so it is neither gap nor work.")
+    return Roles(
+        rows,
+        gap,
+        weights,
+        service,
+        parts,
+        by=place(_default_class(rows, rules) if by is None else by),
+        needs=needs,
+        largest_need=1 if needs is None else _largest_need(rows, names[needs]),
+        deadline=deadline,
+        patience=patience_law(rules.patience) if deadline is None else None,
+    )
+
+
+def _gap_column(names: Sequence[str], gap: int | str | None, error: type[Exception]) -> int:
+    if gap is not None:
+        return column_index(names, gap, error)
+    if GAP in names:
+        return names.index(GAP)
+    if list(names) == default_names(len(names)):
+        return 0
+    raise error(
+        f"No column is named 'gap'. Say which of {', '.join(names)} holds the gaps, with gap= or"
+        " --gap."
+    )
+
+
+def column_weights(names: Sequence[str], work: Any, error: type[Exception]) -> dict[int, float]:
+    """Return the weight of each column that `work` names."""
+    if isinstance(work, str | int | np.integer):
+        work = {work: 1}
+    if not isinstance(work, Mapping):
+        raise InvalidModelError(
+            "work must be a column, a mapping of columns to weights, or a distribution, not a"
+            f" {type(work).__name__}. Add values to the trace with assign, and name that column."
+        )
+    weights: dict[int, float] = {}
+    for key, weight in work.items():
+        k = column_index(names, key, error)
+        if weight != 0:
+            weights[k] = weights.get(k, 0) + positive_number(weight, f"The weight of {key!r}")
+    return weights

@@ -1,0 +1,1 @@
+"""The capacity plan: its figures, its sentences, its plots and its page."""

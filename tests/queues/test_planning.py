@@ -1,0 +1,135 @@
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import kronmap as km
+from kronmap.queues.planning.erlang import erlang_servers
+from kronmap.queues.planning.search import least
+
+E = km.PH.exponential
+
+
+def poisson(rate, **more):
+    return km.MDMAP(
+        [km.Branches([1 / rate], [1])], km.Regimes([[1]], [[[1]]]), names=["gap"], **more
+    )
+
+
+@given(st.integers(-5, 90), st.integers(-20, 120), st.integers(1, 30))
+def test_the_search_finds_the_least_from_any_guess(answer, guess, step):
+    wanted = None if answer > 80 else max(answer, 3)
+    assert least(lambda n: n >= answer, guess, step, 3, 80) == wanted
+
+
+def test_a_target_on_the_loss_gives_erlang_b():
+    law = stats.poisson(20)
+    fewest = next(c for c in range(1, 99) if law.pmf(c) / law.cdf(c) <= 0.04)
+    options = {"work": E(1), "target": 0.04, "customers": 300_000}
+    sizing = km.size_queue(poisson(20), metric="abandoned", patience=0, **options)
+    assert sizing.value == fewest
+    assert sizing.achieved == pytest.approx(sizing.queue.abandoned)
+    with pytest.raises(km.InvalidModelError, match="Raise the capacity"):
+        km.size_queue(poisson(20), metric="loss", capacity=22, **options)
+    with pytest.raises(km.InvalidModelError, match="without a patience"):
+        km.size_queue(poisson(20), metric="abandoned", **options)
+
+
+def test_those_who_give_up_miss_the_target():
+    options = {"work": E(1), "target": 5, "metric": "wait", "patience": 1, "customers": 10**5}
+    assert km.size_queue(poisson(20), quantile=0.9, **options).queue.abandoned <= 0.1
+    with pytest.warns(km.KronmapWarning, match="of those who are served"):
+        km.size_queue(poisson(20), quantile=None, **options)
+
+
+def test_a_target_for_one_class_and_with_a_part_of_the_work(rng):
+    columns = [rng.exponential(mean, 5000) for mean in (1, 2, 6)] + [rng.integers(2, size=5000)]
+    trace = km.Trace(np.transpose(columns), ["gap", "read", "write", "k"], labels={"k": "ab"})
+    options = {"work": {"read": 1, "write": 1}, "priority": ["b"]}
+
+    def first_token(servers):
+        waits = km.workload_queue(trace, servers=servers, **options).wait.values
+        return np.quantile((waits + trace["read"])[trace["k"] == 0], 0.95, method="inverted_cdf")
+
+    sizing = km.size_queue(
+        trace, target=7, quantile=0.95, metric="wait", plus="read", only="a", **options
+    )
+    assert first_token(sizing.value - 1) > 7 >= first_token(sizing.value)
+    assert sizing.achieved == pytest.approx(first_token(sizing.value))
+    assert sizing.range[0] <= sizing.value <= sizing.range[1]
+    with pytest.raises(km.InvalidModelError, match="work alone"):
+        km.size_queue(trace, target=3, metric="wait", plus="read", **options)
+
+
+def test_the_range_holds_nine_stretches_of_ten(tmp_path):
+    columns = [km.Branches([0.02, 0.2], [1, 1])]
+    bursts = km.Regimes([[0.98, 0.02], [0.005, 0.995]], [np.eye(2)])
+    km.save(km.MDMAP(columns, bursts, names=["gap"], fitted_rows=1500), tmp_path / "m.json")
+    model = km.load(tmp_path / "m.json")
+    options = {"work": E(1), "target": 1, "metric": "wait", "quantile": 0.95}
+    traces = [model.generate(1500, rng=seed) for seed in range(80)]
+    sizing = km.size_queue(model, trace=traces[0], customers=10**6, **options)
+    needs = np.array([km.size_queue(t, rng=k, **options).value for k, t in enumerate(traces)])
+    low, high = sizing.range
+    assert (sizing.stretch, sizing.replayed) == (1500, needs[0])
+    assert 0.8 < np.mean((low <= needs) & (needs <= high)) < 0.99
+    assert sizing.error <= 1 < (high - low) / 8
+
+
+def test_a_range_of_speeds_narrows_with_the_stretch():
+    options = {"work": E(1), "target": 6, "vary": "speed", "servers": 2, "customers": 200_000}
+    short, long = (km.size_queue(poisson(1, fitted_rows=n), **options) for n in (500, 8000))
+    assert short.range[0] < long.range[0] < long.value < long.range[1] < short.range[1]
+
+
+def test_erlang_c_agrees_with_the_exact_queue():
+    rates = np.array([0, 3, 40.0])
+    for quantile in (0.8, None):
+        _, *found = erlang_servers(rates, 2 * rates, 0.3, quantile)
+        for rate, servers in zip(rates[1:], found, strict=True):
+            waits = [km.queue(E(rate), E(0.5), servers=c).wait for c in (servers - 1, servers)]
+            worse, better = (w.ppf(quantile) if quantile else w.mean() for w in waits)
+            assert better <= 0.3 < worse
+
+
+def test_staff_allows_for_the_backlog_that_an_hour_leaves():
+    model = poisson(0.02, clock=km.Clock(4 * 3600, [1, 6, 1, 1]))
+    options = {"work": E(1 / 1500), "target": 60, "quantile": 0.8, "customers": 300_000}
+    schedule = km.staff(model, each=True, **options)
+    assert schedule.servers[2] > 2 * schedule.servers[0]  # Though both have the same arrivals.
+    trace = model.generate(duration="100d", rng=1, start=0)
+    waits = km.workload_queue(trace, work=options["work"], servers=schedule, rng=1).wait.values
+    hours = trace.times // 3600 % 4
+    assert all(0.77 < np.mean(waits[hours == hour] <= 60) < 0.9 for hour in range(4))
+
+    overall = km.staff(model, **options)
+    result = km.workload_queue(trace, work=options["work"], servers=overall, rng=1)
+    assert result.wait.cdf(60) == pytest.approx(0.8, abs=0.02)
+    assert overall.server_hours() <= schedule.server_hours()
+
+
+def test_staff_closes_an_empty_night_and_refuses_what_cannot_be_met():
+    model = poisson(0.01, clock=km.Clock(86400, [0, 1, 1]))
+    options = {"work": E(1 / 100), "customers": 50_000}
+    trace = model.generate(duration="5d", start="2024-03-04", rng=0)
+    for source in (model, trace):
+        servers = km.staff(source, target=30, every="4h", **options).servers
+        assert servers[1] == 0 < servers[2:].min()
+    assert len(set(km.staff(poisson(0.01), target=30, **options).servers)) == 1
+    with pytest.raises(km.InvalidModelError, match="work alone"):
+        km.staff(model, target=30, metric="sojourn", **options)
+    with pytest.raises(km.InvalidModelError, match="divide"):
+        km.staff(model, target=30, every="7h", **options)
+
+
+def test_the_bank_is_staffed_from_its_first_two_weeks(data):
+    calls = km.read_trace(data / "bank-calls.txt.gz")
+    model = km.fit(calls.between(None, "1999-02-15"), work="ser_time")
+    schedule = km.staff(model, work="ser_time", target=20, quantile=0.8)
+    with warnings.catch_warnings(action="ignore"):
+        later = km.workload_queue(calls.between("1999-02-15"), work="ser_time", servers=schedule)
+    assert len(schedule.servers) == 168
+    assert later.wait.cdf(20) > 0.77
