@@ -10,6 +10,9 @@ nav:
       - how-to/fit-a-trace.md
       - how-to/cycles.md
       - how-to/size-a-service.md
+      - how-to/size-an-llm-service.md
+      - how-to/staff-a-call-centre.md
+      - how-to/wait-on-a-cluster.md
       - how-to/long-traces.md
       - how-to/build-a-workload.md
       - how-to/distributions.md

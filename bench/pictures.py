@@ -1,14 +1,30 @@
-"""Draw the tutorial's picture: `python bench/pictures.py`."""
+"""Draw the pictures of the docs: `python bench/pictures.py`."""
 
 from matplotlib.figure import Figure
 from measuring import ROOT
 
 import kronmap as km
+from kronmap.cli.queueing import Queueing
+from kronmap.report.capacity.plan import make_plan
+from kronmap.report.capacity.plots import plot_curve, plot_shifts
+
+IMAGES = ROOT / "docs" / "images"
 
 trace = km.example_trace()
-model, figure = km.fit(trace).model, Figure((11, 3.3), layout="constrained")
+model = km.fit(trace).model
+figure = Figure((11, 3.3), layout="constrained")
 tail, sums, waits = figure.subplots(1, 3)
 km.plot_tail(model, trace, "service", ax=tail)
 km.plot_variance(model, trace, "gap", ax=sums)
 km.plot_waits(model, trace, "service", ax=waits)
-figure.savefig(ROOT / "docs" / "images" / "tutorial.png", dpi=85)
+figure.savefig(IMAGES / "fit.png", dpi=85)
+
+log = km.example_trace(30_000, days=10)[1:]
+queue = Queueing(work="service")
+question = queue.arguments(log.names) | queue.goal("wait:p95=20", log.names) | {"only": None}
+plan = make_plan(log, question, every="1h", cycle="auto", kinds={}, seed=None, progress=None)
+figure = Figure((10, 3.3), layout="constrained")
+curve, hours = figure.subplots(1, 2)
+plot_curve(plan, curve)
+plot_shifts(plan.shifts, hours)
+figure.savefig(IMAGES / "plan.png", dpi=90)

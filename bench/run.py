@@ -15,6 +15,7 @@ PAGES = dict.fromkeys(
         "targets",
         "toolbox",
         "queues",
+        "simulator",
         "composed",
         "speed",
         "released",
@@ -22,7 +23,7 @@ PAGES = dict.fromkeys(
         "cluster",
     ],
     "performance",
-) | {"quality": "fit-results", "hard": "accuracy"}
+) | {"quality": "fit-results", "planning": "fit-results", "hard": "accuracy"}
 
 
 def machine():

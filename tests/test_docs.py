@@ -22,9 +22,10 @@ NUMBER = re.compile(r"<?-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?%?")
 
 
 def assert_shown(shown, printed):
-    """Compare with the last lines printed. A fit's numbers vary a little between machines."""
-    lines = shown.splitlines()
-    for wanted, found in zip(lines, printed.splitlines()[-len(lines) :], strict=True):
+    """Compare with the last lines printed, or the first. Numbers vary a little between machines."""
+    lines = shown.removesuffix("...\n").splitlines()
+    part = slice(len(lines)) if shown.endswith("...\n") else slice(-len(lines), None)
+    for wanted, found in zip(lines, printed.splitlines()[part], strict=True):
         if "largest difference" in wanted:  # Which entry is the worst varies too.
             continue
         words = ["".join(NUMBER.sub("#", line).split()) for line in (found, wanted)]
@@ -47,8 +48,10 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
         elif language == "text" and title:  # The output of the command above it.
             assert_shown(code, capsys.readouterr().out)
         elif language == "python" and not any(f"import {name}" in code for name in absent):
+            capsys.readouterr()
             exec(code, names)
         for line in re.findall(r"^\$ kronmap (.*)", code, re.M):
+            capsys.readouterr()
             with pytest.raises(SystemExit) as ended:
                 main(shlex.split(line))
             assert ended.value.code == 0, line

@@ -82,7 +82,7 @@ def sampled_envelopes(
     def measure(rng: np.random.Generator) -> Envelope:
         return envelope_of(*own.series(part.sample(rows, rng=rng), means[used]))
 
-    return parallel_map(measure, np.random.default_rng(seed).spawn(int(count)))
+    return parallel_map(measure, np.random.default_rng(seed).spawn(max(int(count), 2)))
 
 
 class Bursts(NamedTuple):

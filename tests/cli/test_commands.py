@@ -68,6 +68,43 @@ def test_queue_tables_and_targets(run):
     )
 
 
+def test_queues_with_rules(run, rng):
+    trace = km.read_trace("t.csv")
+    tiers = np.where(rng.random(len(trace)) < 0.2, "gold", "free")
+    km.write_trace(trace.assign(tier=tiers), "tiers.csv")
+    options = {
+        "work": "service",
+        "priority": ["gold"],
+        "patience": 0.05,
+        "capacity": 6,
+        "copies": 2,
+    }
+    wanted = km.workload_queue(km.read_trace("tiers.csv", kinds={"tier": "category"}), **options)
+    line = "queue tiers.csv --work service --by tier --priority gold"
+    (row,) = run(f"{line} --patience 0.05 --capacity 6 --copies 2 --json")["rows"]
+    assert (row["loss"], row["abandoned"]) == (wanted.loss, wanted.abandoned)
+    assert row["classes"]["gold"]["abandoned"] < row["classes"]["free"]["abandoned"]
+
+    (row,) = run(f"{line} --target wait:p99=0.1 --json")["rows"]
+    assert row["value_by_class"]["gold"] < row["value_by_class"]["free"]
+    (row,) = run(
+        "queue m.json --work service --target abandoned=2% --patience exponential:0.1"
+        " --trace t.csv --json"
+    )["rows"]
+    assert row["range"][0] <= row["replayed"] <= row["range"][1]
+    assert "abandoned" in run(
+        "queue t.csv --work service --schedule 1,2 --every 10s --patience 0.1"
+    )
+
+
+def test_a_window_on_the_command_line_inherits_its_backlog(run):
+    trace = km.read_trace("t.csv")
+    waits = km.workload_queue(trace, work="service").wait.values
+    first = int(waits.argmax())
+    (row,) = run(f"queue t.csv --work service --from {trace.times[first]} --json")["rows"]
+    assert row["wait"]["mean"] == pytest.approx(waits[first:].mean())
+
+
 def test_a_cycle_is_fitted_sampled_and_backtested(run):
     truth = km.MDMAP([[[-1 / 200]]], np.ones((1, 1)), names=["gap"], clock=km.Clock(86400, [1, 3]))
     week = truth.generate(duration="8d", start="2024-03-04", rng=0)
@@ -117,6 +154,9 @@ def test_build_export_and_bench(run, tmp_path):
         ("sample m.json", "-n"),
         ("sample m.json -n 1e15", "MiB"),
         ("queue m.json --work nope", "nope"),
+        ("queue t.csv --work service --tenant m.json", "must be models"),
+        ("plan t.csv --work service", "--target"),
+        ("plan t.csv --work service --target p99=0.001", "work alone"),
         ("queue m.json --work service --target p99", "p99=5"),
         ("build t.csv", "t.csv"),
         ("export m.json -o x.txt", ".mat"),

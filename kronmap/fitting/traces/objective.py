@@ -136,7 +136,9 @@ class Objective:
         if self._clocked:
             model = under_clock(model, self._clocked.clock, evidence, deviations=False)
         means = evidence.values["mean"]
-        return sampled_envelopes(model, load, rows, means, study.seed + turn, effort)
+        return sampled_envelopes(
+            model, load, rows, means, study.seed + turn, effort * study.budget.effort
+        )
 
     def _envelope(self, draft: Draft, load: Load, turn: int, effort: float) -> _Sampled:
         """Sample the envelope, in stretches as long as the trace."""

@@ -186,7 +186,38 @@ def fit(
         >>> fit.model.names
         ('gap', 'bytes', 'service')
     """
-    budget = Budget(time_limit, progress)
+    return fit_within(
+        Budget(time_limit, progress),
+        data,
+        kinds=kinds,
+        rng=rng,
+        method=method,
+        regimes=regimes,
+        branches=branches,
+        order=order,
+        executor=executor,
+        work=work,
+        gap=gap,
+        cycle=cycle,
+    )
+
+
+def fit_within(
+    budget: Budget,
+    data: Any,
+    *,
+    kinds: Mapping[str, str] | None,
+    rng: Seed,
+    work: Any,
+    gap: int | str | None,
+    cycle: Any,
+    method: str = "em",
+    regimes: int | None = None,
+    branches: int | None = None,
+    order: int | None = None,
+    executor: Any = None,
+) -> Fit:
+    """Do what `fit` does."""
     kinds = dict(kinds or {})
     seed = int(np.random.default_rng(0 if rng is None else rng).integers(2**62))
     regimes = _size(regimes, "regimes")
@@ -222,7 +253,7 @@ def fit(
         found_cycle = find_cycle(measured.pieces, measured.sample, wanted, _scalable(study))
         even = study if found_cycle is None else _without_cycle(study, found_cycle, branches)
         if method != "em":
-            found = fit_by_moments(even, method, regimes, progress)
+            found = fit_by_moments(even, method, regimes, budget.report)
         elif order is None:
             found = fit_regimes(even, regimes)
         else:

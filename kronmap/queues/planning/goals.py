@@ -104,11 +104,15 @@ class Goal:
             return total <= self.limit * count
         return False
 
+    def penalty(self, problem: Problem) -> float:
+        """Run a problem, and return the mean penalty."""
+        penalties, counts = self.totals(problem)
+        return float(penalties.sum() / max(counts.sum(), 1))
+
     def achieved(self, problem: Problem) -> float:
         """Run a problem, and return the quantile, the mean or the share."""
         if self.metric in SHARES or self.quantile is None:
-            penalties, counts = self.totals(problem)
-            return float(penalties.sum() / max(counts.sum(), 1))
+            return self.penalty(problem)
         scale = problem.mean_work or 1.0
         bins = np.zeros((1, BINS), BIN)
         sums = np.zeros(1, SUMS)

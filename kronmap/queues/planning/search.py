@@ -186,7 +186,7 @@ class Search:
     def _near(self, meets: Callable[[int], bool], rung: int) -> float:
         """Return the value at which a test is met, by a rough search from a rung nearby."""
         grain = 1 if self.vary == "servers" else _ROUGH
-        step = 1 + rung // 8 if self.vary == "servers" else 8
+        step = 1 + rung // 20 if self.vary == "servers" else 8
         low, high = ((end - rung) / grain for end in self.ends)
         found = least(lambda k: meets(rung + grain * k), 0, step, math.ceil(low), math.floor(high))
         return self.value(None if found is None else rung + grain * found)

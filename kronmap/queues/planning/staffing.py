@@ -34,7 +34,9 @@ _MOST_REPAIRS = 20
 _COLOURS = 3  # Periods that lie this far apart are trimmed at the same time.
 _GENEROUS = 0.6  # Of the limit: what the first schedule aims at, so that there is a choice of cuts.
 
-_GRAIN = 0.1  # Of the root of a period's servers: so many are taken away at once.
+_MOST_TRIMS = 12
+_SPENT = 0.01  # Of the penalties allowed: a smaller rest is not worth another round.
+_GRAIN = 0.4  # Of the root of a period's servers: so many are taken away at once, at first.
 _PORTION = 0.7  # Of the penalties that are left to spend: what one round of cuts may add.
 
 
@@ -248,22 +250,24 @@ class Staffing:
         """Take away the servers that do least, while all penalties stay within their bounds."""
         penalties = self._totals(servers).penalties
         grains = np.floor(_GRAIN * np.sqrt(servers)).clip(1)
-        is_stuck = np.zeros(len(servers), bool)
-        while True:
-            cuts = np.minimum(grains, servers) * ~is_stuck
-            harms = self._harms(servers, cuts, penalties, allowed)
+        for _ in range(_MOST_TRIMS):
             left = budget - penalties.sum()
-            is_stuck |= ~(harms <= left) | np.isinf(harms)
-            if is_stuck.all():
-                return servers
-            order = np.argsort(np.where(is_stuck, np.inf, harms / cuts.clip(1)), kind="stable")
-            order = order[: np.count_nonzero(~is_stuck)]
+            if left < _SPENT * budget or not grains.any():
+                break
+            cuts = np.minimum(grains, servers)
+            harms = self._harms(servers, cuts, penalties, allowed)
+            is_possible = (harms <= left) & np.isfinite(harms)
+            order = np.argsort(np.where(is_possible, harms / cuts.clip(1), np.inf), kind="stable")
+            order = order[: np.count_nonzero(is_possible)]
             count = max(1, int(np.sum(np.cumsum(harms[order]) <= _PORTION * left)))
             while count:  # Cuts side by side do more harm than each alone.
                 trial = servers - cuts * np.isin(np.arange(len(servers)), order[:count])
                 after = self._totals(trial).penalties
                 if after.sum() <= budget and (after <= allowed).all():
-                    servers, penalties = trial, after
+                    servers = trial
+                    penalties = after
                     break
                 count //= 2
-            is_stuck[order[0]] |= not count
+            is_possible[order[:1]] &= count > 0
+            grains = np.where(is_possible, grains, grains // 2)
+        return servers

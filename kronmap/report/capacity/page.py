@@ -38,7 +38,7 @@ def write_plan(plan: Plan, path: Location) -> None:
     write_page(
         "plan.html",
         path,
-        answer=words.answer(plan),
+        answer=words.answer(plan).replace(" %", "\N{NO-BREAK SPACE}%"),
         reasons=words.reasons(plan),
         cautions=[*plan.warnings, *plan.fit.comparison.cautions],
         curve=image(title, partial(plot_curve, plan), _WIDTH, _SHARP),

@@ -1,16 +1,20 @@
 """From a trace to every figure of a capacity plan."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
+from functools import partial
+from operator import call
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from kronmap.errors import InvalidModelError, KronmapWarning, TraceError, UnstableQueueError
+from kronmap.fitting.budget import Budget
 from kronmap.fitting.result import Fit, Progress
-from kronmap.fitting.traces.trace_fit import fit
+from kronmap.fitting.traces.trace_fit import fit_within
+from kronmap.models.mdmap.clock import Clock
 from kronmap.queues.planning.erlang import erlang_servers
 from kronmap.queues.planning.goals import Goal, make_goal
 from kronmap.queues.planning.search import Search, middle_range
@@ -22,12 +26,14 @@ from kronmap.queues.simulator.offered import offered
 from kronmap.queues.sources.columns import Roles
 from kronmap.queues.sources.workload import Workload, make_workload
 from kronmap.traces.calendar import Calendar
+from kronmap.traces.instants import DAY_SECONDS
 from kronmap.traces.trace import GAP, Trace, as_window, window_of, with_values
 from kronmap_kernels.threads import parallel_map
 
 GROWTHS = (1.5, 2.0, 3.0)
-_CUSTOMERS = 2_000_000  # For the answer; every other figure gets half as many.
+_CUSTOMERS = 1_000_000  # For the answer; every other figure gets half as many.
 _FEWEST_FOR_BACKTEST = 1000
+_BACKTEST_EFFORT = 0.3
 _CURVE_POINTS = 13
 _FEW_SIZES = 256  # A column of needs with no more values than this is kept exactly.
 _RULES = (
@@ -72,7 +78,10 @@ class Growth:
 
 @dataclass(frozen=True)
 class Shifts:
-    """The servers of each period, and what they achieve in the replay; the same for Erlang C."""
+    """The servers of each period, beside a fixed pool and Erlang C.
+
+    For a quantile, each `replayed` is the share of the log that misses the target.
+    """
 
     every: float
     starts: list[str]
@@ -80,6 +89,7 @@ class Shifts:
     servers: list[int]
     server_hours: float
     replayed: float
+    fixed_replayed: float
     erlang_c: list[int] | None = None
     erlang_c_hours: float | None = None
     erlang_c_replayed: float | None = None
@@ -117,8 +127,8 @@ class Plan:
     shifts: Shifts | None
     overloaded: list[str]
     growth: list[Growth]
-    backtest: Hindsight | None
-    warnings: list[str]
+    backtest: Hindsight | None = None
+    warnings: Sequence[str] = ()
 
     def figures(self) -> dict[str, Any]:
         """Return what `kronmap plan --json` prints."""
@@ -177,8 +187,15 @@ class _Planner(NamedTuple):
             return self.goal.achieved(workload_problem(workload, servers=servers))
         return np.inf
 
-    def fitted(self, trace: Trace) -> Fit:
-        return fit(trace, work=self.question["work"], gap=self.question["gap"], **self.fitting)
+    def penalty(self, workload: Workload, servers: int | Schedule) -> float:
+        """Return the share that misses a quantile's target; for other goals, what is achieved."""
+        with suppress(UnstableQueueError, InvalidModelError):
+            return self.goal.penalty(workload_problem(workload, servers=servers))
+        return np.inf
+
+    def fitted(self, trace: Trace, effort: float = 1.0) -> Fit:
+        named = {key: self.question[key] for key in ("work", "gap")}
+        return fit_within(Budget(effort=effort), trace, **named, **self.fitting)
 
     def need(self, search: Search, trace: Trace) -> Need:
         servers = search.simulated()
@@ -217,7 +234,9 @@ def _curve(planner: _Planner, model: Workload, replay: Workload, need: Need) -> 
     return Curve(points, *columns)
 
 
-def _shifts(planner: _Planner, model: Workload, replay: Workload, every: Any) -> Shifts:
+def _shifts(
+    planner: _Planner, model: Workload, replay: Workload, servers: int, every: Any
+) -> Shifts:
     staffing = Staffing(model, planner.goal, every, {})
     schedule = staffing.find(each=False)
     shifts = Shifts(
@@ -226,7 +245,8 @@ def _shifts(planner: _Planner, model: Workload, replay: Workload, every: Any) ->
         (staffing.offered.busy / planner.rules.places).tolist(),
         schedule.servers.tolist(),
         schedule.server_hours(),
-        planner.achieved(replay, schedule),
+        planner.penalty(replay, schedule),
+        planner.penalty(replay, servers),
     )
     goal = planner.goal
     rules = planner.rules
@@ -240,18 +260,20 @@ def _shifts(planner: _Planner, model: Workload, replay: Workload, every: Any) ->
         shifts,
         erlang_c=erlang.servers.tolist(),
         erlang_c_hours=erlang.server_hours(),
-        erlang_c_replayed=planner.achieved(replay, erlang),
+        erlang_c_replayed=planner.penalty(replay, erlang),
     )
 
 
 def _growth(planner: _Planner, model: Workload, servers: float) -> list[Growth]:
-    def row(users: float) -> Growth:
+    def row(users: float) -> tuple[float, float]:
         more = planner.servers(
             planner.workload(model.rows, users=users), guess=servers * users**0.7
         )
-        return Growth(users, more, planner.servers(model.holding(), users, more))
+        return more, planner.servers(model.holding(), users, more)
 
-    return parallel_map(row, GROWTHS)
+    # Each row has its own customers. Yet more load can need no fewer servers.
+    found = np.maximum.accumulate([(servers, servers), *parallel_map(row, GROWTHS)])[1:]
+    return [Growth(users, *pair) for users, pair in zip(GROWTHS, found.tolist(), strict=True)]
 
 
 def _backtest(planner: _Planner, trace: Trace) -> Hindsight | None:
@@ -261,18 +283,20 @@ def _backtest(planner: _Planner, trace: Trace) -> Hindsight | None:
     window = window_of(trace)
     later = as_window(trace[half:], window and window._replace(rows=window.rows[half:]))
     try:
-        model = planner.workload(planner.fitted(trace[:half]))
+        model = planner.workload(planner.fitted(trace[:half], _BACKTEST_EFFORT))
         need = planner.need(planner.search(model), later)
     except (InvalidModelError, TraceError):  # A half may lack a class, or a whole cycle.
         return None
     return Hindsight(need, planner.achieved(planner.workload(later), int(need.servers)))
 
 
-def _second(trace: Trace, gap: str) -> float | None:
-    if trace.times is None or gap != GAP:
+def _second(trace: Trace, clock: Clock | None) -> float | None:
+    """Dates tell the unit of time, and so does a cycle of whole days."""
+    if trace.times is None or trace.names[0] != GAP:
         return None
     calendar = Calendar.of(trace.times)
-    return 1 / calendar.unit if calendar.origin else None
+    has_days = clock is not None and clock.period % DAY_SECONDS == 0
+    return 1 / calendar.unit if calendar.origin or has_days else None
 
 
 def make_plan(
@@ -310,44 +334,53 @@ def make_plan(
             ):
                 kinds = {name: "discrete"} | kinds
         planner = planner._replace(fitting={"kinds": kinds, "cycle": cycle, "rng": seed})
-        plan = _planned(planner, trace, every, tell)
+        replay = planner.workload(trace)
+        _require_reachable(planner, replay)
+        jobs: list[Any] = [
+            partial(_planned, planner, trace, replay, every, tell),
+            partial(_backtest, planner, trace),
+        ]
+        plan, backtest = cast(tuple[Plan, Hindsight | None], parallel_map(call, jobs))
     said = [str(w.message) for w in caught if issubclass(w.category, KronmapWarning)]
-    return replace(plan, warnings=list(dict.fromkeys(said)))
+    return replace(plan, backtest=backtest, warnings=list(dict.fromkeys(said)))
 
 
-def _planned(planner: _Planner, trace: Trace, every: Any, tell: Progress) -> Plan:
-    replay = planner.workload(trace)
+def _require_reachable(planner: _Planner, replay: Workload) -> None:
+    """Refuse a target before the fit has taken its time."""
     if not replay.mean_work:
         raise InvalidModelError("The work is always zero, so there is nothing to size.")
-    if planner.search(replay).simulated() is None:
-        raise planner.search(replay).failure()
+    search = planner.search(replay)
+    if not planner.goal.is_met(search.problem(search.ends[1])):
+        raise search.failure()
+
+
+def _planned(planner: _Planner, trace: Trace, replay: Workload, every: Any, tell: Progress) -> Plan:
+    """Work out all but the backtest."""
     tell(0.05, "fitting a model")
     fitted = planner.fitted(trace)
 
-    tell(0.35, "finding the servers")
+    tell(0.6, "finding the servers")
     search = planner.search(planner.workload(fitted, _CUSTOMERS))
     need = planner.need(search, trace)
     servers = int(need.servers)
     low, high = middle_range(search.resampled(servers), 0.95)
     curve = _curve(planner, search.workload, replay, need)
 
-    tell(0.5, "planning the hours, and for growth")
+    tell(0.8, "planning the hours, and for growth")
     model = planner.workload(fitted)
-    shifts = None if model.clock is None else _shifts(planner, model, replay, every)
+    shifts = None if model.clock is None else _shifts(planner, model, replay, servers, every)
     overloaded = []
     if shifts is not None:
         overloaded = [
             name for name, busy in zip(shifts.starts, shifts.busy, strict=True) if busy > servers
         ]
     growth = _growth(planner, model, servers)
-
-    tell(0.75, "testing the method on the log's own halves")
     return Plan(
         trace,
         replay,
         fitted,
         planner.goal,
-        _second(trace, trace.names[0]),
+        _second(trace, model.clock),
         need,
         error=(high - low) / 2,
         achieved=curve.model[curve.servers.index(servers)],
@@ -356,6 +389,4 @@ def _planned(planner: _Planner, trace: Trace, every: Any, tell: Progress) -> Pla
         shifts=shifts,
         overloaded=overloaded,
         growth=growth,
-        backtest=_backtest(planner, trace),
-        warnings=[],
     )

@@ -94,9 +94,12 @@ def answer(plan: Plan) -> str:
     """Return the one sentence."""
     copies = plan.workload.rules.copies
     users = "" if copies == 1 else f" for {copies:g} times the users"
+    other = f"could need {_range(plan.need.range)}"
+    if set(plan.need.range) == {plan.need.servers}:
+        other = "would need the same"
     return (
         f"Plan {_servers(plan.need.servers)}{users}, so that {_goal(plan)}; another stretch like"
-        f" this log could need {_range(plan.need.range)}."
+        f" this log {other}."
     )
 
 
@@ -108,6 +111,8 @@ def reasons(plan: Plan) -> list[str]:
         replayed += " Take that many, if its worst hours must be covered when they come again."
     if not need.range[0] <= need.replayed <= need.range[1]:
         replayed += " That is outside the range, so the model misses something in the log."
+    if need.replayed < need.range[0]:
+        replayed += " Perhaps the system that wrote it held its arrivals back."
     lines = [
         replayed,
         f"With {_servers(need.servers)}, the {figure_name(plan)} is"
@@ -132,17 +137,21 @@ def shift_table(plan: Plan) -> TextRows:
         return []
     hours = len(shifts.servers) * shifts.every / 3600
     cycle = {24: "a day", 168: "a week"}.get(round(hours), "a cycle")
-    fixed = plan.curve.replayed[plan.curve.servers.index(int(plan.need.servers))]
     plans = [
-        ("fixed pool", [int(plan.need.servers)], plan.need.servers * hours, fixed),
+        ("fixed pool", [int(plan.need.servers)], plan.need.servers * hours, shifts.fixed_replayed),
         ("schedule", shifts.servers, shifts.server_hours, shifts.replayed),
     ]
     if shifts.erlang_c is not None:
         plans.append(("Erlang C", shifts.erlang_c, shifts.erlang_c_hours, shifts.erlang_c_replayed))  # type: ignore[arg-type]
-    rows = [["", "servers", f"server hours {cycle}", f"{figure_name(plan)} in the log"]]
+    is_quantile = plan.goal.quantile is not None
+    figure = f"within {value_text(plan, plan.goal.target)}" if is_quantile else figure_name(plan)
+    rows = [["", "servers", f"server hours {cycle}", f"{figure} in the log"]]
     for name, servers, total, achieved in plans:
         spread = _range((min(servers), max(servers)))
-        rows.append([name, spread, f"{total:,.0f}", value_text(plan, achieved)])
+        shown = value_text(plan, achieved)
+        if is_quantile and np.isfinite(achieved):
+            shown = f"{100 * (1 - achieved):.1f} %"
+        rows.append([name, spread, f"{total:,.0f}", shown])
     return rows
 
 

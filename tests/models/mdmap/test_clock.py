@@ -52,3 +52,8 @@ def test_a_file_of_version_two_loads_whole_and_is_written_the_same(tmp_path):
 def test_a_clock_must_suit_the_columns():
     with pytest.raises(km.InvalidModelError, match="no continuous column"):
         poisson(km.Clock(10, [1, 3], scales={"size": [1, 1]}))
+
+
+def test_a_stored_model_knows_the_length_of_its_trace():
+    model = km.load(STORED.with_name("fitted.json"))
+    assert (model.fitted_rows, model.mean()[0], model.clock) == (1234, 2, None)
