@@ -17,7 +17,7 @@ from kronmap.queues.problem import QUEUE_TOL, Problem, checked_servers, checked_
 from kronmap.queues.result import QueueResult
 from kronmap.queues.rules import Rules
 from kronmap.queues.schedule import Schedule
-from kronmap.queues.sources.customers import CUSTOMERS, patience_law
+from kronmap.queues.sources.customers import CUSTOMERS, checked_count, patience_law
 from kronmap.queues.sources.processes import Processes
 from kronmap.queues.sources.workload import fixed_seed
 
@@ -82,7 +82,7 @@ def queue(
     if schedule is None and not rules.shares:  # A slot is then as good as a server.
         most *= rules.places
         rules = replace(rules, slots=None)
-    count = whole_number(customers, "customers", 100)
+    count = checked_count(customers)
     source = _sides(_copied(arrivals, copies), service, count, fixed_seed(rng))
     source = replace(source, patience=patience_law(patience))
     rules.ranks(source.labels)

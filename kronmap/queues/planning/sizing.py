@@ -156,7 +156,7 @@ def size_queue(
         "rules": treatment,
     }
     workload_of = partial(make_workload, work=work, gap=gap, by=by, **options)
-    workload = workload_of(source)
+    workload = workload_of(source=source)
     if not workload.mean_work:
         raise InvalidModelError("The work is always zero, so there is nothing to size.")
     if only is not None:
@@ -166,7 +166,7 @@ def size_queue(
     sizing = sized(search)
     if trace is None:
         return sizing
-    replay = replace(search, workload=workload_of(trace).holding())
+    replay = replace(search, workload=workload_of(source=trace).holding())
     object.__setattr__(sizing, "replayed", replay.value(replay.simulated()))
     return sizing
 

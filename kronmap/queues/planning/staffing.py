@@ -93,8 +93,8 @@ def staff(
     Examples:
         >>> clock = km.Clock(86400, [1, 3])
         >>> model = km.MDMAP([[[-0.05]]], np.ones((1, 1)), names=["gap"], clock=clock)
-        >>> calls = km.PH.exponential(1 / 200)
-        >>> km.staff(model, work=calls, target=20, quantile=0.8, every="12h").servers
+        >>> calls = {"work": km.PH.exponential(1 / 200), "target": 20, "quantile": 0.8}
+        >>> km.staff(model, **calls, every="12h", each=True).servers
         array([ 8, 19])
     """
     treatment = Rules(**rules)

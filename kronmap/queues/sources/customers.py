@@ -5,10 +5,11 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array
+from kronmap.errors import InvalidModelError, TooLargeError
+from kronmap.linalg.arrays import Array, whole_number
 
 CUSTOMERS = 4_000_000  # Of a simulation, by default.
+MOST_CUSTOMERS = 10**10  # So many take most of an hour.
 PIECE = 2**15  # Customers whose arrays stay in the cache.
 WARM_UP = 0.05  # The share of a simulation that is not counted, as the queue starts empty.
 CHECKED_STATES = 256  # A simulated chain up to this size is checked for states that it seldom sees.
@@ -79,6 +80,16 @@ class HasSupport(Protocol):
     """A distribution of SciPy, of either kind."""
 
     support: Callable[[], tuple[float, float]]
+
+
+def checked_count(customers: int) -> int:
+    """Check the length of a simulation."""
+    count = whole_number(customers, "customers", 100)
+    if count > MOST_CUSTOMERS:
+        raise TooLargeError(
+            f"A simulation has at most {MOST_CUSTOMERS:,} customers, not {count:,}."
+        )
+    return count
 
 
 def draw_times(law: Sampled | Frozen | float, count: int, rng: np.random.Generator) -> Array:

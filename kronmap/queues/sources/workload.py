@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from kronmap.errors import InvalidModelError, TooLargeError, TraceError, warn
-from kronmap.linalg.arrays import Array, Seed, dense, whole_number
+from kronmap.linalg.arrays import Array, Seed, dense
 from kronmap.models.description import model_in
 from kronmap.models.distributions.mixtures import BranchMixture
 from kronmap.models.mdmap.clock import Clock
@@ -17,7 +17,7 @@ from kronmap.models.mdmap.model import MDMAP, chain_of, without_clock
 from kronmap.models.mdmap.tenants import Tenants, longest_clock, mean_gap
 from kronmap.queues.rules import Rules
 from kronmap.queues.sources.columns import Roles, Rows, find_roles, models_of
-from kronmap.queues.sources.customers import CHECKED_STATES, CUSTOMERS, Run
+from kronmap.queues.sources.customers import CHECKED_STATES, CUSTOMERS, Run, checked_count
 from kronmap.queues.sources.drawn import Draw, drawn_run, needed_parts
 from kronmap.queues.sources.replayed import Replayed, replayed_run, what_to_replay
 from kronmap.queues.theory.workload_stages import WorkloadStages, workload_stages
@@ -220,7 +220,7 @@ def make_workload(
         mean_work = float(sum(weight * means[k] for k, weight in roles.weights.items()))
     else:
         mean_work = float(roles.service.mean())
-    draw = Draw(whole_number(customers, "customers", 100), fixed_seed(rng), start)
+    draw = Draw(checked_count(customers), fixed_seed(rng), start)
     return Workload(
         roles,
         rules,
