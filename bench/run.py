@@ -15,6 +15,7 @@ PAGES = dict.fromkeys(
         "targets",
         "toolbox",
         "queues",
+        "blocks",
         "simulator",
         "composed",
         "speed",

@@ -80,7 +80,9 @@ _MODULES = {
     "queues.planning.staffing": ["staff"],
     "queues.planning.sweeps": ["sweep_queue"],
     "queues.schedule": ["Schedule"],
-    "queues.theory.qbd": ["QBD"],
+    "queues.structured.fluid_queue": ["FluidQueue"],
+    "queues.structured.qbd": ["QBD"],
+    "queues.structured.skip_free": ["GM1", "MG1"],
     "queues.workload": ["workload_queue"],
     "report.page": ["write_report"],
     "report.plots": [
@@ -198,7 +200,10 @@ if TYPE_CHECKING:
     from kronmap.queues.planning.sweeps import sweep_queue as sweep_queue
     from kronmap.queues.result import QueueResult as QueueResult
     from kronmap.queues.schedule import Schedule as Schedule
-    from kronmap.queues.theory.qbd import QBD as QBD
+    from kronmap.queues.structured.fluid_queue import FluidQueue as FluidQueue
+    from kronmap.queues.structured.qbd import QBD as QBD
+    from kronmap.queues.structured.skip_free import GM1 as GM1
+    from kronmap.queues.structured.skip_free import MG1 as MG1
     from kronmap.queues.workload import workload_queue as workload_queue
     from kronmap.report.bursts import plot_cycle as plot_cycle
     from kronmap.report.bursts import plot_envelope as plot_envelope

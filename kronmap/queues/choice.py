@@ -22,6 +22,7 @@ from kronmap.queues.solvers.cyclic_reduction import CyclicReductionSolver
 from kronmap.queues.solvers.fluid import FluidSolver
 from kronmap.queues.solvers.idle import IdleSolver
 from kronmap.queues.solvers.lattice import LatticeSolver
+from kronmap.queues.solvers.priority import PrioritySolver
 from kronmap.queues.solvers.projection import ProjectionSolver
 from kronmap.queues.solvers.replay import ReplaySolver
 from kronmap.queues.solvers.simulation import SimulationSolver
@@ -33,6 +34,7 @@ SOLVERS: tuple[type[Solver], ...] = (
     LatticeSolver,
     ProjectionSolver,
     CyclicReductionSolver,
+    PrioritySolver,
     SimulationSolver,
     ReplaySolver,
 )

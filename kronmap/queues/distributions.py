@@ -17,7 +17,7 @@ from kronmap.models.checks import DENSE_ORDER
 from kronmap.models.distributions.distribution import Distribution, on_axis
 from kronmap.models.distributions.mixtures import BranchMixture
 from kronmap.models.distributions.phase_type import ME, PH, unchecked
-from kronmap.queues.theory.first_passage import Powers
+from kronmap.queues.theory.levels.first_passage import Powers
 
 _MOST_STEPS = 10**6
 _LATTICE_NOISE = 1e-8  # What the residual of a lattice leaves of a probability.
@@ -72,15 +72,20 @@ class Count(Distribution):
 
 
 class GeometricCount(Count):
-    """P(N = k) is `head[k]` at first, and from there on `start R^j 1`."""
+    """P(N = k) is `head[k]` at first, and from there on `start R^j closing` (by default, 1)."""
 
     def __init__(
-        self, head: Array, start: Array | None = None, powers: Powers | None = None
+        self,
+        head: Array,
+        start: Array | None = None,
+        powers: Powers | None = None,
+        closing: Array | None = None,
     ) -> None:
         self._head = head
         self.powers = powers or Powers([np.zeros((1, 1))], complete=True)
         self._start = np.zeros(1) if start is None else start
-        self._beyond = self.powers.sum_right(np.ones(len(self._start)))
+        self._closing = np.ones(len(self._start)) if closing is None else closing
+        self._beyond = self.powers.sum_right(self._closing)
         self._tails = np.append(np.cumsum(head[::-1])[::-1], 0.0) + self._start @ self._beyond
 
     def level(self, k: int) -> Array:
@@ -88,7 +93,9 @@ class GeometricCount(Count):
         return self.powers.advanced(self._start, k - len(self._head))
 
     def _mass(self, k: int) -> float:
-        return max(float(self._head[k] if k < len(self._head) else self.level(k).sum()), 0.0)
+        return max(
+            float(self._head[k] if k < len(self._head) else self.level(k) @ self._closing), 0.0
+        )
 
     def _tail(self, k: int) -> float:
         return float(
@@ -110,7 +117,9 @@ class GeometricCount(Count):
         sums = [self._beyond]
         for j in range(1, k + 1):
             lower = sum(math.comb(j, i) * sums[i] for i in range(j))
-            sums.append(self.powers.sum_right(float(first) ** j + self.powers.R @ lower))
+            sums.append(
+                self.powers.sum_right(float(first) ** j * self._closing + self.powers.R @ lower)
+            )
         return float(
             self._head[count:] @ np.arange(first, dtype=float) ** k + self._start @ sums[k]
         )
@@ -140,6 +149,25 @@ class SteppedCount(Count):
             return self._mean
         self._tail(2 * _MOST_STEPS)
         return float(np.diff(np.arange(len(self._tails) + 1.0) ** k) @ self._tails)
+
+
+class MeanOnly(Count):
+    """A count with a known mean. Everything else comes from a simulation, with a warning."""
+
+    def __init__(self, mean: float, simulated: Callable[[], Distribution]) -> None:
+        self._mean = mean
+        self._simulate = simulated
+
+    @cached_property
+    def _simulated(self) -> Distribution:
+        warn("Only the mean of this population is solved. Its distribution is simulated.")
+        return self._simulate()
+
+    def _tail(self, k: int) -> float:
+        return float(self._simulated.sf(k))
+
+    def _moment(self, k: int) -> float:
+        return self._mean if k == 1 else float(self._simulated.moment(k))
 
 
 class Observed(Distribution):

@@ -19,7 +19,7 @@ from kronmap.models.representations.approximation import approximate
 from kronmap.models.representations.forms import MomentForm
 from kronmap.queues.classical import queue
 from kronmap.queues.result import QueueResult
-from kronmap.queues.theory.levels import Servers, Stream, level_process
+from kronmap.queues.theory.levels.blocks import Servers, Stream, level_process
 
 METHODS = ("map", "etaqa", "moments")
 _MOST_STATES = 1500  # Of the truncation that the default is fitted to.

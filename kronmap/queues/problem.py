@@ -72,8 +72,7 @@ class Problem:
     @property
     def is_plain(self) -> bool:
         """Whether a fixed number of servers take one patient customer each, in order."""
-        is_alike = not isinstance(self.source, Processes) or self.source.services is None
-        return is_alike and self.rules.is_plain and self.rules.places == 1 and not self.schedule
+        return self.rules.is_plain and self.rules.places == 1 and not self.schedule
 
     def run(self) -> Run:
         """Return the customers for the simulator."""

@@ -16,7 +16,8 @@ class QueueResult:
         utilization: The offered load on each server.
         method: `"exact"`, `"projected"`, `"simulated"` or `"replayed"`.
         solver: What computed it: `"fluid"`, `"lattice"`, `"cyclic reduction"`, `"projection"`,
-            `"simulation"`, `"replay"`, `"idle"` without work, or `"decomposition"` in a network.
+            `"priority"`, `"simulation"`, `"replay"`, `"idle"` without work, or `"decomposition"`
+            in a network.
         error: The estimated relative error of the means, the loss and the usual quantiles. For a
             simulation or a replay it is half a 95 % interval. A tail that is less sure warns.
         servers: The number of servers; with a schedule, the most.

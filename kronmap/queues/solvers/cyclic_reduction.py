@@ -3,9 +3,10 @@
 from kronmap.errors import TooLargeError
 from kronmap.linalg.memory import count_text
 from kronmap.queues.solvers.base import Answer, Solver
-from kronmap.queues.solvers.level_queue import LevelQueue, block_order, sides_of
-from kronmap.queues.sources.processes import Processes
-from kronmap.queues.theory.levels import DENSE_BLOCK, Stream
+from kronmap.queues.solvers.level_queue import LevelQueue, block_order, has_levels, sides_of
+from kronmap.queues.theory.levels.blocks import DENSE_BLOCK, Stream
+
+_LEVELS_PER_REDUCTION = 8  # So many levels below the queue take as long as the reduction.
 
 
 class CyclicReductionSolver(Solver):
@@ -15,11 +16,11 @@ class CyclicReductionSolver(Solver):
     methods = (None, "exact")
 
     def applies(self) -> bool:
-        source = self.problem.source
-        return isinstance(source, Processes) and self.problem.is_plain and not source.has_instants
+        return has_levels(self.problem)
 
     def cost(self) -> float:
-        return min(block_order(self.problem), 10 * DENSE_BLOCK) ** 3
+        reductions = 1 + self.problem.servers // _LEVELS_PER_REDUCTION
+        return reductions * min(block_order(self.problem), 10 * DENSE_BLOCK) ** 3
 
     def step(self) -> Answer:
         block = block_order(self.problem)

@@ -5,15 +5,17 @@ constants are replaced by stand-ins of a few phases. That order rises step by st
 no stand-in or the mean wait has settled.
 """
 
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from kronmap.errors import ConvergenceError, TooLargeError
 from kronmap.linalg.arrays import dense
 from kronmap.models.distributions.phase_type import ME
-from kronmap.models.processes.marked import BatchMAP, batch_moves
+from kronmap.models.processes.marked import BatchMAP, MarkedMAP, batch_moves
 from kronmap.models.processes.process import RAP
 from kronmap.queues.checks import with_twin
 from kronmap.queues.problem import MANY_REGIMES, Problem
@@ -23,7 +25,7 @@ from kronmap.queues.sources.processes import Processes
 from kronmap.queues.sources.workload import Workload
 from kronmap.queues.theory.fluid import Fluid, Stage
 from kronmap.queues.theory.fluid_queue import fluid_result
-from kronmap.queues.theory.levels import Stream
+from kronmap.queues.theory.levels.blocks import Stream
 from kronmap.queues.theory.markov_fluid import node_shares
 from kronmap.queues.theory.workload_stages import (
     Staged,
@@ -70,7 +72,7 @@ class FluidSolver(Solver):
             return False
         # Without batches, cyclic reduction gives the population too, and for less.
         if isinstance(source, Processes):
-            return source.has_instants
+            return source.has_instants or source.services is not None
         return source.is_stationary
 
     def cost(self) -> float:
@@ -159,6 +161,8 @@ class FluidSolver(Solver):
 def process_stages(source: Processes) -> Staged:
     """Return the stages of two processes. The states inside a batch take no time."""
     require_phases(source.arrivals.order * source.service.order)
+    if source.marked is not None and source.services is not None:
+        return _class_stages(source.marked, source.services)
     gap = _stage_of(source.arrivals)
     work = _stage_of(source.service)
     gap_nodes = len(gap.enter)
@@ -169,6 +173,19 @@ def process_stages(source: Processes) -> Staged:
     gap = Stage(*(np.kron(M, np.eye(work_nodes)) for M in gap))
     work = Stage(*(np.kron(np.eye(gap_nodes), M) for M in work))
     return Staged(gap, work, np.eye(gap_nodes * work_nodes), np.kron(*flows), {})
+
+
+def _class_stages(arrivals: MarkedMAP, services: Mapping[str, ME]) -> Staged:
+    """A gap starts in a phase, and ends in a node (class, phase), which the work keeps."""
+    eye = np.eye(arrivals.order)
+    leave = np.hstack([dense(D) for D in arrivals.marks.values()])
+    gap = Stage(eye, dense(arrivals.D0), leave, np.zeros_like(leave))
+    stages = [renewal_stage(service, 1) for service in services.values()]
+    work = Stage(*(np.kron(block_diag(*parts), eye) for parts in zip(*stages, strict=True)))
+    flow = arrivals.total.time_stationary @ leave / arrivals.rate()
+    masks = np.kron(np.eye(len(services)), np.ones(len(eye)))
+    classes = {label: (mask, mask) for label, mask in zip(services, masks, strict=True)}
+    return Staged(gap, work, np.tile(eye, (len(services), 1)), flow, classes)
 
 
 def _stage_of(side: BatchMAP | ME | RAP) -> Stage:

@@ -1,50 +1,95 @@
 """What cyclic reduction and projection share: a small queue's levels, and its result."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from kronmap.errors import warn
-from kronmap.linalg.arrays import Array
+from kronmap.linalg.arrays import Array, dense
 from kronmap.linalg.markov.chains import is_rates, off_diagonal
 from kronmap.linalg.memory import require_dense
 from kronmap.models.distributions.closure import convolve
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.phase_type import ME, PH
-from kronmap.models.processes.process import RAP, as_process
+from kronmap.models.processes.marked import BatchMAP, as_batches, batch_moves
+from kronmap.models.processes.process import MAP, RAP, as_process
 from kronmap.queues.problem import Problem
 from kronmap.queues.result import QueueResult
+from kronmap.queues.sources.customers import HasSupport, Sampled
 from kronmap.queues.sources.processes import Processes
 from kronmap.queues.theory.fluid import Fluid
-from kronmap.queues.theory.levels import (
+from kronmap.queues.theory.levels.blocks import (
+    DENSE_BLOCK,
     MOST_SERVERS,
     Servers,
     Stream,
-    arrival_rates,
-    departures_ahead,
     level_process,
 )
+from kronmap.queues.theory.levels.chain import MOST_LEVELS, Levels
+from kronmap.queues.theory.levels.waits import arrival_rates, departures_ahead, served_wait
 from kronmap.queues.theory.markov_fluid import node_shares, solve_fluid
+from kronmap.queues.theory.transforms import INVERSION_ERROR, Transformed
 
 _RARE = 1e-4  # With negative rates, a smaller figure loses digits in proportion.
 
 _WAIT_FACTOR = 4  # The times take further steps after the levels, each with its rounding.
 
 _LEAST_ERROR = 1e-12
+_TAIL_MOMENT = 8
+_FIRST_ROOM = 32
+_NEVER = 1e-12
 
 _COVERED = 2  # The fluid's own estimate may be so many times that of the levels.
+
+
+def giving_up_rate(problem: Problem) -> float | None:
+    """Return the rate of an exponential patience, 0 for none, and None for any other."""
+    patience = cast(Processes, problem.source).patience
+    if patience is None:
+        return 0.0
+    if isinstance(patience, PH):
+        is_exponential = patience.order == 1 and not patience.mass_at_zero
+    else:
+        law = getattr(getattr(patience, "dist", None), "name", None)
+        is_exponential = law == "expon" and cast(HasSupport, patience).support()[0] == 0
+    return 1 / cast(Sampled, patience).mean() if is_exponential else None
+
+
+def has_levels(problem: Problem) -> bool:
+    """Tell whether the population moves by one at a time, apart from batches of arrivals."""
+    source = problem.source
+    if not isinstance(source, Processes) or source.services is not None or problem.schedule:
+        return False
+    if isinstance(source.service, ME) and source.service.mass_at_zero:
+        return False
+    if source.has_instants and problem.one_server_without_limit:  # The fluid is quicker.
+        return False
+    if not problem.rules.keeps_order or giving_up_rate(problem) is None:
+        return False
+    return source.patience is None or isinstance(source.service, ME)
+
+
+def _paused(batches: BatchMAP) -> RAP:
+    """Let each arrival within a batch take some time, during which the servers will stand still."""
+    first, onward = map(dense, batch_moves(batches))
+    rate = np.abs(batches.D0.diagonal()).mean()
+    D0 = block_diag(dense(batches.D0), -rate * np.eye(len(onward)))
+    return MAP(D0, np.vstack([first, rate * onward]), repair=True)
 
 
 def sides_of(problem: Problem) -> list[RAP]:
     """Return the arrivals and, for one server, the service. Several servers are a pool instead."""
     source = cast(Processes, problem.source)
-    if problem.servers == 1:
-        sides = [source.arrivals, source.service]
+    if source.has_instants:
+        batches = as_batches(source.arrivals)
+        require_dense(batch_moves(batches).first.shape[1:], "A block of this queue", DENSE_BLOCK)
+        arrivals = _paused(batches)
     else:
-        sides = [source.arrivals]
-    return [as_process(side) for side in sides]
+        arrivals = as_process(source.arrivals)
+    return [arrivals, as_process(source.service)] if problem.servers == 1 else [arrivals]
 
 
 def block_order(problem: Problem) -> int:
@@ -56,21 +101,50 @@ def block_order(problem: Problem) -> int:
 
 
 class LevelQueue:
-    """A problem whose `sides_of` are given as small streams, solved."""
+    """A problem whose `sides_of` are given as small streams, solved. A `pool` may be given too.
 
-    def __init__(self, problem: Problem, streams: list[Stream]) -> None:
+    Attributes:
+        timed: For each phase of the arrivals, whether it takes time.
+    """
+
+    def __init__(
+        self, problem: Problem, streams: list[Stream], pool: Servers | None = None
+    ) -> None:
         self._problem = problem
-        self._service = cast(Processes, problem.source).service
+        source = cast(Processes, problem.source)
+        self._service = source.service
+        self._has_batches = source.has_instants
         self._arrivals = streams[0]
+        self.timed = np.ones(len(streams[0].D0))
+        if self._has_batches:
+            self.timed[source.arrivals.order :] = 0
         self._is_markovian = all(is_rates(off_diagonal(D0), D1) for D0, D1 in streams) and (
             problem.servers == 1 or isinstance(self._service, PH)
         )
         if problem.servers == 1:
             self._servers = Servers.single(streams[1])
         else:
-            self._servers = Servers.alike(cast(ME, self._service), problem.servers)
-        self.levels = level_process(self._arrivals, self._servers, problem.capacity)
+            self._servers = pool or Servers.alike(cast(ME, self._service), problem.servers)
+        self._giving_up = giving_up_rate(problem) or 0.0
+        self.levels = self._solved()
         self._error = 0.0  # What `result` has stated.
+
+    def _solved(self) -> Levels:
+        """With patience, the levels are cut where the queue has practically never been."""
+        problem = self._problem
+        solve = partial(level_process, self._arrivals, self._servers, timed=self.timed)
+        if not self._giving_up:
+            return solve(problem.capacity)
+        excess = max(problem.rate * (1 - 1 / problem.utilization), 0)
+        room = _FIRST_ROOM + round(1.5 * excess / self._giving_up)
+        while True:
+            highest = min(problem.servers + room, problem.capacity or math.inf)
+            require_dense([int(highest)], "The list of levels", MOST_LEVELS)
+            levels = solve(int(highest), giving_up=self._giving_up)
+            masses = np.abs([vector.sum() for vector in levels.stored[problem.servers :]])
+            if highest == problem.capacity or masses[-1] * room**4 <= _NEVER * masses.sum():
+                return levels
+            room *= 2
 
     @cached_property
     def _loss(self) -> float:
@@ -78,14 +152,22 @@ class LevelQueue:
         return 0.0 if capacity is None else self._rate_finding(capacity) / self._problem.rate
 
     @cached_property
-    def _admitted(self) -> float:
-        """The rate of the arrivals that find a place."""
-        capacity = self._problem.capacity
-        if capacity is None:
-            return self._problem.rate
-        return sum(map(self._rate_finding, range(capacity)))
+    def _waiting(self) -> float:
+        return max(self.levels.distribution.moment_beyond(self._problem.servers, 1), 0.0)
 
-    def figures(self) -> Array:
+    @cached_property
+    def _served(self) -> float:
+        """The rate of the arrivals that are served."""
+        problem = self._problem
+        if self._giving_up:
+            masses = self.levels.distribution.pmf(np.arange(len(self.levels.stored)))
+            busy = np.minimum(np.arange(len(self.levels.stored)), problem.servers)
+            return float(busy @ masses / problem.mean_work)
+        if problem.capacity is None:
+            return problem.rate
+        return sum(map(self._rate_finding, range(problem.capacity)))
+
+    def figures(self, with_wait: bool = False) -> Array:
         """Return what an error must cover. Higher moments stand for the quantiles."""
         problem = self._problem
         population = self.levels.distribution
@@ -93,13 +175,18 @@ class LevelQueue:
         if problem.capacity != problem.servers:
             figures.append(population.moment_beyond(problem.servers, 1))
             figures.append(abs(population.moment_beyond(problem.servers, 4)) ** 0.25)
-        if problem.capacity is not None:
+        if problem.capacity == self.levels.highest:
             figures.append(self._loss)
+        if with_wait and problem.servers < self.levels.highest < np.inf:
+            # Its tail then feels more of the pool than the population's does.
+            figures.append(abs(self._wait.moment(_TAIL_MOMENT)) ** (1 / _TAIL_MOMENT))
         return np.array(figures)
 
     def rounding(self) -> float:
         """Return the relative error that rounding leaves. Negative rates hide rare events."""
         error = max(_WAIT_FACTOR * self.levels.error, _LEAST_ERROR)
+        if self._giving_up:
+            error = max(error, INVERSION_ERROR)
         if self._is_markovian:
             return error
         if self.figures().min() <= 0:
@@ -110,7 +197,6 @@ class LevelQueue:
         """Return the result, whose times are computed when they are first used."""
         problem = self._problem
         self._error = error
-        waiting = self.levels.distribution.moment_beyond(problem.servers, 1)
         return QueueResult(
             wait=lambda: self._wait,
             sojourn=self._sojourn,
@@ -120,7 +206,8 @@ class LevelQueue:
             error=error,
             servers=problem.servers,
             loss=max(self._loss, 0),
-            mean_wait=max(waiting, 0) / self._admitted,  # Little's law.
+            abandoned=self._giving_up * self._waiting / problem.rate,
+            mean_wait=None if self._giving_up else self._waiting / self._served,  # Little's law.
         )
 
     def _rate_finding(self, population: int) -> float:
@@ -144,20 +231,27 @@ class LevelQueue:
     def _wait(self) -> Distribution:
         if self._problem.one_server_without_limit:
             return self._fluid.time_at(self._fluid.arrivals.sum(axis=1))
-        return self._until_fewer_than(self._problem.servers)
+        servers = self._problem.servers
+        if self._giving_up and self.levels.highest > servers:
+            busy = self._servers.busy
+            return served_wait(
+                self.levels, self._arrivals, busy, self._served, servers, self._giving_up
+            )
+        return self._until_fewer_than(servers)
 
     def _sojourn(self) -> Distribution:
         if self._problem.one_server_without_limit:
             return self._fluid.time_at(self._fluid.departures.sum(axis=1))
-        if self._problem.servers == 1:
+        if self._problem.servers == 1 and not self._giving_up:
             return self._until_fewer_than(0)
         service = cast(ME, self._service)
         if isinstance(self._wait, ME):
             return convolve(self._wait, service)
+        if isinstance(self._wait, Transformed):
+            return self._wait.plus(service)
         return service
 
     def _until_fewer_than(self, ahead: int) -> Distribution:
-        capacity = self._problem.capacity
         return departures_ahead(
-            self.levels, self._arrivals, self._servers, capacity, self._admitted, ahead
+            self.levels, self._arrivals, self._servers.busy, self._served, ahead, self._has_batches
         )

@@ -1,30 +1,39 @@
-"""Two large MAPs, each projected on a few vectors: see `theory.bases`.
+"""Large MAPs and large pools, each projected on a few vectors: see `theory.levels`.
 
 The bases grow until the moments of the population and of the queue, and the loss, have settled.
 """
 
+import math
+from contextlib import nullcontext
 from typing import cast
 
-import numpy as np
-
 from kronmap.linalg.arrays import Array
+from kronmap.models.distributions.phase_type import PH
 from kronmap.models.processes.process import MAP
 from kronmap.queues.checks import with_twin
 from kronmap.queues.solvers.base import Answer, Solver
-from kronmap.queues.solvers.level_queue import LevelQueue, block_order, sides_of
+from kronmap.queues.solvers.level_queue import LevelQueue, block_order, has_levels, sides_of
 from kronmap.queues.sources.processes import Processes
-from kronmap.queues.theory.bases import MOST_VECTORS, SMALL_ORDER, Basis, demands
-from kronmap.queues.theory.levels import DENSE_BLOCK, Stream
+from kronmap.queues.theory.levels.bases import (
+    MOST_VECTORS,
+    SMALL_ORDER,
+    Basis,
+    demands,
+    recent_change,
+)
+from kronmap.queues.theory.levels.blocks import DENSE_BLOCK, Stream
+from kronmap.queues.theory.levels.pool import PoolBasis
+from kronmap_kernels.threads import single_blas_thread
 
 _RIVAL_BLOCK = 400  # Blocks up to this order are solved whole in a fraction of a second.
-_TIGHT = 1e-8  # A projection seldom gets below this error.
+_SMALL_POOL = 40
+_TIGHT = 1e-11  # A projection seldom gets below this error.
 _LARGEST_BLOCK = 1100  # Of the projected queue.
-
+_MOST_EFFORT = 6e10  # Levels times the cube of their block, over all turns: half a minute.
 _FEWEST_TURNS = 8
-
+_POOL_TURNS = 40
 _ORDER_PER_TURN = 80
-
-_TURN_WEIGHTS = np.array([0.3, 1, 1])  # Of the changes since three turns ago, two turns, and one.
+_CUT_MARGIN = 30  # The error of a pool's depth, over the weight of its last shell.
 
 
 class ProjectionSolver(Solver):
@@ -34,8 +43,11 @@ class ProjectionSolver(Solver):
     methods = (None, "projected")
 
     def applies(self) -> bool:
-        source = self.problem.source
-        if not isinstance(source, Processes) or source.has_instants or not self.problem.is_plain:
+        if not has_levels(self.problem):
+            return False
+        if self._has_large_pool():
+            return True
+        if cast(Processes, self.problem.source).has_instants:
             return False
         if self.problem.method == "projected":
             return True
@@ -43,12 +55,20 @@ class ProjectionSolver(Solver):
         markovian = all(isinstance(side, MAP) for side in sides)
         return markovian and any(side.order > SMALL_ORDER for side in sides)
 
+    def _has_large_pool(self) -> bool:
+        service = cast(Processes, self.problem.source).service
+        servers = self.problem.servers
+        if servers == 1 or not isinstance(service, PH) or service.order == 1:
+            return False
+        return math.comb(servers + service.order - 1, servers) > _SMALL_POOL
+
     def cost(self) -> float:
         rival = _RIVAL_BLOCK if self.problem.tol > _TIGHT else DENSE_BLOCK
         return rival**3 + 1
 
     def step(self) -> Answer:
-        queue, coarser, error = self._project()
+        with single_blas_thread() if self._has_large_pool() else nullcontext():
+            queue, coarser, error = self._project()
         result = queue.result("projected", max(error, queue.rounding()))
         if coarser is not None:
             result = with_twin(result, coarser.result("projected", 1.0), self.problem.tol)
@@ -56,42 +76,54 @@ class ProjectionSolver(Solver):
 
     def _project(self) -> tuple[LevelQueue, LevelQueue | None, float]:
         """Return the last small queue, the one before it, and the error."""
-        sides = sides_of(self.problem)
+        problem = self.problem
+        source = cast(Processes, problem.source)
+        sides = sides_of(problem)
+        block = block_order(problem)
+        pool = (
+            PoolBasis(cast(PH, source.service), problem.servers) if self._has_large_pool() else None
+        )
         large = [k for k, side in enumerate(sides) if side.order > SMALL_ORDER]
-        bases = {k: Basis(sides[k]) for k in large or range(len(sides))}
-        block = block_order(self.problem)
+        if pool is None:
+            large = large or list(range(len(sides)))
+        elif source.has_instants or not isinstance(sides[0], MAP):
+            large = []
+        bases = {k: Basis(sides[k]) for k in large}
         largest = _LARGEST_BLOCK
-        turns = MOST_VECTORS
-        if block <= DENSE_BLOCK:  # It is not worth more than the exact solution costs.
-            largest = max(block // 3, _RIVAL_BLOCK)
-            if self.problem.method is None:
+        turns = MOST_VECTORS if pool is None else _POOL_TURNS
+        if block <= DENSE_BLOCK and pool is None:  # It is not worth more than the exact solution.
+            largest = max(block * 2 // 3, _RIVAL_BLOCK)
+            if problem.method is None:
                 turns = _FEWEST_TURNS + block // _ORDER_PER_TURN
 
         figures: list[Array] = []
         coarser = queue = None
+        effort = 0
         for turn in range(turns):
             streams = [
                 bases[k].stream() if k in bases else Stream.of(side) for k, side in enumerate(sides)
             ]
             coarser = queue
-            queue = LevelQueue(self.problem, streams)
-            if all(basis.size == basis.order for basis in bases.values()):
+            queue = LevelQueue(problem, streams, pool and pool.servers())
+            if pool is None and all(basis.size == basis.order for basis in bases.values()):
                 return queue, None, 0.0
-            figures.append(queue.figures())
-            error = _recent_change(figures)
+            figures.append(queue.figures(with_wait=pool is not None))
+            effort += len(queue.levels.stored) * len(queue.levels.local) ** 3
+            error = recent_change(figures) + (0 if pool is None else _CUT_MARGIN * pool.cut)
             growing = [k for k, basis in bases.items() if not basis.full]
-            if error <= self.problem.tol or not growing or len(queue.levels.local) > largest:
+            is_spent = len(queue.levels.local) > largest or effort > _MOST_EFFORT
+            if error <= problem.tol or not (growing or pool) or is_spent:
                 break
             # The block is the product of both sizes, so two bases must grow slowly.
-            count = 3 if len(growing) > 1 else 6
-            wanted = demands(queue.levels, len(streams[0].D0), turn, count)
-            for k in growing:
-                bases[k].grow(wanted[k])
+            count = 3 if len(growing) + (pool is not None) > 1 else 6
+            if growing:
+                wanted = demands(queue.levels, len(streams[0].D0), turn, count)
+                for k in growing:
+                    bases[k].grow(wanted[k])
+            if pool is not None:
+                pool.grow(
+                    queue.levels, streams[0], queue.timed, problem.tol / _CUT_MARGIN / 4, count
+                )
+                if problem.servers < queue.levels.highest < math.inf:
+                    pool.grow_for_wait(int(queue.levels.highest) - problem.servers, count // 2)
         return cast(LevelQueue, queue), coarser, error
-
-
-def _recent_change(figures: list[Array]) -> float:
-    if len(figures) < 4 or figures[-1].min() <= 0:
-        return np.inf
-    changes = np.abs(np.array(figures[-4:-1]) / figures[-1] - 1)
-    return float((changes.max(axis=1) * _TURN_WEIGHTS).max()) + 1e-13

@@ -1,0 +1,1 @@
+"""The structured chains that users describe by their own blocks."""
