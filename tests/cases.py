@@ -6,6 +6,7 @@ import subprocess
 import sys
 from functools import reduce
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.linalg
@@ -154,3 +155,12 @@ def run_python(program, **variables):
     ended = python("-c", program, env=variables)
     assert ended.returncode == 0, ended.stderr
     return ended.stdout
+
+
+def butools_queue(name):
+    """Return one of BuTools' queues. Its port of MMAPPH1PRPR counts phases in floats."""
+    from line_solver.lib.thirdparty.butools import queues
+
+    whole = SimpleNamespace(**vars(np) | {"empty": lambda size: np.empty(size, int)})
+    queues.prprio.np = whole
+    return getattr(queues, f"MMAPPH1{name}")

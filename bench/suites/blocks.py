@@ -4,7 +4,7 @@ import itertools
 import math
 
 import numpy as np
-from cases import random_map
+from cases import butools_queue, random_map
 from measuring import alone, table, timed
 
 import kronmap as km
@@ -89,8 +89,6 @@ def on_off(count, by_blocks):
 
 
 def priority(n, name):
-    from line_solver.lib.thirdparty.butools import queues
-
     process = random_map(np.random.default_rng(0), n, 0.8)
     marks = {"low": 0.6 * process.D1, "high": 0.4 * process.D1}
     laws = {"low": km.PH.erlang(2, 2), "high": km.PH.hyper_erlang([0.8, 0.2], [1, 1], [2, 1 / 3])}
@@ -98,11 +96,13 @@ def priority(n, name):
     sides = [[np.matrix(getattr(law, part)) for law in laws.values()] for part in ("alpha", "A")]
     rules = {} if name == "FCFS" else {"priority": ["high"], "preemptive": name == "PRPR"}
 
+    arrivals = km.MarkedMAP(process.D0, marks)
+
     def ours():
-        result = km.queue(km.MarkedMAP(process.D0, marks), laws, **rules)
+        result = km.queue(arrivals, laws, **rules)
         return [result.sojourn_by_class[label].moment([1, 2]) for label in laws]
 
-    return ours, lambda: getattr(queues, f"MMAPPH1{name}")(blocks, *sides, "stMoms", 2)
+    return ours, lambda: butools_queue(name)(blocks, *sides, "stMoms", 2)
 
 
 def skip_free(n, rises):
@@ -155,9 +155,6 @@ def against_butools(n):
     }
     for name, (ours, theirs) in cases.items():
         found, seconds = best(ours)
-        if n > 50 and name == "Classes in order":  # BuTools would need hundreds of GB.
-            yield [name, n, seconds, None, None]
-            continue
         wanted, others = best(theirs)
         yield [
             name,

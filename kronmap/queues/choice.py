@@ -21,6 +21,7 @@ from kronmap.queues.solvers.base import Answer, Solver
 from kronmap.queues.solvers.cyclic_reduction import CyclicReductionSolver
 from kronmap.queues.solvers.fluid import FluidSolver
 from kronmap.queues.solvers.idle import IdleSolver
+from kronmap.queues.solvers.joint_projection import JointProjectionSolver
 from kronmap.queues.solvers.lattice import LatticeSolver
 from kronmap.queues.solvers.priority import PrioritySolver
 from kronmap.queues.solvers.projection import ProjectionSolver
@@ -33,6 +34,7 @@ SOLVERS: tuple[type[Solver], ...] = (
     FluidSolver,
     LatticeSolver,
     ProjectionSolver,
+    JointProjectionSolver,
     CyclicReductionSolver,
     PrioritySolver,
     SimulationSolver,

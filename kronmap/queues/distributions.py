@@ -151,25 +151,6 @@ class SteppedCount(Count):
         return float(np.diff(np.arange(len(self._tails) + 1.0) ** k) @ self._tails)
 
 
-class MeanOnly(Count):
-    """A count with a known mean. Everything else comes from a simulation, with a warning."""
-
-    def __init__(self, mean: float, simulated: Callable[[], Distribution]) -> None:
-        self._mean = mean
-        self._simulate = simulated
-
-    @cached_property
-    def _simulated(self) -> Distribution:
-        warn("Only the mean of this population is solved. Its distribution is simulated.")
-        return self._simulate()
-
-    def _tail(self, k: int) -> float:
-        return float(self._simulated.sf(k))
-
-    def _moment(self, k: int) -> float:
-        return self._mean if k == 1 else float(self._simulated.moment(k))
-
-
 class Observed(Distribution):
     """The empirical distribution of some times. Its `pdf` is that of a histogram."""
 
@@ -319,9 +300,11 @@ def reversed_tail(left: Array, K: Matrix, right: Array, leak: Array) -> Distribu
     if not alpha.any():
         return no_time()
     moves = restricted(moves_of(K.T), used)
-    moves = sp.diags_array(1 / left[used]) @ moves @ sp.diags_array(left[used])
     exits = leak[used] / left[used]
-    A = moves - sp.diags_array(row_sums(moves) + exits)
-    return unchecked(
-        PH, alpha / max(alpha.sum(), 1.0), A if len(used) > DENSE_ORDER else dense(A), exits
-    )
+    if len(used) > DENSE_ORDER:
+        moves = sp.diags_array(1 / left[used]) @ sp.csr_array(moves) @ sp.diags_array(left[used])
+        A = moves - sp.diags_array(row_sums(moves) + exits)
+    else:
+        moves = dense(moves) * left[used] / left[used, None]
+        A = moves - np.diag(row_sums(moves) + exits)
+    return unchecked(PH, alpha / max(alpha.sum(), 1.0), A, exits)

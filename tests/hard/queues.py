@@ -14,6 +14,7 @@ FIGURES = {
     "p99": lambda result: result.wait.ppf(0.99),
     "population": lambda result: result.population.mean(),
     "loss": lambda result: result.loss,
+    "abandoned": lambda result: result.abandoned,
 }
 
 
@@ -209,6 +210,126 @@ def simulated(rng):
     return lambda: km.queue(*sides, servers=servers, **options), erlang_c(rate, speed, servers)
 
 
+def shaped(rng, mean):
+    """A service from nearly constant to very variable, of a few phases."""
+    if rng.random() < 0.4:
+        order = int(rng.integers(2, 6))
+        return km.PH.erlang(order, order / mean)
+    rare = decades(rng, -2, -0.4)
+    law = km.PH.hyper_erlang([1 - rare, rare], [rng.integers(1, 3), 1], [1, rare])
+    return law.scaled(mean / law.mean())
+
+
+def large_pool(rng):
+    """Erlang C, with exponential service in up to five phases, and slow phases of the arrivals."""
+    servers = int(decades(rng, 1, 2))
+    speed = decades(rng, -9, 9)
+    rate = a_load(rng) * servers * speed
+    sides = poisson(rng, rate, rng.integers(1, 3), 4), km.PH.harmonic(rng.integers(3, 6), speed)
+    return lambda: km.queue(*sides, servers=servers), erlang_c(rate, speed, servers)
+
+
+def large_loss(rng):
+    """Erlang B, which holds for any service."""
+    servers = int(decades(rng, 1, 2))
+    mean = decades(rng, -9, 9)
+    offered = decades(rng, -0.6, 0.3) * servers
+    blocked = mpmath.mpf(1)
+    for k in range(1, servers + 1):
+        blocked = offered * blocked / (k + offered * blocked)
+    sides = poisson(rng, offered / mean, rng.integers(1, 3), 4), shaped(rng, mean)
+    figures = {"loss": blocked, "population": offered * (1 - blocked)}
+    return lambda: km.queue(*sides, servers=servers, capacity=servers), figures
+
+
+def impatient(rng):
+    """Erlang A, up to twice the full load."""
+    servers = int(decades(rng, 0, 1.5))
+    speed = decades(rng, -9, 9)
+    rate = decades(rng, -1, 0.3) * servers * speed
+    giving_up = speed * decades(rng, -1, 2)
+    weights = [mpmath.mpf(1)]
+    for k in range(1, 1500):
+        weights.append(
+            weights[-1] * rate / (min(k, servers) * speed + max(k - servers, 0) * giving_up)
+        )
+    shares = np.array(weights) / sum(weights)
+    counts = np.arange(len(shares))
+    figures = {
+        "population": shares @ counts,
+        "abandoned": shares @ (counts - servers).clip(0) * giving_up / rate,
+    }
+    sides = poisson(rng, rate, rng.integers(1, 3), 4), km.PH.exponential(speed)
+    return lambda: km.queue(*sides, servers=servers, patience=km.PH.exponential(giving_up)), figures
+
+
+def classes(rng):
+    """The formulas of Cobham, and without a priority that of Pollaczek and Khinchine."""
+    laws = {k: shaped(rng, decades(rng, -1.5, 1.5)) for k in "abc"}
+    rates = rng.dirichlet(np.ones(3))
+    means = np.array([law.mean() for law in laws.values()])
+    rates *= a_load(rng) / (rates @ means)
+    rests = np.cumsum(rates * [mpmath.mpf(law.moment(2)) / 2 for law in laws.values()])
+    free = 1 - np.cumsum([0, *(rates * means.astype(object) * mpmath.mpf(1))])
+    rules = [{}, {"priority": ["a", "b"]}, {"priority": ["a", "b"], "preemptive": True}][
+        rng.integers(3)
+    ]
+    waits = rests[-1] / free[1:] / free[:-1] if rules else np.full(3, rests[-1] / free[-1])
+    if rules.get("preemptive"):
+        waits = (means + rests / free[1:]) / free[:-1] - means
+    source = poisson(rng, rates.sum(), rng.integers(1, 3), 5)
+    arrivals = km.MarkedMAP(
+        source.D0, {k: r * np.eye(source.order) for k, r in zip(laws, rates, strict=True)}
+    )
+    figures = {"wait": rates @ waits / rates.sum(), "population": rates @ (waits + means)}
+    return lambda: km.queue(arrivals, laws, **rules), figures
+
+
+class Chain:
+    """A structured chain, dressed as a queue's result."""
+
+    def __init__(self, chain):
+        self.population = chain.distribution
+        self.error = chain.error
+        self.solver = type(chain).__name__
+
+
+def jumps(rng):
+    """Batches of arrivals, or of service, at an exponential server, with phases that do nothing."""
+    chances = rng.dirichlet(np.ones(rng.integers(2, 6)))
+    sizes = 1 + np.arange(len(chances))
+    load = a_load(rng)
+    rises = rng.random() < 0.5
+    rate = (load if rises else 1 / load) / (chances @ sizes)
+    source = poisson(rng, 1.0, rng.integers(1, 4), 6)
+    eye = np.eye(source.order)
+    blocks = [eye, source.D0 - rate * eye, *(rate * p * eye for p in chances)]
+    if rises:
+        mean = load / (1 - load) * (1 + chances @ sizes**2 / (chances @ sizes)) / 2
+    else:  # The root of 1 = rate * sum of p (R + ... + R^size).
+        low, high = mpmath.mpf(0), mpmath.mpf(1)
+        for _ in range(140):
+            R = (low + high) / 2
+            low, high = (R, high) if rate * (chances @ np.cumsum(R**sizes)) < 1 else (low, R)
+        mean = R / (1 - R)
+    return lambda: Chain((km.MG1 if rises else km.GM1)(blocks)), {"population": mean}
+
+
+def on_off_fluid(rng):
+    """One source, beside phases that do nothing."""
+    stop, start = decades(rng, -6, 6) * decades(rng, -2, 2, 2)
+    rise = decades(rng, -6, 6)
+    fall = rise * start / stop / a_load(rng)
+    idle = poisson(rng, stop, rng.integers(1, 4), 6)
+    Q = km.kronsum([[-stop, stop], [start, -start]], idle.D0 + idle.D1).to_dense()
+    Q -= np.diag(Q.sum(axis=1))
+    busy = mpmath.mpf(start) / (mpmath.mpf(start) + stop) * (mpmath.mpf(rise) + fall) / fall
+    mean = busy / (mpmath.mpf(stop) / rise - mpmath.mpf(start) / fall)
+    return lambda: Chain(km.FluidQueue(Q, np.repeat([rise, -fall], idle.order))), {
+        "population": mean
+    }
+
+
 QUEUES = {
     "M/M/c in disguise": many_servers,
     "M/M/c/K in disguise": finite_room,
@@ -219,4 +340,10 @@ QUEUES = {
     "superposed sources": superposed,
     "regime workload": workload,
     "simulated M/M/c": simulated,
+    "large pool": large_pool,
+    "large loss system": large_loss,
+    "Erlang A": impatient,
+    "classes": classes,
+    "M/G/1 and G/M/1 type": jumps,
+    "on/off fluid": on_off_fluid,
 }

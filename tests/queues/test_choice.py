@@ -16,6 +16,16 @@ def large():
     return km.queue(random_map(rng, 22, 0.8), random_map(rng, 22), tol=1e-4)
 
 
+def test_a_tight_tolerance_gets_one_basis_for_both_sides():
+    rng = np.random.default_rng(0)
+    sides = random_map(rng, 20, 0.8), random_map(rng, 40)
+    joint, exact = (km.queue(*sides, tol=1e-9, method=method) for method in (None, "exact"))
+    assert joint.method == "projected"
+    assert joint.population.mean() == pytest.approx(exact.population.mean(), rel=3 * joint.error)
+    assert joint.sojourn.mean() == pytest.approx(exact.population.mean() / 0.8, rel=1e-8)
+    assert joint.wait.moment(2) == pytest.approx(exact.wait.moment(2))
+
+
 def workload(source, **options):
     return km.workload_queue(source, **{"work": 1, "utilization": 0.5} | options)
 

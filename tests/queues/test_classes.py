@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from cases import random_map
+from cases import butools_queue, random_map
 
 import kronmap as km
 
@@ -39,12 +39,12 @@ def test_classes_agree_with_the_simulator(rng, rules):
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 @pytest.mark.parametrize(("rules", "name"), [*zip(RULES, ["FCFS", "NPPR", "PRPR"], strict=True)])
 def test_classes_agree_with_butools(rng, rules, name):
-    queues = pytest.importorskip("line_solver.lib.thirdparty.butools.queues")
+    pytest.importorskip("line_solver", reason="LINE is not installed")
     arrivals = marked(rng, 3)
     blocks = [np.matrix(D) for D in (arrivals.D0, *(arrivals.marks[k] for k in "cba"))]
     alphas = [np.matrix(SERVICES[k].alpha) for k in "cba"]
     phases = [np.matrix(SERVICES[k].A) for k in "cba"]
-    wanted = getattr(queues, f"MMAPPH1{name}")(blocks, alphas, phases, "stMoms", 3)
+    wanted = butools_queue(name)(blocks, alphas, phases, "stMoms", 3)
     sojourns = km.queue(arrivals, SERVICES, **rules).sojourn_by_class
     assert [sojourns[k].moment([1, 2, 3]) for k in "cba"] == pytest.approx(
         np.array(wanted), rel=1e-8

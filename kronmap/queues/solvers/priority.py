@@ -4,11 +4,12 @@ from dataclasses import replace
 from functools import cache
 from typing import cast
 
+from kronmap.errors import warn
 from kronmap.linalg.arrays import dense
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.phase_type import PH
 from kronmap.models.processes.marked import MarkedMAP
-from kronmap.queues.distributions import MeanOnly
+from kronmap.queues.deferred import DeferredCount
 from kronmap.queues.result import QueueResult
 from kronmap.queues.solvers.base import Answer, Solver
 from kronmap.queues.solvers.simulation import SimulationSolver
@@ -63,12 +64,13 @@ class PrioritySolver(Solver):
             return mixed(shares, [pair[which] for pair in by_class().values()])
 
         def simulated() -> Distribution:
+            warn("Only the mean of this population is solved. Its distribution is simulated.")
             return SimulationSolver(problem).step().result.population
 
         result = QueueResult(
             wait=lambda: overall(0),
             sojourn=lambda: overall(1),
-            population=lambda: MeanOnly(problem.rate * overall(1).mean(), simulated),
+            population=lambda: DeferredCount(problem.rate * overall(1).mean(), simulated),
             classes=lambda: dict(by_class()),
             utilization=problem.utilization,
             method="exact",

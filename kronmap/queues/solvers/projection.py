@@ -25,9 +25,9 @@ from kronmap.queues.theory.levels.blocks import DENSE_BLOCK, Stream
 from kronmap.queues.theory.levels.pool import PoolBasis
 from kronmap_kernels.threads import single_blas_thread
 
-_RIVAL_BLOCK = 400  # Blocks up to this order are solved whole in a fraction of a second.
+RIVAL_BLOCK = 400  # Blocks up to this order are solved whole in a fraction of a second.
 _SMALL_POOL = 40
-_TIGHT = 1e-11  # A projection seldom gets below this error.
+TIGHT = 1e-8  # Two bases seldom get below this error.
 _LARGEST_BLOCK = 1100  # Of the projected queue.
 _MOST_EFFORT = 6e10  # Levels times the cube of their block, over all turns: half a minute.
 _FEWEST_TURNS = 8
@@ -63,7 +63,7 @@ class ProjectionSolver(Solver):
         return math.comb(servers + service.order - 1, servers) > _SMALL_POOL
 
     def cost(self) -> float:
-        rival = _RIVAL_BLOCK if self.problem.tol > _TIGHT else DENSE_BLOCK
+        rival = RIVAL_BLOCK if self.problem.tol > TIGHT else DENSE_BLOCK
         return rival**3 + 1
 
     def step(self) -> Answer:
@@ -92,7 +92,7 @@ class ProjectionSolver(Solver):
         largest = _LARGEST_BLOCK
         turns = MOST_VECTORS if pool is None else _POOL_TURNS
         if block <= DENSE_BLOCK and pool is None:  # It is not worth more than the exact solution.
-            largest = max(block * 2 // 3, _RIVAL_BLOCK)
+            largest = max(block // 3, RIVAL_BLOCK)
             if problem.method is None:
                 turns = _FEWEST_TURNS + block // _ORDER_PER_TURN
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from kronmap.errors import ConvergenceError, warn
+from kronmap.errors import ConvergenceError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.markov.chains import small_stationary
 from kronmap.linalg.markov.stationary import stationary
@@ -29,6 +29,7 @@ from kronmap.queues.theory.levels.bases import (
 from kronmap.queues.theory.levels.chain import Blocks, Levels
 
 _COUNT = 6  # Vectors in a turn.
+_LEAST_SHIFT = 0.01  # It keeps the resolvent regular where a phase has no move of the level.
 _KRYLOV_STEPS = 12
 _LEAST_WEIGHT = 1e-24  # Of the likeliest phase: what one that the regular blocks leave counts for.
 _CENTRES = (0.0, 0.5, 1.0, 0.05, 0.95)  # Quantiles of a finite level, around which residuals count.
@@ -97,10 +98,6 @@ class ProjectedLevels:
         self._basis = Subspace(root, products)
         self._start()
         self.small, self.error = self._settled(tol)
-        if not self.error <= tol:
-            warn(
-                f"The projection stalled at an estimated error of {self.error:.1e}, not {tol:.0e}."
-            )
 
     def _forward(self, A: Operator) -> Product:
         return lambda rows: _each(lambda row: A.vecmat(row * self._root) / self._root, rows)
@@ -130,7 +127,7 @@ class ProjectedLevels:
             levels = self._projected()
             law = levels.distribution
             moments = np.abs(law.moment([1, 2, 4])) ** (1 / np.array([1, 2, 4]))
-            figures.append(np.append(moments, law.sf(0)))
+            figures.append(np.append(moments, [law.sf(0), law.moment_beyond(1, 1) or 1.0]))
             error = recent_change(figures) + levels.error
             size = self._basis.size
             if error > tol and not self._basis.full:
@@ -165,8 +162,8 @@ class ProjectedLevels:
         local, up, down = self._regular
         root = self._root
         rows = np.zeros((_COUNT, len(root)))
-        wanted = scales(levels, turn, _COUNT)
-        for i, (row, (z, _)) in enumerate(zip(rows, wanted, strict=True)):
+        wanted = [z for z, _ in scales(levels, turn, _COUNT)]
+        for i, (row, z) in enumerate(zip(rows, wanted, strict=True)):
             centre = 0
             if levels.R is None:
                 centre = int(levels.distribution.ppf(_CENTRES[(turn + i) % len(_CENTRES)]))
@@ -175,9 +172,9 @@ class ProjectedLevels:
                 x *= root
                 row += x @ A
             row /= root
-        for i, (row, (z, shift)) in enumerate(zip(self._basis.outside(rows), wanted, strict=True)):
-            moves = z * up + down if (turn + i) % 3 else up + z * down
-            row[:] = _resolved(local + moves, shift * self._rate, row * root) / root
+        for row, z in zip(self._basis.outside(rows), wanted, strict=True):
+            shift = _LEAST_SHIFT * (1 - z) * self._rate
+            row[:] = _resolved(local + z * (up + down), shift, row * root) / root
         self._basis.add(rows)
 
     def level(self, k: int) -> Array:

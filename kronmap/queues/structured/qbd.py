@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import Any
 
-from kronmap.errors import InvalidModelError, TooLargeError, UnstableQueueError
+from kronmap.errors import InvalidModelError, TooLargeError, UnstableQueueError, warn
 from kronmap.linalg.arrays import Array, Matrix, positive_number, whole_number
 from kronmap.linalg.memory import require_dense
 from kronmap.linalg.operators.operator import as_operator
@@ -105,6 +105,10 @@ class QBD:
         else:
             self._solve(levels, levels)
         del self._at, self._boundary
+        if self._is_lazy and not self.error <= self._tol:
+            warn(
+                f"The projection stalled at an estimated error of {self.error:.1e}, not {tol:.0e}."
+            )
 
     def _made(self, block: Matrix, name: str) -> Matrix:
         return as_operator(block, name) if self._is_lazy else dense_block(block, name)
@@ -167,7 +171,6 @@ class QBD:
             law = self._levels.distribution
             top = abs(float(self._levels.level(cut).sum()))
             if top * cut**5 <= _NEVER * float(law.moment(4)):
-                self.error += _NEVER
                 return
             if cut > (_DEEPEST_LAZY_CUT if self._is_lazy else _DEEPEST_CUT):
                 kind = UnstableQueueError if top * cut > 0.5 else TooLargeError
