@@ -4,6 +4,8 @@ The solvers that apply take turns, the cheapest step first, until one has settle
 customers one by one is the last resort, as its error falls so slowly.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from kronmap.errors import (
@@ -27,6 +29,7 @@ from kronmap.queues.solvers.priority import PrioritySolver
 from kronmap.queues.solvers.projection import ProjectionSolver
 from kronmap.queues.solvers.replay import ReplaySolver
 from kronmap.queues.solvers.simulation import SimulationSolver
+from kronmap.queues.sources.separable import as_classical
 from kronmap.queues.sources.workload import Workload
 
 SOLVERS: tuple[type[Solver], ...] = (
@@ -58,6 +61,11 @@ def accepted(answer: Answer) -> QueueResult:
 
 def best_answer(problem: Problem) -> Answer:
     """Do as `solve`, but leave the warning to the caller."""
+    if classical := as_classical(problem):
+        with suppress(ConvergenceError, TooLargeError):
+            answer = best_answer(classical)
+            if not answer.doubt:
+                return answer
     allowed = [kind(problem) for kind in SOLVERS if problem.method in kind.methods]
     solvers = [solver for solver in allowed if solver.applies()]
     if not solvers:

@@ -39,7 +39,8 @@ def workload_queue(
 ) -> QueueResult:
     """Return the queue in which each row holds the gap before an arrival and that customer's work.
 
-    A model is solved for one plain server, and else simulated; with a clock, over whole cycles.
+    A model is solved for one plain server; for several too, to 1 %, if the work is a small PH.
+    Else it is simulated; with a clock, over whole cycles.
     A trace is replayed from empty. A window that `between` or `during` has cut is replayed within
     its whole trace, on the same servers, so it inherits the backlog before it.
 

@@ -32,6 +32,11 @@ def test_every_coupling_is_solved(rng, kind, work):
     )
 
 
+def test_several_servers_are_solved_if_the_work_is_drawn_apart(rng):
+    model = coupled("regimes", rng)[0]
+    agree(model, work=km.PH.erlang(3), servers=8, arrival_scale=2, utilization=0.8)
+
+
 def test_a_third_column_carries_the_memory():
     two = np.diag([-0.5, -5])
     G = np.tile([[0, 0, 0.98, 0, 0, 0.02, 0, 0], [0, 0, 0.02, 0, 0, 0.98, 0, 0]], (4, 1))

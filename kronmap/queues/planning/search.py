@@ -130,7 +130,8 @@ class Search:
 
         @cache
         def attempt(trial: int) -> tuple[float, Answer]:
-            answer = best_answer(self.problem(trial))
+            method = None if self.problem(trial).one_server_without_limit else "simulated"
+            answer = best_answer(self.problem(trial, method))
             if answer.result.method in ("simulated", "replayed") or self.workload.roles.plus:
                 return self.goal.achieved(self.problem(trial)), answer
             with warnings.catch_warnings(action="ignore", category=KronmapWarning):

@@ -60,7 +60,9 @@ class ProjectionSolver(Solver):
         servers = self.problem.servers
         if servers == 1 or not isinstance(service, PH) or service.order == 1:
             return False
-        return math.comb(servers + service.order - 1, servers) > _SMALL_POOL
+        is_beside_basis = sides_of(self.problem)[0].order > SMALL_ORDER
+        states = math.comb(servers + service.order - 1, servers)
+        return states > (SMALL_ORDER if is_beside_basis else _SMALL_POOL)
 
     def cost(self) -> float:
         rival = RIVAL_BLOCK if self.problem.tol > TIGHT else DENSE_BLOCK

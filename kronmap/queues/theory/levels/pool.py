@@ -29,6 +29,7 @@ from kronmap.queues.theory.levels.chain import Levels
 
 _MOST_ENTRIES = 2**23  # The states, times the moves from each.
 _FIRST_STATES = 500
+_CHEAP_STATES = 5000
 _FIRST_DEPTHS = (2, 10)  # The least and the most.
 _SAMPLED_LEVELS = 40
 _SHIFTS = (1.0, 8.0, 0.1)  # Of the preconditioner, over the rate of one server.
@@ -237,7 +238,9 @@ class PoolBasis:
         below, here, above = map(unfolded, (-1, 0, 1))
         last = here @ self._vectors[:, self._pool.shells == self._depth]
         self.cut = 0.0 if self._depth == self._count else float((last**2).sum() / (here**2).sum())
-        if self.cut > tol and self._fits(self._depth + 1):
+        # A rare wait feels even a faint shell, so the depth stays ahead wherever that is cheap.
+        is_cheap = self._states(self._depth + 1) <= _CHEAP_STATES
+        if self.cut > (0 if is_cheap else tol) and self._fits(self._depth + 1):
             self._deepen()
 
         pool = self._pool

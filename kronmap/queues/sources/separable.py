@@ -1,0 +1,46 @@
+"""A workload whose work is drawn apart from its gaps, as a classical queue.
+
+The solvers of many servers count the waiting customers, and do not remember what each brings. So
+they cannot take work that depends on the regime in which it arrived.
+"""
+
+from dataclasses import replace
+
+from kronmap.errors import InvalidModelError, TooLargeError
+from kronmap.models.distributions.phase_type import PH
+from kronmap.models.processes.process import MAP
+from kronmap.queues.problem import Problem, Usual
+from kronmap.queues.sources.processes import Processes
+from kronmap.queues.sources.workload import Workload
+
+_MOST_SERVICE_PHASES = 6
+_MOST_GAP_PHASES = 20_000  # Beyond these the solver takes far longer than a default simulation.
+_MOST_SERVERS = 1000
+_TOL = Usual(1e-2)
+
+
+def as_classical(problem: Problem) -> Problem | None:
+    """Return the same queue with two processes, if a solver for several servers should try it."""
+    source = problem.source
+    if not isinstance(source, Workload) or not source.is_stationary or problem.method is not None:
+        return None
+    service = source.roles.service
+    if not isinstance(service, PH) or service.order > _MOST_SERVICE_PHASES or service.mass_at_zero:
+        return None
+    is_pool = problem.is_plain and not problem.one_server_without_limit
+    if not is_pool or source.labels or problem.servers > _MOST_SERVERS or not problem.utilization:
+        return None
+    try:
+        arrivals = source.parts[0].to_map()
+    except (InvalidModelError, TooLargeError):  # The gaps have constants, or very many phases.
+        return None
+    if not isinstance(arrivals, MAP) or arrivals.order > _MOST_GAP_PHASES:
+        return None
+    sides = arrivals.scaled(1 / problem.arrival_scale), service.scaled(problem.work_scale)
+    return replace(
+        problem,
+        source=Processes(*sides, source.count, source.draw.seed),
+        arrival_scale=1.0,
+        work_scale=1.0,
+        tol=_TOL if isinstance(problem.tol, Usual) else problem.tol,
+    )
