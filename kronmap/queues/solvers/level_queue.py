@@ -179,7 +179,7 @@ class LevelQueue:
             figures.append(self._loss)
         if with_wait and problem.servers < self.levels.highest < np.inf:
             # Its tail then feels more of the pool than the population's does.
-            figures.append(abs(self._wait.moment(_TAIL_MOMENT)) ** (1 / _TAIL_MOMENT))
+            figures.append(abs(float(self._wait.moment(_TAIL_MOMENT))) ** (1 / _TAIL_MOMENT))
         return np.array(figures)
 
     def rounding(self) -> float:

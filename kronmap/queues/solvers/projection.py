@@ -106,7 +106,7 @@ class ProjectionSolver(Solver):
                 bases[k].stream() if k in bases else Stream.of(side) for k, side in enumerate(sides)
             ]
             coarser = queue
-            queue = LevelQueue(problem, streams, pool and pool.servers())
+            queue = LevelQueue(problem, streams, None if pool is None else pool.servers())
             if pool is None and all(basis.size == basis.order for basis in bases.values()):
                 return queue, None, 0.0
             figures.append(queue.figures(with_wait=pool is not None))

@@ -123,7 +123,8 @@ class _SkipFree:
     def level(self, k: int) -> Array:
         """Return the stationary probability of each phase in level k."""
         group, place = divmod(whole_number(k, "The level") - 1, self._size)
-        return self._groups.level(group + 1).reshape(-1, self._order)[place if k else 0]
+        first = self._order * place if k else 0
+        return self._groups.level(group + 1)[first : first + self._order]
 
 
 def _checked(

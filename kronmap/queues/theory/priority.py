@@ -81,15 +81,14 @@ class _Work:
                     -self.rising, -H, self.ending, self.entering, scale
                 )
             return [H], Schur.of(H)
-        K, H = self.forms
-        solve = sylvester_solver(K, H)
+        solve = sylvester_solver(*self.forms)
         Psi = [self.returns.Psi]
         series = [self.returns.H]
         for j in range(1, terms):
             known = sum(Psi[a] @ self.entering @ Psi[j - a] for a in range(1, j))
             Psi.append(solve(Psi[j - 1] - known) if self.classes else Psi[0])
             series.append(self.entering @ Psi[j] - eye * (j == 1))
-        return series, H
+        return series, self.forms[1]
 
 
 def _integrals(A: Schur, C: Array, H: Sequence[Array], first: Schur) -> list[Array]:
@@ -97,7 +96,7 @@ def _integrals(A: Schur, C: Array, H: Sequence[Array], first: Schur) -> list[Arr
     solve = sylvester_solver(A, first)
     X = [solve(-C)]
     for j in range(1, len(H)):
-        X.append(solve(-sum(X[a] @ H[j - a] for a in range(j))))
+        X.append(solve(-np.sum([X[a] @ H[j - a] for a in range(j)], axis=0)))
     return X
 
 
@@ -186,7 +185,7 @@ class PriorityQueue:
             H, first = self._work(own.rank - 1).clearing(s, terms)
             rows = self._cleared(k, H, first)
             if not self._preemptive:
-                return np.sum(rows, axis=1)
+                return np.array(rows).sum(axis=1)  # type: ignore[no-any-return]
             rows[0] = rows[0] + at_once
             columns = self._interrupted(k, H, s, with_service)
             series = [sum(rows[a] @ columns[j - a] for a in range(j + 1)) for j in range(terms)]

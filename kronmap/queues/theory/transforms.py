@@ -123,9 +123,8 @@ class Transformed(Distribution):
         scale = self.mean() / self._positive
         points = np.maximum(x, 1e-9 * scale)
         unit = 1e3 * self._positive / scale
-        return np.maximum(
-            [self._inverted(p, lambda s: self.expand(s, 1)[:, 0], unit) for p in points], 0
-        )
+        densities = [self._inverted(p, lambda s: self.expand(s, 1)[:, 0], unit) for p in points]
+        return np.array(densities).clip(0)
 
     def _quantile(self, above: float) -> float:
         if above >= self._positive or above == 0:

@@ -170,7 +170,7 @@ def recent_change(figures: Sequence[Array]) -> float:
 def scales(levels: Levels, turn: int, count: int) -> list[tuple[float, float]]:
     """Return some z, and a shift for each. They spread 1 - z over the scales of the level."""
     law = levels.distribution
-    deepest = np.log(4 * (1 + abs(law.moment(2) / law.mean())))
+    deepest = np.log(4 * (1 + abs(float(law.moment(2)) / law.mean())))
     places = (np.arange(count) + turn * _GOLDEN % 1) / count
     slacks = np.minimum(np.exp(-deepest * (1.25 * places - 0.2)), 1.0)
     return [(1 - s, s * _SHIFTS[(turn + i) % len(_SHIFTS)]) for i, s in enumerate(slacks)]

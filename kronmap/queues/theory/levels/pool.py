@@ -101,7 +101,7 @@ class _Shells:
 
     def in_pi(self, busy: Array) -> Array:
         """Return, for each number of busy servers, those in pi in each state."""
-        return np.maximum(busy[..., None] - self.shells, 0)
+        return np.asarray(np.maximum(busy[..., None] - self.shells, 0))
 
 
 def _are_paired(schur: Array) -> Array:
@@ -211,7 +211,7 @@ class PoolBasis:
         count = self._count
         law = levels.distribution
         masses = np.abs([levels.level(k).sum() for k in range(count + 1)]) + 1e-300
-        lowest = np.argmax(masses > 1e-9 * masses.max())
+        lowest = int(np.argmax(masses > 1e-9 * masses.max()))
         below = np.linspace(max(lowest, 1), count, _SAMPLED_LEVELS)
         near = count - np.geomspace(1, count, _SAMPLED_LEVELS // 4)
         queue = abs(law.moment_beyond(count, 2) / (law.moment_beyond(count, 1) or 1.0))

@@ -35,7 +35,7 @@ def _findings(levels: Levels, arrivals: Stream, first: int) -> Array:
     end = levels.highest
     if end == np.inf:
         law = levels.distribution
-        end = law.isf(_NEGLIGIBLE * law.sf(first - 1)) + 1
+        end = float(law.isf(_NEGLIGIBLE * law.sf(first - 1))) + 1
         require_dense([int(end) - first], "The levels of this wait", _MOST_LEVELS)
     return np.array([arrival_rates(levels, arrivals, k) for k in range(first, int(end))])
 
