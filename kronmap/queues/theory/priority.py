@@ -185,14 +185,14 @@ class PriorityQueue:
             H, first = self._work(own.rank - 1).clearing(s, terms)
             rows = self._cleared(k, H, first)
             if not self._preemptive:
-                return np.array(rows).sum(axis=1)  # type: ignore[no-any-return]
+                return np.array([row.sum() for row in rows])
             rows[0] = rows[0] + at_once
             columns = self._interrupted(k, H, s, with_service)
             series = [sum(rows[a] @ columns[j - a] for a in range(j + 1)) for j in range(terms)]
             return np.array([series[0] - at_zero, *series[1:]])
 
         def expand(points: Array, terms: int) -> Array:
-            return np.array([about(s, terms) for s in points.tolist()]) / own.rate
+            return np.array([about(s, terms) / own.rate for s in points.tolist()])
 
         return Transformed(expand, float(at_zero / own.rate))
 

@@ -124,7 +124,7 @@ class Transformed(Distribution):
         points = np.maximum(x, 1e-9 * scale)
         unit = 1e3 * self._positive / scale
         densities = [self._inverted(p, lambda s: self.expand(s, 1)[:, 0], unit) for p in points]
-        return np.array(densities).clip(0)
+        return np.array([max(density, 0.0) for density in densities])
 
     def _quantile(self, above: float) -> float:
         if above >= self._positive or above == 0:
