@@ -30,24 +30,24 @@ def pool(order):
     return km.MAP.mmpp([[-1, 1], [1, -1]], [950, 1010]), ORDER_6, 1000
 
 
-def solved_pool(order):
+def solved_pool(order, tol):
     arrivals, service, servers = pool(order)
 
-    def figures(tol):
+    def figures():
         wait = km.queue(arrivals, service, servers=servers, tol=tol).wait
         return np.array([wait.mean(), wait.ppf(0.99)])
 
-    found, seconds = best(lambda: figures(1e-4), 2)
-    return found[0], seconds, np.abs(found / timed(lambda: figures(1e-6))[0] - 1).max()
+    return best(figures, 2)
 
 
 def many_servers(order):
     arrivals, service, servers = pool(order)
-    mean, seconds, error, peak = alone(solved_pool, order, threads=1)
+    found, seconds, peak = alone(solved_pool, order, 1e-4, threads=1)
+    error = np.abs(found / alone(solved_pool, order, 3e-6, threads=1)[0] - 1).max()
     options = {"servers": servers, "method": "simulated", "rng": 0}
     timed(lambda: km.queue(arrivals, service, customers=1000, **options))
     drawn, spent = timed(lambda: km.queue(arrivals, service, customers=SIMULATED, **options))
-    ratio = f"{drawn.wait.mean() / mean:.3f} ± {drawn.error:.3f}"
+    ratio = f"{drawn.wait.mean() / found[0]:.3f} ± {drawn.error:.3f}"
     needed = spent * (drawn.error / 0.01) ** 2
     return [f"order {order}, {servers:,} servers", seconds, error, peak, needed / seconds, ratio]
 
@@ -169,7 +169,7 @@ def run():
     header = [
         "MMPP/PH/c",
         "seconds",
-        "true error",
+        "change at 3e-6",
         "peak MB",
         "times the simulator",
         "simulated / solved",

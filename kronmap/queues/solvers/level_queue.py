@@ -177,8 +177,8 @@ class LevelQueue:
             figures.append(abs(population.moment_beyond(problem.servers, 4)) ** 0.25)
         if problem.capacity == self.levels.highest:
             figures.append(self._loss)
-        if with_wait and problem.servers < self.levels.highest < np.inf:
-            # Its tail then feels more of the pool than the population's does.
+        if with_wait and problem.servers < self.levels.highest and not self._has_batches:
+            # Its tail feels more of the pool than the population's does.
             figures.append(abs(float(self._wait.moment(_TAIL_MOMENT))) ** (1 / _TAIL_MOMENT))
         return np.array(figures)
 

@@ -14,7 +14,7 @@ from kronmap.linalg.memory import require_dense
 from kronmap.models.distributions.phase_type import ME
 from kronmap.models.processes.process import RAP
 from kronmap.queues.theory.fluid import Stage
-from kronmap.queues.theory.levels.chain import Blocks, Levels
+from kronmap.queues.theory.levels.chain import Blocks, Computed, Levels
 
 MOST_SERVERS = 10**5  # Each is one level, and one step in Python.
 DENSE_BLOCK = 4096  # Cyclic reduction takes a few minutes at this size.
@@ -115,11 +115,14 @@ def level_process(
         return Blocks(local, _kron(arrivals.D1, start), _kron(running, end))
 
     regular = blocks(S0, eye, S1)
-    waiting = capacity - len(servers.steps) if giving_up and capacity else 0
-    require_dense(
-        [3, len(servers.steps) + waiting, *regular.local.shape], "The levels' matrices", 2**30
-    )
-    steps = [blocks(*step) for step in servers.steps]
-    for j in range(waiting):
-        steps.append(blocks(S0 - j * giving_up * eye, eye, S1 + (j + 1) * giving_up * eye))
-    return Levels(steps, regular, capacity, timed)
+    count = len(servers.steps)
+    irregular = capacity if giving_up and capacity else count
+    require_dense([irregular, *regular.local.shape], "The levels' matrices", 2**29)
+
+    def step(k: int) -> Blocks:
+        if k < count:
+            return blocks(*servers.steps[k])
+        waiting = k - count
+        return blocks(S0 - waiting * giving_up * eye, eye, S1 + (waiting + 1) * giving_up * eye)
+
+    return Levels(Computed(step, irregular), regular, capacity, timed)

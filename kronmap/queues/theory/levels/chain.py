@@ -4,8 +4,9 @@ Beyond the boundary, each level is the one below times R (Neuts, 1981), which `f
 The boundary is censored level by level (Gaver, Jacobs and Latouche, 1984).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,20 @@ class Blocks(NamedTuple):
     down: Array
 
 
+class Computed(Sequence[Blocks]):
+    """The blocks of so many levels, each made when it is needed, so that they take no memory."""
+
+    def __init__(self, step: Callable[[int], Blocks], count: int) -> None:
+        self._step = step
+        self._levels = range(count)
+
+    def __len__(self) -> int:
+        return len(self._levels)
+
+    def __getitem__(self, k: Any) -> Any:
+        return self._step(self._levels[k])
+
+
 class Levels:
     """A solved chain: the irregular `steps`, then `regular` blocks up to the `highest` level.
 
@@ -66,7 +81,7 @@ class Levels:
         self.highest = np.inf if highest is None else highest
         self._timed = np.ones(1) if timed is None else timed
         markovian = all(
-            is_rates(off_diagonal(local), up, down) for local, up, down in [regular, *steps]
+            is_rates(off_diagonal(local), up, down) for local, up, down in chain([regular], steps)
         )
         if highest is None:
             G, self._powers, self.residual, self.error = first_passage(B, L, F, markovian)
@@ -76,7 +91,8 @@ class Levels:
         else:
             require_dense([highest], "The list of levels", MOST_LEVELS)
             require_dense([highest, *L.shape], "The matrices of all levels")
-            steps = [*steps, *[regular] * (highest - len(steps))]
+            given = steps
+            steps = Computed(lambda k: given[k] if k < len(given) else regular, highest)
             top = L + F
         vectors, error = _reduce_levels(steps, top, markovian)
         self.error += error
