@@ -36,6 +36,7 @@ _MODULES = {
     "io.models.exchange": ["export", "import_model"],
     "io.models.files": ["load", "save"],
     "io.models.specification": ["build"],
+    "io.prism.model": ["PrismModel", "read_prism"],
     "io.traces.files": ["read_trace", "write_trace"],
     "linalg.markov.solution": ["SolverInfo"],
     "linalg.markov.stationary": ["stationary"],
@@ -74,6 +75,7 @@ _MODULES = {
     "models.representations.similarity": ["canonical_form", "equivalent", "markovian", "minimal"],
     "models.representations.validity": ["find_negative_density"],
     "queues.classical": ["queue"],
+    "queues.closed": ["closed_network"],
     "queues.networks": ["departures", "network"],
     "queues.result": ["QueueResult"],
     "queues.planning.sizing": ["Sizing", "size_queue"],
@@ -138,6 +140,8 @@ if TYPE_CHECKING:
     from kronmap.io.models.files import load as load
     from kronmap.io.models.files import save as save
     from kronmap.io.models.specification import build as build
+    from kronmap.io.prism.model import PrismModel as PrismModel
+    from kronmap.io.prism.model import read_prism as read_prism
     from kronmap.io.traces.files import read_trace as read_trace
     from kronmap.io.traces.files import write_trace as write_trace
     from kronmap.linalg.markov.solution import SolverInfo as SolverInfo
@@ -192,6 +196,7 @@ if TYPE_CHECKING:
         find_negative_density as find_negative_density,
     )
     from kronmap.queues.classical import queue as queue
+    from kronmap.queues.closed import closed_network as closed_network
     from kronmap.queues.networks import departures as departures
     from kronmap.queues.networks import network as network
     from kronmap.queues.planning.sizing import Sizing as Sizing

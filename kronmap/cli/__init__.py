@@ -23,6 +23,7 @@ from kronmap.cli.commands import (
     queue,
     sample,
     show,
+    solve,
 )
 from kronmap.errors import ConvergenceError, KronmapError, UnstableQueueError
 
@@ -41,6 +42,7 @@ for _command in (
     queue.queue,
     check.check,
     backtest.backtest,
+    solve.solve,
     build.build,
     export.export,
     bench.bench,

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import expm_multiply
 
 from kronmap.compose.component import Component
-from kronmap.compose.listing import NO_STOPS, stops_at
-from kronmap.compose.long_run import LongRun, deepened, solve_long_run
+from kronmap.compose.dependence import Depends, factors_of
+from kronmap.compose.long_run import LongRun, best_space, deepened, signed_long_run, solve_long_run
 from kronmap.compose.measures import (
     Occupancy,
     TrainOccupancy,
@@ -26,7 +26,7 @@ from kronmap.compose.measures import (
 from kronmap.compose.simulation import Simulation, simulate
 from kronmap.compose.spaces import ListedSpace, ProductSpace
 from kronmap.compose.wiring import Wiring, wire, wire_alone
-from kronmap.errors import InvalidModelError, TooLargeError, warn
+from kronmap.errors import InvalidModelError, warn
 from kronmap.linalg.arrays import (
     Array,
     Numbers,
@@ -48,9 +48,6 @@ from kronmap.linalg.memory import count_text, require_dense
 from kronmap.linalg.operators.operator import Operator
 from kronmap.models.distributions.phase_type import ME
 from kronmap.models.processes.process import MAP, RAP
-from kronmap_kernels.listing import Stops
-
-MOST_LISTED = 2**22  # Reachable states that are written out as a sparse matrix.
 
 
 class Composition:
@@ -60,6 +57,7 @@ class Composition:
         components: The parts, as they were given.
         order: The size of the product of their state spaces.
         rates: The rate of each event that is observed.
+        depends: For an event, the table of factors on each tuple of components.
         markovian: Whether all parts are.
 
     Examples:
@@ -74,6 +72,8 @@ class Composition:
         sync: Collection[str] = (),
         rates: Mapping[str, float] | None = None,
         hidden: Collection[str] = (),
+        *,
+        depends: Depends | None = None,
     ) -> None:
         self.components = tuple(components)
         self.sync = _names(sync)
@@ -85,7 +85,12 @@ class Composition:
             )
 
         parts = [wiring_of(part) for part in self.components]
-        self._wiring = wire(parts, self.sync, rates or {}, self.hidden)
+        factors = factors_of(depends or {}, [part.order for part in self.components])
+        self.depends: dict[str, dict[tuple[int, ...], Array]] = {}
+        for event, numbered, values in factors:
+            own = self.depends.setdefault(event, {})
+            own[numbered] = frozen(own.get(numbered, 1.0) * values)
+        self._wiring = wire(parts, self.sync, rates or {}, self.hidden, factors)
         self._product = ProductSpace(self._wiring)
         self.rates = {name: self._wiring.known_rates.get(name, 1.0) for name in self._wiring.events}
         self.order = self._product.size
@@ -102,7 +107,8 @@ class Composition:
     def hide(self, *events: str) -> "Composition":
         """Return the model in which these events still happen, but cannot be observed or shared."""
         hidden = (*self.hidden, *events)
-        return Composition(self.components, self.sync, self._wiring.given_rates, hidden)
+        rates = self._wiring.given_rates
+        return Composition(self.components, self.sync, rates, hidden, depends=self.depends)
 
     @property
     def generator(self) -> Operator:
@@ -116,7 +122,18 @@ class Composition:
     @cached_property
     def _listed(self) -> ListedSpace:
         """The initial vector and the generator, on the reachable states."""
-        return self._list(NO_STOPS)
+        if isinstance(space := vars(self).get("_space"), ListedSpace):
+            return space
+        return ListedSpace(self._wiring)
+
+    @cached_property
+    def _space(self) -> ProductSpace | ListedSpace:
+        return best_space(self._wiring) if self.markovian else self._listed
+
+    def explain(self) -> str:
+        """Say on which states the model is solved, how the generator is held there, and why."""
+        solved = self._long_runs.get(None)
+        return (solved.occupancy.space if solved else self._space).explain()
 
     def states(self) -> Array:
         """Return the reachable states, as rows, in the order of `to_component` and `to_map`."""
@@ -125,24 +142,15 @@ class Composition:
     def to_component(self) -> Component:
         """Write the model out on its reachable states. Events keep their weights, not `rates`."""
         space = self._listed
-        events = {name: space.matrix(moves) for name, moves in self._wiring.events.items()}
-        return Component(space.initial(), events, space.matrix(self._wiring.local))
+        events = {name: space.fired(name) / rate for name, rate in self.rates.items()}
+        return Component(space.initial(), events, space.fired(None))
 
     def to_map(self, event: str) -> RAP:
         """Return the instants of an event as a MAP, or as a RAP if the model is not Markovian."""
-        moves = self._wiring.moves(event)
-        D1 = self._listed.matrix(moves)
+        self._wiring.require_event(event)
+        D1 = self._listed.fired(event)
         kind = MAP if self.markovian else RAP
         return kind(self._listed.generator - D1, D1, repair=True)
-
-    def _list(self, stops: Stops) -> ListedSpace:
-        space = ListedSpace.within(self._wiring, MOST_LISTED, stops)
-        if space is None:
-            raise TooLargeError(
-                "This needs the reachable states written out, and there are more than"
-                f" {MOST_LISTED:,}, or more than fit in memory."
-            )
-        return space
 
     def stationary(
         self, *, format: str = "array", tol: float | None = None, full_output: bool = False
@@ -153,6 +161,7 @@ class Composition:
         read-only.
         """
         if format == "array":
+            self._product.require_vector()
             run = self._long_run(tol)
             x = frozen(run.occupancy.space.to_product(run.occupancy.vector))
             return (x, run.info) if full_output else x
@@ -161,8 +170,10 @@ class Composition:
         return (train.vector, train.info) if full_output else train.vector
 
     def _long_run(self, tol: float | None = None) -> LongRun:
-        if tol not in self._long_runs:
-            self._long_runs[tol] = solve_long_run(self._product, self.markovian, tol)
+        if tol not in self._long_runs and self.markovian:
+            self._long_runs[tol] = solve_long_run(self._space, self._wiring, tol)
+        elif tol not in self._long_runs:
+            self._long_runs[tol] = signed_long_run(self._wiring)
         return self._long_runs[tol]
 
     def _train(self, format: str, tol: float | None = None) -> TrainSolution:
@@ -179,10 +190,10 @@ class Composition:
         """Return the distribution at each time; without times, the stationary one."""
         if t is None:
             return [self._long_run().occupancy]
+        space = self._space
         if self.markovian:
-            vectors = transient(self.generator, self.initial(), np.ravel(t))
-            return [VectorOccupancy(self._product, x) for x in vectors]
-        space = self._listed
+            vectors = transient(space.generator, space.initial(), np.ravel(t))
+            return [VectorOccupancy(space, x) for x in vectors]
         later = (expm_multiply(space.generator.T * time, space.initial()) for time in _times(t))
         return [VectorOccupancy(space, x) for x in later]
 
@@ -255,7 +266,7 @@ class Composition:
             group = self._group(k)
             require_dense([self._size_of(group)], f"A list of the states of component {k}")
             masks[group] = masks.get(group, True) & np.isin(np.arange(self._size_of(group)), states)
-        space = self._list(stops_at(masks, self._wiring.sizes))
+        space = ListedSpace(self._wiring, stops=masks)
         hit = np.ones(space.size, bool)
         for group, mask in masks.items():
             hit &= mask[space.states_of(group)]
@@ -316,6 +327,8 @@ def compose(
     components: Sequence[Component | Composition],
     sync: Collection[str] = (),
     rates: Mapping[str, float] | None = None,
+    *,
+    depends: Depends | None = None,
 ) -> Composition:
     """Run components, or compositions, side by side.
 
@@ -324,6 +337,9 @@ def compose(
         sync: The events that fire together in all parts that have them, with the product of their
             weights. Any other event fires in one part at a time.
         rates: The rate of each event; by default that from an inner composition, or else 1.
+        depends: For an event, `{k: factors}` multiplies its rate by `factors[s]` while component k
+            is in state s. A factor of 0 is a guard. The key may be a tuple of components, with an
+            axis for each. A function of the arrays of their states stands for its table.
 
     Returns:
         The composition. Nothing is solved until a measure is asked for.
@@ -339,4 +355,4 @@ def compose(
         >>> line.marginal(1).round(3)
         array([0.514, 0.255, 0.126, 0.062, 0.029, 0.014])
     """
-    return Composition(components, sync, rates)
+    return Composition(components, sync, rates, depends=depends)

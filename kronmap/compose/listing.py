@@ -1,4 +1,8 @@
-"""The states that a composition reaches, found breadth first, and its moves between them."""
+"""A composition as guarded commands, so that its reachable states can be searched.
+
+Each leaf is a variable and each move an action. A move's matrices are its parts, and their entries
+the commands, of which the leaf's state picks one row.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,87 +10,79 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from kronmap.compose.terms import Move
-from kronmap.linalg.arrays import Array, Sparse
+from kronmap.compose.guarded import code
+from kronmap.compose.guarded.program import Tables, Variable, bits_of, fields_of
+from kronmap.compose.wiring import Wiring
+from kronmap.linalg.arrays import Array
 from kronmap.linalg.memory import require_dense
-from kronmap_kernels.listing import MoveMatrices, Stops, fill_rows, fill_slots, search
+from kronmap_kernels.states import expressions as machine
+from kronmap_kernels.states import moves as tables
 
-_WORK_AT_ONCE = 2**21  # Moves that one call of a kernel may make, so that Ctrl-C is heard.
-_MOST_TARGETS = 2**25  # Of one state.
-_NONE = np.zeros(0, np.int64)
-NO_STOPS = Stops(_NONE, _NONE, _NONE, np.zeros(0, bool))
+_MOST_TARGETS = 2**23  # Of one state.
 
 
-def _strides(sizes: Sequence[int]) -> Array:
-    return np.array([math.prod(sizes[k + 1 :]) for k in range(len(sizes))], np.int64)
+def _all_within(masks: Mapping[range, Array], sizes: Sequence[int]) -> code.Code:
+    """Return the condition that each of some groups of leaves is within its mask."""
+    holds = code.constant(1)
+    for group, mask in masks.items():
+        index = code.variable(group.start)
+        for k in group[1:]:
+            index = code.applied(machine.MULTIPLY, index, code.constant(sizes[k]))
+            index = code.applied(machine.ADD, index, code.variable(k))
+        holds = code.both(holds, code.looked_up(mask, index))
+    return holds
 
 
-def move_matrices(moves: Sequence[Move], sizes: Sequence[int]) -> MoveMatrices:
-    """Flatten moves for the kernels."""
-    factors = [{k: sp.csr_array(M) for k, M in move.matrices.items()} for move in moves]
-    matrices = [M for own in factors for M in own.values()]
-    ways = [[max(int(np.diff(M.indptr).max()), 1) for M in own.values()] for own in factors]
-    most = sum(map(math.prod, ways))
+def _records(kind: np.dtype, count: int, **fields: object) -> Array:
+    records = np.zeros(count, kind)
+    for name, values in fields.items():
+        records[name] = values
+    return records
+
+
+def tables_of_wiring(wiring: Wiring, stops: Mapping[range, Array]) -> Tables:
+    """Return the tables. If there are `stops`, a state that is within them all is not left."""
+    variables = [
+        Variable(f"c{k}", 0, leaf.order - 1, np.flatnonzero(leaf.initial))
+        for k, leaf in enumerate(wiring.leaves)
+    ]
+    moves = wiring.all_moves()
+    places = []
+    matrices = []
+    most = 0
+    for move in moves:
+        own = [sp.csr_array(M) for M in move.matrices.values()]
+        own[0] = own[0] * move.weight
+        most += math.prod(max(int(np.diff(M.indptr).max()), 1) for M in own)
+        places += move.matrices
+        matrices += own
     require_dense([most], "The moves out of one state", _MOST_TARGETS)
-    lengths = np.concatenate([[0], *(np.diff(M.indptr) for M in matrices)])
-    return MoveMatrices(
-        weights=np.array([move.weight for move in moves], float),
-        factors=np.cumsum([0, *map(len, factors)]),
-        places=np.array([k for own in factors for k in own], np.int64),
-        rows=np.cumsum([0, *(M.shape[0] for M in matrices)]),
-        indptr=np.cumsum(lengths),
-        indices=np.concatenate([np.zeros(0, np.int64), *(M.indices for M in matrices)]),
-        values=np.concatenate([np.zeros(0), *(M.data for M in matrices)]),
-        sizes=np.array(sizes, np.int64),
-        strides=_strides(sizes),
-        most=most,
+
+    none = np.zeros(0, np.int64)
+    count = sum(M.nnz for M in matrices)
+    one_each = {"code": tables.NO_CODE, "first": np.arange(count), "end": np.arange(count) + 1}
+    rates = np.concatenate([none, *(M.data for M in matrices)])
+    first_cases = np.cumsum([0, *(M.shape[0] for M in matrices)])[:-1]
+    fields = fields_of(variables)
+    program = tables.Program(
+        fields,
+        code.as_array(_all_within(stops, wiring.sizes).instructions),
+        actions=np.cumsum([0, *(len(move.matrices) for move in moves)]),
+        parts=_records(tables.PART, len(places), variable=places, first_case=first_cases),
+        cases=np.cumsum(np.concatenate([[0], *(np.diff(M.indptr) for M in matrices)])),
+        commands=_records(tables.COMMAND, count, **one_each),
+        tests=np.zeros(0, tables.TEST),
+        updates=_records(tables.UPDATE, count, constant=rates, **one_each),
+        assignments=_records(
+            tables.ASSIGNMENT,
+            count,
+            variable=np.repeat(places, [M.nnz for M in matrices]),
+            code=tables.NO_CODE,
+            source=len(variables),
+            constant=np.concatenate([none, *(M.indices for M in matrices)]),
+        ),
+        seen=bits_of(fields, [[k] for k in places]),
+        halt=0 if stops else tables.NO_CODE,
+        least_rate=-math.inf,
     )
-
-
-def stops_at(masks: Mapping[range, Array], sizes: Sequence[int]) -> Stops:
-    """Return the states in which each of some groups of components is within its mask."""
-    strides = np.array([math.prod(sizes[group.stop :]) for group in masks], np.int64)
-    lengths = np.array([len(mask) for mask in masks.values()], np.int64)
-    joined = np.concatenate([np.zeros(0, bool), *masks.values()])
-    return Stops(strides, lengths, np.cumsum(lengths) - lengths, joined)
-
-
-def table_of(states: Array, room: int) -> Array:
-    """Return the hash table of some states, with room for so many in all."""
-    slots = np.full(1 << (2 * room).bit_length(), -1, np.int32)
-    fill_slots(slots, states)
-    return slots
-
-
-def reachable_states(moves: MoveMatrices, starts: Array, most: int, stops: Stops) -> Array | None:
-    """List the states that can be reached, rising, or return None if they are more than `most`."""
-    states = starts
-    done = 0
-    found = len(starts)
-    while done < found <= most:
-        if found + moves.most > len(states) or not done:
-            room = min(max(8 * found, 4096), most + 1) + moves.most
-            states = np.append(states[:found], np.empty(room - found, np.int64))
-            slots = table_of(states[:found], room)
-        until = done + _WORK_AT_ONCE // (moves.most + 1) + 1
-        done, found = search(moves, stops, slots, states, done, found, until)
-    if found > most:
-        return None
-    return np.sort(states[:found])
-
-
-def matrix_on(moves: MoveMatrices, states: Array, slots: Array) -> Sparse:
-    """Return the sum of the moves among the listed states, whose hash table is `slots`."""
-    step = _WORK_AT_ONCE // (moves.most + 1) + 1
-    columns = np.empty(min(step, len(states)) * moves.most, np.int32)
-    values = np.empty(len(columns))
-    blocks = []
-    for first in range(0, len(states), step):
-        rows = states[first : first + step]
-        indptr = np.zeros(len(rows) + 1, np.int32)
-        fill_rows(moves, slots, states, rows, indptr[1:], columns, values)
-        parts = values[: indptr[-1]].copy(), columns[: indptr[-1]].copy(), indptr
-        block = sp.csr_array(parts, shape=(len(rows), len(states)))
-        block.sum_duplicates()
-        blocks.append(block)
-    return sp.csr_array(sp.vstack(blocks, format="csr"))
+    return Tables(variables, program, most_moves=most + 1)

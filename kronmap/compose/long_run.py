@@ -5,21 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from kronmap.compose.measures import VectorOccupancy
+from kronmap.compose.merging import MergedSpace
 from kronmap.compose.spaces import ListedSpace, ProductSpace
 from kronmap.compose.wiring import Wiring
 from kronmap.errors import InvalidModelError, TooLargeError, warn
 from kronmap.linalg.arrays import Array, dense
 from kronmap.linalg.equations.subspaces import invariant_span
 from kronmap.linalg.markov.chains import GTH_STATES
-from kronmap.linalg.markov.elimination import moves_of
-from kronmap.linalg.markov.generators import leaving_rates
-from kronmap.linalg.markov.large import solve_operator
+from kronmap.linalg.markov.coded.long_run import CodedLongRun
+from kronmap.linalg.markov.generators import SOLVER_VECTORS, leaving_rates
+from kronmap.linalg.markov.large import most_moves, solve_operator
 from kronmap.linalg.markov.passage import limit_from
 from kronmap.linalg.markov.solution import Solution, SolverInfo
 from kronmap.linalg.markov.stationary import DEFAULT_MAXITER, DEFAULT_TOL
+from kronmap.linalg.memory import allowed_bytes
 
-_SPARSELY_REACHED = 50  # The reachable states are listed if the product has so many times more.
-_SEARCHED_FIRST = 2**20  # That search gives up here, unless the product is too large anyway.
+_SPARSELY_REACHED = 20  # The reachable states are listed if the product has so many times more.
+_MERGED_FROM = 2**16  # A smaller product is solved quickly whatever it holds.
 _MAXITER = DEFAULT_MAXITER["array"]
 
 
@@ -31,56 +33,71 @@ class LongRun(NamedTuple):
     floor: float = 0.0
 
 
-def solve_long_run(product: ProductSpace, markovian: bool, tol: float | None) -> LongRun:
-    """Solve on the reachable states if they are few, and else on the product."""
-    tol = tol or DEFAULT_TOL["array"]
-    if not markovian:
-        return _signed_long_run(product)
-    most = max(GTH_STATES, min(product.size // _SPARSELY_REACHED, _SEARCHED_FIRST))
-    if listed := ListedSpace.within(product.wiring, most):
-        return _on_list(listed, tol, None)
+def best_space(wiring: Wiring) -> ProductSpace | ListedSpace:
+    """Keep the generator in factors if a good share of a product is reachable, and else list."""
+    product = ProductSpace(wiring)
+    if product.size > _MERGED_FROM and (merged := MergedSpace(wiring)).mergers:
+        product = merged
+    if 8 * SOLVER_VECTORS * product.size <= allowed_bytes():
+        most = max(GTH_STATES, product.size // _SPARSELY_REACHED)
+        return ListedSpace.within(wiring, most) or product
+    try:
+        return ListedSpace(wiring)
+    except TooLargeError as error:
+        raise TooLargeError(f"{error} format='tt' and simulate need no list.") from None
 
-    product.require_vector()
+
+def solve_long_run(space: ProductSpace | ListedSpace, wiring: Wiring, tol: float | None) -> LongRun:
+    """Solve on a space. If that is a product on which the iteration fails, list the states."""
+    tol = tol or DEFAULT_TOL["array"]
+    if isinstance(space, ListedSpace):
+        return _on_list(space, tol)
     on_list: list[LongRun] = []
 
     def written(guess: Array | None) -> Solution | None:
-        listed = ListedSpace.within(product.wiring, product.size)
+        listed = ListedSpace.within(wiring, space.size)
         if listed is None:
             return None
-        if guess is None or listed.size < product.size:
-            on_list.append(_on_list(listed, tol, None))
+        if guess is None or listed.size < space.size:
+            on_list.append(_on_list(listed, tol))
+        elif listed.chain.moves <= most_moves():
+            on_list.append(_thoroughly(listed, tol, VectorOccupancy(space, guess)))
         else:
-            on_list.append(_on_list(listed, tol, guess, iterate=False))
+            return None
         return Solution(on_list[0].occupancy.vector, on_list[0].info)
 
-    Q = product.generator
-    found = solve_operator(Q, leaving_rates(Q), None, tol, _MAXITER, written, product.initial() > 0)
+    Q = space.generator
+    found = solve_operator(Q, leaving_rates(Q), None, tol, _MAXITER, written, space.initial() > 0)
     if on_list:
         return on_list[0]
-    return LongRun(VectorOccupancy(product, found.vector), found.info, found.floor)
+    return LongRun(VectorOccupancy(space, found.vector), found.info, found.floor)
 
 
 def deepened(run: LongRun, wiring: Wiring) -> LongRun:
     """Return the solution with all its probabilities relatively accurate, if it can be listed."""
     space = run.occupancy.space
-    listed = ListedSpace.within(wiring, space.size)
-    if listed is None:
+    listed = space if isinstance(space, ListedSpace) else ListedSpace.within(wiring, space.size)
+    if listed is None or listed.chain.moves > most_moves():
         return run
-    guess = run.occupancy.vector
-    if listed.size < space.size:
-        guess = listed.from_product(guess)
-    return _on_list(listed, DEFAULT_TOL["array"], guess, iterate=False)
+    return _thoroughly(listed, DEFAULT_TOL["array"], run.occupancy)
 
 
-def _on_list(space: ListedSpace, tol: float, guess: Array | None, iterate: bool = True) -> LongRun:
-    moves = moves_of(space.matrix(space.wiring.all_moves()))
-    found = limit_from(moves, space.initial(), tol, _MAXITER, guess, iterate=iterate)
+def _on_list(space: ListedSpace, tol: float) -> LongRun:
+    found = CodedLongRun(space.chain, tol).whole()
+    return LongRun(VectorOccupancy(space, found.vector[space.order]), found.info, found.floor)
+
+
+def _thoroughly(space: ListedSpace, tol: float, rough: VectorOccupancy) -> LongRun:
+    guess = rough.vector
+    if rough.space is not space:
+        guess = space.from_product(rough.space.to_product(guess))
+    found = limit_from(space.moves(), space.initial(), tol, _MAXITER, guess, iterate=False)
     return LongRun(VectorOccupancy(space, found.vector), found.info, found.floor)
 
 
-def _signed_long_run(product: ProductSpace) -> LongRun:
-    """Solve within the vector space that the start reaches."""
-    listed = ListedSpace.within(product.wiring, GTH_STATES)
+def signed_long_run(wiring: Wiring) -> LongRun:
+    """Solve a model that is not Markovian, within the vector space that the start reaches."""
+    listed = ListedSpace.within(wiring, GTH_STATES)
     if listed is None:
         raise TooLargeError(
             f"A model that is not Markovian is solved up to {GTH_STATES:,} reachable states."

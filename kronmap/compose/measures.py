@@ -99,8 +99,7 @@ def passage_time(space: ListedSpace, hit: Array, markovian: bool) -> ME:
     start = np.where(hit, 0.0, space.initial())
     if not start.any():
         raise InvalidModelError("The model starts in the target, so there is no time to wait.")
-    moves = space.matrix(space.wiring.all_moves())
-    moves = moves - sp.diags_array(moves.diagonal())
+    moves = space.moves()
     before = reachable(sp.diags_array(~hit * 1.0) @ moves, start != 0) & ~hit
     leaving = moves[before]
     exits = leaving @ (hit * 1.0)
@@ -118,8 +117,9 @@ def event_density(space: ListedSpace, events: Sequence[str], gaps: Array) -> flo
     """Return the density of seeing exactly these events from the start, these gaps apart."""
     if len(gaps) != len(events):
         raise InvalidModelError(f"There are {len(events)} events but {len(gaps)} gaps.")
-    wiring = space.wiring
-    fired = {name: space.matrix(wiring.moves(name)) for name in {*wiring.events, *events}}
+    for name in events:
+        space.wiring.require_event(name)
+    fired = {name: space.fired(name) for name in space.wiring.events}
     silent = space.generator
     for matrix in fired.values():
         silent = silent - matrix

@@ -6,25 +6,28 @@ A space numbers its states, and turns moves into matrices on them. Measures are 
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from kronmap.compose.listing import NO_STOPS, matrix_on, move_matrices, reachable_states, table_of
+from kronmap.compose.guarded.reachable import Reachable
+from kronmap.compose.listing import tables_of_wiring
 from kronmap.compose.terms import Move, as_lazy
 from kronmap.compose.wiring import Wiring
+from kronmap.errors import TooLargeError
 from kronmap.linalg.arrays import Array, Matrix, Sparse, row_sums
-from kronmap.linalg.markov.large import most_moves
-from kronmap.linalg.memory import require_memory
+from kronmap.linalg.memory import count_text, require_dense, require_memory
 from kronmap.linalg.operators.operator import Operator
-from kronmap_kernels.listing import Stops
+
+_BYTES_PER_MOVE = 50
 
 
 class StateSpace(ABC):
-    """Some states of a composition, in the order of the product space.
+    """Some states of a composition.
 
     Attributes:
         size: The number of states.
@@ -53,9 +56,13 @@ class StateSpace(ABC):
     def marginal(self, group: range, x: Array) -> Array:
         """Return the distribution of the joint state of some neighbouring leaves under `x`."""
 
-    @abstractmethod
     def to_product(self, x: Array) -> Array:
         """Return a vector over these states as one over the whole product."""
+        return self.marginal(range(len(self.sizes)), x)
+
+    @abstractmethod
+    def explain(self) -> str:
+        """Say how the generator is held, and why."""
 
     @abstractmethod
     def from_product(self, values: Array) -> Array:
@@ -96,75 +103,94 @@ class ProductSpace(StateSpace):
     def from_product(self, values: Array) -> Array:
         return values
 
+    def explain(self) -> str:
+        return (
+            f"The generator stays in Kronecker factors, on all {count_text(self.size)} combinations"
+            " of the components' states. So many of them are reachable that a list would take more"
+            " memory."
+        )
+
 
 class ListedSpace(StateSpace):
-    """The states that the start leads to, in a list. The generator is a sparse matrix.
+    """The states that the start leads to, in the product's order, with a sparse generator.
+
+    Nothing is reached by way of the states that are within all masks of `stops`.
 
     Attributes:
-        numbers: The number of each state in the product space, rising.
+        chain: The moves, with the states in the order in which they were found.
+        order: The number in `chain` of each state of the list.
+
+    Raises:
+        TooLargeError: There are more than `most` states, or than fit in memory.
     """
 
-    def __init__(self, wiring: Wiring, numbers: Array) -> None:
+    def __init__(
+        self, wiring: Wiring, most: float = math.inf, stops: Mapping[range, Array] | None = None
+    ) -> None:
         super().__init__(wiring)
-        self.numbers = numbers
-        self.size = len(numbers)
+        self._found = Reachable(tables_of_wiring(wiring, stops or {}), most=most)
+        chances = [leaf.initial[leaf.initial != 0] for leaf in wiring.leaves]
+        self.chain = replace(self._found.chain, initial=reduce(np.kron, chances))
+        self.size = self.chain.size
+        self.order = np.lexsort(self._found.states.T).astype(np.int32)
+        self._states = self._found.states[self.order]
 
     @classmethod
-    def within(cls, wiring: Wiring, most: int, stops: Stops = NO_STOPS) -> Self | None:
-        """List the reachable states, or return None if they are more than `most` or than fit.
-
-        Nothing is reached by way of the states `stops`.
-        """
-        supports = [np.flatnonzero(leaf.initial) for leaf in wiring.leaves]
-        if math.prod(map(len, supports)) > most or math.prod(wiring.sizes) >= 2**62:
+    def within(cls, wiring: Wiring, most: int) -> Self | None:
+        """List the reachable states, or return None if they are more than `most` or than fit."""
+        try:
+            return cls(wiring, most)
+        except TooLargeError:
             return None
-        starts = np.zeros(1, np.int64)
-        for size, support in zip(wiring.sizes, supports, strict=True):
-            starts = np.add.outer(starts * size, support).ravel()
-        moves = wiring.all_moves()
-        fitting = int(most_moves() / (1 + sum(move.mean_targets() for move in moves)))
-        matrices = move_matrices(moves, wiring.sizes)
-        numbers = reachable_states(matrices, starts, min(most, fitting), stops)
-        return None if numbers is None else cls(wiring, numbers)
 
-    @cached_property
-    def _slots(self) -> Array:
-        return table_of(self.numbers, self.size)
+    def _matrix(self, chosen: Array) -> Sparse:
+        require_memory(_BYTES_PER_MOVE * self.chain.moves, "The matrix on the reachable states")
+        matrix = self.chain.matrix(chosen)[self.order][:, self.order]
+        matrix.sort_indices()
+        return sp.csr_array(matrix)
 
-    def matrix(self, moves: Sequence[Move]) -> Sparse:
-        """Return the sum of some moves, on these states."""
-        return matrix_on(move_matrices(moves, self.sizes), self.numbers, self._slots)
+    def fired(self, event: str | None) -> Sparse:
+        """Return the rates of an event on these states; for None, those that nobody observes."""
+        return self._matrix(np.array([name == event for name in self.wiring.names()], float))
+
+    def moves(self) -> Sparse:
+        """Return all rates between different states."""
+        moves = self._matrix(np.ones(len(self.wiring.names())))
+        return sp.csr_array(moves - sp.diags_array(moves.diagonal()))
 
     @cached_property
     def generator(self) -> Sparse:
-        moves = self.matrix(self.wiring.all_moves())
-        moves = moves - sp.diags_array(moves.diagonal())
+        moves = self.moves()
         return sp.csr_array(moves - sp.diags_array(row_sums(moves)))
 
     def states_of(self, group: range) -> Array:
         """Return, for each state, the joint state of some neighbouring leaves."""
-        stride = math.prod(self.sizes[group.stop :])
         size = math.prod(self.sizes[group.start : group.stop])
-        return np.asarray(self.numbers // stride % size)
+        require_dense([size], "The numbering of these states", 2**62)
+        joint = self._found.variable(group.start, self._states)
+        for k in group[1:]:
+            joint = joint * self.sizes[k] + self._found.variable(k, self._states)
+        return joint
 
     def initial(self) -> Array:
-        probabilities = np.ones(self.size)
-        for k, leaf in enumerate(self.wiring.leaves):
-            probabilities *= leaf.initial[self.states_of(range(k, k + 1))]
-        return probabilities
+        return np.asarray(self.chain.start()[self.order])
 
     def rate_of(self, moves: Sequence[Move], x: Array) -> float:
-        return float(x @ row_sums(self.matrix(moves)))
+        total = 0.0
+        for weight, matrices in moves:
+            flows = x
+            for k, M in matrices.items():
+                flows = flows * row_sums(M)[self.states_of(range(k, k + 1))]
+            total += weight * float(flows.sum())
+        return total
 
     def marginal(self, group: range, x: Array) -> Array:
         size = math.prod(self.sizes[group.start : group.stop])
+        require_memory(8 * size, "A vector over these states")
         return np.bincount(self.states_of(group), x, size)
 
-    def to_product(self, x: Array) -> Array:
-        ProductSpace(self.wiring).require_vector()
-        full = np.zeros(math.prod(self.sizes))
-        full[self.numbers] = x
-        return full
-
     def from_product(self, values: Array) -> Array:
-        return np.asarray(values[self.numbers])
+        return np.asarray(values[self.states_of(range(len(self.sizes)))])
+
+    def explain(self) -> str:
+        return self.chain.explain(math.prod(self.sizes))

@@ -51,10 +51,6 @@ class Move(NamedTuple):
             x = x.reshape(-1, sizes[k]) @ weights
         return self.weight * float(x[0])
 
-    def mean_targets(self) -> float:
-        """Return the mean number of states that the move leads to, over the product space."""
-        return math.prod(float((M != 0).sum() / M.shape[0]) for M in self.matrices.values())
-
     def highest_rate(self) -> float:
         """Return the largest rate that the move has in any state."""
         return self.weight * math.prod(

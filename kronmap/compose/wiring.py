@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import product
 
 from kronmap.compose.component import Component
+from kronmap.compose.dependence import Factor, dependent
 from kronmap.compose.terms import Move
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import positive_number
@@ -36,17 +37,26 @@ class Wiring:
         """The number of states of each leaf."""
         return [leaf.order for leaf in self.leaves]
 
-    def moves(self, event: str) -> list[Move]:
-        """Return the moves of an event, at its rate."""
+    def require_event(self, event: str) -> None:
+        """Refuse the name of an event that is not observed."""
         if event not in self.events:
             raise InvalidModelError(
                 f"There is no event {event!r}; there are {', '.join(self.events) or 'none'}."
             )
+
+    def moves(self, event: str) -> list[Move]:
+        """Return the moves of an event, at its rate."""
+        self.require_event(event)
         return [move.times(self.known_rates.get(event, 1.0)) for move in self.events[event]]
 
     def all_moves(self) -> list[Move]:
         """Return the moves of all events, and the local ones."""
         return [*self.local, *(move for event in self.events for move in self.moves(event))]
+
+    def names(self) -> list[str | None]:
+        """Return the event of each of `all_moves`; None for a local one."""
+        observed = (name for name, moves in self.events.items() for _ in moves)
+        return [*[None] * len(self.local), *observed]
 
 
 def wire_alone(component: Component) -> Wiring:
@@ -63,7 +73,8 @@ def wire(
     parts: Sequence[Wiring],
     sync: Collection[str],
     rates: Mapping[str, float],
-    hidden: Collection[str],
+    hidden: Collection[str] = (),
+    factors: Sequence[Factor] = (),
 ) -> Wiring:
     """Put parts side by side. Events in `sync` fire in all parts that have them at once."""
     given = {name: positive_number(rate, f"The rate of {name!r}") for name, rate in rates.items()}
@@ -81,7 +92,7 @@ def wire(
         for name, moves in part.events.items():
             ways.setdefault(name, []).append([move.shifted(first) for move in moves])
 
-    if unknown := {*sync, *hidden, *given} - set(ways):
+    if unknown := {*sync, *hidden, *given, *(factor.event for factor in factors)} - set(ways):
         raise InvalidModelError(
             f"No component has the event {min(unknown)!r}; there are {', '.join(ways) or 'none'}."
         )
@@ -91,6 +102,9 @@ def wire(
             events[name] = [_together(moves) for moves in product(*by_part)]
         else:
             events[name] = [move for moves in by_part for move in moves]
+    sizes = [leaf.order for leaf in leaves]
+    for factor in factors:
+        events[factor.event] = dependent(events[factor.event], factor, groups, sizes)
     for name in hidden:
         local += [move.times(known.get(name, 1.0)) for move in events.pop(name)]
     return Wiring(leaves, groups, local, events, given, known)

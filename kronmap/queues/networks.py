@@ -4,7 +4,7 @@ The truncation is ETAQA (Zhang, Heindl and Smirni, 2005). The joint moments of t
 their use for decomposition, are from Horvath, Horvath and Telek (2010).
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -101,6 +101,21 @@ def departures(
     return approximate(truncated, order or min(most, _BRANCHES), level or deep, marginal="moments")
 
 
+def check_routing(
+    routing: Mapping[str, Mapping[str, float]], stations: Collection[str], others: Collection[str]
+) -> None:
+    """Refuse shares that are no probabilities, and unknown names there or among the `others`."""
+    targets = {target for shares in routing.values() for target in shares}
+    for name in {*others, *routing, *targets} - set(stations):
+        known = ", ".join(map(str, stations))
+        raise InvalidModelError(f"No station is named {name!r}; there are {known}.")
+    for name, shares in routing.items():
+        if min(shares.values(), default=0) < 0 or not sum(shares.values()) <= 1 + 1e-9:
+            raise InvalidModelError(
+                f"The shares that leave {name!r} must not be negative, nor sum to more than 1."
+            )
+
+
 def network(
     services: Mapping[str, Any],
     arrivals: Mapping[str, Any],
@@ -130,14 +145,7 @@ def network(
         >>> round(results["disk"].sojourn.mean(), 3)
         2.0
     """
-    targets = {target for shares in routing.values() for target in shares}
-    for name in {*arrivals, *routing, *targets} - set(services):
-        raise InvalidModelError(f"No station is named {name!r}; there are {', '.join(services)}.")
-    for name, shares in routing.items():
-        if min(shares.values(), default=0) < 0 or sum(shares.values()) > 1 + 1e-9:
-            raise InvalidModelError(
-                f"The shares that leave {name!r} must not be negative, nor sum to more than 1."
-            )
+    check_routing(routing, services, arrivals)
     feeders = {name: [a for a, shares in routing.items() if shares.get(name)] for name in services}
     try:
         ordered = list(TopologicalSorter(feeders).static_order())

@@ -16,11 +16,12 @@ class QueueResult:
         utilization: The offered load on each server.
         method: `"exact"`, `"projected"`, `"simulated"` or `"replayed"`.
         solver: What computed it: `"fluid"`, `"lattice"`, `"cyclic reduction"`, `"projection"`,
-            `"priority"`, `"simulation"`, `"replay"`, `"idle"` without work, or `"decomposition"`
-            in a network.
+            `"priority"`, `"simulation"`, `"replay"`, `"idle"` without work, `"decomposition"`
+            in an open network, or `"reachable states"` in a closed one.
         error: The estimated relative error of the means, the loss and the usual quantiles. For a
             simulation or a replay it is half a 95 % interval. A tail that is less sure warns.
         servers: The number of servers; with a schedule, the most.
+        throughput: The jobs that pass a station of a closed network in a unit of time; else None.
         loss: The share of all arrivals that find no place.
         abandoned: The share of all arrivals that give up waiting.
         loss_by_class: The same share within each class, if the queue is simulated or replayed.
@@ -48,6 +49,7 @@ class QueueResult:
         mean_wait: float | None = None,
         abandoned: float = 0.0,
         unserved: Mapping[str, tuple[float, float]] | None = None,
+        throughput: float | None = None,
     ) -> None:
         self._wait = wait
         self._sojourn = sojourn
@@ -59,6 +61,7 @@ class QueueResult:
         self.solver = solver
         self._mean_wait = mean_wait
         self.servers = servers
+        self.throughput = throughput
         self.loss = float(loss)
         self.abandoned = float(abandoned)
         self.loss_by_class = {k: float(pair[0]) for k, pair in (unserved or {}).items()}

@@ -1,5 +1,6 @@
 """The records of a model file. Each knows the object that it stands for."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, Self, TypeAlias
 
@@ -53,6 +54,8 @@ def plain(value: Any) -> object:
         return FittedMDMAPRecord.of(value)
     if isinstance(value, mdmap.MDMAP) and value.clock is not None:
         return ClockedMDMAPRecord.of(value)
+    if isinstance(value, composition.Composition) and value.depends:
+        return DependentCompositionRecord.of(value)
     for kind in type(value).__mro__:
         if kind in RECORDS:
             return RECORDS[kind].of(value)
@@ -271,7 +274,7 @@ class ComponentRecord(Record):
 class CompositionRecord(Record):
     """Components, or compositions, with their shared and hidden events."""
 
-    components: "list[ComponentRecord | CompositionRecord]"
+    components: "list[ComponentRecord | CompositionRecord | DependentCompositionRecord]"
     sync: list[str]
     rates: dict[str, float]
     hidden: list[str]
@@ -282,9 +285,45 @@ class CompositionRecord(Record):
         return cls.from_parts(model.components, model.sync, rates, model.hidden)
 
 
+class FactorRecord(Record):
+    """What an event's rate is multiplied by. `values` is flat, with the last component fastest."""
+
+    event: str
+    components: list[int]
+    shape: list[int]
+    values: Vector
+
+
+class DependentCompositionRecord(CompositionRecord):
+    """A composition whose rates depend on its components' states, from version 2 on."""
+
+    depends: list[FactorRecord]
+
+    @classmethod
+    def of(cls, model: Any) -> Self:
+        factors = [
+            FactorRecord.from_parts(event, components, values.shape, values.ravel())
+            for event, own in model.depends.items()
+            for components, values in own.items()
+        ]
+        rates = composition.wiring_of(model).given_rates
+        return cls.from_parts(model.components, model.sync, rates, model.hidden, factors)
+
+    def build(self, limits: Limits) -> object:
+        depends: dict[str, dict[tuple[int, ...], Any]] = {}
+        for factor in self.depends:
+            if min(factor.shape, default=0) < 1 or math.prod(factor.shape) != len(factor.values):
+                raise InvalidModelError(f"The factors of {factor.event!r} do not fill their shape.")
+            table = np.reshape(factor.values, factor.shape)
+            depends.setdefault(factor.event, {})[tuple(factor.components)] = table
+        parts: Any = _built(self.components, limits)
+        return composition.Composition(parts, self.sync, self.rates, self.hidden, depends=depends)
+
+
 Model: TypeAlias = (
     ComponentRecord
     | CompositionRecord
+    | DependentCompositionRecord
     | PHRecord
     | MERecord
     | BranchMixtureRecord

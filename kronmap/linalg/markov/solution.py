@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from kronmap.linalg.arrays import Array
 
+ITERATION_FLOOR = 1e-20  # Smaller probabilities lose their digits, and have none left at 1e-36.
+
 
 @dataclass(frozen=True)
 class SolverInfo:

@@ -21,11 +21,11 @@ SQUARING_STATES = 1000  # Up to here, repeated squaring is quick however stiff t
 MOST_JUMPS = 10**6  # Of uniformization, each one product with a vector.
 
 
-def poisson_weights(mean: float, tol: float) -> tuple[int, Array]:
+def poisson_weights(mean: float, tol: float, most: int = MOST_JUMPS) -> tuple[int, Array]:
     """Return the first count and the probabilities that hold all but `tol` of a Poisson law."""
-    if mean > MOST_JUMPS:
+    if mean > most:
         raise TooLargeError(
-            f"This time needs {mean:.3g} steps of uniformization; the limit is {MOST_JUMPS:,}. "
+            f"This time needs {mean:.3g} steps of uniformization; the limit is {most:,}. "
             "Ask for an earlier time, or for the stationary vector."
         )
     spread = np.sqrt(2 * mean * np.log(2 / tol))  # Chernoff's bound on the left tail.

@@ -161,21 +161,25 @@ class ME(Distribution, Shown):
 
     @cached_property
     def _occupations(self) -> list[Array]:
-        """The rows alpha inv(-A)^k k! / mean^(k - 1) that have been needed so far, from k = 1."""
+        """The rows alpha inv(-A)^k k! / unit^(k - 1) that have been needed so far, from k = 1."""
         return [self._times.left(self.alpha)]
 
-    def _in_units_of_mean(self, k: int) -> float:
-        """Return E[X^k] / mean^(k - 1), which does not overflow where the mean is huge."""
+    @cached_property
+    def _unit(self) -> float:
+        """The mean of the times that are not zero."""
+        mean = abs(float(self._occupations[0].sum()))
+        return mean / min(float(np.abs(self.alpha).sum()), 1.0) if mean else 1.0
+
+    def _in_units(self, k: int) -> float:
+        """Return E[X^k] / unit^(k - 1), which does not overflow where the mean is huge."""
         rows = self._occupations
-        unit = abs(float(rows[0].sum())) or 1.0
         while len(rows) < k:
-            rows.append((len(rows) + 1) * self._times.left(rows[-1] / unit))
+            rows.append((len(rows) + 1) * self._times.left(rows[-1] / self._unit))
         return float(rows[k - 1].sum())
 
     def _moment(self, k: int) -> float:
-        unit = abs(self._in_units_of_mean(1)) or 1.0
         with np.errstate(over="ignore"):
-            return float(self._in_units_of_mean(k) * np.float64(unit) ** (k - 1))
+            return float(self._in_units(k) * np.float64(self._unit) ** (k - 1))
 
     @cached_property
     def _exponential(self) -> Exponential:
@@ -183,14 +187,17 @@ class ME(Distribution, Shown):
 
     def var(self) -> float:
         """Return the variance."""
+        return self._unit * self._variance_in_units()
+
+    def _variance_in_units(self) -> float:
         mean = self.mean()
-        return abs(mean) * (self._in_units_of_mean(2) - abs(mean))
+        return self._in_units(2) - mean / self._unit * mean
 
     def std(self) -> float:
         """Return the standard deviation."""
         if np.isfinite(variance := self.var()):
             return float(np.sqrt(max(variance, 0.0)))
-        return float(np.sqrt(self.mean()) * np.sqrt(self._in_units_of_mean(2) - self.mean()))
+        return float(np.sqrt(self._unit) * np.sqrt(self._variance_in_units()))
 
     @cached_property
     def _ending(self) -> Ending:

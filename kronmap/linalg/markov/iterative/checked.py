@@ -9,12 +9,11 @@ from kronmap.linalg.arrays import Array
 from kronmap.linalg.markov.iterative.axes import rescale
 from kronmap.linalg.markov.iterative.krylov import Krylov
 from kronmap.linalg.markov.iterative.preconditioner import mean_field_inverse
-from kronmap.linalg.markov.solution import Solution, SolverInfo
+from kronmap.linalg.markov.solution import ITERATION_FLOOR, Solution, SolverInfo
 from kronmap.linalg.operators.operator import Operator, terms_of
 from kronmap.linalg.trains.modes import Modes
 from kronmap_kernels.threads import single_blas_thread
 
-_FLOOR = 1e-20  # Smaller probabilities lose their digits, and have none left at 1e-36.
 _SAFETY = 3
 _WORTH_TRYING = 500  # Preconditioned products, after which another method is cheaper...
 _PLAIN_PRODUCTS = 8  # ...each of which counts as so many without a preconditioner.
@@ -77,7 +76,7 @@ class Iteration:
         if error == np.inf:
             return None
         info = SolverInfo(self._method, self.residual, products, error=error)
-        return Solution(self.vector, info, _FLOOR)
+        return Solution(self.vector, info, ITERATION_FLOOR)
 
     def failure(self) -> ConvergenceError:
         """Return the error for a residual that is too large."""
@@ -102,7 +101,7 @@ class Iteration:
                 error = _SAFETY * float(np.abs(x - other).sum()) + 10 * self._tol
                 method = f"{self._method}, aggregation"
                 info = SolverInfo(method, self.residual, self._krylov.products, error=error)
-                return Solution(x, info, _FLOOR)
+                return Solution(x, info, ITERATION_FLOOR)
         return None
 
     def _settled(self, modes: Modes, x: Array) -> Array | None:
@@ -116,4 +115,4 @@ class Iteration:
 
 
 def _distance(x: Array, y: Array) -> float:
-    return float(np.linalg.norm((x - y) / np.sqrt(np.maximum(x, _FLOOR))))
+    return float(np.linalg.norm((x - y) / np.sqrt(np.maximum(x, ITERATION_FLOOR))))

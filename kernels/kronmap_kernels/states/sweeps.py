@@ -1,0 +1,177 @@
+"""Passes over a chain that is stored by rows, with a small code in place of each rate."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kronmap_kernels.compiler import inner_kernel, vector_kernel
+from kronmap_kernels.states.expressions import Array
+
+_TINY = 1e-200  # Less than this is not passed on, as denormal numbers are slow.
+
+
+class Rows(NamedTuple):
+    """State i moves to `columns[k]` at `rates[codes[k]]`, for k from `starts[i]` to the next start.
+
+    `leaving` is the rate of its moves to other states.
+    """
+
+    starts: Array
+    columns: Array
+    codes: Array
+    rates: Array
+    leaving: Array
+
+
+@inner_kernel
+def _pass_on(rows: Rows, state: int, amount: float, out: Array) -> None:
+    for k in range(np.uint64(rows.starts[state]), np.uint64(rows.starts[state + 1])):
+        out[np.uint64(rows.columns[k])] += amount * rows.rates[rows.codes[k]]
+
+
+@inner_kernel
+def sweep(rows: Rows, stopped: Array, pending: Array, times: Array, ended: Array) -> None:
+    """Let each state in turn pass on the mass that is `pending` in it: a Gauss-Seidel sweep.
+
+    Mass in a `stopped` state leaves. Unless they are empty, `times` receives the time spent in
+    each state, and `ended` the mass that has left.
+    """
+    for state in range(len(pending)):
+        mass = pending[state]
+        time = 0.0
+        if abs(mass) > _TINY and not stopped[state]:
+            time = mass / rows.leaving[state]
+            _pass_on(rows, state, time, pending)
+        pending[state] = 0.0
+        if len(times):
+            times[state] = time
+        if len(ended):
+            ended[state] = mass * stopped[state]
+
+
+@inner_kernel
+def _shadow(index: int, seed: int) -> float:
+    """Return an entry of a vector of random signs, which needs no memory."""
+    mixed = np.uint32(np.uint32(index + seed) * np.uint32(0x9E3779B1))
+    mixed = np.uint32(np.uint32(mixed ^ mixed >> np.uint32(15)) * np.uint32(0x85EBCA6B))
+    return float(np.int32(mixed)) / 2.0**31
+
+
+@vector_kernel
+def stabilised_step(rows: Rows, stopped: Array, vectors: Array, scalars: Array, seed: int) -> float:
+    """Do one step of BiCGSTAB for x - sweep(x) = b, and return the 1-norm of the residual.
+
+    `vectors` are x, the residual, and three that start as zeros. `scalars` start as 1, 1, 1.
+    """
+    x, r, p, v, t = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
+    nothing = scalars[:0]
+    rho = 0.0
+    for i in range(len(x)):
+        rho += _shadow(i, seed) * r[i]
+    beta = rho / scalars[0] * scalars[1] / scalars[2]
+    omega = scalars[2]
+    for i in range(len(x)):
+        v[i] = p[i] = r[i] + beta * (p[i] - omega * v[i])
+    sweep(rows, stopped, v, nothing, nothing)
+    along = 0.0
+    for i in range(len(x)):
+        v[i] = p[i] - v[i]
+        along += _shadow(i, seed) * v[i]
+    alpha = rho / along
+    for i in range(len(x)):
+        t[i] = r[i] = r[i] - alpha * v[i]
+    sweep(rows, stopped, t, nothing, nothing)
+    overlap = size = 0.0
+    for i in range(len(x)):
+        t[i] = r[i] - t[i]
+        overlap += t[i] * r[i]
+        size += t[i] * t[i]
+    omega = overlap / (size + 1e-300)
+    norm = 0.0
+    for i in range(len(x)):
+        x[i] += alpha * p[i] + omega * r[i]
+        r[i] -= omega * t[i]
+        norm += abs(r[i])
+    scalars[0] = rho
+    scalars[1] = alpha
+    scalars[2] = omega
+    return norm
+
+
+@inner_kernel
+def mark_ancestors(rows: Rows, stopped: Array, marked: Array, backward: bool) -> int:
+    """Mark each state that is not stopped and moves to a marked one. Return how many are new."""
+    count = 0
+    for place in range(len(marked)):
+        state = len(marked) - 1 - place if backward else place
+        if not (marked[state] or stopped[state]):
+            for k in range(rows.starts[state], rows.starts[state + 1]):
+                if marked[rows.columns[k]]:
+                    marked[state] = True
+                    count += 1
+                    break
+    return count
+
+
+@inner_kernel
+def weighted_rates(rows: Rows, weights: Array, out: Array) -> None:
+    """Sum each state's moves, with a weight for each code."""
+    for state in range(len(out)):
+        total = 0.0
+        for k in range(rows.starts[state], rows.starts[state + 1]):
+            total += weights[rows.codes[k]]
+        out[state] = total
+
+
+@inner_kernel
+def jump(
+    rows: Rows,
+    stopped: Array,
+    vectors: Array,
+    rate: float,
+    weights: Array,
+    least: float,
+    reach: int,
+) -> tuple[int, float]:
+    """Do a step of uniformization for each weight, and add the vector before it, so weighted.
+
+    `vectors` are the current one, zeros, and the sum. Only the first `reach` states hold mass.
+    Mass below `least` is dropped. Returns the new reach, and the mass that was dropped.
+    """
+    x, following, total = vectors[0], vectors[1], vectors[2]
+    dropped = 0.0
+    for weight in weights:
+        last = 0
+        for state in range(reach):
+            mass = x[state]
+            x[state] = 0.0
+            if mass < least:
+                dropped += mass
+                continue
+            total[state] += weight * mass
+            last = max(last, state)
+            if stopped[state]:
+                following[state] += mass
+                continue
+            kept = following[state] + mass * (1 - rows.leaving[state] / rate)
+            for k in range(np.uint64(rows.starts[state]), np.uint64(rows.starts[state + 1])):
+                following[np.uint64(rows.columns[k])] += mass / rate * rows.rates[rows.codes[k]]
+                last = max(last, rows.columns[k])
+            following[state] = kept
+        reach = last + 1
+        x, following = following, x
+    if len(weights) % 2:
+        for state in range(reach):
+            following[state] = x[state]
+            x[state] = 0.0
+    return reach, dropped
+
+
+@inner_kernel
+def bandwidth(rows: Rows) -> int:
+    """Return the largest distance between the numbers of a move's two states."""
+    widest = 0
+    for state in range(len(rows.leaving)):
+        for k in range(rows.starts[state], rows.starts[state + 1]):
+            widest = max(widest, abs(rows.columns[k] - state))
+    return widest

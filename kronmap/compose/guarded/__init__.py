@@ -1,0 +1,1 @@
+"""Models of variables and guarded commands, solved on their reachable states."""

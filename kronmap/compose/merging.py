@@ -1,0 +1,143 @@
+"""Merging leaves that move together, so that a product of fewer leaves holds what is reachable.
+
+Two leaves become one whose states are the pairs that they can reach, if the others never held
+them back. The generator stays a sum of Kronecker products (Buchholz and Kemper, 2004).
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from kronmap.compose.component import Component
+from kronmap.compose.spaces import ProductSpace
+from kronmap.compose.terms import Move
+from kronmap.compose.wiring import Wiring
+from kronmap.linalg.arrays import Array, Sparse
+from kronmap.linalg.markov.chains import reachable
+from kronmap.linalg.memory import count_text, require_memory
+
+_MOST_PAIRS = 2**18  # Of states, that are looked at for two leaves.
+_WORTHWHILE = 0.9  # The largest share of those that may be reachable.
+
+
+class Merger(NamedTuple):
+    """The leaf `second` joins `first`, and keeps one state itself. `kept` numbers their pairs."""
+
+    first: int
+    second: int
+    orders: tuple[int, int]
+    kept: Array
+
+    def applied(self, move: Move) -> Move:
+        """Return a move on the merged leaves."""
+        pair = self.first, self.second
+        others = {k: M for k, M in move.matrices.items() if k not in pair}
+        if len(others) == len(move.matrices):
+            return move
+        joint = _joint(move, pair, self.orders)[self.kept][:, self.kept]
+        return Move(move.weight, others | {self.first: joint})
+
+
+def _joint(move: Move, pair: Sequence[int], orders: Sequence[int]) -> Sparse:
+    factors = [move.matrices.get(k, sp.eye_array(n)) for k, n in zip(pair, orders, strict=True)]
+    return sp.csr_array(sp.kron(*map(sp.csr_array, factors)))
+
+
+def _coupled_pairs(moves: Sequence[Move]) -> set[tuple[int, int]]:
+    """Return the pairs of leaves that some move changes at once."""
+    pairs: set[tuple[int, int]] = set()
+    for move in moves:
+        changing = [k for k, M in move.matrices.items() if M.sum() > M.diagonal().sum()]
+        pairs.update(combinations(sorted(changing), 2))
+    return pairs
+
+
+def _next_merger(leaves: Sequence[Component], moves: Sequence[Move]) -> Merger | None:
+    for pair in sorted(_coupled_pairs(moves)):
+        first, second = (leaves[k] for k in pair)
+        orders = first.order, second.order
+        own = [move for move in moves if not move.matrices.keys().isdisjoint(pair)]
+        entries = (math.prod(_entries(move, k, leaves[k].order) for k in pair) for move in own)
+        if math.prod(orders) > _MOST_PAIRS or sum(entries) > 64 * _MOST_PAIRS:
+            continue
+        graph = reduce(sp.csr_array.__add__, (_joint(move, pair, orders) for move in own))
+        kept = reachable(graph, np.kron(first.initial, second.initial) != 0)
+        if kept.mean() <= _WORTHWHILE:
+            return Merger(*pair, orders, np.flatnonzero(kept))
+    return None
+
+
+def _entries(move: Move, k: int, order: int) -> int:
+    return int((move.matrices[k] != 0).sum()) if k in move.matrices else order
+
+
+class MergedSpace(ProductSpace):
+    """The product of the leaves after all mergers that pay. It is asked about those before.
+
+    Attributes:
+        mergers: In the order in which they were made.
+    """
+
+    def __init__(self, wiring: Wiring) -> None:
+        self._given = wiring
+        self.mergers: list[Merger] = []
+        # For each given leaf, the merged one that holds it, and its state in each state of that.
+        self._homes = [(k, np.arange(size)) for k, size in enumerate(wiring.sizes)]
+        leaves = list(wiring.leaves)
+        moves = wiring.all_moves()
+        while merger := _next_merger(leaves, moves):
+            first, second, orders, kept = merger
+            self.mergers.append(merger)
+            moves = [merger.applied(move) for move in moves]
+            initial = np.kron(leaves[first].initial, leaves[second].initial)[kept]
+            leaves[first] = Component(initial, {})
+            leaves[second] = Component([1], {})
+            parts = dict(zip((first, second), np.divmod(kept, orders[1]), strict=True))
+            for k, (home, states) in enumerate(self._homes):
+                if home in parts:
+                    self._homes[k] = first, states[parts[home]]
+        super().__init__(Wiring(leaves, [], moves, {}, {}, {}))
+
+    def rate_of(self, moves: Sequence[Move], x: Array) -> float:
+        for merger in self.mergers:
+            moves = [merger.applied(move) for move in moves]
+        return super().rate_of(moves, x)
+
+    def _states_of(self, group: range) -> Array:
+        """Return the joint state of some given leaves, along the axes of the merged ones."""
+        joint = np.zeros([1] * len(self.sizes), np.int64)
+        for k in group:
+            home, states = self._homes[k]
+            shape = [-1 if axis == home else 1 for axis in range(len(self.sizes))]
+            joint = joint * self._given.sizes[k] + states.reshape(shape)
+        return joint
+
+    def marginal(self, group: range, x: Array) -> Array:
+        size = math.prod(self._given.sizes[group.start : group.stop])
+        require_memory(8 * size, "A vector over these states")
+        joint = self._states_of(group)
+        others = tuple(axis for axis, length in enumerate(joint.shape) if length == 1)
+        return np.bincount(joint.ravel(), x.reshape(self.sizes).sum(others).ravel(), size)
+
+    def to_product(self, x: Array) -> Array:
+        return self.marginal(range(len(self.sizes)), x)
+
+    def from_product(self, values: Array) -> Array:
+        return np.asarray(values[self._states_of(range(len(self.sizes))).ravel()])
+
+    def explain(self) -> str:
+        homes = [home for home, _ in self._homes]
+        merged = [
+            " and ".join(str(k) for k, home in enumerate(homes) if home == first)
+            for first in sorted({home for home in homes if homes.count(home) > 1})
+        ]
+        return (
+            f"The plain components {'; '.join(merged)} move together, so they are merged. That"
+            f" leaves {count_text(self.size)} of {count_text(math.prod(self._given.sizes))}"
+            " combinations, on which the generator stays in Kronecker factors."
+        )

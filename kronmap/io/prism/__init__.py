@@ -1,0 +1,1 @@
+"""Continuous-time Markov chains in the PRISM language, and their properties."""

@@ -1,0 +1,1 @@
+"""Chains with millions of states, written out in six bytes a move."""
