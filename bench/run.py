@@ -18,6 +18,7 @@ PAGES = dict.fromkeys(
         "blocks",
         "simulator",
         "composed",
+        "prism",
         "speed",
         "released",
         "reading",

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from numba.core import caching, serialize
+from numba.core.runtime import rtsys
 
 
 @cache
@@ -58,13 +59,22 @@ class _SealedFiles:
             self._stored.flush()
 
 
+class _QuickCache(caching.FunctionCache):  # type: ignore[misc]
+    """Loads a kernel without first importing all that Numba needs to compile, for half a second."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
 def use_disk_cache(compiled: Any, function: Callable[..., Any]) -> None:
     """Have Numba keep `compiled` in sealed files; if no folder is writable, nothing is kept.
 
     Numba has no public way to replace a cache, so this sets two of its private attributes.
     """
     try:
-        found = caching.FunctionCache(function)
+        found = _QuickCache(function)
         found._cache_file = _SealedFiles(found._cache_file)  # noqa: SLF001
     except RuntimeError:
         found = caching.NullCache()

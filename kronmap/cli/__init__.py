@@ -1,5 +1,6 @@
 """The command line. Each command imports the library only when it runs, so `--help` is quick."""
 
+import gc
 import io
 import os
 import re
@@ -90,6 +91,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input exits with 2 and other failures with 1, each with one line."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # A name may not fit the terminal's code page.
         sys.stdout.reconfigure(errors="backslashreplace")
+    gc.set_threshold(50_000)  # Imports make many objects, and none of them is garbage.
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(

@@ -91,7 +91,8 @@ def test_every_construct_means_what_it_does_to_storm(model, tmp_path):
     chain = stormpy.build_model(program, formulas)
     assert ours.order == chain.nr_states
     for text, formula in zip(PROPERTIES, formulas, strict=True):
-        value = stormpy.model_checking(chain, formula).get_value(chain.initial_states[0])
+        found = stormpy.model_checking(chain, formula, environment=stormpy.Environment())
+        value = found.get_value(chain.initial_states[0])
         assert ours.check(text) == pytest.approx(value, rel=3e-6), text
 
 

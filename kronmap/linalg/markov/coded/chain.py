@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -11,7 +12,7 @@ from kronmap.linalg.arrays import Array, Sparse
 from kronmap.linalg.executors import long_loop
 from kronmap.linalg.markov.elimination import moves_of
 from kronmap.linalg.memory import count_text
-from kronmap_kernels.states.sweeps import Rows, mark_ancestors, weighted_rates
+from kronmap_kernels.states.sweeps import Rows, bandwidth, mark_ancestors, weighted_rates
 
 #: Called with the share of a step that is done, and with what is being done.
 StepProgress: TypeAlias = Callable[[float, str], object]
@@ -38,6 +39,11 @@ class CodedChain:
     def moves(self) -> int:
         """The number of moves."""
         return len(self.rows.columns)
+
+    @cached_property
+    def bandwidth(self) -> int:
+        """The largest distance between the numbers of a move's two states; at least 1."""
+        return max(long_loop(self.moves, bandwidth, self.rows), 1)
 
     def start(self) -> Array:
         """Return the distribution at time 0."""

@@ -20,6 +20,10 @@ _BLOWN_UP = 1e5
 _FIRST_SWEEPS = 4
 _MOST_SWEEPS = 2**14  # In a row, where BiCGSTAB fails.
 _MOST_RUNS = 24
+_LAYERS_OVER_WIDEST = 4
+_NEGLIGIBLE = 1e-9
+_SETTLING = 0.8
+_ARRIVED = 0.1
 
 
 def swept(
@@ -27,6 +31,25 @@ def swept(
 ) -> Array:
     """Do one sweep in place, and return `x`."""
     long_loop(chain.moves, sweep, chain.rows, stopped, x, times, ended)
+    return x
+
+
+def drifted(chain: CodedChain, x: Array) -> Array:
+    """Sweep a distribution for as long as its mass travels, which BiCGSTAB follows badly.
+
+    A sweep carries mass back by one layer of states. It has arrived when the changes fall quickly.
+    """
+    nowhere = chain.nowhere()
+    change = math.inf
+    for _ in range(_LAYERS_OVER_WIDEST * chain.size // chain.bandwidth // _FIRST_SWEEPS):
+        before = x.copy()
+        for _ in range(_FIRST_SWEEPS):
+            swept(chain, nowhere, x)
+        x[x < _NEGLIGIBLE / len(x)] = 0  # Sweeps skip the states that the mass has left.
+        before -= x
+        last, change = change, float(np.abs(before, out=before).sum())
+        if change < _SETTLING * last < math.inf and change < _ARRIVED:
+            break
     return x
 
 

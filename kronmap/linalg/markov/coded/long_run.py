@@ -12,13 +12,11 @@ import numpy as np
 
 from kronmap.errors import ConvergenceError, TooLargeError, warn
 from kronmap.linalg.arrays import Array, row_sums
-from kronmap.linalg.executors import long_loop
 from kronmap.linalg.markov.coded.chain import CodedChain
-from kronmap.linalg.markov.coded.iteration import NOTHING, iterate, swept
+from kronmap.linalg.markov.coded.iteration import NOTHING, drifted, iterate, swept
 from kronmap.linalg.markov.large import most_moves
 from kronmap.linalg.markov.passage import Passage, limit_from
 from kronmap.linalg.markov.solution import ITERATION_FLOOR, Solution, SolverInfo
-from kronmap_kernels.states.sweeps import bandwidth
 
 _SMALL = 30_000
 _PRODUCTS_PER_MOVE = 500  # Elimination within a band that needs no more is quicker than iterating.
@@ -39,7 +37,7 @@ def _can_be_written(chain: CodedChain) -> bool:
 def _is_worth_iterating(chain: CodedChain) -> bool:
     if chain.size <= _SMALL:
         return False
-    products = chain.size * long_loop(chain.moves, bandwidth, chain.rows) ** 2
+    products = chain.size * chain.bandwidth**2
     return products > _PRODUCTS_PER_MOVE * chain.moves or not _can_be_written(chain)
 
 
@@ -133,7 +131,9 @@ class CodedLongRun:
         first = np.eye(1, chain.size, dtype=bool)[0]
         if not _is_worth_iterating(chain) or not chain.ancestors(first, chain.nowhere()).all():
             return self._thorough()
-        rough, checked, _ = self._iterated(np.full(chain.size, 1 / chain.size), _CHECK_TOL)
+        everywhere = np.full(chain.size, 1 / chain.size)
+        rough, checked, _ = self._iterated(drifted(chain, everywhere), _CHECK_TOL)
+        del everywhere
         rough = rough.astype(np.float32)
         pending = chain.start()
         found = self._iterated(pending, self._tol)
