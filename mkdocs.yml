@@ -18,6 +18,7 @@ nav:
       - how-to/distributions.md
       - how-to/solve-a-queue.md
       - how-to/compose.md
+      - how-to/prism.md
       - how-to/operators.md
       - how-to/other-tools.md
   - Explanations:

@@ -10,7 +10,9 @@ from cases import ROOT
 import kronmap as km
 from kronmap.cli import main
 
-BLOCK = re.compile(r'^```(python|console|toml|csv|text)(?: title="(.*?)")?\n(.*?)^```', re.M | re.S)
+BLOCK = re.compile(
+    r'^```(python|console|toml|csv|prism|text)(?: title="(.*?)")?\n(.*?)^```', re.M | re.S
+)
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))
@@ -43,7 +45,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     km.example_trace().to_polars().drop("gap").write_csv("requests.csv")
     names, absent = {}, [name for name in ("simpy", "ciw") if not importlib.util.find_spec(name)]
     for language, title, code in BLOCK.findall(page.read_text()):
-        if language in ("toml", "csv"):
+        if language in ("toml", "csv", "prism"):
             (tmp_path / title).write_text(code)
         elif language == "text" and title:  # The output of the command above it.
             assert_shown(code, capsys.readouterr().out)

@@ -207,3 +207,14 @@ def test_help_imports_nothing_heavy():
     done = python("-X", "importtime", "-m", "kronmap.cli", "--help")
     assert "fit" in done.stdout
     assert not [name for name in ("numba", "scipy", "numpy", "polars") if name in done.stderr]
+
+
+def test_solve_prints_the_properties_of_a_prism_model(run, tmp_path):
+    queue = "n : [0..N]; [] n<N -> 1 : (n'=n+1); [] n>0 -> 2 : (n'=n-1);"
+    (tmp_path / "q.prism").write_text(f"ctmc const int N;\nmodule q {queue} endmodule")
+    (tmp_path / "q.props").write_text('"empty": S=? [ n=0 ]\n"rare": S<0.2 [ n=N ]')
+    found = run("solve q.prism --const N=2 --property S=?[n=1] --properties q.props --json")
+    assert found["states"] == 3
+    assert found["results"] == pytest.approx({"S=?[n=1]": 2 / 7, "empty": 4 / 7, "rare": True})
+    assert "rare: true" in run("solve q.prism --const N=2 --properties q.props")
+    assert "line 2" in run("solve q.prism", status=2)

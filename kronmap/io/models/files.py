@@ -8,7 +8,13 @@ import msgspec
 from kronmap.errors import InvalidModelError, KronmapError, TooLargeError, TraceError
 from kronmap.io.atomic import replacing
 from kronmap.io.limits import Limits, nesting_depth
-from kronmap.io.models.records import ClockedMDMAPRecord, FittedMDMAPRecord, Model, describe
+from kronmap.io.models.records import (
+    ClockedMDMAPRecord,
+    DependentCompositionRecord,
+    FittedMDMAPRecord,
+    Model,
+    describe,
+)
 from kronmap.io.sources import Location, Source, open_source
 from kronmap.models.description import model_in
 from kronmap.models.mdmap.model import MDMAP
@@ -23,6 +29,7 @@ class _File(msgspec.Struct):
 FORMAT = "kronmap"
 
 VERSION = 2  # The newest. A file has the oldest version that holds its model.
+_SINCE_VERSION_2 = ClockedMDMAPRecord | FittedMDMAPRecord | DependentCompositionRecord
 
 
 def save(model: Any, path: Location) -> None:
@@ -41,7 +48,7 @@ def save(model: Any, path: Location) -> None:
         0.5
     """
     record = describe(model_in(model))
-    version = VERSION if isinstance(record, ClockedMDMAPRecord | FittedMDMAPRecord) else 1
+    version = VERSION if isinstance(record, _SINCE_VERSION_2) else 1
     file = {"format": FORMAT, "version": version, "model": record}
     with replacing(path) as stream:
         stream.write(msgspec.json.encode(file) + b"\n")
