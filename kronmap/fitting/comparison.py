@@ -53,6 +53,7 @@ class Comparison:
             arrays (`wanted`, `model`, `error`). NaN marks what does not apply. A workload has
             `envelope` too: the backlog in mean works, by kind of work, utilization and (mean, 99th
             percentile). Under a clock, `cycle` is the share of the arrivals in each hour.
+            Targets at later lags are `R2`, `R3` and so on.
         misses: What the model does not match, in words.
         cautions: What in the trace makes any prediction doubtful.
         source: Where the wanted values come from: `"trace"` or `"target"`.
@@ -79,6 +80,7 @@ class Comparison:
             lines += self._matrices("R0", "within a row")
         if "R1" in self.statistics:
             lines += self._matrices("R1", "of a row (down) with the next (across)")
+        lines += self._later_lags()
         if "envelope" in self.statistics:
             lines += self._envelope()
         if "cycle" in self.statistics:
@@ -103,6 +105,18 @@ class Comparison:
             rows.append(["", "model", *(number_text(pair.model[k], 5) for pair in pairs)])
             rows.append(["", "± error", *(number_text(pair.error[k], 2) for pair in pairs)])
         return [*aligned(rows, left=2), ""]
+
+    def _later_lags(self) -> list[str]:
+        worst = {
+            int(name[1:]): np.nan_to_num(np.abs(pair.wanted - pair.model)).max()
+            for name, pair in self.statistics.items()
+            if name[1:].isdigit() and name[0] == "R" and int(name[1:]) > 1
+        }
+        if not worst:
+            return []
+        lag = max(worst, key=worst.__getitem__)
+        title = f"{len(worst):,} later lag(s), up to {max(worst):,}"
+        return [title, f"  largest difference {worst[lag]:.3g}, at lag {lag}", ""]
 
     def _envelope(self) -> list[str]:
         pair = self.statistics["envelope"]

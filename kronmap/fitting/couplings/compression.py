@@ -1,19 +1,27 @@
 """Replacing a coupling by a product form or a tensor train."""
 
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from kronmap.errors import InvalidModelError
-from kronmap.fitting.couplings.factored.descent import descend
-from kronmap.fitting.couplings.factored.factor_starts import product_start, train_start
-from kronmap.fitting.couplings.factored.factors import Factors
-from kronmap.fitting.couplings.factored.term_laws import product_law, train_law
-from kronmap.fitting.couplings.goals import Goal, Goals
+from kronmap.fitting.budget import Budget
+from kronmap.fitting.couplings.factored.alternation import Allowance
+from kronmap.fitting.couplings.factored.search import FactorSearch
+from kronmap.fitting.couplings.goals import SCORE, Goals
 from kronmap.fitting.couplings.ports import Ports
+from kronmap.fitting.result import Progress
 from kronmap.linalg.arrays import Array, Seed, whole_number
 from kronmap.linalg.memory import require_dense
 from kronmap.models.mdmap.model import MDMAP, chain_of, inner_model
+from kronmap_kernels.threads import single_blas_thread
+
+_MOST_STATES = 20_000
+_GOALS_OF_A_COLUMN = 800
+_SHAPE_WEIGHT = 0.3  # Of the goals that are no correlations.
+_ENOUGH = 2e-4
 
 
 @dataclass(frozen=True)
@@ -38,33 +46,42 @@ class Compression:
     correlation_error: float
 
 
-def _pair_tables(model: MDMAP, ports: list[Ports]) -> dict[tuple[int, int, int], Array]:
-    """Return the joint distribution of the ports, for each pair of columns and each lag."""
-    tables = {}
-    for k, l, lag in np.ndindex(len(ports), len(ports), 2):
-        if lag == 0 and k >= l:
-            continue
-        first = ports[k].mixes[:, :, None] * model.columns[k].port_moments(0)
-        second = ports[l].mixes[:, :, None]
-        left = np.repeat(first, len(second), axis=0)
-        right = np.tile(second, (len(first), 1, 1))
-        tables[k, l, lag] = chain_of(model).expect(k, l, left, right, lag).reshape(len(first), -1)
-    return tables
+def _pair_tables(model: MDMAP) -> Iterator[tuple[int, int, int, Array]]:
+    """Yield two columns, a lag, and the joint distribution of their entry states."""
+    chain = chain_of(model)
+    for k, l in np.ndindex(len(model.columns), len(model.columns)):
+        if k < l:
+            yield k, l, 0, chain.joint([k, l])
+        yield k, l, 1, chain.next_table(k, l)
 
 
-def _table_goals(ports: list[Ports], tables: dict[tuple[int, int, int], Array]) -> Goals:
-    """Make each entry of each table a goal, weighted as in a chi-squared distance."""
-    # After the score, which the starts look at, function 1 + i picks port i.
-    functions = [
-        np.vstack([own.scores, np.eye(len(own.weights))])[:, :, None] * own.H for own in ports
-    ]
-    goals = []
-    for (k, l, lag), table in tables.items():
-        expected = np.outer(ports[k].weights, ports[l].weights) + 1e-3
-        for i, j in np.ndindex(table.shape):
-            weight = float(1 / expected[i, j])
-            goals.append(Goal(k, l, lag, 1 + i, 1 + j, float(table[i, j]), weight))
-    return Goals.of(goals, functions)
+def _functions(ports: Ports, most: int) -> Array:
+    """Return the score, and ever finer functions of the port, which are orthonormal.
+
+    If all are taken, the squared error of their products is the chi-squared distance.
+    """
+    count = len(ports.weights)
+    places = (np.argsort(np.argsort(ports.scores)) + 0.5) / count
+    waves = np.cos(np.pi * np.outer(places, np.arange(2, count + 1)))
+    roots = np.sqrt(ports.weights)[:, None]
+    basis = np.linalg.qr(roots * np.column_stack([np.ones(count), ports.scores, waves]))[0] / roots
+    return np.vstack([ports.scores, basis.T[2 : most + 1]])
+
+
+def _goals(model: MDMAP, ports: Sequence[Ports]) -> Goals:
+    """Return the model's mean products of as many functions as its number of columns allows."""
+    most = max(math.isqrt(_GOALS_OF_A_COLUMN // (3 * len(ports))), 1)
+    functions = [_functions(own, most) for own in ports]
+    by_state = [own @ column.mixes for own, column in zip(functions, ports, strict=True)]
+    fields = []
+    for k, l, lag, table in _pair_tables(model):
+        products = by_state[k] @ table @ by_state[l].T
+        fields += [(k, l, lag, f, g, value) for (f, g), value in np.ndenumerate(products)]
+    *places, values = np.array(fields).T
+    k, l, lag, f, g = np.array(places, int)
+    weights = np.where((f == SCORE) & (g == SCORE), 1, _SHAPE_WEIGHT)
+    matrices = [own[:, :, None] * column.H for own, column in zip(functions, ports, strict=True)]
+    return Goals(k, l, lag, f, g, values, weights, matrices)
 
 
 def _correlation_error(small: MDMAP, model: MDMAP) -> float:
@@ -73,7 +90,14 @@ def _correlation_error(small: MDMAP, model: MDMAP) -> float:
 
 
 def compress(
-    model: MDMAP, rank: int, *, form: str = "cp", sweeps: int = 800, rng: Seed = 0
+    model: MDMAP,
+    rank: int,
+    *,
+    form: str = "cp",
+    sweeps: int = 800,
+    rng: Seed = 0,
+    progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> Compression:
     """Return the product form (`"cp"`) or tensor train (`"tt"`) nearest in all pairs of columns.
 
@@ -86,12 +110,14 @@ def compress(
         form: `"cp"` for a `ProductForm`, or `"tt"` for a `TrainForm`.
         sweeps: The most steps of the search.
         rng: Seeds the starts.
+        progress: Called with the share done and a few words.
+        time_limit: Seconds after which the search wraps up with the best model so far.
 
     Returns:
         The new model, and how far it is from the old.
 
     Raises:
-        TooLargeError: The columns have more than 400 entry states in all.
+        TooLargeError: The columns have more than 20,000 states in all.
 
     Examples:
         >>> column = km.PH([0.5, 0.5], np.diag([-4, -1]))
@@ -102,24 +128,30 @@ def compress(
     if form not in ("cp", "tt"):
         raise InvalidModelError(f"form must be 'cp' or 'tt', not {form!r}.")
     if model.clock is not None:
-        inner = compress(inner_model(model), rank, form=form, sweeps=sweeps, rng=rng)
-        timed = MDMAP(model.columns, inner.model.coupling, clock=model.clock)
+        inner = compress(
+            inner_model(model),
+            rank,
+            form=form,
+            sweeps=sweeps,
+            rng=rng,
+            progress=progress,
+            time_limit=time_limit,
+        )
+        timed = MDMAP(
+            model.columns, inner.model.coupling, clock=model.clock, fitted_rows=model.fitted_rows
+        )
         return Compression(timed, inner.error, _correlation_error(timed, model))
     rank = whole_number(rank, "rank", 1)
     ports = [Ports.of(column, chain_of(model).joint([k])) for k, column in enumerate(model.columns)]
-    require_dense([sum(len(p.weights) for p in ports)] * 2, "The pairs of entry states", 400**2)
-    tables = _pair_tables(model, ports)
-    law = product_law if form == "cp" else train_law
-    objective = Factors(ports, _table_goals(ports, tables), law, 0.0, None)
-
-    generator = np.random.default_rng(rng)
-    if form == "cp":
-        starts = [product_start(objective, rank, generator, decompose=False) for _ in range(2)]
-    else:
-        starts = [train_start(objective, rank, generator) for _ in range(2)]
-    tries = [descend(objective, start, sweeps, lambda _: None) for start in starts]
-    small = MDMAP(model.columns, min(tries, key=lambda found: found.error).coupling)
-
-    reached = _pair_tables(small, ports)
-    error = max(np.abs(reached[key] - tables[key]).sum() / 2 for key in tables)
+    states = sum(column.states for column in model.columns)
+    require_dense([states], "The list of all columns' states", _MOST_STATES)
+    allowance = Allowance(whole_number(sweeps, "sweeps", 1), _ENOUGH, Budget(time_limit, progress))
+    with single_blas_thread():
+        goals = _goals(model, ports)
+        search = FactorSearch(
+            ports, goals, form == "tt", rank, allowance, np.random.default_rng(rng)
+        )
+        small = MDMAP(model.columns, search.fit().coupling, fitted_rows=model.fitted_rows)
+        tables = zip(_pair_tables(small), _pair_tables(model), strict=True)
+        error = max(np.abs(found[-1] - wanted[-1]).sum() / 2 for found, wanted in tables)
     return Compression(small, float(error), _correlation_error(small, model))

@@ -3,9 +3,8 @@
 The method is run on ever finer ports, until the targets are met or a step gains little.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,6 @@ from numpy.typing import ArrayLike
 from kronmap.errors import InvalidModelError, TooLargeError, warn
 from kronmap.fitting.budget import Budget
 from kronmap.fitting.comparison import Comparison, Pair, correlation_misses
-from kronmap.fitting.couplings.cycles import fit_cycles
 from kronmap.fitting.couplings.expansions import (
     MOST_JOINT_PORTS,
     STEPS,
@@ -23,25 +21,27 @@ from kronmap.fitting.couplings.expansions import (
     for_each,
     joint_size,
 )
-from kronmap.fitting.couplings.factored.descent import fit_factors
-from kronmap.fitting.couplings.factored.factors import Factors
-from kronmap.fitting.couplings.factored.term_laws import product_law, train_law
+from kronmap.fitting.couplings.factored.alternation import Allowance
+from kronmap.fitting.couplings.factored.search import FactorSearch
 from kronmap.fitting.couplings.fitted import FittedCoupling
-from kronmap.fitting.couplings.goals import SCORE, Goal, Goals, Wanted
+from kronmap.fitting.couplings.goals import Goals, Wanted
 from kronmap.fitting.couplings.joint_ports import fit_joint, fit_two_step
 from kronmap.fitting.couplings.ports import Ports, as_given, checked_marginals, with_paths
-from kronmap.fitting.couplings.targets import Target, correlation_matrix, correlation_targets
+from kronmap.fitting.couplings.regimes.search import RegimeSearch
+from kronmap.fitting.couplings.targets import CorrelationTargets, Target, matrices_by_lag
 from kronmap.fitting.result import Fit, Progress
 from kronmap.linalg.arrays import Array, Seed, dense, positive_number, whole_number
 from kronmap.models.distributions.distribution import Distribution
-from kronmap.models.mdmap.model import MDMAP
+from kronmap.models.mdmap.model import MDMAP, correlations_at
 from kronmap.models.processes.process import MAP
-from kronmap.traces.trace import check_names, column_index, default_names
+from kronmap.traces.trace import check_names, default_names
 from kronmap_kernels.threads import single_blas_thread
 
 METHODS = ("joint", "two-step", "als", "tt", "regimes")
 EXPANSIONS = ("auto", "paths", "none")
 TOLERANCES = {"joint": 1e-3, "two-step": 1e-3, "regimes": 2e-3, "als": 0.01, "tt": 0.01}
+_MANY_COLUMNS = 100
+_LISTED_LAGS = 3
 _JOINT_COLUMNS = 3  # Beyond this the joint ports leave too few for each column.
 
 
@@ -58,13 +58,14 @@ class _Job:
     sweeps: int
     rng: np.random.Generator
     budget: Budget
+    enough: float
 
     def attempt(self, ports: Sequence[Ports]) -> "_Attempt":
         """Run the method on one set of ports, and measure the model that it gives."""
         fitted = self._solve(ports, self.wanted.goals(ports))
         model = MDMAP([own.column for own in ports], fitted.coupling, names=self.names)
         errors = self.wanted.errors(model)
-        weights = [target.weight for target in self.wanted.targets]
+        weights = self.wanted.plain.weights
         return _Attempt(model, fitted, errors, float(np.dot(weights, errors**2)))
 
     def _solve(self, ports: Sequence[Ports], goals: Goals) -> FittedCoupling:
@@ -73,17 +74,14 @@ class _Job:
         if self.method == "two-step":
             return fit_two_step(ports, goals, self.penalty)
         if self.method == "regimes":
-            return fit_cycles(ports, goals, self.rng, self.rank)
+            return RegimeSearch(ports, goals, self.rank, self.enough, self.budget, self.rng).fit()
 
-        kept = None
-        if self.maps:
-            kept = list(map(_own_flows, self.maps, ports))
-            if not goals.lag.any():  # A weightless goal at lag 1 keeps the exits apart.
-                goals = Goals.of([*goals, Goal(0, 0, 1, SCORE, SCORE, 0, 0)], goals.functions)
-        law = product_law if self.method == "als" else train_law
-        objective = Factors(ports, goals, law, self.penalty, kept)
-        report = partial(self.budget.report, doing="fitting the factors")
-        return fit_factors(objective, self.rank, self.sweeps, self.rng, report)
+        kept = list(map(_own_flows, self.maps, ports)) if self.maps else None
+        allowance = Allowance(self.sweeps, self.enough, self.budget)
+        is_train = self.method == "tt"
+        return FactorSearch(
+            ports, goals, is_train, self.rank, allowance, self.rng, self.penalty, kept
+        ).fit()
 
 
 class _Attempt(NamedTuple):
@@ -124,7 +122,8 @@ def _best_attempt(job: _Job, expansions: Iterable[list[Ports]], enough: float) -
             break
         before = min((earlier.squared_error for earlier in attempts), default=np.inf)
         attempts.append(attempt)
-        if np.abs(attempt.errors).max(initial=0) < enough or attempt.squared_error > 0.8 * before:
+        is_near = np.abs(attempt.errors).max(initial=0) < enough
+        if is_near or attempt.squared_error > 0.8 * before or not job.budget.left(0.5):
             break
     return min(attempts, key=lambda attempt: attempt.squared_error)
 
@@ -142,6 +141,7 @@ def fit_targets(
     tol: float | None = None,
     rng: Seed = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> Fit:
     """Fit a coupling of the marginals, which stay exact, to weighted targets by least squares.
 
@@ -150,12 +150,13 @@ def fit_targets(
     Args:
         marginals: PH distributions. With `"als"` or `"tt"`, MAPs may be given instead: each
             column then keeps its whole MAP.
-        targets: A list of `Target`. Without any at lag 1, rows are independent.
-        method: `"joint"`, `"two-step"`, `"als"`, `"tt"` or `"regimes"`; by default by size.
+        targets: A list of `Target`. Without any at a later lag, rows are independent.
+        method: `"joint"`, `"two-step"`, `"als"`, `"tt"` or `"regimes"`; by default by the
+            size. The first two take lags 0 and 1 only.
         expand: `"auto"` adds phases until the targets are in reach, up to 800 a column.
             `"paths"` only separates the given paths, and `"none"` takes the phases as given.
-        rank: The terms of `"als"` and `"tt"`, 8 by default (`"als"` takes 16 beyond six
-            columns); or the regimes of `"regimes"`.
+        rank: The terms of `"als"` and `"tt"`, which by default grow until the targets are met; or
+            the regimes of `"regimes"`.
         names: The columns' names.
         penalty: For `"als"` and `"tt"`, the weight of the factors' squared two-norm. For
             `"joint"` and `"two-step"`, that of the flows' entropy. Both spread the coupling out.
@@ -164,6 +165,7 @@ def fit_targets(
             `"regimes"`, and 0.01 for `"als"` and `"tt"`.
         rng: Seeds the start. Without it the fit is repeatable.
         progress: Called with the share done and a few words.
+        time_limit: Seconds after which the search wraps up with the best model so far.
 
     Returns:
         The model, and the targets that it misses.
@@ -205,7 +207,8 @@ def fit_targets(
         penalty=penalty,
         sweeps=whole_number(sweeps, "sweeps", 1),
         rng=np.random.default_rng(0 if rng is None else rng),
-        budget=Budget(None, progress),
+        budget=Budget(time_limit, progress),
+        enough=_aim(method, tolerance, K),
     )
 
     if method == "joint":
@@ -221,15 +224,26 @@ def fit_targets(
     fit = Fit(
         best.model, bool(best.fitted.converged), comparison, method, tuple(best.fitted.history)
     )
+    if job.budget.cut_short:
+        comparison.cautions.append("The time limit cut the search short.")
     job.budget.report(1.0, "done")
     if not fit.targets_met:
         warn("Targets out of reach: " + " ".join(fit.warnings))
     return fit
 
 
+def _aim(method: str, tolerance: float, K: int) -> float:
+    """Return the largest error at which a search stops. Few columns can afford a smaller one."""
+    if method != "regimes":
+        return tolerance / 12
+    return tolerance / (100 if K < _MANY_COLUMNS else 4)
+
+
 def _default_method(marginals: Sequence[Distribution], wanted: Wanted, expand: str) -> str:
-    plain = not any(t.at or t.orders not in (None, (1, 1)) for t in wanted.targets)
-    if expand == "auto":
+    plain = wanted.plain.is_correlation.all()
+    if wanted.plain.lag.max(initial=0) > 1:
+        small = False
+    elif expand == "auto":
         small = len(marginals) <= _JOINT_COLUMNS + (not plain)
     else:
         make = as_given if expand == "none" else with_paths
@@ -242,27 +256,27 @@ def _default_method(marginals: Sequence[Distribution], wanted: Wanted, expand: s
 
 
 def _comparison(model: MDMAP, wanted: Wanted, errors: Array, tolerance: float) -> Comparison:
-    K = len(model.names)
-    R0 = np.where(np.eye(K), 1.0, np.nan)
-    R1 = np.full((K, K), np.nan)
-    misses = []
-    for target, error in zip(wanted.targets, errors, strict=True):
-        k = column_index(model.names, target.k, InvalidModelError)
-        l = column_index(model.names, target.l, InvalidModelError)
-        if target.at or target.orders:
-            if abs(error) > tolerance:
-                misses.append(f"{target} is {target.measure(model):.6g}.")
-        elif target.lag:
-            R1[k, l] = target.value
-        else:
-            R0[k, l] = R0[l, k] = target.value
+    goals = wanted.plain
+    misses = [
+        f"{wanted.targets[t]} is {wanted.targets[t].measure(model):.6g}."
+        for t in np.flatnonzero(~goals.is_correlation & (np.abs(errors) > tolerance))
+    ]
+    own = goals.chosen(goals.is_correlation)
+    lags, places = np.unique(np.append(0, own.lag), return_inverse=True)
+    found = correlations_at(model, lags.tolist())
+    given = np.full_like(found, np.nan)
+    given[places[1:], own.k, own.l] = own.values
+    given[0] = np.where(np.isnan(given[0]), given[0].T, given[0])
+    np.fill_diagonal(given[0], 1)
+    no_error = np.full_like(found[0], np.nan)
+    statistics = {f"R{lag}": Pair(given[j], found[j], no_error) for j, lag in enumerate(lags)}
 
-    no_error = np.full((K, K), np.nan)
-    statistics = {"R0": Pair(R0, model.correlation(0), no_error)}
-    if not np.isnan(R1).all():
-        statistics["R1"] = Pair(R1, model.correlation(1), no_error)
-    for name, pair in statistics.items():
-        misses += correlation_misses(name, pair, model.names, tolerance)
+    worst = np.nan_to_num(np.abs(given - found)).max(axis=(1, 2))
+    missed = [f"R{lags[j]}" for j in np.argsort(-worst) if worst[j] > tolerance]
+    for name in missed[:_LISTED_LAGS]:
+        misses += correlation_misses(name, statistics[name], model.names, tolerance)
+    if len(missed) > _LISTED_LAGS:
+        misses.append(f"{len(missed) - _LISTED_LAGS} more lags are off, by less.")
     return Comparison(model.names, statistics, misses, [], "target")
 
 
@@ -272,6 +286,8 @@ def fit_correlations(
     R1: ArrayLike | None = None,
     method: str | None = None,
     expand: str = "auto",
+    *,
+    lags: Mapping[int, ArrayLike] | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a coupling of the marginals to correlation matrices; the short form of `fit_targets`.
@@ -283,6 +299,8 @@ def fit_correlations(
             independent.
         method: As in `fit_targets`.
         expand: As in `fit_targets`.
+        lags: Such matrices for further lags, as `{2: R2, 10: R10}`. Lags that are not given follow
+            a smooth decay.
         **options: Further options of `fit_targets`.
 
     Returns:
@@ -298,8 +316,5 @@ def fit_correlations(
                [0.5, 1. ]])
     """
     K = len(checked_marginals(marginals))
-    matrices = [correlation_matrix(R0, "R0", K)]
-    if R1 is not None:
-        matrices.append(correlation_matrix(R1, "R1", K))
-    targets = correlation_targets(matrices)
+    targets = CorrelationTargets(matrices_by_lag(R0, R1, lags or {}, K))
     return fit_targets(marginals, targets, method=method, expand=expand, **options)

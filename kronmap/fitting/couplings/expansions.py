@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kronmap.fitting.couplings.factored.factor_starts import FEW_COLUMNS
 from kronmap.fitting.couplings.goals import Wanted
 from kronmap.fitting.couplings.joint_ports import MOST_PORTS
-from kronmap.fitting.couplings.ports import Ports, as_given, refined, with_paths
+from kronmap.fitting.couplings.ports import MOST_PHASES, Ports, as_given, refined, with_paths
+from kronmap.fitting.couplings.regimes.cycles import usual_regimes
 from kronmap.models.distributions.distribution import Distribution
 
 
@@ -47,6 +47,10 @@ _MERGED_PORTS = 520  # Given ports that are too many are merged to these, which 
 _REGIME_PORTS = 32
 _MOST_OWN_PORTS = 40
 _LONGEST_FACTOR_LINE = 8
+_MOST_FACTOR_PORTS = 24
+_STORED_ENTRIES = 2**27
+_USUAL_TERMS = 32
+_NO_ROOM = -1e-3
 
 
 def joint_size(ports: Sequence[Ports]) -> int:
@@ -81,24 +85,42 @@ def finer_ports(
     goals = wanted.goals(given)
     R0 = goals.correlations(0) + np.eye(K)
     R1 = goals.correlations(1)
-    room = np.linalg.eigvalsh(np.block([[R0, R1], [R1.T, R0]]))[0]
+    two_rows = np.block([[R0, R1], [R1.T, R0]])
+    room = np.linalg.eigvalsh(two_rows)[0]
     negative = bool(min(R0.min(), R1.min()) < -0.3)
     by_exits = method == "two-step" or (method in ("als", "tt") and bool(goals.lag.any()))
+    most = _most_phases(method, K)
 
-    may_do = all(own.hidden < room for own in given)
-    finer_may_be_refused = by_exits and K > FEW_COLUMNS
+    own = for_each(with_paths, marginals) if by_exits else given
+    hidden = np.diag([ports.hidden for ports in own] * 2)
+    may_do = np.linalg.eigvalsh(two_rows - hidden)[0] > _NO_ROOM and hidden.max() < 0.999
     too_many = method == "joint" and joint_size(given) > MOST_JOINT_PORTS
-    if (may_do or finer_may_be_refused) and not too_many:
-        yield for_each(with_paths, marginals) if by_exits else given
+    if may_do and not too_many:
+        yield own
 
     too_coarse = sum(step.hidden >= 0.5 * room for step in STEPS[:-2])
     for step in STEPS[too_coarse:]:
         if by_exits:
-            make = partial(with_paths, line=_line(step, method, K), negative=negative)
+            make = partial(_lines, step=step, method=method, K=K, negative=negative)
         else:
             count = _port_count(step, method, K)
-            make = partial(_merged, hidden=step.hidden, count=count, negative=negative)
+            make = partial(_merged, hidden=step.hidden, count=count, negative=negative, most=most)
         yield for_each(make, marginals)
+
+
+def _most_phases(method: str, K: int) -> int:
+    """Return the phases of a column with which the coupling's matrices stay within about 1 GB."""
+    if method in ("als", "tt"):
+        return min(MOST_PHASES, math.isqrt(_STORED_ENTRIES // (K * _USUAL_TERMS)))
+    if method == "regimes":
+        return min(MOST_PHASES, _STORED_ENTRIES // (K * usual_regimes(K)))
+    return MOST_PHASES
+
+
+def _lines(marginal: Distribution, step: _Fineness, method: str, K: int, negative: bool) -> Ports:
+    """Make each phase a line, with an exit for each path."""
+    ports = with_paths(marginal, _line(step, method, K), negative, _most_phases(method, K))
+    return ports if method == "two-step" else ports.grouped(_MOST_FACTOR_PORTS)
 
 
 def _line(step: _Fineness, method: str, K: int) -> int:
@@ -115,6 +137,6 @@ def _port_count(step: _Fineness, method: str, K: int) -> int:
     return step.own_ports
 
 
-def _merged(marginal: Distribution, hidden: float, count: int, negative: bool) -> Ports:
+def _merged(marginal: Distribution, hidden: float, count: int, negative: bool, most: int) -> Ports:
     """Refine and merge. A negative correlation pairs large values with finely told small ones."""
-    return refined(marginal, hidden).grouped(count, 0.6 if negative else 1)
+    return refined(marginal, hidden, most).grouped(count, 0.6 if negative else 1)

@@ -13,11 +13,11 @@ import numpy as np
 
 from kronmap.errors import InvalidModelError
 from kronmap.fitting.couplings.ports import Ports
-from kronmap.fitting.couplings.targets import Target
+from kronmap.fitting.couplings.targets import LONGEST_LAG, CorrelationTargets, Target
 from kronmap.linalg.arrays import Array, positive_number, whole_number
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.mdmap.columns import Column
-from kronmap.models.mdmap.model import MDMAP
+from kronmap.models.mdmap.model import MDMAP, correlations_at
 from kronmap.traces.trace import column_index
 
 SCORE = 0  # The number of the first power among a column's functions.
@@ -64,7 +64,24 @@ class Goals:
 
     def at_lag(self, lag: int) -> "Goals":
         """Return the goals of one lag."""
-        return self.of([goal for goal in self if goal.lag == lag], self.functions)
+        return self.chosen(self.lag == lag)
+
+    def chosen(self, which: Array) -> "Goals":
+        """Return some of the goals."""
+        fields = self.k, self.l, self.lag, self.f, self.g, self.values, self.weights
+        return Goals(*(own[which] for own in fields), self.functions)  # type: ignore[call-arg]
+
+    def memory(self) -> Array:
+        """Return each column's autocorrelation at lag 1, as its nearest lag with a goal suggests.
+
+        A column without one is given its largest correlation with the row before.
+        """
+        found = np.full(len(self.functions), np.nan)
+        own = self.chosen(self.is_correlation & (self.k == self.l))
+        order = np.argsort(-own.lag)
+        found[own.k[order]] = (np.sign(own.values) * np.abs(own.values) ** (1 / own.lag))[order]
+        led = np.abs(self.correlations(1)).max(axis=0)
+        return np.where(np.isnan(found), led, found)
 
     @property
     def is_correlation(self) -> Array:
@@ -130,6 +147,7 @@ class Wanted:
 
     Attributes:
         targets: Those of a weight above 0.
+        plain: Their goals, without the functions.
     """
 
     def __init__(
@@ -139,18 +157,24 @@ class Wanted:
         self._marginals = marginals
         #: Numbers the functions that are needed of each column.
         self._functions = [{_FIRST_POWER: SCORE} for _ in names]
-        goals = [self._goal(target) for target in targets]
-        self.targets = [target for target in targets if target.weight != 0]
-        self._goals = Goals.of([goal for goal in goals if goal.weight != 0], [])
+        self.targets = targets
+        if isinstance(targets, CorrelationTargets):
+            scores = np.full(len(targets), SCORE)
+            pairs = targets.k, targets.l, targets.lag
+            self.plain = Goals(*pairs, scores, scores, targets.values, np.ones(len(targets)), [])
+        else:
+            goals = [self._goal(target) for target in targets]
+            self.targets = [target for target in targets if target.weight != 0]
+            self.plain = Goals.of([goal for goal in goals if goal.weight != 0], [])
 
     def _goal(self, target: Target) -> Goal:
         k = column_index(self._names, target.k, InvalidModelError)
         l = column_index(self._names, target.l, InvalidModelError)
-        two_values = target.lag == 1 or (target.lag == 0 and k != l)
+        two_values = target.lag in range(k == l, LONGEST_LAG + 1)
         if not two_values or (target.orders and target.at) or not math.isfinite(target.value):
             raise InvalidModelError(
-                f"{target} needs a finite value, lag 0 (two columns) or 1, and at most one of"
-                " orders and at."
+                f"{target} needs a finite value, a lag of 0 (two columns) to {LONGEST_LAG:,}, and"
+                " at most one of orders and at."
             )
         first, second = _functions_of(target)
         f = self._functions[k].setdefault(first, len(self._functions[k]))
@@ -175,13 +199,14 @@ class Wanted:
                 raw = own.mixes @ function.on_ports(own.column)
                 scaled.append((raw - function.mean(marginal) * own.H) / function.unit(marginal))
             matrices.append(np.array(scaled))
-        return replace(self._goals, functions=matrices)
+        return replace(self.plain, functions=matrices)
 
     def errors(self, model: MDMAP) -> Array:
         """Return each target's error in the returned model, in the unit of the fit."""
-        goals = self._goals
-        correlations = np.nan_to_num(np.array([model.correlation(0), model.correlation(1)]))
-        errors = correlations[goals.lag, goals.k, goals.l] - goals.values
+        goals = self.plain
+        lags, places = np.unique(goals.lag, return_inverse=True)
+        correlations = np.nan_to_num(correlations_at(model, lags.tolist()))
+        errors = correlations[places, goals.k, goals.l] - goals.values
         for t in np.flatnonzero(~goals.is_correlation):
             target = self.targets[t]
             unit = self._unit(target, goals.k[t], goals.l[t])

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from kronmap.errors import InvalidModelError
 from kronmap.fitting.couplings import entropy
 from kronmap.fitting.couplings.fitted import FittedCoupling
 from kronmap.fitting.couplings.goals import Goals
@@ -53,6 +54,11 @@ class Grid:
 
     def features(self, goals: Goals) -> tuple[Array, Array]:
         """Return each target's function of a row's ports, and that of the next row's."""
+        if goals.lag.max(initial=0) > 1:
+            raise InvalidModelError(
+                "The joint ports hold lags 0 and 1 only. For later ones, fit with method='regimes',"
+                " 'als' or 'tt'."
+            )
         a, b = np.ones((2, self.size, len(goals.k)))
         for t, goal in enumerate(goals):
             first = goals.functions[goal.k][goal.f].sum(axis=1)[self.digits[goal.k]]
@@ -168,7 +174,7 @@ def fit_two_step(ports: Sequence[Ports], goals: Goals, penalty: float) -> Fitted
         return FittedCoupling(grid.independent_rows(shares), first.converged, first.history)
 
     require_dense([own.H.shape[1] for own in ports], "The list of joint exits", 4 * MOST_PORTS)
-    later = goals.at_lag(1)
+    later = goals.chosen(goals.lag > 0)
     leaving = shares @ reduce(np.kron, (own.H for own in ports))
     exits = np.flatnonzero(leaving > 1e-9)
     entries = np.flatnonzero(shares > 1e-9)

@@ -77,7 +77,7 @@ class Ports:
             return self
         order = np.argsort(self.scores)
         values = (self.scores[order] - self.scores.min()) ** spread
-        cuts = _best_cuts(values, self.weights[order], count)
+        cuts = best_cuts(values, self.weights[order], count)
         groups = [group for group in np.split(order, cuts) if len(group)]
         weights = np.array([self.weights[group].sum() for group in groups])
         entered = np.array([self.weights[group] @ self.mixes[group] for group in groups])
@@ -115,7 +115,7 @@ def as_given(marginal: Any) -> Ports:
     return Ports.of(Subgenerator(marginal.A), marginal.alpha)
 
 
-def _best_cuts(values: Array, weights: Array, count: int) -> list[int]:
+def best_cuts(values: Array, weights: Array, count: int) -> list[int]:
     """Cut sorted values into `count` runs with the most variance between them (Fisher, 1958)."""
     mass = np.append(0, np.cumsum(weights))
     total = np.append(0, np.cumsum(weights * values))
@@ -139,13 +139,15 @@ def _can_expand(marginal: Any) -> bool:
     return isinstance(marginal, PH) and not marginal.mass_at_zero and marginal.order <= MOST_PHASES
 
 
-def with_paths(marginal: Any, line: int = 1, negative: bool = False) -> Ports:
+def with_paths(
+    marginal: Any, line: int = 1, negative: bool = False, most: int = MOST_PHASES
+) -> Ports:
     """Give each path an exit of its own, after making each phase a `line` if that fits."""
     if line > 1 and _can_expand(marginal) and is_acyclic(dense(marginal.A)):
         for phases in range(line, 1, -1):
             with suppress(TooLargeError):
                 wider = expand(marginal, phases, separate=True, negative=negative)
-                if wider.order <= MOST_PHASES:
+                if wider.order <= most:
                     return as_given(wider)
     if isinstance(marginal, BranchMixture):
         return as_given(marginal)
@@ -217,7 +219,7 @@ def _counted(piece: _Piece, rate: float, allowed: float) -> _Piece:
     return _Piece(weight, np.concatenate([alive, ends[::-1], np.zeros(len(rest))]), B)
 
 
-def refined(marginal: Any, hidden: float) -> Ports:
+def refined(marginal: Any, hidden: float, most: int = MOST_PHASES) -> Ports:
     """Return ports within which at most about the share `hidden` of the variance lies."""
     given = as_given(marginal)
     if not _can_expand(marginal) or given.hidden <= hidden:
@@ -234,7 +236,7 @@ def refined(marginal: Any, hidden: float) -> Ports:
             if rate > -1.2 * np.diag(piece.A).max():
                 piece = _counted(piece, rate, allowed / (piece.weight * len(pieces)))
             finer.append(piece)
-        if sum(len(piece.A) for piece in finer) <= MOST_PHASES:
+        if sum(len(piece.A) for piece in finer) <= most:
             A = scipy.linalg.block_diag(*(piece.A for piece in finer))
             start = np.concatenate([piece.weight * piece.alpha for piece in finer])
             found = Ports.of(Subgenerator(A), start)

@@ -1,6 +1,6 @@
 """What a user asks of a coupling: correlations, joint moments and values of joint distributions."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,8 @@ from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array
 from kronmap.traces.trace import Trace, column_index
 
+LONGEST_LAG = 10_000
+
 
 @dataclass(frozen=True)
 class Target:
@@ -18,7 +20,7 @@ class Target:
 
     Attributes:
         value: By default a correlation.
-        lag: 0 or 1.
+        lag: From 0 to 10,000.
         orders: With (m, n), the value is the joint moment E[X_k^m X_l^n]. Its error is taken
             relative to the standard deviations of the two powers.
         at: With (x, y), the value is P(X_k <= x, X_l <= y).
@@ -88,6 +90,22 @@ def correlation_matrix(values: ArrayLike, name: str, K: int) -> Array:
     return matrix
 
 
+def matrices_by_lag(
+    R0: ArrayLike, R1: ArrayLike | None, lags: Mapping[int, ArrayLike], K: int
+) -> dict[int, Array]:
+    """Check the target correlations of all lags."""
+    given = {0: R0} if R1 is None else {0: R0, 1: R1}
+    if not isinstance(lags, Mapping):
+        raise InvalidModelError("lags must look like {2: R2, 3: R3}.")
+    for lag, matrix in lags.items():
+        if lag not in range(1, LONGEST_LAG + 1) or lag in given:
+            raise InvalidModelError(
+                f"lags has {lag!r}. A lag is a whole number from 1 to {LONGEST_LAG:,}, given once."
+            )
+        given[int(lag)] = matrix
+    return {lag: correlation_matrix(given[lag], f"R{lag}", K) for lag in sorted(given)}
+
+
 def _require_semidefinite(R0: Array) -> None:
     symmetric = np.allclose(R0, R0.T, atol=1e-9, equal_nan=True)
     if not symmetric or (np.abs(np.diag(R0) - 1) > 1e-9).any():
@@ -103,11 +121,20 @@ def _require_semidefinite(R0: Array) -> None:
         )
 
 
-def correlation_targets(matrices: Sequence[Array]) -> list[Target]:
-    """Return the entries of R0 above its diagonal, and those of R1."""
-    return [
-        Target(int(k), int(l), float(matrix[k, l]), lag)
-        for lag, matrix in enumerate(matrices)
-        for k, l in np.argwhere(~np.isnan(matrix))
-        if lag or k < l
-    ]
+class CorrelationTargets(Sequence[Target]):
+    """The entries of correlation matrices by lag, which may be millions; of R0, the upper ones."""
+
+    def __init__(self, matrices: Mapping[int, Array]) -> None:
+        stack = np.array(list(matrices.values()))
+        lags = np.array(list(matrices))
+        is_given = ~np.isnan(stack)
+        is_given[lags == 0] &= ~np.tri(stack.shape[1], dtype=bool)
+        places, self.k, self.l = np.nonzero(is_given)
+        self.lag = lags[places]
+        self.values = stack[is_given]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, t: Any) -> Any:
+        return Target(int(self.k[t]), int(self.l[t]), float(self.values[t]), int(self.lag[t]))

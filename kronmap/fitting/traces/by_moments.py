@@ -11,7 +11,7 @@ import numpy as np
 from kronmap.errors import KronmapWarning
 from kronmap.fitting.comparison import CORRELATION_TOLERANCE
 from kronmap.fitting.couplings.correlations import fit_targets
-from kronmap.fitting.couplings.targets import correlation_targets
+from kronmap.fitting.couplings.targets import CorrelationTargets
 from kronmap.fitting.result import Progress
 from kronmap.fitting.traces.em.run import Run, maximise
 from kronmap.fitting.traces.em.starts import Recipe, start
@@ -45,7 +45,7 @@ def fit_by_moments(
         warnings.simplefilter("ignore", KronmapWarning)  # The comparison below names the misses.
         fit = fit_targets(
             marginals,
-            correlation_targets(matrices),
+            CorrelationTargets(dict(enumerate(matrices))),
             method=method,
             expand="none",
             rank=regimes if method == "regimes" else None,

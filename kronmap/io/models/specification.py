@@ -1,20 +1,27 @@
 """The TOML file from which `kronmap build` makes a model."""
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 
 from kronmap.errors import InvalidModelError
 from kronmap.fitting.couplings.correlations import fit_correlations
+from kronmap.fitting.couplings.targets import LONGEST_LAG, matrices_by_lag
 from kronmap.fitting.result import Fit, Progress
 from kronmap.fitting.univariate.ph_fit import fit_ph
 from kronmap.io.limits import Limits, nesting_depth
 from kronmap.io.sources import Location, open_source
+from kronmap.linalg.memory import require_memory
 from kronmap.models.distributions.phase_type import PH
 
 _KEPT = 0.02  # A fitted marginal whose deviation is further off than this is reported.
+
+
+class _Decay(msgspec.Struct, forbid_unknown_fields=True):
+    power: Annotated[float, msgspec.Meta(ge=0, le=100)]
+    until: Annotated[int, msgspec.Meta(ge=2, le=LONGEST_LAG)]
 
 
 class _Specification(msgspec.Struct, forbid_unknown_fields=True):
@@ -24,6 +31,8 @@ class _Specification(msgspec.Struct, forbid_unknown_fields=True):
     method: str | None = None
     expand: str = "auto"
     rank: int | None = None
+    lags: dict[int, list[list[float]]] = {}
+    decay: _Decay | None = None
 
 
 class _Phases(msgspec.Struct, forbid_unknown_fields=True):
@@ -82,6 +91,19 @@ def _marginal(name: str, given: dict[str, Any], cautions: list[str]) -> PH:
     return fitted.scaled((law.mean() if mean is None else mean) / fitted.mean())
 
 
+def _later_lags(wanted: _Specification, R0: Any) -> dict[int, Any]:
+    """Return the matrices under `lags`, and those of a power law that goes on from the last one."""
+    if wanted.decay is None:
+        return wanted.lags
+    given = matrices_by_lag(R0, wanted.R1, wanted.lags, len(wanted.columns))
+    last = max(given)
+    if not 0 < last < wanted.decay.until:
+        raise InvalidModelError("decay goes on from R1, or from the last of lags, to a later lag.")
+    require_memory(64 * wanted.decay.until * given[0].size, "The correlations at these lags")
+    later = range(last + 1, wanted.decay.until + 1)
+    return wanted.lags | {lag: given[last] * (last / lag) ** wanted.decay.power for lag in later}
+
+
 def build(path: Location, *, limits: Limits | None = None, progress: Progress | None = None) -> Fit:
     r"""Make a model from a TOML file of named marginals and target correlations.
 
@@ -118,7 +140,15 @@ def build(path: Location, *, limits: Limits | None = None, progress: Progress | 
         place = source.name
         R0 = np.eye(len(marginals)) if wanted.R0 is None else wanted.R0
         options = {"rank": wanted.rank, "names": list(wanted.columns), "progress": progress}
-        fit = fit_correlations(marginals, R0, wanted.R1, wanted.method, wanted.expand, **options)
+        fit = fit_correlations(
+            marginals,
+            R0,
+            wanted.R1,
+            wanted.method,
+            wanted.expand,
+            lags=_later_lags(wanted, R0),
+            **options,
+        )
     except ValueError as error:
         raise InvalidModelError(f"{place}: {error}") from None
     fit.comparison.cautions.extend(cautions)

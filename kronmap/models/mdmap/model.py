@@ -203,7 +203,9 @@ class MDMAP(Shown):
         """
         if lag < 0:
             return self.correlation(-lag).T
-        lag = whole_number(lag, "lag")
+        return np.asarray(self._correlations([whole_number(lag, "lag")])[0])
+
+    def _correlations(self, lags: Sequence[int]) -> Array:
         deviations = np.sqrt(np.maximum(self.var(), 0))
         centred = [
             (column.port_moments(1) - mean * column.port_moments(0)) / (deviation or 1.0)
@@ -211,10 +213,10 @@ class MDMAP(Shown):
                 self._statistics.columns, self.mean(), deviations, strict=True
             )
         ]
-        matrix = self._statistics.cross(centred, lag)
-        if lag == 0:
-            np.fill_diagonal(matrix, 1.0)
-        return np.where(np.outer(deviations > 0, deviations > 0), matrix, np.nan)
+        matrices = self._statistics.crosses(centred, lags)
+        if 0 in lags:
+            np.fill_diagonal(matrices[0], 1.0)
+        return np.where(np.outer(deviations > 0, deviations > 0), matrices, np.nan)
 
     def joint_moment(self, k: Key, l: Key, orders: Sequence[int] = (1, 1), lag: int = 0) -> float:
         """Return E[X_k^m X_l^n] for `orders` (m, n), with column l taken `lag` rows later."""
@@ -481,3 +483,8 @@ def _density_ports(column: Column, x: Array) -> Array:
     inside = np.isfinite(x) & (x >= 0)
     densities, log_scale = column.port_densities(np.where(inside, x, 0.0))
     return np.asarray(densities * (np.exp(log_scale) * inside)[:, None, None])
+
+
+def correlations_at(model: MDMAP, lags: Sequence[int]) -> Array:
+    """Return the correlation matrix for each of some rising lags, which share their work."""
+    return model._correlations(lags)  # noqa: SLF001

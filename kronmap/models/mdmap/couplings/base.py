@@ -55,6 +55,13 @@ class Statistics(ABC):
         """Return the same as `lagged` for two columns of one row, with vectors on both sides."""
         return np.asarray(((left @ self.joint([k, l])) * right).sum(axis=1))
 
+    def next_table(self, k: int, l: int) -> Array:
+        """Return the distribution of column k's entry state, and of column l's in the next row."""
+        first = np.eye(self.columns[k].states)[:, :, None] * self.columns[k].port_moments(0)
+        second = np.eye(self.columns[l].states)
+        rows = [self.lagged(k, l, np.array([own] * len(second)), second, 1) for own in first]
+        return np.array(rows)
+
     def cross(self, ports: Sequence[Array], lag: int) -> Array:
         """Return the K x K expectations of one port matrix a column; at lag 0, off the diagonal."""
         vectors = [matrix.sum(axis=1)[None] for matrix in ports]
@@ -65,6 +72,10 @@ class Statistics(ABC):
             elif k < l:
                 out[k, l] = out[l, k] = self.within(k, l, vectors[k], vectors[l])[0]
         return out
+
+    def crosses(self, ports: Sequence[Array], lags: Sequence[int]) -> Array:
+        """Return `cross` for each of some rising lags."""
+        return np.array([self.cross(ports, lag) for lag in lags]).reshape(-1, *[len(ports)] * 2)
 
     def expect(self, k: int, l: int, left: Array, right: Array, lag: int) -> Array:
         """Return the same as `lagged` at any lag, with port matrices on both sides."""

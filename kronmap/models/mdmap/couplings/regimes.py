@@ -4,6 +4,7 @@ With P the regimes' matrix, s their stationary shares and m_k the mean of column
 E[X_k X_l, j rows later] = (s * m_k) P^j m_l. Every other statistic has the same form.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -122,9 +123,24 @@ class RegimeChain(StateChain):
         x = after_steps(left.sum(axis=2) @ self._mixes[k].T * self._shares, self._P, lag)
         return np.asarray((x * (right @ self._mixes[l].T)).sum(axis=1))
 
+    @cached_property
+    def _onward(self) -> list[Array]:
+        return [mix.T * self._shares @ self._P for mix in self._mixes]
+
+    def next_table(self, k: int, l: int) -> Array:
+        return np.asarray(self._onward[k] @ self._mixes[l])
+
     def cross(self, ports: Sequence[Array], lag: int) -> Array:
+        return np.asarray(self.crosses(ports, [lag])[0])
+
+    def crosses(self, ports: Sequence[Array], lags: Sequence[int]) -> Array:
         means = np.array([mix @ m.sum(axis=1) for mix, m in zip(self._mixes, ports, strict=True)])
-        return np.asarray(after_steps(means * self._shares, self._P, lag) @ means.T)
+        found = np.empty((len(lags), len(means), len(means)))
+        weighted = means * self._shares
+        for matrix, (before, lag) in zip(found, itertools.pairwise([0, *lags]), strict=True):
+            weighted = after_steps(weighted, self._P, lag - before)
+            matrix[:] = weighted @ means.T
+        return found
 
     def project(self, ks: Sequence[int]) -> Regimes:
         return Regimes(self._P, [self._mixes[k] for k in ks])

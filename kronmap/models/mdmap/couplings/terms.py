@@ -26,6 +26,7 @@ from kronmap.linalg.operators.operator import Operator, kron
 from kronmap.linalg.trains.formats import TensorTrain, TrainOperator, added
 from kronmap.models.checks import distribution, stochastic
 from kronmap.models.mdmap.columns import Column
+from kronmap.models.mdmap.couplings.all_pairs import Lumped, all_pairs
 from kronmap.models.mdmap.couplings.base import (
     Coupling,
     PortMatrix,
@@ -39,6 +40,7 @@ from kronmap.models.mdmap.couplings.explicit import explicit_chain
 from kronmap_kernels.sampling import Choices, walk_column
 from kronmap_kernels.threads import single_blas_thread
 
+_FEW_COLUMNS = 10  # Up to here each pair of columns is solved by elimination.
 _MOST_TERMS = 4096  # Paths through a tensor train that are written out as a sum.
 _FORGOTTEN = 1e-13  # A column has forgotten its start when all starts agree this closely.
 _LONGEST_PAST = 2**12  # Rows that the search for a stationary start goes back.
@@ -192,18 +194,23 @@ class TermChain(StateChain):
             return self._weights(l, k).T
         return np.asarray(self._shares[k][:, None] * self._span(self._place[k], self._place[l]))
 
+    @cached_property
+    def _lumped(self) -> list[Lumped]:
+        return list(map(Lumped.of, self.moves, self._H))
+
     def _pair(self, k: int, l: int) -> Array:
         if k > l:
             return self._pair(l, k).T
         if (k, l) not in self._pairs:
             weights = self._weights(k, l)
-            a = self._steps[k]
-            b = self._steps[l]
+            first, second = self._lumped[k], self._lumped[l]
+            a = first.moves @ first.H
+            b = second.moves @ second.H
             m = a.shape[1]
             n = b.shape[1]
             name = f"The coupling of columns {k} and {l}"
-            if self._forgets[k] or self._forgets[l]:  # Then only the other's mean exit matters.
-                exits = np.outer(self._exits[k], self._exits[l])
+            if m == 1 or n == 1:  # Then only the other's mean exit matters.
+                exits = np.outer(self._exits[k] @ first.groups, self._exits[l] @ second.groups)
             elif m * n <= GTH_STATES:
                 P = a.reshape(len(a), -1).T @ weights @ b.reshape(len(b), -1)
                 exits = small_stationary(
@@ -211,8 +218,9 @@ class TermChain(StateChain):
                 )
             else:
                 exits = chain_stationary(self._operator([k, l], self._steps), name)
-            second = np.tensordot(weights, exits.reshape(m, n) @ self.moves[l], 1)
-            self._pairs[k, l] = np.tensordot(self.moves[k], second, ([0, 1], [0, 1]))
+                exits = first.groups.T @ exits.reshape(len(first.groups), -1) @ second.groups
+            later = np.tensordot(weights, exits.reshape(m, n) @ second.moves, 1)
+            self._pairs[k, l] = np.tensordot(first.moves, later, ([0, 1], [0, 1]))
         return self._pairs[k, l]
 
     @cached_property
@@ -279,6 +287,26 @@ class TermChain(StateChain):
             x = left.sum(axis=2) @ self._pair(k, l) @ self._H[l]
         x = after_steps(x, self._mean_steps[l], lag - 1)
         return np.asarray((x @ self._mean_moves[l] * right).sum(axis=1))
+
+    def next_table(self, k: int, l: int) -> Array:
+        now = np.diag(self.joint([k])) if k == l else self._pair(k, l)
+        return np.asarray(now @ self._H[l] @ self._mean_moves[l])
+
+    def crosses(self, ports: Sequence[Array], lags: Sequence[int]) -> Array:
+        found = None
+        vectors = [matrix.sum(axis=1) for matrix in ports]
+        if len(ports) > _FEW_COLUMNS and lags:
+            shares, lumped, functions = (
+                [own[k] for k in self.order] for own in (self._shares, self._lumped, vectors)
+            )
+            found = all_pairs(self.links, shares, lumped, functions, lags)
+        if found is None:
+            return super().crosses(ports, lags)
+        found = found[:, self._place][:, :, self._place]
+        for matrix, lag in zip(found, lags, strict=True):
+            for k in range(len(ports) if lag else 0):
+                matrix[k, k] = self.lagged(k, k, ports[k][None], vectors[k][None], lag)[0]
+        return found
 
     def _factors(self, k: int) -> Array:
         n = self.columns[k].states

@@ -1,0 +1,1 @@
+"""Couplings that are held in factors: pairs of columns, and the fit of one factor."""
