@@ -58,8 +58,9 @@ def against_phph():
 
     for servers in itertools.count(4):
         arrivals = km.PH.erlang(2, 2 * 0.9 * servers)
-        sides = [np.array(x) for law in (arrivals, ORDER_4) for x in (law.alpha[None], law.A)]
+        sides = [np.array(x) for law in (arrivals, ORDER_4) for x in (law.alpha, law.A)]
         wanted, theirs = timed(lambda s=sides, c=servers: phph.model(*s, c).meanWaitingTime())
+        assert np.isfinite(wanted)
         if theirs * (math.comb(servers + 5, 4) / math.comb(servers + 4, 4)) ** 2.5 > PHPH_SECONDS:
             break
     found, ours = best(lambda: km.queue(arrivals, ORDER_4, servers=servers).wait.mean())

@@ -12,6 +12,7 @@ from kronmap.fitting.traces.em.first_branches import column_shape
 from kronmap.fitting.traces.em.run import Run, maximise
 from kronmap.fitting.traces.em.starts import Recipe, start
 from kronmap.linalg.benchmark import median_times
+from kronmap_kernels.threads import single_blas_thread
 
 
 def fit_time(source):
@@ -34,6 +35,12 @@ def em_pass(values, states):
     return partial(run.step, rows)
 
 
+def five_times(step):
+    with single_blas_thread():  # As a fit holds it.
+        for _ in range(5):
+            step()
+
+
 def one_thread():
     from hmmlearn.hmm import GaussianHMM
     from line_solver.lib.thirdparty.butools.fitting import MAPFromTrace
@@ -42,7 +49,9 @@ def one_thread():
     for states in (8, 16, 32):
         hidden = GaussianHMM(states, n_iter=5, tol=-np.inf, implementation="scaling")
         hidden.fit(logs := np.log(values)).set_params(init_params="")
-        ours, theirs = median_times([em_pass(values, states), partial(hidden.fit, logs)])
+        passes = partial(five_times, em_pass(values, states))
+        ours, theirs = median_times([passes, partial(hidden.fit, logs)])
+        ours /= 5
         theirs /= hidden.monitor_.iter
         rows.append(
             [f"EM pass, {states} states, 20,000 x 3", "hmmlearn", 1e3 * ours, theirs / ours]

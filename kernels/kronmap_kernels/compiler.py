@@ -56,6 +56,11 @@ def vector_kernel(function: Function) -> Function:
     return _compiled_on_call(function, fastmath=_REORDER)
 
 
+def bare_vector_kernel(function: Function) -> Function:
+    """Compile a `vector_kernel` that makes no array, and so need not count references to views."""
+    return _compiled_on_call(function, fastmath=_REORDER, _nrt=False)
+
+
 def callback(function: Callable[..., None], words: int) -> CFunc:
     """Compile a C function of so many 64-bit integers. Its `address` lasts as long as it does."""
     signature = (numba.int64,) * words, numba.void

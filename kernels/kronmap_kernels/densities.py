@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from kronmap_kernels.compiler import vector_kernel
+from kronmap_kernels.compiler import bare_vector_kernel, vector_kernel
 from kronmap_kernels.lanes import Intrinsic, Value
 
 Array = NDArray[Any]
@@ -42,7 +42,7 @@ def _exp(x: float) -> float:
     return 0.0
 
 
-@vector_kernel
+@bare_vector_kernel
 def branch_densities(
     x: Array, log_x: Array, atoms: Array, terms: Array, log_atom: float, out: Array, top: Array
 ) -> None:

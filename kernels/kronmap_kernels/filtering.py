@@ -14,7 +14,7 @@ import numpy as np
 from numba.extending import overload
 from numpy.typing import NDArray
 
-from kronmap_kernels.compiler import vector_kernel
+from kronmap_kernels.compiler import bare_vector_kernel, vector_kernel
 from kronmap_kernels.markov import advance
 from kronmap_kernels.rows import multiply, times
 
@@ -66,8 +66,9 @@ class GapRows(NamedTuple):
 def _regime_step(rows: Any, t: int, belief: Array) -> tuple[float, float]:
     filtered = rows.filtered[t]
     total = times(belief, rows.data[t], filtered)
+    multiply(filtered, rows.P, belief)  # It need not wait for the division.
+    times(belief, 1 / total, belief)
     times(filtered, 1 / total, filtered)
-    multiply(filtered, rows.P, belief)
     return total, 0.0
 
 
@@ -146,7 +147,7 @@ def _normalise(x: Array) -> float:
     return total
 
 
-@vector_kernel
+@bare_vector_kernel
 def forward(rows: RegimeRows | PortRows | GapRows, belief: Array) -> float:
     """Return the log-likelihood of the rows; minus infinity as soon as one is impossible.
 
@@ -168,26 +169,29 @@ def forward(rows: RegimeRows | PortRows | GapRows, belief: Array) -> float:
     return loglik + math.log(pending)
 
 
-@vector_kernel
+@bare_vector_kernel
 def backward(
-    transposed: Array, emissions: Array, filtered: Array, message: Array, posterior: Array
+    transposed: Array,
+    emissions: Array,
+    filtered: Array,
+    message: Array,
+    posterior: Array,
+    ahead: Array,
 ) -> None:
     """Smooth a filtered chain, given the transpose of its matrix P.
 
     `message` is the likelihood of the rest of the trace given the state after the last row,
     and becomes the same for the first row. `emissions[t]` becomes the message into row t,
-    scaled so that the expected transitions are `P * (filtered.T @ emissions)`.
+    scaled so that the expected transitions are `P * (filtered.T @ emissions)`. `ahead` is spare.
     """
-    ahead = np.empty_like(message)
     for t in range(len(emissions) - 1, -1, -1):
         multiply(message, transposed, ahead)
         row = posterior[t]
         scale = 1.0 / times(filtered[t], ahead, row)
         times(row, scale, row)
-        times(ahead, scale, ahead)
         times(ahead, emissions[t], ahead)
         times(message, scale, emissions[t])
-        times(ahead, 1.0, message)
+        times(ahead, scale, message)
 
 
 @vector_kernel

@@ -22,6 +22,7 @@ _SAMPLED_ROWS = 1_500_000
 _FEWEST_SAMPLES = 12
 _MOST_SAMPLES = 48
 _LEVELS = ("the mean backlog", "the 99th percentile of the backlog")
+WIDE_COLUMNS = 20  # A trace with more is wide.
 _FIGURES = (
     "the mean work",
     "the 99th percentile of the work",
@@ -30,12 +31,12 @@ _FIGURES = (
 
 
 def gap_of(names: Sequence[str], gap: int | str | None) -> int | None:
-    """Return the column of the gaps: the given one, `gap`, or the first if names say nothing."""
+    """Return the column of the gaps: the given one, `gap`, or the first of a few without names."""
     if gap is not None:
         return column_index(names, gap, TraceError)
     if GAP in names:
         return names.index(GAP)
-    if len(names) == 1 or list(names) == default_names(len(names)):
+    if len(names) == 1 or (len(names) <= WIDE_COLUMNS and list(names) == default_names(len(names))):
         return 0
     return None
 

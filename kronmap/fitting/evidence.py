@@ -56,15 +56,17 @@ def gather_evidence(trace: Trace, *, memory: bool = True) -> Evidence:
     """Measure a trace that is in memory."""
     data = trace.values
     levels = list(QUANTILES.values())
-    z = np.nan_to_num(estimators.standardised(data), copy=False)
     values = {"mean": trace.mean(), "std": np.sqrt(trace.var())}
     quantiles = np.array([np.quantile(x, levels, method="inverted_cdf") for x in data.T]).T
     values |= dict(zip(QUANTILES, quantiles, strict=True))
     values |= {"R0": trace.correlation(0), "R1": trace.correlation(1)}
-    part = data[stretches(len(data), _ERROR_ROWS, _ERROR_ROWS // 64)]
+    chosen = stretches(len(data), _ERROR_ROWS, _ERROR_ROWS // 64)
+    part = data if len(chosen) == len(data) else data[chosen]
     errors = estimators.sampling_errors(part)
     errors |= dict(zip(QUANTILES, estimators.quantile_errors(part, levels), strict=True))
     errors = {name: error * np.sqrt(len(part) / len(data)) for name, error in errors.items()}
+    del part
+    z = np.nan_to_num(estimators.standardised(data), copy=False)
     scales = memory_scales(len(data)) if memory else []
     sums = {L: estimators.discounted_correlation(z, 1 - 1 / L) for L in scales}
     return Evidence(len(data), trace.names, values, errors, sums, cautions(trace, errors["mean"]))

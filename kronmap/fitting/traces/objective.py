@@ -45,6 +45,8 @@ _SHORTFALL = 2  # ...which counts again, with this weight.
 _SCORED_ROWS = 8192
 _LONG_MEMORY = 64  # Rows.
 _MOMENT_STEPS = 12
+_WIDE_STEPS = (5, 16)
+_WIDE_EFFORT = 1400  # Steps times columns.
 _FIRMNESS = (1, 1 / 16)  # The share of the rows that counts, in the error of a level's mean.
 _SAFE = 3.2  # A correlation with this residual stays within its tolerance under a clock.
 _RETREAT = 0.4  # The part of a step that is tried after it has failed.
@@ -204,6 +206,8 @@ class Objective:
         # A long trace fixes its memory so tightly that it would bend the mixes too far.
         aims = self._moments.all if self._is_whole else self._moments.near
         steps = _MOMENT_STEPS if study.load else 2 * _MOMENT_STEPS
+        if study.is_wide:
+            steps = int(np.clip(_WIDE_EFFORT / len(study.shapes), *_WIDE_STEPS))
         for firmness in _FIRMNESS:
             held = kept_levels(origin, firmness * len(study.sample))
             draft = calibrate(

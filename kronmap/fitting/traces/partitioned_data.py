@@ -167,4 +167,4 @@ class _PartitionedRows:
 
     def expect(self, model: Parameters, messages: Messages | None) -> tuple[Counts, Messages]:
         job = partial(_expect_part, self._shapes, model)
-        return gathered(self.pieces.map(job, self._split(messages)))
+        return gathered(self.pieces.map(job, self._split(messages)), model)

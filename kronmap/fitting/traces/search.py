@@ -44,7 +44,7 @@ def _on_all_rows(study: Study, trial: Trial) -> _Start:
     run = Run(trial.run.model, trial.run.update)
     counts = run.step(study.rows)
     most_passes = np.clip(_FINAL_ROWS / study.rows.count, _FEWEST_PASSES, _MOST_PASSES)
-    while run.passes < most_passes:
+    while run.passes < most_passes and not study.is_wide:
         settled = run.passes > _FEWEST_PASSES + 1 and abs(run.gain) < SETTLED
         if settled or not study.budget.left(0.8):
             break

@@ -9,7 +9,7 @@ import numpy as np
 
 from kronmap.errors import TraceError
 from kronmap.fitting.budget import Budget
-from kronmap.fitting.bursts import Bursts
+from kronmap.fitting.bursts import WIDE_COLUMNS, Bursts
 from kronmap.fitting.evidence import stretches
 from kronmap.fitting.traces.cycle.matching import under_clock
 from kronmap.fitting.traces.data import Data
@@ -25,7 +25,8 @@ from kronmap.traces.trace import GAP
 # Up to here, EM keeps to few regimes, and all pairs have their memory matched.
 WORKLOAD_COLUMNS = 6
 
-_TRIAL_ROWS = 40_000  # Starts of EM are compared on this many.
+_TRIAL_ROWS = 40_000  # Starts of EM are compared on this many...
+_TRIAL_VALUES = 4_000_000  # ...or on fewer, if they are wide.
 
 _CONVERGED = 5e-3  # Gain of the last pass, in log-likelihood for each row and column.
 
@@ -93,7 +94,13 @@ class Study:
     @property
     def trial_rows(self) -> Array:
         """The rows on which starts of EM are compared."""
-        return self.sample[stretches(len(self.sample), _TRIAL_ROWS)]
+        wanted = np.clip(_TRIAL_VALUES // len(self.shapes), _TRIAL_ROWS // 8, _TRIAL_ROWS)
+        return self.sample[stretches(len(self.sample), int(wanted))]
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are so many columns that each row all but tells its regime."""
+        return len(self.shapes) > WIDE_COLUMNS
 
     def finished(self, model: MDMAP) -> MDMAP:
         """Put the clock back on, if there is one."""

@@ -24,6 +24,8 @@ _MOST_REGIMES = 512
 _SIZES = (4, 8, 16, 32, 64, 128)
 _HELD_SHARE = 0.15  # Single rows, so that a drifting trace keeps all its periods in both parts.
 _TRIAL_PASSES = 24
+_WIDE_PASSES = 2
+_WIDE_REGIMES = (64, 128)
 _WORTH_GROWING = -0.003  # A larger change of the held-out score lets the size double again.
 
 
@@ -41,14 +43,19 @@ class Trial(NamedTuple):
 
 
 def _train(
-    sample: Array, shapes: Sequence[ColumnShape], seed: int, deadline: float, recipe: Recipe
+    sample: Array,
+    shapes: Sequence[ColumnShape],
+    seed: int,
+    passes: int,
+    deadline: float,
+    recipe: Recipe,
 ) -> Trial:
     """Run EM until the prediction of the held-out rows stops improving."""
     run = Run(start(sample, shapes, recipe, seed), partial(maximise, shapes))
     held = np.random.default_rng(seed).random(len(sample)) < _HELD_SHARE
     rows = LocalRows(sample, shapes, held)
     scores = [run.step(rows).held_loglik]
-    while len(scores) < _TRIAL_PASSES and time.time() < deadline:
+    while len(scores) < passes and time.time() < deadline:
         scores.append(run.step(rows).held_loglik)
         if len(scores) > 8 and scores[-1] < scores[-4] + 3 * SETTLED * held.sum():
             break
@@ -71,13 +78,18 @@ class Trials:
             default = _WORKLOAD_REGIMES
         self._most = max(1, min(len(self._rows) // ROWS_PER_REGIME, most or default))
         self._known: dict[Recipe, Trial] = {}
-        self._grow()
+        if study.is_wide:  # Starts hardly differ, and the tilt needs a regime for each column.
+            self.of_size(min(self._most, int(np.clip(1.25 * len(study.shapes), *_WIDE_REGIMES))))
+        else:
+            self._grow()
         self.best = max(self._known.values(), key=lambda t: t.score - SETTLED * t.regimes / 4)
 
     def _run(self, recipes: Sequence[Recipe], share: float) -> list[Trial]:
         """Train the recipes that are new, within this share of the time."""
         study = self._study
-        job = partial(_train, self._rows, study.shapes, study.seed, study.budget.deadline(share))
+        passes = _WIDE_PASSES if study.is_wide else _TRIAL_PASSES
+        deadline = study.budget.deadline(share)
+        job = partial(_train, self._rows, study.shapes, study.seed, passes, deadline)
         new = [recipe for recipe in dict.fromkeys(recipes) if recipe not in self._known]
         self._known.update(zip(new, run_all(job, new, study.executor), strict=True))
         return [self._known[recipe] for recipe in recipes]
@@ -102,11 +114,13 @@ class Trials:
 
     def of_size(self, regimes: int) -> Trial:
         """Return the model that starts from so many clusters of single rows."""
+        self._study.budget.report(0.4, f"trying {regimes} regimes")
         return self._run([Recipe(clusters=regimes)], 0.7)[0]
 
     def larger(self) -> Iterator[Trial]:
         """Yield models with more regimes than the best. Each is run only when it is asked for."""
-        sizes = {min(self._most, self.best.regimes * times) for times in (2, 4, 8, 16)}
+        factors = (2,) if self._study.is_wide else (2, 4, 8, 16)
+        sizes = {min(self._most, self.best.regimes * times) for times in factors}
         for size in sorted(sizes):
             if Recipe(clusters=size) != self.best.recipe:
                 yield self.of_size(size)

@@ -56,6 +56,12 @@ class Joint:
         """Return the first part of `split`."""
         return self.split(G)[0]
 
+    def response(self, values: Array) -> tuple[Array, Array, Array]:
+        """Return d, A, B: the free tilt along h x `values` moves M `values` by d h - A B' h."""
+        centred = values - (self.matrix @ values / self.rows)[:, None]
+        weighted = self.matrix * centred
+        return (weighted * centred).sum(axis=1), weighted @ self._inverse, weighted
+
     def tilted(self, exponents: Array) -> "Joint":
         """Return the nearest matrix to this one times exp(exponents) that has the margins."""
         return Joint(self.matrix * np.exp(exponents), self.rows, self.columns)

@@ -9,6 +9,8 @@ from kronmap.linalg.arrays import Array, whole_number
 
 _RESAMPLES = 200  # Gives a standard error to about 5 %.
 _MOST_BLOCKS = 64
+_PAIRS_AT_ONCE = 2**15
+_VALUES_AT_ONCE = 2**22
 
 
 def shifted(first: Array, second: Array, lag: int) -> tuple[Array, Array]:
@@ -46,26 +48,26 @@ def block_weights(rows: int) -> tuple[Array, Array]:
 
 def sampling_errors(values: Array) -> dict[str, Array]:
     """Return block-bootstrap standard errors of `mean`, `std`, `R0` and `R1`."""
-    z = np.nan_to_num(standardised(values))
+    z = np.nan_to_num(standardised(values), copy=False)
     edges, counts = block_weights(len(values))
     parts = [(z[a:b], z[a + 1 : b + 1]) for a, b in itertools.pairwise(edges)]
-    sizes = counts @ np.diff(edges)
+    shares = counts / (counts @ np.diff(edges))[:, None]
+    means = shares @ np.array([part.sum(axis=0) for part, _ in parts])
+    squares = shares @ np.array([np.einsum("ij,ij->j", part, part) for part, _ in parts])
+    deviations = np.sqrt(np.maximum(squares - means**2, 1e-12))
 
-    def resampled(sums: list[Array]) -> Array:
-        return np.asarray((np.tensordot(counts, np.array(sums), 1).T / sizes).T)
+    def correlation_errors(pairs: list[tuple[Array, Array]], own: slice) -> Array:
+        sums = np.array([early[: len(late), own].T @ late for early, late in pairs])
+        found = np.tensordot(shares, sums, 1) - means[:, own, None] * means[:, None]
+        return np.asarray((found / deviations[:, own, None] / deviations[:, None]).std(axis=0))
 
-    means = resampled([part.sum(axis=0) for part, _ in parts])
-    outer = means[:, :, None] * means[:, None, :]
-    within = resampled([part.T @ part for part, _ in parts]) - outer
-    across = resampled([part[: len(later)].T @ later for part, later in parts]) - outer
-    deviations = np.sqrt(np.maximum(np.einsum("rkk->rk", within), 1e-12))
-    scale = deviations[:, :, None] * deviations[:, None, :]
-    return {
-        "mean": means.std(axis=0) * values.std(axis=0),
-        "std": deviations.std(axis=0) * values.std(axis=0),
-        "R0": (within / scale).std(axis=0),
-        "R1": (across / scale).std(axis=0),
-    }
+    step = max(_PAIRS_AT_ONCE // z.shape[1], 1)
+    groups = [slice(k, k + step) for k in range(0, z.shape[1], step)]
+    spread = np.sqrt([column.var() for column in values.T])
+    errors = {"mean": means.std(axis=0) * spread, "std": deviations.std(axis=0) * spread}
+    for name, pairs in ("R0", [(part, part) for part, _ in parts]), ("R1", parts):
+        errors[name] = np.vstack([correlation_errors(pairs, own) for own in groups])
+    return errors
 
 
 def sum_covariance(z: Array, length: int) -> Array:
@@ -80,8 +82,14 @@ def discounted_correlation(z: Array, decay: float) -> Array:
     """Return the sum over lags j >= 1 of `decay`^(j - 1) times the mean products of rows."""
     from scipy.signal import lfilter
 
-    past = (lfilter([1.0], [1.0, -decay], column[:-1]) for column in z.T)
-    return np.asarray(np.array([weights @ z[1:] for weights in past]) / len(z))
+    total = np.zeros((z.shape[1], z.shape[1]))
+    state = np.zeros((z.shape[1], 1))
+    step = _VALUES_AT_ONCE // z.shape[1]
+    for first in range(1, len(z), step):
+        later = z[first : first + step]
+        past, state = lfilter([1.0], [1.0, -decay], z[first - 1 :][: len(later)].T.copy(), zi=state)
+        total += past @ later
+    return total / len(z)
 
 
 def quantile_errors(values: Array, levels: list[float]) -> Array:

@@ -5,6 +5,8 @@ the last is the neighbour of the first. That one transition around the end keeps
 stationary shares equal to the trace's, even if the load changes only once.
 """
 
+import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -15,17 +17,21 @@ import numpy as np
 
 from kronmap.errors import ConvergenceError
 from kronmap.fitting.traces.em.first_branches import ColumnShape
-from kronmap.fitting.univariate.hyper_erlang import BranchSums, Values
+from kronmap.fitting.univariate.hyper_erlang import BranchSums
 from kronmap.linalg.arrays import Array
+from kronmap.linalg.running.program import aligned_empty
 from kronmap.models.distributions.mixtures import log_terms
 from kronmap.models.mdmap.columns import constant_branches
+from kronmap_kernels.emissions import TILE, Mixes, Tiles, count, emit
 from kronmap_kernels.filtering import RegimeRows, backward, forward
 from kronmap_kernels.threads import parallel_map
 
 SEGMENT_ROWS = 2048  # The arrays of a segment stay in the cache.
 _FAR = 1e100  # Stands for a constant's value, so that no Erlang branch claims it.
-_RESCALE_EVERY = 8  # Columns whose densities can be multiplied without underflow.
-
+_KEPT_DENSITIES = 2**21  # Of a segment. More are computed twice, which is quicker than memory.
+_KEPT_VALUES = 2**23  # A wide trace with more is prepared afresh in each pass...
+_FEW_COLUMNS = 8  # ...but not one with so few columns.
+_SEGMENTS_AT_ONCE = 64
 _LEAST_DENSITY = 1e-100  # Of the likeliest regime's, where a row would else be impossible.
 
 
@@ -39,9 +45,12 @@ class Parameters:
     orders: list[Array]
 
     @cached_property
-    def log_terms(self) -> list[Array]:
-        """The coefficients of each branch's log-density."""
-        return list(map(log_terms, self.means, self.orders))
+    def stacked(self) -> Mixes:
+        """All columns' branches, as the kernels take them. No value is quite impossible."""
+        terms = log_terms(np.concatenate(self.means), np.concatenate(self.orders))
+        edges = np.cumsum([0, *map(len, self.means)])
+        chances = np.ascontiguousarray(np.hstack(self.mixes) + 1e-30)
+        return Mixes(terms, edges, chances, np.ascontiguousarray(chances.T))
 
 
 class Counts(NamedTuple):
@@ -61,15 +70,25 @@ class Counts(NamedTuple):
     mixes: list[Array]
     sums: list[BranchSums]
 
-    def plus(self, other: "Counts") -> "Counts":
+
+class Totals(NamedTuple):
+    """`Counts` that can be added: the branches of all columns stand one after the other."""
+
+    loglik: float
+    held_loglik: float
+    flows: Array
+    mixes: Array
+    sums: Array
+
+    def plus(self, other: "Totals") -> "Totals":
         """Return the counts of both."""
-        return Counts(
-            self.loglik + other.loglik,
-            self.held_loglik + other.held_loglik,
-            self.flows + other.flows,
-            list(map(np.add, self.mixes, other.mixes)),
-            list(map(BranchSums.plus, self.sums, other.sums)),
-        )
+        return Totals(*map(operator.add, self, other))
+
+    def by_column(self, edges: Array) -> Counts:
+        """Return the counts."""
+        mixes = np.split(self.mixes, edges[1:-1], axis=1)
+        sums = [BranchSums(*own.T) for own in np.split(self.sums, edges[1:-1])]
+        return Counts(self.loglik, self.held_loglik, self.flows, mixes, sums)
 
 
 class Messages(NamedTuple):
@@ -87,22 +106,23 @@ class Messages(NamedTuple):
 class Passed(NamedTuple):
     """Some segments' counts, and the message that each sends `onward` and `back`."""
 
-    counts: Counts
+    counts: Totals
     onward: Array
     back: Array
 
 
 def _joined(results: Sequence[Passed]) -> Passed:
-    counts = reduce(Counts.plus, [result.counts for result in results])
+    counts = reduce(Totals.plus, [result.counts for result in results])
     onward = np.vstack([result.onward for result in results])
     back = np.vstack([result.back for result in results])
     return Passed(counts, onward, back)
 
 
-def gathered(results: Sequence[Passed]) -> tuple[Counts, Messages]:
+def gathered(results: Sequence[Passed], model: Parameters) -> tuple[Counts, Messages]:
     """Sum the counts of all segments, and hand each segment its neighbours' messages."""
     counts, onward, back = _joined(results)
-    return counts, Messages(np.roll(onward, 1, axis=0), np.roll(back, -1, axis=0))
+    messages = Messages(np.roll(onward, 1, axis=0), np.roll(back, -1, axis=0))
+    return counts.by_column(model.stacked.edges), messages
 
 
 class Rows(Protocol):
@@ -114,6 +134,10 @@ class Rows(Protocol):
         """Return the expected counts, and the messages for the next pass."""
 
 
+def _aligned(*shape: int) -> Array:
+    return aligned_empty(math.prod(shape), np.dtype(float)).reshape(shape)
+
+
 class _Scratch:
     """The large arrays of a segment, which a thread uses again for the next one.
 
@@ -121,42 +145,26 @@ class _Scratch:
     """
 
     def __init__(self, model: Parameters, most_rows: int) -> None:
-        self._regimes = len(model.P)
-        self._branches = [len(means) for means in model.means]
-        columns = len(self._branches)
-        self._by_regime = np.empty((columns + 3, most_rows * self._regimes))
-        self._by_branch = np.empty((columns + 1, most_rows * max(self._branches)))
-
-    def shape_for(self, rows: int) -> None:
-        """Lay out the arrays: rows x regimes, but `densities` and `weights` branches x rows."""
-        by_regime = [flat[: rows * self._regimes].reshape(rows, -1) for flat in self._by_regime]
-        *self.by_column, self.emissions, self.filtered, self.posterior = by_regime
-        sizes = zip(self._by_branch, [*self._branches, max(self._branches)], strict=True)
-        *self.densities, self.weights = [flat[: n * rows].reshape(n, rows) for flat, n in sizes]
+        regimes = len(model.P)
+        height = regimes + max(map(len, model.means))
+        places = -(-most_rows // TILE) * len(model.means)
+        is_kept = places * height * TILE <= _KEPT_DENSITIES
+        self.work = _aligned(places if is_kept else 1, height, TILE)
+        self.spare = _aligned(regimes + 3, TILE)
+        self.square = _aligned(regimes, regimes)
+        self.by_regime = _aligned(3, most_rows, regimes)
 
 
-def _prepared(x: Array, shape: ColumnShape) -> Values:
-    atoms = constant_branches(shape.template, x)
-    scaled = np.where(atoms >= 0, _FAR, np.maximum(x / shape.unit, 1 / _FAR))
-    log_atom = float(np.log(shape.unit / (shape.template.resolution or 1.0)))
-    return Values(scaled, np.log(scaled), atoms, log_atom)
-
-
-def _emit(model: Parameters, columns: Sequence[Values], scratch: _Scratch) -> Array:
-    """Fill in each row's density under each regime. Returns the log of what was divided out."""
-    emissions = scratch.emissions
-    log_scale = np.zeros(len(emissions))
-    column_scale = np.empty(len(emissions))
-    for k, values in enumerate(columns):
-        values.densities(model.log_terms[k], scratch.densities[k], column_scale)
-        np.matmul(scratch.densities[k].T, model.mixes[k].T + 1e-30, out=scratch.by_column[k])
-        np.multiply(scratch.by_column[k], emissions if k else 1.0, out=emissions)
-        log_scale += column_scale
-        if k % _RESCALE_EVERY == _RESCALE_EVERY - 1:
-            size = emissions.sum(axis=1)
-            emissions /= size[:, None]
-            log_scale += np.log(size)
-    return log_scale
+def _prepared(values: Array, shapes: Sequence[ColumnShape]) -> Tiles:
+    """Cut rows into tiles, in units of each column's mean. The last row fills up the last tile."""
+    columns = np.pad(values.T, [(0, 0), (0, -len(values) % TILE)], mode="edge")
+    units = np.array([shape.unit for shape in shapes])
+    steps = np.array([shape.template.resolution or 1.0 for shape in shapes])
+    pairs = zip(shapes, columns, strict=True)
+    atoms = np.array([constant_branches(shape.template, x) for shape, x in pairs])
+    scaled = np.where(atoms >= 0, _FAR, np.maximum(columns / units[:, None], 1 / _FAR))
+    x, atoms = (own.reshape(len(own), -1, TILE).swapaxes(0, 1).copy() for own in (scaled, atoms))
+    return Tiles(x, np.log(x), atoms, np.log(units / steps))
 
 
 def _filter(chain: RegimeRows, belief: Array) -> float:
@@ -180,21 +188,6 @@ def _filter(chain: RegimeRows, belief: Array) -> float:
     return loglik
 
 
-def _count_branches(
-    model: Parameters, columns: Sequence[Values], scratch: _Scratch
-) -> tuple[list[Array], list[BranchSums]]:
-    """Share the rows among the branches, given the posterior of their regimes."""
-    mixes = []
-    sums = []
-    for k, values in enumerate(columns):
-        densities = scratch.densities[k]
-        ratio = np.divide(scratch.posterior, scratch.by_column[k], out=scratch.by_column[k])
-        mixes.append(model.mixes[k] * (densities @ ratio).T)
-        weights = np.matmul(model.mixes[k].T, ratio.T, out=scratch.weights[: len(densities)])
-        sums.append(values.sums(densities, weights))
-    return mixes, sums
-
-
 class LocalRows:
     """Rows in this process. Those marked `held` are hidden from EM, and predicted instead."""
 
@@ -203,20 +196,26 @@ class LocalRows:
     ) -> None:
         self.count = len(values)
         self._held = held
-        self._columns = [_prepared(x, shape) for x, shape in zip(values.T, shapes, strict=True)]
+        self._values = values
+        self._shapes = shapes
         edges = np.linspace(0, self.count, self.segment_count(self.count) + 1).astype(np.int64)
         self._segments = [slice(a, b) for a, b in pairwise(edges)]
+        self._keeps = len(shapes) <= _FEW_COLUMNS or values.size <= _KEPT_VALUES
+        self._spare: dict[tuple[int, int], list[_Scratch]] = {}
+        self._tiles: dict[int, Tiles] = {}
 
     @staticmethod
     def segment_count(rows: int) -> int:
         """Return the number of segments; an even one keeps two threads equally busy."""
-        count = -(-rows // SEGMENT_ROWS)
-        return count + (count > 1 and count % 2)
+        least = -(-rows // SEGMENT_ROWS)
+        return least + (least > 1 and least % 2)
 
     def passed(self, model: Parameters, messages: Messages | None) -> Passed:
         """Run all segments."""
         ends = messages or Messages.flat(len(self._segments), len(model.P))
-        spare: list[_Scratch] = []
+        size = len(model.P), max(map(len, model.means))
+        spare = self._spare.get(size, [])
+        self._spare = {size: spare}
 
         def run(job: tuple[slice, Array, Array]) -> Passed:
             try:
@@ -227,10 +226,12 @@ class LocalRows:
             spare.append(scratch)
             return result
 
-        return _joined(parallel_map(run, list(zip(self._segments, *ends, strict=True))))
+        jobs = list(zip(self._segments, *ends, strict=True))
+        groups = (jobs[i : i + _SEGMENTS_AT_ONCE] for i in range(0, len(jobs), _SEGMENTS_AT_ONCE))
+        return _joined([_joined(parallel_map(run, group)) for group in groups])
 
     def expect(self, model: Parameters, messages: Messages | None) -> tuple[Counts, Messages]:
-        return gathered([self.passed(model, messages)])
+        return gathered([self.passed(model, messages)], model)
 
     def _segment(
         self,
@@ -240,10 +241,15 @@ class LocalRows:
         belief: Array,
         message: Array,
     ) -> Passed:
-        scratch.shape_for(rows.stop - rows.start)
-        columns = [values.select(rows) for values in self._columns]
-        log_scale = _emit(model, columns, scratch)
-        emissions = scratch.emissions
+        tiles = self._tiles.get(rows.start) or _prepared(self._values[rows], self._shapes)
+        if self._keeps:
+            self._tiles[rows.start] = tiles
+        emissions, filtered, posterior = (
+            own[: rows.stop - rows.start] for own in scratch.by_regime
+        )
+        log_scale = np.empty(len(emissions))
+        mixes = model.stacked
+        emit(tiles, mixes, scratch.work, scratch.spare, emissions, log_scale)
 
         if self._held is None:
             held = np.zeros(0, np.int64)
@@ -256,15 +262,20 @@ class LocalRows:
 
         belief = belief.copy()
         message = message.copy()
-        chain = RegimeRows(emissions, np.array(model.P, order="C"), scratch.filtered)
-        loglik = _filter(chain, belief) + log_scale.sum()
-        transposed = np.ascontiguousarray(chain.P.T)
-        backward(transposed, emissions, scratch.filtered, message, scratch.posterior)
+        scratch.square[:] = model.P
+        loglik = _filter(RegimeRows(emissions, scratch.square, filtered), belief) + log_scale.sum()
+        P = scratch.square.copy()
+        scratch.square[:] = P.T
+        backward(scratch.square, emissions, filtered, message, posterior, np.empty(len(P)))
 
-        predicted = (scratch.posterior[held] * held_emissions).sum(axis=1)
+        predicted = (posterior[held] * held_emissions).sum(axis=1)
         held_loglik = np.log(predicted).sum() + held_scale
-        scratch.posterior[held] = 0.0
-        flows = chain.P * (scratch.filtered.T @ emissions)
-        mixes, sums = _count_branches(model, columns, scratch)
-        counts = Counts(float(loglik), float(held_loglik), flows, mixes, sums)
-        return Passed(counts, belief, message / message.sum())
+        posterior[held] = 0.0
+        flows = P * (filtered.T @ emissions)
+        shares = np.zeros((len(flows) + 3, len(mixes.terms)))
+        sums = np.zeros((len(mixes.terms), len(BranchSums._fields)))
+        count(tiles, mixes, scratch.work, scratch.spare, posterior, shares, sums)
+        totals = Totals(
+            float(loglik), float(held_loglik), flows, shares[:-3] * mixes.by_regime, sums
+        )
+        return Passed(totals, belief, message / message.sum())

@@ -18,6 +18,9 @@ from kronmap.linalg.arrays import Array
 _CLUSTERED_ROWS = 8192  # From which the centres are found.
 _CENTRES_SETTLED = 3e-4  # Of the points' deviation: k-means stops when a step gains less.
 _MOST_CLASSES = 16  # Of a category, that the starts look at.
+_MOST_FEATURES = 40
+_LEADING_AXES = 24
+_VALUES_AT_ONCE = 2**21
 _BLUR = 0.05  # The share of each regime's mix that starts out as the whole column's.
 
 
@@ -112,9 +115,13 @@ def _clusters(
 
     points = features(sample)
     scale = np.where(points.std(axis=0) > 0, points.std(axis=0), 1.0)
-    centres = cluster_centres(points / scale, count, rng)
-    parts = (values[i : i + 2**18] for i in range(0, len(values), 2**18))
-    return np.concatenate([_nearest(features(part) / scale, centres) for part in parts])
+    axes = np.diag(1 / scale)
+    if len(axes) > _MOST_FEATURES:  # The leading principal axes hold what the columns share.
+        axes = axes @ np.linalg.eigh(np.cov(points / scale, rowvar=False))[1][:, -_LEADING_AXES:]
+    centres = cluster_centres(points @ axes, count, rng)
+    step = _VALUES_AT_ONCE // len(axes)
+    parts = (values[i : i + step] for i in range(0, len(values), step))
+    return np.concatenate([_nearest(features(part) @ axes, centres) for part in parts])
 
 
 def _nearest(points: Array, centres: Array) -> Array:

@@ -7,12 +7,14 @@ squared residuals plus the Kullback-Leibler divergence from the fit over a price
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from kronmap.errors import ConvergenceError
+from kronmap.fitting.bursts import WIDE_COLUMNS
 from kronmap.fitting.traces.tilting.draft import Draft
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
@@ -70,6 +72,7 @@ class TiltPoint:
     def __init__(self, draft: Draft, origin: Draft, targets: Sequence[Aim], mixes: bool) -> None:
         self.draft = draft
         self._scores = branch_scores(origin)
+        self._is_wide = len(self._scores) > WIDE_COLUMNS
         self.joints = [draft.flows, *draft.mixes] if mixes else [draft.flows]
         means = regime_means(draft, self._scores)
         self._parts = [target(draft.flows.matrix, means) for target in targets]
@@ -86,6 +89,8 @@ class TiltPoint:
         return np.split(values, np.cumsum([len(part.residuals) for part in self._parts])[:-1])
 
     def _losses(self, errors: Array) -> tuple[Array, Array]:
+        if self._is_wide:  # So many errors are alike, and cubes slow the steps.
+            return errors, np.ones_like(errors)
         pairs = [part.loss(own) for part, own in zip(self._parts, self._split(errors), strict=True)]
         values, slopes = zip(*pairs, strict=True)
         return np.concatenate(values), np.concatenate(slopes)
@@ -95,18 +100,40 @@ class TiltPoint:
         means = np.zeros((len(tilts[0]), len(self._scores)))
         for k, (joint, tilt) in enumerate(zip(self.joints[1:], tilts[1:], strict=True)):
             means[:, k] = joint.matrix * tilt @ self._scores[k] / joint.rows
-        return np.asarray(
-            self._slopes
-            * np.concatenate(
-                [part.forward(self.joints[0].matrix * tilts[0], means) for part in self._parts]
-            )
-        )
+        return self._change(tilts[0], means)
 
-    def adjoint(self, weights: Array) -> list[Array]:
-        """Return the tilts that raise the weighted sum of the residuals fastest."""
+    def _change(self, tilt: Array, means: Array) -> Array:
+        changes = [part.forward(self.joints[0].matrix * tilt, means) for part in self._parts]
+        return np.asarray(self._slopes * np.concatenate(changes))
+
+    def _pulls(self, weights: Array) -> tuple[Array, Array]:
         pieces = self._split(self._slopes * weights)
         pulls = [part.adjoint(piece) for part, piece in zip(self._parts, pieces, strict=True)]
         by_flows, by_means = (np.sum(side, axis=0) for side in zip(*pulls, strict=True))
+        return by_flows, by_means
+
+    @cached_property
+    def _responses(self) -> tuple[Array, Array, Array]:
+        """Each mix's `response`, stacked; zeros if the mixes are fixed."""
+        K, S = len(self._scores), len(self.joints[0].rows)
+        own = np.zeros((K, S))
+        left, right = np.zeros((2, K, S, max(map(len, self._scores)) * (len(self.joints) > 1)))
+        for k, (joint, z) in enumerate(zip(self.joints[1:], self._scores, strict=False)):
+            own[k], left[k, :, : len(z)], right[k, :, : len(z)] = joint.response(z)
+        return own, left, right
+
+    def round_trip(self, weights: Array) -> Array:
+        """Return `forward(adjoint(weights))`, for all columns at once."""
+        flows = self.joints[0]
+        by_flows, by_means = self._pulls(weights)
+        own, left, right = self._responses
+        pull = by_means.T / flows.rows
+        means = (own * pull - (left @ (pull[:, None] @ right).mT)[..., 0]) / flows.rows
+        return self._change(flows.free(by_flows), means.T)
+
+    def adjoint(self, weights: Array) -> list[Array]:
+        """Return the tilts that raise the weighted sum of the residuals fastest."""
+        by_flows, by_means = self._pulls(weights)
         by_mixes = (
             np.outer(g / self.joints[0].rows, z)
             for g, z in zip(by_means.T, self._scores, strict=True)
@@ -121,9 +148,7 @@ class TiltPoint:
             -joint.free(t) / (1 + damping)
             for joint, t in zip(self.joints, self._tilts, strict=True)
         ]
-        system = LinearOperator(
-            (n, n), lambda w: w + rate * self.forward(self.adjoint(w)), dtype=float
-        )
+        system = LinearOperator((n, n), lambda w: w + rate * self.round_trip(w), dtype=float)
         weights, _ = cg(system, self.residuals + self.forward(back), rtol=1e-3, maxiter=60)
         return [b - rate * pull for b, pull in zip(back, self.adjoint(weights), strict=True)]
 
@@ -145,7 +170,8 @@ class TiltPoint:
             raise ConvergenceError("No step keeps the margins.")
         # A Gauss-Newton step takes off only a third of an error that is cubed.
         left = self._squares_after(change)
-        for stretch in (2, 3) if np.abs(self.errors).max() > _STEEP else ():
+        is_cubed = np.abs(self.errors).max() > _STEEP and not self._is_wide
+        for stretch in (2, 3) if is_cubed else ():
             further, change = self._moved([stretch * s for s in steps], radius)
             if self._squares_after(change) > 0.95 * left or max(j.error for j in further) > 1e-10:
                 break
@@ -179,7 +205,8 @@ def calibrate(
     """
     origin = origin or draft
     point = TiltPoint(draft, origin, targets, mixes)
-    damping = 0.0
+    width = len(draft.columns) / WIDE_COLUMNS
+    damping = width**3 if width > 1 else 0.0  # What many columns share is mended first.
     radius = _LARGEST_STEP
     idle = 0
     for _ in range(steps):

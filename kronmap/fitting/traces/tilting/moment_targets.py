@@ -37,12 +37,16 @@ class RowCorrelation:
             Y = self.weights * pull.reshape(self.weights.shape)
             return np.zeros_like(flows), weighted @ (Y + Y.T)
 
-        return Linear(np.ravel(self.weights * (weighted.T @ means - self.wanted)), forward, adjoint)
+        residuals = self.weights * (weighted.T @ means - self.wanted)
+        return Linear(np.ravel(residuals), forward, adjoint)
 
 
 @dataclass(frozen=True)
 class Memory:
-    """The sum over lags j >= 1 of `decay`^(j - 1) times the correlations; decay 0 gives R1."""
+    """The sum over lags j >= 1 of `decay`^(j - 1) times the correlations; decay 0 gives R1.
+
+    `wanted` and `weights` are matrices, or only their diagonals.
+    """
 
     decay: float
     wanted: Array
@@ -56,16 +60,23 @@ class Memory:
         early = shares * (lasting.T @ (flows.T @ means))
         late = shares * (lasting @ (flows @ means))
 
+        is_diagonal = self.weights.ndim == 1
+
+        def paired(first: Array, second: Array) -> Array:
+            return np.asarray(np.vecdot(first, second, axis=0) if is_diagonal else first.T @ second)
+
         def forward(change: Array, shift: Array) -> Array:
-            return np.ravel(
-                self.weights * (past.T @ change @ future + shift.T @ late + early.T @ shift)
-            )
+            total = paired(past, change @ future) + paired(shift, late) + paired(early, shift)
+            return np.ravel(self.weights * total)
 
         def adjoint(pull: Array) -> tuple[Array, Array]:
             Y = self.weights * pull.reshape(self.weights.shape)
+            if is_diagonal:
+                return past * Y @ future.T, (late + early) * Y
             return past @ Y @ future.T, late @ Y.T + early @ Y
 
-        return Linear(np.ravel(self.weights * (means.T @ late - self.wanted)), forward, adjoint)
+        residuals = self.weights * (paired(means, late) - self.wanted)
+        return Linear(np.ravel(residuals), forward, adjoint)
 
 
 @dataclass(frozen=True)
@@ -134,10 +145,10 @@ def moment_targets(
 
     within = RowCorrelation(wanted("R0"), weights("R0") * (1 - np.eye(len(shapes))))
     onward = Memory(0.0, wanted("R1"), weights("R1"))
-    remembered = pairs if across else np.diag(numeric)
     memory: list[Aim] = []
     for scale, sums in evidence.memory.items():
         sizes = np.sqrt(1 + 2 * np.maximum(np.diag(sums), 0))
         units = np.outer(sizes, sizes) * (_MEMORY_UNIT + 0.5 * np.sqrt(scale / evidence.rows))
-        memory.append(Memory(1 - 1 / scale, sums, remembered / units))
+        sides = sums, pairs / units
+        memory.append(Memory(1 - 1 / scale, *(sides if across else map(np.diag, sides))))
     return MomentTargets([within, onward], memory)
