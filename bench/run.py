@@ -13,6 +13,7 @@ PAGES = dict.fromkeys(
     [
         "kernel",
         "targets",
+        "columns",
         "toolbox",
         "queues",
         "blocks",

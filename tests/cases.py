@@ -150,6 +150,32 @@ def banded(K):
     return np.where(distance, 0.5 * 0.6 ** (distance - 1.0), 1)
 
 
+def sharp_product_form(K, rank, seed=0):
+    """Return a random product form whose terms all but fix one of five Erlang branches."""
+    rng, A = np.random.default_rng(seed), np.diag(np.repeat(-1 / np.arange(1.0, 6) ** 2, 3))
+    A -= np.diag(np.diag(A)[:-1] * (np.arange(14) % 3 < 2), 1)
+    factors = np.zeros((rank, K, 15, 15))
+    sharp = rng.dirichlet([0.05, 0.01, 0.005, 0.005, 0.05], (rank, K, 1))
+    factors[..., ::3] = 0.93 * sharp + 0.07 * rng.dirichlet(np.full(5, 0.3), (rank, K, 15))
+    return km.MDMAP([A] * K, km.ProductForm(rng.dirichlet(np.full(rank, 3)), factors))
+
+
+def wide_trace(K, rows, factors=6):
+    """Return lognormal columns that share a few autoregressive factors."""
+    from scipy.signal import lfilter
+
+    rng = np.random.default_rng(0)
+    shared = [
+        lfilter([np.sqrt(1 - slope**2)], [1, -slope], rng.standard_normal(rows))
+        for slope in np.linspace(0.3, 0.9, factors)
+    ]
+    loadings = rng.standard_normal((factors, K))
+    loadings *= rng.uniform(0.5, 0.85, K) / np.linalg.norm(loadings, axis=0)
+    logs = np.column_stack(shared) @ loadings
+    logs += rng.standard_normal((rows, K)) * np.sqrt(1 - (loadings**2).sum(axis=0))
+    return np.exp(logs / 2)
+
+
 def run_python(program, **variables):
     """Run a program in a new interpreter, with these environment variables; return its output."""
     ended = python("-c", program, env=variables)

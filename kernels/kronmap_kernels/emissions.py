@@ -89,7 +89,7 @@ def emit(
 
 @bare_vector_kernel
 def _rescale(product: Array, scale: Array, size: Array) -> None:
-    """Make each row sum to one. What is then below 1e-60 is raised, so that nothing underflows."""
+    """Make each row sum to one."""
     for t in range(TILE):
         size[t] = 1e-300
     for s in range(len(product)):
@@ -100,7 +100,7 @@ def _rescale(product: Array, scale: Array, size: Array) -> None:
         size[t] = 1 / size[t]
     for s in range(len(product)):
         for t in range(TILE):
-            product[s, t] = max(product[s, t] * size[t], 1e-60)
+            product[s, t] *= size[t]
 
 
 @bare_vector_kernel

@@ -29,6 +29,12 @@ class Budget:
         """Return the time at which this share of the limit is used."""
         return self._start + share * self._limit
 
+    def remaining(self) -> float | None:
+        """Return the seconds that are left, if there is a limit."""
+        if self._limit == float("inf"):
+            return None
+        return max(self.deadline(1.0) - time.time(), 1e-3)
+
     def left(self, share: float = 1.0) -> bool:
         """Tell whether less than this share of the limit is used."""
         late = time.time() > self.deadline(share)

@@ -13,6 +13,7 @@ from kronmap.fitting.comparison import CORRELATION_TOLERANCE
 from kronmap.fitting.couplings.correlations import fit_targets
 from kronmap.fitting.couplings.targets import CorrelationTargets
 from kronmap.fitting.result import Progress
+from kronmap.fitting.traces.em.expectation import LocalRows
 from kronmap.fitting.traces.em.run import Run, maximise
 from kronmap.fitting.traces.em.starts import Recipe, start
 from kronmap.fitting.traces.study import Found, Study
@@ -20,14 +21,18 @@ from kronmap.fitting.traces.tilting.draft import make_draft
 from kronmap.models.mdmap.model import MDMAP
 
 _PASSES = 12  # Few, so that the branches stay narrow enough to carry correlation.
+_LAX = 4  # Factors aim far below their tolerance, and would spend terms on sampling noise.
 
 
 def _marginal_model(study: Study) -> MDMAP:
     """Fit hyper-Erlang marginals, as a model of one regime."""
     first = start(study.trial_rows, study.shapes, Recipe(), study.seed)
     run = Run(first, partial(maximise, study.shapes))
-    for _ in range(_PASSES):
-        counts = run.step(study.rows)
+    rows = LocalRows(study.trial_rows, study.shapes) if study.is_wide else study.rows
+    for _ in range(_PASSES - 1):
+        run.step(rows)
+    run.messages = None
+    counts = run.step(study.rows)
     return make_draft(study.shapes, run.model, counts, study.data.evidence.values["p99"]).model()
 
 
@@ -48,10 +53,12 @@ def fit_by_moments(
             CorrelationTargets(dict(enumerate(matrices))),
             method=method,
             expand="none",
-            rank=regimes if method == "regimes" else None,
-            tol=CORRELATION_TOLERANCE,
+            rank=regimes,
+            tol=CORRELATION_TOLERANCE * (_LAX if method in ("als", "tt") else 1),
+            time_limit=study.budget.remaining(),
             rng=study.seed,
             progress=progress,
         )
+    study.budget.left()  # Notes if the time has run out.
     model = MDMAP(alone.columns, fit.model.coupling, names=study.names)
     return Found(model, fit.converged, fit.history)

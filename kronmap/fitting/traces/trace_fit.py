@@ -160,7 +160,7 @@ def fit(
             R0 and R1.
         kinds: Maps names to `"continuous"`, `"discrete"` or `"category"`, overriding the guess.
         rng: Seeds the starts. Without it the fit is repeatable.
-        regimes: The most regimes.
+        regimes: The most regimes; for `"als"` and `"tt"`, the terms.
         branches: The most Erlang branches of a column, beside one wide one.
         order: The most phases of the gaps' MAP, `model.to_map()`, for use in other tools.
         time_limit: Seconds after which the search wraps up with the best model so far.

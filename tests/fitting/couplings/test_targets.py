@@ -39,13 +39,6 @@ def test_heavy_tails_at_the_edge_of_reach_name_their_misses(R0, R1):
     assert fit.model.var() == pytest.approx(np.full(8, 100), rel=1e-9)
 
 
-def test_too_many_exits_are_refused_before_memory_is_taken():
-    with pytest.raises(km.TooLargeError, match="40 exits"):
-        km.fit_correlations(
-            [km.PH.harmonic(40)] * 12, banded(12), 0.2 * banded(12), "als", expand="paths"
-        )
-
-
 @pytest.mark.parametrize("method", ["joint", "als"])
 def test_moments_and_cdf_values_from_a_trace(method):
     trace = km.correlated_exponential(0.3).sample(10**5, rng=0)

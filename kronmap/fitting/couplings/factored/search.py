@@ -23,9 +23,10 @@ from kronmap.linalg.memory import require_dense
 
 _FIRST_RANK = 8
 _MOST_TERMS = 128
-_MOST_TRAIN_TERMS = 32
-_MOST_CELLS = 400  # Exits times terms.
-_GROWN_BY_EXITS = 18  # Terms. More hardly help the goals at later lags.
+_MOST_TRAIN_TERMS = 16
+_FAR = 6  # Times the error that is enough.
+_MOST_CELLS = 400  # Exits times terms, for ten columns. Their cube is the cost of a column.
+_GROWN_BY_EXITS = 16  # Terms. More hardly help the goals at later lags.
 _MOST_EXITS = 8  # More are merged...
 _FEWER_EXITS = 4  # ...and to these...
 _MANY_COLUMNS = 64  # ...beyond so many columns.
@@ -33,6 +34,7 @@ _MOST_KEPT_EXITS = 64
 _FEW_COLUMNS = 6
 _HASTY = 0.3  # The gain of a window of sweeps below which the rank grows...
 _PATIENT = 0.03  # ...and at the last rank, below which the search ends.
+_IMPATIENT = 0.12  # The same where sweeps are costly.
 _WORTH_GROWING = 0.8  # The last doubling must have left no more of the squared error.
 
 
@@ -78,7 +80,7 @@ class FactorSearch:
         return Layout(self.ports, self.goals.functions, exits)
 
     def _recipes(self) -> list[_Recipe]:
-        """Few columns can afford more starts. A product form is a train too."""
+        """Few columns can afford more starts."""
         recipes = [_Recipe(self.is_train)]
         if len(self.ports) <= _FEW_COLUMNS:
             recipes += [_Recipe(False, remembers=False), _Recipe(False, False, decomposes=False)]
@@ -92,7 +94,9 @@ class FactorSearch:
             return starts.decomposed_start(layout, within, rank, self.rng)
         return starts.product_start(layout, within, rank, self.rng)
 
-    def _grown(self, layout: Layout, goals: Goals, start: Terms, most: int) -> Alternation:
+    def _grown(
+        self, layout: Layout, goals: Goals, start: Terms, most: int, patience: float = _PATIENT
+    ) -> Alternation:
         """Alternate, and double the terms up to `most` for as long as that pays."""
         search = Alternation(Columns(layout, goals, self.penalty), start)
         before = np.inf
@@ -104,22 +108,36 @@ class FactorSearch:
             before = search.squared
             search.best = starts.split(search.best, min(2 * rank, most))
             search.trial = starts.shaken(layout, search.best, self.rng)
-        search.run(self.allowance, _PATIENT)
+        if layout is not self._plain and len(self.ports) > _FEW_COLUMNS:
+            patience = max(patience, _IMPATIENT)
+        search.run(self.allowance, patience)
         return search
+
+    def _first_stage(self, layout: Layout, goals: Goals, recipe: _Recipe, most: int) -> Alternation:
+        """Where a train misses, try a product form: it suits columns that share factors."""
+        first = most if self.rank else min(_FIRST_RANK, most)
+        start = self._first_terms(layout, recipe, first)
+        if not recipe.is_train:
+            return self._grown(layout, goals, start, most)
+        train = self._grown(layout, goals, start, max(first, min(most, _MOST_TRAIN_TERMS)), _HASTY)
+        if train.largest > _FAR * self.allowance.enough:
+            product = self._first_stage(layout, goals, _Recipe(False), most)
+            if product.squared < train.squared:
+                return product
+        train.run(self.allowance, _PATIENT)
+        return train
 
     def _from(self, recipe: _Recipe) -> Alternation:
         layout = self._layout
-        most = _MOST_TRAIN_TERMS if self.is_train else _MOST_TERMS
-        most = self.rank or max(min(most, _MOST_CELLS // layout.H.shape[2]), _FIRST_RANK)
-        first = self.rank or _FIRST_RANK
+        cells = _MOST_CELLS / np.cbrt(max(len(self.ports) / 10, 1))
+        most = self.rank or int(np.clip(cells / layout.H.shape[2], _FIRST_RANK, _MOST_TERMS))
         self.allowance.used = 0
         if layout is self._plain or self.kept is not None:
-            return self._grown(layout, self.goals, self._first_terms(layout, recipe, first), most)
+            return self._first_stage(layout, self.goals, recipe, most)
 
         spare = int(recipe.remembers and most > 2)
-        start = self._first_terms(self._plain, recipe, min(first, most - spare))
         with self.allowance.share(0.5):
-            start = self._grown(self._plain, self.goals.at_lag(0), start, most - spare).best
+            start = self._first_stage(self._plain, self.goals.at_lag(0), recipe, most - spare).best
         if spare:
             start = starts.with_memory(layout, self.goals, start)
         else:
