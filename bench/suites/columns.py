@@ -111,7 +111,6 @@ def to_trace(K, rows, release=None):
     wanted = {lag: trace.correlation(lag) for lag in (0, 1)}
     if release:
         return largest_error(fit.model, wanted), seconds
-    del trace
     drawn = km.Trace(fit.model.sample(SAMPLED_VALUES // K, rng=0))
     errors = largest_error(fit.model, wanted), None, largest_error(drawn, wanted)
     return fit.method, *errors, seconds, peak

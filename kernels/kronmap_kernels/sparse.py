@@ -1,4 +1,4 @@
-"""Sparse factors too large for a tile, and triangular Kronecker sums."""
+"""Sparse factors too large for a tile, and triangular Kronecker sums and products."""
 
 from typing import Any
 
@@ -41,12 +41,12 @@ def apply_sparse(
 
 
 @kernel
-def solve_triangular_sum(blocks: Array, orders: Array, shift: complex, b: Array) -> float:
+def solve_triangular_sum(blocks: Array, orders: Array, shift: complex, b: Array) -> None:
     """Overwrite `b` with the solution of (T_1 + ... + T_K + shift) x = b, a Kronecker sum.
 
     `blocks` holds the upper triangular T_k, flattened one after the other. Entries are
     solved from the last to the first; a finished sub-block is removed from those before it
-    in one sweep. Returns the smallest pivot's magnitude.
+    in one sweep.
     """
     count = len(orders)
     starts = np.zeros(count, np.int64)
@@ -58,14 +58,9 @@ def solve_triangular_sum(blocks: Array, orders: Array, shift: complex, b: Array)
     pivots = np.empty(count + 1, b.dtype)  # Running sums of the diagonal entries.
     pivots[0] = shift
     changed = 0
-    smallest = np.inf
     for place in range(len(b) - 1, -1, -1):
         for k in range(changed, count):
             pivots[k + 1] = pivots[k] + blocks[starts[k] + digits[k] * (orders[k] + 1)]
-        size = abs(pivots[count].real) + abs(pivots[count].imag)
-        if size == 0:
-            return 0.0
-        smallest = min(smallest, size)
         b[place] /= pivots[count]
         changed = count - 1
         while changed > 0 and digits[changed] == 0:
@@ -80,4 +75,42 @@ def solve_triangular_sum(blocks: Array, orders: Array, shift: complex, b: Array)
                 for r in range(stride):
                     b[np.uint64(earlier + r)] -= a * b[np.uint64(place + r)]
         digits[changed] -= 1
-    return smallest
+
+
+@kernel
+def solve_triangular_product(blocks: Array, orders: Array, shift: complex, b: Array) -> None:
+    """Overwrite `b` with the solution of (T_1 x ... x T_K + shift) x = b, a Kronecker product.
+
+    The arguments are those of `solve_triangular_sum`. For each k, `images` holds the part of x
+    that is under way, times the factors from k on. A finished one is passed to the level above.
+    """
+    count = len(orders)
+    starts = np.zeros(count, np.int64)
+    strides = np.ones(count, np.int64)
+    for k in range(1, count):
+        starts[k] = starts[k - 1] + orders[k - 1] ** 2
+        strides[count - 1 - k] = strides[count - k] * orders[count - k]
+    images = np.zeros(strides.sum(), b.dtype)
+    firsts = np.cumsum(strides) - strides  # Of the image that level k takes from below.
+    digits = orders - 1
+    scales = np.ones(count + 1, b.dtype)  # Running products of the diagonal entries.
+    changed = 0
+    for place in range(len(b) - 1, -1, -1):
+        for k in range(changed, count):
+            scales[k + 1] = scales[k] * blocks[starts[k] + digits[k] * (orders[k] + 1)]
+        b[place] /= scales[count] + shift
+        images[-1] = b[place]
+        for k in range(count - 1, -1, -1):
+            j, stride, below = digits[k], strides[k], firsts[k]
+            for i in range(j + 1):
+                a = blocks[starts[k] + i * orders[k] + j]
+                for r in range(stride if i < j else 0):
+                    b[place - (j - i) * stride + r] -= scales[k] * a * images[below + r]
+                for r in range(stride if k else 0):
+                    images[firsts[k - 1] + i * stride + r] += a * images[below + r]
+            for r in range(stride):
+                images[below + r] = 0
+            changed = k
+            digits[k] = j - 1 if j else orders[k] - 1
+            if j:
+                break

@@ -93,7 +93,7 @@ class Composition:
         self._wiring = wire(parts, self.sync, rates or {}, self.hidden, factors)
         self._product = ProductSpace(self._wiring)
         self.rates = {name: self._wiring.known_rates.get(name, 1.0) for name in self._wiring.events}
-        self.order = self._product.size
+        self.order: int = self._product.size
         self.markovian = all(leaf.markovian for leaf in self._wiring.leaves)
         self._long_runs: dict[float | None, LongRun] = {}
         self._trains: dict[float | None, TrainSolution] = {}

@@ -47,7 +47,7 @@ def tables_of_wiring(wiring: Wiring, stops: Mapping[range, Array]) -> Tables:
         for k, leaf in enumerate(wiring.leaves)
     ]
     moves = wiring.all_moves()
-    places = []
+    places = list[int]()
     matrices = []
     most = 0
     for move in moves:

@@ -45,7 +45,8 @@ class Merger(NamedTuple):
 
 def _joint(move: Move, pair: Sequence[int], orders: Sequence[int]) -> Sparse:
     factors = [move.matrices.get(k, sp.eye_array(n)) for k, n in zip(pair, orders, strict=True)]
-    return sp.csr_array(sp.kron(*map(sp.csr_array, factors)))
+    first, second = map(sp.csr_array, factors)
+    return sp.csr_array(sp.kron(first, second))
 
 
 def _coupled_pairs(moves: Sequence[Move]) -> set[tuple[int, int]]:

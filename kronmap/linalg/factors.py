@@ -43,6 +43,25 @@ class Factor:
             return self.shape[0]
         return math.prod(self.shape)
 
+    @cached_property
+    def is_diagonal(self) -> bool:
+        """Whether it is square, and known to have nothing off its diagonal."""
+        if self.kind == "operator" or self.shape[0] != self.shape[1]:
+            return False
+        return self.kind == "identity" or self.nonzeros == np.count_nonzero(self.diagonal())
+
+    @cached_property
+    def is_hermitian(self) -> bool:
+        """Whether it is known to equal its conjugate transpose, but for rounding."""
+        if self.kind == "identity":
+            return True
+        if self.kind == "operator" or self.shape[0] != self.shape[1]:
+            return False
+        exact = np.result_type(self.dtype, np.float32) if self.dtype.kind in "fc" else float
+        matrix = self.data.astype(exact)
+        excess = abs(matrix - matrix.T.conj()) - 16 * np.finfo(exact).eps * abs(matrix)
+        return bool(excess.max() <= np.finfo(exact).eps * abs(matrix).max())
+
     @property
     def multiplications(self) -> int:
         """The multiplications that one fibre takes."""
@@ -66,6 +85,13 @@ class Factor:
         if self.kind == "operator":
             return operator_factor(self.data.H if conjugate else self.data.T)
         return matrix_factor(self.data.T.conj() if conjugate else self.data.T)
+
+    def astype(self, dtype: np.dtype[Any]) -> "Factor":
+        """Return the factor in another type; an operator stays as it is."""
+        if self.kind == "operator":
+            return self
+        data = None if self.kind == "identity" else self.data.astype(dtype, copy=False)
+        return Factor(self.kind, self.shape, data, dtype)
 
     def scaled(self, scale: complex) -> "Factor":
         """Return `scale` times a dense or sparse factor."""

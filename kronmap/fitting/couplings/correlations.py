@@ -259,7 +259,7 @@ def _comparison(model: MDMAP, wanted: Wanted, errors: Array, tolerance: float) -
     goals = wanted.plain
     misses = [
         f"{wanted.targets[t]} is {wanted.targets[t].measure(model):.6g}."
-        for t in np.flatnonzero(~goals.is_correlation & (np.abs(errors) > tolerance))
+        for t in np.flatnonzero(~goals.is_correlation & (np.abs(errors) > tolerance)).tolist()
     ]
     own = goals.chosen(goals.is_correlation)
     lags, places = np.unique(np.append(0, own.lag), return_inverse=True)

@@ -68,8 +68,8 @@ class Goals:
 
     def chosen(self, which: Array) -> "Goals":
         """Return some of the goals."""
-        fields = self.k, self.l, self.lag, self.f, self.g, self.values, self.weights
-        return Goals(*(own[which] for own in fields), self.functions)  # type: ignore[call-arg]
+        k, l, lag, f, g = (own[which] for own in (self.k, self.l, self.lag, self.f, self.g))
+        return Goals(k, l, lag, f, g, self.values[which], self.weights[which], self.functions)
 
     def memory(self) -> Array:
         """Return each column's autocorrelation at lag 1, as its nearest lag with a goal suggests.
@@ -207,7 +207,7 @@ class Wanted:
         lags, places = np.unique(goals.lag, return_inverse=True)
         correlations = np.nan_to_num(correlations_at(model, lags.tolist()))
         errors = correlations[places, goals.k, goals.l] - goals.values
-        for t in np.flatnonzero(~goals.is_correlation):
+        for t in np.flatnonzero(~goals.is_correlation).tolist():
             target = self.targets[t]
             unit = self._unit(target, goals.k[t], goals.l[t])
             errors[t] = (target.measure(model) - target.value) / unit

@@ -6,7 +6,7 @@ after the other, so neither is ever formed (Davio, 1981; Fernandes, Plateau and 
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property, reduce
 from typing import Any, TypeAlias
 
@@ -16,12 +16,23 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, Matrix, Sparse, dense, is_sparse, whole_number
+from kronmap.linalg.arrays import (
+    Array,
+    Matrix,
+    Sparse,
+    dense,
+    is_sparse,
+    positive_number,
+    whole_number,
+)
 from kronmap.linalg.factors import Factor, Term, identity_factor, matrix_factor, operator_factor
 from kronmap.linalg.memory import DENSE_ENTRIES, count_text, require_dense, require_memory
-from kronmap.linalg.operators import algebra
+from kronmap.linalg.operators import algebra, decompositions
 from kronmap.linalg.operators.chunked import DaskArray, chunked_product
-from kronmap.linalg.operators.solvers import exponential_terms, make_solver
+from kronmap.linalg.operators.decompositions import Eigh, Slogdet
+from kronmap.linalg.operators.exponentials import exponential_term
+from kronmap.linalg.operators.other_arrays import ForeignProducts, is_foreign
+from kronmap.linalg.operators.solvers import Solver, require_finite
 from kronmap.linalg.planning.plan import Plan, make_plan
 from kronmap.linalg.running.program import Program
 
@@ -32,8 +43,7 @@ _FLOAT64 = np.dtype(float)
 _COMPLEX = np.dtype(complex)
 
 
-#: What multiplying gives: an array for an array, an operator for an operator or a number, and a
-#: Dask array for a Dask array.
+#: What multiplying gives: an operator for an operator or a number, and else the array's own kind.
 Product: TypeAlias = Any
 
 
@@ -101,31 +111,68 @@ class Operator(LinearOperator):
 
     def vecmat(self, x: ArrayLike, *, out: Array | None = None) -> Array:
         """Return `x @ A`. With `out`, a contiguous `x` of the result's type allocates nothing."""
-        return self._multiply(np.asarray(x), out, batch_first=True)
+        return self._multiply(x, out, batch_first=True)  # type: ignore[no-any-return]
 
     def matvec(self, x: ArrayLike, *, out: Array | None = None) -> Array:  # type: ignore[override]
         """Return `A @ x`. With `out`, a contiguous `x` of the result's type allocates nothing."""
-        return Operator._multiply(self.T, np.asarray(x), out, batch_first=False)
+        return Operator._multiply(self.T, x, out, batch_first=False)  # type: ignore[no-any-return]
 
-    def solve(self, b: ArrayLike, *, shift: complex = 0.0) -> Array:
+    def solve(self, b: ArrayLike, *, shift: complex = 0.0, tol: float | None = None) -> Array:
         """Return x with (A + shift I) x = b, for a vector or the columns of a matrix.
 
-        A product is solved factor by factor, and a Kronecker sum by Schur forms, which are
-        kept for later calls. Other operators go to LU if they are small, and else to GMRES.
+        Kronecker products and sums are solved through their factors, whose decompositions are kept
+        for later calls. Other operators go to LU if they are small, and are else iterated to a
+        relative residual of `tol`, by default 1e-12. A given `tol` holds for every method. All
+        work in double precision; the result has the type of `A @ b`.
 
         Raises:
             InvalidModelError: The system is singular.
-            ConvergenceError: GMRES did not reach a relative residual of 1e-12.
+            ConvergenceError: The residual did not reach `tol`.
         """
         self._require_square("solve")
         b = np.asarray(b)
         _check_operand(b, self.shape[0], batch_first=False)
-        return self._solver(b, shift)
+        x = self._solver.solve(b, shift, None if tol is None else positive_number(tol, "tol"))
+        return x.astype(self._type_with(b.dtype, shift), copy=False)
+
+    def inv(self) -> "Operator":
+        """Return the inverse: a product for a Kronecker product, and else one that solves."""
+        self._require_square("inv")
+        return self._like(self._solver.inverse_term())
+
+    def trace(self) -> Any:
+        """Return the sum of the diagonal, which is not formed."""
+        return self.dtype.type(decompositions.trace(self._terms))
+
+    def slogdet(self, *, shift: complex = 0.0) -> Slogdet:
+        """Return the sign and the logarithm of the size of det(A + shift I), as NumPy does."""
+        self._require_square("slogdet")
+        sign, size = decompositions.slogdet(self, self._terms, self._solver.spectrum, shift)
+        dtype = self._type_with(shift)
+        sign = sign if dtype.kind == "c" else np.sign(np.real(sign))
+        return Slogdet(dtype.type(sign), np.finfo(dtype).dtype.type(size))
+
+    def eigh(self) -> Eigh:
+        """Return the eigenvalues and the eigenvectors of a symmetric or Hermitian operator.
+
+        The eigenvectors are the columns of a Kronecker product. To keep them one, the eigenvalues
+        stand in their order, and are not sorted.
+        """
+        self._require_square("eigh")
+        spectrum = decompositions.hermitian_spectrum(self, self._solver.spectrum)
+        values = spectrum.eigenvalues().real.astype(np.finfo(self.dtype).dtype, copy=False)
+        return Eigh(values, self._like(*terms_of(spectrum.basis)))
+
+    def cholesky(self) -> "Operator":
+        """Return the lower triangular L with L @ L.H = A, a Kronecker product if A is one."""
+        self._require_square("cholesky")
+        require_finite(self._terms)
+        return self._like(decompositions.cholesky(self, self._terms))
 
     def expm(self, t: float = 1.0) -> "Operator":
-        """Return exp(t A) of a Kronecker sum, as the Kronecker product of small exponentials."""
+        """Return exp(t A): a Kronecker product for a Kronecker sum, and else its action."""
         self._require_square("expm")
-        return Operator(exponential_terms(self._terms, t))
+        return self._like(exponential_term(self, self._terms, t), t)
 
     def diagonal(self) -> Array:
         """Return the main diagonal."""
@@ -242,8 +289,25 @@ class Operator(LinearOperator):
         return self.H
 
     @cached_property
-    def _solver(self) -> Callable[[Array, complex], Array]:
-        return make_solver(self, self._terms, Operator)
+    def _solver(self) -> Solver:
+        return Solver(self, self._terms, Operator)
+
+    @cached_property
+    def _foreign(self) -> ForeignProducts:
+        return ForeignProducts(self._terms, self._given)
+
+    def _type_with(self, *others: Any) -> np.dtype[Any]:
+        """Return the type of a result. A number only says whether that is complex."""
+        kinds = [own for own in others if isinstance(own, np.dtype)]
+        dtype = _working_type(np.result_type(self._given, *kinds))
+        if any(np.iscomplexobj(own) for own in others if not isinstance(own, np.dtype)):
+            return np.result_type(dtype, 1j)
+        return dtype
+
+    def _like(self, term: Term, number: complex = 0.0) -> "Operator":
+        """Return a term as an operator of this one's type."""
+        dtype = self._type_with(number)
+        return Operator([Term(term.scale, tuple(own.astype(dtype) for own in term.factors))])
 
     def _require_square(self, what: str) -> None:
         if self.shape[0] != self.shape[1]:
@@ -258,8 +322,15 @@ class Operator(LinearOperator):
         )
         return Operator(terms, self._parts and tuple(flipped[f] for f in self._parts))
 
-    def _multiply(self, x: Array, out: Array | None, batch_first: bool) -> Array:
+    def _multiply(self, x: Any, out: Any, batch_first: bool) -> Product:
         """Multiply by the rows of `x`, or by its columns if not `batch_first`."""
+        if is_foreign(x):
+            _check_shape(tuple(x.shape), self.shape[0], batch_first)
+            if out is None:
+                return self._foreign(x, batch_first)
+            out[...] = self._foreign(x, batch_first)
+            return out
+        x = np.asarray(x)
         _check_operand(x, self.shape[0], batch_first)
         dtype = _working_type(np.result_type(x.dtype, self._given))
         count = x.size // self.shape[0]
@@ -306,14 +377,18 @@ def _working_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
 
 
 def _check_operand(x: Array, length: int, batch_first: bool) -> None:
-    if x.dtype.kind not in "biufc" or x.ndim not in (1, 2):
-        raise InvalidModelError(
-            f"Expected a vector or a 2-D batch of numbers, not shape {x.shape} of type {x.dtype}."
-        )
-    if x.shape[-1 if batch_first else 0] != length:
+    if x.dtype.kind not in "biufc":
+        raise InvalidModelError(f"Expected a vector or a 2-D batch of numbers, not type {x.dtype}.")
+    _check_shape(x.shape, length, batch_first)
+
+
+def _check_shape(shape: tuple[int, ...], length: int, batch_first: bool) -> None:
+    if len(shape) not in (1, 2):
+        raise InvalidModelError(f"Expected a vector or a 2-D batch of numbers, not shape {shape}.")
+    if shape[-1 if batch_first else 0] != length:
         axis = "last" if batch_first else "first"
         raise InvalidModelError(
-            f"Shape {x.shape} does not match the operator: its {axis} axis must have length "
+            f"Shape {shape} does not match the operator: its {axis} axis must have length "
             f"{count_text(length)}."
         )
 

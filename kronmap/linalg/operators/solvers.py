@@ -1,180 +1,195 @@
 """Solving linear systems with an operator, by whatever structure it has.
 
-A product A x B has the inverse inv(A) x inv(B). A shifted Kronecker sum becomes triangular in the
-Schur bases of its blocks (Martin and Van Loan, 2007). Anything else goes to LU or to GMRES.
+A product A x B has the inverse inv(A) x inv(B). Shifted products and sums go to `spectra`. Anything
+else goes to LU if it is small, and else to an iteration.
 """
 
-import math
 import warnings
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse.linalg import LinearOperator, gmres
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, cg, gmres
 
 from kronmap.errors import ConvergenceError, InvalidModelError
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.factors import Factor, Term, identity_factor, matrix_factor
-from kronmap.linalg.markov.exponential import Exponential
-from kronmap.linalg.operators.algebra import LARGEST_BLOCK, sum_blocks
-from kronmap_kernels.sparse import solve_triangular_sum
+from kronmap.linalg.factors import Factor, Term, matrix_factor, operator_factor
+from kronmap.linalg.operators.spectra import SINGULAR, Build, Spectrum, in_double, is_decomposable
 
 DIRECT_ORDER = 2048  # Up to here, LU of the formed matrix takes a fraction of a second.
-TOLERANCE = 1e-12  # Relative residual that GMRES must reach.
-_STEPS_OF_PADE = 100  # Up to so many jumps, SciPy's exponential loses under two digits.
-_SINGULAR = "The operator is singular to working precision with this shift."
-
-ShiftedSolve = Callable[[Array, complex], Array]
-Build = Callable[[Sequence[Term]], Any]
+TOLERANCE = 1e-12  # Relative residual that an iteration must reach by default.
+_MOST_PRODUCTS = 5000
+_RESTART = 50
+_REFINEMENTS = 3
 
 
-def make_solver(A: Any, terms: Sequence[Term], build: Build) -> ShiftedSolve:
-    """Return `solve(b, shift)` for the operator `A`; `build` makes an operator from terms."""
-    factors = terms[0].factors
-    split = sum_blocks(terms)
-    shifted: ShiftedSolve = partial(_general, A)
-    if split:
-        shifted = _SchurSolver(*split, build)
-    small = (f.kind == "identity" or f.shape[0] == f.shape[1] <= LARGEST_BLOCK for f in factors)
-    if len(terms) > 1 or not all(small):
-        return shifted
-    inverse: list[Any] = []
-
-    def solve(b: Array, shift: complex) -> Array:
-        if shift != 0:
-            return shifted(b, shift)
-        if terms[0].scale == 0:
-            raise InvalidModelError(_SINGULAR)
-        if not inverse:
-            inverse.append(build([Term(1 / terms[0].scale, tuple(map(_inverse, factors)))]))
-        x = inverse[0] @ b
-        return np.asarray(x + inverse[0] @ (b - A @ x))  # One refinement makes it as stable as LU.
-
-    return solve
+def single_product(terms: Sequence[Term]) -> Term | None:
+    """Return the only term, if each of its factors can be decomposed."""
+    if len(terms) == 1 and all(map(is_decomposable, terms[0].factors)):
+        return terms[0]
+    return None
 
 
-def _inverse(factor: Factor) -> Factor:
+def require_finite(terms: Sequence[Term]) -> None:
+    """Refuse an operator with a NaN or an infinity."""
+    for scale, factors in terms:
+        stored = [f.data for f in factors if f.kind in ("dense", "sparse")]
+        parts = [scale, *(own.data if sp.issparse(own) else own for own in stored)]
+        if not all(np.isfinite(part).all() for part in parts):
+            raise InvalidModelError("The operator holds a NaN or an infinity.")
+
+
+class Solver:
+    """The solves with one operator, which keep what they have decomposed."""
+
+    def __init__(self, A: Any, terms: Sequence[Term], build: Build) -> None:
+        require_finite(terms)
+        self._A = A
+        self._terms = terms
+        self._build = build
+        self._product = single_product(terms)
+        self.spectrum = Spectrum.of(terms, build)
+
+    @cached_property
+    def _inverse_term(self) -> Term:
+        assert self._product is not None
+        scale, factors = self._product
+        if scale == 0:
+            raise InvalidModelError("The operator is singular: it is scaled by 0.")
+        return Term(1 / scale, tuple(_inverse(factor, k) for k, factor in enumerate(factors)))
+
+    @cached_property
+    def _inverse(self) -> Any:
+        return self._build([self._inverse_term])
+
+    def inverse_term(self) -> Term:
+        """Return the inverse: a product for a product, and else what solves when it is applied."""
+        A = self._A
+        if self._product is not None:
+            return self._inverse_term
+        if A.shape[0] <= DIRECT_ORDER:
+            return Term(1, (matrix_factor(self.solve(np.eye(A.shape[0]), 0.0, None)),))
+        if self.spectrum is not None:
+            self.solve(np.ones(A.shape[0]), 0.0, None)  # Refuses a singular one now.
+        return Term(1, (operator_factor(Inverted(A)),))
+
+    def solve(self, b: Array, shift: complex, tol: float | None) -> Array:
+        """Solve in double precision. A direct method is refined and checked only for a `tol`."""
+        if not (np.isfinite(shift) and np.isfinite(b).all()):
+            raise InvalidModelError("The right side or the shift holds a NaN or an infinity.")
+        b = in_double(b)
+        if self.spectrum is None and self._A.shape[0] > DIRECT_ORDER:
+            _require_square_factors(self._terms, shift)
+            return self._iterated(b, shift, tol or TOLERANCE)
+        x = self._direct(b, shift)
+        for turn in range(_REFINEMENTS + 1 if tol else 0):
+            residual = b - self._A @ x - shift * x
+            size = np.max(np.linalg.norm(residual, axis=0) / (np.linalg.norm(b, axis=0) + 1e-300))
+            if size <= tol:
+                break
+            if turn == _REFINEMENTS:
+                raise ConvergenceError(
+                    f"The relative residual stays at {size:.1e}, not {tol:.0e}: the system is too"
+                    " ill-conditioned for that in double precision."
+                )
+            x = x + self._direct(residual, shift)
+        return x
+
+    def _direct(self, b: Array, shift: complex) -> Array:
+        A = self._A
+        if self._product is not None and shift == 0:
+            x = self._inverse @ b
+            x += self._inverse @ (b - A @ x)  # One refinement makes it as stable as LU.
+            return np.asarray(x)
+        if self.spectrum is None:
+            _require_square_factors(self._terms, shift)
+            return _solve_dense(A.to_dense() + shift * np.eye(A.shape[0]), b, SINGULAR)
+        x = self.spectrum.solve(b, shift)
+        is_real = A.dtype.kind != "c" and not any(map(np.iscomplexobj, (b, shift)))
+        return np.ascontiguousarray(x.real if is_real else x)
+
+    def _iterated(self, b: Array, shift: complex, tol: float) -> Array:
+        """Try conjugate gradients on a Hermitian operator, and else GMRES."""
+        if b.ndim == 2:
+            return np.column_stack([self._iterated(column, shift, tol) for column in b.T])
+        A = self._A
+        b = b.astype(np.result_type(A.dtype, b, shift))
+        diagonal = A.diagonal() + shift
+        if not diagonal.all():
+            diagonal = np.ones(len(b))
+
+        def operator(function: Any) -> LinearOperator:
+            return LinearOperator(A.shape, lambda x: function(x.ravel()), dtype=b.dtype)
+
+        system = operator(lambda x: A @ x + shift * x)
+        x = np.zeros_like(b)
+        if is_hermitian(self._terms) and np.isreal(shift) and (diagonal.real > 0).all():
+            helper = operator(lambda y: y / diagonal)
+            with np.errstate(all="ignore"):
+                x = np.nan_to_num(cg(system, b, rtol=tol / 2, maxiter=_MOST_PRODUCTS, M=helper)[0])
+        scaled = operator(lambda y: system @ (y / diagonal))
+        rounds = _MOST_PRODUCTS // _RESTART
+        y, _ = gmres(scaled, b, x * diagonal, rtol=0.9 * tol, restart=_RESTART, maxiter=rounds)
+        residual = np.linalg.norm(scaled @ y - b)
+        if not residual <= tol * np.linalg.norm(b):
+            raise ConvergenceError(
+                f"This operator is no Kronecker product or sum, so it was iterated. That stopped at"
+                f" a relative residual of {residual / np.linalg.norm(b):.1e}, not {tol:.0e}: it is"
+                " ill-conditioned or singular with this shift. A larger tol may do."
+            )
+        return np.asarray(y / diagonal)
+
+
+def is_hermitian(terms: Sequence[Term]) -> bool:
+    """Tell whether every factor is Hermitian, and every scale real."""
+    return all(np.isreal(scale) and all(f.is_hermitian for f in own) for scale, own in terms)
+
+
+def _require_square_factors(terms: Sequence[Term], shift: complex) -> None:
+    for k, factor in enumerate(terms[0].factors if len(terms) == 1 and shift == 0 else ()):
+        if factor.shape[0] != factor.shape[1]:
+            raise InvalidModelError(f"The operator is singular: factor {k} is not square.")
+
+
+class Inverted(LinearOperator):
+    """The inverse of an operator, which solves when it is applied."""
+
+    def __init__(self, A: Any) -> None:
+        self._A = A
+        super().__init__(A.dtype, A.shape)  # type: ignore[call-arg]
+
+    def _matmat(self, X: Array) -> Array:
+        return np.asarray(self._A.solve(X))
+
+    def _transpose(self) -> "Inverted":
+        return Inverted(self._A.T)
+
+    def _adjoint(self) -> "Inverted":
+        return Inverted(self._A.H)
+
+
+def _inverse(factor: Factor, k: int) -> Factor:
     if factor.kind == "identity":
         return factor
-    return matrix_factor(_solve_dense(factor.to_dense(), np.eye(factor.shape[0])))
+    singular = f"The operator is singular to working precision, as its factor {k} is."
+    if not factor.is_diagonal:
+        return matrix_factor(_solve_dense(factor.to_dense(), np.eye(factor.shape[0]), singular))
+    if not factor.diagonal().all():
+        raise InvalidModelError(singular)
+    return matrix_factor(sp.diags_array(1 / in_double(factor.diagonal())))
 
 
-def _solve_dense(matrix: Array, b: Array) -> Array:
+def _solve_dense(matrix: Array, b: Array, singular: str) -> Array:
+    matrix = in_double(matrix)
     rows = np.abs(matrix).max(axis=1)  # Rows on very different scales are not singular.
     if not rows.all():
-        raise InvalidModelError(_SINGULAR)
-    scaled = matrix / rows[:, None].astype(float)
+        raise InvalidModelError(singular)
     with warnings.catch_warnings():
         warnings.simplefilter("error", scipy.linalg.LinAlgWarning)
         try:
-            return np.asarray(scipy.linalg.solve(scaled, (b.T / rows).T))
+            return np.asarray(scipy.linalg.solve(matrix / rows[:, None], (b.T / rows).T))
         except (scipy.linalg.LinAlgError, scipy.linalg.LinAlgWarning):
-            raise InvalidModelError(_SINGULAR) from None
-
-
-class _SchurSolver:
-    """Solve a shifted Kronecker sum: with A_k = U_k T_k U_k^H, the sum of the T_k is triangular."""
-
-    def __init__(self, offset: complex, blocks: list[Array | int], build: Build) -> None:
-        self._offset = offset
-        self._blocks = blocks
-        self._build = build
-
-    @cached_property
-    def _forms(self) -> tuple[Any, list[Array], bool]:
-        """The product U of the bases, the triangles, and whether U only permutes."""
-        bases = []
-        triangles = []
-        for block in self._blocks:
-            if isinstance(block, int):
-                bases.append(identity_factor(block))
-                continue
-            T, U = scipy.linalg.schur(block)
-            if np.tril(T, -1).any():
-                T, U = scipy.linalg.rsf2csf(T, U)  # type: ignore[assignment]
-            bases.append(matrix_factor(U))
-            triangles.append(T)
-        turning = [basis.to_dense() for basis in bases if basis.kind != "identity"]
-        permutes = all(np.isin(np.abs(basis), (0, 1)).all() for basis in turning)
-        return self._build([Term(1, tuple(bases))]), triangles or [np.zeros((1, 1))], permutes
-
-    def __call__(self, b: Array, shift: complex) -> Array:
-        U, triangles, exact = self._forms
-        shift += self._offset
-        dtype = np.result_type(b, shift, float, *triangles)
-        packed = np.concatenate([T.ravel() for T in triangles]).astype(dtype)
-        orders = np.array([len(T) for T in triangles])
-        # Axes that the sum leaves alone, the batch among them, go first and are looped over.
-        shape = [n if isinstance(n, int) else len(n) for n in self._blocks] + [b.size // len(b)]
-        active = [k for k, block in enumerate(self._blocks) if not isinstance(block, int)]
-        axes = [k for k in range(len(shape)) if k not in active] + active
-        y = np.array((U.H @ b.astype(dtype, copy=False)).reshape(shape).transpose(axes), order="C")
-        diagonals = [np.abs(np.diag(T)) for T in triangles]
-        # The eigenvalues of a triangular block are exact; those of others carry its rounding.
-        scale = abs(shift) + sum(d.min() if exact else d.max() for d in diagonals)
-        for fibre in y.reshape(-1, math.prod(orders)):
-            pivot = solve_triangular_sum(packed, orders, dtype.type(shift), fibre)
-            if pivot <= 8 * np.finfo(float).eps * scale:
-                raise InvalidModelError(_SINGULAR)
-        x = U @ y.transpose(np.argsort(axes)).reshape(b.shape)
-        real = not any(map(np.iscomplexobj, (b, shift, *self._blocks)))
-        return np.ascontiguousarray(x.real if real else x)
-
-
-def _general(A: Any, b: Array, shift: complex) -> Array:
-    n = A.shape[0]
-    if n <= DIRECT_ORDER:
-        return _solve_dense(A.to_dense() + shift * np.eye(n), b)
-    if b.ndim == 2:
-        return np.column_stack([_general(A, column, shift) for column in b.T])
-    dtype = np.result_type(A.dtype, b, shift, float)
-    diagonal = A.diagonal() + shift
-    if not diagonal.all():
-        diagonal = np.ones(n)
-
-    def apply(y: Array) -> Array:
-        x = y.ravel() / diagonal
-        return np.asarray(A @ x + shift * x)
-
-    system = LinearOperator((n, n), matvec=apply, dtype=dtype)
-    y, _ = gmres(system, b.astype(dtype), rtol=TOLERANCE / 2, restart=50, maxiter=100)
-    residual = np.linalg.norm(apply(y) - b)
-    if not residual <= TOLERANCE * np.linalg.norm(b):
-        raise ConvergenceError(
-            f"GMRES stopped at a relative residual of {residual / np.linalg.norm(b):.1e}, "
-            f"not {TOLERANCE:.0e}. The operator may be singular with this shift."
-        )
-    return np.asarray(y / diagonal)
-
-
-def exponential_terms(terms: Sequence[Term], t: float) -> list[Term]:
-    """Return exp(t A) for a Kronecker sum A, by exp(A (+) B) = exp(A) x exp(B)."""
-    split = sum_blocks(terms)
-    if split is None:
-        raise InvalidModelError(
-            "expm needs a Kronecker sum of small blocks. For other generators, use km.transient."
-        )
-    offset, blocks = split
-    factors = []
-    for block in blocks:
-        if isinstance(block, int):
-            factors.append(identity_factor(block))
-        else:  # The offset joins a block, as exp(t offset) alone may overflow.
-            factors.append(matrix_factor(_exponential(block + offset * np.eye(len(block)), t)))
-            offset = 0.0
-    return [Term(np.exp(t * offset).item(), tuple(factors))]
-
-
-def _exponential(A: Array, t: float) -> Array:
-    """Return exp(t A). For a generator, or part of one, no digit is lost however large t is."""
-    is_rates = A.dtype.kind == "f" and np.isreal(t) and 0 <= t < np.inf
-    if is_rates and (A - np.diag(np.diag(A)) >= 0).all() and t * np.abs(A).max() > _STEPS_OF_PADE:
-        exits = -A.sum(axis=1)
-        rounding = 4 * len(A) * np.finfo(float).eps * np.abs(np.diag(A))
-        if (exits >= -rounding).all():
-            ends = np.eye(len(A) + 1, len(A))
-            exponential = Exponential(A, np.where(exits > rounding, exits, 0)[:, None])
-            return np.asarray(exponential(ends.T, np.array([t]), ends)[0])
-    return np.asarray(scipy.linalg.expm(t * A))
+            raise InvalidModelError(singular) from None

@@ -115,7 +115,7 @@ class Transformed(Distribution):
         return tails
 
     def _cdf(self, x: Array) -> Array:
-        return 1 - np.array([self._tail(point) for point in x])
+        return np.array([1 - self._tail(point) for point in x])
 
     def _pdf(self, x: Array) -> Array:
         if not self._positive:

@@ -83,7 +83,8 @@ def _slices(scores: Array, weights: Array, rank: int) -> Array:
     """Return the shares of slices of the rising scores, which are thin where those are large."""
     mass = np.append(0, np.cumsum(weights))
     effort = np.append(0, np.cumsum(weights * (1 + scores**2)))
-    return np.diff(np.interp(np.linspace(0, effort[-1], rank + 1), effort, mass))
+    edges = np.interp(np.linspace(0, effort[-1], rank + 1), effort, mass)
+    return np.asarray(np.diff(edges))
 
 
 def train_start(layout: Layout, goals: Goals, rank: int, rng: np.random.Generator) -> Terms:

@@ -57,9 +57,9 @@ def continued(lags: Array, filled: Array, horizon: int) -> Array:
     past = np.block([[found[i - j] if i >= j else found[j - i].T for j in steps] for i in steps])
     values, vectors = np.linalg.eigh(past)
     inverse = vectors / np.maximum(values, _LEAST_VARIANCE) @ vectors.T
-    coefficients = inverse @ np.vstack(found[1 : order + 1])
+    coefficients = inverse @ found[1 : order + 1].reshape(-1, K)
     largest = np.abs(found[1 : last + 1]).max()  # Targets that no process has would blow up.
     for lag in range(last + 1, horizon + 1):
-        recent = np.hstack(found[lag - order : lag][::-1])
+        recent = found[lag - order : lag][::-1].swapaxes(0, 1).reshape(K, -1)
         found[lag] = (recent @ coefficients).clip(-largest, largest)
     return found

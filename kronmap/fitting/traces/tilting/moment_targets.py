@@ -63,7 +63,7 @@ class Memory:
         is_diagonal = self.weights.ndim == 1
 
         def paired(first: Array, second: Array) -> Array:
-            return np.asarray(np.vecdot(first, second, axis=0) if is_diagonal else first.T @ second)
+            return np.asarray((first * second).sum(axis=0) if is_diagonal else first.T @ second)
 
         def forward(change: Array, shift: Array) -> Array:
             total = paired(past, change @ future) + paired(shift, late) + paired(early, shift)

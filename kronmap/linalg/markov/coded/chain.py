@@ -65,7 +65,7 @@ class CodedChain:
 
     def to_sparse(self) -> Sparse:
         """Return the moves between different states."""
-        return moves_of(self.matrix(np.ones(self.actions.max(initial=0) + 1)))
+        return sp.csr_array(moves_of(self.matrix(np.ones(self.actions.max(initial=0) + 1))))
 
     def rate_of(self, chosen: Array) -> Array:
         """Return the rate at which the actions in a mask fire in each state."""

@@ -296,9 +296,9 @@ class TermChain(StateChain):
         found = None
         vectors = [matrix.sum(axis=1) for matrix in ports]
         if len(ports) > _FEW_COLUMNS and lags:
-            shares, lumped, functions = (
-                [own[k] for k in self.order] for own in (self._shares, self._lumped, vectors)
-            )
+            shares = [self._shares[k] for k in self.order]
+            lumped = [self._lumped[k] for k in self.order]
+            functions = [vectors[k] for k in self.order]
             found = all_pairs(self.links, shares, lumped, functions, lags)
         if found is None:
             return super().crosses(ports, lags)
