@@ -12,6 +12,7 @@ from measuring import ROOT
 PAGES = dict.fromkeys(
     [
         "kernel",
+        "peers",
         "targets",
         "columns",
         "toolbox",

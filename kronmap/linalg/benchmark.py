@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from kronmap.errors import KronmapError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.memory import require_memory
-from kronmap.linalg.operators.operator import Operator, identity, kron, kronsum
+from kronmap.linalg.operators.operator import Operator, identity, kron, kronsum, terms_of
 from kronmap_kernels.threads import thread_count
 
 _GEMM_ORDER = 800
@@ -73,7 +73,7 @@ def tandem_line(orders: Sequence[int]) -> Operator:
         moves = [np.eye(orders[j], k=step) for j, step in steps if 0 <= j < len(orders)]
         for sign, own in (1, moves), (-1, [np.diag(move.sum(axis=1)) for move in moves]):
             terms.append(sign * kron(*eyes[: max(k - 1, 0)], *own, *eyes[k + 1 :]))
-    return reduce(Operator.__add__, terms)
+    return Operator(term for own in terms for term in terms_of(own))
 
 
 class Case(NamedTuple):
@@ -115,7 +115,11 @@ def measured(case: Case, rounds: int = 3) -> dict[str, float]:
         if not np.abs(found - peer()).max() <= 1e-10 * np.abs(found).max():
             raise KronmapError(f"kronmap and its peer disagree for {A!r}.")
     M, product = np.ones((2, _GEMM_ORDER, _GEMM_ORDER), x.dtype)
-    calls = [lambda: x @ A, partial(A.vecmat, x, out=found), partial(np.copyto, found, x)]
+    calls: list[Callable[[], object]] = [
+        lambda: x @ A,
+        partial(A.vecmat, x, out=found),
+        partial(np.copyto, found, x),
+    ]
     calls += [partial(np.matmul, M, M, out=product), *case.peers]
     with threadpool_limits(thread_count(), "blas"):
         ours, reusing, copy, gemm, *theirs = median_times(calls, rounds, idle_pause())

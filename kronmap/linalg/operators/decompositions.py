@@ -64,7 +64,7 @@ def _of_values(values: Array) -> Slogdet:
     sizes = np.abs(values)
     if not sizes.all():
         return Slogdet(0, -np.inf)
-    sign: complex = (-1) ** (np.count_nonzero(values.real < 0) % 2)
+    sign: complex = (-1) ** int(np.count_nonzero(values.real < 0) % 2)
     if np.iscomplexobj(values):
         sign = cmath.exp(1j * np.angle(values).sum())
     return Slogdet(sign, np.log(sizes, out=sizes).sum())

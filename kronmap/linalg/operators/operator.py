@@ -161,7 +161,7 @@ class Operator(LinearOperator):
         self._require_square("eigh")
         spectrum = decompositions.hermitian_spectrum(self, self._solver.spectrum)
         values = spectrum.eigenvalues().real.astype(np.finfo(self.dtype).dtype, copy=False)
-        return Eigh(values, self._like(*terms_of(spectrum.basis)))
+        return Eigh(values, self._like(terms_of(spectrum.basis)[0]))
 
     def cholesky(self) -> "Operator":
         """Return the lower triangular L with L @ L.H = A, a Kronecker product if A is one."""

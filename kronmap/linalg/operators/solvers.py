@@ -36,8 +36,8 @@ def single_product(terms: Sequence[Term]) -> Term | None:
 def require_finite(terms: Sequence[Term]) -> None:
     """Refuse an operator with a NaN or an infinity."""
     for scale, factors in terms:
-        stored = [f.data for f in factors if f.kind in ("dense", "sparse")]
-        parts = [scale, *(own.data if sp.issparse(own) else own for own in stored)]
+        parts = [scale, *(f.data for f in factors if f.kind == "dense")]
+        parts += [f.data.data for f in factors if f.kind == "sparse"]
         if not all(np.isfinite(part).all() for part in parts):
             raise InvalidModelError("The operator holds a NaN or an infinity.")
 
@@ -108,7 +108,7 @@ class Solver:
             _require_square_factors(self._terms, shift)
             return _solve_dense(A.to_dense() + shift * np.eye(A.shape[0]), b, SINGULAR)
         x = self.spectrum.solve(b, shift)
-        is_real = A.dtype.kind != "c" and not any(map(np.iscomplexobj, (b, shift)))
+        is_real = A.dtype.kind != "c" and not (np.iscomplexobj(b) or np.iscomplexobj(shift))
         return np.ascontiguousarray(x.real if is_real else x)
 
     def _iterated(self, b: Array, shift: complex, tol: float) -> Array:
