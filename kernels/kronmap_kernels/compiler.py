@@ -57,8 +57,11 @@ def vector_kernel(function: Function) -> Function:
 
 
 def bare_vector_kernel(function: Function) -> Function:
-    """Compile a `vector_kernel` that makes no array, and so need not count references to views."""
-    return _compiled_on_call(function, fastmath=_REORDER, _nrt=False)
+    """Compile a `vector_kernel` that makes no array, and so need not count references to views.
+
+    It is always inlined. Else a fresh caller and a cached one would round differently.
+    """
+    return _compiled_on_call(function, fastmath=_REORDER, _nrt=False, forceinline=True)
 
 
 def callback(function: Callable[..., None], words: int) -> CFunc:

@@ -34,6 +34,7 @@ class TilePass(NamedTuple):
     source_fibre: int
     target_fibre: int
     tile_bytes: int
+    pieces: int  # Neighbouring passes with more than one take turns on each piece.
     full_first: int  # Addresses of the stages for a full tile, and for one at the edge.
     full_end: int
     edge_first: int
@@ -177,20 +178,29 @@ def run_shared(
     that comes late finds nothing to claim and touches no vector, so nobody waits for it.
     `counters` holds two zeros for each pass.
     """
-    for i in range(passes):
+    i = 0
+    while i < passes:
         p = _record(table + i * PASS_BYTES)
+        end = i + 1
+        while p.pieces > 1 and end < passes and _record(table + end * PASS_BYTES).pieces > 1:
+            end += 1
         claimed = np.int64(counters.ctypes.data) + 16 * i
         finished = claimed + 8
-        tiles = _tiles(p)
-        piece = (tiles + _CLAIMS - 1) // _CLAIMS
-        first = _fetch_add(claimed, piece)
-        while first < tiles:
-            end = min(first + piece, tiles)
-            _run_tiles(p, buffers[p.source], buffers[p.target], scratch, first, end)
-            _fetch_add(finished, end - first)
-            first = _fetch_add(claimed, piece)
-        while _fetch_add(finished, 0) < tiles:
+        units = p.pieces if p.pieces > 1 else _tiles(p)
+        claim = 1 if p.pieces > 1 else (units + _CLAIMS - 1) // _CLAIMS
+        first = _fetch_add(claimed, claim)
+        while first < units:
+            last = min(first + claim, units)
+            for j in range(i, end):
+                q = _record(table + j * PASS_BYTES)
+                each = _tiles(q) // units
+                x, y = buffers[q.source], buffers[q.target]
+                _run_tiles(q, x, y, scratch, first * each, last * each)
+            _fetch_add(finished, last - first)
+            first = _fetch_add(claimed, claim)
+        while _fetch_add(finished, 0) < units:
             pass
+        i = end
 
 
 @kernel

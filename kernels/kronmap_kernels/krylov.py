@@ -57,3 +57,10 @@ def remainder(y: Array, x: Array, multiple: float, w: Array) -> tuple[float, flo
         squares += (w[i] * d) ** 2
         total += abs(d)
     return squares, total
+
+
+@vector_kernel
+def rescaled(x: Array, scale: float, out: Array) -> None:
+    """Set `out` to `scale` x, in its own precision."""
+    for i in range(len(x)):
+        out[i] = scale * x[i]

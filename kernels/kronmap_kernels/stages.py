@@ -54,11 +54,12 @@ class StageRecord(NamedTuple):
     # While it computes, a stage fetches its share of the next tile, so memory is never idle.
     ahead: int = 0  # The address of 32-bit offsets into that tile, in words.
     ahead_lines: int = 0  # How many of them each unit of work takes.
-    ahead_target: int = 0  # They count from the next target, not the next source.
+    ahead_side: int = 0  # A `Side`.
 
 
 LINE = 64
 BAND_REGISTERS = 8  # Sums that the banded stage keeps going at once.
+_BAND_AHEAD = 2048  # Bytes. It reads more streams than the processor follows by itself.
 UNROLLED = 4  # Rows of a dense factor in one turn of the loop over them.
 
 
@@ -68,6 +69,14 @@ class Band(IntEnum):
     ONES = 0  # The diagonal is not read.
     INSIDE = 1
     OVERHANGING = 2  # The shifted row leaves the vector, where the diagonal is zero.
+
+
+class Side(IntEnum):
+    """Which vector's next tile a stage fetches."""
+
+    SOURCE = 0
+    TARGET = 1
+    BOTH = 2
 
 
 class _Call(NamedTuple):
@@ -84,13 +93,18 @@ class _Call(NamedTuple):
 def _fetcher(v: Lanes, s: Any, call: _Call) -> Callable[[], None]:
     """Return a function that emits the prefetches of one unit of work."""
     builder = v.builder
-    tile = builder.select(v.nonzero(s.ahead_target), call.next_target, call.next_source)
+    is_target = builder.icmp_signed("==", s.ahead_side, word(Side.TARGET.value))
+    is_both = builder.icmp_signed("==", s.ahead_side, word(Side.BOTH.value))
+    tile = builder.select(is_target, call.next_target, call.next_source)
     offsets = cgutils.alloca_once_value(builder, s.ahead)
 
     def fetch() -> None:
         with v.loop(s.ahead_lines):
             place = builder.load(offsets)
-            v.prefetch(v.at(tile, (_index(v, place, 0), 8)))
+            offset = _index(v, place, 0)
+            v.prefetch(v.at(tile, (offset, 8)))
+            with builder.if_then(is_both):
+                v.prefetch(v.at(call.next_target, (offset, 8)))
             builder.store(builder.add(place, word(4)), offsets)
 
     return fetch
@@ -127,6 +141,37 @@ def _fused(v: Lanes, s: Any, call: _Call, *orders: int) -> None:
             rows = result
             offset = offset + n * n
         v.put(s.add, [(row, v.at(y, (j, s.target_row)), None) for j, row in enumerate(rows)])
+
+
+def _summed(v: Lanes, s: Any, call: _Call, add: int, *orders: int) -> None:
+    """Apply the Kronecker sum of neighbouring small factors with one load and one store.
+
+    The values are the factors, and then the sum's diagonal, which stands for all of theirs.
+    """
+    size = math.prod(orders)
+    diagonal = sum(n * n for n in orders)
+    fetch = _fetcher(v, s, call)
+
+    def value(place: int) -> list[Value]:
+        return v.coefficient(v.at(s.values, (place, v.itemsize)))
+
+    with _fibres(v, s, call) as (x, y):
+        fetch()
+        rows = [v.load(v.at(x, (i, s.source_row))) for i in range(size)]
+        for row in range(size):
+            target = v.at(y, (row, s.target_row))
+            total = v.load(target) if add else None
+            total = v.multiply_add(rows[row], value(diagonal + row), total)
+            offset = 0
+            stride = size
+            for n in orders:
+                stride //= n
+                j = row // stride % n
+                for i in (i for i in range(n) if i != j):
+                    source = rows[row + (i - j) * stride]
+                    total = v.multiply_add(source, value(offset + i * n + j), total)
+                offset += n * n
+            v.store(total, target)
 
 
 def _products(
@@ -213,9 +258,14 @@ def _banded(v: Lanes, s: Any, call: _Call) -> None:
                         if kind is Band.OVERHANGING:
                             mask = builder.fcmp_unordered("!=", a, v.zero)
                     row = v.load(v.at(x, (u, v.bytes)), mask)
+                    if u * v.bytes % LINE == 0 and kind is Band.ONES:
+                        v.prefetch(v.at(x, (u, v.bytes), (_BAND_AHEAD, 1)))
                     builder.store(v.multiply_add(row, [scaled], builder.load(total)), total)
         for u, total in enumerate(totals):
-            v.store(builder.load(total), v.at(call.target, (lane, 1), (u, v.bytes)))
+            place = v.at(call.target, (lane, 1), (u, v.bytes))
+            v.store(builder.load(total), place)
+            if u * v.bytes % LINE == 0:
+                v.prefetch(v.at(place, (_BAND_AHEAD, 1)))
 
 
 def _sparse(v: Lanes, s: Any, call: _Call, registers: int) -> None:
@@ -280,6 +330,7 @@ def _turn(v: Lanes, s: Any, call: _Call, inward: int) -> None:
 
 _EMITTERS: dict[str, Callable[..., None]] = {
     "fused": _fused,
+    "summed": _summed,
     "panel": _panel,
     "sparse": _sparse,
     "banded": _banded,

@@ -50,6 +50,36 @@ def sweep(rows: Rows, stopped: Array, pending: Array, times: Array, ended: Array
 
 
 @inner_kernel
+def drain(rows: Rows, pending: Array, width: int, least: float, patience: int) -> None:
+    """Carry mass toward the first states, by sweeps over a window that grows from the last ones.
+
+    The window grows by `width` states when half its mass has left, and sheds states that have less
+    than `least`. If that takes over `patience` sweeps, the mass has arrived.
+    """
+    first = end = len(pending)
+    while first > width:
+        first -= width
+        held = 0.0
+        for turn in range(patience + 1):
+            total = 0.0
+            last = first
+            for state in range(first, end):
+                mass = pending[state]
+                if mass > least:
+                    _pass_on(rows, state, mass / rows.leaving[state], pending)
+                    last = state
+                pending[state] = 0.0
+            end = min(last + width + 1, len(pending))
+            for state in range(first, end):
+                total += pending[state]
+            held = max(held, total)
+            if total <= held / 2:
+                break
+            if turn == patience:
+                return
+
+
+@inner_kernel
 def _shadow(index: int, seed: int) -> float:
     """Return an entry of a vector of random signs, which needs no memory."""
     mixed = np.uint32(np.uint32(index + seed) * np.uint32(0x9E3779B1))
@@ -99,11 +129,28 @@ def stabilised_step(rows: Rows, stopped: Array, vectors: Array, scalars: Array, 
 
 
 @inner_kernel
-def mark_ancestors(rows: Rows, stopped: Array, marked: Array, backward: bool) -> int:
-    """Mark each state that is not stopped and moves to a marked one. Return how many are new."""
+def mark_ancestors(rows: Rows, stopped: Array, marked: Array, backward: bool, width: int) -> int:
+    """Mark states that are not stopped and lead to a marked one. Return how many are new.
+
+    Paths go to and fro between neighbouring layers, so each stretch is gone over until it is done.
+    """
     count = 0
-    for place in range(len(marked)):
-        state = len(marked) - 1 - place if backward else place
+    stretches = (len(marked) + width - 1) // width
+    for number in range(stretches):
+        first = width * (stretches - 1 - number if backward else number)
+        end = min(first + 2 * width, len(marked))
+        found = 1
+        while found:
+            found = _mark(rows, stopped, marked, backward, first, end)
+            count += found
+    return count
+
+
+@inner_kernel
+def _mark(rows: Rows, stopped: Array, marked: Array, backward: bool, first: int, end: int) -> int:
+    count = 0
+    for place in range(first, end):
+        state = first + end - 1 - place if backward else place
         if not (marked[state] or stopped[state]):
             for k in range(rows.starts[state], rows.starts[state + 1]):
                 if marked[rows.columns[k]]:

@@ -236,7 +236,7 @@ def _aim(method: str, tolerance: float, K: int) -> float:
     """Return the largest error at which a search stops. Few columns can afford a smaller one."""
     if method != "regimes":
         return tolerance / 12
-    return tolerance / (100 if K < _MANY_COLUMNS else 4)
+    return tolerance / (100 if K < _MANY_COLUMNS else 2.5)
 
 
 def _default_method(marginals: Sequence[Distribution], wanted: Wanted, expand: str) -> str:

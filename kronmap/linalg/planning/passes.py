@@ -27,16 +27,22 @@ LONG_ROW = 384  # Bytes in a row of a tile, from which a strided read of a cache
 CACHED_VECTOR = 12 * 2**20  # Beyond this, a pass runs at the speed of main memory.
 BLAS_ORDER = 128  # Above this order, BLAS's packing pays.
 _SUMS_UNDER_WAY = 10  # Keep two multipliers with a latency of four or five cycles busy.
+_SPARE_REGISTERS = 4
 _STAGE_CYCLES = 40  # Calling a stage.
+_BLAS_CYCLES = 2000  # Each matrix of a batch.
 _PYTHON_CYCLES = 20_000  # Leaving compiled code for a library.
 
 
 class Step(NamedTuple):
-    """Neighbouring factors that are applied at once: I(before) x factors x I(after)."""
+    """Neighbouring factors that are applied at once: I(before) x factors x I(after).
+
+    The factors form a Kronecker product, or with `is_sum` a Kronecker sum.
+    """
 
     before: int
     factors: tuple[Factor, ...]
     after: int
+    is_sum: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -62,6 +68,8 @@ class Step(NamedTuple):
     def multiplications(self) -> int:
         """The multiplications for one fibre of the pass."""
         each = sum(f.multiplications * (self.shape[0] // f.shape[0]) for f in self.factors)
+        if self.is_sum:  # The factors share one diagonal.
+            each -= (len(self.factors) - 1) * self.shape[0]
         return self.before * self.after * each
 
     @property
@@ -117,6 +125,20 @@ def _joined(steps: list[Step], fits: Callable[[Step], bool]) -> list[Step]:
     return joined
 
 
+def summed(steps: list[Step], dtype: np.dtype[Any]) -> list[Step]:
+    """Join terms that are one dense factor each, on neighbouring axes, as far as registers go."""
+    room = vector_unit().registers // (2 if dtype.kind == "c" else 1) - _SPARE_REGISTERS
+    joined: list[Step] = []
+    for step in sorted(steps, key=lambda own: own.after):
+        last = joined[-1] if joined else step
+        are_neighbours = joined and step.after == last.shape[0] * last.after
+        if are_neighbours and step.shape[0] * last.shape[0] <= room:
+            joined[-1] = Step(step.before, (*step.factors, *last.factors), last.after, True)
+        else:
+            joined.append(step)
+    return joined
+
+
 def _formed(factors: tuple[Factor, ...], dtype: np.dtype[Any]) -> Factor:
     product = reduce(np.kron, (factor.data.astype(dtype) for factor in factors))
     return Factor("dense", product.shape, product, dtype)
@@ -150,6 +172,7 @@ class Pass:
     target: int = OUTPUT
     add: bool = False
     bands: Bands | None = None  # In place of chains, if banded.
+    pieces: int = 1  # Neighbouring passes with as many pieces are run piece by piece, in the cache.
 
     @cached_property
     def sizes(self) -> "FibreLengths":
@@ -176,7 +199,7 @@ class Pass:
         """The fibres that tiles are cut from: neighbours in memory, or else whole rows."""
         if self.right > 1:
             return self.right
-        return self.left
+        return self.left // self.pieces
 
     @cached_property
     def lanes(self) -> int:
@@ -241,9 +264,15 @@ class Pass:
             skinny = self.kind == "sparse" or self.right > 1
             used = min(1.0, (self.right if skinny else self.left) / (4 * width))
             arithmetic = self.left * self.right * steps[0].cycles / width
-            return _PYTHON_CYCLES + 2 * moving + 1.5 * arithmetic / max(used, 0.5 / width)
+            calls = self.left if self.right > 1 else 1
+            return (
+                _PYTHON_CYCLES
+                + _BLAS_CYCLES * calls
+                + 2 * moving
+                + 1.5 * arithmetic / max(used, 0.5 / width)
+            )
         row = self.lanes * self.dtype.itemsize
-        tiles = -(-self.fibres // self.lanes) * (self.left if self.right > 1 else 1)
+        tiles = -(-self.fibres // self.lanes) * (self.left if self.right > 1 else self.pieces)
         each = sum(step.cycles for step in steps) * (4 if self.dtype.kind == "c" else 1)
         if self.tile_bytes > 1.5 * SMALL_TILE:
             each *= 1.1 if self.tile_bytes <= LARGEST_TILE / 2 else 1.2

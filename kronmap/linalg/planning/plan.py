@@ -25,12 +25,15 @@ from kronmap.linalg.planning.passes import (
     Step,
     chain,
     longest_fibre,
+    summed,
 )
 from kronmap_kernels.compiler import vector_unit
 
+PIECE_BYTES = 512 * 1024  # Of a vector, that stay in a level-2 cache.
 _NARROW = 32  # An axis with fewer neighbours than this fills registers badly.
 _SPARSE_WINDOW = 1024  # Longest fibre over which the terms of a sum are fused.
-_STRIDED_WINDOW = 128  # The same where fibres lie far apart: each term reads them where they lie.
+_STRIDED_WINDOW = 256  # The same where fibres lie far apart: each term reads them where they lie.
+_COLLIDING = 256  # Rows at a multiple of this distance share few places in a cache.
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,6 +73,8 @@ class Plan:
             steps = " + ".join(", ".join(map(_step_text, steps)) for steps in p.chains)
             if p.bands:
                 steps = f"{len(p.bands.diagonals)} diagonals"
+            if p.pieces > 1:
+                tile += f", in {p.pieces:,} pieces"
             move = f"{names[p.target]} {'+=' if p.add else '<-'} {names[p.source]}"
             lines.append(f"pass {number}: {move} as {view}; {tile}; {steps}")
         traffic = sum(p.traffic for p in self.passes)
@@ -84,7 +89,9 @@ class Plan:
 def _step_text(step: Step) -> str:
     first = step.factors[0]
     if len(step.factors) > 1:
-        return "fused " + "*".join(str(factor.shape[0]) for factor in step.factors)
+        return "fused " + ("+" if step.is_sum else "*").join(
+            str(factor.shape[0]) for factor in step.factors
+        )
     if first.kind == "sparse":
         detail = f" ({first.nonzeros} non-zeros)"
     else:
@@ -109,7 +116,6 @@ def make_plan(terms: Sequence[Term], dtype: np.dtype[Any], lead: int = 1, trail:
     spans = [_span(term, lead, trail) for term in terms]
     local = [span for span in spans if len(spans) > 1 and _is_local(span)]
     routes = [_product_passes(span, dtype) for span in spans if not any(span is s for s in local)]
-    local = _paired(local)
     while local:
         window, local = _take_window(local)
         routes.append(_window_passes(window, dtype))
@@ -118,7 +124,7 @@ def make_plan(terms: Sequence[Term], dtype: np.dtype[Any], lead: int = 1, trail:
         banded = banded_pass([span.padded for span in spans], dtype)
         if banded and banded.cycles < sum(p.cycles for p in passes):
             passes = [banded]
-    return Plan(tuple(passes), dtype)
+    return Plan(tuple(_in_pieces(passes)), dtype)
 
 
 def _span(term: Term, lead: int, trail: int) -> _AxisRange:
@@ -209,21 +215,27 @@ def _is_local(span: _AxisRange) -> bool:
     return square and small and rows(span.factors) <= _SPARSE_WINDOW
 
 
-def _paired(spans: list[_AxisRange]) -> list[_AxisRange]:
-    """Join terms of order 2 on neighbouring axes: their sum of order 4 is no more arithmetic."""
-    joined: list[_AxisRange] = []
-    for span in sorted(spans, key=lambda s: s.right):
-        last = joined[-1] if joined else span
-        alike = all([f.shape for f in s.factors] == [(2, 2)] for s in (span, last))
-        if alike and span.right == 2 * last.right:
-            A, B = (s.factors[0].to_dense() for s in (span, last))
-            both = np.kron(A, np.eye(2)) + np.kron(np.eye(2), B)
-            joined[-1] = _AxisRange(
-                span.left, (Factor("dense", (4, 4), both, both.dtype),), last.right
-            )
-        else:
-            joined.append(span)
-    return joined
+def _in_pieces(passes: list[Pass]) -> list[Pass]:
+    """Let the first passes take turns on each piece of a long vector, while it is cached."""
+    first = passes[0]
+    length = first.entries.read
+    if first.traffic < 4 * PIECE_BYTES:
+        return passes
+    count = slabs = 0
+    for p in passes:
+        shared = math.gcd(slabs, p.left)
+        is_short = length // shared * p.dtype.itemsize <= PIECE_BYTES
+        if not (p.in_place and is_short and p.entries.read == length):
+            break
+        count += 1
+        slabs = shared
+    if count < 2:
+        return passes
+    fewest = -(-length * first.dtype.itemsize // PIECE_BYTES)
+    pieces = next(n for n in range(fewest, slabs + 1) if slabs % n == 0)
+    if first.left // pieces < 2 * first.lanes:
+        return passes
+    return [replace(p, pieces=pieces) for p in passes[:count]] + passes[count:]
 
 
 def _take_window(spans: list[_AxisRange]) -> tuple[list[_AxisRange], list[_AxisRange]]:
@@ -234,7 +246,9 @@ def _take_window(spans: list[_AxisRange]) -> tuple[list[_AxisRange], list[_AxisR
         return scalars, []
     total = others[0].left * rows(others[0].factors) * others[0].right
     # The window must leave enough fibres to fill the registers, unless one term forbids it.
-    if others[0].right >= _NARROW:
+    if others[0].right % _COLLIDING == 0:
+        longest = _STRIDED_WINDOW // 2
+    elif others[0].right >= _NARROW:
         longest = _STRIDED_WINDOW
     else:
         longest = _SPARSE_WINDOW
@@ -264,15 +278,20 @@ def _window_passes(spans: list[_AxisRange], dtype: np.dtype[Any]) -> list[Pass]:
         right = 1
     chains = []
     merged = []
+    full = []
     for span in spans:
         factors = (identity_factor(span.left // left), *span.factors)
         factors += (identity_factor(span.right // right),)
         active = [(k, f) for k, f in enumerate(factors) if f.kind != "identity"][::-1]
         steps = chain([f.shape[0] for f in factors], active, dtype)
-        if math.prod(f.nonzeros for f in factors) <= sum(step.cycles for step in steps):
+        (only, *others) = span.factors
+        if not others and only.kind == "dense" and 2 * only.nonzeros > only.multiplications > 1:
+            full += steps
+        elif math.prod(f.nonzeros for f in factors) <= sum(step.cycles for step in steps):
             merged.append(Term(1, factors).to_sparse())
         else:
             chains.append(tuple(steps))
+    chains += [(step,) for step in summed(full, dtype)]
     if merged:
         matrix = sp.csc_array(sum(merged[1:], merged[0]))
         chains.insert(0, (Step(1, (Factor("sparse", matrix.shape, matrix),), 1),))

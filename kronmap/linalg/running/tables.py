@@ -1,6 +1,7 @@
 """Writing tiled passes as the table of records that the kernel's driver runs."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from kronmap_kernels.driver import (
     TARGET,
     TilePass,
 )
-from kronmap_kernels.stages import LINE, UNROLLED, StageRecord, stage_function
+from kronmap_kernels.stages import LINE, UNROLLED, Side, StageRecord, stage_function
 
 _PING, _PONG, _GATHERED, _TOTAL = range(FIRST_TILE, FIRST_TILE + 4)
 _WRITTEN_OUT = 8  # Rows of a dense factor up to which its stage has no loop over them.
@@ -123,7 +124,13 @@ class RecordTable:
         matrix = step.factors[0].data
         if len(step.factors) > 1:
             values = np.concatenate([factor.data.ravel() for factor in step.factors])
-            function = stage_function("fused", name, *(f.shape[0] for f in step.factors))
+            orders = [factor.shape[0] for factor in step.factors]
+            if step.is_sum:
+                diagonals = [factor.diagonal().astype(p.dtype) for factor in step.factors]
+                values = np.append(values, reduce(np.add.outer, diagonals))
+                function = stage_function("summed", name, int(stage.add), *orders)
+            else:
+                function = stage_function("fused", name, *orders)
             return [stage._replace(function=function, blocks=1, values=self._keep(values, p.dtype))]
         if step.factors[0].kind == "sparse":
             stage = stage._replace(
@@ -170,8 +177,14 @@ class RecordTable:
             tile = np.ravel(np.arange(p.sizes.read)[:, None] * stride + within)
         else:
             tile = np.arange(0, row * p.sizes.read, LINE)
-        half = len(stages) // 2 * (p.source != p.target and p.sizes.read == p.sizes.written)
-        for side, group in enumerate((stages[: len(stages) - half], stages[len(stages) - half :])):
+        is_apart = p.source != p.target and p.sizes.read == p.sizes.written
+        half = len(stages) // 2
+        groups = {Side.SOURCE: stages}
+        if is_apart and half:
+            groups = {Side.SOURCE: stages[:-half], Side.TARGET: stages[-half:]}
+        elif is_apart:
+            groups = {Side.BOTH: stages}
+        for side, group in groups.items():
             lines = tile
             for i, stage in enumerate(group):
                 units = stage.outer * stage.middle * stage.inner * stage.blocks
@@ -180,7 +193,7 @@ class RecordTable:
                 lines = lines[each * units :]
                 spread = own[np.arange(each * units) * len(own) // max(each * units, 1)]
                 ahead = self._keep(spread // 8, np.uint32)
-                shared.append(stage._replace(ahead=ahead, ahead_lines=each, ahead_target=side))
+                shared.append(stage._replace(ahead=ahead, ahead_lines=each, ahead_side=side))
         return shared
 
 
@@ -218,12 +231,13 @@ def _pass_record(p: Pass, *programs: int) -> TilePass:
     read = p.sizes.read * p.right * item
     written = p.sizes.written * p.right * item
     if p.bands:  # Each row is a tile of its own.
-        return TilePass(p.source, p.target, p.left, 1, 1, read, written, 0, 0, 0, *programs)
+        return TilePass(p.source, p.target, p.left, 1, 1, read, written, 0, 0, 0, 1, *programs)
     if p.right > 1:
         slabs = p.left
         strides = (item, item)
     else:
-        slabs = 1
+        slabs = p.pieces
         strides = (read, written)
-    geometry = slabs, p.fibres, p.lanes, read, written, *strides, p.tile_bytes
+        read, written = read * p.fibres, written * p.fibres
+    geometry = slabs, p.fibres, p.lanes, read, written, *strides, p.tile_bytes, p.pieces
     return TilePass(p.source, p.target, *geometry, *programs)

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import eigs, gmres
 
 import kronmap as km
+from kronmap.linalg.benchmark import numpy_product, numpy_sum
 
 seeds = st.integers(0, 2**32)
 orders = st.sampled_from([1, 2, 3, 4, 5, 7, 9])
@@ -246,3 +247,13 @@ def test_a_very_wide_product_with_one_entry_becomes_sparse():
 def test_half_precision_and_big_endian_factors_work(dtype):
     A = np.arange(4).reshape(2, 2)
     assert np.ones(4) @ km.kron(A.astype(dtype), A.astype(dtype)) == pytest.approx([4, 8, 8, 16])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+@pytest.mark.parametrize("orders", [(2,) * 19, (3, 5, 2, 4, 4, 3, 7, 5, 3, 3), (6, 15, 15, 15, 15)])
+def test_long_vectors_in_pieces_agree_with_numpy(rng, orders, dtype):
+    factors = [rng.standard_normal((n, n)).astype(dtype) for n in orders]
+    x = rng.standard_normal(np.prod(orders)).astype(dtype)
+    slack = 1e3 * np.finfo(dtype).eps
+    close(x @ km.kron(*factors), numpy_product(x, factors), slack)
+    close(x @ km.kronsum(*factors), numpy_sum(x, factors), slack)

@@ -15,7 +15,7 @@ from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import round_to_margins
 from kronmap_kernels.terms.transport import share_by_means
 
-MOST_REGIMES = 2048  # On the main cycle.
+MOST_REGIMES = 2048  # On the main cycle, for the sake of later lags. Many columns take twice that.
 _RARER = 12  # Each further cycle has this many times less weight for each regime.
 _SLICED = 0.03  # The share of a column's variance that its slices may lose.
 
@@ -29,7 +29,7 @@ class Cycles(NamedTuple):
 
 def usual_regimes(K: int) -> int:
     """Return the regimes that K columns need for R0 and R1."""
-    return int(np.clip(6 * K, 256, MOST_REGIMES))
+    return int(np.clip(6 * K, 256, 2 * MOST_REGIMES))
 
 
 def _slices(ports: Ports, shares: Array) -> Array:

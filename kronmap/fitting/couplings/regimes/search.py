@@ -5,6 +5,7 @@ other lags would be as noisy as a sample's. So they are first drawn toward a smo
 and then the given targets alone have the last word.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -191,7 +192,7 @@ class RegimeSearch:
         steps = _horizon(walk, K, 2 * usual, last) * (walk.forward - walk.back)
         steps += np.sqrt(8 * last * walk.back)
         needed = K * steps * (1.5 if last == 1 else 5)  # Given lags are held more tightly.
-        needed = int(np.clip(64 * np.ceil(needed / 64), usual, MOST_REGIMES))
+        needed = max(min(64 * math.ceil(needed / 64), MOST_REGIMES), usual)
         return lay_out(self.ports, self.size or needed, self.size)
 
     def _best_walk(self, aims: Aims) -> Walk:

@@ -78,7 +78,8 @@ class CodedChain:
         """Return the mask of the states that lead to a target, without passing a stopped one."""
         marked = targets.copy()
         backward = False
-        while long_loop(self.size, mark_ancestors, self.rows, stopped, marked, backward):
+        width = int(np.clip(self.bandwidth, 64, 2**14))
+        while long_loop(self.size, mark_ancestors, self.rows, stopped, marked, backward, width):
             backward = not backward
         return marked
 

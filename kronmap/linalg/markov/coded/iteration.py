@@ -12,7 +12,7 @@ from kronmap.linalg.arrays import Array
 from kronmap.linalg.executors import long_loop
 from kronmap.linalg.markov.coded.chain import CodedChain
 from kronmap.linalg.memory import require_memory
-from kronmap_kernels.states.sweeps import stabilised_step, sweep
+from kronmap_kernels.states.sweeps import drain, stabilised_step, sweep
 
 NOTHING = np.zeros(0)
 _PATIENCE = 60  # Steps without a lower residual, after which a run is given up.
@@ -20,10 +20,9 @@ _BLOWN_UP = 1e5
 _FIRST_SWEEPS = 4
 _MOST_SWEEPS = 2**14  # In a row, where BiCGSTAB fails.
 _MOST_RUNS = 24
-_LAYERS_OVER_WIDEST = 4
-_NEGLIGIBLE = 1e-9
-_SETTLING = 0.8
-_ARRIVED = 0.1
+_MANY_LAYERS = 8
+_NEGLIGIBLE = 1e-4  # Of one state's share at the start.
+_DRAINING_SWEEPS = 40
 
 
 def swept(
@@ -35,21 +34,12 @@ def swept(
 
 
 def drifted(chain: CodedChain, x: Array) -> Array:
-    """Sweep a distribution for as long as its mass travels, which BiCGSTAB follows badly.
-
-    A sweep carries mass back by one layer of states. It has arrived when the changes fall quickly.
-    """
-    nowhere = chain.nowhere()
-    change = math.inf
-    for _ in range(_LAYERS_OVER_WIDEST * chain.size // chain.bandwidth // _FIRST_SWEEPS):
-        before = x.copy()
-        for _ in range(_FIRST_SWEEPS):
-            swept(chain, nowhere, x)
-        x[x < _NEGLIGIBLE / len(x)] = 0  # Sweeps skip the states that the mass has left.
-        before -= x
-        last, change = change, float(np.abs(before, out=before).sum())
-        if change < _SETTLING * last < math.inf and change < _ARRIVED:
-            break
+    """Let a distribution travel through a chain of many layers, which BiCGSTAB follows badly."""
+    if chain.size > _MANY_LAYERS * chain.bandwidth:
+        for _ in range(3 * _FIRST_SWEEPS):  # These carry it forward.
+            swept(chain, chain.nowhere(), x)
+        least = _NEGLIGIBLE / chain.size
+        long_loop(chain.moves, drain, chain.rows, x, chain.bandwidth, least, _DRAINING_SWEEPS)
     return x
 
 

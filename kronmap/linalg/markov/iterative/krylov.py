@@ -84,7 +84,7 @@ class Krylov:
             turn(direction, r, v, along / before * length / polish, polish)
 
     def _weights(self, x: Array) -> Array:
-        weights = np.cbrt(np.maximum(x, _RAREST))
+        weights = np.cbrt(np.maximum(x, _RAREST, dtype=np.float32)).astype(float)
         weights *= weights
         weights *= self._rates
         return np.reciprocal(weights, out=weights)
