@@ -23,6 +23,7 @@ DIRECT_ORDER = 2048  # Up to here, LU of the formed matrix takes a fraction of a
 TOLERANCE = 1e-12  # Relative residual that an iteration must reach by default.
 _MOST_PRODUCTS = 5000
 _RESTART = 50
+_WELL_CONDITIONED = 1e4
 _REFINEMENTS = 3
 
 
@@ -65,6 +66,17 @@ class Solver:
     def _inverse(self) -> Any:
         return self._build([self._inverse_term])
 
+    @cached_property
+    def _is_ill_conditioned(self) -> bool:
+        """A product with a factor's inverse has a backward error of its condition times 1e-16."""
+        pairs = zip(self._terms[0].factors, self._inverse_term.factors, strict=True)
+        conditions = (
+            np.linalg.norm(factor.to_dense(), 1) * np.linalg.norm(inverse.to_dense(), 1)
+            for factor, inverse in pairs
+            if not factor.is_diagonal
+        )
+        return bool(sum(conditions) > _WELL_CONDITIONED)
+
     def inverse_term(self) -> Term:
         """Return the inverse: a product for a product, and else what solves when it is applied."""
         A = self._A
@@ -102,7 +114,8 @@ class Solver:
         A = self._A
         if self._product is not None and shift == 0:
             x = self._inverse @ b
-            x += self._inverse @ (b - A @ x)  # One refinement makes it as stable as LU.
+            if self._is_ill_conditioned:  # One refinement makes it as stable as LU.
+                x += self._inverse @ (b - A @ x)
             return np.asarray(x)
         if self.spectrum is None:
             _require_square_factors(self._terms, shift)

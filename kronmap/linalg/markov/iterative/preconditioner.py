@@ -55,9 +55,8 @@ def mean_field_inverse(
     times = (unit / times).astype(dtype, copy=False)
     to_eigenvectors = kron(*(own.astype(dtype) for own in into))
     from_eigenvectors = kron(*(own.astype(dtype) for own in back))
-    generator = Q
     if is_single:
-        generator = Operator(
+        Q = Operator(
             Term(scale / unit, tuple(own.astype(dtype) for own in factors))
             for scale, factors in terms_of(Q)
         )
@@ -68,7 +67,7 @@ def mean_field_inverse(
         to_eigenvectors.vecmat(b, out=y)
         from_eigenvectors.vecmat(np.multiply(y, times, out=y), out=z)
         for _ in range(_SWEEPS):
-            relax(z, generator.vecmat(z, out=y), b, stays)
+            relax(z, Q.vecmat(z, out=y), b, stays)
         return z
 
     if not is_single:
