@@ -125,3 +125,12 @@ def test_a_thousand_columns_fit_under_a_cap_on_memory():
     is_met, neighbours = run_python(THOUSAND, OPENBLAS_NUM_THREADS="1").split()
     assert is_met == "True"
     assert float(neighbours) == pytest.approx(0.125, abs=0.003)
+
+
+@pytest.mark.parametrize("method", ["als", "tt"])
+def test_columns_without_choice_or_with_endless_memory_keep_their_marginals(method):
+    marginals = [X, km.PH.harmonic(3), km.PH.harmonic(2)]
+    targets = [km.Target(0, 1, 0.2), km.Target(1, 1, 0.9, lag=5)]
+    with pytest.warns(km.KronmapWarning, match="out of reach"):
+        model = km.fit_targets(marginals, targets, method=method, expand="paths", rank=1).model
+    assert model.var() == pytest.approx(np.ones(3), rel=1e-8)

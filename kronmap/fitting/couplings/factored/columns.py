@@ -193,6 +193,8 @@ class Columns:
         errors = self._values(k, sides, rows) - self.goals.values[chosen]
         slots = self._slots(k)
         basis = basis_of(slots, layout.weights[k])
+        if not (len(basis) and len(chosen)):
+            return
 
         coordinates = (slots * layout.weights[k] @ basis.T)[sides.slots]
         persistence = self._persistence(k, sides.others) if x > 1 else np.ones(1)

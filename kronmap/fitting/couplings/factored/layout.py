@@ -17,6 +17,8 @@ from kronmap.linalg.memory import require_memory
 from kronmap.models.mdmap.couplings.base import Coupling
 from kronmap.models.mdmap.couplings.terms import ProductForm, TrainForm
 
+_RESTART = 1e-6  # The share of rows that forget their exit, so that no column gets stuck.
+
 
 class Terms(NamedTuple):
     """A product form or a train.
@@ -124,9 +126,12 @@ class Layout:
         """Return the coupling, on the columns' own states."""
         entries = terms.rank * sum(own.column.states**2 for own in self.ports)
         require_memory(3 * 8 * entries, "The factors of these columns")
+        mixed = terms.factors
+        if mixed.shape[1] > 1 and self.kept is None:
+            mixed = (1 - _RESTART) * mixed + _RESTART * self.weights[:, None, None]
         factors = []
         for G, own, exits, copies in zip(
-            terms.factors.swapaxes(1, 2), self.ports, self._exits, self.copies, strict=True
+            mixed.swapaxes(1, 2), self.ports, self._exits, self.copies, strict=True
         ):
             full = np.zeros((len(G), own.column.states, own.column.states))
             is_used = exits.any(axis=1)[:, None]

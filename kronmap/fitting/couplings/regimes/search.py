@@ -229,4 +229,9 @@ class RegimeSearch:
             M = self._descend(M, cycles, walk, smooth, _SMOOTH_STEPS, enough).means
         M, settled, history = self._descend(M, cycles, walk, aims, _STEPS, self.enough)
         mixes = [mixes_of(own, row, cycles.shares) for own, row in zip(self.ports, M, strict=True)]
+        # Goals that disagree about one entry have an error that no model removes.
+        given = self.goals
+        merged = aims.values[np.searchsorted(aims.lags, given.lag), given.k, given.l]
+        discord = float(given.weights @ (given.values - merged) ** 2)
+        history = [error + discord for error in history]
         return FittedCoupling(Regimes(walk.transitions(cycles), mixes), settled, history)
