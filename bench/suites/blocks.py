@@ -166,6 +166,11 @@ def against_butools(n):
         ]
 
 
+def on_its_own(function, *arguments):
+    found = function(*arguments)
+    return (found if isinstance(found, str) else list(found),)
+
+
 def run():
     header = [
         "MMPP/PH/c",
@@ -181,13 +186,13 @@ def run():
     ]
     return (
         table(header, [many_servers(4), many_servers(6)])
-        + against_phph()
+        + alone(on_its_own, against_phph, threads=1)[0]
         + "\nOn/off sources at one server, to 1e-4:\n\n"
         + table(["phases", "by", "mean level", "`.error`", "seconds", "peak MB"], lazy)
         + "\nBeside BuTools: two moments of each class's sojourn, 20 levels, or two values of the"
         " distribution.\n\n"
         + table(
             ["model", "order", "seconds", "times BuTools", "largest difference"],
-            [*against_butools(10), *against_butools(200)],
+            [row for n in (10, 200) for row in alone(on_its_own, against_butools, n, threads=1)[0]],
         )
     )

@@ -217,4 +217,4 @@ def test_solve_prints_the_properties_of_a_prism_model(run, tmp_path):
     assert found["states"] == 3
     assert found["results"] == pytest.approx({"S=?[n=1]": 2 / 7, "empty": 4 / 7, "rare": True})
     assert "rare: true" in run("solve q.prism --const N=2 --properties q.props")
-    assert "line 2" in run("solve q.prism", status=2)
+    assert "N is undefined" in run("solve q.prism", status=2)

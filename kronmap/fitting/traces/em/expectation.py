@@ -77,16 +77,17 @@ class Totals(NamedTuple):
     loglik: float
     held_loglik: float
     flows: Array
-    mixes: Array
+    shares: Array  # Times the mixes, they are the rows by regime and branch.
     sums: Array
 
     def plus(self, other: "Totals") -> "Totals":
         """Return the counts of both."""
         return Totals(*map(operator.add, self, other))
 
-    def by_column(self, edges: Array) -> Counts:
-        """Return the counts."""
-        mixes = np.split(self.mixes, edges[1:-1], axis=1)
+    def by_column(self, model: Parameters) -> Counts:
+        """Return the counts. A branch that a regime cannot take gets exactly no row."""
+        edges = model.stacked.edges
+        mixes = list(map(np.multiply, model.mixes, np.split(self.shares, edges[1:-1], axis=1)))
         sums = [BranchSums(*own.T) for own in np.split(self.sums, edges[1:-1])]
         return Counts(self.loglik, self.held_loglik, self.flows, mixes, sums)
 
@@ -122,7 +123,7 @@ def gathered(results: Sequence[Passed], model: Parameters) -> tuple[Counts, Mess
     """Sum the counts of all segments, and hand each segment its neighbours' messages."""
     counts, onward, back = _joined(results)
     messages = Messages(np.roll(onward, 1, axis=0), np.roll(back, -1, axis=0))
-    return counts.by_column(model.stacked.edges), messages
+    return counts.by_column(model), messages
 
 
 class Rows(Protocol):
@@ -275,7 +276,5 @@ class LocalRows:
         shares = np.zeros((len(flows) + 3, len(mixes.terms)))
         sums = np.zeros((len(mixes.terms), len(BranchSums._fields)))
         count(tiles, mixes, scratch.work, scratch.spare, posterior, shares, sums)
-        totals = Totals(
-            float(loglik), float(held_loglik), flows, shares[:-3] * mixes.by_regime, sums
-        )
+        totals = Totals(float(loglik), float(held_loglik), flows, shares[:-3], sums)
         return Passed(totals, belief, message / message.sum())
