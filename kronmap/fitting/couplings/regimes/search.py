@@ -35,10 +35,12 @@ from kronmap.models.mdmap.couplings.regimes import Regimes
 
 _STEPS = 1200
 _TRIAL_STEPS = 60
+_COSTLY_TRIALS = 250  # Columns.
 _SMOOTH_STEPS = 400
 _TRIAL_ENOUGH = 2e-3
 _GUESS_WEIGHT = 0.1
 _EARLY_LAGS = 10
+_STRONG = 4.0  # The variance of a factor.
 _ROOM = 0.55  # The share of a step's chance that a correlation may need.
 _LEAST_STEP = 0.1
 _NOISE = 0.008  # A later lag is left alone if a path's noise in it is below this.
@@ -143,29 +145,51 @@ class RegimeSearch:
         return np.array(list(map(quantiles, self.ports, ndtr(path))))
 
     def _descend(
-        self, M: Array, cycles: Cycles, walk: Walk, aims: Aims, steps: int, enough: float
+        self,
+        M: Array,
+        cycles: Cycles,
+        walk: Walk,
+        aims: Aims,
+        steps: int,
+        enough: float,
+        is_exact: bool = False,
     ) -> _Descent:
-        """Take projected gradient steps with Nesterov's momentum."""
+        """Take projected gradient steps with Nesterov's momentum.
+
+        Errors along factors that many columns share would keep all steps short. So they count
+        less, unless `is_exact`.
+        """
         lagged = LagProducts(cycles, walk, aims.lags, len(M))
         is_aimed = aims.weights > 0
+        roots = np.sqrt(aims.weights)
+        variances, axes = np.linalg.eigh(aims.values[0])
+        is_strong = (variances > _STRONG) & (not is_exact)
+        axes = axes[:, is_strong]
+        cuts = axes * (1 - np.sqrt(_STRONG / variances[is_strong]))
+
+        def eased(errors: Array) -> Array:
+            if not axes.size:
+                return errors
+            errors = errors - errors @ axes @ cuts.T
+            return np.asarray(errors - cuts @ (axes.T @ errors))
 
         def errors_at(C: Array) -> Array:
             return np.asarray((lagged.products(C) - aims.values) * is_aimed)
 
         ahead = M = projected(M, self.ports, cycles)
-        history = [float(np.sum(aims.weights * errors_at(lagged.coefficients(M)) ** 2))]
+        history = [float(np.sum(eased(roots * errors_at(lagged.coefficients(M))) ** 2))]
         gain = lagged.largest_gain(aims.weights.max(axis=(1, 2))) or 1.0
-        first = length = 1 / (gain * np.abs(aims.values[0]).sum(axis=0).max())
+        first = length = 1 / (gain * (_STRONG if axes.size else variances[-1]))
         momentum = 1
         for step in range(steps):
             self.budget.report(step / steps, "arranging the regimes")
             if not self.budget.left():
                 break
             C = lagged.coefficients(ahead)
-            slope = lagged.slope(C, aims.weights * errors_at(C))
+            slope = lagged.slope(C, roots * eased(eased(roots * errors_at(C))))
             trial = projected(ahead - length * slope, self.ports, cycles)
             errors = errors_at(lagged.coefficients(trial))
-            value = float(np.sum(aims.weights * errors**2))
+            value = float(np.sum(eased(roots * errors) ** 2))
             if value > history[-1]:  # Restart the momentum; without any, the step was too long.
                 length *= 0.5 if momentum == 1 else 0.7
                 if (
@@ -197,7 +221,7 @@ class RegimeSearch:
 
     def _best_walk(self, aims: Aims) -> Walk:
         walks = _walks(aims, float(np.mean([own.hidden for own in self.ports])))
-        if len(walks) == 1:
+        if len(walks) == 1 or (aims.lags[-1] == 1 and len(self.ports) > _COSTLY_TRIALS):
             return walks[0]
         last = int(aims.lags[-1])
         aims = aims.with_guesses(_horizon(Walk(0.0, 0.0), len(self.ports), MOST_REGIMES, last))
@@ -226,8 +250,12 @@ class RegimeSearch:
         if any(walk):
             smooth = aims.with_guesses(_horizon(walk, len(M), M.shape[1], last))
             enough = _NOISE if last == 1 else _TRIAL_ENOUGH
+            if len(smooth.lags) == 2:  # No later lag is held, so this can go all the way.
+                enough = self.enough
             M = self._descend(M, cycles, walk, smooth, _SMOOTH_STEPS, enough).means
-        M, settled, history = self._descend(M, cycles, walk, aims, _STEPS, self.enough)
+        M, settled, history = self._descend(
+            M, cycles, walk, aims, _STEPS, self.enough, is_exact=True
+        )
         mixes = [mixes_of(own, row, cycles.shares) for own, row in zip(self.ports, M, strict=True)]
         # Goals that disagree about one entry have an error that no model removes.
         given = self.goals
