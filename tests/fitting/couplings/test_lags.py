@@ -17,10 +17,11 @@ distribution = "expon"
 """
 
 
-def test_lags_that_are_not_given_decay_without_an_echo():
-    model = km.fit_correlations([X] * 8, R0, 0.5 * R0).model
+@pytest.mark.parametrize("memory", [0.5, 0.85])
+def test_lags_that_are_not_given_decay_without_an_echo(memory):
+    model = km.fit_correlations([X] * 8, R0, memory * R0).model
     for lag in (2, 3, 5, 10, 50, 256):
-        assert model.correlation(lag) == pytest.approx(0.5**lag * R0, abs=0.02)
+        assert model.correlation(lag) == pytest.approx(memory**lag * R0, abs=0.02)
 
 
 def test_given_lags_are_met_and_show_in_a_sample():

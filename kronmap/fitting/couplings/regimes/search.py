@@ -35,6 +35,7 @@ from kronmap.models.mdmap.couplings.regimes import Regimes
 
 _STEPS = 1200
 _TRIAL_STEPS = 60
+_JUDGED_LAGS = 20  # Beyond the last given one.
 _COSTLY_TRIALS = 250  # Columns.
 _SMOOTH_STEPS = 400
 _TRIAL_ENOUGH = 2e-3
@@ -113,7 +114,8 @@ def _walks(aims: Aims, hidden: float) -> list[Walk]:
     going = float(max(slowest, sum(lazy)))
     lasting = 1 - (1 - going) / 16  # Steps both ways forget by themselves.
     wandering = Walk(lasting / 2, lasting / 4, lasting / 4)
-    return [lazy, wandering, Walk(0.0, going), Walk(going / 2, going / 2)]
+    walks = [lazy, Walk(0.0, going), Walk(going / 2, going / 2)]
+    return walks if aims.lags[-1] == 1 else [*walks, wandering]
 
 
 def _horizon(walk: Walk, K: int, S: int, last: int) -> int:
@@ -224,7 +226,8 @@ class RegimeSearch:
         if len(walks) == 1 or (aims.lags[-1] == 1 and len(self.ports) > _COSTLY_TRIALS):
             return walks[0]
         last = int(aims.lags[-1])
-        aims = aims.with_guesses(_horizon(Walk(0.0, 0.0), len(self.ports), MOST_REGIMES, last))
+        judged = _horizon(Walk(0.0, 0.0), len(self.ports), MOST_REGIMES, last + _JUDGED_LAGS)
+        aims = aims.with_guesses(judged)
         errors = []
         for walk in walks:
             cycles = self._cycles(walk, last)
