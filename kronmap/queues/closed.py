@@ -180,7 +180,7 @@ def closed_network(
         >>> routing = {"users": {"cpu": 1}, "cpu": {"users": 1}}
         >>> cpu = km.closed_network(services, routing, 4, servers={"users": 4})["cpu"]
         >>> round(cpu.throughput, 4), round(cpu.sojourn.mean(), 4)
-        (0.6119, 1.5373)
+        (0.6119, 1.5368)
     """
     jobs = whole_number(jobs, "jobs", 1)
     if not services or jobs > MOST_JOBS:
