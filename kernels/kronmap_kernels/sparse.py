@@ -41,6 +41,18 @@ def apply_sparse(
 
 
 @kernel
+def _places(orders: Array) -> tuple[Array, Array]:
+    """Return where each flattened block starts, and the stride of its axis in the vector."""
+    count = len(orders)
+    starts = np.zeros(count, np.int64)
+    strides = np.ones(count, np.int64)
+    for k in range(1, count):
+        starts[k] = starts[k - 1] + orders[k - 1] ** 2
+        strides[count - 1 - k] = strides[count - k] * orders[count - k]
+    return starts, strides
+
+
+@kernel
 def solve_triangular_sum(blocks: Array, orders: Array, shift: complex, b: Array) -> None:
     """Overwrite `b` with the solution of (T_1 + ... + T_K + shift) x = b, a Kronecker sum.
 
@@ -49,11 +61,7 @@ def solve_triangular_sum(blocks: Array, orders: Array, shift: complex, b: Array)
     in one sweep.
     """
     count = len(orders)
-    starts = np.zeros(count, np.int64)
-    strides = np.ones(count, np.int64)
-    for k in range(1, count):
-        starts[k] = starts[k - 1] + orders[k - 1] ** 2
-        strides[count - 1 - k] = strides[count - k] * orders[count - k]
+    starts, strides = _places(orders)
     digits = orders - 1
     pivots = np.empty(count + 1, b.dtype)  # Running sums of the diagonal entries.
     pivots[0] = shift
@@ -85,11 +93,7 @@ def solve_triangular_product(blocks: Array, orders: Array, shift: complex, b: Ar
     that is under way, times the factors from k on. A finished one is passed to the level above.
     """
     count = len(orders)
-    starts = np.zeros(count, np.int64)
-    strides = np.ones(count, np.int64)
-    for k in range(1, count):
-        starts[k] = starts[k - 1] + orders[k - 1] ** 2
-        strides[count - 1 - k] = strides[count - k] * orders[count - k]
+    starts, strides = _places(orders)
     images = np.zeros(strides.sum(), b.dtype)
     firsts = np.cumsum(strides) - strides  # Of the image that level k takes from below.
     digits = orders - 1

@@ -11,8 +11,3 @@ class FittedCoupling(NamedTuple):
     coupling: Coupling
     converged: bool
     history: list[float]
-
-    @property
-    def error(self) -> float:
-        """The last squared error."""
-        return self.history[-1]

@@ -90,16 +90,9 @@ class Goals:
 
     def correlations(self, lag: int) -> Array:
         """Return the wanted correlations as a matrix, with 0 where none is wanted."""
-        return self._matrix(self.values, lag)
-
-    def correlation_weights(self, lag: int) -> Array:
-        """Return the weights of `correlations`."""
-        return self._matrix(self.weights, lag)
-
-    def _matrix(self, entries: Array, lag: int) -> Array:
         used = self.is_correlation & (self.lag == lag)
         matrix = np.zeros((len(self.functions), len(self.functions)))
-        matrix[self.k[used], self.l[used]] = entries[used]
+        matrix[self.k[used], self.l[used]] = self.values[used]
         if lag == 0:
             return np.where(matrix == 0, matrix.T, matrix)
         return matrix

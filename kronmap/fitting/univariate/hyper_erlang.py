@@ -26,10 +26,6 @@ class BranchSums(NamedTuple):
     logs: Array
     squares: Array
 
-    def plus(self, other: "BranchSums") -> "BranchSums":
-        """Return the sums of both."""
-        return BranchSums(*map(np.add, self, other))
-
     def select(self, branches: Array | slice) -> "BranchSums":
         """Return the sums of some branches."""
         return BranchSums(*(field[branches] for field in self))
@@ -58,10 +54,6 @@ class Values(NamedTuple):
     logs: Array
     atoms: Array
     log_atom: float = 0.0
-
-    def select(self, rows: slice) -> "Values":
-        """Return some of the values."""
-        return Values(self.x[rows], self.logs[rows], self.atoms[rows], self.log_atom)
 
     def densities(self, terms: Array, out: Array, log_scale: Array) -> None:
         """Fill `out`, branches x values, with the densities that `log_terms` describes.

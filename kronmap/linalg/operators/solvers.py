@@ -93,8 +93,8 @@ class Solver:
         if not (np.isfinite(shift) and np.isfinite(b).all()):
             raise InvalidModelError("The right side or the shift holds a NaN or an infinity.")
         b = in_double(b)
+        _require_square_factors(self._terms, shift)
         if self.spectrum is None and self._A.shape[0] > DIRECT_ORDER:
-            _require_square_factors(self._terms, shift)
             return self._iterated(b, shift, tol or TOLERANCE)
         x = self._direct(b, shift)
         for turn in range(_REFINEMENTS + 1 if tol else 0):
@@ -118,7 +118,6 @@ class Solver:
                 x += self._inverse @ (b - A @ x)
             return np.asarray(x)
         if self.spectrum is None:
-            _require_square_factors(self._terms, shift)
             return _solve_dense(A.to_dense() + shift * np.eye(A.shape[0]), b, SINGULAR)
         x = self.spectrum.solve(b, shift)
         is_real = A.dtype.kind != "c" and not (np.iscomplexobj(b) or np.iscomplexobj(shift))

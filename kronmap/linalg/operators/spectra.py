@@ -12,10 +12,10 @@ from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array
+from kronmap.linalg.equations.sylvester import Schur
 from kronmap.linalg.factors import Factor, Term, identity_factor, matrix_factor, rows
 from kronmap.linalg.memory import require_memory
 from kronmap.linalg.operators.algebra import LARGEST_BLOCK, sum_blocks
@@ -47,10 +47,10 @@ class _Schur(NamedTuple):
         if factor.is_hermitian:
             values, vectors = np.linalg.eigh(matrix)
             return cls(values, matrix_factor(vectors))
-        T, U = scipy.linalg.schur(matrix)
-        if np.tril(T, -1).any():
-            T, U = scipy.linalg.rsf2csf(T, U)  # type: ignore[assignment]
-        return cls(np.diag(T), matrix_factor(U), T)
+        form = Schur.of(matrix)
+        if np.tril(form.triangle, -1).any():
+            form = form.as_complex()
+        return cls(np.diag(form.triangle), matrix_factor(form.basis), form.triangle)
 
     @property
     def is_exact(self) -> bool:

@@ -34,8 +34,8 @@ class Lumped(NamedTuple):
         return cls(moves[:, groups.argmax(axis=0)], H @ groups, groups)
 
 
-def _padded(arrays: Sequence[Array], fill: float = 0.0) -> Array:
-    stack = np.full((len(arrays), *np.max([own.shape for own in arrays], axis=0)), fill)
+def _padded(arrays: Sequence[Array]) -> Array:
+    stack = np.zeros((len(arrays), *np.max([own.shape for own in arrays], axis=0)))
     for slot, own in zip(stack, arrays, strict=True):
         slot[tuple(map(slice, own.shape))] = own
     return stack
