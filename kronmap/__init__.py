@@ -37,7 +37,7 @@ _MODULES = {
     "io.models.files": ["load", "save"],
     "io.models.specification": ["build"],
     "io.prism.model": ["PrismModel", "read_prism"],
-    "io.traces.files": ["read_trace", "write_trace"],
+    "io.logs.files": ["read_trace", "write_trace"],
     "linalg.markov.solution": ["SolverInfo"],
     "linalg.markov.stationary": ["stationary"],
     "linalg.markov.transient": ["transient"],
@@ -99,10 +99,11 @@ _MODULES = {
     "report.bursts": ["plot_cycle", "plot_envelope"],
     "report.waits": ["plot_waits"],
     "traces.example": ["example_trace"],
-    "traces.partitions.partitions": ["Partitions"],
+    "io.logs.partitions.partitions": ["Partitions"],
     "traces.trace": ["Trace"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
+_TAKE_LOGS = {"backtest", "fit", "size_queue", "staff", "sweep_queue", "workload_queue"}
 
 if TYPE_CHECKING:
     from kronmap.compose.component import Component as Component
@@ -135,6 +136,9 @@ if TYPE_CHECKING:
     from kronmap.fitting.univariate.ph_fit import distribution_distance as distribution_distance
     from kronmap.fitting.univariate.ph_fit import fit_ph as fit_ph
     from kronmap.io.limits import Limits as Limits
+    from kronmap.io.logs.files import read_trace as read_trace
+    from kronmap.io.logs.files import write_trace as write_trace
+    from kronmap.io.logs.partitions.partitions import Partitions as Partitions
     from kronmap.io.models.exchange import export as export
     from kronmap.io.models.exchange import import_model as import_model
     from kronmap.io.models.files import load as load
@@ -142,8 +146,6 @@ if TYPE_CHECKING:
     from kronmap.io.models.specification import build as build
     from kronmap.io.prism.model import PrismModel as PrismModel
     from kronmap.io.prism.model import read_prism as read_prism
-    from kronmap.io.traces.files import read_trace as read_trace
-    from kronmap.io.traces.files import write_trace as write_trace
     from kronmap.linalg.markov.solution import SolverInfo as SolverInfo
     from kronmap.linalg.markov.stationary import stationary as stationary
     from kronmap.linalg.markov.transient import transient as transient
@@ -222,7 +224,6 @@ if TYPE_CHECKING:
     from kronmap.report.plots import plot_variance as plot_variance
     from kronmap.report.waits import plot_waits as plot_waits
     from kronmap.traces.example import example_trace as example_trace
-    from kronmap.traces.partitions.partitions import Partitions as Partitions
     from kronmap.traces.trace import Trace as Trace
 else:
     __all__ = sorted(_HOMES)
@@ -231,8 +232,11 @@ else:
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'kronmap' has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f"kronmap.{_HOMES[name]}"), name)
-    return globals()[name]
+    found = getattr(import_module(f"kronmap.{_HOMES[name]}"), name)
+    if name in _TAKE_LOGS:
+        found = import_module("kronmap.io.logs.arguments").taking_logs(found)
+    globals()[name] = found
+    return found
 
 
 def __dir__() -> list[str]:

@@ -11,8 +11,8 @@ from kronmap.cli.options import Limit, expands, limits, option, pairs, tell
 from kronmap.errors import TraceError
 
 if TYPE_CHECKING:
-    from kronmap.traces.roles.choice import Choice
-    from kronmap.traces.table import Table
+    from kronmap.io.logs.choice import Choice
+    from kronmap.io.logs.table import Table
 
 
 def _flag(flags: str, text: str) -> object:
@@ -58,7 +58,7 @@ class Reading:
 
     def choice(self) -> "Choice":
         """Return the options that bear on meaning."""
-        from kronmap.traces.roles.choice import Choice
+        from kronmap.io.logs.choice import Choice
 
         return Choice(
             columns=None if self.columns is None else _items([self.columns]),
@@ -83,8 +83,8 @@ class Reading:
 
     def table(self, source: Any) -> "Table":
         """Read a file or a frame as a table."""
-        from kronmap.io.traces.formats import read_table
-        from kronmap.traces.table import Spelling
+        from kronmap.io.logs.formats.detection import read_table
+        from kronmap.io.logs.table import Spelling
 
         spelling = Spelling(self.decimal, self.dayfirst, self.yearfirst)
         return read_table(
@@ -101,7 +101,7 @@ class Reading:
         for_replay: bool = False,
     ) -> "km.Trace":
         """Read a trace, and print what was guessed."""
-        from kronmap.traces.assembly import table_to_trace
+        from kronmap.io.logs.assembly import table_to_trace
 
         kinds = dict.fromkeys(categories, "category") | self.kinds()
         choice = dataclasses.replace(self.choice(), kinds=kinds, needed=needed, for_fit=for_fit)

@@ -16,7 +16,7 @@ from kronmap.models.description import aligned, number_text
 from kronmap.models.distributions.phase_type import PH
 from kronmap.models.mdmap.clock import tally_under
 from kronmap.queues.sources.customers import as_distribution, draw_times
-from kronmap.queues.sources.workload import columns_in, trace_or_model
+from kronmap.queues.sources.workload import trace_or_model
 from kronmap.traces.statistics.questions import Questions, block_bootstrap, typical_factor
 from kronmap.traces.trace import Trace
 from kronmap_kernels.threads import parallel_map
@@ -122,7 +122,7 @@ def backtest(
         >>> km.backtest(km.example_trace(2000), work="service", regimes=4).questions[0]
         'mean wait, 4 servers at 0.6'
     """
-    rows = trace_or_model(trace, [gap, *columns_in(work)])
+    rows = trace_or_model(trace)
     if not isinstance(rows, Trace) or rows.interval is not None or not 0 < split < 1:
         raise TraceError("backtest takes a trace of single arrivals, and a split between 0 and 1.")
     earlier = rows[: int(split * len(rows))]

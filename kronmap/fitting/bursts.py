@@ -10,7 +10,7 @@ from kronmap.linalg.arrays import Array
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.queues.sources.columns import column_weights
 from kronmap.queues.sources.customers import as_distribution
-from kronmap.traces.roles.names import hint
+from kronmap.traces.names import hint
 from kronmap.traces.statistics.envelope import DRAINS, Envelope, Load, envelope_of, spans_of
 from kronmap.traces.trace import GAP, Trace, column_index, default_names
 from kronmap_kernels.threads import parallel_map

@@ -8,8 +8,7 @@ import numpy as np
 
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array
-from kronmap.traces.cells.dates import epoch_unit
-from kronmap.traces.instants import DAY_SECONDS, FIRST_MONDAY, WEEK_SECONDS
+from kronmap.traces.instants import DAY_SECONDS, FIRST_MONDAY, WEEK_SECONDS, epoch_unit
 
 DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _HOUR = 3600

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,30 @@ DAY_SECONDS = 86_400
 WEEK_SECONDS = 7 * DAY_SECONDS
 
 FIRST_MONDAY = 4 * DAY_SECONDS  # Seconds from 1970 to a Monday's midnight.
+
+_EPOCH_SECONDS = 7.9e8, 2.2e9  # From 1995 to 2039.
+_EPOCH_UNITS = {"s": 1, "ms": 10**3, "µs": 10**6, "ns": 10**9}
+_LONGEST_EPOCH_LOG = 3.2e8  # Ten years. Sizes and identifiers of that magnitude spread wider.
+
+
+class EpochUnit(NamedTuple):
+    """The unit of numbers that count from 1970."""
+
+    name: str
+    per_second: int
+
+
+def epoch_unit(values: Array) -> EpochUnit | None:
+    """Return the unit in which most of these numbers are recent dates, if there is one."""
+    values = values[values > 0]  # 0 stands for a time that is not set.
+    if not len(values):
+        return None
+    low, high = np.quantile(values, [0.2, 0.9], method="nearest").astype(float)
+    for name, per_second in _EPOCH_UNITS.items():
+        recent = _EPOCH_SECONDS[0] < low / per_second and high / per_second < _EPOCH_SECONDS[1]
+        if recent and (high - low) / per_second < _LONGEST_EPOCH_LOG:
+            return EpochUnit(name, per_second)
+    return None
 
 
 def rows_between(times: Array, start: Any, end: Any) -> slice:

@@ -12,7 +12,7 @@ from kronmap.cli.output import print_json
 from kronmap.cli.reading import Reading, reads_trace
 
 if TYPE_CHECKING:
-    from kronmap.traces.roles.record import ColumnRole
+    from kronmap.io.logs.roles.record import ColumnRole
     from kronmap.traces.trace import Trace
 
 _WIDEST = 100
@@ -26,8 +26,8 @@ def inspect(
     as_json: options.Json = False,
 ) -> None:
     """Show how each column of a trace is read, why, and the option that changes it."""
-    from kronmap.traces.assembly import assemble
-    from kronmap.traces.roles.decision import decide
+    from kronmap.io.logs.assembly import assemble
+    from kronmap.io.logs.roles.decision import decide
 
     table = reading.table(trace)
     decision = decide(table, dataclasses.replace(reading.choice(), for_fit=True))

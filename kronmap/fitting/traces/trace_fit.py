@@ -4,7 +4,6 @@ The columns are put in a fixed order, and measured. If they follow a cycle, it i
 three methods then fits a stationary model, the clock goes back on, and the trace judges the result.
 """
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -28,30 +27,11 @@ from kronmap.fitting.traces.verdict import judged, reordered, sampled_bursts
 from kronmap.linalg.arrays import Seed, frozen, whole_number
 from kronmap.models.mdmap.columns import Branches
 from kronmap.models.mdmap.model import MDMAP, fitted_to
-from kronmap.traces.assembly import table_to_trace
-from kronmap.traces.frames import computed, frame_table, is_frame
-from kronmap.traces.partitions.partitions import Partitions, column_names, is_partitioned
-from kronmap.traces.roles.choice import Choice
+from kronmap.traces.partitioned import Partitioned
 from kronmap.traces.trace import GAP, Trace, column_index, default_names, with_values
 from kronmap_kernels.threads import parallel_map, single_blas_thread
 
 _SCORED_ROWS = 2**18
-
-
-def _pieces(data: Any, kinds: Mapping[str, str], executor: Any) -> Trace | Partitions:
-    if isinstance(data, Partitions | Trace):
-        return data
-    if is_partitioned(data):
-        return Partitions(data, kinds=kinds, executor=executor)
-    if isinstance(data, str | os.PathLike):
-        raise TraceError(
-            "fit takes rows or a folder, not a file. Use"
-            f" km.fit(km.read_trace({os.fspath(data)!r}))."
-        )
-    data = computed(data)
-    if is_frame(data):
-        return table_to_trace(frame_table(data), Choice(kinds=kinds, for_fit=True))
-    return Trace(data)
 
 
 def _in_order(order: list[int], trace: Trace) -> Trace:
@@ -61,7 +41,7 @@ def _in_order(order: list[int], trace: Trace) -> Trace:
     return with_values(trace, values, [trace.names[k] for k in order], trace.labels)
 
 
-def _fixed_order(source: Trace | Partitions, names: Sequence[str], gap: int | None) -> list[int]:
+def _fixed_order(source: Trace | Partitioned, names: Sequence[str], gap: int | None) -> list[int]:
     """Put the gap first, and the rest by name; or, if they have none, by their first values."""
     keys: Sequence[Any] = names
     if isinstance(source, Trace) and list(names) == default_names(len(names)):
@@ -69,7 +49,7 @@ def _fixed_order(source: Trace | Partitions, names: Sequence[str], gap: int | No
     return sorted(range(len(keys)), key=lambda k: (k != gap, keys[k]))
 
 
-def _measure(source: Trace | Partitions, order: list[int]) -> Data:
+def _measure(source: Trace | Partitioned, order: list[int]) -> Data:
     if isinstance(source, Trace):
         return LocalData(_in_order(order, source))
     return PartitionedData(Changed(source, partial(_in_order, order)))
@@ -226,12 +206,12 @@ def fit_within(
 
     budget.report(0.0, "measuring the trace")
     with single_blas_thread():
-        source = _pieces(data, kinds, executor)
+        source = data if isinstance(data, Trace | Partitioned) else Trace(data)
         if isinstance(source, Trace) and source.interval is not None:
             if work is not None:
                 raise TraceError("Counts hold no work. Give the queue a distribution of the work.")
             return fit_counts(source, cycle, regimes or order)
-        given_names = source.names if isinstance(source, Trace) else column_names(source)
+        given_names = source.names
         gap = gap_of(given_names, gap)
         places = _fixed_order(source, given_names, gap)
         measured = _measure(source, places)

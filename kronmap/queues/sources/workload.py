@@ -1,6 +1,6 @@
 """Gaps and work that come from the rows of a model, of several tenants, or of a trace."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, cast
@@ -21,9 +21,6 @@ from kronmap.queues.sources.customers import CHECKED_STATES, CUSTOMERS, Run, che
 from kronmap.queues.sources.drawn import Draw, drawn_run, needed_parts
 from kronmap.queues.sources.replayed import Replayed, replayed_run, what_to_replay
 from kronmap.queues.theory.workload_stages import WorkloadStages, workload_stages
-from kronmap.traces.assembly import table_to_trace
-from kronmap.traces.frames import frame_table, is_frame
-from kronmap.traces.roles.choice import Choice
 from kronmap.traces.trace import Trace
 
 _CONSTANT = 1e-7  # A smaller deviation, relative to the mean, is rounding.
@@ -200,8 +197,7 @@ def make_workload(
 ) -> Workload:
     """Turn the arguments of `workload_queue` into a source of customers."""
     rules = rules or Rules()
-    named = [gap, by, rules.needs, rules.patience, *columns_in(work), *columns_in(plus)]
-    rows = source if isinstance(source, Tenants) else trace_or_model(source, named)
+    rows = source if isinstance(source, Tenants) else trace_or_model(source)
     roles = find_roles(rows, work, gap, by, plus, rules)
     if rules.priority is not None:
         rules.ranks(roles.labels)
@@ -238,16 +234,8 @@ def fixed_seed(rng: Seed) -> int:
     return int(np.random.default_rng(rng).integers(2**62))
 
 
-def columns_in(work: Any) -> list[object]:
-    """Return what may name a column in the argument `work`."""
-    return list(work) if isinstance(work, Mapping) else [work]
-
-
-def trace_or_model(source: Any, named: Sequence[object]) -> MDMAP | Trace:
-    """Take a frame or an array as a trace, with the `named` columns; and a fit as its model."""
-    if is_frame(source):
-        needed = [name for name in named if isinstance(name, str)]
-        return table_to_trace(frame_table(source), Choice(needed=needed))
+def trace_or_model(source: Any) -> MDMAP | Trace:
+    """Take an array as a trace, and a fit as its model."""
     source = model_in(source)
     if isinstance(source, MDMAP | Trace):
         return source

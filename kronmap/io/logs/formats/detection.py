@@ -1,0 +1,110 @@
+"""Telling a trace's format from its content, and reading it as a table."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from kronmap.errors import TraceError
+from kronmap.io.limits import Limits
+from kronmap.io.logs.formats.access_logs import looks_like_access_log, read_access_log
+from kronmap.io.logs.formats.arrays import is_numpy, read_matlab, read_numpy
+from kronmap.io.logs.formats.delimited.body import LAST_LINE_BYTES, Body, read_delimited
+from kronmap.io.logs.formats.delimited.dialect import guess_dialect
+from kronmap.io.logs.formats.delimited.long_files import typed_frame
+from kronmap.io.logs.formats.frames import frame_table
+from kronmap.io.logs.formats.json_lines import looks_like_json, read_json
+from kronmap.io.logs.formats.lines import HEAD_LINES, head_lines, require_short_lines
+from kronmap.io.logs.formats.parquet import read_folder, read_parquet
+from kronmap.io.logs.formats.swf import looks_like_swf, read_swf
+from kronmap.io.logs.formats.workbooks import is_workbook, read_workbook
+from kronmap.io.logs.table import Spelling, Table
+from kronmap.io.matlab import is_matlab
+from kronmap.io.sources import Source, ends_lines_with_cr, open_source, parsing
+from kronmap.io.text import decode
+
+_CAPTURES = tuple(map(bytes.fromhex, ["d4c3b2a1", "a1b2c3d4", "4d3cb2a1", "a1b23c4d", "0a0d0d0a"]))
+_SNIFFED_BYTES = 2**18
+
+
+def read_table(
+    origin: Any,
+    spelling: Spelling,
+    *,
+    part: str | None = None,
+    encoding: str | None = None,
+    limits: Limits | None = None,
+) -> Table:
+    """Read a file, a folder of Parquet files, a source that is open already, or a frame."""
+    if spelling.decimal not in (None, ".", ","):
+        raise TraceError(f"The decimal mark must be '.' or ',', not {spelling.decimal!r}.")
+    if isinstance(origin, str | os.PathLike):
+        if os.fspath(origin) not in ("", "-") and Path(origin).is_dir():
+            return replace(read_folder(Path(origin), limits or Limits()), spelling=spelling)
+        origin = open_source(origin, limits, TraceError)
+    if not isinstance(origin, Source):
+        return replace(frame_table(origin), spelling=spelling)
+    source = replace(origin, encoding=encoding)
+    if source.members() and not (is_workbook(source) or is_numpy(source)):
+        source = source.unzipped(part)
+        part = None
+    table = _binary_table(source, part)
+    if table is not None:
+        return replace(table, spelling=spelling)
+    with parsing(source, "a table"):
+        return _clean_table_in_place(source, spelling) or _text_table(source, spelling)
+
+
+def _binary_table(source: Source, part: str | None) -> Table | None:
+    if is_workbook(source):
+        return read_workbook(source, part)
+    if is_numpy(source):
+        return read_numpy(source, part)
+    if source.head.startswith(b"PAR1"):
+        return read_parquet(source)
+    if source.head.startswith(_CAPTURES) and 0 in source.head[:24]:
+        raise TraceError(
+            f"{source.name} is a packet capture. Make a CSV file of it with:\n"
+            f"tshark -r {source.name} -T fields -E header=y -E separator=,"
+            " -e frame.time_epoch -e frame.len > packets.csv"
+        )
+    if is_matlab(source):
+        return read_matlab(source, part)
+    return None
+
+
+def _text_table(source: Source, spelling: Spelling) -> Table:
+    text = source.text()
+    if looks_like_json(text):
+        return replace(read_json(source, text), spelling=spelling)
+    require_short_lines(source, text)
+    lines = head_lines(source, text)
+    if source.suffix == ".swf" or looks_like_swf(lines):
+        return read_swf(source, text)
+    if looks_like_access_log(lines):
+        return read_access_log(source, text)
+    return read_delimited(source, text, guess_dialect(source, lines, spelling))
+
+
+def _clean_table_in_place(source: Source, spelling: Spelling) -> Table | None:
+    """Let Polars read a long UTF-8 file from the disk; return None if it needs any cleaning."""
+    if not isinstance(source.content, Path) or source.suffix == ".swf":
+        return None
+    *whole_lines, _ = source.head[:_SNIFFED_BYTES].split(b"\n", HEAD_LINES)
+    head = b"\n".join(whole_lines)
+    if not head or looks_like_json(head.lstrip(b"\xef\xbb\xbf")) or ends_lines_with_cr(head):
+        return None
+    decoded = decode(head, source.encoding)
+    if not decoded.is_utf8 or decoded.text.lstrip().startswith("```"):
+        return None
+    lines = head_lines(source, decoded.text.encode())
+    if len(lines) < 100 or looks_like_swf(lines) or looks_like_access_log(lines):
+        return None
+    with source.mapped() as view:
+        require_short_lines(source, view)
+        end = view[-LAST_LINE_BYTES:]
+    dialect = guess_dialect(source, lines, spelling)
+    frame = typed_frame(source.content, dialect)
+    if frame is None:
+        return None
+    return Body(source, dialect).table(frame, end)

@@ -1,0 +1,67 @@
+"""What is decided about a table: a record for each column, and the rows and values to take."""
+
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from kronmap.io.logs.roles.meaning import Role
+from kronmap.io.logs.rows.arrivals import Arrivals
+from kronmap.io.logs.times.instants import Times
+from kronmap.io.logs.times.spans import Span
+
+
+@dataclass(frozen=True)
+class ColumnRole:
+    """What one column means.
+
+    Attributes:
+        reason: Why, in words.
+        overrule: The option that changes this choice.
+        becomes: Its name in the trace, or None if it is left out.
+    """
+
+    name: str
+    role: Role
+    reason: str
+    overrule: str
+    becomes: str | None = None
+
+
+@dataclass(frozen=True)
+class Taken:
+    """A column that goes into the trace.
+
+    Attributes:
+        source: Its name in the table.
+        values: Those of the trace's rows. A row with a null is left out.
+        unsorted: Whether `values` is still the table's whole column, with no null. Such columns
+            are put in order together, which is quicker than one by one.
+        span: Its start and end, if it is made from two times.
+    """
+
+    name: str
+    source: str
+    values: pl.Series
+    is_category: bool = False
+    span: Span | None = None
+    unsorted: bool = False
+
+
+@dataclass
+class Decision:
+    """The meaning of a table.
+
+    Attributes:
+        times: Those of the arrivals.
+        notes: On the columns. They hold for every part of a partitioned trace.
+        row_notes: On the rows that were moved, filled or left out.
+        errors: With any of these, no trace can be made.
+    """
+
+    times: Times | None
+    arrivals: Arrivals
+    roles: list[ColumnRole] = field(default_factory=list)
+    columns: list[Taken] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    row_notes: list[str] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)

@@ -1,0 +1,1 @@
+"""Which rows of a table are requests, and in what order they arrived."""

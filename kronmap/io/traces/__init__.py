@@ -1,1 +1,0 @@
-"""Trace files, one module for each format."""
