@@ -30,6 +30,7 @@ nav:
       - explanation/architecture.md
   - Reference:
       - reference/api.md
+      - reference/log-rules.md
       - reference/formats.md
       - reference/other-names.md
       - reference/fit-results.md

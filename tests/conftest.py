@@ -1,5 +1,8 @@
+import json
 import os
+import shlex
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -39,11 +42,29 @@ def example_fit():
 
 @pytest.fixture
 def read(tmp_path):
-    """Save text or bytes, and read the file as a trace."""
+    """Save text or bytes, and read the file as a trace. What was lost is in its notes."""
     import kronmap as km
 
     def run(content, name="t.csv", **options):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return km.read_trace(tmp_path / name, **options)
+        with warnings.catch_warnings(action="ignore", category=km.KronmapWarning):
+            return km.read_trace(tmp_path / name, **options)
+
+    return run
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run a command line in a scratch folder, and return its output; or, if it fails, its error."""
+    from kronmap.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0):
+        with pytest.raises(SystemExit) as ended, warnings.catch_warnings(action="default"):
+            main(shlex.split(line))
+        out, err = capsys.readouterr()
+        assert ended.value.code == status, err
+        return err if status else json.loads(out) if "--json" in line else out
 
     return run

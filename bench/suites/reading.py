@@ -1,4 +1,4 @@
-"""Reading long CSV files, beside Polars reading the same columns with the same threads."""
+"""Reading long CSV and JSON files, beside Polars reading the same with the same threads."""
 
 import tempfile
 from functools import partial
@@ -58,6 +58,40 @@ def measured(rows):
             yield name, (ours, theirs, after - before)
 
 
+def nested_records(rows):
+    """Return requests as a web server logs them, with fields up to three deep."""
+    frame = km.example_trace(rows).to_polars().with_row_index()
+    address = pl.format("10.0.{}.{}", pl.col("index") % 251, pl.col("index") % 241)
+    return frame.select(
+        time=pl.col("time").dt.to_string("%Y-%m-%dT%H:%M:%S%.6fZ"),
+        request=pl.struct(
+            method=pl.lit("GET"),
+            path=pl.format("/items/{}", pl.col("index") % 997),
+            client=pl.struct(address=address, port=pl.col("index") % 50_000),
+        ),
+        response=pl.struct(
+            status=200, bytes=pl.col("bytes").round(), took_ms=1e3 * pl.col("service")
+        ),
+    )
+
+
+def json_race(path, is_lines):
+    reader = pl.read_ndjson if is_lines else pl.read_json
+    return median_times([partial(km.read_trace, path), partial(reader, path)], REPEATS)
+
+
+def json_rows():
+    records = nested_records(SIZES[0])
+    with tempfile.TemporaryDirectory() as folder:
+        records.write_ndjson(f"{folder}/JSON Lines")
+        records.write_json(f"{folder}/one list")
+        wrapped = records.select(data=pl.struct(items=pl.struct(pl.all()).implode()))
+        wrapped.write_ndjson(f"{folder}/a list within objects")
+        for name in ("JSON Lines", "one list", "a list within objects"):
+            ours, theirs, _ = alone(json_race, f"{folder}/{name}", name == "JSON Lines")
+            yield [name, ours, ours / theirs]
+
+
 def run():
     short, long = (dict(measured(rows)) for rows in SIZES)
     header = [
@@ -72,4 +106,4 @@ def run():
         [name, ours, ours / theirs, memory, ours / short[name][0], memory / short[name][2]]
         for name, (ours, theirs, memory) in long.items()
     ]
-    return table(header, rows)
+    return table(header, rows) + "\n" + table(["10^6 nested records", *header[1:3]], json_rows())

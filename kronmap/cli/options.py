@@ -102,15 +102,18 @@ def limits(items: Sequence[str] | None) -> "km.Limits":
     return km.Limits(**raised)
 
 
-def work_weights(text: str | None, names: Sequence[str]) -> dict[str, float] | None:
-    """Read the value of --work."""
+def work_weights(text: str | None, names: Sequence[str]) -> dict[str, float | None] | None:
+    """Read the value of --work. A column without a weight gets None, so that it is converted."""
     if text is None:
         return None
-    if text in names:
-        return {text: 1.0}
-    items = [item if "=" in item and item not in names else f"{item}=1" for item in text.split(",")]
-    weights = pairs(items, "--work", "COL=WEIGHT")
-    return {name: number(weight, "--work") for name, weight in weights.items()}
+    weights: dict[str, float | None] = {}
+    for item in [text] if text in names else text.split(","):
+        name, equals, weight = item.rpartition("=")
+        if equals and item not in names:
+            weights[name.strip()] = number(weight, "--work")
+        else:
+            weights[item.strip()] = None
+    return weights
 
 
 def cycle_of(text: str) -> str | None:

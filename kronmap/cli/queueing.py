@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 import re
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -16,8 +17,8 @@ from kronmap.errors import InvalidModelError
 _LAWS = "exponential:MEAN, constant:VALUE, erlang:K:MEAN or a model file"
 _SERVICE = f"In place of --work: {_LAWS}."
 TARGET_HELP = (
-    "Such as p99=5 for the sojourn, wait:p80=20, wait:mean=2, loss=1% or abandoned=5%. Times are in"
-    " the unit of the gaps."
+    "Such as p99=500ms for the sojourn, wait:p80=20s, wait:mean=2min, loss=1% or abandoned=5%. A"
+    " bare number is in the unit of the gaps."
 )
 
 
@@ -56,16 +57,19 @@ class Queueing:
         """Return the column that must be read as classes."""
         return [self.by] if self.by and self.priority else []
 
-    def arguments(self, names: Sequence[str]) -> dict[str, Any]:
-        """Return the keywords of `sweep_queue`, for a source with these columns."""
+    def arguments(self, source: Any) -> dict[str, Any]:
+        """Return the keywords of `sweep_queue`, for a trace or a model."""
+        names = source.names
+        unit = source.units.get(self.gap or "gap")
         if (self.work is None) == (self.service is None):
             raise InvalidModelError("Give either --work COLUMN or --service DISTRIBUTION.")
         return {
-            "work": options.work_weights(self.work, names) or _law(self.service or "", "--service"),
+            "work": options.work_weights(self.work, names)
+            or _law(self.service or "", "--service", unit),
             "gap": self.gap,
             "by": self.by,
             "capacity": self.capacity,
-            "patience": self._patience(names),
+            "patience": self._patience(names, unit),
             "priority": self.priority and [label.strip() for label in self.priority.split(",")],
             "preemptive": self.preemptive,
             "discipline": self.discipline,
@@ -78,25 +82,27 @@ class Queueing:
         """Return the keywords of `size_queue` that --target and --plus stand for."""
         return _target(target) | {"plus": options.work_weights(self.plus, names)}
 
-    def _patience(self, names: Sequence[str]) -> object:
+    def _patience(self, names: Sequence[str], unit: str | None) -> object:
         text = self.patience
         if text is None or text in names:
             return text
         if re.fullmatch(r"[-+\d.e]+", text):
             return options.number(text, "--patience")
-        return _law(text, "--patience") if re.search(r"[:.]", text) else text
+        is_law = ":" in text or os.path.isfile(text)
+        return _law(text, "--patience", unit) if is_law else text
 
 
-def _law(text: str, flag: str) -> object:
+def _law(text: str, flag: str, unit: str | None) -> object:
+    from kronmap.traces.units import as_time
+
     kind, *parts = text.split(":")
     if (kind, len(parts)) not in (("exponential", 1), ("constant", 1), ("erlang", 2)):
         if parts and len(kind) > 1:  # One letter before a colon is a drive.
             raise InvalidModelError(f"{flag} takes {_LAWS}, not {text!r}.")
         return options.load_model(text)
-    *orders, mean = (options.number(part, flag) for part in parts)
-    if kind != "erlang":
-        orders = [1 if kind == "exponential" else math.inf]
-    return km.Branches([mean], orders).distribution([1.0])  # type: ignore[arg-type]
+    mean = as_time(parts[-1], unit, f"The mean of {flag}")
+    order = {"exponential": 1, "constant": math.inf}.get(kind) or options.number(parts[0], flag)
+    return km.Branches([mean], [order]).distribution([1.0])  # type: ignore[arg-type]
 
 
 def _target(text: str) -> dict[str, Any]:
@@ -107,7 +113,7 @@ def _target(text: str) -> dict[str, Any]:
     match = re.fullmatch(r"(?:(wait|sojourn):)?(mean|median|p\d+(?:\.\d+)?)=(.+)", plain)
     if not match:
         raise InvalidModelError(
-            f"--target takes the form p99=5, mean=2, wait:p95=0.5 or loss=1%, not {text!r}."
+            f"--target takes the form p99=5, mean=2, wait:p95=500ms or loss=1%, not {text!r}."
         )
     metric, statistic, value = match.groups()
     quantile = None
@@ -115,8 +121,7 @@ def _target(text: str) -> dict[str, Any]:
         quantile = 0.5
     elif statistic != "mean":
         quantile = float(statistic.removeprefix("p")) / 100
-    target = options.number(value, "--target")
-    return {"metric": metric or "sojourn", "quantile": quantile, "target": target}
+    return {"metric": metric or "sojourn", "quantile": quantile, "target": value}
 
 
 takes_queue = options.expands("queueing", Queueing)

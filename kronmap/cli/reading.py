@@ -1,6 +1,9 @@
 """The options that say how a trace is read, which several commands share."""
 
+import csv
 import dataclasses
+import re
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -30,6 +33,13 @@ class Reading:
     kind: Annotated[list[str] | None, option("COL=KIND", "continuous, discrete or category.")] = (
         None
     )
+    unit: Annotated[list[str] | None, option("COL=UNIT", "ns, us, ms, s, min, h or d.")] = None
+    stamps: Annotated[str | None, option("start|end", "When a row is stamped.")] = None
+    resolution: Annotated[str | None, option("T", "The stamps' step; 0 if exact.")] = None
+    zone: Annotated[str | None, option("NAME", "The zone of local times.")] = None
+    case: Annotated[str, option("COL|none", "Rows with one value here are one request.")] = "auto"
+    where: Annotated[list[str] | None, option("COL=A,B", "Use only these rows.")] = None
+    pattern: Annotated[str | None, option("REGEX", "Its named groups are a text's columns.")] = None
     start: Annotated[str | None, option("T", "Use rows from this time on.", "--from")] = None
     until: Annotated[str | None, option("T", "Use rows before this time.")] = None
     hours: Annotated[str | None, option("14-15", "Use these hours of each day.")] = None
@@ -41,7 +51,9 @@ class Reading:
     keep_strays: Annotated[bool, _flag("--keep-strays", "Keep rows dated far from the rest.")] = (
         False
     )
-    part: Annotated[str | None, option("NAME", "The sheet, variable or archive member.")] = None
+    part: Annotated[
+        str | None, option("NAME", "The sheet, variable, archive member or JSON list.")
+    ] = None
     encoding: Annotated[str | None, option("NAME", "The text's encoding, if in doubt.")] = None
     decimal: Annotated[str | None, option(".|,", "The decimal mark, if in doubt.")] = None
     dayfirst: Annotated[bool | None, _flag("--dayfirst/--monthfirst", "The order in dates.")] = None
@@ -70,7 +82,31 @@ class Reading:
             keep_strays=self.keep_strays,
             window=(self.start, self.until),
             counts=self.counts,
+            units=self._units(),
+            stamps=self.stamps,
+            resolution=self.resolution,
+            zone=self.zone,
+            case=None if self.case.lower() == "none" else self.case,
+            where=self._conditions(),
         )
+
+    def _units(self) -> dict[str, str]:
+        items = [own for item in self.unit or () for own in re.findall(r"[^=]*=[^,]*,?|.+", item)]
+        return pairs([item.removesuffix(",") for item in items], "--unit", "COL=UNIT")
+
+    def units_of(self, model: "km.MDMAP") -> dict[str, str]:
+        """Return a model's units, with those that were given for its columns."""
+        return model.units | {k: unit for k, unit in self._units().items() if k in model.names}
+
+    def _conditions(self) -> dict[str, list[str]]:
+        conditions: dict[str, list[str]] = {}
+        for item in self.where or ():
+            name, equals, values = item.partition("=")
+            if not equals:
+                raise TraceError(f"--where takes COL=VALUE, not {item!r}.")
+            # A comma is part of a value that is written as in CSV: in quotes.
+            conditions.setdefault(name.strip(), []).extend(next(csv.reader([values])) or [""])
+        return conditions
 
     def _durations(self) -> dict[str, list[str]]:
         durations = {}
@@ -88,7 +124,12 @@ class Reading:
 
         spelling = Spelling(self.decimal, self.dayfirst, self.yearfirst)
         return read_table(
-            source, spelling, part=self.part, encoding=self.encoding, limits=limits(self.limit)
+            source,
+            spelling,
+            part=self.part,
+            pattern=self.pattern,
+            encoding=self.encoding,
+            limits=limits(self.limit),
         )
 
     def read(
@@ -136,16 +177,23 @@ class Reading:
     def partitions(self, folder: Any, executor: Any) -> "km.Partitions":
         """Open a folder to be read part by part, and print what was guessed."""
         choice = self.choice()
-        parts = km.Partitions(
-            folder,
-            choice.columns,
-            choice.time,
-            kinds=choice.kinds,
-            executor=executor,
-            durations=choice.durations,
-            exclude=choice.exclude,
-            keep_strays=choice.keep_strays,
-        )
+        with warnings.catch_warnings(action="ignore", category=km.KronmapWarning):  # Told below.
+            parts = km.Partitions(
+                folder,
+                choice.columns,
+                choice.time,
+                kinds=choice.kinds,
+                executor=executor,
+                durations=choice.durations,
+                exclude=choice.exclude,
+                keep_strays=choice.keep_strays,
+                units=choice.units,
+                stamps=choice.stamps,
+                resolution=choice.resolution,
+                zone=choice.zone,
+                case=choice.case,
+                where=choice.where,
+            )
         tell(*parts.notes)
         return parts
 

@@ -17,6 +17,7 @@ from kronmap.models.distributions.phase_type import PH
 from kronmap.models.mdmap.clock import tally_under
 from kronmap.queues.sources.customers import as_distribution, draw_times
 from kronmap.queues.sources.workload import trace_or_model
+from kronmap.traces.resolution import dithered
 from kronmap.traces.statistics.questions import Questions, block_bootstrap, typical_factor
 from kronmap.traces.trace import Trace
 from kronmap_kernels.threads import parallel_map
@@ -125,6 +126,7 @@ def backtest(
     rows = trace_or_model(trace)
     if not isinstance(rows, Trace) or rows.interval is not None or not 0 < split < 1:
         raise TraceError("backtest takes a trace of single arrivals, and a split between 0 and 1.")
+    rows = dithered(rows).trace
     earlier = rows[: int(split * len(rows))]
     later = rows[len(earlier) :]
     load = load_of(earlier, work, gap_of(rows.names, gap))

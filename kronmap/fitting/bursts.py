@@ -48,10 +48,11 @@ def load_of(trace: Trace, work: Any, gap: int | None) -> Load | None:
         raise TraceError("No column is named 'gap'. Say which holds the gaps, with gap= or --gap.")
     if work is None:
         amounts = sorted(n for k, n in enumerate(names) if k != gap and n not in trace.labels)
-        chosen = [name for name in amounts if hint(name) == "duration"] or amounts
+        durations = [name for name in amounts if name in trace.units or hint(name) == "duration"]
+        chosen = durations or amounts
         kinds = [{names.index(name): 1.0} for name in chosen[:_MOST_WORKS]] or [{}]
     elif as_distribution(work) is None:
-        kinds = [column_weights(names, work, TraceError)]
+        kinds = [column_weights(trace, work, gap)]
     else:
         kinds = [{}]
 

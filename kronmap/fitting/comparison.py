@@ -13,7 +13,7 @@ from kronmap.linalg.arrays import Array
 from kronmap.models.description import QUANTILES, aligned, model_statistics, number_text
 from kronmap.models.distributions.mixtures import BranchMixture
 from kronmap.models.mdmap.clock import Clock, tally_under
-from kronmap.models.mdmap.model import MDMAP
+from kronmap.models.mdmap.model import MDMAP, matching_columns
 from kronmap.traces.statistics.envelope import (
     BUCKET_FLOOR,
     DRAINS,
@@ -25,7 +25,7 @@ from kronmap.traces.statistics.envelope import (
     typical,
 )
 from kronmap.traces.statistics.tally import Tally
-from kronmap.traces.trace import Trace, recoded, with_values
+from kronmap.traces.trace import Trace
 
 CORRELATION_TOLERANCE = 0.03
 TOLERANCES = {"mean": 0.01, "std": 0.03, "p99": 0.10}  # Relative.
@@ -267,17 +267,6 @@ def _with_sampled_bursts(
     allowed = Envelope(*(np.maximum(MISSED, 4 * spread) for spread in spreads))
     bursts = Bursts(load, len(values), wanted, envelope_errors(*series), typical(samples))
     return with_bursts(comparison, bursts, allowed)
-
-
-def matching_columns(model: MDMAP, trace: Trace | Any) -> Trace:
-    """Return the trace's columns in the model's order: by name, or by place if it has no names."""
-    if not isinstance(trace, Trace):
-        return Trace(trace, model.names)
-    values = np.column_stack(
-        [recoded(trace, column.name, column.labels) for column in model.columns]
-    )
-    labels = {c.name: (*c.labels, "(other)") for c in model.columns if c.labels}
-    return with_values(trace, values, model.names, labels)
 
 
 def compare(

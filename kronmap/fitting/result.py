@@ -1,6 +1,6 @@
 """What a fit returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -22,6 +22,7 @@ class Fit:
         method: The method that was used.
         history: The optimiser's objective after each step: the log-likelihood of a row for EM,
             and else the weighted sum of squared errors. The last is that of `model`.
+        losses: What was left out of the log, or filled in, when it was read.
 
     Examples:
         >>> fit = km.fit_correlations([km.PH.exponential(1)] * 2, [[1, 0.3], [0.3, 1]])
@@ -34,6 +35,7 @@ class Fit:
     comparison: Comparison
     method: str
     history: tuple[float, ...] = ()
+    losses: Sequence[str] = ()
 
     @property
     def targets_met(self) -> bool:
@@ -42,8 +44,8 @@ class Fit:
 
     @property
     def warnings(self) -> list[str]:
-        """What was not matched, and what else to beware of."""
-        return self.comparison.misses + self.comparison.cautions
+        """What was not matched, what else to beware of, and what the log has lost."""
+        return [*self.comparison.misses, *self.comparison.cautions, *self.losses]
 
     def __repr__(self) -> str:
         return f"<Fit by {self.method}: {self.model!r}, {len(self.warnings)} warning(s)>"

@@ -90,10 +90,12 @@ def _table_of_one_column(figures: dict[str, Any]) -> TextRows:
 
 
 def _table_of_columns(figures: dict[str, Any]) -> TextRows:
+    units = figures["units"]
     rows = [["", "kind", "states", *_SPREAD]]
     for k, name in enumerate(figures["names"]):
         spread = [number_text(figures[key][k], 5) for key in _SPREAD]
-        rows.append([name, figures["kinds"][k], str(figures["states"][k]), *spread])
+        title = f"{name} ({units[name]})" if name in units else name
+        rows.append([title, figures["kinds"][k], str(figures["states"][k]), *spread])
     return rows
 
 

@@ -56,7 +56,7 @@ class Problem:
     method: str | None = None
 
     def __post_init__(self) -> None:
-        if not self.rules.sheds_load:
+        if self.is_drawn and not self.rules.sheds_load:  # A replay ends, whatever its load.
             require_stable(self.utilization, mean_servers(self.schedule or self.servers))
 
     @property

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import frozen, real_array
 from kronmap.traces.calendar import DAYS
-from kronmap.traces.instants import DAY_SECONDS, WEEK_SECONDS, as_duration
+from kronmap.traces.instants import DAY_SECONDS, WEEK_SECONDS
+from kronmap.traces.units import as_duration
 
 HOUR = 3600
 
@@ -19,7 +20,7 @@ class Schedule:
     Args:
         servers: One entry for each period, from midnight in local time; for a week, from Monday's.
         every: The length of a period: seconds, a `timedelta`, or text such as `"30m"`. Times that
-            are plain numbers count as seconds from the cycle's start.
+            are plain numbers count from the cycle's start, as seconds if their unit is unknown.
 
     Raises:
         InvalidModelError: An entry is no whole number from 0 on, or all are 0.

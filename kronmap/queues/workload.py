@@ -46,7 +46,9 @@ def workload_queue(
 
     Args:
         source: An `MDMAP`, a superposition of several, a `Trace` or an array.
-        work: A column; a mapping of columns to weights; or an independent distribution.
+        work: A column, which is converted to the unit of the gaps if both units are known; a
+            mapping of columns to weights, which are taken as written; or an independent
+            distribution. A weight of None converts its column.
         gap: The column of gaps; by default `gap`, or the first if columns have no names.
         servers: The number of servers, or a `Schedule`.
         arrival_scale: Multiplies the rate of arrivals. A model's clock keeps its period.
@@ -60,8 +62,8 @@ def workload_queue(
         rng: Seeds a simulation, and the draws of an independent work.
         start: For a model with a clock, the time at which those cycles start.
         capacity: The most customers, counting those in service. Others are lost.
-        patience: A number, a distribution or a column's name: a customer who has waited that long
-            for its service to start leaves.
+        patience: A number, a time such as `"30s"`, a distribution or a column's name: a customer
+            who has waited that long for its service to start leaves.
         priority: The labels of the classes, the highest first. Any others share the last place.
         preemptive: Whether a higher class interrupts a lower one, which later resumes.
         discipline: `"fcfs"`; `"ps"`, in which the jobs share the servers equally, each with at
@@ -76,7 +78,8 @@ def workload_queue(
         The distributions of the wait, the sojourn and the population.
 
     Raises:
-        UnstableQueueError: Nobody leaves unserved, and the utilization is 1 or more.
+        UnstableQueueError: A model's utilization is 1 or more, and nobody leaves unserved. A
+            trace ends, so it gets an answer, with a warning.
         InvalidModelError: A column is unknown or a category; for a trace, this is a `TraceError`.
 
     Examples:

@@ -6,9 +6,8 @@ import numpy as np
 
 from kronmap.errors import InvalidModelError, TraceError
 from kronmap.fitting.bursts import FEWEST_ROWS, gap_of, load_of, sampled_envelopes
-from kronmap.fitting.comparison import matching_columns
 from kronmap.models.mdmap.clock import tally_under
-from kronmap.models.mdmap.model import MDMAP
+from kronmap.models.mdmap.model import MDMAP, matching_columns
 from kronmap.report.canvas import MODEL, TRACE, Axes, labelled, with_legend
 from kronmap.traces.calendar import DAYS
 from kronmap.traces.instants import DAY_SECONDS, NO_TIMES, WEEK_SECONDS
@@ -19,7 +18,7 @@ from kronmap.traces.statistics.envelope import (
     typical,
     window_amounts,
 )
-from kronmap.traces.trace import Trace
+from kronmap.traces.trace import Trace, in_units
 
 
 def plot_envelope(
@@ -97,7 +96,7 @@ def plot_cycle(model: MDMAP, trace: Trace, *, ax: Any = None) -> Axes:
     if not isinstance(trace, Trace) or trace.times is None:
         raise TraceError(NO_TIMES)
     slots = len(clock.rates)
-    counts, exposures = tally_under(clock, trace).folded(slots)
+    counts, exposures = tally_under(clock, in_units(trace, model.units)).folded(slots)
     seconds = round(clock.period * clock.unit)
     length, label = {
         DAY_SECONDS: (24, "hour of the day"),

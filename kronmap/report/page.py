@@ -7,11 +7,11 @@ from typing import Any, cast
 import numpy as np
 
 from kronmap.fitting.bursts import FEWEST_ROWS
-from kronmap.fitting.comparison import Comparison, compare, matching_columns
+from kronmap.fitting.comparison import Comparison, compare
 from kronmap.fitting.result import Fit
 from kronmap.io.sources import Location
 from kronmap.models.description import model_in
-from kronmap.models.mdmap.model import MDMAP
+from kronmap.models.mdmap.model import MDMAP, matching_columns
 from kronmap.report import plots
 from kronmap.report.bursts import plot_cycle, plot_envelope
 from kronmap.report.rendering import Image, image, write_page

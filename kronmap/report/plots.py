@@ -6,11 +6,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from kronmap.errors import InvalidModelError
-from kronmap.fitting.comparison import matching_columns
 from kronmap.fitting.evidence import stretches
 from kronmap.linalg.arrays import Array
 from kronmap.models.distributions.mixtures import BranchMixture
-from kronmap.models.mdmap.model import MDMAP
+from kronmap.models.mdmap.model import MDMAP, matching_columns
 from kronmap.report.canvas import MODEL, TRACE, Axes, draw_band, labelled, with_legend
 from kronmap.traces.statistics import estimators
 from kronmap.traces.trace import GAP, column_index

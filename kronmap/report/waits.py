@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kronmap.fitting.comparison import matching_columns
 from kronmap.linalg.arrays import Array
-from kronmap.models.mdmap.model import MDMAP
+from kronmap.models.mdmap.model import MDMAP, matching_columns
 from kronmap.queues.choice import best_answer
 from kronmap.queues.problem import MANY_REGIMES, workload_problem
 from kronmap.queues.result import QueueResult

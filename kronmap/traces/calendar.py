@@ -8,7 +8,8 @@ import numpy as np
 
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array
-from kronmap.traces.instants import DAY_SECONDS, FIRST_MONDAY, WEEK_SECONDS, epoch_unit
+from kronmap.traces.instants import DAY_SECONDS, FIRST_MONDAY, WEEK_SECONDS, as_dates, epoch_unit
+from kronmap.traces.units import factor, seconds_in
 
 DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _HOUR = 3600
@@ -18,7 +19,7 @@ class Calendar(NamedTuple):
     """How a trace's times turn into local time, in the unit of its gaps.
 
     Attributes:
-        unit: The seconds in that unit. Plain numbers are taken as seconds.
+        unit: The seconds in that unit. An unknown one is taken as a second.
         origin: A Monday's midnight; or 0 for numbers that are no dates.
     """
 
@@ -26,14 +27,14 @@ class Calendar(NamedTuple):
     origin: float
 
     @classmethod
-    def of(cls, times: Array) -> "Calendar":
-        """Recognise dates, and numbers that count from 1970."""
-        if times.dtype.kind == "M":
-            return cls(1.0, FIRST_MONDAY)
-        epoch = epoch_unit(times[:: len(times) // 100 + 1])
-        if epoch is None:
-            return cls(1.0, 0.0)
-        return cls(1 / epoch.per_second, FIRST_MONDAY * epoch.per_second)
+    def of(cls, times: Array, unit: str | None) -> "Calendar":
+        """Recognise dates, and numbers that count from 1970. `unit` is that of the gaps."""
+        some = times[:: len(times) // 100 + 1]
+        if as_dates(some, unit) is None:
+            return cls(seconds_in(unit), 0.0)
+        if times.dtype.kind != "M" and (epoch := epoch_unit(some)):
+            unit = epoch.name
+        return cls(seconds_in(unit), FIRST_MONDAY * factor("s", unit))
 
     def local(self, times: Array, utc_offsets: Array | None) -> Array:
         """Return the time since `origin` on the wall clock."""

@@ -63,4 +63,5 @@ def example_trace(rows: int = 20_000, *, rng: Seed = 0, days: float | None = Non
         np.ceil(1e6 * gaps).astype(np.int64)
     )
     values = np.column_stack([np.ceil(1e6 * gaps) / 1e6, sizes, service.round(6)])
-    return Trace(values, [GAP, "bytes", "service"], times=times.astype("datetime64[ns]"))
+    units = {GAP: "s", "service": "s"}
+    return Trace(values, [GAP, "bytes", "service"], times=times.astype("M8[ns]"), units=units)

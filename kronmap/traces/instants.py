@@ -1,4 +1,4 @@
-"""Instants and durations, as users write them."""
+"""Instants, as users write them and as logs count them."""
 
 import datetime
 import re
@@ -9,7 +9,6 @@ import numpy as np
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array
 
-_SECONDS = {"": 1, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 Instant: TypeAlias = "int | float | np.number[Any] | np.datetime64"
 
 NO_TIMES = "This trace has no time column, so rows cannot be chosen by time."
@@ -21,7 +20,7 @@ WEEK_SECONDS = 7 * DAY_SECONDS
 FIRST_MONDAY = 4 * DAY_SECONDS  # Seconds from 1970 to a Monday's midnight.
 
 _EPOCH_SECONDS = 7.9e8, 2.2e9  # From 1995 to 2039.
-_EPOCH_UNITS = {"s": 1, "ms": 10**3, "µs": 10**6, "ns": 10**9}
+_EPOCH_UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _LONGEST_EPOCH_LOG = 3.2e8  # Ten years. Sizes and identifiers of that magnitude spread wider.
 
 
@@ -45,15 +44,34 @@ def epoch_unit(values: Array) -> EpochUnit | None:
     return None
 
 
-def rows_between(times: Array, start: Any, end: Any) -> slice:
+def as_dates(times: Array, unit: str | None = None) -> Array | None:
+    """Return times as dates, if they are dates or count from 1970; in `unit`, if that is known."""
+    if times.dtype.kind == "M":
+        return times
+    epoch = epoch_unit(times[:: len(times) // 100 + 1])
+    if epoch is None or unit not in (None, epoch.name):
+        return None
+    whole, fraction = np.divmod(times, 1)
+    tick = 10**9 // epoch.per_second
+    nanoseconds = whole.astype(np.int64) * tick + np.rint(fraction * tick).astype(np.int64)
+    return np.asarray(nanoseconds.view("datetime64[ns]"))
+
+
+def _rows_before(times: Array, utc_offsets: Array | None, time: Any) -> int:
+    """Count the ordered times before one. A date without an offset is local time."""
+    is_date = isinstance(as_instant(time), np.datetime64)
+    dates = as_dates(times) if is_date else None
+    if dates is None:
+        return int(np.searchsorted(times, as_instant(time, times.dtype.kind == "M")))
+    if utc_offsets is not None and is_local(time):
+        dates = np.maximum.accumulate(dates + utc_offsets.astype("timedelta64[s]"))
+    return int(np.searchsorted(dates, as_instant(time)))
+
+
+def rows_between(times: Array, utc_offsets: Array | None, start: Any, end: Any) -> slice:
     """Return the ordered times from `start` up to but not including `end`; either may be None."""
-    dates = times.dtype.kind == "M"
-    first = 0
-    if start is not None:
-        first = int(np.searchsorted(times, as_instant(start, dates)))
-    last = len(times)
-    if end is not None:
-        last = int(np.searchsorted(times, as_instant(end, dates)))
+    first = 0 if start is None else _rows_before(times, utc_offsets, start)
+    last = len(times) if end is None else _rows_before(times, utc_offsets, end)
     if first >= last:
         if len(times):
             span = f"runs from {times[0]} to {times[-1]}"
@@ -101,24 +119,16 @@ def _naive_date(text: str) -> np.datetime64:
     return np.datetime64(text)
 
 
-def as_duration(value: Any) -> float:
-    """Return a positive length of time; anything with a unit is given in seconds."""
-    length = 0.0
-    if isinstance(value, datetime.timedelta | np.timedelta64):
-        length = float(np.timedelta64(value) / np.timedelta64(1, "s"))
-    elif match := re.fullmatch(
-        r"(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*([a-z]*)", str(value).strip().lower()
-    ):
-        length = float(match[1]) * _SECONDS.get(match[2], 0)
-    if not 0 < length < np.inf:
-        raise TraceError(
-            f"The duration {value!r} is not a positive number, or one like 90s, 15m, 2h, 7d."
-        )
-    return length
-
-
 def is_local(value: Any) -> bool:
     """Tell whether a date is written without an offset, so that it reads like a wall clock."""
     if isinstance(value, str):
         return not re.search(r"\d:\d.*(Z|[-+]\d\d(:?\d\d)?)$", value.strip())
     return isinstance(value, datetime.date) and getattr(value, "tzinfo", None) is None
+
+
+def own_offset(value: Any) -> float:
+    """Return the seconds by which a date is ahead of UTC, if it is written with an offset."""
+    if isinstance(value, str) and not is_local(value):
+        value = datetime.datetime.fromisoformat(value.strip())
+    offset = value.utcoffset() if isinstance(value, datetime.datetime) else None
+    return offset.total_seconds() if offset else 0.0

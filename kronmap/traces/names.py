@@ -1,8 +1,11 @@
 """What a column's name says about its meaning. Only English names are understood."""
 
 import re
+from collections.abc import Collection
 from functools import lru_cache
 from typing import Literal, TypeAlias
+
+from kronmap.traces.units import unit_named
 
 #: What a column of numbers with this name would be.
 Hint: TypeAlias = Literal[
@@ -10,6 +13,8 @@ Hint: TypeAlias = Literal[
 ]
 #: Which moment in a request's life a column of times with this name would be.
 Milestone: TypeAlias = Literal["arrival", "start", "end", "none"]
+#: What has one value of such a column. An actor, such as a user, makes many requests.
+Identity: TypeAlias = Literal["ticket", "request", "actor", "other"]
 
 
 def _words(text: str) -> frozenset[str]:
@@ -34,7 +39,8 @@ _AMOUNT = _words(
 )
 _DURATION = _words(
     "duration dur elapsed latency delay rtt ttft wait waiting interval inter interarrival iat"
-    " delta taken limit timeout walltime wallclock runtime"
+    " delta taken took limit timeout walltime wallclock runtime stay los sojourn turnaround dwell"
+    " aht cct acw asa"
 )
 # These make a duration of the word "time", or alone.
 _ACTIVITY = _words(
@@ -60,15 +66,37 @@ _TIME = _STAMP | _words("time t date clock")
 # Stages that name a time by themselves. "Open" may be a price, and "received" a number of bytes.
 _MOMENT = _words("arrival arrivals submit created start begin end finish departure")
 _UNIT = _words("s sec secs seconds ms us ns utc")
-_SPELLED_UNIT = _words("sec secs seconds ms minutes")
+# These name a unit wherever they stand. Others, such as "min" or "hour", may mean something else.
+_SPELLED_UNIT = _words(
+    "nanos nanoseconds usec usecs micros microseconds ms msec msecs millis milliseconds sec secs"
+    " seconds mins minutes hrs hours days"
+)
+_AVERAGE = _words("avg average mean")
+_WAIT = _words("wait waiting waited queue queued queueing queuing q")
+_LIMIT = _words(
+    "limit timeout requested estimated expected sla cpu interval inter interarrival iat"
+)
+_TICKET = _words("ticket incident case issue")
+_REQUEST = _TICKET | _words("request req job call order transaction txn trip ride visit encounter")
+_ACTOR = _words(
+    "user client customer caller patient person agent driver host server node ip device account"
+    " tenant vendor group batch thread session trace parent process station vehicle bike"
+)
+_EVENTS: dict[Milestone, frozenset[str]] = {
+    "end": _words("leave leaves left depart departs departed out logout checkout resolve release"),
+    "arrival": _words("arrives enter enters entered in login checkin admit admitted new enqueue"),
+}
 _WORDS_IN_ID = re.compile(r"valid|solid|fluid|liquid|rapid|humid|hybrid|lipid|(pa|gr|o|ac)id$")
-_KNOWN = _TIME.union(_IDENTIFIER, _CODE, _NUMBERED, _DURATION, _ACTIVITY, *_STAGES.values())
+_KNOWN = _TIME.union(
+    _IDENTIFIER, _CODE, _NUMBERED, _DURATION, _ACTIVITY, _SPELLED_UNIT, *_STAGES.values()
+)
 _SHORTEST_PART = 2
 
 
 @lru_cache(maxsize=4096)
 def words(name: str) -> tuple[str, ...]:
     """Split a name in snake case or camel case, or made of two known words, as "starttime" is."""
+    name = re.sub("[\u00b5\u03bc]s", " usec", name)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name)
     return tuple(part for word in re.findall(r"[a-z]+", spaced.lower()) for part in _parts(word))
 
@@ -125,7 +153,7 @@ def _is_duration(name: str) -> bool:
     if said & _DURATION:
         return "limit" not in said or "time" in said
     is_moment = stage(name) != "none" and "response" not in said
-    is_timed = bool(said & _UNIT) or "time" in said or said <= {"service", "work"}
+    is_timed = bool(said & (_UNIT | _AVERAGE)) or "time" in said or said <= {"service", "work"}
     has_only_a_unit = bool(said & _SPELLED_UNIT and subject(name)) and not said & {"time", "per"}
     return (bool(said & _ACTIVITY) and is_timed and not is_moment) or (
         has_only_a_unit and not is_moment
@@ -140,7 +168,7 @@ def stage(name: str) -> Milestone:
 
 def subject(name: str) -> tuple[str, ...]:
     """Return the words that say whose time it is: "ser" of both ser_start and ser_exit."""
-    generic = _TIME.union(_UNIT, *_STAGES.values())
+    generic = _TIME.union(_UNIT, _SPELLED_UNIT, *_STAGES.values())
     return tuple(word for word in words(name) if word not in generic)
 
 
@@ -156,3 +184,55 @@ def is_surely_time(name: str) -> bool:
         return False
     is_moment = stage(name) in ("arrival", "start") and not said & {"arrival", "arrivals", "pickup"}
     return bool(said & (_STAMP - {"ts"})) or (is_moment and "time" in said and not subject(name))
+
+
+def unit(name: str, siblings: Collection[str] = ()) -> str | None:
+    """Return the unit of time that a name gives: `latency_ms`, `Stay (min)` or `hours_open`.
+
+    A rate such as `bytes/s` has none. Beside a `latency_max`, `latency_min` has none either.
+    """
+    said = words(name)
+    if not said or "per" in said or re.search(r"/ ?[^\W\d]+\W*$", name):
+        return None
+    spelled = [word for word in said if word in _SPELLED_UNIT]
+    if spelled:
+        return unit_named(spelled[-1])
+    *rest, last = said
+    is_timed = hint(" ".join(rest)) == "duration" or not _ACTIVITY.isdisjoint(rest)
+    if last == "min":
+        is_least = any(words(other) == (*rest, "max") for other in siblings)
+        return "min" if rest and not is_least else None
+    is_bracketed = name.rstrip().endswith((")", "]")) and last != "m"
+    is_clock = hint(" ".join(rest)) == "time" and last in ("s", "h", "us", "ns", "nano")
+    return unit_named(last) if is_timed or is_bracketed or is_clock else None
+
+
+def is_wait(name: str) -> bool:
+    """Tell whether a duration with this name is spent in a queue."""
+    said = set(words(name))
+    return bool(said & _WAIT) and not said & {"length", "size", "depth", "count", "id", "name"}
+
+
+def is_elapsed(name: str) -> bool:
+    """Tell whether a duration with this name is time that a request took: no limit, nor a gap."""
+    return _LIMIT.isdisjoint(words(name)) and name != "gap"
+
+
+def identity(name: str) -> Identity | None:
+    """Say what a column with this name identifies, if anything."""
+    said = set(words(name))
+    nouns = said - _IDENTIFIER - _NUMBERING - {"name", "concept", "ref", "reference", "num"}
+    is_identifier = hint(name) == "identifier"
+    if not is_identifier and not (nouns and (nouns <= _REQUEST or nouns <= _ACTOR)):
+        return None
+    if nouns & _ACTOR:
+        return "actor"
+    if nouns & _TICKET:
+        return "ticket"
+    return "request" if nouns & _REQUEST else "other"
+
+
+def event_stage(event: str) -> Milestone:
+    """Say which moment of a request an event such as "arrive" or "check out" is."""
+    said = words(event)
+    return next((key for key, known in _EVENTS.items() if not known.isdisjoint(said)), stage(event))

@@ -11,11 +11,15 @@ class Partitioned(ABC):
     Attributes:
         names: Those of its columns.
         rows: The number of rows in each part.
+        units: As in a `Trace`.
+        resolution: The same.
         notes: What was guessed or left out.
     """
 
     names: tuple[str, ...]
     rows: list[int]
+    units: dict[str, str]
+    resolution: float
     notes: tuple[str, ...]
 
     @abstractmethod

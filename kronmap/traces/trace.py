@@ -7,31 +7,41 @@ from typing import TYPE_CHECKING, Any, NamedTuple, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kronmap.errors import TraceError
+from kronmap.errors import InvalidModelError, TraceError
 from kronmap.linalg.arrays import Array, Numbers, frozen, numbers, positive_number
 from kronmap.traces.calendar import Calendar, time_inside
-from kronmap.traces.instants import NO_TIMES, rows_between
+from kronmap.traces.frames import frame_columns, has_named_columns
+from kronmap.traces.instants import NO_TIMES, as_dates, rows_between
 from kronmap.traces.statistics import estimators
+from kronmap.traces.units import Units, as_time, checked_unit, factor, unit_of
+from kronmap.traces.zones import UTC, checked_zone, fixed_offset, offsets_in, zone_with
 
 if TYPE_CHECKING:
     import pandas
     import polars
 
 GAP = "gap"
+_SAME_LENGTH = 0.05  # Stamps may be rounded, and the nearest two units are a factor of 24 apart.
 
 
 class Trace:
     """Rows of non-negative numbers. `trace[name]` is a column, and `trace[a:b]` some rows.
 
     Args:
-        values: Rows x columns, or one column. A category is held as its codes.
-        names: The columns' names; by default c1, c2, ...
+        values: Rows x columns, or one column. A category is held as its codes. A frame is taken
+            as it is, with its names, and its first column of dates as the times.
+        names: The columns' names; by default a frame's own, and else c1, c2, ...
         times: The time of each row, as numbers or `datetime64`.
         labels: For each category column, the label of each code.
         notes: What was guessed or left out when the trace was read.
         utc_offsets: The seconds by which each row's local time is ahead of `times`.
         interval: For counts: the rows are intervals of this length, which start at `times`, and the
             first column counts the arrivals in each.
+        units: The unit of each column of times whose unit is known: `"ns"`, `"us"`, `"ms"`, `"s"`,
+            `"min"`, `"h"` or `"d"`. By default, that of `gap` is the one that `times` show. For
+            counts, `gap` stands for the interval.
+        resolution: The step of coarse stamps, within which each arrival may lie; 0 for exact ones.
+        zone: That of the local time, such as `"Europe/Paris"`. It gives the `utc_offsets`.
 
     Raises:
         TraceError: A value is negative or not finite, or the names do not match the columns.
@@ -42,8 +52,6 @@ class Trace:
         array([ 2., 30.])
     """
 
-    utc_offsets: Array | None = None
-    interval: float | None = None
     _window: "Window | None" = None
 
     def __init__(
@@ -56,7 +64,18 @@ class Trace:
         notes: Sequence[str] = (),
         utc_offsets: ArrayLike | None = None,
         interval: float | None = None,
+        units: Units | None = None,
+        resolution: float | str = 0,
+        zone: str | None = None,
     ) -> None:
+        if has_named_columns(values):
+            frame = frame_columns(values)
+            columns = _chosen_columns(frame.columns, names)
+            values, texts = _stacked(columns)
+            names = list(columns)
+            labels = texts | dict(labels or {})
+            if times is None:
+                times, zone = frame.times, zone or frame.zone
         try:
             if np.iscomplexobj(values):
                 raise TypeError
@@ -84,13 +103,26 @@ class Trace:
         if self.times is not None and self.times.shape != (len(table),):
             raise TraceError(f"There are {len(table)} rows but {self.times.size} times.")
         self.labels = {name: tuple(map(str, texts)) for name, texts in (labels or {}).items()}
-        for name, texts in self.labels.items():
-            if not np.isin(self[name], np.arange(len(texts))).all():
-                raise TraceError(f"Column {name!r} must hold codes for its {len(texts)} labels.")
+        for name, known in self.labels.items():
+            if not np.isin(self[name], np.arange(len(known))).all():
+                raise TraceError(f"Column {name!r} must hold codes for its {len(known)} labels.")
         self.notes = tuple(notes)
+        self.interval = None if interval is None else positive_number(interval, "interval")
+        timed = self.names if interval is None else (*self.names, GAP)
+        shown = _unit_shown(self) if units is None else units
+        self._units = checked_units(shown, timed, TraceError)
+        self.resolution = checked_resolution(resolution, self._units.get(GAP), TraceError)
+        self.zone = None if zone is None else checked_zone(zone, TraceError)
+        if utc_offsets is None and self.zone not in (None, UTC):
+            utc_offsets = offsets_in(self.zone, _required_dates(self.times))
+        self.utc_offsets = None
         if utc_offsets is not None:
             self.utc_offsets = np.broadcast_to(np.array(utc_offsets, np.int32), len(table))
-        self.interval = None if interval is None else positive_number(interval, "interval")
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each column whose unit of time is known."""
+        return dict(self._units)
 
     def __repr__(self) -> str:
         return f"<Trace of {len(self):,} rows: {', '.join(self.names)}>"
@@ -112,15 +144,11 @@ class Trace:
             return self.values[:, column_index(self.names, key, TraceError)]
         if isinstance(key, int | np.integer | tuple):
             return self.values[key]
-        times = None if self.times is None else self.times[key]
-        return Trace(
-            self.values[key],
-            self.names,
-            times=times,
-            labels=self.labels,
-            notes=self.notes,
+        return trace_with(
+            self,
+            values=self.values[key],
+            times=None if self.times is None else self.times[key],
             utc_offsets=None if self.utc_offsets is None else self.utc_offsets[key],
-            interval=self.interval,
         )
 
     def mean(self) -> Array:
@@ -160,11 +188,12 @@ class Trace:
     def between(self, start: Any = None, end: Any = None) -> "Trace":
         """Return the rows from `start` up to but not including `end`; either may be None.
 
-        Give dates if the trace has dates, and else numbers on its own clock.
+        Give dates, or numbers on the trace's own clock. A date without an offset is local time,
+        but a `datetime64` is UTC, as the trace's times are.
         """
         if self.times is None:
             raise TraceError(NO_TIMES)
-        return self._cut(rows_between(self.times, start, end))
+        return self._cut(rows_between(self.times, self.utc_offsets, start, end))
 
     def _cut(self, rows: slice | Array) -> "Trace":
         """Return some rows as a window, which remembers the trace around it."""
@@ -182,7 +211,7 @@ class Trace:
         """
         if self.times is None or not len(self):
             raise TraceError(NO_TIMES)
-        calendar = Calendar.of(self.times)
+        calendar = calendar_of(self)
         seconds = calendar.local(self.times, self.utc_offsets) * calendar.unit
         inside, _ = time_inside(seconds, hours, days)
         if not inside.any():
@@ -196,50 +225,119 @@ class Trace:
         within = (passed[1] - passed[0]) / calendar.unit
         is_cut = within < chosen[GAP] - 1e-3 / calendar.unit
         joined = chosen.assign(gap=np.where(is_cut, within.clip(0), chosen[GAP]))
-        return as_window(joined, window_of(chosen))
+        return as_window(trace_with(chosen, values=joined.values), window_of(chosen))
 
     def assign(self, **columns: ArrayLike) -> "Trace":
-        """Return the trace with these columns added or replaced. Text becomes a category."""
-        table = {name: self[name] for name in self.names}
-        labels = {name: texts for name, texts in self.labels.items() if name not in columns}
+        """Return the trace with these columns added or replaced. Text becomes a category.
+
+        Such a column has no known unit, so as the work it is taken to be in that of the gaps.
+        """
         for name, given in columns.items():
-            values = np.asarray(given)
-            if values.shape not in ((), (len(self),)):
+            if np.shape(given) not in ((), (len(self),)):
                 raise TraceError(
-                    f"Column {name!r} has shape {values.shape}; the trace has {len(self)} rows."
+                    f"Column {name!r} has shape {np.shape(given)}; the trace has {len(self)} rows."
                 )
-            if values.dtype.kind in "USO":
-                texts, values = np.unique(values.astype(str), return_inverse=True)
-                labels[name] = tuple(texts)
-            table[name] = np.broadcast_to(values, len(self))
-        stacked = np.column_stack(list(table.values()))
-        changed = with_values(self, stacked, list(table), labels)
+        table = {name: self[name] for name in self.names}
+        table |= {name: np.broadcast_to(given, len(self)) for name, given in columns.items()}
+        values, texts = _stacked(table)
+        changed = trace_with(
+            self,
+            values=values,
+            names=list(table),
+            labels={name: own for name, own in self.labels.items() if name not in columns} | texts,
+            units={name: own for name, own in self._units.items() if name not in columns},
+            resolution=0 if GAP in columns else self.resolution,
+        )
         window = self._window
         return as_window(changed, window and window._replace(assigned=window.assigned | {*columns}))
 
-    def _table(self) -> dict[str, Array]:
-        if self.times is None:
-            table = {}
-        else:
-            table = {time_name(self): self.times}
-        for name in self.names:
-            table[name] = self[name]
-            if name in self.labels:
-                table[name] = np.array(self.labels[name], object)[self[name].astype(np.int64)]
+    def _labelled(self) -> dict[str, Array]:
+        table = {name: self[name] for name in self.names}
+        for name, texts in self.labels.items():
+            table[name] = np.array(texts, object)[self[name].astype(np.int64)]
         return table
 
     def to_polars(self) -> "polars.DataFrame":
-        """Return a Polars frame: the times if there are any, then the columns, with labels."""
+        """Return a Polars frame: the times in their zone, if any, then the columns, with labels."""
         import polars as pl
 
-        table = self._table()
-        return pl.DataFrame({k: v.tolist() if v.dtype == object else v for k, v in table.items()})
+        table = self._labelled()
+        frame = pl.DataFrame({k: v.tolist() if v.dtype == object else v for k, v in table.items()})
+        if self.times is None:
+            return frame
+        times, zone = in_named_zone(self, self.times)
+        stamps = pl.Series(time_name(self), times)
+        return frame.insert_column(0, stamps.dt.convert_time_zone(zone) if zone else stamps)
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Return a pandas frame like `to_polars`. This needs pandas to be installed."""
         import pandas as pd
 
-        return pd.DataFrame(self._table())
+        frame = pd.DataFrame(self._labelled())
+        if self.times is not None:
+            times, zone = in_named_zone(self, self.times)
+            stamps = pd.to_datetime(times, utc=True).tz_convert(zone) if zone else times
+            frame.insert(0, time_name(self), stamps)
+        return frame
+
+
+def _chosen_columns(columns: dict[str, Array], names: Sequence[str] | None) -> dict[str, Array]:
+    """Return the columns of a frame that have these names, or else all, under these names."""
+    if names is None:
+        return columns
+    if not isinstance(names, str) and set(names) <= set(columns):
+        return {name: columns[name] for name in names}
+    return dict(zip(check_names(names, len(columns), TraceError), columns.values(), strict=True))
+
+
+def _stacked(columns: Mapping[str, Array]) -> tuple[Array, dict[str, Sequence[str]]]:
+    """Return columns side by side, and the labels of those that hold text."""
+    numbers = []
+    labels: dict[str, Sequence[str]] = {}
+    for name, values in columns.items():
+        if values.dtype.kind in "Mm":
+            raise TraceError(f"Column {name!r} holds times, not numbers. km.read_trace reads such.")
+        is_text = values.dtype.kind in "US" or (
+            values.dtype.kind == "O" and any(isinstance(value, str) for value in values)
+        )
+        if is_text:
+            texts, values = np.unique(values.astype(str), return_inverse=True)
+            labels[name] = tuple(texts)
+        numbers.append(values)
+    return np.column_stack(numbers) if numbers else np.zeros((0, 0)), labels
+
+
+def _required_dates(times: Array | None) -> Array:
+    dates = None if times is None else as_dates(times)
+    if dates is None:
+        raise TraceError("A zone needs times that are dates, or that count from 1970.")
+    return dates
+
+
+def in_named_zone(trace: Trace, times: Array) -> tuple[Array, str | None]:
+    """Return the times for a frame, and a zone that frames know, if the trace has local times."""
+    dates = as_dates(times) if trace.zone or trace.utc_offsets is not None else None
+    if dates is None or not len(dates):
+        return times, None
+    if trace.utc_offsets is None or (trace.zone and fixed_offset(trace.zone) is None):
+        return dates.astype("datetime64[ns]"), trace.zone
+    return dates.astype("datetime64[ns]"), zone_with(dates, trace.utc_offsets) or UTC
+
+
+def _unit_shown(trace: Trace) -> Units:
+    """Return the unit in which the gaps add up to the time between the first date and the last."""
+    if trace.times is None or len(trace) < 2:
+        return {}
+    ends = trace.times[[0, -1]]
+    if trace.interval is not None:
+        length = np.ptp(Calendar.of(ends, None).local(ends, None))
+    else:
+        length = trace[GAP][1:].sum() if GAP in trace.names else 0
+    dates = as_dates(ends)
+    if dates is None or not length:
+        return {}
+    unit = unit_of((dates[1] - dates[0]) / np.timedelta64(1, "s") / length, _SAME_LENGTH)
+    return {GAP: unit} if unit and as_dates(ends, unit) is not None else {}
 
 
 class Window(NamedTuple):
@@ -279,19 +377,46 @@ def check_names(names: Sequence[str], count: int, error: type[Exception]) -> tup
 
 
 def column_index(names: Sequence[str], key: Any, error: type[Exception]) -> int:
-    """Find a column by its index or its name, or say which there are."""
+    """Find a column by its index, its name or the end of its dotted name, or list the columns."""
     if isinstance(key, int | np.integer) and -len(names) <= key < len(names):
         return int(key) % len(names)
     if isinstance(key, str):
         alike = [k for k, name in enumerate(names) if name.casefold() == key.casefold()]
-        if key in names or len(alike) == 1:
-            if key in names:
-                return names.index(key)
-            return alike[0]
+        nested = [k for k, name in enumerate(names) if name.endswith(f".{key}")]
+        if key in names:
+            return names.index(key)
+        if len(alike or nested) == 1:
+            return (alike or nested)[0]
     close = difflib.get_close_matches(str(key), names, 1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     shown = ", ".join(names[:30]) + ", ..." * (len(names) > 30)
     raise error(f"There is no column {key!r}; the columns are {shown}.{hint}")
+
+
+def checked_units(units: Units, names: Sequence[str], error: type[Exception]) -> dict[str, str]:
+    """Return the units that the user has given, in the order and the spelling of `names`."""
+    if not isinstance(units, Mapping):
+        raise error(f"units must map columns to units, as {{'gap': 's'}} does, not be {units!r}.")
+    found = {column_index(names, key, error): checked_unit(u, error) for key, u in units.items()}
+    return {names[k]: found[k] for k in sorted(found)}
+
+
+def checked_resolution(resolution: Any, unit: str | None, error: type[Exception]) -> float:
+    """Return the step of the stamps in the `unit` of the gaps."""
+    try:
+        step = as_time(resolution, unit, "The resolution")
+    except InvalidModelError as cause:
+        raise error(str(cause)) from None
+    if not 0 <= step < np.inf:
+        raise error(f"The resolution must be a finite time from 0 on, not {resolution!r}.")
+    return step
+
+
+def calendar_of(trace: Trace) -> Calendar:
+    """Return how a trace's times turn into local time."""
+    if trace.times is None:
+        raise TraceError(NO_TIMES)
+    return Calendar.of(trace.times, trace.units.get(GAP))
 
 
 def recoded(trace: Trace, name: str, labels: Sequence[str] | None) -> Array:
@@ -311,16 +436,43 @@ def time_name(trace: Trace) -> str:
     return "time_" + max(trace.names, key=len)
 
 
-def with_values(
-    trace: Trace, values: Array, names: Sequence[str], labels: Mapping[str, Sequence[str]]
-) -> Trace:
-    """Return a trace of other columns, at the same times."""
-    return Trace(
-        values,
-        names,
-        times=trace.times,
-        labels=labels,
-        notes=trace.notes,
-        utc_offsets=trace.utc_offsets,
-        interval=trace.interval,
+def trace_with(trace: Trace, **changes: Any) -> Trace:
+    """Return a trace with some arguments replaced. Columns that stay keep labels and units."""
+    kept = ("values", "names", "times", "notes", "utc_offsets", "interval", "resolution", "zone")
+    arguments = {name: getattr(trace, name) for name in kept} | changes
+    names = [*arguments["names"], *[GAP] * (arguments["interval"] is not None)]
+    arguments.setdefault("labels", {k: own for k, own in trace.labels.items() if k in names})
+    arguments.setdefault("units", {k: own for k, own in trace.units.items() if k in names})
+    if GAP not in names:
+        arguments["resolution"] = 0
+    return Trace(**arguments)
+
+
+def picked(trace: Trace, names: Sequence[str]) -> Trace:
+    """Return some columns, in this order."""
+    places = [column_index(trace.names, name, TraceError) for name in names]
+    values = frozen(trace.values.take(places, axis=1))
+    return trace_with(trace, values=values, names=[trace.names[k] for k in places])
+
+
+def in_units(trace: Trace, units: Units) -> Trace:
+    """Convert the columns whose unit is known, and is another than in `units`."""
+    own = trace.units
+    changed = {name: unit for name, unit in units.items() if own.get(name, unit) != unit}
+    if not changed:
+        return trace
+    to_gaps = factor(own.get(GAP), changed.get(GAP))
+    times = trace.times
+    if times is not None and to_gaps != 1:
+        dates = as_dates(times, own[GAP])
+        times = times * to_gaps if dates is None else dates
+    converted = trace_with(
+        trace,
+        values=trace.values * [factor(own.get(name), changed.get(name)) for name in trace.names],
+        times=times,
+        units=own | changed,
+        resolution=trace.resolution * to_gaps,
+        interval=trace.interval and trace.interval * to_gaps,
     )
+    window = window_of(trace)
+    return as_window(converted, window and window._replace(whole=in_units(window.whole, units)))

@@ -1,4 +1,3 @@
-import json
 import os
 import subprocess
 import sys
@@ -8,7 +7,6 @@ import pytest
 from cases import ROOT, python
 
 import kronmap as km
-from kronmap.cli import main
 
 SPEC = """R0 = [[1, 0.6], [0.6, 1]]
 [columns.gap]
@@ -21,18 +19,9 @@ s = 0.5
 
 
 @pytest.fixture
-def run(capsys, tmp_path, monkeypatch, example_fit):
-    monkeypatch.chdir(tmp_path)
+def run(command, example_fit):
     km.write_trace(example_fit[0], "t.csv")
     km.save(example_fit[1], "m.json")
-
-    def command(line, status=0):
-        with pytest.raises(SystemExit) as ended:
-            main(line.split())
-        out, err = capsys.readouterr()
-        assert ended.value.code == status, err
-        return err if status else json.loads(out) if "--json" in line else out
-
     return command
 
 
@@ -54,12 +43,14 @@ def test_queue_tables_and_targets(run):
     rows = run("queue t.csv --work service=2,bytes=1e-6 --servers 1 2 --arrival-scale 1,4 --json")[
         "rows"
     ]
-    assert [(row["servers"], row["stable"]) for row in rows] == [
+    assert [(row["servers"], row["utilization"] < 1) for row in rows] == [
         (1, False),
         (1, False),
         (2, True),
         (2, False),
     ]
+    assert rows[1]["wait"]["mean"] > rows[0]["wait"]["mean"] > rows[2]["wait"]["mean"]
+    assert not run("queue m.json --work service=2 --json")["rows"][0]["stable"]
     assert rows[2]["wait"]["mean"] > rows[2]["independent"]["wait"]["mean"]
     assert "projected" in run("queue m.json --service constant:0.01")
     assert (

@@ -1,17 +1,13 @@
 import json
-import shlex
 
 import numpy as np
 import polars as pl
 import pytest
 from cases import python
 
-from kronmap.cli import main
-
 
 @pytest.fixture
-def run(capsys, tmp_path, monkeypatch, rng):
-    monkeypatch.chdir(tmp_path)
+def run(command, rng):
     start = np.datetime64("2024-03-01T23:00", "ms") + 1000 * np.cumsum(rng.integers(1, 90, 200))
     frame = pl.DataFrame({"start": start, "end": start + 1000 * rng.integers(1, 60, 200)}).select(
         date=pl.col("start").dt.date(),
@@ -20,21 +16,13 @@ def run(capsys, tmp_path, monkeypatch, rng):
         **{"User ID": rng.integers(1, 50, 200)},
         lane=rng.choice(["x", "y"], 200),
         größe=rng.integers(1, 999, 200),
-        refund=rng.integers(-5, 99, 200),
+        refund=rng.integers(-50, 99, 200),
         spare=3,
         late=np.append(np.zeros(120), rng.random(80)),
         priority=rng.integers(1, 4, 200),
     )
     frame.write_csv("t.csv")
     frame.write_parquet("folder", partition_by="lane")
-
-    def command(line, status=0):
-        with pytest.raises(SystemExit) as ended:
-            main(shlex.split(line))
-        out, err = capsys.readouterr()
-        assert ended.value.code == status, err
-        return err if status else json.loads(out) if "--json" in line else out
-
     return command
 
 

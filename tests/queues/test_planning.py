@@ -126,7 +126,8 @@ def test_staff_closes_an_empty_night_and_refuses_what_cannot_be_met():
 
 
 def test_the_bank_is_staffed_from_its_first_two_weeks(data):
-    calls = km.read_trace(data / "bank-calls.txt.gz")
+    with pytest.warns(km.KronmapWarning, match="3,835 request.s. gave up"):
+        calls = km.read_trace(data / "bank-calls.txt.gz")
     model = km.fit(calls.between(None, "1999-02-15"), work="ser_time")
     schedule = km.staff(model, work="ser_time", target=20, quantile=0.8)
     with warnings.catch_warnings(action="ignore"):

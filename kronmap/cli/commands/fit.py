@@ -1,6 +1,6 @@
 """`kronmap fit`."""
 
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, suppress
 from pathlib import Path
 from typing import Annotated, cast
 
@@ -79,7 +79,9 @@ def fit(
         rows = len(data)
     options.tell(f"Fitted {rows:,} rows.")
     try:
-        finish_fit(result, output, as_json, strict, {"rows": rows, "notes": list(data.notes)})
+        finish_fit(
+            result, output, as_json, strict, {"rows": rows, "notes": list(map(str, data.notes))}
+        )
     finally:
         if report is not None:
             km.write_report(result, data, report, work=weights, gap=gap)
@@ -94,13 +96,17 @@ def _read(
     """Read a file, or without one the example. A folder stays `in_parts` if the options allow."""
     if path is None:
         rows = km.example_trace().to_polars().drop("gap")
+        reading.unit = ["service=s", *(reading.unit or ())]
         return reading.read(rows, needed=needed, for_fit=True)
     if in_parts and Path(path).is_dir() and reading.suits_partitions():
-        return reading.partitions(path, client)
+        from kronmap.io.logs.partitions.parts import SpreadCasesError
+
+        with suppress(SpreadCasesError):
+            return reading.partitions(path, client)
     return reading.read(path, needed=needed, for_fit=True)
 
 
-def _print_waits(model: "km.MDMAP", trace: object, weights: dict[str, float]) -> None:
+def _print_waits(model: "km.MDMAP", trace: object, weights: dict[str, float | None]) -> None:
     solved = km.workload_queue(model, work=weights, utilization=0.8).wait.mean()
     replayed = km.workload_queue(trace, work=weights, utilization=0.8).wait.mean()
     print(

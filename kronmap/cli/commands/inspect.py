@@ -26,15 +26,15 @@ def inspect(
     as_json: options.Json = False,
 ) -> None:
     """Show how each column of a trace is read, why, and the option that changes it."""
-    from kronmap.io.logs.assembly import assemble
-    from kronmap.io.logs.roles.decision import decide
+    from kronmap.io.logs.assembly import decide_all, finished_trace
 
     table = reading.table(trace)
-    decision = decide(table, dataclasses.replace(reading.choice(), for_fit=True))
+    choice = dataclasses.replace(reading.choice(), for_fit=True)
+    decision = decide_all(table, choice)
     if not as_json:  # Before any error, as the roles may explain it.
         print(f"{table.source}: {table.frame.height:,} rows, {table.frame.width} columns\n")
         print(*_role_lines(decision.roles), sep="\n", flush=True)
-    result = assemble(table, decision)
+    result = finished_trace(decision, choice)
     if as_json:
         print_json(
             {
@@ -42,16 +42,18 @@ def inspect(
                 "rows": len(result),
                 "names": result.names,
                 "means": _means(result),
-                "notes": result.notes,
+                "units": result.units,
+                "resolution": result.resolution,
+                "notes": list(map(str, result.notes)),
             }
         )
         return
     print(f"\nThe trace has {len(result):,} rows.")
     for name, mean in _means(result).items():
-        print(
-            f"  {name}: "
-            + (f"{len(result.labels[name])} labels" if mean is None else f"mean {mean:.6g}")
-        )
+        if mean is None:
+            print(f"  {name}: {len(result.labels[name])} labels")
+        else:
+            print(f"  {name}: mean {mean:.6g} {result.units.get(name, '')}".rstrip())
     told = tuple(f"Column {role.name!r} left out" for role in decision.roles)
     for note in result.notes:
         if not note.startswith(told):

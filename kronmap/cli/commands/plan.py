@@ -23,7 +23,7 @@ def plan(
     queueing: Queueing,
     trace: Annotated[str | None, typer.Argument(help="A log, or - for standard input.")] = None,
     example: Annotated[bool, typer.Option("--example", help="Run on a generated log.")] = False,
-    target: Annotated[str | None, option("wait:p95=20", TARGET_HELP)] = None,
+    target: Annotated[str | None, option("wait:p95=20s", TARGET_HELP)] = None,
     only: Annotated[str | None, option("CLASS", "The class that the target is for.")] = None,
     every: options.Every = "1h",
     cycle: options.CycleOption = "auto",
@@ -42,17 +42,18 @@ def plan(
     source: object = trace
     if example:
         source = km.example_trace(_EXAMPLE_ROWS, days=_EXAMPLE_DAYS).to_polars().drop("gap")
-        target = target or "wait:p95=20"
+        target = target or "wait:p95=20s"
+        reading.unit = ["service=s", *(reading.unit or ())]
         if queueing.work is None and queueing.service is None:
             queueing.work = "service"
     if target is None:
-        raise TraceError("Say what to plan for, such as --target wait:p95=20.")
+        raise TraceError("Say what to plan for, such as --target wait:p95=20s.")
     if output == "-":
         raise TraceError("The plan goes to standard output, so -o needs a file.")
     options.require_writable(output, report, source=trace)
     needed = queueing.named_columns()
     data = reading.read(source, needed=needed, categories=queueing.categories(), for_replay=True)
-    question = queueing.arguments(data.names) | queueing.goal(target, data.names) | {"only": only}
+    question = queueing.arguments(data) | queueing.goal(target, data.names) | {"only": only}
     with progress_bar() as progress:
         made = make_plan(
             data,

@@ -1,5 +1,7 @@
 """`kronmap queue`."""
 
+import textwrap
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -60,7 +62,9 @@ def queue(
         if clashes:
             raise InvalidModelError(reason)
     data = _read(reading, queueing, source, tenant or [])
-    case: dict[str, Any] = queueing.arguments(data.names) | {"rng": seed}
+    case: dict[str, Any] = queueing.arguments(data) | {"rng": seed}
+    is_rescaled = bool(utilization) or (bool(target) and vary != "servers")
+    assumed = None if is_rescaled else _assumed_unit(data, case, min(arrival_scale or [1.0]))
     pools: list[Any] = servers or [1]
     if schedule:
         levels = [options.number(text, "--schedule") for text in schedule.split(",")]
@@ -76,8 +80,10 @@ def queue(
         cases = [(pool, scale) for pool in pools for scale in arrival_scale or [1.0]]
         rows = [_sized(data, case, pool, scale) for pool, scale in cases]
     if as_json:
-        print_json({"rows": rows})
+        print_json({"preface": [assumed] if assumed else [], "rows": rows})
         return
+    if assumed:
+        print(*textwrap.wrap(assumed, 100, break_on_hyphens=False), "", sep="\n")
     if target:
         for row in rows:
             print("\n".join(_sizing_text(row, target, bool(arrival_scale))))
@@ -85,8 +91,23 @@ def queue(
     print("\n".join(_table(rows)))
 
 
+def _assumed_unit(data: Any, case: dict[str, Any], scale: float) -> str | None:
+    """Say what is assumed about the work's unit. A model without any unit has its own."""
+    from kronmap.queues.rules import Rules
+    from kronmap.queues.sources.assumed_units import assumed_unit, require_likely_load
+    from kronmap.queues.sources.workload import make_workload
+
+    if not (isinstance(data, km.Trace) or data.units):
+        return None
+    with warnings.catch_warnings(action="ignore"):  # The answer gives them.
+        workload = make_workload(data, case["work"], case["gap"], rules=Rules(needs=case["needs"]))
+    require_likely_load(workload, scale)
+    return assumed_unit(workload)
+
+
 def _read(reading: Reading, queueing: Queueing, path: str, tenants: list[str]) -> Any:
     from kronmap.io.models.files import model_or_source
+    from kronmap.models.mdmap.model import fitted_to
 
     found: object = path
     if not Path(path).is_dir():
@@ -96,6 +117,7 @@ def _read(reading: Reading, queueing: Queueing, path: str, tenants: list[str]) -
             raise InvalidModelError("Tenants must be models. Make one of each log with fit.")
         needed = queueing.named_columns()
         return reading.read(found, needed=needed, categories=queueing.categories(), for_replay=True)
+    found = fitted_to(found, found.fitted_rows, reading.units_of(found), found.resolution)
     if not tenants:
         return found
     labels = [Path(name).name.split(".")[0] for name in (path, *tenants)]

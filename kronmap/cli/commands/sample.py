@@ -62,5 +62,5 @@ def sample(
     if seed is None:
         options.tell(f"Seed {drawn}; --seed {drawn} repeats this sample.")
     if start is None:
-        trace = km.Trace(trace.values, trace.names, labels=trace.labels)
+        trace = km.Trace(trace.values, trace.names, labels=trace.labels, units=trace.units)
     km.write_trace(trace, output)

@@ -15,7 +15,7 @@ from kronmap.fitting.couplings.ports import Ports
 from kronmap.fitting.result import Progress
 from kronmap.linalg.arrays import Array, Seed, whole_number
 from kronmap.linalg.memory import require_dense
-from kronmap.models.mdmap.model import MDMAP, chain_of, inner_model
+from kronmap.models.mdmap.model import MDMAP, chain_of, described_like, inner_model
 from kronmap_kernels.threads import single_blas_thread
 
 _MOST_STATES = 20_000
@@ -137,9 +137,7 @@ def compress(
             progress=progress,
             time_limit=time_limit,
         )
-        timed = MDMAP(
-            model.columns, inner.model.coupling, clock=model.clock, fitted_rows=model.fitted_rows
-        )
+        timed = described_like(model, MDMAP(model.columns, inner.model.coupling, clock=model.clock))
         return Compression(timed, inner.error, _correlation_error(timed, model))
     rank = whole_number(rank, "rank", 1)
     ports = [Ports.of(column, chain_of(model).joint([k])) for k, column in enumerate(model.columns)]
@@ -151,7 +149,7 @@ def compress(
         search = FactorSearch(
             ports, goals, form == "tt", rank, allowance, np.random.default_rng(rng)
         )
-        small = MDMAP(model.columns, search.fit().coupling, fitted_rows=model.fitted_rows)
+        small = described_like(model, MDMAP(model.columns, search.fit().coupling))
         tables = zip(_pair_tables(small), _pair_tables(model), strict=True)
         error = max(np.abs(found[-1] - wanted[-1]).sum() / 2 for found, wanted in tables)
     return Compression(small, float(error), _correlation_error(small, model))

@@ -31,7 +31,7 @@ from kronmap.linalg.choices import choices
 from kronmap.linalg.equations.margins import Joint
 from kronmap.models.description import QUANTILES
 from kronmap.models.mdmap.clock import TimeChange, phases_of
-from kronmap.models.mdmap.model import MDMAP, fitted_to
+from kronmap.models.mdmap.model import MDMAP
 from kronmap.traces.counts import interval_numbers
 from kronmap.traces.statistics.estimators import mean_and_error
 from kronmap.traces.statistics.trends import cautions
@@ -206,4 +206,4 @@ def fit_counts(trace: Trace, cycle: Any, regimes: int | None) -> Fit:
     comparison = _comparison(trace, _simulated(Q, rates, expected))
     if found is not None:
         comparison = with_cycle(comparison, cycle_pair(found.clock, found.tally))
-    return Fit(fitted_to(model, int(np.ceil(counts.sum()))), True, comparison, "counts")
+    return Fit(model, True, comparison, "counts")

@@ -29,7 +29,7 @@ from kronmap.fitting.traces.em.first_branches import ColumnShape, Histogram
 from kronmap.linalg.arrays import Array
 from kronmap.models.description import QUANTILES
 from kronmap.traces.statistics import estimators
-from kronmap.traces.trace import Trace
+from kronmap.traces.trace import Trace, trace_with
 
 _SKETCH = (np.arange(2000) + 0.5) / 2000  # The levels of the quantiles that describe a part.
 
@@ -96,9 +96,7 @@ def _joined(samples: Sequence[Trace]) -> Trace:
         times = np.concatenate([cast(Array, sample.times) for sample in samples])
     offsets = [np.zeros(len(s)) if s.utc_offsets is None else s.utc_offsets for s in samples]
     values = np.vstack([sample.values for sample in samples])
-    return Trace(
-        values, first.names, times=times, labels=first.labels, utc_offsets=np.concatenate(offsets)
-    )
+    return trace_with(first, values=values, times=times, utc_offsets=np.concatenate(offsets))
 
 
 class PartitionedData:

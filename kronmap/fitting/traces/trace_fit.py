@@ -24,21 +24,24 @@ from kronmap.fitting.traces.search import fit_regimes
 from kronmap.fitting.traces.small_map import fit_small
 from kronmap.fitting.traces.study import Clocked, Found, Study, lay_out
 from kronmap.fitting.traces.verdict import judged, reordered, sampled_bursts
-from kronmap.linalg.arrays import Seed, frozen, whole_number
+from kronmap.linalg.arrays import Seed, whole_number
 from kronmap.models.mdmap.columns import Branches
 from kronmap.models.mdmap.model import MDMAP, fitted_to
+from kronmap.queues.sources.columns import column_weights
+from kronmap.queues.sources.customers import as_distribution
+from kronmap.traces.notes import caveats, losses
 from kronmap.traces.partitioned import Partitioned
-from kronmap.traces.trace import GAP, Trace, column_index, default_names, with_values
+from kronmap.traces.resolution import dithered, resolution_note
+from kronmap.traces.trace import GAP, Trace, column_index, default_names, picked
 from kronmap_kernels.threads import parallel_map, single_blas_thread
 
 _SCORED_ROWS = 2**18
 
 
-def _in_order(order: list[int], trace: Trace) -> Trace:
-    if order == sorted(order):
-        return trace
-    values = frozen(trace.values.take(order, axis=1))
-    return with_values(trace, values, [trace.names[k] for k in order], trace.labels)
+def _prepared(order: list[int], trace: Trace) -> Trace:
+    """Return a trace, or a part of one, with exact times and with its columns in this order."""
+    exact = dithered(trace).trace
+    return exact if order == sorted(order) else picked(exact, [trace.names[k] for k in order])
 
 
 def _fixed_order(source: Trace | Partitioned, names: Sequence[str], gap: int | None) -> list[int]:
@@ -51,8 +54,8 @@ def _fixed_order(source: Trace | Partitioned, names: Sequence[str], gap: int | N
 
 def _measure(source: Trace | Partitioned, order: list[int]) -> Data:
     if isinstance(source, Trace):
-        return LocalData(_in_order(order, source))
-    return PartitionedData(Changed(source, partial(_in_order, order)))
+        return LocalData(_prepared(order, source))
+    return PartitionedData(Changed(source, partial(_prepared, order)))
 
 
 def _by_name(names: Sequence[str], work: Any) -> Any:
@@ -106,7 +109,28 @@ def _finished(found: Found, study: Study, cycle: Cycle | None, method: str) -> F
     history = found.history
     if method == "em":
         history += (float(sum(data.pieces.map(partial(_loglik, model)))) / data.evidence.rows,)
-    return Fit(fitted_to(model, data.evidence.rows), found.converged, comparison, method, history)
+    return Fit(model, found.converged, comparison, method, history)
+
+
+def _constant_work(data: Data, work: Any) -> list[int]:
+    """Return the columns of the work that never change. They are fitted as the constant."""
+    if work is None or as_distribution(work) is not None:
+        return []
+    return [
+        k for k in column_weights(data.sample, work, None) if len(data.histogram(k).values) == 1
+    ]
+
+
+def _with_facts_of(source: Trace | Partitioned, fitted: Fit, rows: int, work: Any) -> Fit:
+    """Give the model its trace's units, and pass on what the reading of the log has warned of."""
+    model = fitted_to(fitted.model, rows, source.units, source.resolution)
+    is_in_columns = work is not None and as_distribution(work) is None
+    places = column_weights(model, work, None) if is_in_columns else {}
+    cautions = caveats(source.notes, [model.names[k] for k in places])
+    if source.resolution:
+        cautions.append(resolution_note(source.resolution, source.units.get(GAP)))
+    comparison = replace(fitted.comparison, cautions=[*cautions, *fitted.comparison.cautions])
+    return replace(fitted, model=model, comparison=comparison, losses=losses(source.notes))
 
 
 def _size(value: int | None, name: str) -> int | None:
@@ -209,15 +233,20 @@ def fit_within(
         source = data if isinstance(data, Trace | Partitioned) else Trace(data)
         if isinstance(source, Trace) and source.interval is not None:
             if work is not None:
-                raise TraceError("Counts hold no work. Give the queue a distribution of the work.")
-            return fit_counts(source, cycle, regimes or order)
+                raise TraceError(
+                    "A model of counts has no work. Give its queue a distribution of the work."
+                )
+            arrivals = int(np.ceil(source.values[:, 0].sum()))
+            counted = fit_counts(picked(source, source.names[:1]), cycle, regimes or order)
+            return _with_facts_of(source, counted, arrivals, None)
         given_names = source.names
         gap = gap_of(given_names, gap)
         places = _fixed_order(source, given_names, gap)
         measured = _measure(source, places)
         names = measured.sample.names
-        load = load_of(measured.sample, _by_name(given_names, work), None if gap is None else 0)
-        given = {
+        work = _by_name(given_names, work)
+        load = load_of(measured.sample, work, None if gap is None else 0)
+        given = dict.fromkeys(_constant_work(measured, work), "discrete") | {
             column_index(names, _by_name(given_names, key), TraceError): kind
             for key, kind in kinds.items()
         }
@@ -238,7 +267,8 @@ def fit_within(
             found = fit_regimes(even, regimes)
         else:
             found = fit_small(even, order, regimes)
-        result = _finished(found, even, found_cycle, method)
+        finished = _finished(found, even, found_cycle, method)
+        result = _with_facts_of(source, finished, measured.evidence.rows, work)
 
     back = np.argsort(places).tolist()
     budget.report(1.0, "done")

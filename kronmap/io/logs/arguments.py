@@ -12,6 +12,7 @@ from typing import Any
 
 from kronmap.errors import TraceError
 from kronmap.traces.frames import computed, is_frame
+from kronmap.traces.notes import warn_of_losses
 
 _LOGS = ("data", "source", "trace")
 _NAME_COLUMNS = ("work", "plus", "gap", "by", "needs", "patience")
@@ -50,7 +51,9 @@ def _as_trace(log: Any, options: Mapping[str, Any], *, for_fit: bool = False) ->
 
     kinds = options.get("kinds") or {}
     choice = Choice(kinds=kinds, needed=_named_columns(options), for_fit=for_fit)
-    return table_to_trace(frame_table(log), choice)
+    trace = table_to_trace(frame_table(log), choice)
+    warn_of_losses(trace.notes)
+    return trace
 
 
 def _for_fit(log: Any, options: Mapping[str, Any]) -> object:

@@ -9,7 +9,8 @@ import polars as pl
 
 from kronmap.errors import TraceError
 from kronmap.io.logs.choice import Choice
-from kronmap.io.logs.counts import as_counts
+from kronmap.io.logs.counts import as_counts, for_counts
+from kronmap.io.logs.formats.text_logs import PATTERN_HINT
 from kronmap.io.logs.roles.decision import decide
 from kronmap.io.logs.roles.record import Decision, Taken
 from kronmap.io.logs.rows.blocks import RowChoice, map_blocks, taken
@@ -17,19 +18,30 @@ from kronmap.io.logs.rows.timeline import Timeline
 from kronmap.io.logs.table import Table
 from kronmap.linalg.arrays import Array, frozen
 from kronmap.linalg.memory import require_memory
+from kronmap.traces.instants import as_dates
+from kronmap.traces.notes import Loss
 from kronmap.traces.trace import GAP, Trace
+
+
+def decide_all(table: Table, choice: Choice) -> Decision:
+    """Decide on a table of requests, or of counts."""
+    if choice.counts is None:
+        return decide(table, choice)
+    return decide(*for_counts(table, choice))
 
 
 def table_to_trace(table: Table, choice: Choice) -> Trace:
     """Decide what the columns mean, and make the trace."""
-    if choice.counts is None:
-        return assemble(table, decide(table, choice))
-    kinds = {choice.counts: "discrete"}  # They may well be constant.
-    only_counts = replace(choice, columns=[choice.counts], kinds=kinds, is_part=True)
-    return as_counts(assemble(table, decide(table, only_counts)), table.source)
+    return finished_trace(decide_all(table, choice), choice)
 
 
-def assemble(table: Table, decision: Decision, previous: Any = None) -> Trace:
+def finished_trace(decision: Decision, choice: Choice) -> Trace:
+    """Make the trace of a whole table: of its requests, or of its intervals."""
+    trace = assemble(decision)
+    return trace if choice.counts is None else as_counts(trace, decision)
+
+
+def assemble(decision: Decision, previous: Any = None) -> Trace:
     """Make the trace that was decided on. A part's first gap starts at the `previous` time.
 
     Raises:
@@ -37,12 +49,15 @@ def assemble(table: Table, decision: Decision, previous: Any = None) -> Trace:
     """
     if decision.errors:
         raise TraceError("\n".join(decision.errors))
+    table = decision.table
     notes = [*decision.notes, *decision.row_notes]
     makes_gaps = decision.arrivals.makes_gaps
     starters = decision.arrivals.starters
     if not decision.columns and not makes_gaps:
-        raise TraceError("\n".join([f"{table.source} has no column of numbers to use.", *notes]))
-    columns, timeline = complete_rows(table, decision, notes)
+        raise TraceError(
+            "\n".join([f"{table.source} has no column of numbers to use. {PATTERN_HINT}", *notes])
+        )
+    columns, timeline = complete_rows(decision, notes)
     if timeline is not None:
         count = len(timeline) - starters
     else:
@@ -66,17 +81,28 @@ def assemble(table: Table, decision: Decision, previous: Any = None) -> Trace:
     map_blocks(write, count)
     names = [GAP] * makes_gaps + [column.name for column in columns]
     # The values are checked already, and nobody else holds them or the times: no pass, no copy.
-    trace = Trace(values[:0], names, labels=labels, notes=notes)
+    units = {name: unit for name, unit in decision.units.items() if name in names}
+    trace = Trace(values[:0], names, labels=labels, notes=notes, units=units)
     trace.values = frozen(values)
+    trace.resolution = decision.resolution if GAP in names else 0.0
     if timeline is not None:
-        trace.times = frozen(timeline.times()[starters:])
-        trace.utc_offsets = timeline[starters:].utc_offsets()
+        trace.times = frozen(_times(timeline, decision)[starters:])
+        trace.utc_offsets = timeline[starters:].local_offsets(decision.zone)
+        trace.zone = decision.zone
     return trace
 
 
-def complete_rows(
-    table: Table, decision: Decision, notes: list[str]
-) -> tuple[list[Taken], Timeline | None]:
+def _times(timeline: Timeline, decision: Decision) -> Array:
+    """Numbers as times are in the unit of the gaps. Beside gaps in another, they are converted."""
+    times = timeline.times()
+    ratio = decision.arrivals.gap_ratio
+    if ratio in (None, 1) or times.dtype.kind == "M":
+        return times
+    dates = as_dates(times)
+    return times / ratio if dates is None else dates
+
+
+def complete_rows(decision: Decision, notes: list[str]) -> tuple[list[Taken], Timeline | None]:
     """Leave out the rows that lack a value. Gaps then run between the rows that remain."""
     columns = decision.columns
     arrivals = decision.arrivals
@@ -84,11 +110,12 @@ def complete_rows(
     if not lacking:
         return columns, arrivals.timeline
     present = np.logical_and.reduce([column.values.is_not_null().to_numpy() for column in lacking])
-    first = table.line(arrivals.data_rows[int(present.argmin())])
-    notes.append(
+    first = decision.table.line(arrivals.data_rows[int(present.argmin())])
+    note = (
         f"{np.count_nonzero(~present):,} of {len(arrivals.rows):,} rows left out for a missing"
         f" value in {', '.join(column.name for column in lacking)} (first: {first})."
     )
+    notes.append(Loss(note))
     columns = [sorted_column(column, arrivals.data_rows) for column in columns]
     columns = [replace(column, values=column.values.filter(present)) for column in columns]
     if arrivals.timeline is None:

@@ -4,6 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from kronmap.errors import TraceError
+from kronmap.traces.zones import checked_zone
+
 AUTO = "auto"
 
 
@@ -32,6 +35,21 @@ class Choice:
     for_fit: bool = False
     is_part: bool = False
     counts: str | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
+    stamps: str | None = None
+    resolution: Any = None
+    zone: str | None = None
+    case: str | None = AUTO
+    where: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.stamps not in (None, "start", "end"):
+            raise TraceError(f"stamps must be 'start' or 'end', not {self.stamps!r}.")
+        for name in ("units", "where"):
+            if not isinstance(getattr(self, name), Mapping):
+                raise TraceError(f"{name} must be a mapping from the names of columns.")
+        if self.zone is not None:
+            object.__setattr__(self, "zone", checked_zone(self.zone, TraceError))
 
 
 def name_list(names: str | Sequence[str]) -> list[str]:

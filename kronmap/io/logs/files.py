@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
@@ -19,7 +18,11 @@ from kronmap.io.logs.formats.detection import read_table
 from kronmap.io.logs.formats.swf import write_swf
 from kronmap.io.logs.table import Spelling
 from kronmap.io.sources import Location
+from kronmap.linalg.arrays import Array
+from kronmap.traces.instants import as_dates
+from kronmap.traces.notes import warn_of_losses
 from kronmap.traces.trace import Trace, time_name
+from kronmap.traces.zones import offset_text
 
 _FORMULA = re.compile(r"[-=+@\t\r]")  # A spreadsheet would evaluate a cell that starts so.
 
@@ -41,8 +44,17 @@ def read_trace(
     yearfirst: bool = False,
     keep_strays: bool = False,
     counts: str | None = None,
+    units: Mapping[str, str] | None = None,
+    stamps: str | None = None,
+    resolution: float | str | None = None,
+    zone: str | None = None,
+    case: str | None = "auto",
+    where: Mapping[str, Any] | None = None,
+    pattern: str | re.Pattern[str] | None = None,
 ) -> Trace:
     r"""Read a trace. The format is told from the content; `trace.notes` says what was guessed.
+
+    Whatever is left out of the data, or filled in, also gives a warning.
 
     Args:
         path: A file, "-" for standard input, a folder of Parquet files, or a pandas or Polars
@@ -53,7 +65,8 @@ def read_trace(
             numbers as it is.
         kinds: Asks for columns by their kind: `"category"`, `"discrete"` or `"continuous"`.
         sort: Rows that are out of order are sorted, with a note. False refuses them.
-        part: The sheet, the variable or the file in an archive.
+        part: The sheet, the variable, the file in an archive, or the dotted path to the records of
+            a JSON file.
         decimal: `"."` or `","`, where a number could be read both ways.
         dayfirst: Whether 01/02/2024 is in February, where the dates do not show it.
         limits: Other limits on the size of the input.
@@ -64,7 +77,16 @@ def read_trace(
         yearfirst: Whether 24/03/01 is in 2024, where the dates do not show it.
         keep_strays: Keep the few rows that are dated far from all the others.
         counts: The rows are intervals of equal length, and this column counts the arrivals in
-            each. The trace then holds only that column, and `fit` makes arrivals of it.
+            each. The trace then holds that column and the mean durations, and `fit` makes
+            arrivals of it. A running total is differenced.
+        units: Overrules the unit of a column or of `gap`, as in `{"stay": "min"}`.
+        stamps: `"start"` or `"end"`: whether a row is stamped when it arrives or when it is done.
+        resolution: The step of the stamps. With 0 they are exact, and equal ones are batches.
+        zone: That of the local times, such as `"Europe/Paris"`.
+        case: The rows with one value in this column are one request. `"auto"` guesses, and None
+            takes every row as a request.
+        where: Keeps only the rows that have one of these values in each of these columns.
+        pattern: For a log of text, a regular expression whose named groups are the columns.
 
     Returns:
         The rows in order of time. Its `notes` say what was guessed or left out.
@@ -81,9 +103,26 @@ def read_trace(
                [   0.5, 1500. ]])
     """
     spelling = Spelling(decimal, dayfirst, yearfirst)
-    table = read_table(path, spelling, part=part, encoding=encoding, limits=limits)
-    choice = Choice(columns, time, kinds or {}, exclude or (), durations or {}, sort, keep_strays)
-    return table_to_trace(table, replace(choice, counts=counts))
+    choice = Choice(
+        columns,
+        time,
+        kinds or {},
+        exclude or (),
+        durations or {},
+        sort,
+        keep_strays,
+        counts=counts,
+        units=units or {},
+        stamps=stamps,
+        resolution=resolution,
+        zone=zone,
+        case=case,
+        where=where or {},
+    )
+    table = read_table(path, spelling, part=part, pattern=pattern, encoding=encoding, limits=limits)
+    trace = table_to_trace(table, choice)
+    warn_of_losses(trace.notes)
+    return trace
 
 
 def write_trace(trace: Trace | Any, path: Location) -> None:
@@ -122,11 +161,25 @@ def _as_text(text: str) -> str:
     return text
 
 
+def _stamps(trace: Trace, times: Array) -> pl.Series:
+    """Return the times to write. Those with a zone are local time, with its offset."""
+    dates = as_dates(times) if trace.zone or trace.utc_offsets is not None else None
+    if dates is None:
+        return pl.Series(times.astype("datetime64[ns]") if times.dtype.kind == "M" else times)
+    offsets = np.zeros(len(dates), np.int32) if trace.utc_offsets is None else trace.utc_offsets
+    local = pl.Series(dates.astype("datetime64[ns]") + offsets.astype("timedelta64[s]"))
+    texts = {
+        offset: offset_text(offset) if offset else "Z" for offset in np.unique(offsets).tolist()
+    }
+    suffixes = pl.Series(offsets).replace_strict(texts, return_dtype=pl.String)
+    return local.dt.to_string("%Y-%m-%dT%H:%M:%S%.9f") + suffixes
+
+
 def _write_csv(trace: Trace, stream: Any, separator: str) -> None:
     if trace.times is None:
         columns = {}
     else:
-        columns = {time_name(trace): pl.Series(trace.times)}
+        columns = {time_name(trace): _stamps(trace, trace.times)}
     for name in trace.names:
         values = trace[name]
         if name in trace.labels:

@@ -8,6 +8,8 @@ from typing import TypeAlias
 
 import polars as pl
 
+from kronmap.io.logs.conventions import Convention, convention_of
+
 #: Names a row in a message, as in "requests.csv, line 412".
 Place: TypeAlias = Callable[[int], str]
 
@@ -28,8 +30,7 @@ class Table:
     Attributes:
         source: The name of the file in messages.
         notes: What the reader guessed or left out.
-        time: The column of arrival times, where the format defines it.
-        data: The columns that are fitted by default, where the format defines them.
+        convention: What its format says about the columns, if the reader knows.
         plain: Columns of text in which the format makes the point the decimal mark.
     """
 
@@ -38,22 +39,30 @@ class Table:
     place: Place
     spelling: Spelling = field(default_factory=Spelling)
     notes: list[str] = field(default_factory=list)
-    time: str | None = None
-    data: Sequence[str] | None = None
+    convention: Convention | None = None
     plain: Collection[str] = ()
+
+    @property
+    def format(self) -> Convention:
+        """What its format says: as the reader knows, or as the names of the columns show."""
+        if self.convention is None:
+            self.convention = convention_of(self.frame.columns)
+        return self.convention
 
     def line(self, row: int) -> str:
         """Name a row without its file."""
         return self.place(int(row)).removeprefix(f"{self.source}, ")
 
-    def rows_where(self, wanted: pl.Series) -> "Table":
-        """Return some of the rows. They keep their places in messages."""
+    def rows_where(self, wanted: pl.Series, *notes: str) -> "Table":
+        """Return some of the rows, with these further notes. They keep their places in messages."""
         numbers = wanted.arg_true()
 
         def place(row: int) -> str:
             return self.place(numbers[row])
 
-        return replace(self, frame=self.frame.filter(wanted), place=place)
+        return replace(
+            self, frame=self.frame.filter(wanted), place=place, notes=[*self.notes, *notes]
+        )
 
 
 def unique_names(names: Sequence[str]) -> list[str]:

@@ -8,13 +8,7 @@ import msgspec
 from kronmap.errors import InvalidModelError, KronmapError, TooLargeError, TraceError
 from kronmap.io.atomic import replacing
 from kronmap.io.limits import Limits, nesting_depth
-from kronmap.io.models.records import (
-    ClockedMDMAPRecord,
-    DependentCompositionRecord,
-    FittedMDMAPRecord,
-    Model,
-    describe,
-)
+from kronmap.io.models.records import Model, describe
 from kronmap.io.sources import Location, Source, open_source
 from kronmap.models.description import model_in
 from kronmap.models.mdmap.model import MDMAP
@@ -28,8 +22,13 @@ class _File(msgspec.Struct):
 
 FORMAT = "kronmap"
 
-VERSION = 2  # The newest. A file has the oldest version that holds its model.
-_SINCE_VERSION_2 = ClockedMDMAPRecord | FittedMDMAPRecord | DependentCompositionRecord
+VERSION = 3
+# Version 2 had a type for each set of optional keys. Within a composition, it wrote them as 1 too.
+_TYPES_OF_VERSION_2 = {
+    "ClockedMDMAP": "MDMAP",
+    "FittedMDMAP": "MDMAP",
+    "DependentComposition": "Composition",
+}
 
 
 def save(model: Any, path: Location) -> None:
@@ -47,9 +46,7 @@ def save(model: Any, path: Location) -> None:
         >>> km.load("service.json").mean()
         0.5
     """
-    record = describe(model_in(model))
-    version = VERSION if isinstance(record, _SINCE_VERSION_2) else 1
-    file = {"format": FORMAT, "version": version, "model": record}
+    file = {"format": FORMAT, "version": VERSION, "model": describe(model_in(model))}
     with replacing(path) as stream:
         stream.write(msgspec.json.encode(file) + b"\n")
 
@@ -92,12 +89,25 @@ def read_model(source: Source) -> object:
             f"reads {FORMAT!r}, up to version {VERSION}. A newer file needs a newer kronmap."
         )
     try:
-        record: Any = msgspec.json.decode(file.model, type=Model)
+        stored = msgspec.json.decode(file.model)
+        record: Any = msgspec.convert(_migrated(stored) if file.version < 3 else stored, Model)
         return record.build(source.limits)
     except TooLargeError as error:
         raise TooLargeError(f"{source.name}: {error}") from None
     except (KronmapError, ValueError, OverflowError) as error:
         raise InvalidModelError(f"{source.name} is damaged: {str(error).rstrip('.')}.") from None
+
+
+def _migrated(stored: Any) -> Any:
+    """Give a model of version 2, and the compositions within it, today's types."""
+    if not isinstance(stored, dict):
+        return stored
+    migrated = stored | {
+        "type": _TYPES_OF_VERSION_2.get(str(stored.get("type")), stored.get("type"))
+    }
+    if isinstance(stored.get("components"), list):
+        migrated["components"] = list(map(_migrated, stored["components"]))
+    return migrated
 
 
 def model_or_source(path: Location, limits: Limits | None) -> MDMAP | Source:

@@ -50,12 +50,6 @@ class Record(msgspec.Struct, tag=_tag, forbid_unknown_fields=True):
 
 def plain(value: Any) -> object:
     """Turn a model or a part of one into records, lists and numbers."""
-    if isinstance(value, mdmap.MDMAP) and value.fitted_rows is not None:
-        return FittedMDMAPRecord.of(value)
-    if isinstance(value, mdmap.MDMAP) and value.clock is not None:
-        return ClockedMDMAPRecord.of(value)
-    if isinstance(value, composition.Composition) and value.depends:
-        return DependentCompositionRecord.of(value)
     for kind in type(value).__mro__:
         if kind in RECORDS:
             return RECORDS[kind].of(value)
@@ -230,14 +224,6 @@ class RegimesRecord(Record):
     mixes: list[Dense]
 
 
-class MDMAPRecord(Record):
-    """Columns and their coupling."""
-
-    names: list[str]
-    columns: list[SubgeneratorRecord | BranchesRecord]
-    coupling: ExplicitRecord | ProductFormRecord | TrainFormRecord | RegimesRecord
-
-
 class ClockRecord(Record):
     """A cycle's profiles."""
 
@@ -248,19 +234,19 @@ class ClockRecord(Record):
     origin: float
     unit: float
     utc_offset: float
+    zone: str | None = None
 
 
-class ClockedMDMAPRecord(MDMAPRecord):
-    """An MDMAP with a clock, from version 2 on."""
+class MDMAPRecord(Record):
+    """Columns and their coupling, and what is known of the trace that they stand for."""
 
-    clock: ClockRecord
-
-
-class FittedMDMAPRecord(MDMAPRecord):
-    """An MDMAP that knows the length of its trace, from version 2 on."""
-
-    clock: ClockRecord | None
-    fitted_rows: int
+    names: list[str]
+    columns: list[SubgeneratorRecord | BranchesRecord]
+    coupling: ExplicitRecord | ProductFormRecord | TrainFormRecord | RegimesRecord
+    clock: ClockRecord | None = None
+    fitted_rows: int | None = None
+    units: dict[str, str] = msgspec.field(default_factory=dict)
+    resolution: float = 0.0
 
 
 class ComponentRecord(Record):
@@ -269,20 +255,6 @@ class ComponentRecord(Record):
     initial: Vector
     events: dict[str, StoredMatrix]
     local: StoredMatrix
-
-
-class CompositionRecord(Record):
-    """Components, or compositions, with their shared and hidden events."""
-
-    components: "list[ComponentRecord | CompositionRecord | DependentCompositionRecord]"
-    sync: list[str]
-    rates: dict[str, float]
-    hidden: list[str]
-
-    @classmethod
-    def of(cls, model: Any) -> Self:
-        rates = composition.wiring_of(model).given_rates
-        return cls.from_parts(model.components, model.sync, rates, model.hidden)
 
 
 class FactorRecord(Record):
@@ -294,10 +266,14 @@ class FactorRecord(Record):
     values: Vector
 
 
-class DependentCompositionRecord(CompositionRecord):
-    """A composition whose rates depend on its components' states, from version 2 on."""
+class CompositionRecord(Record):
+    """Components, or compositions, with their shared and hidden events."""
 
-    depends: list[FactorRecord]
+    components: "list[ComponentRecord | CompositionRecord]"
+    sync: list[str]
+    rates: dict[str, float]
+    hidden: list[str]
+    depends: list[FactorRecord] = msgspec.field(default_factory=list)
 
     @classmethod
     def of(cls, model: Any) -> Self:
@@ -323,7 +299,6 @@ class DependentCompositionRecord(CompositionRecord):
 Model: TypeAlias = (
     ComponentRecord
     | CompositionRecord
-    | DependentCompositionRecord
     | PHRecord
     | MERecord
     | BranchMixtureRecord
@@ -334,8 +309,6 @@ Model: TypeAlias = (
     | MarkedMAPRecord
     | BatchMAPRecord
     | MDMAPRecord
-    | ClockedMDMAPRecord
-    | FittedMDMAPRecord
 )
 CLASSES: dict[type[Record], Any] = {
     PHRecord: phase_type.PH,
@@ -354,8 +327,6 @@ CLASSES: dict[type[Record], Any] = {
     TrainFormRecord: terms.TrainForm,
     RegimesRecord: regimes.Regimes,
     ClockRecord: clock.Clock,
-    ClockedMDMAPRecord: mdmap.MDMAP,
-    FittedMDMAPRecord: mdmap.MDMAP,
     MDMAPRecord: mdmap.MDMAP,
     ComponentRecord: component.Component,
     CompositionRecord: composition.Composition,

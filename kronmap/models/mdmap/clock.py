@@ -19,9 +19,19 @@ from kronmap.linalg.arrays import Array, Numbers, frozen, numbers, positive_numb
 from kronmap.linalg.choices import choices, draw
 from kronmap.models.checks import require_non_negative, stochastic
 from kronmap.traces.calendar import Calendar
-from kronmap.traces.instants import DAY_SECONDS, FIRST_MONDAY, WEEK_SECONDS, as_instant, is_local
+from kronmap.traces.instants import (
+    DAY_SECONDS,
+    FIRST_MONDAY,
+    WEEK_SECONDS,
+    as_dates,
+    as_instant,
+    is_local,
+    own_offset,
+)
 from kronmap.traces.statistics.tally import SlotGrid, Tally
 from kronmap.traces.trace import GAP, Trace
+from kronmap.traces.units import unit_of
+from kronmap.traces.zones import checked_zone, offsets_in
 
 _LEAST_RATE = 1e-9  # Stands for no arrivals, so that even time always moves on.
 
@@ -38,6 +48,7 @@ class Clock:
         origin: For times that are numbers, one at which the first slot starts.
         unit: The seconds in the unit of the gaps.
         utc_offset: The seconds by which local time is ahead of UTC.
+        zone: That of the local time, such as `"Europe/Paris"`. It gives the offset of each date.
 
     Raises:
         InvalidModelError: A rate is negative, or a profile has another number of slots.
@@ -58,10 +69,12 @@ class Clock:
         origin: float = 0.0,
         unit: float = 1.0,
         utc_offset: float = 0.0,
+        zone: str | None = None,
     ) -> None:
         self.period = positive_number(period, "period")
         self.unit = positive_number(unit, "unit")
         self.origin, self.utc_offset = real_array([origin, utc_offset], "origin", 1).tolist()
+        self.zone = None if zone is None else checked_zone(zone, InvalidModelError)
         given = real_array(rates, "rates", 1)
         require_non_negative(given, "rates")
         if not given.any():
@@ -108,13 +121,30 @@ class Clock:
         return numbers(self.rates[slots], np.shape(time))
 
 
+def offset_at(clock: Clock | None, time: Any) -> float:
+    """Return the seconds by which local time is ahead of a time, as `as_instant` gives it."""
+    if clock is None:
+        return own_offset(time) if time is not None and _is_date(time) else 0.0
+    date = as_dates(np.array([as_instant(time)]), unit_of(clock.unit))
+    if date is None or (_is_date(time) and is_local(time)):
+        return 0.0
+    return float(offsets_in(clock.zone, date)[0]) if clock.zone else clock.utc_offset
+
+
+def _is_date(time: Any) -> bool:
+    return isinstance(as_instant(time), np.datetime64)
+
+
 def phase_at(clock: Clock, time: Any) -> float:
     """Return how far a cycle has got at this time."""
-    instant = as_instant(time)
-    if not isinstance(instant, np.datetime64):
-        return float((float(instant) - clock.origin) % clock.period)
-    offsets = np.array([0.0 if is_local(time) else clock.utc_offset])
-    return float(phases_of(clock, np.array([instant]), offsets)[0])
+    times = np.array([as_instant(time)])
+    return float(phases_of(clock, times, np.array([offset_at(clock, time)]))[0])
+
+
+def unit_told(clock: Clock) -> str | None:
+    """Return the unit of the gaps, if the clock was given one, or its cycle is of whole days."""
+    has_days = round(clock.period * clock.unit) % DAY_SECONDS == 0 and clock.period >= 1
+    return unit_of(clock.unit) if has_days or clock.unit != 1 else None
 
 
 def tally_under(clock: Clock, trace: Trace) -> Tally:
@@ -137,7 +167,7 @@ def phases_of(clock: Clock, times: Array, utc_offsets: Array | None) -> Array:
 
 def changed_clock(clock: Clock, **changes: Any) -> Clock:
     """Return a clock with some arguments replaced."""
-    names = ("period", "rates", "scales", "mixes", "origin", "unit", "utc_offset")
+    names = ("period", "rates", "scales", "mixes", "origin", "unit", "utc_offset", "zone")
     return Clock(**({name: getattr(clock, name) for name in names} | changes))
 
 

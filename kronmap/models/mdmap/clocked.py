@@ -1,6 +1,6 @@
 """A stationary chain under a clock: its rows, the likelihood of a trace, and one moment of it."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import cast
 
 import numpy as np
@@ -8,11 +8,12 @@ import numpy as np
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
-from kronmap.models.mdmap.clock import Clock, TimeChange, even_rows, timed_rows
+from kronmap.models.mdmap.clock import Clock, TimeChange, even_rows, timed_rows, unit_told
 from kronmap.models.mdmap.columns import Branches, Column, Subgenerator, renamed
 from kronmap.models.mdmap.couplings.base import StateChain
 from kronmap.models.mdmap.couplings.regimes import Regimes
 from kronmap.traces.trace import GAP
+from kronmap.traces.units import Units, checked_unit, unit_of
 
 
 def require_fitting(clock: object, chain: StateChain) -> None:
@@ -33,6 +34,21 @@ def require_fitting(clock: object, chain: StateChain) -> None:
                 f"The clock mixes {name!r}, which must be a category of {shares.shape[1]} classes"
                 " in a model with regimes."
             )
+
+
+def with_clocks_unit(units: Units, clock: Clock | None) -> Units:
+    """Add the unit of the gaps that a clock tells, and refuse one that it contradicts."""
+    if clock is None or not isinstance(units, Mapping):
+        return units
+    if GAP not in units:
+        told = unit_told(clock)
+        return {GAP: told, **units} if told else units
+    if unit_of(clock.unit) != checked_unit(units[GAP], InvalidModelError):
+        raise InvalidModelError(
+            f"The gaps are in {units[GAP]}, but the clock's unit is {clock.unit:g} s. Give the"
+            " clock the same, with unit=."
+        )
+    return units
 
 
 def timed_blocks(

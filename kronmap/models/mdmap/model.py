@@ -12,7 +12,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kronmap.errors import InvalidModelError
+from kronmap.errors import InvalidModelError, TraceError
 from kronmap.linalg.arrays import Array, Matrix, Numbers, Seed, numbers, real_array, whole_number
 from kronmap.linalg.trains.formats import TensorTrain
 from kronmap.models.checks import require_non_negative
@@ -21,23 +21,45 @@ from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.mixtures import sample_size
 from kronmap.models.distributions.phase_type import PH
 from kronmap.models.mdmap.arrivals import arrival_process
-from kronmap.models.mdmap.clock import Clock, TimeChange, changed_clock, phase_at, phases_of
+from kronmap.models.mdmap.clock import (
+    Clock,
+    TimeChange,
+    changed_clock,
+    offset_at,
+    phase_at,
+    phases_of,
+)
 from kronmap.models.mdmap.clocked import (
     require_fitting,
     scaled_column,
     timed_blocks,
     timed_loglik,
     with_classes,
+    with_clocks_unit,
 )
-from kronmap.models.mdmap.columns import Column, Subgenerator, renamed
+from kronmap.models.mdmap.columns import Branches, Column, Subgenerator, renamed
 from kronmap.models.mdmap.couplings.base import Coupling, StateChain, Statistics, bind
 from kronmap.models.mdmap.couplings.explicit import coupling_of_matrix, explicit_coupling
 from kronmap.models.mdmap.whole_cycles import WholeCycles
 from kronmap.models.processes.marked import BatchMAP, MarkedMAP
 from kronmap.models.processes.process import MAP, remember_marginal
+from kronmap.traces.frames import has_named_columns
+from kronmap.traces.resolution import dithered
 from kronmap.traces.streams import Rows
-from kronmap.traces.synthetic import stamped_trace
-from kronmap.traces.trace import GAP, Trace, check_names, column_index, default_names, recoded
+from kronmap.traces.synthetic import Columns, stamped_trace
+from kronmap.traces.trace import (
+    GAP,
+    Trace,
+    check_names,
+    checked_resolution,
+    checked_units,
+    column_index,
+    default_names,
+    in_units,
+    recoded,
+    trace_with,
+)
+from kronmap.traces.units import Units, factor
 
 _BLOCK_VALUES = 2**16  # Values drawn at once: their states stay in the cache.
 _POINTS = 2**22  # Entries of the port matrices that are held at once.
@@ -59,6 +81,8 @@ class MDMAP(Shown):
             over whole cycles; joint ones come from a seeded sample, and are good to about 0.01.
         fitted_rows: The length of the trace that it was fitted to, which `size_queue` gives its
             range for.
+        units: The unit of each column of times whose unit is known, as in a `Trace`.
+        resolution: That of the stamps which it was fitted to. It knows nothing of shorter bursts.
 
     Raises:
         InvalidModelError: The coupling does not fit the columns, or has more than one stationary
@@ -74,9 +98,6 @@ class MDMAP(Shown):
                [0.35, 0.49]])
     """
 
-    _clock: Clock | None = None
-    _fitted_rows: int | None = None
-
     def __init__(
         self,
         columns: Sequence[Any],
@@ -85,6 +106,8 @@ class MDMAP(Shown):
         names: Sequence[str] | None = None,
         clock: Clock | None = None,
         fitted_rows: int | None = None,
+        units: Units | None = None,
+        resolution: float | str = 0,
     ) -> None:
         given = [
             c if isinstance(c, Column) else Subgenerator(c, f"columns[{k}]")
@@ -108,8 +131,16 @@ class MDMAP(Shown):
         if clock is not None:
             require_fitting(clock, self._chain)
         self._clock = clock
+        self._describe(fitted_rows, units or {}, resolution)
+
+    def _describe(self, fitted_rows: int | None, units: Units, resolution: float | str) -> None:
+        """Keep what is known of the trace that the model stands for."""
+        self._fitted_rows = None
         if fitted_rows is not None:
             self._fitted_rows = whole_number(fitted_rows, "fitted_rows", 1)
+        known = with_clocks_unit(units, self.clock)
+        self._units = checked_units(known, self.names, InvalidModelError)
+        self._resolution = checked_resolution(resolution, self._units.get(GAP), InvalidModelError)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -141,6 +172,16 @@ class MDMAP(Shown):
         """The length of the trace that the model was fitted to, if there was one."""
         return self._fitted_rows
 
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each column whose unit of time is known."""
+        return dict(self._units)
+
+    @property
+    def resolution(self) -> float:
+        """The step of the coarse stamps that the model was fitted to; 0 for exact ones."""
+        return self._resolution
+
     @cached_property
     def _statistics(self) -> Statistics:
         return self._chain if self.clock is None else WholeCycles(self._chain, self.clock)
@@ -163,7 +204,8 @@ class MDMAP(Shown):
         ]
         factors = {name: own[slot] for name, own in clock.scales.items()}
         factors[GAP] = mean_gaps[0] / mean_gaps[1] / clock.rates[slot]
-        return MDMAP([scaled_column(c, factors.get(c.name, 1)) for c in self.columns], coupling)
+        columns = [scaled_column(column, factors.get(column.name, 1)) for column in self.columns]
+        return MDMAP(columns, coupling, units=self.units, resolution=self.resolution)
 
     def _index(self, key: Key) -> int:
         return column_index(self.names, key, InvalidModelError)
@@ -288,11 +330,11 @@ class MDMAP(Shown):
         if aggregate:
             coupling = bind(coupling, kept).aggregate()
         if self.clock is None:
-            return MDMAP(kept, coupling, fitted_rows=self.fitted_rows)
+            return described_like(self, MDMAP(kept, coupling))
         scales = {name: own for name, own in self.clock.scales.items() if name in names}
         mixes = {name: own for name, own in self.clock.mixes.items() if name in names}
         clock = changed_clock(self.clock, scales=scales, mixes=mixes)
-        return MDMAP(kept, coupling, clock=clock, fitted_rows=self.fitted_rows)
+        return described_like(self, MDMAP(kept, coupling, clock=clock))
 
     def to_map(self, k: Key = 0, *, marks: Key | None = None) -> MAP | BatchMAP | MarkedMAP:
         """Return column k as the gaps of a `MAP`, with sparse matrices where they are large.
@@ -310,16 +352,18 @@ class MDMAP(Shown):
         return process
 
     def loglik(self, rows: ArrayLike | Trace) -> float:
-        """Return the log-likelihood of consecutive rows. A trace's columns are matched by name.
+        """Return the log-likelihood of consecutive rows.
 
+        The columns of a trace or a frame are matched by name, and converted to the model's units.
         Under a clock the rows need their times. Without them, or if the clock mixes a category,
         the answer is that of a stationary model with the same marginals.
         """
         phases = None
-        if self.clock is not None and isinstance(rows, Trace) and rows.times is not None:
-            phases = phases_of(self.clock, rows.times, rows.utc_offsets)
-        if isinstance(rows, Trace) and set(self.names) <= set(rows.names):
-            rows = np.column_stack([recoded(rows, c.name, c.labels) for c in self.columns])
+        if isinstance(rows, Trace) or has_named_columns(rows):
+            trace = matching_columns(self, rows)
+            rows = trace.values
+            if self.clock is not None and trace.times is not None:
+                phases = phases_of(self.clock, trace.times, trace.utc_offsets)
         single = len(self.names) == 1 and np.ndim(rows) == 1
         values = real_array(np.reshape(rows, (-1, 1)) if single else rows, "rows", 2)
         if values.shape[1] != len(self.names):
@@ -401,21 +445,19 @@ class MDMAP(Shown):
             duration: In place of `n`, the time to fill: a number in the unit of the gaps, a
                 `timedelta`, or text such as `"90m"`.
             start: When the trace starts: a number (0 by default) or a date. Stamps need a
-                column named `gap`; with a date, its unit is the second, or that of the clock. A
-                model with a clock gives the load of that time; by default of a random one.
+                column named `gap`; if its unit is unknown, it counts as seconds. A model with a
+                clock gives the load of that time; by default of a random one.
             rng: A seed or a `Generator`.
         """
         rows = rows_to_generate(n, duration, len(self.names))
         generator = np.random.default_rng(rng)
-        unit = 1.0
-        if self.clock is not None:
-            unit = self.clock.unit
-            if start is None:
-                start = int(self.clock.origin + generator.random() * self.clock.period)
+        if self.clock is not None and start is None:
+            start = int(self.clock.origin + generator.random() * self.clock.period)
         labels = {column.name: column.labels for column in self.columns if column.labels}
         blocks = self._rounded(self._blocks(generator, rows or _BLOCK_VALUES, start))
         means = self.mean() if self.clock is None else inner_model(self).mean()
-        return stamped_trace(blocks, self.names, means, labels, rows, duration, start, unit)
+        columns = Columns(self.names, means, labels, self.units)
+        return stamped_trace(blocks, columns, rows, duration, start, offset_at(self.clock, start))
 
 
 def rows_to_generate(n: int | None, duration: Any, columns: int) -> int | None:
@@ -433,11 +475,76 @@ def blocks_of(
     return model._rounded(blocks) if rounded else blocks  # noqa: SLF001
 
 
-def fitted_to(model: MDMAP, rows: int) -> MDMAP:
-    """Return the model with its `fitted_rows` set, and with all that it has computed."""
+def fitted_to(model: MDMAP, rows: int | None, units: Units, resolution: float) -> MDMAP:
+    """Return the model with these facts about its trace, and with all that it has computed."""
     marked = copy.copy(model)
-    marked._fitted_rows = rows  # noqa: SLF001
+    own = {name: unit for name, unit in units.items() if name in model.names}
+    marked._describe(rows, own, resolution if GAP in model.names else 0)  # noqa: SLF001
     return marked
+
+
+def described_like(original: MDMAP, model: MDMAP) -> MDMAP:
+    """Return a model that was made from an `original`, with what that knows of its trace."""
+    return fitted_to(model, original.fitted_rows, original.units, original.resolution)
+
+
+def model_in_units(model: MDMAP, units: Units) -> MDMAP:
+    """Convert the columns whose unit is known, and is another than in `units`."""
+    own = model.units
+    changed = {name: unit for name, unit in units.items() if own.get(name, unit) != unit}
+    if not changed:
+        return model
+    factors = {name: factor(own[name], unit) for name, unit in changed.items()}
+    to_gaps = factors.get(GAP, 1.0)
+    clock = model.clock and changed_clock(
+        model.clock,
+        period=model.clock.period * to_gaps,
+        origin=model.clock.origin * to_gaps,
+        unit=model.clock.unit / to_gaps,
+    )
+    return MDMAP(
+        [scaled_column(column, factors.get(column.name, 1)) for column in model.columns],
+        model.coupling,
+        clock=clock,
+        fitted_rows=model.fitted_rows,
+        units=own | changed,
+        resolution=model.resolution * to_gaps,
+    )
+
+
+def matching_columns(model: MDMAP, rows: Any) -> Trace:
+    """Return rows as the model describes them: with its columns, its codes and its units.
+
+    Columns are found by name; by place if the rows have none of the model's names.
+    """
+    if not isinstance(rows, Trace) and not has_named_columns(rows):
+        return Trace(rows, model.names, units=model.units)
+    given = {name.casefold() for name in (rows.names if isinstance(rows, Trace) else rows.columns)}
+    has_names = not given.isdisjoint(name.casefold() for name in model.names)
+    if isinstance(rows, Trace):
+        trace = rows
+    else:
+        trace = Trace(rows, model.names if set(model.names) <= set(rows.columns) else None)
+    if not has_names and len(trace.names) == len(model.names):
+        trace = trace_with(trace, names=model.names, labels={}, units={})
+    if not _has_batches(model):
+        trace = dithered(trace).trace
+    own = [trace.names[column_index(trace.names, name, TraceError)] for name in model.names]
+    pairs = list(zip(own, model.columns, strict=True))
+    matched = trace_with(
+        trace,
+        values=np.column_stack([recoded(trace, name, column.labels) for name, column in pairs]),
+        names=model.names,
+        labels={c.name: (*c.labels, "(other)") for c in model.columns if c.labels},
+        units=model.units | {c.name: trace.units[name] for name, c in pairs if name in trace.units},
+    )
+    return in_units(matched, model.units)
+
+
+def _has_batches(model: MDMAP) -> bool:
+    """Tell whether a gap can be zero. Such a model takes equal stamps as they are."""
+    gap = model.columns[model.names.index(GAP)] if GAP in model.names else None
+    return isinstance(gap, Branches) and not gap.means.all()
 
 
 def inner_model(model: MDMAP) -> MDMAP:
@@ -452,7 +559,7 @@ def without_clock(model: MDMAP, *, coarse: bool = False) -> MDMAP:
         return model
     if coarse:
         cycles = cycles.coarse
-    return MDMAP(cycles.columns, cycles.stand_in)
+    return MDMAP(cycles.columns, cycles.stand_in, units=model.units, resolution=model.resolution)
 
 
 def chain_of(model: MDMAP) -> StateChain:
@@ -468,6 +575,8 @@ def _figures(model: MDMAP) -> dict[str, Any]:
         "states": [column.states for column in model.columns],
         "coupling": repr(model.coupling),
         "clock": None if model.clock is None else repr(model.clock)[1:-1],
+        "units": model.units,
+        "resolution": model.resolution,
         **model_statistics(model),
     }
 

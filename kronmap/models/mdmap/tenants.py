@@ -8,10 +8,16 @@ import numpy as np
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Seed
 from kronmap.models.distributions.mixtures import sample_size
-from kronmap.models.mdmap.clock import Clock, phase_at
-from kronmap.models.mdmap.model import MDMAP, blocks_of, inner_model, rows_to_generate
+from kronmap.models.mdmap.clock import Clock, offset_at, phase_at
+from kronmap.models.mdmap.model import (
+    MDMAP,
+    blocks_of,
+    inner_model,
+    model_in_units,
+    rows_to_generate,
+)
 from kronmap.traces.streams import Rows, merged_blocks, thinned_blocks
-from kronmap.traces.synthetic import stamped_trace
+from kronmap.traces.synthetic import Columns, stamped_trace
 from kronmap.traces.trace import GAP, Trace, check_names, default_names
 
 SOURCE = "source"
@@ -39,11 +45,14 @@ class Tenants:
         models: Each tenant's model.
         names: The columns that all of them have, the gap first; and `source`.
         labels: For each category, the label of each code.
+        units: Those that the columns are in. Each is that of the first tenant that knows one.
     """
 
     def __init__(self, models: Sequence[MDMAP], labels: Sequence[str] | None = None) -> None:
         given = [str(k) for k in range(len(models))] if labels is None else labels
         sources = check_names(given, len(models), InvalidModelError)
+        units = {name: unit for model in reversed(models) for name, unit in model.units.items()}
+        models = [model_in_units(model, units) for model in models]
         gaps = [gap_column(model) for model in models]
         gap_names = {None if k is None else m.names[k] for m, k in zip(models, gaps, strict=True)}
         if None in gap_names or len(gap_names) > 1:
@@ -59,6 +68,7 @@ class Tenants:
         self.names = (*shared, SOURCE)
         self.labels = {name: texts for name in shared if (texts := _joined_labels(models, name))}
         self.labels[SOURCE] = sources
+        self.units = {name: units[name] for name in shared if name in units}
         self._rates = np.array([1 / mean_gap(m, m.names.index(shared[0])) for m in models])
 
     def __repr__(self) -> str:
@@ -93,10 +103,8 @@ class Tenants:
         if clock is not None and start is None:
             start = clock.origin + phase
         blocks = shared_blocks(self.models, self.names, self.labels, generator, phase, rounded=True)
-        unit = 1.0 if clock is None else clock.unit
-        return stamped_trace(
-            blocks, self.names, self.mean(), self.labels, rows, duration, start, unit
-        )
+        columns = Columns(self.names, self.mean(), self.labels, self.units)
+        return stamped_trace(blocks, columns, rows, duration, start, offset_at(clock, start))
 
 
 def _joined_labels(models: Sequence[MDMAP], name: str) -> tuple[str, ...]:

@@ -11,10 +11,12 @@ from kronmap.linalg.arrays import Array, positive_number
 from kronmap.queues.distributions import Observed
 from kronmap.queues.problem import Problem
 from kronmap.queues.result import QueueResult
-from kronmap.queues.rules import Rules, class_code, label_text
+from kronmap.queues.rules import class_code, label_text
 from kronmap.queues.simulator.binned import Binned
 from kronmap.queues.simulator.engine import Engine
 from kronmap.queues.simulator.tally import BATCHES
+from kronmap.queues.sources.workload import Workload
+from kronmap.traces.units import as_time
 from kronmap_kernels.queues.records import ABANDONED, SERVED
 from kronmap_kernels.queues.tallies import BIN, BINS, SUMS, add_values
 
@@ -147,17 +149,20 @@ class Goal:
 
 
 def make_goal(
-    target: float, metric: str, quantile: float | None, only: Any, plus: Any, rules: Rules
+    workload: Workload, target: Any, metric: str, quantile: float | None, only: Any
 ) -> Goal:
-    """Check that a target makes sense for a queue with these rules."""
+    """Check that a target makes sense for a workload, and put it in the unit of the gaps."""
+    rules = workload.rules
     if metric not in (*TIMES, *SHARES):
         raise InvalidModelError(
             f"metric must be 'sojourn', 'wait', 'loss' or 'abandoned', not {metric!r}."
         )
     if quantile is not None and not 0 < quantile < 1:
         raise InvalidModelError(f"quantile must be between 0 and 1, not {quantile!r}.")
+    if metric in TIMES:
+        target = as_time(target, workload.roles.unit, "The target")
     target = positive_number(target, "target")
-    if plus is not None and metric != "wait":
+    if workload.roles.plus and metric != "wait":
         raise InvalidModelError(
             "plus adds a part of the work to the wait, so it needs metric='wait'."
         )

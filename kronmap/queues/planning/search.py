@@ -29,7 +29,7 @@ _ROUGH = 10  # Rungs of a speed or a scale that count as one in a range.
 # The utilizations between which the search runs.
 _LIGHTEST = 1e-9
 _HEAVIEST = 0.9999
-_HEAVIEST_WITH_LOSS = 100.0
+_HEAVIEST_OVERLOAD = 100.0
 _MOST_SERVERS = 2**24
 _STRETCHES = (40, 400)  # The fewest and the most.
 _RESAMPLES = 200
@@ -80,8 +80,13 @@ class Search:
         return float(load * self.given["arrival_scale"] / self.given["speed"])
 
     @cached_property
+    def _must_keep_up(self) -> bool:
+        """Whether a load of 1 is unstable: customers come for ever, and all are served."""
+        return self.workload.is_model and not self.workload.rules.sheds_load
+
+    @cached_property
     def _heaviest(self) -> float:
-        return _HEAVIEST_WITH_LOSS if self.workload.rules.sheds_load else _HEAVIEST
+        return _HEAVIEST if self._must_keep_up else _HEAVIEST_OVERLOAD
 
     @cached_property
     def ends(self) -> tuple[int, int]:
@@ -89,7 +94,7 @@ class Search:
         if self.vary != "servers":
             return 0, round(math.log(self._heaviest / _LIGHTEST) / _STEP)
         rules = self.workload.rules
-        stable = 1 if rules.sheds_load else int(self._busy * (1 + 1e-12)) + 1
+        stable = int(self._busy * (1 + 1e-12)) + 1 if self._must_keep_up else 1
         low = max(stable, math.ceil(self.workload.roles.largest_need / rules.places))
         if rules.capacity is None or rules.needs is not None or rules.shares:
             return low, max(low, _MOST_SERVERS)

@@ -12,8 +12,10 @@ from kronmap.queues.planning.search import Search, middle_range
 from kronmap.queues.result import QueueResult
 from kronmap.queues.rules import Rules, class_code
 from kronmap.queues.schedule import Schedule
+from kronmap.queues.sources.assumed_units import require_likely_load
 from kronmap.queues.sources.customers import CUSTOMERS
 from kronmap.queues.sources.workload import make_workload
+from kronmap.traces.trace import Trace, in_units
 
 VARIED = ("servers", "speed", "arrival_scale")
 _FEW_UNSERVED = 0.05  # If more leave, a mean over those served says little.
@@ -83,7 +85,7 @@ def size_queue(
     source: Any,
     *,
     work: Any,
-    target: float,
+    target: float | str,
     quantile: float | None = 0.99,
     metric: str = "sojourn",
     vary: str = "servers",
@@ -107,7 +109,8 @@ def size_queue(
     Args:
         source: An `MDMAP`, a superposition of several, a `Trace` or an array.
         work: A column; a mapping of columns to weights; or an independent distribution.
-        target: The most that the quantile may be, in the unit of the gaps; or the share.
+        target: The most that the quantile may be: a number in the unit of the gaps, or a time
+            such as `"20s"`. For `"loss"` and `"abandoned"`, the share.
         quantile: Which quantile; None means the mean.
         metric: `"sojourn"`, from arrival to departure; `"wait"`; `"abandoned"`, the share that
             gives up; or `"loss"`, the share that is not served for any reason.
@@ -142,7 +145,6 @@ def size_queue(
     if vary == "servers" and isinstance(servers, Schedule):
         raise InvalidModelError("A schedule fixes the servers. Vary the speed, or use km.staff.")
     treatment = Rules(**rules)
-    goal = make_goal(target, metric, quantile, only, plus, treatment)
     given = {
         "servers": servers,
         "arrival_scale": positive_number(arrival_scale, "arrival_scale"),
@@ -157,8 +159,11 @@ def size_queue(
     }
     workload_of = partial(make_workload, work=work, gap=gap, by=by, **options)
     workload = workload_of(source=source)
+    goal = make_goal(workload, target, metric, quantile, only)
     if not workload.mean_work:
         raise InvalidModelError("The work is always zero, so there is nothing to size.")
+    if vary == "servers" and workload.roles.unit is not None:
+        require_likely_load(workload, arrival_scale / speed)
     if only is not None:
         class_code(workload.labels, only)
 
@@ -166,6 +171,8 @@ def size_queue(
     sizing = sized(search)
     if trace is None:
         return sizing
+    if isinstance(trace, Trace):
+        trace = in_units(trace, workload.rows.units)
     replay = replace(search, workload=workload_of(source=trace).holding())
     object.__setattr__(sizing, "replayed", replay.value(replay.simulated()))
     return sizing

@@ -14,16 +14,18 @@ from typing import Any, cast
 import numpy as np
 
 from kronmap.errors import InvalidModelError, TooLargeError, TraceError, UnstableQueueError, warn
-from kronmap.linalg.arrays import Array, Seed
+from kronmap.linalg.arrays import Array, Seed, positive_number
 from kronmap.queues.planning.goals import Goal, Totals, make_goal
 from kronmap.queues.planning.search import Search
 from kronmap.queues.problem import Problem, workload_problem
 from kronmap.queues.rules import Rules
 from kronmap.queues.schedule import HOUR, Schedule, period_name
 from kronmap.queues.simulator.offered import offered
+from kronmap.queues.sources.assumed_units import require_likely_load
 from kronmap.queues.sources.workload import Workload, make_workload
-from kronmap.traces.calendar import Calendar
-from kronmap.traces.instants import DAY_SECONDS, WEEK_SECONDS, as_duration
+from kronmap.traces.instants import DAY_SECONDS, WEEK_SECONDS
+from kronmap.traces.trace import calendar_of
+from kronmap.traces.units import as_duration
 from kronmap_kernels.threads import parallel_map
 
 STAFF_CUSTOMERS = 1_000_000
@@ -44,7 +46,7 @@ def staff(
     source: Any,
     *,
     work: Any,
-    target: float,
+    target: float | str,
     quantile: float | None = 0.99,
     metric: str = "wait",
     every: Any = HOUR,
@@ -98,10 +100,12 @@ def staff(
         array([ 8, 19])
     """
     treatment = Rules(**rules)
-    goal = make_goal(target, metric, quantile, only, plus, treatment)
     workload = make_workload(
         source, work, gap, by, customers=customers, rng=rng, plus=plus, rules=treatment
     )
+    goal = make_goal(workload, target, metric, quantile, only)
+    if workload.roles.unit is not None:
+        require_likely_load(workload, arrival_scale / positive_number(speed, "speed"))
     return Staffing(workload, goal, every, {"arrival_scale": arrival_scale, "speed": speed}).find(
         each
     )
@@ -114,7 +118,7 @@ def _cycle(workload: Workload) -> float:
     if workload.replayed is None:
         return DAY_SECONDS
     trace = workload.replayed.trace
-    unit = 1.0 if trace.times is None else Calendar.of(trace.times).unit
+    unit = 1.0 if trace.times is None else calendar_of(trace).unit
     seconds = unit * trace[workload.rows.names[workload.roles.gap]].sum()
     if trace.times is None or seconds < 0.5 * DAY_SECONDS:
         raise TraceError("staff needs a trace with times that cover a day. Use size_queue.")

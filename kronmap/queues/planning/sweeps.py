@@ -79,7 +79,8 @@ def _row(workload: Workload, independent: Workload | None, case: _Case) -> dict[
         )
         return row | {"utilization": error.utilization, "stable": False} | dict.fromkeys(missing)
     if_independent = None
-    if independent is not None and problem.schedule is None:
+    keeps_up = problem.utilization < 1 or problem.rules.sheds_load
+    if independent is not None and problem.schedule is None and keeps_up:
         found = figures(best_answer(replace(problem, source=independent)).result)
         if_independent = {key: found[key] for key in ("wait", "sojourn", "loss", "abandoned")}
     return row | {

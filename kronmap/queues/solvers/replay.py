@@ -4,8 +4,19 @@ The waits are exact for that trace. The error is that of their mean as an estima
 like it, from the means of 20 consecutive batches.
 """
 
+from typing import cast
+
+import numpy as np
+
+from kronmap.queues.problem import Problem
 from kronmap.queues.simulator.tally import ExactTally
 from kronmap.queues.solvers.base import Answer, Solver
+from kronmap.queues.sources.workload import Workload
+from kronmap.traces.trace import Trace
+
+# A row is named if it has this share of all the work, and so many times the mean.
+_MUCH = 0.1
+_OUTLYING = 10
 
 
 class ReplaySolver(Solver):
@@ -24,4 +35,24 @@ class ReplaySolver(Solver):
     def step(self) -> Answer:
         tally = ExactTally(self.problem)
         tally.count()
-        return Answer(tally.result("replayed", tally.error()))
+        return Answer(tally.result("replayed", tally.error()), _overload(self.problem))
+
+
+def _overload(problem: Problem) -> str | None:
+    """Describe a load of 1 or more, with the row that brings much of it."""
+    if problem.rules.sheds_load or problem.utilization < 1:
+        return None
+    doubt = (
+        f"The utilization is {problem.utilization:.3g} on {problem.servers:,} server(s). The"
+        " figures hold for this log, which ends; under such a load for ever, waits would grow"
+        " without bound."
+    )
+    roles = cast(Workload, problem.source).roles
+    values = cast(Trace, roles.rows).values
+    work = sum(
+        (weight * values[:, k] for k, weight in roles.weights.items()), np.zeros(len(values))
+    )
+    row = int(np.argmax(work))
+    if work[row] > max(_MUCH * work.sum(), _OUTLYING * work.mean()):
+        doubt += f" Row {row + 1:,} alone has {work[row] / work.sum():.0%} of the work."
+    return doubt

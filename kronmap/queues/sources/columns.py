@@ -23,6 +23,7 @@ from kronmap.queues.sources.customers import (
     patience_law,
 )
 from kronmap.traces.trace import GAP, Trace, column_index, default_names
+from kronmap.traces.units import factor, written_length
 
 Rows: TypeAlias = MDMAP | Tenants | Trace
 
@@ -43,8 +44,9 @@ class Roles:
         by: That of the classes.
         needs: That of the servers that a job holds.
         largest_need: The most servers that a job holds.
-        deadline: That of the patience.
+        deadline: That of the patience, with the factor to the unit of the gaps.
         patience: In its place, a number or a distribution.
+        assumed: Those of the work that lack a unit, and were taken to be in that of the gaps.
     """
 
     rows: Rows
@@ -55,13 +57,19 @@ class Roles:
     by: int | None
     needs: int | None
     largest_need: int
-    deadline: int | None
+    deadline: Mapping[int, float]
     patience: Sampled | Frozen | float | None
+    assumed: Sequence[int]
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of the gaps, and so of every answer, if it is known."""
+        return self.rows.units.get(self.rows.names[self.gap])
 
     @cached_property
     def used(self) -> list[int]:
         """The columns that matter, the gap first."""
-        columns = [self.gap, *self.weights, self.by, self.needs, self.deadline, *self.plus]
+        columns = [self.gap, *self.weights, self.by, self.needs, *self.deadline, *self.plus]
         return [k for k in dict.fromkeys(columns) if k is not None]
 
     @cached_property
@@ -106,8 +114,8 @@ class Roles:
         if self.needs is not None:
             needs = np.rint(column[self.needs]).clip(1, self.largest_need)
             made = made._replace(needs=needs.astype(np.int64))
-        if self.deadline is not None:
-            made = made._replace(patience=np.array(column[self.deadline]))
+        if self.deadline:
+            made = made._replace(patience=weighted(self.deadline))
         elif self.patience is not None:
             made = made._replace(patience=draw_times(self.patience, len(values), rngs[1]))
         return made
@@ -178,11 +186,13 @@ def find_roles(
 
     gap = 0 if gap is None and isinstance(rows, Tenants) else _gap_column(names, gap, error)
     service = as_distribution(work)
-    weights = column_weights(names, work, error) if service is None else {}
-    parts = {} if plus is None else column_weights(names, plus, error)
+    weights = column_weights(rows, work, gap) if service is None else {}
+    parts = {} if plus is None else column_weights(rows, plus, gap)
     needs = place(rules.needs)
-    deadline = place(rules.patience) if isinstance(rules.patience, str) else None
-    for k in {gap, *weights, *parts, needs, deadline}:
+    patience = rules.patience
+    is_column = isinstance(patience, str) and (patience in names or not written_length(patience))
+    deadline = column_weights(rows, patience, gap) if is_column else {}
+    for k in {gap, *weights, *parts, needs, *deadline}:
         if k is not None and names[k] in labels_of(rows):
             raise error(f"Column {names[k]!r} is a category, so it is neither gap nor work.")
     return Roles(
@@ -195,7 +205,8 @@ def find_roles(
         needs=needs,
         largest_need=1 if needs is None else _largest_need(rows, names[needs]),
         deadline=deadline,
-        patience=patience_law(rules.patience) if deadline is None else None,
+        patience=None if deadline else patience_law(patience, rows.units.get(names[gap])),
+        assumed=[] if service is not None else _without_unit(rows, work, gap),
     )
 
 
@@ -212,18 +223,36 @@ def _gap_column(names: Sequence[str], gap: int | str | None, error: type[Excepti
     )
 
 
-def column_weights(names: Sequence[str], work: Any, error: type[Exception]) -> dict[int, float]:
-    """Return the weight of each column that `work` names."""
+def _written_weights(work: Any) -> Mapping[Any, Any]:
     if isinstance(work, str | int | np.integer):
-        work = {work: 1}
+        return {work: None}
     if not isinstance(work, Mapping):
         raise InvalidModelError(
             "work must be a column, a mapping of columns to weights, or a distribution, not a"
             f" {type(work).__name__}. Add values to the trace with assign, and name that column."
         )
+    return work
+
+
+def column_weights(rows: Rows, work: Any, gap: int | None) -> dict[int, float]:
+    """Return the weight of each column that `work` names.
+
+    A weight is taken as it is written. Without one, the column is converted to the gaps' unit.
+    """
+    names = rows.names
+    error = TraceError if isinstance(rows, Trace) else InvalidModelError
+    unit = None if gap is None else rows.units.get(names[gap])
     weights: dict[int, float] = {}
-    for key, weight in work.items():
+    for key, written in _written_weights(work).items():
         k = column_index(names, key, error)
+        weight = factor(rows.units.get(names[k]), unit) if written is None else written
         if weight != 0:
             weights[k] = weights.get(k, 0) + positive_number(weight, f"The weight of {key!r}")
     return weights
+
+
+def _without_unit(rows: Rows, work: Any, gap: int) -> list[int]:
+    """Return the columns of the work that have neither a weight, nor units that give one."""
+    bare = [key for key, weight in _written_weights(work).items() if weight is None]
+    places = [column_index(rows.names, key, InvalidModelError) for key in bare]
+    return [k for k in places if not {rows.names[k], rows.names[gap]} <= set(rows.units)]

@@ -7,6 +7,7 @@ import numpy as np
 
 from kronmap.errors import InvalidModelError, TooLargeError
 from kronmap.linalg.arrays import Array, whole_number
+from kronmap.traces.units import as_time, written_length
 
 CUSTOMERS = 4_000_000  # Of a simulation, by default.
 MOST_CUSTOMERS = 10**10  # So many take most of an hour.
@@ -112,16 +113,17 @@ def as_distribution(given: object, name: str = "work") -> Sampled | Frozen | Non
     return given
 
 
-def patience_law(patience: Any) -> Sampled | Frozen | float | None:
-    """Check a patience that is no column."""
+def patience_law(patience: Any, unit: str | None = None) -> Sampled | Frozen | float | None:
+    """Check a patience that is no column. A time is returned in the `unit` of the gaps."""
     if patience is None:
         return None
-    if isinstance(patience, int | float | np.integer | np.floating) and 0 <= patience < np.inf:
-        return float(patience)
+    length = written_length(patience)
+    if length is not None and 0 <= length.amount < np.inf:
+        return as_time(patience, unit, "The patience")
     law = as_distribution(patience, "patience")
     if law is None:
         raise InvalidModelError(
-            "patience must be a finite number from 0 on, a distribution, or the name of a"
+            "patience must be a finite time from 0 on, a distribution, or the name of a"
             f" workload's column, not {patience!r:.60}."
         )
     return law

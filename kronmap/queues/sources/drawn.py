@@ -15,6 +15,7 @@ from kronmap.models.mdmap.tenants import longest_clock, shared_blocks
 from kronmap.queues.sources.columns import Roles, labels_of, models_of
 from kronmap.queues.sources.customers import WARM_UP, Customers, Run
 from kronmap.traces.trace import GAP
+from kronmap.traces.units import seconds_in
 
 _FEWEST_CYCLES = 2
 _LONGEST_STRETCH = 2**21  # Rows. A longer stretch is cut, which widens a range.
@@ -83,7 +84,7 @@ def drawn_run(
     cycle: float,
 ) -> Run:
     """Draw from the `needed_parts`. `cycle` is the seconds of a schedule, or 0."""
-    clock = longest_clock(parts) or Clock(1, [1])
+    clock = longest_clock(parts) or Clock(1, [1], unit=seconds_in(roles.unit))
     has_clock = longest_clock(parts) is not None
     period = max(cycle / clock.unit, clock.period * has_clock)
     length = _length(draw, period * arrival_scale / mean_gap, arrival_scale)

@@ -14,9 +14,10 @@ from kronmap.errors import warn
 from kronmap.linalg.arrays import Array
 from kronmap.queues.sources.columns import Roles
 from kronmap.queues.sources.customers import PIECE, Customers, Run
-from kronmap.traces.calendar import Calendar
 from kronmap.traces.instants import DAY_SECONDS, WEEK_SECONDS
-from kronmap.traces.trace import Trace, window_of
+from kronmap.traces.resolution import dithered
+from kronmap.traces.trace import Trace, calendar_of, window_of
+from kronmap.traces.units import seconds_in
 
 _SPREAD = 1800  # Seconds over which copies with the same whole shift are spread.
 _NEARLY = 0.02  # A trace that is so much short of a whole day or week still counts as one.
@@ -35,13 +36,14 @@ def what_to_replay(trace: Trace, columns: set[str]) -> Replayed:
     if window is not None and not window.assigned & columns:
         counted = np.zeros(len(window.whole), bool)
         counted[window.rows] = True
-        return Replayed(window.whole, counted)
+        exact = dithered(window.whole)
+        return Replayed(exact.trace, counted[exact.rows])
     if window is not None:
         warn(
             f"Column {min(window.assigned & columns)!r} was assigned after the window was cut, so"
             " the replay starts empty. Assign it first, to inherit the backlog before the window."
         )
-    return Replayed(trace, np.ones(len(trace), bool))
+    return Replayed(dithered(trace).trace, np.ones(len(trace), bool))
 
 
 class _Copy(NamedTuple):
@@ -83,8 +85,8 @@ def replayed_run(roles: Roles, replayed: Replayed, copies: float, seed: int) -> 
     trace, counted = replayed
     columns = [trace.names.index(roles.rows.names[k]) for k in roles.used]
     gaps = trace.values[:, columns[0]]
-    calendar = None if trace.times is None else Calendar.of(trace.times)
-    second = 1.0 if calendar is None else 1 / calendar.unit
+    calendar = None if trace.times is None else calendar_of(trace)
+    second = 1 / (seconds_in(roles.unit) if calendar is None else calendar.unit)
     edges = {*range(0, len(trace), max(1, int(PIECE / np.ceil(copies)))), len(trace)}
     if trace.utc_offsets is not None:
         edges |= set((np.flatnonzero(np.diff(trace.utc_offsets)) + 1).tolist())

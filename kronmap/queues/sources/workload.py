@@ -21,6 +21,8 @@ from kronmap.queues.sources.customers import CHECKED_STATES, CUSTOMERS, Run, che
 from kronmap.queues.sources.drawn import Draw, drawn_run, needed_parts
 from kronmap.queues.sources.replayed import Replayed, replayed_run, what_to_replay
 from kronmap.queues.theory.workload_stages import WorkloadStages, workload_stages
+from kronmap.traces.notes import caveats
+from kronmap.traces.resolution import dithered
 from kronmap.traces.trace import Trace
 
 _CONSTANT = 1e-7  # A smaller deviation, relative to the mean, is rounding.
@@ -142,14 +144,15 @@ class Workload:
         if isinstance(rows, MDMAP):
             rows = without_clock(rows)
             mixes = [chain_of(rows).joint([k])[None] for k in range(len(rows.names))]
-            rows = MDMAP(rows.columns, Regimes([[1.0]], mixes))
+            rows = MDMAP(rows.columns, Regimes([[1.0]], mixes), units=rows.units)
         else:
+            rows = dithered(rows).trace
             rng = np.random.default_rng(self.draw.seed)
             repeats = self.count // 4 // len(rows) + 1
             shuffled = np.zeros((repeats * len(rows), len(rows.names)))
             for k in self.roles.used:
                 shuffled[:, k] = rng.permutation(np.tile(rows.values[:, k], repeats))
-            rows = Trace(shuffled, rows.names, labels=rows.labels)
+            rows = Trace(shuffled, rows.names, labels=rows.labels, units=rows.units)
         roles = replace(self.roles, rows=rows)
         return replace(self, roles=roles, parts=needed_parts(roles), replayed=_replayed(roles))
 
@@ -164,6 +167,13 @@ def _replayed(roles: Roles) -> Replayed | None:
     if not isinstance(roles.rows, Trace):
         return None
     return what_to_replay(roles.rows, {roles.rows.names[k] for k in roles.used})
+
+
+def caveats_on(roles: Roles) -> list[str]:
+    """Return what a log itself says against an answer with this work."""
+    rows = roles.rows
+    notes = rows.notes if isinstance(rows, Trace) else ()
+    return caveats(notes, [rows.names[k] for k in roles.weights])
 
 
 def _mean_load(roles: Roles, means: Array, mean_work: float) -> float:
@@ -206,6 +216,9 @@ def make_workload(
             f"Column {unused!r} is not used, so each job holds one server. If it holds that many,"
             f" pass needs={unused!r} or --needs {unused}."
         )
+
+    for caveat in caveats_on(roles):
+        warn(caveat)
 
     is_empty = isinstance(rows, Trace) and not len(rows)
     means = np.zeros(len(rows.names)) if is_empty else rows.mean()

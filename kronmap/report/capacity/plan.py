@@ -14,7 +14,6 @@ from kronmap.errors import InvalidModelError, KronmapWarning, TraceError, Unstab
 from kronmap.fitting.budget import Budget
 from kronmap.fitting.result import Fit, Progress
 from kronmap.fitting.traces.trace_fit import fit_within
-from kronmap.models.mdmap.clock import Clock
 from kronmap.queues.planning.erlang import erlang_servers
 from kronmap.queues.planning.goals import Goal, make_goal
 from kronmap.queues.planning.search import Search, middle_range
@@ -23,11 +22,10 @@ from kronmap.queues.problem import workload_problem
 from kronmap.queues.rules import Rules
 from kronmap.queues.schedule import Schedule, period_name
 from kronmap.queues.simulator.offered import offered
+from kronmap.queues.sources.assumed_units import assumed_unit, require_likely_load
 from kronmap.queues.sources.columns import Roles
-from kronmap.queues.sources.workload import Workload, make_workload
-from kronmap.traces.calendar import Calendar
-from kronmap.traces.instants import DAY_SECONDS
-from kronmap.traces.trace import GAP, Trace, as_window, window_of, with_values
+from kronmap.queues.sources.workload import Workload, caveats_on, make_workload
+from kronmap.traces.trace import Trace, as_window, picked, window_of
 from kronmap_kernels.threads import parallel_map
 
 GROWTHS = (1.5, 2.0, 3.0)
@@ -109,7 +107,7 @@ class Plan:
 
     Attributes:
         workload: The trace, as the queue sees it.
-        second: The length of a second in the unit of the gaps, if the trace's times tell it.
+        unit: That of the gaps, if the trace or the model's cycle tells it.
         error: Half a 95 % interval of the servers, from the length of the simulation.
         overloaded: The periods in which more work is under way than the servers can do.
     """
@@ -118,7 +116,7 @@ class Plan:
     workload: Workload
     fit: Fit
     goal: Goal
-    second: float | None
+    unit: str | None
     need: Need
     error: float
     achieved: float
@@ -130,14 +128,28 @@ class Plan:
     backtest: Hindsight | None = None
     warnings: Sequence[str] = ()
 
+    @property
+    def preface(self) -> list[str]:
+        """What the reader must know before any number."""
+        assumed = assumed_unit(self.workload)
+        return [*caveats_on(self.workload.roles), *([assumed] if assumed else [])]
+
+    @property
+    def cautions(self) -> list[str]:
+        """What else to beware of."""
+        said = dict.fromkeys([*self.warnings, *self.fit.comparison.cautions])
+        return [text for text in said if text not in self.preface]
+
     def figures(self) -> dict[str, Any]:
         """Return what `kronmap plan --json` prints."""
         return {
+            "preface": self.preface,
             **asdict(self.need),
             "error": self.error,
             "achieved": self.achieved,
             "utilization": self.utilization,
             "target": asdict(self.goal),
+            "unit": self.unit,
             "rows": len(self.trace),
             "curve": asdict(self.curve),
             "schedule": self.shifts and asdict(self.shifts),
@@ -146,9 +158,16 @@ class Plan:
             "backtest": self.backtest
             and asdict(self.backtest.need) | {"achieved": self.backtest.achieved},
             "warnings": self.warnings,
-            "notes": list(self.trace.notes),
+            "notes": list(map(str, self.trace.notes)),
             "fit": self.fit.to_dict(),
         }
+
+
+def _workload(
+    source: Any, question: Mapping[str, Any], rules: Rules, customers: int, seed: int
+) -> Workload:
+    columns = {name: question[name] for name in ("work", "gap", "by", "plus")}
+    return make_workload(source, **columns, customers=customers, rng=seed, rules=rules)
 
 
 class _Planner(NamedTuple):
@@ -161,17 +180,8 @@ class _Planner(NamedTuple):
     seed: int
 
     def workload(self, source: Any, customers: int = _CUSTOMERS // 2, users: float = 1) -> Workload:
-        question = self.question
-        return make_workload(
-            source,
-            question["work"],
-            question["gap"],
-            question["by"],
-            customers=customers,
-            rng=self.seed,
-            plus=question["plus"],
-            rules=replace(self.rules, copies=self.rules.copies * users),
-        ).holding()
+        rules = replace(self.rules, copies=self.rules.copies * users)
+        return _workload(source, self.question, rules, customers, self.seed).holding()
 
     def search(self, workload: Workload, arrival_scale: float = 1.0) -> Search:
         return Search(
@@ -208,15 +218,9 @@ class _Planner(NamedTuple):
 def _only_what_is_used(trace: Trace, roles: Roles, has_classes: bool) -> Trace:
     """Leave out the other columns, so that the fit spends all on these."""
     names = [trace.names[k] for k in roles.used if has_classes or k != roles.by]
-
-    def picked(rows: Trace) -> Trace:
-        values = np.column_stack([rows[name] for name in names])
-        return with_values(
-            rows, values, names, {k: v for k, v in rows.labels.items() if k in names}
-        )
-
     window = window_of(trace)
-    return as_window(picked(trace), window and window._replace(whole=picked(window.whole)))
+    around = window and window._replace(whole=picked(window.whole, names))
+    return as_window(picked(trace, names), around)
 
 
 def _curve(planner: _Planner, model: Workload, replay: Workload, need: Need) -> Curve:
@@ -290,15 +294,6 @@ def _backtest(planner: _Planner, trace: Trace) -> Hindsight | None:
     return Hindsight(need, planner.achieved(planner.workload(later), int(need.servers)))
 
 
-def _second(trace: Trace, clock: Clock | None) -> float | None:
-    """Dates tell the unit of time, and so does a cycle of whole days."""
-    if trace.times is None or trace.names[0] != GAP:
-        return None
-    calendar = Calendar.of(trace.times)
-    has_days = clock is not None and clock.period % DAY_SECONDS == 0
-    return 1 / calendar.unit if calendar.origin or has_days else None
-
-
 def make_plan(
     trace: Trace,
     question: Mapping[str, Any],
@@ -316,11 +311,13 @@ def make_plan(
             "A plan needs single arrivals, to replay them. For counts, use fit and then queue."
         )
     rules = Rules(**{name: question[name] for name in _RULES})
-    aims = (question[name] for name in ("target", "metric", "quantile", "only", "plus"))
-    planner = _Planner(question, rules, make_goal(*aims, rules), {}, seed or 0)  # type: ignore[call-arg]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", KronmapWarning)
-        roles = planner.workload(trace).roles
+        asked = _workload(trace, question, rules, _CUSTOMERS, seed or 0)
+        require_likely_load(asked)
+        aims = (question[name] for name in ("target", "metric", "quantile", "only"))
+        planner = _Planner(question, rules, make_goal(asked, *aims), {}, seed or 0)
+        roles = asked.roles
         trace = _only_what_is_used(
             trace, roles, any(question[k] for k in ("by", "priority", "only"))
         )
@@ -380,7 +377,7 @@ def _planned(planner: _Planner, trace: Trace, replay: Workload, every: Any, tell
         replay,
         fitted,
         planner.goal,
-        _second(trace, model.clock),
+        model.roles.unit,
         need,
         error=(high - low) / 2,
         achieved=curve.model[curve.servers.index(servers)],

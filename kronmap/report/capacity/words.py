@@ -8,6 +8,7 @@ import numpy as np
 from kronmap.models.description import TextRows, aligned, number_text
 from kronmap.queues.planning.goals import SHARES
 from kronmap.report.capacity.plan import Plan
+from kronmap.traces.units import seconds_in, unit_symbol
 
 _SPANS = ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
 _DISCIPLINES = {
@@ -41,7 +42,11 @@ def unit_text(plan: Plan) -> str:
     """Name the unit of the figure that the target is on."""
     if plan.goal.metric in SHARES:
         return "%"
-    return {1: "s", 1000: "ms", 10**6: "µs", 10**9: "ns"}.get(round(plan.second or 0), "time units")
+    return _time_unit(plan)
+
+
+def _time_unit(plan: Plan) -> str:
+    return unit_symbol(plan.unit) if plan.unit else "time units"
 
 
 def value_text(plan: Plan, value: float) -> str:
@@ -83,9 +88,9 @@ def _goal(plan: Plan) -> str:
 
 def _length(plan: Plan) -> str:
     rows = f"{len(plan.trace):,} requests"
-    if plan.second is None:
+    if plan.unit is None:
         return rows
-    seconds = plan.trace.values[:, 0].sum() / plan.second
+    seconds = plan.trace.values[:, 0].sum() * seconds_in(plan.unit)
     size, name = next((pair for pair in _SPANS if seconds >= 2 * pair[0]), _SPANS[-1])
     return f"{rows} in {number_text(seconds / size, 3 - (seconds < 100 * size))} {name}"
 
@@ -193,7 +198,7 @@ def assumptions(plan: Plan) -> list[str]:
     roles = plan.workload.roles
     rules = plan.workload.rules
     names = plan.workload.rows.names
-    unit = "time units" if plan.goal.metric in SHARES else unit_text(plan)
+    unit = _time_unit(plan)
     work = _formula(plan, roles.weights) or "a time from the given distribution"
     held = "one server" if roles.needs is None else f"{names[roles.needs]!r} servers"
     lines = [
@@ -218,8 +223,6 @@ def assumptions(plan: Plan) -> list[str]:
         lines.append("Every request waits for as long as it takes.")
     if roles.plus:
         lines.append(f"The first output comes after the wait and {_formula(plan, roles.plus)}.")
-    if plan.second is None:
-        lines.append("Times are in the log's own unit, which the work must have too.")
     clock = plan.fit.model.clock
     cycle = "no cycle" if clock is None else f"a {repr(clock)[1:-1].split(':')[0].lower()}"
     lines.append(
@@ -233,13 +236,14 @@ def summary(plan: Plan) -> str:
     """Return what `kronmap plan` prints."""
 
     def paragraph(*sentences: str) -> list[str]:
-        return [*textwrap.wrap(" ".join(sentences), 100), ""]
+        return [*textwrap.wrap(" ".join(sentences), 100, break_on_hyphens=False), ""]
 
-    lines = paragraph(answer(plan)) + paragraph(*reasons(plan))
+    lines = [line for text in plan.preface for line in paragraph(text)]
+    lines += paragraph(answer(plan)) + paragraph(*reasons(plan))
     for table in (shift_table(plan), growth_table(plan)):
         if table:
             lines += [*aligned(table), ""]
     lines += paragraph(backtest_text(plan))
-    for text in [*plan.warnings, *plan.fit.comparison.cautions]:
+    for text in plan.cautions:
         lines += paragraph("Take care:", text)
     return "\n".join(lines).rstrip()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kronmap.linalg.arrays import Array
-from kronmap.traces.trace import GAP, Trace
+from kronmap.traces.trace import GAP, Trace, calendar_of
 
 _BLOCKS = 100
 _SIGNIFICANT = 6.0  # Standard errors; high, as the best of 99 cuts is taken and blocks correlate.
@@ -67,15 +67,13 @@ def _shift(x: Array) -> list[tuple[float, float]]:
 
 
 def _daily_peak(trace: Trace) -> str | None:
-    """Return when arrivals peak, if they do so at the same hour on most days. Times are seconds."""
+    """Return when arrivals peak, if they do so at the same hour on most days."""
     if trace.times is None or GAP not in trace.names:
         return None
-    dates = trace.times.dtype.kind == "M"
-    times = trace.times[:: len(trace) // 2**18 + 1]
-    if dates:
-        seconds = times.astype("datetime64[s]").astype(np.int64)
-    else:
-        seconds = times.astype(float)
+    calendar = calendar_of(trace)
+    some = slice(None, None, len(trace) // 2**18 + 1)
+    offsets = None if trace.utc_offsets is None else trace.utc_offsets[some]
+    seconds = calendar.local(trace.times[some], offsets) * calendar.unit
     days = ((seconds - seconds[0]) // _DAY).astype(np.int64)
     if not 2 <= days[-1] <= len(days) // 10:
         return None
@@ -86,6 +84,6 @@ def _daily_peak(trace: Trace) -> str | None:
     if abs(turns.mean()) < 0.1 or abs(daily.sum()) < 0.7 * np.abs(daily).sum():
         return None
     hour = round(np.angle(turns.mean()) / (2 * np.pi) * 24) % 24
-    if dates:
+    if calendar.origin:
         return f"near {hour:02}:00"
     return f"{hour} h into each day of the trace's clock"

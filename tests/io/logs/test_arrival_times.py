@@ -3,6 +3,7 @@ import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from logs import notes
 
 import kronmap as km
 
@@ -17,10 +18,6 @@ def log(rng):
         {"when": (START + seconds).astype("M8[ms]"), "size": rng.integers(1, 9999, 300)}
     )
     return frame, np.column_stack([np.diff(seconds), frame["size"][1:]])
-
-
-def notes(trace):
-    return " ".join(trace.notes)
 
 
 def epoch(unit="s"):

@@ -3,6 +3,7 @@ import decimal
 import numpy as np
 import polars as pl
 import pytest
+from logs import notes
 
 import kronmap as km
 
@@ -19,15 +20,11 @@ def awkward(frame, rng):
     numbers = pl.Series(rng.integers(1, 500, 200))
     return frame.with_columns(
         constant=7,
-        refund=numbers.clone().scatter(10, -3),
+        refund=numbers.clone().scatter(range(10, 200, 5), -np.arange(3, 41)),
         empty=pl.lit(None, pl.Float64),
-        cap=numbers.cast(pl.String).scatter(20, "UNLIMITED"),
-        overflow=numbers.cast(pl.Float64).scatter(30, np.inf),
+        cap=numbers.cast(pl.String).scatter(range(20, 200, 5), "UNLIMITED"),
+        overflow=numbers.cast(pl.Float64).scatter(range(30, 200), np.inf),
     )
-
-
-def notes(trace):
-    return " ".join(trace.notes)
 
 
 def test_no_unasked_column_stops_a_fit(read, awkward):
@@ -48,6 +45,7 @@ def test_all_asked_columns_that_cannot_be_used_are_named_at_once(read, awkward):
     assert "line 22, column 'cap': 'UNLIMITED' is not a number" in lines[3]
 
 
+@pytest.mark.filterwarnings("ignore:Column .* left out")
 def test_a_constant_that_is_asked_for_is_kept(awkward):
     assert set(km.read_trace(awkward, ["constant"])["constant"]) == {7}
     assert km.workload_queue(awkward, work="constant").sojourn.ppf(0.01) == pytest.approx(7)
@@ -65,16 +63,16 @@ def test_blanks_in_an_optional_column_cost_no_arrival(read, frame, time):
     content = frame.rename({"time": time}).write_csv()
     assert np.array_equal(read(content).values, read(content, exclude=["extra"]).values)
     assert len(read(content)) >= 199
-    assert len(read(content, kinds={"extra": "continuous"})) == 150
+    assert len(read(content, kinds={"extra": "continuous"})) == len(read(content))
 
 
 def test_a_few_blanks_are_filled_and_keep_the_distribution(frame):
     sizes = frame["size"].clone().scatter(range(5, 200, 13), None)
-    trace = km.read_trace(frame.with_columns(sizes))
+    with pytest.warns(km.KronmapWarning, match="15 of 200 rows"):
+        trace = km.read_trace(frame.with_columns(sizes))
     known = sizes.is_not_null().to_numpy()[1:]
     assert np.array_equal(trace["size"][known], sizes[1:].drop_nulls())
     assert trace["size"].mean() == pytest.approx(sizes[1:].mean(), rel=0.002)
-    assert "15 of 200 rows" in notes(trace)
 
 
 @pytest.mark.parametrize(
@@ -126,7 +124,8 @@ def test_typed_columns_are_kept_exactly(read, tmp_path):
     frame = pl.DataFrame({"time": clocks, "price": prices, "wide": wide, "tags": [[1], [2], []]})
     frame.write_parquet(tmp_path / "t.parquet")
     wanted = [[1.000000249, 2.125, 2.0**70], [2.99999975, 3.5, 7]]
-    assert km.read_trace(tmp_path / "t.parquet", decimal=",").values.tolist() == wanted
+    with pytest.warns(km.KronmapWarning, match="'tags' left out"):
+        assert km.read_trace(tmp_path / "t.parquet", decimal=",").values.tolist() == wanted
     assert read('{"x": 1.250}\n{"x": 2.125}\n', decimal=",")["x"].tolist() == [1.25, 2.125]
 
 

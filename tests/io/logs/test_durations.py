@@ -3,6 +3,7 @@ import datetime
 import numpy as np
 import polars as pl
 import pytest
+from logs import notes
 
 import kronmap as km
 
@@ -17,10 +18,7 @@ SACCT = """JobID|Submit|Start|End|Elapsed|Timelimit|NCPUS|State|ExitCode
 9_1.0|2024-03-01T10:05:01|2024-03-01T10:05:01|2024-03-08T14:05:00|7-03:59:59||2|CANCELLED|0:15
 10|2024-03-01T10:07:00|None|Unknown|00:00:00|02:00:00|8|PENDING|0:0
 """
-
-
-def notes(trace):
-    return " ".join(trace.notes)
+pytestmark = pytest.mark.filterwarnings("ignore:.*lacks a value")
 
 
 @pytest.mark.parametrize(
@@ -72,7 +70,7 @@ def test_memory_and_hexadecimal_codes_are_no_durations(read):
 def test_two_fields_are_minutes_and_seconds_with_a_note(read):
     trace = read("time,Talk\n" + "".join(f"{t},{k * 7 % 5}:30\n" for k, t in enumerate(TIMES)))
     assert trace["Talk"].tolist() == [150, 270, 90, 210]
-    assert "--work Talk=60" in notes(trace)
+    assert "--unit Talk=min" in notes(trace)
 
 
 @pytest.mark.parametrize("layout", ["bars", "bars at the ends", "fixed widths"])
@@ -84,7 +82,7 @@ def test_slurms_accounting(read, layout):
         "bars at the ends": SACCT.replace("\n", "|\n"),
         "fixed widths": "".join(" ".join(f"{cell:>19}" for cell in row) + " \n" for row in rows),
     }
-    trace = read(content[layout])
+    trace = read(content[layout], exclude=["Timelimit"])
     assert trace.names == ("gap", "NCPUS", "Elapsed")
     assert trace.values.tolist() == [[60, 4, 754], [240, 2, 619_200], [120, 8, 0]]
     assert "'Elapsed' holds it already" in notes(trace)

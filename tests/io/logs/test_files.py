@@ -129,8 +129,8 @@ def test_long_files_take_short_cuts_to_the_same_result(read, rng, clock):
     frame = frame.reverse().select("when", "size") if clock == "newest first" else frame
     trace = read(frame.write_csv())
     assert np.array_equal(trace.values, np.column_stack([steps / 1e6, sizes])[1:])
-    with pytest.raises(km.TraceError, match=r"line 90002.*negative"):
-        read(frame.with_columns(frame["size"].scatter(90_000, -1)).write_csv(), columns=["size"])
+    damaged = read(frame.with_columns(frame["size"].scatter(90_000, -1)).write_csv())
+    assert "line 90002: -1 is negative" in " ".join(damaged.notes)
 
 
 @pytest.mark.parametrize(

@@ -64,6 +64,7 @@ def test_parts_are_put_in_order_and_only_overlaps_are_joined(tmp_path, frame):
     assert np.array_equal(joined(parts)[1], km.read_trace(frame).values)
 
 
+@pytest.mark.filterwarnings("ignore:2 stray row")
 def test_strays_are_found_across_parts(tmp_path, frame):
     early, late = (
         frame[:1].with_columns(pl.col("start", "end").dt.offset_by(by)) for by in ("-9y", "1y")
@@ -76,12 +77,13 @@ def test_strays_are_found_across_parts(tmp_path, frame):
     assert np.array_equal(joined(parts)[1], km.read_trace(frame).values)
 
 
+@pytest.mark.filterwarnings("ignore:Column .fails_later. left out")
 def test_a_column_is_judged_on_all_parts(tmp_path, frame):
     row = pl.int_range(900)
     frame = frame.with_columns(
         constant=1,
         varies_later=(row > 600) * pl.col("size"),
-        fails_later=pl.when(row == 800).then(-1).otherwise("size"),
+        fails_later=pl.when(row > 800).then(-row).otherwise("size"),
     )
     write(tmp_path, {f"{k}.parquet": part for k, part in enumerate(frame.iter_slices(300))})
     names, values = joined(km.Partitions(tmp_path))

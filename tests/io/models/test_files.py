@@ -64,10 +64,36 @@ def test_files_of_version_1_and_new_ones_open_whole(name, model, tmp_path):
     ):
         assert type(twin) is type(model)
         assert figures(twin) == pytest.approx(figures(model), abs=1e-12)
-    km.save(km.load(FIXTURES / f"{name}.json"), tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(
-        (FIXTURES / f"{name}.json").read_text()
-    )
+
+
+def holds(new, old):
+    """Tell whether all that an old file says stands in a new one. Types may have other names."""
+    if isinstance(old, dict):
+        return all(holds(new[key], old[key]) for key in old.keys() - {"type", "version"})
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds, new, old))
+    return new == old
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.parent.glob("version-*/*.json")), ids=lambda path: str(path)[-24:]
+)
+def test_a_stored_file_loses_nothing_when_it_is_saved_again(path, tmp_path):
+    km.save(km.load(path), tmp_path / "again.json")
+    again = json.loads((tmp_path / "again.json").read_text())
+    assert again["version"] == 3
+    assert holds(again, json.loads(path.read_text()))
+
+
+def test_rates_of_version_2_that_depend_on_the_state_still_count():
+    model = km.load(FIXTURES.parent / "version-2" / "depends.json")
+    assert model.throughput("out") == pytest.approx(0.8)  # M/M/2/2 at a load of 1, by Erlang B.
+
+
+def test_a_file_of_version_3_knows_its_units_and_its_zone():
+    model = km.load(FIXTURES.parent / "version-3" / "units.json")
+    assert (model.units, model.resolution) == ({"gap": "s", "stay": "min"}, 60)
+    assert model.clock.zone == "Europe/Paris"
 
 
 @settings(max_examples=400)

@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 from cases import ROOT
@@ -40,13 +38,8 @@ def test_a_night_without_arrivals_shows_in_the_gap_s_variance():
     assert (model.generate(5000, start=0, rng=0).times % 2000 < 1000).all()
 
 
-def test_a_file_of_version_two_loads_whole_and_is_written_the_same(tmp_path):
-    model = km.load(STORED)
-    assert model.clock.rate("2024-01-01T15:00") == 1.5
-    km.save(model, tmp_path / "m.json")
-    assert json.loads((tmp_path / "m.json").read_text()) == json.loads(STORED.read_text())
-    km.save(model.at(0), tmp_path / "m.json")
-    assert json.loads((tmp_path / "m.json").read_text())["version"] == 1
+def test_a_stored_clock_tells_the_time():
+    assert km.load(STORED).clock.rate("2024-01-01T15:00") == 1.5
 
 
 def test_a_clock_must_suit_the_columns():

@@ -13,9 +13,10 @@ from kronmap.fitting.traces.data import Pieces
 from kronmap.linalg.arrays import Array, frozen
 from kronmap.models.mdmap.clock import Clock, changed_clock, even_rows, phases_of
 from kronmap.traces.calendar import Calendar
-from kronmap.traces.instants import DAY_SECONDS, as_duration
+from kronmap.traces.instants import DAY_SECONDS
 from kronmap.traces.statistics.tally import SlotGrid, Tally
-from kronmap.traces.trace import GAP, Trace
+from kronmap.traces.trace import GAP, Trace, calendar_of
+from kronmap.traces.units import as_duration, unit_of
 
 _SLOTS = 96  # Quarters of an hour.
 _FEWEST_DAYS = 2.9
@@ -39,12 +40,11 @@ def _period(cycle: Any, calendar: Calendar) -> float:
     if cycle in ("auto", "day", "week"):
         return DAY_SECONDS / calendar.unit
     try:
-        length = as_duration(cycle)
+        return as_duration(cycle, unit_of(calendar.unit))
     except TraceError:
         raise TraceError(
             f"cycle must be 'auto', None, 'day', 'week' or a period, not {cycle!r}."
         ) from None
-    return length if str(cycle)[-1].isdigit() and np.isscalar(cycle) else length / calendar.unit
 
 
 def _rates(days: Days, cycle: Any) -> Array | None:
@@ -74,7 +74,7 @@ def find_cycle(
         if cycle == "auto":
             return None
         raise TraceError("A cycle needs time stamps, and a column named 'gap'.")
-    calendar = Calendar.of(sample.times)
+    calendar = calendar_of(sample)
     day = _period(cycle, calendar)
     slots = (
         _SLOTS if sample.interval is None else int(np.clip(day / sample.interval + 0.01, 1, _SLOTS))
@@ -90,7 +90,14 @@ def find_cycle(
         return None
     offset = 0 if sample.utc_offsets is None else sample.utc_offsets[-1]
     period = day * (len(rates) // slots)
-    clock = Clock(period, rates, origin=calendar.origin, unit=calendar.unit, utc_offset=offset)
+    clock = Clock(
+        period,
+        rates,
+        origin=calendar.origin,
+        unit=calendar.unit,
+        utc_offset=offset,
+        zone=sample.zone,
+    )
     if sample.interval is None:
         clock = _with_columns(clock, grid, slots, pieces, sample, scalable)
     return Cycle(clock, tally)

@@ -15,6 +15,7 @@ from kronmap.fitting.traces.em.first_branches import ColumnShape
 from kronmap.fitting.traces.em.run import FLOW_PRIOR, smoothed
 from kronmap.linalg.arrays import Array
 
+_ROUNDING = 1e-9  # A constant has such a deviation. Scaled up, it would keep k-means going.
 _CLUSTERED_ROWS = 8192  # From which the centres are found.
 _CENTRES_SETTLED = 3e-4  # Of the points' deviation: k-means stops when a step gains less.
 _MOST_CLASSES = 16  # Of a category, that the starts look at.
@@ -114,7 +115,7 @@ def _clusters(
         return np.column_stack(signals + [np.log(s + 0.01) for s in signals])
 
     points = features(sample)
-    scale = np.where(points.std(axis=0) > 0, points.std(axis=0), 1.0)
+    scale = np.where(points.std(axis=0) > _ROUNDING, points.std(axis=0), 1.0)
     axes = np.diag(1 / scale)
     if len(axes) > _MOST_FEATURES:  # The leading principal axes hold what the columns share.
         axes = axes @ np.linalg.eigh(np.cov(points / scale, rowvar=False))[1][:, -_LEADING_AXES:]

@@ -12,14 +12,17 @@ import numpy as np
 import polars as pl
 
 from kronmap.io.logs.cells import dates, durations, numbers
-from kronmap.io.logs.cells.durations import DAY
-from kronmap.io.logs.cells.ticks import written_ticks
+from kronmap.io.logs.cells.durations import DAY, SECOND
+from kronmap.io.logs.cells.ticks import divided, written_ticks
 from kronmap.io.logs.table import Table
 from kronmap.linalg.arrays import Array
 
 CellKind: TypeAlias = Literal["number", "date", "clock", "duration", "text"]
 MISSING = ["", "na", "n/a", "nan", "nat", "null", "none", "nil", "-", "--", "?", "#n/a", "\\n"]
 _NO_DATE = r"(?i)^(unknown|never|000[01]-|9999-)"  # What programs write for a date that is not set.
+_CLOCK_RANGE = re.compile(
+    r"(\d\d?:\d\d(?: ?[AaPp][Mm])?) ?(?:-|\u2013|to) ?\d\d?:\d\d(?: ?[AaPp][Mm])?"
+)
 _SAMPLE = 2000  # Cells from which the type of a column is guessed.
 _GLIMPSE_RUNS = 64
 _GLIMPSE_RUN_ROWS = 256
@@ -71,6 +74,8 @@ class Cells:
         written: Whether the file holds the column as text.
         as_duration: The other meaning of cells such as 00:12:34.
         offsets: The nanoseconds by which each date's local time is ahead of UTC.
+        is_utc: Whether dates are known to be in UTC. If not, they are some local time.
+        zone: The name of their zone, if it is known.
     """
 
     name: str
@@ -82,6 +87,31 @@ class Cells:
     written: bool = False
     as_duration: "Cells | None" = None
     offsets: pl.Series | int = 0
+    is_utc: bool = False
+    zone: str | None = None
+
+    @classmethod
+    def of_dates(cls, name: str, found: dates.Dates, kind: CellKind = "date") -> "Cells":
+        """Return a column of dates, or of times of day."""
+        return cls(
+            name,
+            kind,
+            found.nanoseconds,
+            doubt=found.doubt,
+            offsets=found.offsets,
+            is_utc=found.is_utc,
+        )
+
+    @property
+    def local(self) -> pl.Series:
+        """Dates as a wall clock shows them."""
+        return self.data if isinstance(self.offsets, int) else self.data + self.offsets
+
+    @property
+    def numbers(self) -> pl.Series:
+        """Numbers as they are, and durations in seconds."""
+        cells = self.as_duration or self
+        return divided(cells.data, SECOND) if cells.kind == "duration" else cells.data
 
     @property
     def filled(self) -> int:
@@ -113,10 +143,17 @@ def glimpse(series: pl.Series) -> pl.Series:
 
 
 class TypedTable:
-    """A table whose columns are read when they are first asked for."""
+    """A table whose columns are read when they are first asked for.
 
-    def __init__(self, table: Table) -> None:
+    Attributes:
+        zone: That of local times, if the user has named it.
+        has_unit: Whether the user has named the unit of the gaps, so that numbers stay numbers.
+    """
+
+    def __init__(self, table: Table, zone: str | None = None, has_unit: bool = False) -> None:
         self.table = table
+        self.has_unit = has_unit
+        self.zone = zone
         self.names = table.frame.columns
         self._cells: dict[str, Cells] = {}
 
@@ -156,6 +193,8 @@ class TypedTable:
         text = series.cast(pl.String)
         try:
             cells = _plain(text, decimal) or _written(_without_missing(text), decimal, self._orders)
+            if cells.fault or cells.kind == "text":
+                cells = _mixed_stamps(_without_missing(text), cells, self._orders)
         except numbers.TwoReadingsError as error:
             return Cells(series.name, "text", text, fault=Fault.of(series.name, error))
         return _excel_durations(replace(cells, written=True))
@@ -165,7 +204,9 @@ def _typed(series: pl.Series) -> Cells:
     name = series.name
     dtype = series.dtype
     if dtype == pl.Date or dtype == pl.Datetime:
-        return _excel_durations(Cells(name, "date", _nanoseconds(series), offsets=_offsets(series)))
+        zone = getattr(dtype, "time_zone", None)
+        cells = Cells(name, "date", _nanoseconds(series), offsets=_offsets(series), zone=zone)
+        return _excel_durations(replace(cells, is_utc=zone is not None))
     if dtype == pl.Time:
         return _clock_or_duration(Cells(name, "duration", series.cast(pl.Int64), written=True))
     if dtype == pl.Duration:
@@ -264,25 +305,35 @@ def _written(text: pl.Series, decimal: str | None, orders: Collection[str]) -> C
     sample = _sample(text)
     set_dates = text.set(text.str.contains(_NO_DATE).fill_null(False), None)
     if _most(dates.DATE.fullmatch, _sample(set_dates)):
-        found = dates.read_dates(set_dates, orders)
-        cells = Cells(name, "date", found.nanoseconds, doubt=found.doubt, offsets=found.offsets)
+        cells = Cells.of_dates(name, dates.read_dates(set_dates, orders))
         return _with_fault(cells, set_dates, "a date")
     if _most(numbers.NUMBER.fullmatch, sample) and not _most(_is_address, sample):
         digits = numbers.plain_numbers(text, decimal)
         cells = _number_cells(digits, digits.cast(pl.Float64, strict=False))
         return _with_fault(cells, text, "a number")
+    if _most(_CLOCK_RANGE.fullmatch, sample):
+        starts = dates.read_clocks(text.str.extract(_CLOCK_RANGE.pattern))
+        return _with_fault(Cells.of_dates(name, starts, "clock"), text, "a time of day")
     is_clock = _most(dates.CLOCK.fullmatch, sample)
     if not is_clock and not _most(durations.is_duration, sample):
         return Cells(name, "text", text)
     lengths = Cells(name, "duration", durations.read_durations(text), written=True)
     lengths = _with_fault(replace(lengths, doubt=_two_fields(text, sample)), text, "a duration")
     if is_clock:
-        read = dates.read_clocks(text)
-        clocks = Cells(name, "clock", read.nanoseconds, offsets=read.offsets)
+        clocks = Cells.of_dates(name, dates.read_clocks(text), "clock")
         if clocks.filled >= lengths.filled:
             other = lengths if lengths.filled == clocks.filled else None
             return _with_fault(replace(clocks, as_duration=other), text, "a time of day")
     return lengths
+
+
+def _mixed_stamps(text: pl.Series, cells: Cells, orders: Collection[str]) -> Cells:
+    """Read a column in which a program has changed from numbers since 1970 to dates, or back."""
+    unread = [] if cells.fault is None else _sample(text.gather(cells.fault.rows))
+    sample = [*text.drop_nulls().gather_every(len(text) // 20 + 1), *unread]
+    if not any(map(dates.EPOCH.fullmatch, sample)) or not any(map(dates.DATE.fullmatch, sample)):
+        return cells
+    return _written(dates.with_epochs_written_out(text), ".", orders)
 
 
 def _two_fields(text: pl.Series, sample: Sequence[str]) -> str | None:
@@ -290,7 +341,7 @@ def _two_fields(text: pl.Series, sample: Sequence[str]) -> str | None:
         return None
     return (
         f"{sample[0]!r} was read as minutes and seconds; if it is hours and minutes,"
-        f" --work {text.name}=60 corrects it"
+        f" --unit {text.name}=min corrects it"
     )
 
 

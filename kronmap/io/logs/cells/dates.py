@@ -15,19 +15,31 @@ from kronmap.linalg.arrays import Array
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
 _DAY = (
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)|\d{8}(?=[t _-]\d\d:?\d\d)"
-    rf"|\d\d?[-/ .]+{_MONTH}[-/ .,]+\d{{2,4}}|{_MONTH}\.? \d\d?,? \d{{4}})"
+    rf"|\d\d?[-/ .]+{_MONTH}[-/ .,]+\d{{2,4}}|{_MONTH}\.? \d\d?(st|nd|rd|th)?,? \d{{4}})"
 )
 _CTIME = r"([A-Z]{3}) +(\d\d?) (\d\d?:\d\d:\d\d\S*(?: [A-Z]{3,4})?) (\d{4})$"  # Mar 1 9:30:00 2024
-_SYSLOG = rf"{_MONTH} +\d\d? \d\d:\d\d:\d\d(\.\d+)?$"  # The same without a year.
-DATE = re.compile(
-    rf"\[?([a-z]{{3,9}},? )?({_DAY}([-t ,:_]+\d\d?:?\d\d.*)?|{_CTIME}|{_SYSLOG})", re.I
+_YEARLESS = (  # Mar  1 09:30:00, "April 1" and 1-Apr
+    rf"(?:(?P<month>{_MONTH}) +(?P<day>\d\d?)|(?P<day_first>\d\d?)[- ](?P<month_last>{_MONTH}))"
+    r"(?:,? (?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?))?$"
 )
+DATE = re.compile(
+    rf"\[?([a-z]{{3,9}},? )?({_DAY}([-ta@ ,:_]+\d\d?:?\d\d.*)?|{_CTIME}|{_YEARLESS})", re.I
+)
+#: Seconds, milliseconds, microseconds or nanoseconds since 1970, for the years 2001 to 2033.
+EPOCH = re.compile(r"1\d{9}(\d{3}){0,3}(\.\d+)?")
+MONTHS = _MONTH[1 : _MONTH.index(")")].split("|")
 CLOCK = re.compile(r"([01]?\d|2[0-3]):\d\d(:\d\d([.,]\d+)?(z|[-+]\d\d:\d\d)?)?( ?[ap]m)?", re.I)
 _ZONE = (
     r"(:\d\d(?:[.,]\d+)?(?: ?[AP]M)?|T\d{6}) ?"
     r"(?:Z|(?:UTC|GMT)?([-+])(\d\d):?(\d\d)?(?: [A-Z]{3,4})?|(UTC|MES?Z|[A-Z]{2,3}T))$"
 )
 _SUMMER_TIME = r"DT$|^(BST|[CEW]EST|MESZ)$"
+_ORNAMENTS = (
+    (r"^(MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*,? ", ""),
+    (r"(\d|Z) ?(\[[A-Z_]+(/[^\]]+)?|\([^)]*\))$", "${1}"),  # Java's zone, and JavaScript's.
+    (r"^([A-Z]+ \d\d?)(?:ST|ND|RD|TH)", "${1}"),
+    (r" (@|AT) ", " "),
+)
 _REWRITES = (
     (r"(:\d\d),(\d+)", "${1}.${2}"),
     (r"(\d\d:\d\d:\d\d):(\d\d\d)$", "${1}.${2}"),
@@ -49,6 +61,7 @@ class Dates(NamedTuple):
     nanoseconds: pl.Series
     doubt: str | None = None
     offsets: pl.Series | int = 0  # Of the local time from UTC, in nanoseconds.
+    is_utc: bool = False  # Whether the cells say how far they are from UTC.
 
 
 def possible_orders(columns: Iterable[pl.Series], spelling: Spelling) -> list[str]:
@@ -70,8 +83,8 @@ def possible_orders(columns: Iterable[pl.Series], spelling: Spelling) -> list[st
 
 def read_clocks(text: pl.Series) -> Dates:
     """Return times of day as nanoseconds since midnight."""
-    stamps, offsets = _normalised("1970-01-01 " + text)
-    return Dates(_parse(stamps, _DAYS[:1]) - offsets, offsets=offsets)
+    stamps, offsets, is_utc = _normalised("1970-01-01 " + text)
+    return Dates(_parse(stamps, _DAYS[:1]) - offsets, None, offsets, is_utc)
 
 
 def read_dates(text: pl.Series, orders: Collection[str]) -> Dates:
@@ -80,28 +93,59 @@ def read_dates(text: pl.Series, orders: Collection[str]) -> Dates:
     Raises:
         TwoReadingsError: The order of day and month is unknown, and changes the gaps.
     """
-    if text.drop_nulls().head(1).str.contains(f"(?i)^{_SYSLOG}").any():
+    if text.drop_nulls().head(1).str.contains(f"(?i)^{_YEARLESS}").any():
         return _without_a_year(text)
-    stamps, offsets = _normalised(text)
+    stamps, offsets, is_utc = _normalised(text)
     is_numeric = stamps.drop_nulls().head(100).str.contains(_NUMERIC_DAY)
     if 2 * is_numeric.sum() <= len(is_numeric):
-        return Dates(_parse(stamps, _DAYS) - offsets, offsets=offsets)
+        return Dates(_parse(stamps, _DAYS) - offsets, None, offsets, is_utc)
     days = _distinct_days(stamps)
     order, doubt = _chosen_order(text, _day_readings(days, orders))
-    return Dates(_parse(stamps, [_day_format(order, days)]) - offsets, doubt, offsets)
+    return Dates(_parse(stamps, [_day_format(order, days)]) - offsets, doubt, offsets, is_utc)
 
 
 def _without_a_year(text: pl.Series) -> Dates:
-    """Put the dates in a year that has a 29 February if they do. They may pass one New Year."""
-    text = text.str.to_uppercase()
-    year = 1972 if text.str.contains("^FEB +29").any() else 1971
-    years = pl.repeat(str(year), len(text), eager=True)
-    if text.str.starts_with("DEC").any() and not text.str.contains("^JU[NL]").any():
-        years = years.set(
-            text.str.contains("^(AUG|SEP|OCT|NOV|DEC)").fill_null(False), str(year - 1)
-        )
-    stamps, _ = _normalised(text + " " + years)
-    return Dates(_parse(stamps, _DAYS), f"the dates have no year, and were put around {year}")
+    fields = text.str.extract_groups(f"(?i)^{_YEARLESS}").struct.unnest()
+    months = month_numbers(fields["month"].fill_null(fields["month_last"]))
+    days = fields["day"].fill_null(fields["day_first"]).cast(pl.Int64)
+    midnights = calendar_days(None, months, days)
+    clocks = read_clocks(fields["clock"].fill_null("00:00")).nanoseconds
+    return midnights._replace(nanoseconds=midnights.nanoseconds + clocks)
+
+
+def month_numbers(months: pl.Series) -> pl.Series:
+    """Return months as 1 to 12, whether they are written so or by their names."""
+    if months.dtype != pl.String:
+        return months.cast(pl.Int64, strict=False)
+    numbers = {name: number for number, name in enumerate(MONTHS, 1)}
+    short = months.str.head(3).str.to_lowercase()
+    return short.replace_strict(numbers, default=None, return_dtype=pl.Int64)
+
+
+def calendar_days(years: pl.Series | None, months: pl.Series, days: pl.Series) -> Dates:
+    """Return the midnights of these days.
+
+    Without years they are put in one that has a 29 February if they do, and may pass one New Year.
+    """
+    doubt = None
+    if years is None:
+        year = 1972 if ((months == 2) & (days == 29)).any() else 1971
+        passes_new_year = (months == 12).any() and not months.is_in([6, 7]).any()
+        years = year - ((months >= 8) & passes_new_year).cast(pl.Int64)
+        doubt = f"the dates have no year. They were put around {year}, so the weekdays may be off"
+    text = years.cast(pl.String) + "-" + months.cast(pl.String) + "-" + days.cast(pl.String)
+    return Dates(
+        text.str.to_datetime("%Y-%m-%d", time_unit="ns", strict=False).cast(pl.Int64), doubt
+    )
+
+
+def with_epochs_written_out(text: pl.Series) -> pl.Series:
+    """Write the cells that count from 1970 as dates in UTC; their size shows the unit."""
+    is_epoch = text.str.contains(f"^{EPOCH.pattern}$").fill_null(False)
+    digits = text.set(~is_epoch, None).str.replace(".", "", literal=True)
+    nanoseconds = digits.str.pad_end(19, "0").str.head(19).cast(pl.Int64)
+    written = nanoseconds.cast(pl.Datetime("ns")).dt.to_string("%Y-%m-%dT%H:%M:%S%.9fZ")
+    return written.zip_with(is_epoch, text)
 
 
 def read_digit_dates(digits: pl.Series, spelling: Spelling) -> Dates | None:
@@ -169,16 +213,17 @@ def _chosen_order(text: pl.Series, readings: dict[str, pl.Series]) -> tuple[str,
     return order, f"{text[row]!r} was read with the {order} first; {options} overrules"
 
 
-def _normalised(text: pl.Series) -> tuple[pl.Series, pl.Series | int]:
-    """Return stamps as day, a space and the time, and their offsets from UTC."""
+def _normalised(text: pl.Series) -> tuple[pl.Series, pl.Series | int, bool]:
+    """Return stamps as day, a space and the time; their offsets; and whether those are from UTC."""
     stamps = text.str.to_uppercase().str.strip_chars("[]")
-    stamps = _rewritten(stamps, r"^(MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*,? ", "")
+    for pattern, replacement in _ORNAMENTS:
+        stamps = _rewritten(stamps, pattern, replacement)
     stamps = _rewritten(stamps, f"^{_CTIME}", "${1} ${2} ${4} ${3}")
     local = _rewritten(stamps, _ZONE, "${1}")
-    offsets = 0 if local is stamps else _offsets(stamps)
+    offsets, is_utc = (0, False) if local is stamps else _offsets(stamps)
     for pattern, replacement in _REWRITES:
         local = _rewritten(local, pattern, replacement)
-    return local, offsets
+    return local, offsets, is_utc
 
 
 def _rewritten(stamps: pl.Series, pattern: str, replacement: str) -> pl.Series:
@@ -189,14 +234,14 @@ def _rewritten(stamps: pl.Series, pattern: str, replacement: str) -> pl.Series:
     return stamps.str.replace(pattern, replacement)
 
 
-def _offsets(stamps: pl.Series) -> pl.Series:
+def _offsets(stamps: pl.Series) -> tuple[pl.Series, bool]:
     """A zone's name is not unique, so it only shows a change to or from summer time."""
     _, sign, hours, minutes, name = stamps.str.extract_groups(_ZONE).struct.unnest().get_columns()
     east = 60 * hours.cast(pl.Int64).fill_null(0) + minutes.cast(pl.Int64).fill_null(0)
     offsets = east * (1 - 2 * (sign == "-").fill_null(False).cast(pl.Int64))
     if name.drop_nulls().n_unique() > 1:
         offsets += 60 * name.str.contains(_SUMMER_TIME).fill_null(False).cast(pl.Int64)
-    return offsets * (60 * SECOND)
+    return offsets * (60 * SECOND), bool(name.drop_nulls().is_in(["UTC", "GMT"]).all())
 
 
 def _parse(stamps: pl.Series, days: list[str]) -> pl.Series:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kronmap.linalg.arrays import Array
+from kronmap.traces.units import NANOSECONDS, factor
 
 FEWEST_STEPS = 8  # A random column rises this often in a row once in 360,000 traces.
 FEWEST_TO_SEE_A_SHAPE = 30
@@ -14,7 +15,7 @@ _EVEN_SHARE = 0.75
 _JITTER = 0.02  # A monitor that polls each minute may be a second late.
 _MONTH_JITTER = 0.11
 _FEWEST_EVEN_STEPS = 6
-_UNIT_RATIOS = (1, 1e-3, 1e-6, 1e-9, 1e3, 1e6, 1e9, 60, 3600, 86400, 6e4, 1 / 60)
+_UNIT_RATIOS = np.unique([factor(a, b) for a in NANOSECONDS for b in NANOSECONDS])
 _HTTP_STATUSES = {101, 200, 201, 202, 204, 206, *range(301, 309), *range(400, 432), 499}
 _HTTP_STATUSES |= set(range(500, 505))
 
@@ -114,15 +115,19 @@ def unit_ratio(measured: Array, stated: Array, slack: float) -> float | None:
     both = np.isfinite(measured) & np.isfinite(stated)
     measured = measured[both]
     stated = stated[both]
-    if not len(stated):
+    if not stated.any():
         return None
     rounding = min(resolution(stated), 1.0)
-    for ratio in _UNIT_RATIOS:
+    # A few wrong rows can spoil the ratio of the sums, and a coarse clock that of the medians.
+    rough = [measured.sum() / stated.sum(), np.median(measured) / (np.median(stated) or np.inf)]
+    nearest = [np.abs(np.log(_UNIT_RATIOS / own)).argmin() for own in rough if own > 0]
+    for ratio in _UNIT_RATIOS[list(dict.fromkeys(nearest))].tolist():
         scaled = ratio * stated
-        close = np.abs(measured - scaled) <= 1.001 * max(slack, ratio * rounding) + 0.01 * scaled
+        allowed = max(slack, min(ratio * rounding, measured.std()))
+        close = np.abs(measured - scaled) <= 1.001 * allowed + 0.01 * scaled
         totals = measured[close].sum(), scaled[close].sum()
         if close.mean() >= _MOSTLY and abs(totals[0] - totals[1]) <= 0.1 * totals[0] + slack:
-            return ratio
+            return float(ratio)
     return None
 
 

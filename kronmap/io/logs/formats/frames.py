@@ -7,7 +7,9 @@ import polars as pl
 
 from kronmap.errors import TraceError
 from kronmap.io.logs.table import Table, unique_names
+from kronmap.traces.frames import pandas_zone
 from kronmap.traces.instants import epoch_unit
+from kronmap.traces.zones import UTC, fixed_offset, offsets_in, zone_with
 
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal")
 
@@ -67,7 +69,7 @@ def _pandas_column(column: Any) -> pl.Series:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype.kind == "M" and column.dt.tz is not None:
-        column = column.dt.tz_convert(None)
+        return in_zone(numpy_column(column.dt.tz_convert(None).to_numpy()), pandas_zone(column))
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufbMm":
         return numpy_column(column.to_numpy())
     cells = [
@@ -81,6 +83,14 @@ def _pandas_column(column: Any) -> pl.Series:
     if whole.null_count() == text.null_count():
         return whole
     return text.cast(pl.Float64)
+
+
+def in_zone(dates: pl.Series, zone: str | None) -> pl.Series:
+    """Give dates in UTC a zone. Polars knows no fixed offsets, so a like zone stands in."""
+    known = dates.drop_nulls().to_numpy()
+    if zone is not None and fixed_offset(zone) is not None and len(known):
+        zone = zone_with(known, offsets_in(zone, known))
+    return dates.dt.convert_time_zone(zone if zone and len(known) else UTC)
 
 
 def numpy_column(values: Any) -> pl.Series:

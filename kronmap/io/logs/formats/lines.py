@@ -61,4 +61,4 @@ def line_table(source: Source, text: bytes, comment: str) -> Table:
     """Return the lines as one column, but none that is blank or starts with a `comment` mark."""
     lines = all_lines(text).str.strip_chars().fill_null("")
     table = Table(lines.to_frame(), source.name, lambda row: f"{source.name}, line {row + 1}")
-    return table.rows_where((lines != "") & ~lines.str.contains(f"^[{comment}]"))
+    return table.rows_where(~lines.str.head(1).is_in(["", *comment]))

@@ -10,12 +10,16 @@ import numpy as np
 import polars as pl
 
 from kronmap.errors import TraceError
+from kronmap.io.logs.conventions import Convention
+from kronmap.io.logs.formats.frames import in_zone
 from kronmap.io.logs.formats.lines import line_table
 from kronmap.io.logs.table import Table
-from kronmap.io.sources import Source
+from kronmap.io.sources import HEAD_BYTES, Source
 from kronmap.linalg.arrays import Array
-from kronmap.traces.instants import epoch_unit
-from kronmap.traces.trace import GAP, Trace
+from kronmap.traces.instants import as_dates
+from kronmap.traces.notes import Loss
+from kronmap.traces.trace import GAP, Trace, in_named_zone, in_units
+from kronmap.traces.zones import UTC, is_zone, offset_text
 
 FIELDS = (
     "job", "submit_time", "wait_time", "run_time", "processors", "cpu_time", "memory",
@@ -27,6 +31,12 @@ _COMPLETED = 1
 _CANCELLED = 5
 _PARTS = (2, 3, 4)  # Statuses of the parts of a job that was preempted.
 _WRITTEN_ROWS = 2**17
+_SWF = Convention(
+    "the Standard Workload Format",
+    time="submit_time",
+    data=("run_time", "processors"),
+    units={".*_time": "s"},
+)
 
 
 def looks_like_swf(lines: Sequence[str]) -> bool:
@@ -44,22 +54,31 @@ def read_swf(source: Source, text: bytes) -> Table:
     counts = fields.list.len()
     if len(counts) and counts[-1] < len(FIELDS):
         last = lines.line(len(counts) - 1)
-        source.notes.append(f"The last line ({last}) is cut off, and was left out.")
+        source.notes.append(Loss(f"The last line ({last}) is cut off, and was left out."))
         fields = fields.head(-1)
         counts = counts.head(-1)
     for row in (counts != len(FIELDS)).arg_true().head(1):
         raise TraceError(f"{lines.place(row)}: a job has {len(FIELDS)} fields, not {counts[row]}.")
     frame = pl.DataFrame({name: _known(fields.list.get(k)) for k, name in enumerate(FIELDS)})
+    frame = _with_dates(_with_cancelled_jobs(frame, source), text)
     table = Table(
-        _with_cancelled_jobs(frame, source),
-        source.name,
-        lines.place,
-        notes=source.notes,
-        time="submit_time",
-        data=("run_time", "processors"),
-        plain=FIELDS,
+        frame, source.name, lines.place, notes=source.notes, convention=_SWF, plain=FIELDS
     )
     return _whole_jobs(table)
+
+
+def _with_dates(frame: pl.DataFrame, text: bytes) -> pl.DataFrame:
+    """Count the submit times from the header's start, in the header's zone."""
+    header = dict(re.findall(r"(?m)^; *(\w+): *(\S+)", text[:HEAD_BYTES].decode(errors="replace")))
+    if not re.fullmatch(r"\d{1,10}", header.get("UnixStartTime", "")):
+        return frame
+    zone = header.get("TimeZoneString", "")
+    if not is_zone(zone):
+        has_offset = re.fullmatch(r"-?\d{1,5}", header.get("TimeZone", ""))
+        zone = offset_text(int(header["TimeZone"])) if has_offset else UTC
+    since_start = (_number("submit_time") * 1e9).round().cast(pl.Int64, strict=False)
+    dates = (int(header["UnixStartTime"]) * 10**9 + since_start).cast(pl.Datetime("ns"))
+    return frame.with_columns(submit_time=in_zone(frame.select(dates).to_series(), zone))
 
 
 def _known(text: pl.Series) -> pl.Series:
@@ -109,6 +128,7 @@ def write_swf(trace: Trace, stream: BinaryIO) -> None:
             f" {', '.join(FIELDS[2:8])}, ...; this trace has {', '.join(trace.names)}. Write a CSV"
             " file instead."
         )
+    trace = in_units(trace, dict.fromkeys(trace.names, "s"))
     count = len(trace)
     fields = dict.fromkeys(FIELDS, np.full(count, _UNKNOWN))
     fields["job"] = np.arange(1, count + 1)
@@ -117,7 +137,7 @@ def write_swf(trace: Trace, stream: BinaryIO) -> None:
     fields |= {name: _field(trace, name) for name in trace.names if name != GAP}
     if "processors" not in trace.names:
         fields["processors"] = np.maximum(fields["requested_processors"], 1)
-    stream.write(_header(fields, _start(trace)).encode())
+    stream.write(_header(fields, trace).encode())
     frame = pl.DataFrame({name: _whole_if_exact(values) for name, values in fields.items()})
     for part in frame.iter_slices(_WRITTEN_ROWS):
         text = part.write_csv(include_header=False, separator=" ", float_scientific=False)
@@ -157,19 +177,7 @@ def _whole_if_exact(values: Array) -> Array:
     return values
 
 
-def _start(trace: Trace) -> int | None:
-    """Return the second since 1970 in which the first job came, if the trace knows it."""
-    if trace.times is None or not len(trace):
-        return None
-    if trace.times.dtype.kind == "M":
-        return int(trace.times[0].astype("datetime64[s]").astype(np.int64))
-    unit = epoch_unit(trace.times[:1])
-    if unit is None:
-        return None
-    return int(trace.times[0] // unit.per_second)
-
-
-def _header(fields: dict[str, Array], start: int | None) -> str:
+def _header(fields: dict[str, Array], trace: Trace) -> str:
     processors = int(fields["processors"].max(initial=1))
     comments: dict[str, object] = {
         "Version": "2.2",
@@ -179,12 +187,9 @@ def _header(fields: dict[str, Array], start: int | None) -> str:
         "MaxRecords": len(fields["job"]),
         "Preemption": "No",
     }
-    if start is not None:
-        last = (fields["submit_time"] + np.maximum(fields["run_time"], 0)).max()
-        comments["UnixStartTime"] = start
-        comments["TimeZoneString"] = "UTC"
-        comments["StartTime"] = _date_text(start)
-        comments["EndTime"] = _date_text(start + last)
+    comments |= _dates_of(
+        trace, (fields["submit_time"] + fields["run_time"].clip(0)).max(initial=0)
+    )
     comments["MaxNodes"] = comments["MaxProcs"] = processors
     if fields["run_time"].max(initial=_UNKNOWN) > 0:
         comments["MaxRuntime"] = int(np.ceil(fields["run_time"].max()))
@@ -192,7 +197,24 @@ def _header(fields: dict[str, Array], start: int | None) -> str:
     return "".join(f"; {name}: {value}\n" for name, value in comments.items())
 
 
-def _date_text(seconds: float) -> str:
+def _dates_of(trace: Trace, length: float) -> dict[str, object]:
+    """Return the comments on when and where the jobs came, if the trace knows it."""
+    times = None if trace.times is None or not len(trace) else as_dates(trace.times)
+    if times is None:
+        return {}
+    start = int(times[0].astype("datetime64[s]").astype(np.int64))
+    offsets = [0, 0] if trace.utc_offsets is None else trace.utc_offsets[[0, -1]].tolist()
+    return {
+        "UnixStartTime": start,
+        "TimeZone": offsets[0],
+        "TimeZoneString": in_named_zone(trace, times)[1] or UTC,
+        "StartTime": _date_text(start, offsets[0]),
+        "EndTime": _date_text(start + length, offsets[1]),
+    }
+
+
+def _date_text(seconds: float, offset: int) -> str:
     epoch = datetime.datetime(1970, 1, 1)
-    moment = epoch + datetime.timedelta(seconds=min(float(seconds), 2e11))
-    return moment.ctime().replace(f" {moment.year}", f" UTC {moment.year}")
+    moment = epoch + datetime.timedelta(seconds=min(float(seconds + offset), 2e11))
+    zone = offset_text(offset) if offset else UTC
+    return moment.ctime().replace(f" {moment.year}", f" {zone} {moment.year}")

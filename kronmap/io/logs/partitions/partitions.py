@@ -9,12 +9,13 @@ import numpy as np
 
 from kronmap.errors import TraceError
 from kronmap.io.logs.choice import Choice
-from kronmap.io.logs.formats.folders import parquet_files
+from kronmap.io.logs.formats.parquet import parquet_files
 from kronmap.io.logs.partitions.parts import Part, PartReader, Survey
 from kronmap.io.logs.partitions.reconciliation import merged_parts, part_notes, reconciled
 from kronmap.linalg.executors import run_all
+from kronmap.traces.notes import warn_of_losses
 from kronmap.traces.partitioned import Partitioned
-from kronmap.traces.trace import Trace, recoded
+from kronmap.traces.trace import recoded, trace_with
 
 _TELLING_ROWS = 100  # The columns are chosen on the first part that has this many rows...
 _TRIED_PARTS = 20  # ...or else on the longest of the first few.
@@ -35,6 +36,12 @@ class Partitions(Partitioned):
         durations: As for `read_trace`.
         exclude: The same.
         keep_strays: The same.
+        units: The same.
+        stamps: The same.
+        resolution: The same.
+        zone: The same.
+        case: The same. Only updates can be merged part by part, not events.
+        where: The same.
 
     Attributes:
         rows: The number of rows in each part.
@@ -64,6 +71,12 @@ class Partitions(Partitioned):
         durations: Mapping[str, Sequence[str]] | None = None,
         exclude: Sequence[str] = (),
         keep_strays: bool = False,
+        units: Mapping[str, str] | None = None,
+        stamps: str | None = None,
+        resolution: float | str | None = None,
+        zone: str | None = None,
+        case: str | None = "auto",
+        where: Mapping[str, Any] | None = None,
     ) -> None:
         self._executor = executor
         self._is_lazy = hasattr(source, "npartitions")
@@ -71,7 +84,20 @@ class Partitions(Partitioned):
             parts = [Part(f"Partition {k}", [lazy]) for k, lazy in enumerate(source.to_delayed())]
         else:
             parts = [Part(str(file), [file]) for file in parquet_files(Path(source))]
-        choice = Choice(columns, time, kinds or {}, exclude, durations or {}, None, keep_strays)
+        choice = Choice(
+            columns,
+            time,
+            kinds or {},
+            exclude,
+            durations or {},
+            keep_strays=keep_strays,
+            units=units or {},
+            stamps=stamps,
+            resolution=resolution,
+            zone=zone,
+            case=case,
+            where=where or {},
+        )
         reader = self._first_reader(parts, choice)
         surveys = self._surveys(reader, parts)
         self._reader, surveys, notes = reconciled(reader, surveys)
@@ -80,7 +106,10 @@ class Partitions(Partitioned):
             surveys = self._surveys(self._reader, self._parts)
         self._arrange(surveys)
         self.names = self._reader.names
+        self.units = {k: unit for k, unit in reader.units.items() if k in self.names}
+        self.resolution = reader.choice.resolution
         self.notes = (*reader.notes, *notes, *part_notes(surveys))
+        warn_of_losses(self.notes)
 
     def _first_reader(self, parts: Sequence[Part], choice: Choice) -> PartReader:
         heights = []
@@ -157,5 +186,5 @@ def _on_trace(
     trace = reader.trace(part, previous)
     if labels:
         coded = [recoded(trace, name, labels.get(name)) for name in trace.names]
-        trace = Trace(np.column_stack(coded), trace.names, times=trace.times, labels=labels)
+        trace = trace_with(trace, values=np.column_stack(coded), labels=labels)
     return function(trace, *arguments)

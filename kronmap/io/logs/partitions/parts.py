@@ -11,17 +11,22 @@ import polars as pl
 from kronmap.errors import TraceError
 from kronmap.io.logs.assembly import assemble, category_labels, complete_rows, sorted_column
 from kronmap.io.logs.choice import Choice
-from kronmap.io.logs.formats.folders import scan_files
+from kronmap.io.logs.conventions import Convention
 from kronmap.io.logs.formats.frames import frame_table
+from kronmap.io.logs.formats.parquet import collected, scanning
+from kronmap.io.logs.roles.asked import find_column
 from kronmap.io.logs.roles.decision import decide
-from kronmap.io.logs.roles.record import Decision
-from kronmap.io.logs.rows.selection import JOB_COLUMNS
+from kronmap.io.logs.rows.selection import JOB_COLUMNS, selected_rows
 from kronmap.io.logs.table import Table, unused_name
 from kronmap.linalg.arrays import Array
 from kronmap.traces.instants import Instant
 from kronmap.traces.trace import GAP, Trace
 
 _SKETCHED = 256  # Times from each end of a part, and as many from all over it.
+
+
+class SpreadCasesError(TraceError):
+    """A log's cases may lie in several parts, so it must be read whole."""
 
 
 @dataclass(frozen=True)
@@ -41,17 +46,15 @@ class Part:
         return int(self._collected(pl.len()).item())
 
     def _collected(self, selection: Any) -> pl.DataFrame:
+        if not isinstance(self.pieces[0], Path):
+            frames = [frame_table(piece).frame for piece in self.pieces]
+            return pl.concat(frames, how="diagonal_relaxed").select(selection)
         try:
-            return self._scan().select(selection).collect()
+            with scanning(self.pieces) as scan:
+                return collected(scan.select(selection))
         except (OSError, pl.exceptions.PolarsError) as error:
             reason = str(error).partition("\n")[0]
             raise TraceError(f"{self.name} cannot be read as Parquet: {reason}") from None
-
-    def _scan(self) -> pl.LazyFrame:
-        if isinstance(self.pieces[0], Path):
-            return scan_files(self.pieces)
-        frames = [frame_table(piece).frame for piece in self.pieces]
-        return pl.concat(frames, how="diagonal_relaxed").lazy()
 
 
 @dataclass(frozen=True)
@@ -85,12 +88,15 @@ class PartReader:
     Attributes:
         data: The table's own columns that go into the trace.
         used: All the table's columns that are needed.
+        convention: What the format says about them.
         per_second: The ticks in a second of the trace's times, if their unit is known.
     """
 
     choice: Choice
     data: list[str]
     used: list[str]
+    convention: Convention
+    units: dict[str, str]
     per_second: int | None
     keep_strays: bool
     notes: list[str]
@@ -100,7 +106,13 @@ class PartReader:
         """Decide what the columns of `part` mean."""
         table = part.table()
         decision = decide(table, replace(choice, is_part=True, keep_strays=True))
-        assemble(table, decision)  # Raises if no trace can be made.
+        assemble(decision)  # Raises if no trace can be made.
+        cases = decision.cases
+        if cases is not None and not cases.are_updates:
+            raise SpreadCasesError(
+                f"{part.name}: the rows with one {cases.key!r} are events of one request, which may"
+                " lie in several parts. Read the folder whole, with km.read_trace."
+            )
         times = decision.times if decision.arrivals.makes_gaps else None
         spans = {column.name: column.span for column in decision.columns if column.span}
         data = [column.source for column in decision.columns if column.span is None]
@@ -108,6 +120,11 @@ class PartReader:
         all_times += [own for span in spans.values() for own in (span.start, span.end)]
         used = [*data, *(name for own in all_times for name in own.columns)]
         used += [name for name in table.frame.columns if name.lower() in JOB_COLUMNS]
+        used += [*decision.consulted, *table.format.where, *([cases.key] if cases else [])]
+        used += [find_column(table, name) for name in choice.where]
+        used = [name for name in dict.fromkeys(used) if name in table.frame.columns]
+        own_units = {column.source: decision.units.get(column.name) for column in decision.columns}
+        own_units[GAP] = decision.units.get(GAP)
         settled = Choice(
             columns=None if choice.columns is None else [c.source for c in decision.columns],
             time=times.columns if times else None,
@@ -116,12 +133,25 @@ class PartReader:
             durations={name: (span.start.option, span.end.option) for name, span in spans.items()},
             keep_strays=True,
             is_part=True,
+            units={name: unit for name, unit in own_units.items() if unit is not None},
+            stamps="end" if decision.are_ends else "start",
+            resolution=decision.resolution,
+            zone=choice.zone,
+            case=cases.key if cases else None,
+            where=choice.where,
         )
         per_second = times.per_second if times else None
         if times and times.cells.kind == "duration":
             per_second = 1
         return cls(
-            settled, data, list(dict.fromkeys(used)), per_second, choice.keep_strays, decision.notes
+            settled,
+            data,
+            used,
+            table.format,
+            decision.units,
+            per_second,
+            choice.keep_strays,
+            decision.notes,
         )
 
     @property
@@ -137,19 +167,22 @@ class PartReader:
             return tuple(own)
         return (GAP, *(unused_name(GAP, own) if name == GAP else name for name in own))
 
-    def _decided(self, part: Part) -> tuple[Table, Decision]:
-        table = replace(part.table(self.used), data=self.data)
-        return table, decide(table, self.choice)
+    def _table(self, part: Part) -> Table:
+        offered = [*self.data, *self.choice.durations]
+        return replace(part.table(self.used), convention=replace(self.convention, data=offered))
 
     def survey(self, part: Part) -> Survey | None:
         """Read a part once, to see what it holds. Return None if it has no rows."""
         if not part.height():
             return None
-        table, decision = self._decided(part)
+        table = self._table(part)
+        if selected_rows(table, self.choice).frame.is_empty():
+            return None
+        decision = decide(table, self.choice)
         if decision.errors:
             raise TraceError("\n".join(decision.errors))
         notes = list(decision.row_notes)
-        columns, timeline = complete_rows(table, decision, notes)
+        columns, timeline = complete_rows(decision, notes)
         columns = [sorted_column(column, decision.arrivals.data_rows) for column in columns]
         if columns:
             rows = len(columns[0].values)
@@ -166,8 +199,7 @@ class PartReader:
 
     def trace(self, part: Part, previous: Any) -> Trace:
         """Return a part's rows. The `previous` part's last time gives the first of them a gap."""
-        table, decision = self._decided(part)
-        trace = assemble(table, decision, previous)
+        trace = assemble(decide(self._table(part), self.choice), previous)
         if self.makes_gaps and previous is None:
             return trace[1:]
         return trace

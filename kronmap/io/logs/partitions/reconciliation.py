@@ -10,6 +10,7 @@ from kronmap.io.logs.partitions.parts import Part, PartReader, Survey
 from kronmap.io.logs.rows.arrivals import stray_note
 from kronmap.io.logs.rows.strays import without_strays
 from kronmap.linalg.memory import require_memory
+from kronmap.traces.notes import Loss
 from kronmap.traces.trace import GAP
 
 _COPIES = 4  # Of its values that reading and sorting a part takes.
@@ -56,7 +57,7 @@ def _with_common_columns(
         if name in reader.choice.kinds or name == GAP:
             continue
         if None in ranges:
-            notes.append(f"Column {name!r} left out: it cannot be used in every part.")
+            notes.append(Loss(f"Column {name!r} left out: it cannot be used in every part."))
         elif len({value for own in ranges if own for value in own}) == 1:
             notes.append(f"Column {name!r} left out: it is constant.")
         else:
@@ -96,7 +97,9 @@ def _joined(group: Sequence[Part], surveys: Mapping[str, Survey]) -> Part:
 
 def part_notes(surveys: Mapping[str, Survey]) -> list[str]:
     """Return the first few notes on the rows of single parts."""
-    notes = [f"{name}: {note}" for name, survey in surveys.items() for note in survey.notes]
+    said = [(name, note) for name, survey in surveys.items() for note in survey.notes]
+    said.sort(key=lambda pair: not isinstance(pair[1], Loss))
+    notes = [type(note)(f"{name}: {note}") for name, note in said]
     if len(notes) <= _NOTED_PARTS:
         return notes
     return [*notes[:_NOTED_PARTS], f"{len(notes) - _NOTED_PARTS:,} more such notes."]

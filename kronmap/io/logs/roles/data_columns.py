@@ -5,27 +5,27 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from kronmap.io.logs.cells.columns import Cells
-from kronmap.io.logs.cells.durations import SECOND
-from kronmap.io.logs.cells.ticks import divided
 from kronmap.io.logs.choice import Choice
+from kronmap.io.logs.roles.asked import Asked
 from kronmap.io.logs.roles.meaning import MOST_LABELS, Meaning, guessed_meaning, plain_meaning
+from kronmap.io.logs.roles.outcomes import Outcomes
 from kronmap.io.logs.roles.record import ColumnRole, Decision, Taken
-from kronmap.io.logs.roles.requests import Requests
+from kronmap.io.logs.roles.units import TableUnits
 from kronmap.io.logs.roles.usability import (
     EMPTY,
     Flaw,
+    checked,
     constant_flaw,
     filled,
     is_flawless,
     may_fill,
-    value_flaw,
 )
 from kronmap.io.logs.rows.blocks import taken
 from kronmap.io.logs.table import Table, option, unused_name
 from kronmap.io.logs.times.spans import Span
+from kronmap.traces.notes import Loss
 from kronmap.traces.trace import GAP
-
-_UNKNOWN = -1  # What logs write for a duration that was not measured.
+from kronmap.traces.units import unit_word
 
 
 @dataclass
@@ -36,28 +36,34 @@ class ColumnJudge:
         guesses: Whether names and order count. If not, every column of numbers is an amount.
     """
 
-    table: Table
     choice: Choice
-    requests: Requests
+    asked: Asked
     decision: Decision
+    units: TableUnits
+    outcomes: Outcomes
     guesses: bool
+
+    @property
+    def table(self) -> Table:
+        """The table of the requests."""
+        return self.decision.table
 
     def judge(self, cells: Cells, span: Span | None = None) -> None:
         """Take a column, or leave it out. A `span` is the one that the cells were made from."""
         name = cells.name
-        if self.requests.kinds.get(name) == "category":
+        if self.asked.kinds.get(name) == "category":
             self._category(cells)
             return
         cells = cells.as_duration or cells
         meaning = self._meaning(cells, span)
         is_number = meaning.role in ("amount", "duration", "gap")
-        if name in self.requests.excluded:
+        if name in self.asked.excluded:
             self._pass_over(name, meaning, "left out by --exclude", "no --exclude")
         elif not self._is_offered(name):
             self._pass_over(
                 name, meaning, "not among the columns in use", option("--columns", f"{name},...")
             )
-        elif is_number or cells.fault or meaning.role == "unusable":
+        elif is_number or (cells.fault and cells.kind != "number") or meaning.role == "unusable":
             self._number(cells, meaning, span)
         elif self._is_wanted(name):
             cure = option("--kind", f"{name}=category")
@@ -70,24 +76,37 @@ class ColumnJudge:
             self._leave_out(name, meaning, self._option_to_take(cells, meaning))
 
     def _is_wanted(self, name: str) -> bool:
-        return self.requests.asks_for(name) or name in self.requests.needed
+        return self.asked.asks_for(name) or name in self.asked.needed
 
     def _is_offered(self, name: str) -> bool:
-        if self.requests.listed is not None:
-            return name in self.requests.listed or name in self.choice.durations
-        return self.table.data is None or name in self.table.data or self._is_wanted(name)
+        if self.asked.listed is not None:
+            return name in self.asked.listed or name in self.choice.durations
+        data = self.table.format.data
+        return data is None or name in data or self._is_wanted(name)
 
     def _is_gap(self, name: str) -> bool:
         return name == GAP and not self.decision.arrivals.makes_gaps
 
     def _meaning(self, cells: Cells, span: Span | None) -> Meaning:
+        name = cells.name
+        unit = self.units.columns.get(name)
         if span is not None:
-            return Meaning("duration", f"{span.formula}, in {span.start.unit}")
-        if self._is_gap(cells.name) and cells.kind in ("number", "duration"):
+            return Meaning(
+                "duration", span.formula + (f", in {unit_word(unit.name)}" if unit else "")
+            )
+        if self._is_gap(name) and cells.kind in ("number", "duration"):
             return Meaning("gap", "by its name")
-        if self._is_wanted(cells.name) or cells.name in (self.table.data or ()) or not self.guesses:
-            return plain_meaning(cells)
-        return guessed_meaning(cells, isinstance(self.decision.arrivals.rows, range))
+        if self._is_wanted(name) or name in (self.table.format.data or ()) or not self.guesses:
+            meaning = plain_meaning(cells)
+        else:
+            meaning = guessed_meaning(cells, isinstance(self.decision.arrivals.rows, range))
+        if unit is not None and meaning.role in ("amount", "duration"):
+            return Meaning("duration", f"in {unit}")
+        if meaning.role == "duration":
+            return Meaning(
+                "duration", f"{meaning.reason}; {option('--unit', f'{name}=UNIT')} names its unit"
+            )
+        return meaning
 
     def _option_to_take(self, cells: Cells, meaning: Meaning) -> str:
         if meaning.role == "other time":
@@ -102,65 +121,87 @@ class ColumnJudge:
         reason = f"{meaning.reason}; {why}"
         self.decision.roles.append(ColumnRole(name, meaning.role, reason, overrule))
 
-    def _leave_out(self, name: str, meaning: Meaning, overrule: str) -> None:
+    def _leave_out(self, name: str, meaning: Meaning, overrule: str, is_loss: bool = False) -> None:
         self.decision.roles.append(ColumnRole(name, *meaning, overrule))
         if overrule and overrule not in meaning.reason:
             cure = f"; {overrule} would take it"
         else:
             cure = ""
-        self.decision.notes.append(f"Column {name!r} left out: {meaning.reason}{cure}.")
+        note = f"Column {name!r} left out: {meaning.reason}{cure}."
+        self.decision.notes.append(Loss(note) if is_loss else note)
 
     def _number(self, cells: Cells, meaning: Meaning, span: Span | None) -> None:
         name = cells.name
         rows = self.decision.arrivals.data_rows
-        unsorted = not isinstance(rows, range) and is_flawless(cells, rows)
-        values = (cells.data if unsorted else taken(cells.data, rows)).alias(name)
-        if cells.kind == "duration":
-            values = divided(values, SECOND)
-        is_insisted = self.requests.asks_for(name) or self._is_gap(name)
-        flaw = None if unsorted else value_flaw(cells, values, rows)
-        if flaw and (span is not None or (meaning.role == "duration" and not is_insisted)):
-            values = _without_unknown(values, is_span=span is not None)
-            flaw = value_flaw(cells, values, rows)
-        flaw = flaw or self._constant(values)
-        if flaw is None and values.null_count() and not is_insisted:
-            values, flaw = self._without_blanks(values, meaning)
+        gave_up = None
+        data = cells.numbers.alias(name)
+        is_work = meaning.role in ("duration", "gap") or self._is_wanted(name)
+        if data.dtype.is_numeric() and (meaning.role == "duration" or name in self.asked.needed):
+            data, gave_up = self.outcomes.applied(data, span)
+        if span is not None:  # An end before its start is a duration that is not known.
+            data = data.set((data < 0).fill_null(False), None)
+        unsorted = not isinstance(rows, range) and not cells.fault and is_flawless(data, rows)
+        values, bad_cell, is_usable = data, None, True
+        if not unsorted:
+            values, bad_cell, is_usable = checked(cells, taken(data, rows), rows, is_work)
+        flaw = self._constant(values) if is_usable else bad_cell
+        if flaw is None and values.null_count() and name != self.choice.counts:
+            unserved = 0 if gave_up is None else int(taken(gave_up, rows).sum())
+            values, flaw = self._without_blanks(values, is_work, bad_cell, unserved)
         if flaw is not None:
             self._refuse(name, flaw)
             return
-        if cells.doubt:
+        if cells.doubt and self.units.of(name) in (None, "s"):
             self.decision.notes.append(f"In column {name!r}, {cells.doubt}.")
         self._take(Taken(name, name, values, span=span, unsorted=unsorted), meaning)
 
     def _constant(self, values: pl.Series) -> Flaw | None:
         name = values.name
         choice = self.choice
-        if choice.is_part or self._is_gap(name) or self.requests.kinds.get(name) == "discrete":
+        if choice.is_part or self._is_gap(name) or self.asked.kinds.get(name) == "discrete":
+            return None
+        if name in self.asked.needed:
             return None
         if not choice.for_fit and (self._is_wanted(name) or not self.guesses):
             return None
         return constant_flaw(values)
 
-    def _without_blanks(self, values: pl.Series, meaning: Meaning) -> tuple[pl.Series, Flaw | None]:
-        """Fill a few blanks, or give the column up. Blanks that are left cost their rows."""
+    def _without_blanks(
+        self, values: pl.Series, is_work: bool, bad_cell: Flaw | None = None, unserved: int = 0
+    ) -> tuple[pl.Series, Flaw | None]:
+        """Fill the blanks, of which `unserved` requests have some; or give the column up.
+
+        If a column that is wanted is mostly blank, its blanks are rows of another kind, and stay.
+        """
         name = values.name
-        blanks = values.null_count()
-        are_arrivals = self.decision.arrivals.makes_gaps or GAP in self.table.frame.columns
-        if not are_arrivals and 2 * blanks <= len(values):
-            return values, None
-        insist = option("--kind", f"{name}=continuous")
-        counted = f"a value in {blanks:,} of {len(self.decision.arrivals.rows):,} rows"
-        if may_fill(values, meaning.role == "duration"):
-            row = self.decision.arrivals.data_rows[values.is_null().arg_true()[0]]
-            self.decision.row_notes.append(
-                f"Column {name!r} lacks {counted} (first: {self.table.line(row)}). These were"
-                f" filled from its other values; {insist} leaves the rows out."
+        arrivals = self.decision.arrivals
+        blanks = values.null_count() - unserved
+        is_series = not arrivals.makes_gaps and GAP not in self.table.frame.columns
+        is_kept = is_work or is_series or self.choice.counts is not None
+        counted = f"a value in {blanks:,} of {len(arrivals.rows):,} rows"
+        if not may_fill(blanks, len(values), is_kept):
+            if self._is_wanted(name) or self._is_gap(name):
+                return values, None
+            return values, Flaw(
+                f"it lacks {counted}", overrule=option("--kind", f"{name}=continuous")
             )
-            return filled(values), None
-        if name in self.requests.needed:
-            return values, None
-        cause = f"it lacks {counted}, which would be lost"
-        return values, Flaw(cause, overrule=insist)
+        notes = []
+        if unserved:
+            notes.append(
+                f"{unserved:,} request(s) gave up, by {self.outcomes.columns[0]!r}. They count as"
+                f" demand, and their unknown {name!r} was filled from that of those served."
+            )
+        if blanks:
+            first = f"first: {self.table.line(arrivals.data_rows[values.is_null().arg_true()[0]])}"
+            if bad_cell is not None and bad_cell.row is not None:
+                first = f"{self.table.line(bad_cell.row)}: {bad_cell.cause}"
+            notes.append(
+                f"Column {name!r} lacks {counted} ({first}). These were filled from its other"
+                " values."
+            )
+        self.decision.row_notes += map(Loss, notes)
+        were_served = unserved and (values > 0).any()
+        return filled(values, values.filter(values > 0) if were_served else values), None
 
     def _refuse(self, name: str, flaw: Flaw) -> None:
         """Leave a column out: with an error if it was asked for, and else with a note."""
@@ -177,14 +218,14 @@ class ColumnJudge:
             cure = f" {flaw.cure}." if flaw.cure else ""
             self.decision.errors.append(f"{place}, column {name!r}: {flaw.cause}.{cure}")
         elif not is_spare_separator:
-            self._leave_out(name, Meaning("unusable", reason), flaw.overrule)
+            self._leave_out(name, Meaning("unusable", reason), flaw.overrule, flaw.is_loss)
             return
         self.decision.roles.append(ColumnRole(name, "unusable", reason, flaw.overrule))
 
     def _category(self, cells: Cells) -> None:
         name = cells.name
         meaning = Meaning("category", "as asked")
-        if not self._is_offered(name) or name in self.requests.excluded:
+        if not self._is_offered(name) or name in self.asked.excluded:
             self._pass_over(
                 name, meaning, "not among the columns in use", option("--columns", f"{name},...")
             )
@@ -194,8 +235,10 @@ class ColumnJudge:
         if count > MOST_LABELS:
             cause = f"it has {count:,} different values, but a category may have {MOST_LABELS}"
             self._refuse(name, Flaw(cause, cure="Merge the rare ones"))
-        else:
-            self._take(Taken(name, name, values, is_category=True), meaning)
+            return
+        if 0 < values.null_count() < len(values):
+            values, _ = self._without_blanks(values.alias(name), True)
+        self._take(Taken(name, name, values, is_category=True), meaning)
 
     def _take(self, column: Taken, meaning: Meaning) -> None:
         name = column.name
@@ -208,13 +251,7 @@ class ColumnJudge:
                 f" {column.name!r}. --time none takes it as the gaps."
             )
         self.decision.columns.append(column)
-        self.decision.roles.append(ColumnRole(name, *meaning, overrule, column.name))
-
-
-def _without_unknown(values: pl.Series, is_span: bool) -> pl.Series:
-    """An end before its start, or a duration of -1, is a duration that is not known."""
-    least = values.min()
-    if least is None or least >= 0 or not (is_span or least == _UNKNOWN):  # type: ignore[operator]
-        return values
-    is_unknown = values < 0 if is_span else values == _UNKNOWN
-    return values.set(is_unknown.fill_null(False), None)
+        unit = None if column.is_category else self.units.of(name)
+        if unit is not None:
+            self.decision.units[column.name] = unit
+        self.decision.roles.append(ColumnRole(name, *meaning, overrule, column.name, unit))

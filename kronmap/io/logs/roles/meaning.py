@@ -38,9 +38,9 @@ def plain_meaning(cells: Cells) -> Meaning:
     if cells.kind in ("date", "clock"):
         return Meaning("other time", "it holds dates or times of day")
     if cells.kind == "duration":
-        return Meaning("duration", "it is written as one; in seconds")
+        return Meaning("duration", "by its type")
     if names.hint(cells.name) == "duration":
-        return Meaning("duration", "by its name; in its own unit")
+        return Meaning("duration", "by its name")
     return Meaning("amount", "it holds numbers")
 
 

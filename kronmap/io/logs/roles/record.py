@@ -6,6 +6,8 @@ import polars as pl
 
 from kronmap.io.logs.roles.meaning import Role
 from kronmap.io.logs.rows.arrivals import Arrivals
+from kronmap.io.logs.rows.cases import Cases
+from kronmap.io.logs.table import Table
 from kronmap.io.logs.times.instants import Times
 from kronmap.io.logs.times.spans import Span
 
@@ -18,6 +20,7 @@ class ColumnRole:
         reason: Why, in words.
         overrule: The option that changes this choice.
         becomes: Its name in the trace, or None if it is left out.
+        unit: Its unit of time, if it is used and that is known.
     """
 
     name: str
@@ -25,6 +28,7 @@ class ColumnRole:
     reason: str
     overrule: str
     becomes: str | None = None
+    unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -52,14 +56,28 @@ class Decision:
     """The meaning of a table.
 
     Attributes:
+        table: With a row for each request.
         times: Those of the arrivals.
+        units: Those of the trace's columns, where they are known.
+        resolution: The step of coarse stamps, in the unit of the gaps; 0 for fine ones.
+        zone: That of the local time, if it is known.
+        cases: The rows that were merged into one request, if any were.
+        are_ends: Whether the stamps were moved back from the requests' ends.
+        consulted: Further columns that the decision rests on.
         notes: On the columns. They hold for every part of a partitioned trace.
         row_notes: On the rows that were moved, filled or left out.
         errors: With any of these, no trace can be made.
     """
 
+    table: Table
     times: Times | None
     arrivals: Arrivals
+    units: dict[str, str] = field(default_factory=dict)
+    resolution: float = 0.0
+    zone: str | None = None
+    cases: Cases | None = None
+    are_ends: bool = False
+    consulted: list[str] = field(default_factory=list)
     roles: list[ColumnRole] = field(default_factory=list)
     columns: list[Taken] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

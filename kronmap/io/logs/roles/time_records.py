@@ -11,6 +11,7 @@ from kronmap.io.logs.times.spans import Span, follows, may_follow
 from kronmap.io.logs.times.timing import Timing
 from kronmap.traces import names
 from kronmap.traces.trace import GAP
+from kronmap.traces.units import unit_symbol
 
 _STAGE_ROLES: dict[str, Role] = {"start": "start time", "end": "end time"}
 
@@ -85,19 +86,25 @@ def _even_reason(times: Times, step: float, timing: Timing) -> str:
     )
 
 
-def arrival_notes(timing: Timing, makes_gaps: bool) -> list[str]:
+def arrival_notes(timing: Timing, unit: str | None, are_ends: bool) -> list[str]:
     """Say which times give the gaps, in which unit, and what is in doubt about them."""
     times = timing.arrival
-    if times is None or not makes_gaps:
+    if times is None:
         return []
+    if unit is None:
+        named = "its own unit, which --unit gap=UNIT names"
+    elif times.cells.kind == "number":
+        named = f"{unit_symbol(unit)}, the unit of {times.name!r}"
+    else:
+        named = "seconds"
     notes = [
         f"Column {' with '.join(map(repr, times.columns))} taken as arrival times; 'gap' is the"
-        f" time since the row before, in {times.unit}."
+        f" time since the row before, in {named}."
     ]
     if times.guessed:
         notes.append(f"That is a guess: {times.reason}. --time none overrules it.")
-    if names.stage(times.name) == "end" and not timing.is_given:
-        notes.append("By their name these are ends, but no earlier time was found to use instead.")
+    if names.stage(times.name) == "end" and not timing.is_given and not are_ends:
+        notes.append("By their name these are ends, but no earlier time nor a duration was found.")
     if times.cells.doubt:
         notes.append(f"In column {times.columns[0]!r}, {times.cells.doubt}.")
     return notes

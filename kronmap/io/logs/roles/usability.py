@@ -12,9 +12,12 @@ from kronmap.io.logs.rows.blocks import RowChoice, row_numbers
 from kronmap.io.logs.table import option
 from kronmap.linalg.arrays import Array
 
-# The shares of blanks that are filled. A duration is probably the work, so it is kept for longer.
+# The shares of blanks that are filled. What is probably the work is kept for longer.
 _FILLED_AMOUNT = 0.1
-_FILLED_DURATION = 0.5
+_FILLED_WORK = 0.5
+# The shares of cells that count as blanks. More than that is what the column holds.
+_UNREADABLE = 0.1
+_NEGATIVE = 0.02
 _FEWEST_TO_BE_CONSTANT = 4
 
 
@@ -25,34 +28,60 @@ class Flaw(NamedTuple):
         row: The row that shows it, if one does.
         cure: What to tell a user who asked for the column.
         overrule: An option that makes the column usable.
+        is_loss: Whether the column holds anything that would be missed.
     """
 
     cause: str
     row: int | None = None
     cure: str = ""
     overrule: str = ""
+    is_loss: bool = True
 
 
-EMPTY = Flaw("it has no values", cure="Do not ask for the column")
+EMPTY = Flaw("it has no values", cure="Do not ask for the column", is_loss=False)
 _CORRECT = "Correct it, or do not ask for the column"
 
 
-def value_flaw(cells: Cells, values: pl.Series, rows: RowChoice) -> Flaw | None:
-    """Find an unreadable, negative or infinite value among `values`, which are those of `rows`."""
+class Checked(NamedTuple):
+    """A column's values with its bad cells as blanks.
+
+    Attributes:
+        flaw: Its first bad cell, or what is wrong with the whole column.
+        is_usable: Whether the bad cells are few.
+    """
+
+    values: pl.Series
+    flaw: Flaw | None
+    is_usable: bool
+
+
+def checked(cells: Cells, values: pl.Series, rows: RowChoice, is_work: bool) -> Checked:
+    """Find the unreadable, negative and infinite cells among `values`, those of `rows`."""
     fault = cells.fault
     if fault is not None and cells.kind != "text":  # A row of units or of totals is no arrival.
         failed = fault.rows[np.isin(fault.rows, row_numbers(rows))]
         fault = replace(fault, rows=failed) if len(failed) else None
+    flaw = None
     if fault is not None:
-        return Flaw(fault.cause, fault.row, "" if fault.options else _CORRECT, fault.options)
+        flaw = Flaw(fault.cause, fault.row, "" if fault.options else _CORRECT, fault.options)
+        if cells.kind == "text" or len(fault.rows) > max(1, _UNREADABLE * len(values)):
+            return Checked(values, flaw, False)
     if values.null_count() == len(values):
-        return EMPTY
+        return Checked(values, flaw or EMPTY, False)
     if _is_in_range(values):
-        return None
-    position = ((values < 0) | (values == np.inf)).arg_true()[0]
-    value = values[position]
-    what = "negative" if value < 0 else "infinite"
-    return Flaw(f"{value:g} is {what}", int(rows[position]), _CORRECT)
+        return Checked(values, flaw, True)
+
+    is_bad = ((values < 0) | (values == np.inf)).fill_null(False)
+    position = is_bad.arg_true()[0]
+    what = "negative" if values[position] < 0 else "infinite"
+    out_of_range = Flaw(f"{values[position]:g} is {what}", int(rows[position]), _CORRECT)
+    bad = values.filter(is_bad)
+    share = _UNREADABLE if is_work else _NEGATIVE
+    if bad.n_unique() == 1:  # A value such as -1 stands for one that was not measured.
+        share = _FILLED_WORK if is_work else _FILLED_AMOUNT
+    if len(bad) > max(1, share * len(values)) or len(bad) == values.count():
+        return Checked(values, out_of_range, False)
+    return Checked(values.set(is_bad, None), flaw or out_of_range, True)
 
 
 def _is_in_range(values: pl.Series) -> bool:
@@ -60,11 +89,11 @@ def _is_in_range(values: pl.Series) -> bool:
     return bool(is_finite and values.min() >= 0)  # type: ignore[operator]
 
 
-def is_flawless(cells: Cells, rows: Array) -> bool:
+def is_flawless(values: pl.Series, rows: Array) -> bool:
     """Tell quickly that a column has no blank and no flaw in `rows`. False leaves that open."""
-    if cells.fault or cells.data.null_count() or cells.data.gather(rows[:64]).n_unique() < 2:
+    if values.null_count() or values.gather(rows[:64]).n_unique() < 2:
         return False
-    return _is_in_range(cells.data)
+    return _is_in_range(values)
 
 
 def constant_flaw(values: pl.Series) -> Flaw | None:
@@ -76,22 +105,25 @@ def constant_flaw(values: pl.Series) -> Flaw | None:
         return None
     keep = option("--kind", f"{values.name}=discrete")
     cause = f"it is constant: every row has {values.drop_nulls()[0]:g}"
-    return Flaw(cause, cure=f"Do not ask for the column, or keep it with {keep}", overrule=keep)
+    return Flaw(
+        cause,
+        cure=f"Do not ask for the column, or keep it with {keep}",
+        overrule=keep,
+        is_loss=False,
+    )
 
 
-def may_fill(values: pl.Series, is_duration: bool) -> bool:
+def may_fill(blanks: int, rows: int, is_work: bool) -> bool:
     """Tell whether the blanks are few enough to be filled."""
-    share = _FILLED_DURATION if is_duration else _FILLED_AMOUNT
-    return values.null_count() <= max(1, share * len(values))
+    return blanks <= max(1, (_FILLED_WORK if is_work else _FILLED_AMOUNT) * rows)
 
 
-def filled(values: pl.Series) -> pl.Series:
-    """Fill blanks with the column's own values at even quantiles, in a fixed random order.
+def filled(values: pl.Series, donors: pl.Series) -> pl.Series:
+    """Fill blanks with the values of `donors` at even quantiles, in a fixed random order.
 
     That keeps the distribution. It weakens correlations by about the share of blanks.
     """
     blanks = values.is_null().arg_true()
-    known = np.sort(values.drop_nulls().to_numpy())
-    quantiles = (np.arange(len(blanks)) + 0.5) / len(blanks)
-    donors = known[(quantiles * len(known)).astype(np.int64)]
-    return values.clone().scatter(blanks, np.random.default_rng(0).permutation(donors))
+    known = donors.drop_nulls().sort()
+    quantiles = np.random.default_rng(0).permutation((np.arange(len(blanks)) + 0.5) / len(blanks))
+    return values.clone().scatter(blanks, known.gather((quantiles * len(known)).astype(np.int64)))

@@ -21,6 +21,8 @@ from kronmap.io.logs.rows.blocks import (
 from kronmap.io.logs.rows.sorting import sort_times
 from kronmap.io.logs.table import Table
 from kronmap.linalg.arrays import Array
+from kronmap.traces.instants import as_dates
+from kronmap.traces.zones import offsets_in
 
 _NEWEST_FIRST = 9  # Falls for each rise, from which a file is taken to be written backwards.
 
@@ -73,8 +75,16 @@ class Timeline:
             return self.ticks
         return as_array(taken(self.cells.data, self.rows))
 
-    def utc_offsets(self) -> Array | None:
-        """Return the seconds by which each row's local time is ahead of UTC, if any is."""
+    def local_offsets(self, zone: str | None) -> Array | None:
+        """Return the seconds by which each row's local time is ahead of UTC, if any is.
+
+        Dates are in their `zone` already. Numbers that count from 1970 get its offsets here.
+        """
+        if zone is not None and not self.cells.is_utc and self.cells.kind != "date":
+            dates = as_dates(self.times()) if self.cells.kind == "number" else None
+            if dates is None:
+                raise TraceError(f"--zone needs dates, and column {self.cells.name!r} holds none.")
+            return offsets_in(zone, dates)
         offsets = self.cells.offsets
         if isinstance(offsets, int) or not offsets.abs().max():
             return None

@@ -104,6 +104,9 @@ def _comes_before(times: Times, arrival: Times) -> bool:
     if times.cells.filled < _COMPLETE * arrival.cells.filled or names.stage(times.name) == "end":
         return False
     ahead = lead(times, arrival)
+    is_finer_start = names.stage(times.name) != "none" and times.tick < arrival.tick
+    if is_finer_start and names.stage(arrival.name) == "none":  # The other may be a rounded end.
+        ahead = ahead + arrival.tick * (1 if times.cells.kind == "number" else SECOND)
     if not (ahead > 0).any() or (ahead < 0).sum() > 0.1 * (ahead > 0).sum():
         return False
     if names.stage(arrival.name) == "end":

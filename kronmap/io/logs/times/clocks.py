@@ -7,15 +7,19 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from kronmap.io.logs.cells import patterns
+from kronmap.io.logs.cells import dates, patterns
 from kronmap.io.logs.cells.columns import Cells, TypedTable
 from kronmap.io.logs.cells.durations import DAY, SECOND
 from kronmap.io.logs.cells.patterns import FEWEST_STEPS, FEWEST_TO_SEE_A_SHAPE
+from kronmap.io.logs.cells.ticks import decimal_scale
 from kronmap.io.logs.times.instants import Times
 from kronmap.traces import names
 
 _SERIAL_DAYS = 25_569, 50_000  # From 1 January 1970 to 2036.
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_SLOTS = {"interval", "period", "slot", "start", "time"}  # Such columns hold a report's clock.
+_RECENT_SERIAL_DAYS = 36_526, 51_136  # From 2000 to 2039.
+_LONGEST_SERIAL_LOG = 3650
 
 
 def times_of_day(cells: Cells, has_stamps: bool, has_days: bool) -> Cells | None:
@@ -33,6 +37,8 @@ def times_of_day(cells: Cells, has_stamps: bool, has_days: bool) -> Cells | None
             return clock
         return None
     if cells.as_duration is None:
+        return cells
+    if has_days and _SLOTS.issuperset(names.words(name)) and _is_like_a_clock(cells):
         return cells
     if names.hint(name) in ("duration", "amount"):
         return None
@@ -89,8 +95,8 @@ def joined(day: Times, clock: Cells) -> Times:
     if not day.is_whole_days:
         instants -= day.cells.data % DAY
     fault = day.cells.fault or clock.fault
-    cells = Cells(
-        clock.name, "date", instants, fault=fault, doubt=day.cells.doubt, offsets=clock.offsets
+    cells = replace(
+        clock, kind="date", data=instants, fault=fault, doubt=day.cells.doubt, as_duration=None
     )
     return Times(
         (*day.columns, clock.name), cells, f"the times of day of the dates in {day.name!r}"
@@ -107,25 +113,62 @@ def serial_days(cells: Cells) -> Times | None:
     return Times((cells.name,), replace(cells, kind="date", data=instants, digits=None), "")
 
 
+def serial_dates(cells: Cells) -> Cells | None:
+    """Read the numbers that a spreadsheet holds for dates with a time, such as 45365.375.
+
+    Seconds since midnight can be as large, but they spread wider, and have fewer decimals.
+    """
+    if cells.kind != "number" or not cells.filled or not cells.data.dtype.is_float():
+        return None
+    values = cells.glimpse
+    low, high = np.quantile(values, [0.01, 0.99], method="nearest")
+    is_recent = _RECENT_SERIAL_DAYS[0] < low <= high < _RECENT_SERIAL_DAYS[1]
+    if not is_recent or high - low > _LONGEST_SERIAL_LOG:
+        return None
+    is_named = names.hint(cells.name) == "time" or names.stage(cells.name) != "none"
+    scale = decimal_scale(values) or np.inf
+    is_surely_date = "date" in names.words(cells.name) or len(values) < FEWEST_TO_SEE_A_SHAPE
+    if (
+        not is_named
+        or names.unit(cells.name)
+        or scale == 1
+        or (scale <= 1e3 and not is_surely_date)
+    ):
+        return None
+    # They were rounded as days. Those that stand for whole seconds get these back.
+    seconds = (cells.data - _SERIAL_DAYS[0]) * 86_400
+    error = 86_400 / scale / 2 + 1e-5
+    per_second = 1 if ((seconds - seconds.round()).abs() <= error).all() else 1000
+    ticks = (seconds * per_second).round().cast(pl.Int64, strict=False)
+    doubt = f"{values[0]} was read as a spreadsheet's date; --unit gap=s takes it as seconds"
+    return Cells(cells.name, "date", ticks * (SECOND // per_second), fault=cells.fault, doubt=doubt)
+
+
 def calendar_columns(free: Sequence[str]) -> list[str]:
-    """Return the columns named year, month and day, and hour, minute and second if there are."""
+    """Return the columns named month and day, with year, hour, minute and second if there are."""
     spelled = {name.casefold(): name for name in free}
-    parts = [spelled[part] for part in itertools.takewhile(spelled.__contains__, _CALENDAR)]
-    if len(parts) >= 3:
-        return parts
-    return []
+    wanted = _CALENDAR if "year" in spelled else _CALENDAR[1:]
+    parts = list(itertools.takewhile(spelled.__contains__, wanted))
+    return [spelled[part] for part in parts] if "day" in parts else []
 
 
 def calendar_times(typed: TypedTable, parts: Sequence[str]) -> Times | None:
     """Put together the year, the month, the day and any finer parts, if they make dates."""
-    if any(typed[name].kind != "number" for name in parts):
+    cells = {name.casefold(): typed[name] for name in parts}
+    month = cells.pop("month")
+    numbers = {part: own.data for part, own in cells.items() if own.kind == "number"}
+    if month.kind not in ("number", "text") or (cells.keys() - numbers) & {"year", "day"}:
         return None
-    year, month, day = (typed[name].data.cast(pl.Int64, strict=False) for name in parts[:3])
-    text = year.cast(pl.String) + "-" + month.cast(pl.String) + "-" + day.cast(pl.String)
-    instants = text.str.to_datetime("%Y-%m-%d", time_unit="ns", strict=False).cast(pl.Int64)
-    if not year.is_between(1700, 2200).all() or instants.null_count() > 0.01 * len(instants):
+    years = numbers["year"].cast(pl.Int64, strict=False) if "year" in numbers else None
+    if years is not None and not years.is_between(1700, 2200).all():
         return None
-    for name, seconds in zip(parts[3:], (3600, 60, 1), strict=False):
-        instants += (typed[name].data * (seconds * SECOND)).round().cast(pl.Int64, strict=False)
-    cells = Cells(parts[-1], "date", instants)
-    return Times(tuple(parts), cells, f"{', '.join(parts)} make up dates")
+    days = numbers["day"].cast(pl.Int64, strict=False)
+    instants, doubt, *_ = dates.calendar_days(years, dates.month_numbers(month.data), days)
+    if instants.null_count() > 0.01 * len(instants):
+        return None
+    used = list(itertools.takewhile(lambda name: name.casefold() in (*numbers, "month"), parts))
+    for name in used:
+        if seconds := {"hour": 3600, "minute": 60, "second": 1}.get(name.casefold()):
+            instants += (typed[name].data * (seconds * SECOND)).round().cast(pl.Int64, strict=False)
+    joined_cells = Cells(used[-1], "date", instants, doubt=doubt)
+    return Times(tuple(used), joined_cells, f"{', '.join(used)} make up dates")

@@ -6,10 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from kronmap.io.logs.cells import dates
-from kronmap.io.logs.cells.columns import Cells, TypedTable
+from kronmap.io.logs.cells.columns import Cells, TypedTable, glimpse
 from kronmap.io.logs.cells.durations import DAY, SECOND
 from kronmap.io.logs.cells.ticks import decimal_scale
 from kronmap.traces.instants import EpochUnit, epoch_unit
+
+_USUAL_STEPS = (DAY, 60 * SECOND, SECOND, 10**6, 10**3, 1)
+_STEPS = sorted({*_USUAL_STEPS, 3600 * SECOND, 10**8, 10**7}, reverse=True)
+_FEWEST_HOURS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,22 +58,31 @@ class Times:
         return None
 
     @property
-    def unit(self) -> str:
-        """The unit of differences, in words."""
+    def unit(self) -> str | None:
+        """The unit of differences, if the type or the size of the times shows it."""
         if self.cells.kind != "number":
-            return "seconds"
-        if self.epoch:
-            return f"{self.epoch.name}, the unit of {self.name!r}"
-        return "its own unit"
+            return "s"
+        return self.epoch.name if self.epoch else None
 
     @cached_property
     def tick(self) -> float:
         """The step of the clock, in the unit of differences."""
         values = self.cells.glimpse
-        if self.cells.kind == "number":
-            return 1 / (decimal_scale(values.astype(float)) or np.inf)
-        steps = (DAY, 60 * SECOND, SECOND, 10**6, 10**3, 1)
-        return next(step for step in steps if not (values % step).any()) / SECOND
+        if self.cells.kind == "date":
+            values = glimpse(self.cells.local).drop_nulls().to_numpy()
+        if self.per_second is None or values.dtype.kind == "f":
+            scale = decimal_scale(values.astype(float)) or np.inf
+            if scale > 1 or self.per_second is None:
+                return 1 / scale
+        per_tick = SECOND // self.per_second
+        # A few round times may be so by chance.
+        steps = (
+            _STEPS
+            if len(np.unique(values[:: len(values) // 999 + 1])) >= _FEWEST_HOURS
+            else _USUAL_STEPS
+        )
+        step = next(own for own in steps if not (values % max(own // per_tick, 1)).any())
+        return max(step, per_tick) / (per_tick if self.cells.kind == "number" else SECOND)
 
     @cached_property
     def is_whole_days(self) -> bool:

@@ -1,6 +1,6 @@
 """Durations that are made from two columns of times: end minus start."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -40,18 +40,19 @@ class Span:
     @cached_property
     def lengths(self) -> pl.Series:
         """The difference in each row: in seconds for dates, and else in the columns' own unit."""
-        return self._difference(self.start.cells.data, self.end.cells.data)
+        return self._difference(lambda series: series)
 
     @cached_property
     def glimpse(self) -> pl.Series:
         """The lengths in enough rows to judge them by."""
-        return self._difference(glimpse(self.start.cells.data), glimpse(self.end.cells.data))
+        return self._difference(glimpse)
 
-    def _difference(self, start: pl.Series, end: pl.Series) -> pl.Series:
-        lengths = end - start
+    def _difference(self, rows_of: Callable[[pl.Series], pl.Series]) -> pl.Series:
+        lengths = rows_of(self.end.cells.data) - rows_of(self.start.cells.data)
         if self._passes_midnight:
             lengths = (lengths + _CLOCK_SKEW) % DAY - _CLOCK_SKEW
-            lengths = lengths.set(_is_unset_clock(start) ^ _is_unset_clock(end), None)
+            unset = [_is_unset_clock(rows_of(own.cells.local)) for own in (self.start, self.end)]
+            lengths = lengths.set(unset[0] ^ unset[1], None)
         if self.start.per_second:
             lengths = _without_placeholders(lengths, self.start.per_second)
         if self.start.cells.kind != "number":
@@ -74,23 +75,22 @@ class Span:
     def doubt(self) -> str | None:
         """What may make the lengths wrong by days: dates whose order of day and month is open."""
         doubt = self.start.cells.doubt or self.end.cells.doubt
-        if doubt is None or self.start.cells.kind != "date" or self._passes_midnight:
+        is_on_order = doubt is not None and "first" in doubt
+        if not is_on_order or self.start.cells.kind != "date" or self._passes_midnight:
             return None
         same_day = (self.start.cells.data // DAY == self.end.cells.data // DAY).all()
         if same_day:
             return None
         return doubt
 
-    def stated_by(self, column: Cells) -> bool:
-        """Tell whether a column of the file holds these lengths already, in any unit."""
+    def stated_by(self, column: Cells) -> float | None:
+        """Return the length of a column's unit in ours, if it holds these lengths already."""
         slack = max(self.start.tick, self.end.tick)
-        stated = glimpse(column.data).cast(pl.Float64).to_numpy()
-        if column.kind == "duration":
-            stated = stated / SECOND
+        stated = glimpse(column.numbers).cast(pl.Float64).to_numpy()
         measured = self.glimpse.cast(pl.Float64).to_numpy()
         if len(measured) < patterns.FEWEST_STEPS:
             slack = 0  # So few rows could agree by chance.
-        return patterns.unit_ratio(measured, stated, slack) is not None
+        return patterns.unit_ratio(measured, stated, slack)
 
 
 def _is_unset_clock(times: pl.Series) -> pl.Series:

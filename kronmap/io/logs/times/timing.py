@@ -31,6 +31,12 @@ class Timing:
     even: list[tuple[Times, float]] = field(default_factory=list)
     spans: list[Span] = field(default_factory=list)
 
+    @property
+    def columns(self) -> set[str]:
+        """All the columns that hold times, or parts of them."""
+        found = [self.arrival, *self.others, *(times for times, _ in self.even)]
+        return {name for times in found if times is not None for name in times.columns}
+
 
 def find_timing(
     typed: TypedTable, free: Sequence[str], given: Sequence[str] | None, may_be_even: bool = False
@@ -53,7 +59,7 @@ def find_timing(
         return timing
     found = [without_unset(times, arrival) for times in found if times.name not in arrival.columns]
     timing.others = [times for times in found if _is_time_anyway(times, arrival)]
-    known = {name for times in (arrival, *timing.others) for name in times.columns}
+    known = timing.columns
     timing.others += later_times(typed, arrival, [name for name in free if name not in known])
     timing.spans = work_spans(arrival, timing.others)
     return timing

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, pairwise
 
 import polars as pl
 
@@ -19,8 +20,10 @@ from kronmap.io.logs.formats.delimited.dialect import (
 )
 from kronmap.io.logs.formats.delimited.long_files import typed_frame
 from kronmap.io.logs.formats.lines import all_lines
+from kronmap.io.logs.formats.text_logs import PATTERN_HINT
 from kronmap.io.logs.table import Table
 from kronmap.io.sources import Source
+from kronmap.traces.notes import Loss
 
 _QUICK_FROM = 2**20  # Smaller files are not worth a first try with typed columns.
 LAST_LINE_BYTES = 2**16
@@ -68,7 +71,7 @@ class Body:
         record = row if self.kept is None else int(self.kept[row])
         line = self.dialect.first + 1 + record
         if self._has_long_records:
-            line = next((n for i, (n, _) in enumerate(self._records()) if i == record), line)
+            line = next((n for i, (n, *_) in enumerate(self._records()) if i == record), line)
         return f"{self.source.name}, line {line}"
 
     @cached_property
@@ -79,21 +82,41 @@ class Body:
         quotes = all_lines(self.text, self.dialect.first).str.count_matches('"', literal=True)
         return bool((quotes % 2 == 1).any())
 
-    def _records(self) -> Iterator[tuple[int, str]]:
-        """Yield each record with the number of its first line; quotes may span lines."""
+    def _records(self) -> Iterator[tuple[int, str, bool]]:
+        """Yield each record, the number of its first line, and whether its quotes are mere text.
+
+        A quotation may span lines. But a whole row that is followed by another opens none.
+        """
+        lines = (line.decode(errors="replace") for line in io.BytesIO(self.text))
         record = ""
         start = 0
-        for number, line in enumerate(io.BytesIO(self.text), 1):
+        for number, (line, following) in enumerate(pairwise(chain(lines, [""])), 1):
             if number <= self.dialect.first:
                 continue
-            if not record:
-                start = number
-            record += line.decode(errors="replace")
-            if record.count('"') % 2 == 0:
-                yield start, record.rstrip("\r\n")
+            if not record and not self._opens_a_quotation(line):
+                yield number, line.rstrip("\r\n"), False
+            elif not record and self._is_whole(line) and self._is_whole(following or line):
+                yield number, line.rstrip("\r\n"), True
+            elif record and line.count('"') % 2:
+                yield start, (record + line).rstrip("\r\n"), False
                 record = ""
+            else:
+                start = start if record else number
+                record += line
+        if record.count("\n") > 1:
+            raise TraceError(f"{self.source.name}, line {start}: a quotation mark is never closed.")
         if record:
-            yield start, record
+            yield start, record, False
+
+    def _opens_a_quotation(self, line: str) -> bool:
+        """Only a mark at the start of a cell does; that of `27" monitor` does not."""
+        if line.count('"') % 2 == 0:
+            return False
+        cell_start = f"(?:^|{re.escape(self.dialect.separator)}) *"
+        return bool(re.search(f'{cell_start}"(?:[^"]|"")*+$', line))
+
+    def _is_whole(self, line: str) -> bool:
+        return line.count(self.dialect.separator) == len(self.dialect.names) - 1 > 0
 
     def cells(self) -> pl.DataFrame:
         """Read every cell as text, and drop blank lines, comments and repeated headers."""
@@ -111,6 +134,7 @@ class Body:
         if len(long):
             raise TraceError(
                 f"{self.place(long[0])}: there are more than the {len(names)} fields of others."
+                f" Put a cell that holds the separator in quotes. {PATTERN_HINT}"
             )
         used = frame.filter(marks["used"])[:, :-1]
         used.columns = names
@@ -141,12 +165,10 @@ class Body:
 
     def _quoted(self, width: int) -> pl.DataFrame:
         rows = []
-        for number, record in self._records():
-            if record.count('"') % 2 and record.count("\n") > 1:
-                raise TraceError(
-                    f"{self.source.name}, line {number}: a quotation mark is never closed."
-                )
-            rows.append((split(record, self.dialect.separator) + [""] * width)[:width])
+        separator = self.dialect.separator
+        for _, record, is_literal in self._records():
+            cells = record.split(separator) if is_literal else split(record, separator)
+            rows.append((cells + [""] * width)[:width])
         return pl.DataFrame(rows, {str(k): pl.String for k in range(width)}, orient="row")
 
     def _without_cut_line(self, frame: pl.DataFrame, line: str) -> pl.DataFrame:
@@ -162,10 +184,10 @@ class Body:
             len(before) > 10 and len(shapes) == 1 and own != usual and usual.startswith(own)
         )
         lacks_fields = len(last) < len(before[0])
-        ends_open = line.count('"') % 2 or re.search(r"\d[eE][-+]?$", line)
+        ends_open = self._opens_a_quotation(line) or re.search(r"\d[eE][-+]?$", line)
         if lacks_fields or lacks_digits or ends_open:
             where = self.place(frame.height - 1).rpartition(", ")[2]
-            self.source.notes.append(f"The last line ({where}) is cut off, and was left out.")
+            self.source.notes.append(Loss(f"The last line ({where}) is cut off, and was left out."))
             return frame.head(-1)
         self.source.notes.append(
             "The last line has no line end: if the file was cut off, its last value is too short."

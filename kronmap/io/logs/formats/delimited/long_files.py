@@ -39,7 +39,7 @@ def typed_frame(text: bytes | Path, dialect: Dialect) -> pl.DataFrame | None:
             frame = scan.with_columns(conversions).collect(engine="streaming")
         except pl.exceptions.PolarsError:
             continue
-        if _has_idle_lines(frame, dialect):
+        if _has_idle_lines(frame, dialect) or _has_swallowed_rows(frame, dialect):
             return None
         return frame
     return None
@@ -57,6 +57,15 @@ def _has_idle_lines(frame: pl.DataFrame, dialect: Dialect) -> bool:
     return bool((first.str.contains(COMMENT_CELL) | is_header | (first == "")).any())
 
 
+def _has_swallowed_rows(frame: pl.DataFrame, dialect: Dialect) -> bool:
+    """Tell whether a cell holds a whole row, as one does between two stray quotation marks."""
+    for series in frame.select(pl.col(pl.String)):
+        long = series.filter(series.str.contains("\n", literal=True))
+        if (long.str.count_matches(dialect.separator, literal=True) >= frame.width - 1).any():
+            return True
+    return False
+
+
 def _are_iso(cells: Sequence[str]) -> bool:
     return all(map(_ISO.fullmatch, cells))
 
@@ -68,7 +77,8 @@ def _iso_dates(name: str, example: str) -> pl.Expr:
     column = pl.col(name)
     is_recent = column.is_between(pl.lit("1700"), pl.lit("2200"))  # Others overflow nanoseconds.
     form = f"%Y-%m-%d{match[2]}%H:%M:%S%.f{match[3]}"
-    return pl.when(is_recent).then(column.str.to_datetime(form, time_unit="ns", cache=False))
+    dates = pl.when(is_recent).then(column.str.to_datetime(form, time_unit="ns", cache=False))
+    return dates.dt.replace_time_zone("UTC") if match[3] else dates
 
 
 def _plain_type(cells: Sequence[str]) -> pl.DataType:

@@ -10,7 +10,7 @@ from kronmap.traces.trace import GAP, column_index
 
 
 @dataclass(frozen=True)
-class Requests:
+class Asked:
     """A `Choice` with the names as the table spells them.
 
     Attributes:
@@ -26,7 +26,7 @@ class Requests:
     errors: list[str]
 
     @classmethod
-    def of(cls, choice: Choice, names: Sequence[str], source: str) -> "Requests":
+    def of(cls, choice: Choice, names: Sequence[str], source: str) -> "Asked":
         """Look the names up. `gap` may be asked for before it exists."""
         errors: list[str] = []
 
@@ -75,9 +75,14 @@ def find_columns(table: Table, wanted: str | Collection[str]) -> list[str]:
         raise TraceError(f"{table.source}: {error}") from None
 
 
+def find_column(table: Table, wanted: str) -> str:
+    """Return a column's name as the table spells it."""
+    return find_columns(table, [wanted])[0]
+
+
 def given_arrivals(table: Table, choice: Choice) -> list[str] | None:
     """Return the columns of the arrival times, if the user or the format has named them."""
-    time = table.time if choice.time == AUTO else choice.time
+    time = table.format.time if choice.time == AUTO else choice.time
     if time is None:
         return None
     return find_columns(table, time) or None

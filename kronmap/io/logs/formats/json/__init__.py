@@ -1,0 +1,1 @@
+"""JSON and JSON Lines: the list of records wherever it lies, with nested fields flattened."""
