@@ -50,7 +50,7 @@ def test_queue_tables_and_targets(run):
         (2, False),
     ]
     assert rows[1]["wait"]["mean"] > rows[0]["wait"]["mean"] > rows[2]["wait"]["mean"]
-    assert not run("queue m.json --work service=2 --json")["rows"][0]["stable"]
+    assert not run("queue m.json --work service=20 --json")["rows"][0]["stable"]
     assert rows[2]["wait"]["mean"] > rows[2]["independent"]["wait"]["mean"]
     assert "projected" in run("queue m.json --service constant:0.01")
     assert (
