@@ -119,7 +119,11 @@ class Source:
                 f"The text is not valid UTF-8, and was read as {decoded.encoding}. If names or"
                 " labels look garbled, give the right one with --encoding, as in --encoding utf-8."
             )
-        data = decoded.text.encode()
+        data = (
+            self.data
+            if decoded.encoding == "ascii" and not self.encoding
+            else decoded.text.encode()
+        )
         if ends_lines_with_cr(data):
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         return _unfenced(data.removesuffix(b"\x1a"))

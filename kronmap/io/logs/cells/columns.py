@@ -192,9 +192,12 @@ class TypedTable:
         decimal = "." if series.name in self.table.plain else self._decimal
         text = series.cast(pl.String)
         try:
-            cells = _plain(text, decimal) or _written(_without_missing(text), decimal, self._orders)
-            if cells.fault or cells.kind == "text":
-                cells = _mixed_stamps(_without_missing(text), cells, self._orders)
+            cells = _plain(text, decimal)
+            if cells is None or cells.fault:
+                filled = _without_missing(text)
+                cells = cells or _written(filled, decimal, self._orders)
+                if cells.fault or cells.kind == "text":
+                    cells = _mixed_stamps(filled, cells, self._orders)
         except numbers.TwoReadingsError as error:
             return Cells(series.name, "text", text, fault=Fault.of(series.name, error))
         return _excel_durations(replace(cells, written=True))
@@ -287,7 +290,8 @@ def _number_cells(digits: pl.Series, values: pl.Series) -> Cells:
 
 def _without_missing(text: pl.Series) -> pl.Series:
     text = text.str.strip_chars()
-    return text.set(text.str.to_lowercase().is_in(MISSING).fill_null(False), None)
+    is_missing = text.str.contains(f"^(?i:{'|'.join(map(pl.escape_regex, MISSING))})$")
+    return text.set(is_missing.fill_null(False), None) if is_missing.any() else text
 
 
 def _sample(text: pl.Series) -> list[str]:

@@ -75,7 +75,7 @@ def possible_orders(columns: Iterable[pl.Series], spelling: Spelling) -> list[st
         return ["day" if spelling.dayfirst else "month"]
     orders = list(_ORDERS)
     for text in columns:
-        if text.head(100).str.strip_chars().str.contains(_NUMERIC_DAY).any():
+        if text.head(100).str.strip_chars().str.contains(rf"{_NUMERIC_DAY}([^.\d]|$)").any():
             fitting = _day_readings(_distinct_days(text.str.strip_chars()), _ORDERS)
             orders = [order for order in orders if order in fitting] or orders
     return orders
@@ -95,6 +95,8 @@ def read_dates(text: pl.Series, orders: Collection[str]) -> Dates:
     """
     if text.drop_nulls().head(1).str.contains(f"(?i)^{_YEARLESS}").any():
         return _without_a_year(text)
+    if in_utc := _plain_utc(text):
+        return in_utc
     stamps, offsets, is_utc = _normalised(text)
     is_numeric = stamps.drop_nulls().head(100).str.contains(_NUMERIC_DAY)
     if 2 * is_numeric.sum() <= len(is_numeric):
@@ -102,6 +104,15 @@ def read_dates(text: pl.Series, orders: Collection[str]) -> Dates:
     days = _distinct_days(stamps)
     order, doubt = _chosen_order(text, _day_readings(days, orders))
     return Dates(_parse(stamps, [_day_format(order, days)]) - offsets, doubt, offsets, is_utc)
+
+
+def _plain_utc(text: pl.Series) -> Dates | None:
+    """Read the stamps that most programs write in one pass, if every cell is such a one."""
+    if not text.head(100).str.ends_with("Z").all():
+        return None
+    form = "%Y-%m-%dT%H:%M:%S%.fZ"
+    parsed = text.str.to_datetime(form, time_unit="ns", strict=False, cache=False).cast(pl.Int64)
+    return Dates(parsed, is_utc=True) if parsed.null_count() == text.null_count() else None
 
 
 def _without_a_year(text: pl.Series) -> Dates:

@@ -23,9 +23,14 @@ def known_format(lines: Sequence[str]) -> Convention | None:
     """Return the format that most of the first lines have, lines of other kinds aside."""
     filled = [line.strip()[:_SHOWN_BYTES] for line in lines if line.strip()[:1] not in ("", "#")]
     sample = pl.Series(filled, dtype=pl.String)
+    if not sample.str.contains("[ \t]").any():  # Each format has some. This spares their patterns.
+        return None
     shares = []
     for convention in LINES:
         matching = sample.filter(sample.str.contains(convention.pattern))
+        if matching.is_empty():
+            shares.append(0)
+            continue
         fields = matching.head(200).str.extract_groups(convention.pattern).struct.unnest()
         is_marked = 2 * fields[convention.marks[0]].count() > len(fields)
         is_enough = convention.is_mixed or 2 * len(matching) >= len(sample)

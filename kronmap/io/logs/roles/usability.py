@@ -68,7 +68,7 @@ def checked(cells: Cells, values: pl.Series, rows: RowChoice, is_work: bool) -> 
             return Checked(values, flaw, False)
     if values.null_count() == len(values):
         return Checked(values, flaw or EMPTY, False)
-    if _is_in_range(values):
+    if is_in_range(values):
         return Checked(values, flaw, True)
 
     is_bad = ((values < 0) | (values == np.inf)).fill_null(False)
@@ -84,16 +84,18 @@ def checked(cells: Cells, values: pl.Series, rows: RowChoice, is_work: bool) -> 
     return Checked(values.set(is_bad, None), flaw or out_of_range, True)
 
 
-def _is_in_range(values: pl.Series) -> bool:
-    is_finite = values.dtype.is_integer() or math.isfinite(values.sum()) or values.is_finite().all()
-    return bool(is_finite and values.min() >= 0)  # type: ignore[operator]
+def is_in_range(values: pl.Series) -> bool:
+    """Tell whether a column has values, and none is negative or infinite."""
+    column = pl.first()
+    ends = values.to_frame().select(least=column.min(), most=column.max()).row(0)
+    return values.count() > 0 and 0 <= ends[0] <= ends[1] < math.inf
 
 
 def is_flawless(values: pl.Series, rows: Array) -> bool:
     """Tell quickly that a column has no blank and no flaw in `rows`. False leaves that open."""
     if values.null_count() or values.gather(rows[:64]).n_unique() < 2:
         return False
-    return _is_in_range(values)
+    return is_in_range(values)
 
 
 def constant_flaw(values: pl.Series) -> Flaw | None:

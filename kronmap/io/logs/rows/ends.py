@@ -17,6 +17,7 @@ from kronmap.io.logs.cells.columns import TypedTable
 from kronmap.io.logs.cells.durations import SECOND
 from kronmap.io.logs.choice import Choice
 from kronmap.io.logs.roles.units import ASKED, TableUnits, Unit
+from kronmap.io.logs.roles.usability import is_in_range
 from kronmap.io.logs.times.instants import Times
 from kronmap.io.logs.times.timing import Timing
 from kronmap.linalg.arrays import Array
@@ -67,6 +68,8 @@ def durations_in(
 
 def _known(values: pl.Series) -> pl.Series:
     values = values.cast(pl.Float64)
+    if is_in_range(values):
+        return values
     return values.set(~values.is_between(0, np.inf, closed="left").fill_null(True), None)
 
 

@@ -1,7 +1,9 @@
 """From nested records to columns with dotted names."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import chain
+from operator import itemgetter
 from typing import Any, TypeAlias
 
 import polars as pl
@@ -53,17 +55,26 @@ def _columns(
     source: Source, records: Sequence[Record], prefix: str, depth: int
 ) -> Iterator[tuple[str, pl.Series]]:
     source.require("nesting", depth)
-    for key in dict.fromkeys(chain.from_iterable(records)):
-        cells = [record.get(key) for record in records]
-        types = frozenset(map(type, cells)) - {type(None)}
+    for key, cells in _cells_by_key(records).items():
+        found = frozenset(map(type, cells))
+        types = found - {type(None)}
         plain = types - {dict, list}
         if plain != types:
-            inner = cells if types == {dict} and None not in cells else list(map(as_fields, cells))
-            yield from _columns(source, inner, f"{prefix}{key}.", depth + 1)  # type: ignore[arg-type]
+            inner = cells if found == {dict} else list(map(as_fields, cells))
+            yield from _columns(source, inner, f"{prefix}{key}.", depth + 1)
         if plain and plain != types:
             cells = [cell if type(cell) in plain else None for cell in cells]
         if plain:
             yield prefix + key, _series(cells, plain)
+
+
+def _cells_by_key(records: Sequence[Record]) -> dict[str, list[Any]]:
+    """Return each field's value in each record. It is quickest if all have the same fields."""
+    if len(set(map(len, records))) == 1:
+        with suppress(KeyError):
+            return {key: list(map(itemgetter(key), records)) for key in records[0]}
+    keys = dict.fromkeys(chain.from_iterable(records))
+    return {key: [record.get(key) for record in records] for key in keys}
 
 
 def _series(cells: list[Any], types: frozenset[type]) -> pl.Series:
