@@ -75,8 +75,10 @@ _MODULES = {
     "models.representations.similarity": ["canonical_form", "equivalent", "markovian", "minimal"],
     "models.representations.validity": ["find_negative_density"],
     "queues.classical": ["queue"],
-    "queues.closed": ["closed_network"],
-    "queues.networks": ["departures", "network"],
+    "queues.networks.closed": ["closed_network"],
+    "queues.networks.departures": ["departures"],
+    "queues.networks.open": ["network"],
+    "queues.networks.result": ["NetworkResult"],
     "queues.result": ["QueueResult"],
     "queues.planning.sizing": ["Sizing", "size_queue"],
     "queues.planning.staffing": ["staff"],
@@ -198,9 +200,10 @@ if TYPE_CHECKING:
         find_negative_density as find_negative_density,
     )
     from kronmap.queues.classical import queue as queue
-    from kronmap.queues.closed import closed_network as closed_network
-    from kronmap.queues.networks import departures as departures
-    from kronmap.queues.networks import network as network
+    from kronmap.queues.networks.closed import closed_network as closed_network
+    from kronmap.queues.networks.departures import departures as departures
+    from kronmap.queues.networks.open import network as network
+    from kronmap.queues.networks.result import NetworkResult as NetworkResult
     from kronmap.queues.planning.sizing import Sizing as Sizing
     from kronmap.queues.planning.sizing import size_queue as size_queue
     from kronmap.queues.planning.staffing import staff as staff

@@ -6,7 +6,7 @@ distribution over them. This file checks the user's questions, and hands them on
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -103,6 +103,11 @@ class Composition:
             f"<Composition of {len(self.components)} components: {count_text(self.order)} states,"
             f" {len(self.rates)} events>"
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the model without its solutions."""
+        arguments = self.components, self.sync, self._wiring.given_rates, self.hidden
+        return partial(Composition, depends=self.depends), arguments
 
     def hide(self, *events: str) -> "Composition":
         """Return the model in which these events still happen, but cannot be observed or shared."""
@@ -234,38 +239,63 @@ class Composition:
         marginals = [x.marginal(group) for x in self._occupancies(t, format)]
         return np.reshape(marginals, (*np.shape(t), -1))
 
-    def reward(
-        self, rewards: Mapping[int, ArrayLike] | ArrayLike, t: Any = None, *, format: str = "array"
-    ) -> Numbers:
-        """Return the mean of a reward on all states, or of the sum of some components' rewards."""
+    def reward(self, rewards: Any, t: Any = None, *, format: str = "array") -> Numbers:
+        """Return the mean of a reward on all states, or of the sum of some components' rewards.
+
+        `rewards` has a value for each state of the product, or is a function of the array of
+        `states()`. Or it maps components to values, or to functions of their own states. A mask
+        counts as 1 and 0, so its mean is a probability.
+        """
+        if callable(rewards):
+            values = _per_state(rewards(self.states()), self._listed.size, "A reward")
+            return self._measure(partial(self._mean_on_list, values), abs(values).max(), t, "array")
         if not isinstance(rewards, Mapping):
-            values = _reward_vector(np.ravel(rewards), self.order)
+            values = _per_state(np.ravel(rewards), self.order, "A reward")
             return self._measure(lambda x: x.mean_of(values), np.abs(values).max(), t, "array")
         by_group: dict[range, Array] = {}
         for k, given in rewards.items():
             group = self._group(k)
-            by_group[group] = by_group.get(group, 0) + _reward_vector(given, self._size_of(group))
+            own = _per_state(self._tabulated(k, given), self._size_of(group), "A reward")
+            by_group[group] = by_group.get(group, 0) + own
         largest = sum(np.abs(values).max() for values in by_group.values())
         return self._measure(lambda x: x.reward(by_group), largest, t, format)
+
+    def _mean_on_list(self, values: Array, x: VectorOccupancy) -> float:
+        """Return the mean of a value for each of `states()`."""
+        if isinstance(x.space, ListedSpace):
+            return float(x.vector @ values)
+        return x.mean_of(self._listed.to_product(values))
 
     def _size_of(self, group: range) -> int:
         return math.prod(self._wiring.sizes[group.start : group.stop])
 
+    def _tabulated(self, k: int, given: Any) -> Any:
+        """Return what was given for component k; for a function, its value in each state."""
+        size = self._size_of(self._group(k))
+        require_dense([size], f"A list of the states of component {k}")
+        return given(np.arange(size)) if callable(given) else given
+
     def time_to(self, target: Any) -> ME:
         """Return the distribution of the time until a set of states is first reached.
 
-        `target` maps components to their states, which must all hold; or it is a function that
-        takes the array of `states()` and returns a mask. The result's phases are the states that
-        can come before the target.
+        `target` maps components to their states, which must all hold: as numbers, as a mask, or as
+        a function of the states that gives a mask. Or it is a mask of the product's states, or a
+        function that takes the array of `states()` and returns a mask. The result's phases are the
+        states that can come before the target.
         """
         if callable(target):
             hit = np.asarray(target(self.states()), bool)
             return passage_time(self._listed, hit, self.markovian)
+        if not isinstance(target, Mapping):
+            self._product.require_vector()
+            hit = self._listed.from_product(_mask(np.ravel(target), self.order, "The target"))
+            return passage_time(self._listed, hit, self.markovian)
         masks: dict[range, Array] = {}
-        for k, states in target.items():
+        for k, given in target.items():
             group = self._group(k)
-            require_dense([self._size_of(group)], f"A list of the states of component {k}")
-            masks[group] = masks.get(group, True) & np.isin(np.arange(self._size_of(group)), states)
+            states = np.asarray(self._tabulated(k, given), bool if callable(given) else None)
+            own = _mask(states, self._size_of(group), f"The target of component {k}")
+            masks[group] = masks.get(group, True) & own
         space = ListedSpace(self._wiring, stops=masks)
         hit = np.ones(space.size, bool)
         for group, mask in masks.items():
@@ -302,12 +332,21 @@ def listed_space(model: Composition) -> ListedSpace:
     return model._listed  # noqa: SLF001
 
 
-def _reward_vector(values: ArrayLike, states: int) -> Array:
+def _per_state(values: ArrayLike, states: int, name: str) -> Array:
     if np.shape(values) != (states,):
         raise InvalidModelError(
-            f"A reward has shape {np.shape(values)}, but there are {states} states."
+            f"{name} has shape {np.shape(values)}, but there are {states} states."
         )
-    return real_array(values, "A reward", 1)
+    return real_array(values, name, 1)
+
+
+def _mask(given: Array, states: int, name: str) -> Array:
+    """Return the mask of the states that a mask, or their numbers, give."""
+    if given.dtype == bool:
+        return np.asarray(_per_state(given, states, name) != 0)
+    if given.dtype == object and given.ndim == 0:  # A set.
+        given = np.array(list(given.item()))
+    return np.isin(np.arange(states), given)
 
 
 def _names(events: Collection[str]) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ from kronmap.linalg.equations.subspaces import invariant_span
 from kronmap.linalg.markov.chains import GTH_STATES
 from kronmap.linalg.markov.coded.long_run import CodedLongRun
 from kronmap.linalg.markov.generators import SOLVER_VECTORS, leaving_rates
-from kronmap.linalg.markov.large import most_moves, solve_operator
+from kronmap.linalg.markov.large import SLOW_PRODUCTS, most_moves, solve_operator
 from kronmap.linalg.markov.passage import limit_from
 from kronmap.linalg.markov.solution import Solution, SolverInfo
 from kronmap.linalg.markov.stationary import DEFAULT_MAXITER, DEFAULT_TOL
@@ -93,6 +93,13 @@ def _thoroughly(space: ListedSpace, tol: float, rough: VectorOccupancy) -> LongR
         guess = space.from_product(rough.space.to_product(guess))
     found = limit_from(space.moves(), space.initial(), tol, _MAXITER, guess, iterate=False)
     return LongRun(VectorOccupancy(space, found.vector), found.info, found.floor)
+
+
+def slowly_mixing_long_run(space: ListedSpace, tol: float = DEFAULT_TOL["array"]) -> LongRun:
+    """Solve a chain on which iterating is slow, as with long queues: by elimination, if narrow."""
+    if space.size * space.chain.bandwidth**2 > SLOW_PRODUCTS:
+        return _on_list(space, tol)
+    return _thoroughly(space, tol, VectorOccupancy(space, np.ones(space.size)))
 
 
 def signed_long_run(wiring: Wiring) -> LongRun:

@@ -76,6 +76,8 @@ def real_array(values: Matrix, name: str, ndim: int, *, infinite: bool = False) 
 
     A vector may come as one row or one column, as it does from MATLAB.
     """
+    if np.ma.is_masked(values):
+        raise InvalidModelError(f"{name} has masked entries. Fill them, or leave them out.")
     try:
         given = dense(values)
         if given.dtype.kind in "cSU":

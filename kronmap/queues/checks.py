@@ -63,4 +63,4 @@ def with_twin(result: QueueResult, twin: QueueResult, tol: float) -> QueueResult
         set_check(time, RoughTwin(rough, allowed, time.mean() / 10))
         return time
 
-    return with_times(result, partial(checked, "wait"), partial(checked, "sojourn"))
+    return with_times(result, wait=partial(checked, "wait"), sojourn=partial(checked, "sojourn"))

@@ -4,6 +4,8 @@ The solvers that apply take turns, the cheapest step first, until one has settle
 customers one by one is the last resort, as its error falls so slowly.
 """
 
+import math
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -16,13 +18,14 @@ from kronmap.errors import (
     UnstableQueueError,
     warn,
 )
-from kronmap.queues.problem import Problem, Usual
+from kronmap.queues.problem import UNLIMITED, Problem, Usual
 from kronmap.queues.result import QueueResult
 from kronmap.queues.simulator.offered import overload
-from kronmap.queues.solvers.base import Answer, Solver
+from kronmap.queues.solvers.base import Answer, Method, Outcome, Posed, Result, Solver
 from kronmap.queues.solvers.cyclic_reduction import CyclicReductionSolver
 from kronmap.queues.solvers.fluid import FluidSolver
 from kronmap.queues.solvers.idle import IdleSolver
+from kronmap.queues.solvers.infinite_servers import InfiniteServerSolver
 from kronmap.queues.solvers.joint_projection import JointProjectionSolver
 from kronmap.queues.solvers.lattice import LatticeSolver
 from kronmap.queues.solvers.priority import PrioritySolver
@@ -34,6 +37,7 @@ from kronmap.queues.sources.workload import Workload
 
 SOLVERS: tuple[type[Solver], ...] = (
     IdleSolver,
+    InfiniteServerSolver,
     FluidSolver,
     LatticeSolver,
     ProjectionSolver,
@@ -49,10 +53,13 @@ def solve(problem: Problem) -> QueueResult:
     """Return the first result that meets the tolerance, or else the best, with a warning."""
     if not problem.rules.sheds_load and (message := overload(problem)):
         warn(message)
-    return accepted(best_answer(problem))
+    result = accepted(best_answer(problem))
+    if result.servers == UNLIMITED:
+        result.servers = math.inf  # type: ignore[assignment]
+    return result
 
 
-def accepted(answer: Answer) -> QueueResult:
+def accepted(answer: Outcome[Result]) -> Result:
     """Return the result, and give its doubt as a warning."""
     if answer.doubt:
         warn(answer.doubt)
@@ -73,18 +80,18 @@ def best_answer(problem: Problem) -> Answer:
     numerical = [solver for solver in solvers if not solver.samples]
     sampling = [solver for solver in solvers if solver.samples]
     try:
-        return _first_to_settle(numerical or sampling)
+        return first_to_settle(numerical or sampling)
     except TooLargeError as reason:
         # `queue` promises six digits, which no simulation gives; `workload_queue` promises three.
         if not numerical:
             raise
         if not isinstance(problem.source, Workload):
             raise TooLargeError(f'{reason} Use method="simulated".') from None
-        result, doubt = _first_to_settle(sampling)
+        result, doubt = first_to_settle(sampling)
         return Answer(result, f"{reason} It is simulated instead. {doubt or ''}".rstrip())
 
 
-def _judged(answer: Answer, solver: Solver) -> Answer:
+def _judged(answer: Outcome[Result], solver: Method[Posed, Result]) -> Outcome[Result]:
     """Name the solver in its result, and doubt an error above the tolerance."""
     result = answer.result
     result.solver = solver.name
@@ -92,16 +99,16 @@ def _judged(answer: Answer, solver: Solver) -> Answer:
     if answer.doubt or result.error <= tol or (solver.samples and isinstance(tol, Usual)):
         return answer
     what = f"The {solver.name}" if solver.samples else f"The {solver.name} solver"
-    return Answer(
+    return Outcome(
         result, f"{what} stalled at an estimated error of {result.error:.1e}, not {tol:.0e}."
     )
 
 
-def _first_to_settle(solvers: list[Solver]) -> Answer:
+def first_to_settle(solvers: Sequence[Method[Posed, Result]]) -> Outcome[Result]:
     """Let the solvers take turns. If all fail, raise what stopped the first of them."""
     working = list(solvers)
-    stalled: list[Answer] = []
-    failures: dict[Solver, KronmapError] = {}
+    stalled: list[Outcome[Result]] = []
+    failures: dict[Method[Posed, Result], KronmapError] = {}
     while working:
         solver = min(working, key=lambda solver: solver.cost())
         try:
@@ -110,7 +117,9 @@ def _first_to_settle(solvers: list[Solver]) -> Answer:
             failures[solver] = failure
             working.remove(solver)
             continue
-        except (np.linalg.LinAlgError, UnstableQueueError):  # The problem itself is stable.
+        except (np.linalg.LinAlgError, UnstableQueueError) as failure:
+            if solver.finds_instability and isinstance(failure, UnstableQueueError):
+                raise
             failures[solver] = ConvergenceError(
                 f"The {solver.name} solver lost all its digits: the rates lie too far apart."
             )

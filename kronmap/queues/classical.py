@@ -13,7 +13,14 @@ from kronmap.models.processes.marked import BatchMAP, MarkedMAP, merged_marks
 from kronmap.models.processes.process import RAP
 from kronmap.models.processes.superposition import merged_processes
 from kronmap.queues.choice import solve
-from kronmap.queues.problem import QUEUE_TOL, Problem, checked_servers, checked_tol, mean_servers
+from kronmap.queues.problem import (
+    QUEUE_TOL,
+    UNLIMITED,
+    Problem,
+    checked_servers,
+    checked_tol,
+    mean_servers,
+)
 from kronmap.queues.result import QueueResult
 from kronmap.queues.rules import Rules
 from kronmap.queues.schedule import Schedule
@@ -46,7 +53,7 @@ def queue(
         service: A PH, ME, MAP, RAP or lazy superposition. It stands still while its server is
             idle. Several servers need a distribution. For a `MarkedMAP`, it may map each mark to
             a distribution.
-        servers: The number of servers, or a `Schedule`.
+        servers: The number of servers, `math.inf`, or a `Schedule`.
         capacity: The most customers, counting those in service.
         tol: The relative error to reach; a larger one gives a warning. A simulation is held to it
             only if you give it.
@@ -80,7 +87,7 @@ def queue(
     rules = Rules(capacity, patience, priority, preemptive, discipline, slots=slots)
     most, schedule = checked_servers(servers, rules)
     if schedule is None and not rules.shares:  # A slot is then as good as a server.
-        most *= rules.places
+        most = min(most * rules.places, UNLIMITED)
         rules = replace(rules, slots=None)
     count = checked_count(customers)
     source = _sides(_copied(arrivals, copies), service, count, fixed_seed(rng))

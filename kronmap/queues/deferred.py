@@ -36,6 +36,18 @@ class Deferred(Distribution):
     def _sf(self, x: Array) -> Array:
         return np.asarray(self._made.sf(x))
 
+    def _quantiles(self, below: Array, above: Array) -> Array:
+        times = np.full(len(below), np.nan)
+        for side, inverse, levels in ((below <= 0.5, "ppf", below), (below > 0.5, "isf", above)):
+            if side.any():
+                times[side] = getattr(self._made, inverse)(levels[side])
+        return times
+
+    @property
+    def values(self) -> Array:
+        """Every time, if the distribution is one of simulated times."""
+        return self._made.values  # type: ignore[attr-defined, no-any-return]
+
 
 class DeferredCount(Count, Deferred):
     """The same for a count."""

@@ -1,5 +1,6 @@
 """A queue as a question: who arrives with what work, who serves them, and how exact to be."""
 
+import math
 from dataclasses import dataclass, field
 
 from kronmap.errors import InvalidModelError
@@ -7,7 +8,7 @@ from kronmap.linalg.arrays import positive_number, whole_number
 from kronmap.queues.result import require_stable
 from kronmap.queues.rules import Rules
 from kronmap.queues.schedule import Schedule
-from kronmap.queues.sources.customers import Run
+from kronmap.queues.sources.customers import Run, Setting
 from kronmap.queues.sources.processes import Processes
 from kronmap.queues.sources.workload import Workload
 
@@ -18,6 +19,8 @@ class Usual(float):
 
 QUEUE_TOL = Usual(1e-6)
 WORKLOAD_TOL = Usual(1e-3)
+
+UNLIMITED = 2**30  # Stands for infinitely many servers.
 
 MANY_REGIMES = 40  # Beyond these, three digits would take minutes...
 
@@ -43,6 +46,7 @@ class Problem:
         work_scale: Multiplies the work.
         tol: The relative error that a solution may have.
         method: The kind of method that the user asked for.
+        may_condense: Whether a simulation may stand for more customers than it follows.
     """
 
     source: Processes | Workload
@@ -54,9 +58,10 @@ class Problem:
     arrival_scale: float = 1.0
     work_scale: float = 1.0
     method: str | None = None
+    may_condense: bool = True
 
     def __post_init__(self) -> None:
-        if self.is_drawn and not self.rules.sheds_load:  # A replay ends, whatever its load.
+        if self.is_endless and not self.rules.sheds_load:
             require_stable(self.utilization, mean_servers(self.schedule or self.servers))
 
     @property
@@ -70,13 +75,20 @@ class Problem:
         return isinstance(self.source, Processes) or self.source.is_model
 
     @property
+    def is_endless(self) -> bool:
+        """Whether customers come for ever. A replay ends, whatever its load."""
+        return isinstance(self.source, Processes) or self.source.is_endless
+
+    @property
     def is_plain(self) -> bool:
         """Whether a fixed number of servers take one patient customer each, in order."""
         return self.rules.is_plain and self.rules.places == 1 and not self.schedule
 
     def run(self) -> Run:
         """Return the customers for the simulator."""
-        return self.source.run(self.arrival_scale, self.schedule.period if self.schedule else 0.0)
+        cycle, every = (self.schedule.period, self.schedule.every) if self.schedule else (0.0, 0.0)
+        scales = self.arrival_scale, self.work_scale
+        return self.source.run(Setting(*scales, cycle, every, self.may_condense))
 
     @property
     def rate(self) -> float:
@@ -98,13 +110,15 @@ def mean_servers(servers: int | Schedule) -> float:
     """Return the mean number over time."""
     if isinstance(servers, Schedule):
         return float(servers.servers.mean())
-    return whole_number(servers, "servers", 1)
+    return UNLIMITED if servers == math.inf else whole_number(servers, "servers", 1)
 
 
 def checked_servers(servers: int | Schedule, rules: Rules) -> tuple[int, Schedule | None]:
     """Return the most servers, and the schedule if there is one."""
     if isinstance(servers, Schedule):
         return int(servers.servers.max()), servers
+    if servers == math.inf:
+        return rules.capacity or UNLIMITED, None
     servers = whole_number(servers, "servers", 1)
     if rules.capacity is not None and rules.needs is None and not rules.shares:
         whole_number(
@@ -140,7 +154,7 @@ def workload_problem(
         )
     arrival_scale = positive_number(arrival_scale, "arrival_scale")
     work_scale = 1 / positive_number(speed, "speed")
-    places = mean_servers(servers) * rules.places
+    places = mean_servers(schedule or most) * rules.places
     unscaled = arrival_scale / workload.mean_gap * workload.mean_load / places
     if utilization is None:
         utilization = unscaled * work_scale

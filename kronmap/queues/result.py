@@ -16,15 +16,16 @@ class QueueResult:
         utilization: The offered load on each server.
         method: `"exact"`, `"projected"`, `"simulated"` or `"replayed"`.
         solver: What computed it: `"fluid"`, `"lattice"`, `"cyclic reduction"`, `"projection"`,
-            `"priority"`, `"simulation"`, `"replay"`, `"idle"` without work, `"decomposition"`
-            in an open network, or `"reachable states"` in a closed one.
+            `"priority"`, `"simulation"`, `"replay"`, `"idle"` without work, `"infinite
+            servers"`; or, in a network, `"product form"` or `"reachable states"`.
         error: The estimated relative error of the means, the loss and the usual quantiles. For a
             simulation or a replay it is half a 95 % interval. A tail that is less sure warns.
         servers: The number of servers; with a schedule, the most.
-        throughput: The jobs that pass a station of a closed network in a unit of time; else None.
+        throughput: The jobs that pass a station of a network in a unit of time; else None.
         loss: The share of all arrivals that find no place.
         abandoned: The share of all arrivals that give up waiting.
-        loss_by_class: The same share within each class, if the queue is simulated or replayed.
+        loss_by_class: The same share within each class, if the queue is simulated or replayed, or
+            is that of a `MarkedMAP` with one service.
         abandoned_by_class: Likewise.
 
     Examples:
@@ -131,10 +132,11 @@ def require_stable(utilization: float, servers: float = 1) -> None:
         )
 
 
-def with_times(
-    result: QueueResult, wait: Callable[[], Distribution], sojourn: Callable[[], Distribution]
-) -> QueueResult:
-    """Return a copy of a result that has not been used yet, with other sources of its times."""
+def with_times(result: QueueResult, **sources: Any) -> QueueResult:
+    """Return a copy of a result that has not been used yet, with other sources of its times.
+
+    The keywords are `wait`, `sojourn`, `population` and `mean_wait`, as for a new result.
+    """
     other = object.__new__(QueueResult)
-    vars(other).update(vars(result), _wait=wait, _sojourn=sojourn)
+    vars(other).update(vars(result), **{f"_{name}": own for name, own in sources.items()})
     return other

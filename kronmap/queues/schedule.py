@@ -12,6 +12,7 @@ from kronmap.traces.instants import DAY_SECONDS, WEEK_SECONDS
 from kronmap.traces.units import as_duration
 
 HOUR = 3600
+_SHORTEST = 0.001  # Seconds.
 
 
 class Schedule:
@@ -38,6 +39,8 @@ class Schedule:
             )
         self.servers = frozen(levels.astype(np.int64))
         self.every = as_duration(every)
+        if self.every < _SHORTEST:
+            raise InvalidModelError(f"A period lasts at least {_SHORTEST} s, not {self.every:g} s.")
 
     def __repr__(self) -> str:
         return (

@@ -45,12 +45,12 @@ def workload_queue(
     its whole trace, on the same servers, so it inherits the backlog before it.
 
     Args:
-        source: An `MDMAP`, a superposition of several, a `Trace` or an array.
+        source: An `MDMAP`, a superposition of several, a `MAP`, a `Trace` or an array.
         work: A column, which is converted to the unit of the gaps if both units are known; a
             mapping of columns to weights, which are taken as written; or an independent
             distribution. A weight of None converts its column.
         gap: The column of gaps; by default `gap`, or the first if columns have no names.
-        servers: The number of servers, or a `Schedule`.
+        servers: The number of servers, `math.inf`, or a `Schedule`.
         arrival_scale: Multiplies the rate of arrivals. A model's clock keeps its period.
         utilization: Rescales the work to this load on each server.
         speed: Divides the work.

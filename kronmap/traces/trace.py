@@ -79,6 +79,8 @@ class Trace:
         try:
             if np.iscomplexobj(values):
                 raise TypeError
+            if np.ma.is_masked(values):
+                values = np.ma.asarray(values, float).filled(np.nan)
             # An array that owns its memory and is frozen cannot change, so it needs no copy.
             fixed = (
                 type(values) is np.ndarray and values.base is None and not values.flags.writeable

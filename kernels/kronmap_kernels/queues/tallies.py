@@ -19,7 +19,16 @@ _FIRST_KEY = (1023 - OCTAVES // 2) * BINS_PER_OCTAVE
 
 BIN = np.dtype([("count", "i8"), ("votes", "i8"), ("elected", "f8")])
 SUMS = np.dtype([("first", "f8"), ("second", "f8")])  # Of the values, and of their squares.
-BATCH = np.dtype([("fates", "f8", 3), ("gap", "f8"), ("work", "f8"), ("wait", "f8")])
+BATCH = np.dtype(
+    [
+        ("fates", "f8", 3),
+        ("gap", "f8"),
+        ("wait", "f8"),
+        ("work", "f8"),
+        ("square", "f8"),  # Of the work.
+        ("largest", "f8"),  # Not a sum.
+    ]
+)
 
 
 @inner_kernel
@@ -74,4 +83,6 @@ def add_batches(batches: Array, fates: Array, outcomes: Array, per_batch: float)
         fates[outcome["code"], outcome["fate"]] += 1
         if outcome["fate"] == SERVED:
             batch["work"] += outcome["work"]
+            batch["square"] += outcome["work"] ** 2
+            batch["largest"] = max(batch["largest"], outcome["work"])
             batch["wait"] += outcome["wait"]

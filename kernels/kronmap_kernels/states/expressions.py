@@ -13,8 +13,9 @@ Array = NDArray[Any]
 # The argument of CONSTANT is its value, that of VARIABLE its number, and a jump's its length.
 # LOOK_UP jumps over a table, and replaces an index by the argument that stands there.
 END, CONSTANT, VARIABLE, JUMP, JUMP_UNLESS, LOOK_UP, NEGATE, NOT, FLOOR, CEIL, ROUND = range(11)
-ADD, SUBTRACT, MULTIPLY, DIVIDE, MIN, MAX, POWER, MOD, LOG = range(11, 20)
-EQUAL, UNEQUAL, LESS, AT_MOST, GREATER, AT_LEAST = range(20, 26)
+ADD, SUBTRACT, MULTIPLY, DIVIDE, MIN, MAX, POWER, LOG = range(11, 19)
+MOD, WHOLE_POWER = PARTIAL = (19, 20)  # Where these are undefined, so is the whole expression: NaN.
+EQUAL, UNEQUAL, LESS, AT_MOST, GREATER, AT_LEAST = range(21, 27)
 
 INSTRUCTION = np.dtype([("operation", "i8"), ("argument", "f8")])
 # A variable's value is `low` plus some bits of one word of the state.
@@ -50,6 +51,8 @@ def _arithmetic(operation: int, a: float, b: float) -> float:
         return math.pow(a, b)
     if operation == MOD:
         return a % b if b > 0 else np.nan
+    if operation == WHOLE_POWER:
+        return math.pow(a, b) if b >= 0 else np.nan
     return math.log2(a) / math.log2(b)
 
 
@@ -93,6 +96,8 @@ def evaluate(code: Array, place: int, values: Array, stack: Array) -> float:
             top -= 1
             if operation < EQUAL:
                 stack[top] = _arithmetic(operation, stack[top], stack[top + 1])
+                if operation >= MOD and np.isnan(stack[top]):
+                    return np.nan
             else:
                 stack[top] = _comparison(operation, stack[top], stack[top + 1])
 

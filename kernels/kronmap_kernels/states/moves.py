@@ -15,7 +15,8 @@ from kronmap_kernels.compiler import inner_kernel
 from kronmap_kernels.states.expressions import Array, decode, evaluate
 
 NO_CODE = -1
-GOING, TABLE_FULL, MEMORY_FULL, TOO_MANY_RATES, BAD_RATE, OUT_OF_RANGE, TOO_MANY_MOVES = range(7)
+GOING, TABLE_FULL, MEMORY_FULL, TOO_MANY_RATES, TOO_MANY_MOVES = range(5)
+BAD_GUARD, BAD_RATE, OUT_OF_RANGE = range(5, 8)
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Multiplying by it scatters neighbouring numbers.
 _FAULTY = -1
 
@@ -88,12 +89,15 @@ class Scratch(NamedTuple):
 
 
 @inner_kernel
-def _is_enabled(p: Program, s: Scratch, index: int) -> bool:
+def _guard(p: Program, s: Scratch, index: int) -> float:
+    """Return 1 if a command is enabled, 0 if not, and NaN if its guard is undefined."""
     command = p.commands[index]
     for t in range(command["first_test"], command["end_test"]):
         if not p.tests[t]["low"] <= s.values[p.tests[t]["variable"]] <= p.tests[t]["high"]:
-            return False
-    return command["code"] == NO_CODE or evaluate(p.code, command["code"], s.values, s.stack) != 0
+            return 0.0
+    if command["code"] == NO_CODE:
+        return 1.0
+    return evaluate(p.code, command["code"], s.values, s.stack)
 
 
 @inner_kernel
@@ -137,7 +141,10 @@ def _work_out(p: Program, s: Scratch, part: int, progress: Array) -> int:
     end: int = s.offers.used[0]
     case = p.parts[part]["first_case"] + np.int64(s.values[p.parts[part]["variable"]])
     for command in range(p.cases[case], p.cases[case + 1]):
-        if _is_enabled(p, s, command):
+        holds = _guard(p, s, command)
+        if np.isnan(holds):
+            return _note_fault(progress, BAD_GUARD, p.commands[command]["first"], holds)
+        if holds:
             for update in range(p.commands[command]["first"], p.commands[command]["end"]):
                 end = _add_offer(p, s, update, end, progress)
                 if end == _FAULTY:

@@ -1,5 +1,6 @@
 """`kronmap solve`."""
 
+import math
 from typing import Annotated
 
 import typer
@@ -24,27 +25,33 @@ def solve(
     as_json: options.Json = False,
 ) -> None:
     """Count the reachable states of a PRISM model, and compute its properties."""
+    from kronmap.io.prism.model import answer_all
+
     items = [item for text in const or () for item in text.split(",")]
     given = options.pairs(items, "--const", "NAME=VALUE")
     constants = {name: _value(text) for name, text in given.items()}
     with progress_bar() as progress:
         chain = km.read_prism(model, constants, limits=options.limits(limit), progress=progress)
-        results = {text: chain.check(text) for text in texts or ()}
-        if properties is not None:
-            results |= chain.check_file(properties)
+        results, refused = answer_all(chain, texts or (), properties)
         states = chain.order
     if explain:
         options.tell(chain.explain())
     if as_json:
-        print_json({"states": states, "results": results})
-        return
-    print(f"{states:,} states")
-    for name, value in results.items():
-        print(f"{name}: {str(value).lower() if isinstance(value, bool) else f'{value:.8g}'}")
+        print_json({"states": states, "results": results, "refused": refused})
+    else:
+        print(f"{states:,} states")
+        for name, value in results.items():
+            print(f"{name}: {str(value).lower() if isinstance(value, bool) else f'{value:.8g}'}")
+    if refused:
+        raise km.InvalidModelError("\n".join(refused))
 
 
 def _value(text: str) -> float:
     if text in ("true", "false"):
         return text == "true"
-    number = options.number(text, "--const")
+    above, slash, below = text.partition("/")
+    number = options.number(above, "--const")
+    if slash:
+        divisor = options.number(below, "--const")
+        return number / divisor if divisor else math.inf
     return int(number) if text.lstrip("-").isdigit() and abs(number) < 2**53 else number

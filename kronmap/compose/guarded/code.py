@@ -11,6 +11,7 @@ from kronmap_kernels.states import expressions as machine
 
 Instruction = tuple[int, float]
 Test = tuple[int, float, float]  # A variable lies between two bounds.
+UNDEFINED = "has no value: it takes `mod` by 0 or less, or a whole number to a negative power"
 _NO_VALUES = np.zeros(0)
 _MIRRORED = {
     machine.LESS: machine.GREATER,
@@ -37,6 +38,11 @@ class Code:
     shifted: tuple[int, float] | None = None
     tests: tuple[Test, ...] = ()
     rest: tuple[Instruction, ...] | None = None
+
+    @property
+    def has_variables(self) -> bool:
+        """Whether it reads the state."""
+        return any(operation == machine.VARIABLE for operation, _ in self.instructions)
 
     @property
     def guard(self) -> tuple[Instruction, ...]:
@@ -76,7 +82,9 @@ def applied(operation: int, *operands: Code) -> Code:
     """Return an operation on one operand or two."""
     code = (*(step for operand in operands for step in operand.instructions), (operation, 0.0))
     if all(operand.constant is not None for operand in operands):
-        return constant(machine.evaluate(as_array(code), 0, _NO_VALUES, np.empty(2)))
+        value = machine.evaluate(as_array(code), 0, _NO_VALUES, np.empty(2))
+        is_undefined = operation in machine.PARTIAL and math.isnan(value)
+        return Code(code) if is_undefined else constant(value)  # It is a fault only if it is run.
     first, last = operands[0], operands[-1]
     if operation in _MIRRORED and first.constant is not None:
         return applied(_MIRRORED[operation], last, first)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from kronmap.compose.guarded.code import Code, as_array
+from kronmap.compose.guarded.code import UNDEFINED, Code, as_array
 from kronmap.compose.guarded.program import Tables
 from kronmap.errors import InvalidModelError, KronmapError, TooLargeError
 from kronmap.linalg.arrays import Array
@@ -191,12 +191,18 @@ class Reachable:
         value = reached["value"]
         if status == stepping.TOO_MANY_MOVES:
             return TooLargeError(f"Over {self._tables.most_moves:,} moves leave {state}.")
+        if status == stepping.BAD_GUARD:
+            place = self._tables.places[reached["fault"]]
+            return InvalidModelError(f"{place}: in {state}, the guard {UNDEFINED}.")
         if status == stepping.BAD_RATE:
             place = self._tables.places[reached["fault"]]
             cause = "negative" if value < 0 else "no finite number"
             return InvalidModelError(f"{place}: the rate is {cause} ({value:g}) in {state}.")
         update = np.searchsorted(self._program.updates["end"], reached["fault"], "right")
         own = self._variables[self._program.assignments[reached["fault"]]["variable"]]
+        if np.isnan(value):
+            place = self._tables.places[update]
+            return InvalidModelError(f"{place}: in {state}, the new {own.name} {UNDEFINED}.")
         return InvalidModelError(
             f"{self._tables.places[update]}: the update takes {own.name} to {value:g}, out of its"
             f" range {own.low}..{own.high}, from {state}."

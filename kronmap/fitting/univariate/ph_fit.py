@@ -36,7 +36,8 @@ def _observe_law(law: ClassicLaw) -> _Data:
 
 
 def _observe_sample(data: ArrayLike, distance: str) -> _Data:
-    values = np.sort(real_array(data, "data", 1))
+    visible = np.ma.compressed(data) if np.ma.is_masked(data) else data
+    values = np.sort(real_array(visible, "data", 1))
     require_non_negative(values, "The sorted data")
     positive = values[values > 0]
     if not len(positive):

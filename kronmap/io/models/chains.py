@@ -103,15 +103,19 @@ def _prism_language(model: Composition) -> Files:
 
 def _program(chain: _ListedChain) -> Iterator[str]:
     yield "ctmc\n\nmodule composition"
+    starts = np.flatnonzero(chain.initial).tolist()
     for k, highest in enumerate(chain.states.max(axis=0)):
-        yield f"  c{k} : [0..{max(highest, 1)}];"  # PRISM refuses a range of one value.
+        first = f" init {chain.states[starts[0], k]}" if len(starts) == 1 else ""
+        yield f"  c{k} : [0..{max(highest, 1)}]{first};"  # PRISM refuses a range of one value.
     for state in range(len(chain.states)):
         updates = [f"{rate!r} : {chain.update(target)}" for target, rate in chain.moves(state)]
         yield f"  [] {chain.guard(state)} -> {' + '.join(updates) or '1 : true'};"
-    starts = np.flatnonzero(chain.initial).tolist()
-    yield "endmodule\n\ninit"
-    yield " |\n".join(f"  ({chain.guard(state)})" for state in starts)
-    yield 'endinit\n\nrewards "initial"'
+    yield "endmodule\n"
+    if len(starts) > 1:
+        yield (
+            "init\n" + " |\n".join(f"  ({chain.guard(state)})" for state in starts) + "\nendinit\n"
+        )
+    yield 'rewards "initial"'
     for state in starts:
         yield f"  {chain.guard(state)} : {float(chain.initial[state])!r};"
     yield "endrewards"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from lark import Token
 
-from kronmap.compose.guarded.code import Code, applied, both, chosen, constant, variable
+from kronmap.compose.guarded.code import UNDEFINED, Code, applied, both, chosen, constant, variable
 from kronmap.errors import TooLargeError
 from kronmap.io.prism.syntax import Text
 from kronmap_kernels.states import expressions as machine
@@ -67,6 +67,7 @@ class Scope:
         given: The values of constants that come from outside.
         definitions: By name; a label's is in quotes.
         known: The variables, and the constants that have been worked out.
+        used: The given constants that were used without being declared.
         renames: Those of the module that is being copied. Formulas are written out first.
     """
 
@@ -74,6 +75,7 @@ class Scope:
     given: Mapping[str, Typed]
     definitions: dict[str, Definition] = field(default_factory=dict)
     known: dict[str, Typed] = field(default_factory=dict)
+    used: set[str] = field(default_factory=set)
     renames: Mapping[str, str] = field(default_factory=dict)
     _open: tuple[str, ...] = ()
     _expanded: dict[str, Typed] = field(default_factory=dict)
@@ -111,7 +113,10 @@ class Scope:
 
     def value(self, node: Any, kind: str, what: str, depth: int = 0) -> float:
         """Evaluate an expression that must be constant."""
-        value = self.code(node, kind, what, depth).constant
+        code = self.code(node, kind, what, depth)
+        value = code.constant
+        if value is None and not code.has_variables:
+            raise self.text.error(node, f"{what} {UNDEFINED}.")
         if value is None:
             raise self.text.error(node, f"{what} must be constant, but depends on a variable.")
         if kind == "int" and not (abs(value) < _LARGEST_WHOLE and value.is_integer()):
@@ -165,6 +170,7 @@ class Scope:
         if written is None:
             if name not in self.given:
                 raise self.text.error(token, f"{name} is not defined.")
+            self.used.add(name)
             return self.given[name]
         if name in self._open:
             raise self.text.error(token, f"{name} is defined by means of itself.")
@@ -209,7 +215,7 @@ class Scope:
         name, *arguments = node.children
         if name == "func":
             name, *arguments = arguments
-        name = str(name)
+        name = self.renames.get(str(name), str(name))
         operands = [self.typed(argument, depth) for argument in arguments]
         if name in _ROUNDING and len(operands) == 1:
             self._require(node, operands[0], "double", f"the argument of {name}")
@@ -236,6 +242,8 @@ class Scope:
             code = chosen(a.code, constant(1), b.code)
         elif sign == "=>":
             code = chosen(a.code, b.code, constant(1))
+        elif kind == "int" and _ARITHMETIC[sign] == machine.POWER:
+            code = applied(machine.WHOLE_POWER, a.code, b.code)
         else:
             operations = _ARITHMETIC | COMPARISONS | _EQUALITIES | {"<=>": machine.EQUAL}
             code = applied(operations[sign], a.code, b.code)

@@ -2,26 +2,43 @@
 
 import math
 import operator
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kronmap.compose.guarded import paths
+from kronmap.compose.guarded import paths, qualitative
+from kronmap.compose.guarded.code import UNDEFINED
 from kronmap.compose.guarded.program import tables_of
 from kronmap.compose.guarded.reachable import Reachable
-from kronmap.errors import InvalidModelError
+from kronmap.errors import InvalidModelError, warn
 from kronmap.io.limits import Limits
 from kronmap.io.prism.expressions import Scope, Typed, literal
 from kronmap.io.prism.modules import Description, RewardItem
-from kronmap.io.prism.syntax import Text, parsed
+from kronmap.io.prism.syntax import Text, parsed, statements
 from kronmap.io.sources import Location, open_source
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.markov.coded.chain import StepProgress
 from kronmap.linalg.markov.coded.long_run import CodedLongRun
 
 _BOUNDS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_PATHS: dict[str, tuple[Callable[..., float], Callable[..., qualitative.Possible]]] = {
+    "next": (paths.next_chance, qualitative.on_next),
+    "always": (paths.always_chance, qualitative.on_always),
+    "until": (paths.until_chance, qualitative.on_until),
+    "eventually": (paths.until_chance, qualitative.on_until),
+}
+_DEFINITION = re.compile(r"\s*(const|formula|label|rate|prob)\b")
+_NAME = re.compile(r'\s*"([^"\n]*)"\s*:')
+
+
+class Answers(NamedTuple):
+    """The value of each property that has one, and why each other has none."""
+
+    values: dict[str, float]
+    refused: list[str]
 
 
 def _read(path: Location, limits: Limits | None) -> tuple[str, Text]:
@@ -77,17 +94,40 @@ class PrismModel:
         return self._answer(queries[0].children[1], scope)
 
     def check_file(self, path: Location) -> dict[str, float]:
-        """Return the value of each property in a file, by its name or else by its line."""
-        text, where = _read(path, None)
-        scope, queries = self._prepared(text, where)
-        named = {}
-        for number, query in enumerate(queries, 1):
-            name, tree = query.children
-            name = f"property {number}" if name is None else name.strip('"')
-            if name in named:
-                raise where.error(query, f"Two properties are named {name}.")
-            named[name] = tree
-        return {name: self._answer(tree, scope) for name, tree in named.items()}
+        """Return the value of each property in a file, by its name or else as `property 1`, ...
+
+        One that cannot be answered is left out, with a warning that names it.
+        """
+        values, refused = self._check_each(*_read(path, None))
+        if refused and not values:
+            raise InvalidModelError("\n".join(refused))
+        for reason in refused:
+            warn(reason)
+        return values
+
+    def _check_each(self, text: str, where: Text) -> "Answers":
+        _ = self.order  # A fault of the model is no fault of one property.
+        scope = self._description.scope.extended(where)
+        queries: dict[str, str] = {}
+        for statement in statements(text):
+            if _DEFINITION.match(statement):
+                scope.define(parsed(statement, where.name, "properties")[0])
+            elif statement.strip(" \t\n;"):
+                named = _NAME.match(statement)
+                name = named[1] if named else f"property {len(queries) + 1}"
+                if name in queries:
+                    raise InvalidModelError(f"{where.name}: two properties are named {name}.")
+                queries[name] = statement
+        answers = Answers({}, [])
+        for name, statement in queries.items():
+            try:
+                first, *others = parsed(statement, where.name, "properties")
+                if others:
+                    raise where.error(others[0], "A ';' is missing before this.")
+                answers.values[name] = self._answer(first.children[1], scope)
+            except InvalidModelError as error:
+                answers.refused.append(f"{name!r} is not answered. {error}")
+        return answers
 
     def _prepared(self, text: str, where: Text) -> tuple[Scope, list[Any]]:
         scope = self._description.scope.extended(where)
@@ -99,32 +139,35 @@ class PrismModel:
 
     def _answer(self, tree: Any, scope: Scope) -> float:
         *structure, bound, inside = tree.children
-        threshold = bound.children and scope.value(bound.children[1], "double", "a bound")
-        if tree.data == "long_run":
-            value = self._long_run.mean(1.0 * self._holds(inside, scope))
-        elif tree.data == "chance":
-            value = self._chance(inside, scope)
-        else:
+        threshold = _threshold(bound, scope, is_chance=tree.data != "reward")
+        if tree.data == "reward":
             value = self._reward(self._structure(structure[0], scope), inside, scope)
-        if bound.children:
-            return bool(_BOUNDS[bound.children[0].children[0]](value, threshold))
-        return value
+        elif tree.data == "chance":
+            value = self._chance(inside, scope, on_graph=threshold in (0, 1))
+        elif threshold in (0, 1):
+            value = qualitative.in_long_run(self._states.chain, self._holds(inside, scope)).stand_in
+        else:
+            value = self._long_run.mean(1.0 * self._holds(inside, scope))
+        if threshold is None:
+            return value
+        return bool(_BOUNDS[bound.children[0].children[0]](value, threshold))
 
     def _holds(self, node: Any, scope: Scope) -> Array:
-        code = scope.code(node, "bool", "a condition on states")
-        return np.asarray(self._states.values(code) != 0)
+        truths = self._states.values(scope.code(node, "bool", "a condition on states"))
+        if np.isnan(truths).any():
+            raise scope.text.error(node, f"In some reachable state, the condition {UNDEFINED}.")
+        return np.asarray(truths != 0)
 
-    def _chance(self, tree: Any, scope: Scope) -> float:
+    def _chance(self, tree: Any, scope: Scope, on_graph: bool) -> float:
+        """Return the chance of a kind of path; `on_graph`, only whether it is 0, 1 or between."""
         *before, interval, condition = tree.children
-        first, last = _interval(interval, scope)
-        holds = self._holds(condition, scope)
         chain = self._states.chain
-        if tree.data == "next":
-            return paths.next_chance(chain, holds, first, last)
-        if tree.data == "always":
-            return paths.always_chance(chain, holds, first, last)
-        allowed = self._holds(before[0], scope) if before else ~chain.nowhere()
-        return paths.until_chance(chain, allowed, holds, first, last)
+        masks = [self._holds(node, scope) for node in (*before, condition)]
+        if tree.data == "eventually":
+            masks.insert(0, ~chain.nowhere())
+        arguments = chain, *masks, *_interval(interval, scope)
+        solve, judge = _PATHS[tree.data]
+        return judge(*arguments).stand_in if on_graph else solve(*arguments)
 
     def _structure(self, which: Any, scope: Scope) -> list[RewardItem]:
         rewards = self._description.rewards
@@ -144,19 +187,40 @@ class PrismModel:
         chain = self._states.chain
         labels = np.array([label for label, _ in self._description.actions], str)
         rates = np.zeros(chain.size)
-        for action, code in items:
-            if action is None:
-                rates += self._states.values(code)
-            elif tree.data != "instant":
-                rates += self._states.values(code) * chain.rate_of(labels == action)
-        if not np.isfinite(rates).all():
-            raise InvalidModelError("A reward is no finite number in some reachable state.")
+        for action, code, place in items:
+            if action is not None and tree.data == "instant":
+                continue
+            often = 1.0 if action is None else chain.rate_of(labels == action)
+            rates += np.where(often, self._states.values(code), 0) * often
+            if not np.isfinite(rates).all():
+                raise InvalidModelError(f"{place}: the reward is no finite number in some state.")
         if tree.data == "steady":
             return self._long_run.mean(rates)
         if tree.data == "reach":
             return paths.reward_until(chain, rates, self._holds(tree.children[0], scope))
         time = _time(tree.children[0], scope)
         return paths.reward_in_time(chain, rates, time, summed=tree.data == "summed")
+
+
+def answer_all(model: PrismModel, texts: Sequence[str], path: Location | None) -> Answers:
+    """Answer some properties, and those of a file. Refuse a constant that nothing knows."""
+    text, where = ("", Text("")) if path is None else _read(path, None)
+    scope = model._description.scope  # noqa: SLF001
+    known = {*scope.definitions, *scope.used, *re.findall(r"\w+", " ".join([text, *texts]))}
+    for name in sorted(scope.given.keys() - known):
+        raise InvalidModelError(f"Neither {scope.text.name} nor a property has a constant {name}.")
+    values = {own: model.check(own) for own in texts}
+    in_file = model._check_each(text, where)  # noqa: SLF001
+    return in_file._replace(values=values | in_file.values)
+
+
+def _threshold(bound: Any, scope: Scope, is_chance: bool) -> float | None:
+    if not bound.children:
+        return None
+    threshold = scope.value(bound.children[1], "double", "a bound")
+    if is_chance and not 0 <= threshold <= 1:
+        raise scope.text.error(bound, f"The bound {threshold:g} is no probability from 0 to 1.")
+    return threshold
 
 
 def _time(node: Any, scope: Scope) -> float:

@@ -13,6 +13,7 @@ from kronmap.io.prism.syntax import Text
 
 MOST_COMMANDS = 100_000  # And variables, with the renamed modules written out.
 _LARGEST_RANGE = 2**32
+_INT_RANGE = -(2**31), 2**31 - 1  # Of a variable without bounds, as in PRISM.
 SILENT = ""  # The action of commands without a label.
 
 
@@ -21,6 +22,7 @@ class RewardItem(NamedTuple):
 
     action: str | None
     value: Code
+    place: str
 
 
 class _Module(NamedTuple):
@@ -111,9 +113,7 @@ class Description:
 
     def _variable(self, name: str, tree: Any, scope: Scope) -> Variable:
         token, bounds, initial = tree.children
-        if bounds.data == "unbounded":
-            raise self._text.error(token, "An unbounded `int` is not supported. Give it a range.")
-        low, high = 0, 1
+        low, high = _INT_RANGE if bounds.data == "unbounded" else (0, 1)
         if bounds.data == "range":
             low, high = (
                 int(scope.value(end, "int", f"a bound of {name}")) for end in bounds.children
@@ -122,7 +122,7 @@ class Description:
             raise self._text.error(
                 token, f"The range {low}..{high} of {name} is empty, or too wide."
             )
-        first = low
+        first = 0 if bounds.data == "unbounded" else low
         if initial is not None:
             first = int(
                 scope.value(initial, scope.known[name].type, f"the initial value of {name}")
@@ -190,5 +190,6 @@ class Description:
                 raise self._text.error(item, f"No command has the label {action}.")
             holds = self.scope.code(guard, "bool", "a guard")
             amount = self.scope.code(value, "double", "a reward")
-            items.append(RewardItem(action, chosen(holds, amount, constant(0))))
+            earned = chosen(holds, amount, constant(0))
+            items.append(RewardItem(action, earned, self._text.place(item)))
         return name and str(name), items

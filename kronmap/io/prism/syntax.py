@@ -1,6 +1,7 @@
 """From the text of a model or of properties to a tree, or to a message with the line."""
 
 import re
+from collections.abc import Iterator
 from functools import cache
 from importlib.resources import files
 from typing import Any, NamedTuple
@@ -17,13 +18,18 @@ _LACKING = {
 }
 _LACKING_IN_PROPERTIES = {
     r"\bfilter\s*\(": "A filter",
-    r"\b(multi|[PR](\{.*\})?m(in|ax))\b": "A query on a nondeterministic model",
+    r"\bmulti\b": "A query on a nondeterministic model",
     r"\[.*\b[PSR]\s*[<>={].*\[": "An operator within another",
     r"\bC\s*\]": "The total reward `C` without a bound",
     r"\[.*\s[WR]\b.*\]": "The path operator `W` or `R`",
     r"\b[AE]\s*\[": "The operator `A` or `E`",
+    r"\[.*\b[FGXU]\b.*\b[FGXU]\b|\[.*[!&|]\s*\(?[FGX]\b": "A formula of linear temporal logic",
+    r"^\s*(\"[^\"]*\"\s*:)?[^\[]*$": "A property without `P`, `S` or `R`",
     r"\]\s*[-+*/&|]|[-+*/&|!]\s*\(?[PSR]\s*[<>={]": "Arithmetic or logic on a query's result",
 }
+_COMMENT = re.compile(r'("[^"\n]*")|//.*')
+# An item ends at a semicolon, or at a bracket that ends its line if no operator follows.
+_MARK = re.compile(r'"[^"\n]*"|[\])][ \t]*\n(?!\s*[-+*/&|?:=<>;\[])|[][();]')
 
 
 class Text(NamedTuple):
@@ -60,11 +66,26 @@ def parsed(text: str, name: str, start: str) -> list[Any]:
         ) from None
 
 
+def statements(text: str) -> Iterator[str]:
+    """Cut a file of properties into its items, so that each is judged alone.
+
+    Each starts with the line breaks before it, and so keeps its line numbers.
+    """
+    text = _COMMENT.sub(r"\1", text)
+    first = depth = 0
+    for mark in _MARK.finditer(text):
+        depth += (mark[0][0] in "[(") - (mark[0][0] in "])")
+        if mark[0] == ";" or (depth <= 0 and mark[0].endswith("\n")):
+            yield "\n" * text.count("\n", 0, first) + text[first : mark.end()]
+            first, depth = mark.end(), 0
+    yield "\n" * text.count("\n", 0, first) + text[first:]
+
+
 def _cause(text: str, fault: UnexpectedInput, start: str) -> str:
     rest = text[fault.pos_in_stream :]
     lacking = [what for pattern, what in _LACKING.items() if re.match(pattern, rest)]
     if start == "properties":
-        line = text.split("\n")[fault.line - 1][:2000]
+        line = " ".join(text.split())[:2000]
         lacking = [
             what for pattern, what in _LACKING_IN_PROPERTIES.items() if re.search(pattern, line)
         ]

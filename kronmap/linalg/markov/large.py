@@ -25,7 +25,7 @@ from kronmap.linalg.memory import allowed_bytes
 from kronmap.linalg.operators.operator import Operator, as_operator
 
 _QUICK_PRODUCTS = 5000  # For each move: elimination then takes as long as an iteration.
-_SLOW_PRODUCTS = 2e10  # A second or two.
+SLOW_PRODUCTS = 2e10  # A second or two.
 _LAST_PRODUCTS = 1e12
 _DEEP_STATES = 30_000  # Up to here every probability is made relatively accurate, however small.
 _WRITTEN_STATES = 200_000  # Up to here the matrix is written out before the axes are tried.
@@ -51,7 +51,7 @@ def _residual(moves: Matrix, x: Array) -> float:
 
 def _thoroughly(moves: Matrix, band: Band, start: Array, tol: float) -> Solution:
     """Solve an irreducible chain with every entry relatively accurate."""
-    if band.fits(_SLOW_PRODUCTS) and (found := eliminated(moves, band)):
+    if band.fits(SLOW_PRODUCTS) and (found := eliminated(moves, band)):
         return found
     wanted = 100 * tol
     logs, errors, cycles = aggregate(moves, start, wanted, _CYCLES)

@@ -85,7 +85,7 @@ def chunked_product(
         length = terms[0].shape[1]
         rows_in_chunk = max(1, math.ceil(length / y.npartitions))
         y = y.rechunk((-1, max(1, longest // y.shape[0])))
-        y = y.map_blocks(build(terms).T.matvec, chunks=((length,), y.chunks[1]), meta=meta)
+        y = y.map_blocks(build(terms).T.matmat, chunks=((length,), y.chunks[1]), meta=meta)
         return cast(DaskArray, y.rechunk((rows_in_chunk, -1)))
 
     if x.ndim == 2:

@@ -114,8 +114,24 @@ class Operator(LinearOperator):
         return self._multiply(x, out, batch_first=True)  # type: ignore[no-any-return]
 
     def matvec(self, x: ArrayLike, *, out: Array | None = None) -> Array:  # type: ignore[override]
-        """Return `A @ x`. With `out`, a contiguous `x` of the result's type allocates nothing."""
-        return Operator._multiply(self.T, x, out, batch_first=False)  # type: ignore[no-any-return]
+        """Return `A @ x` for a vector. As in SciPy, an array of more axes is a stack of vectors.
+
+        With `out`, a contiguous `x` of the result's type allocates nothing.
+        """
+        shape = np.shape(x)
+        if len(shape) < 2 or shape[-1] != self.shape[1]:  # SciPy takes a column for a vector too.
+            return self.matmat(x, out=out)
+        if len(shape) == 2:
+            return self.T.vecmat(x, out=out)
+        return self.T.vecmat(np.reshape(x, (-1, shape[-1]))).reshape(*shape[:-1], self.shape[0])
+
+    def matmat(self, X: ArrayLike, *, out: Array | None = None) -> Array:  # type: ignore[override]
+        """Return `A @ X` for a matrix, or for a stack of them. `out` is as in `matvec`."""
+        if np.ndim(X) <= 2:
+            return Operator._multiply(self.T, X, out, batch_first=False)  # type: ignore[no-any-return]
+        rows_first = np.moveaxis(np.asarray(X), -2, 0)
+        product = self.matmat(rows_first.reshape(len(rows_first), -1))
+        return np.moveaxis(product.reshape(self.shape[0], *rows_first.shape[1:]), 0, -2)
 
     def solve(self, b: ArrayLike, *, shift: complex = 0.0, tol: float | None = None) -> Array:
         """Return x with (A + shift I) x = b, for a vector or the columns of a matrix.
@@ -221,7 +237,7 @@ class Operator(LinearOperator):
         if not _is_lazy(x):
             if np.ndim(x) == 1:
                 return self.T.__rmatmul__(x)
-            return self.matvec(x)
+            return self.matmat(x)
         other = as_operator(x)
         if self.shape[1] != other.shape[0]:
             raise InvalidModelError(f"Cannot multiply shapes {self.shape} and {other.shape}.")
@@ -262,19 +278,10 @@ class Operator(LinearOperator):
         return self * (1 / x)
 
     def _matmat(self, X: Array) -> Array:
-        """Multiply a matrix, or a stack of them as SciPy 1.18 allows."""
-        if X.ndim <= 2:
-            return self.matvec(X)
-        rows_first = np.moveaxis(X, -2, 0)
-        product = self.matvec(rows_first.reshape(len(rows_first), -1))
-        return np.moveaxis(product.reshape(self.shape[0], *rows_first.shape[1:]), 0, -2)
+        return self.matmat(X)
 
     def _matvec(self, x: Array) -> Array:
-        """Multiply a vector, a single column, or a stack of vectors along the last axis."""
-        if x.ndim == 1 or x.shape == (self.shape[1], 1):
-            return self.matvec(x)
-        product = self.T.vecmat(x.reshape(-1, x.shape[-1]))
-        return product.reshape(*x.shape[:-1], self.shape[0])
+        return self.matvec(x)
 
     def _rmatmat(self, X: Array) -> Array:
         return Operator._matmat(self.H, X)

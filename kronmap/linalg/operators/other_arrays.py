@@ -81,13 +81,23 @@ class ForeignProducts:
             right *= factor.shape[1]
         return steps
 
+    def _steps_at(self, xp: Any, place: dict[str, Any]) -> list[list[_Step]]:
+        """Return the steps of each term, and keep them if arrays made now can be used later.
+
+        Those that JAX makes while it traces a function have no device, and end with the trace.
+        Those that PyTorch makes in its inference mode can serve only in that mode.
+        """
+        probe = xp.zeros(1, **place)
+        key = xp, str(place), getattr(probe, "is_inference", bool)()
+        steps = self._steps.get(key) or [self._prepared(xp, place, term) for term in self._terms]
+        if array_api_compat.device(probe) is not None:
+            self._steps[key] = steps
+        return steps
+
     def __call__(self, x: Any, batch_first: bool) -> Any:
         """Multiply a vector, or the rows of `x`, or its columns if not `batch_first`."""
         xp: Any = array_api_compat.array_namespace(x)
         place = {"dtype": self._result_type(xp, x), "device": array_api_compat.device(x)}
-        key = xp, str(place)
-        if key not in self._steps:
-            self._steps[key] = [self._prepared(xp, place, term) for term in self._terms]
         n = self._terms[0].shape[1]
         shape = (*x.shape[:-1], n) if batch_first else (n, *x.shape[1:])
         if 0 in shape:
@@ -95,7 +105,7 @@ class ForeignProducts:
         trail = 1 if batch_first else math.prod(x.shape[1:])
         x = xp.astype(x, place["dtype"], copy=False)
         total = None
-        for term, steps in zip(self._terms, self._steps[key], strict=True):
+        for term, steps in zip(self._terms, self._steps_at(xp, place), strict=True):
             y = x
             for step in steps:
                 y = _applied(xp, step, y, step.right * trail)

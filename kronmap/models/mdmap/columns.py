@@ -43,7 +43,7 @@ class Column(ABC):
         kind: `"continuous"`, `"discrete"` or `"category"`.
         labels: For a category, the label of each code 0, 1, 2, ...
         resolution: The smallest step that the data can show, if known.
-        whole: Whether `MDMAP.generate` rounds its values to whole numbers.
+        whole: Whether the values that a model draws are rounded to whole numbers.
         states: The number of phases or branches.
         exits: The states from which it can end.
     """

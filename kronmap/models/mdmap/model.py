@@ -422,14 +422,15 @@ class MDMAP(Shown):
     def sample(self, n: int, *, rng: Seed = None, start: Any = None) -> Array:
         """Draw `n` consecutive rows, as an n x K array, starting in the stationary state.
 
-        Under a clock they begin at the time `start`, or else at a random point of the cycle.
+        Under a clock they begin at the time `start`, or else at a random point of the cycle. A
+        column of whole numbers is rounded.
         """
         n = sample_size(n, len(self.names))
-        return Rows(self._blocks(rng, n, start)).take(n)
+        return Rows(self._rounded(self._blocks(rng, n, start))).take(n)
 
     def rows(self, *, rng: Seed = None, start: Any = None) -> Iterator[Array]:
         """Yield rows without end, for a simulator to consume. `iter(model)` does the same."""
-        for block in self._blocks(rng, _BLOCK_VALUES, start):
+        for block in self._rounded(self._blocks(rng, _BLOCK_VALUES, start)):
             yield from block
 
     def __iter__(self) -> Iterator[Array]:
@@ -438,7 +439,7 @@ class MDMAP(Shown):
     def generate(
         self, n: int | None = None, *, duration: Any = None, start: Any = None, rng: Seed = None
     ) -> Trace:
-        """Draw a trace, with names, labels, whole numbers and time stamps.
+        """Draw a trace, with names, labels and time stamps.
 
         Args:
             n: The number of rows.

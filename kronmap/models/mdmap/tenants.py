@@ -89,7 +89,7 @@ class Tenants:
         """Draw `n` consecutive rows, as `MDMAP.sample` does."""
         generator = np.random.default_rng(rng)
         phase = starting_phase(self.models, start, generator)
-        blocks = shared_blocks(self.models, self.names, self.labels, generator, phase)
+        blocks = shared_blocks(self.models, self.names, self.labels, generator, phase, rounded=True)
         return Rows(blocks).take(sample_size(n, len(self.names)))
 
     def generate(

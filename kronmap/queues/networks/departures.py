@@ -1,24 +1,19 @@
-"""Departure processes, and open feed-forward networks by decomposition.
+"""The departures of a queue with one server, as a process with few phases.
 
-The truncation is ETAQA (Zhang, Heindl and Smirni, 2005). The joint moments of the departures, and
-their use for decomposition, are from Horvath, Horvath and Telek (2010).
+The truncation is ETAQA (Zhang, Heindl and Smirni, 2005). The joint moments of the departures are
+from Horvath, Horvath and Telek (2010).
 """
 
-from collections.abc import Collection, Mapping
-from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
 
-from kronmap.errors import InvalidModelError, UnstableQueueError
-from kronmap.linalg.arrays import whole_number
+from kronmap.errors import InvalidModelError, warn
+from kronmap.linalg.arrays import Array, whole_number
 from kronmap.linalg.memory import require_dense
-from kronmap.models.processes.process import RAP, as_process
-from kronmap.models.processes.superposition import merged_processes
+from kronmap.models.processes.process import MAP, RAP, as_process
 from kronmap.models.representations.approximation import approximate
 from kronmap.models.representations.forms import MomentForm
-from kronmap.queues.classical import queue
-from kronmap.queues.result import QueueResult
 from kronmap.queues.theory.levels.blocks import Servers, Stream, level_process
 
 METHODS = ("map", "etaqa", "moments")
@@ -26,11 +21,19 @@ _MOST_STATES = 1500  # Of the truncation that the default is fitted to.
 # More of either gains little, and takes far longer.
 _GAPS = 6
 _BRANCHES = 3
-_MERGED_ORDER = 64  # A larger flow into a station is approximated before its departures are.
+# The index of dispersion of the departures is that of the arrivals. These may differ so much.
+_NEAR = 0.01
+_NEAR_IF_SMALL = 0.1
+_LAGS = 10 ** np.arange(7)
+_SLIGHT = 0.01  # A difference of correlations.
 
 
-def _etaqa(arrivals: RAP, service: RAP, level: int) -> RAP:
-    """Cut the levels at `level`; the last one stands for all above, and G closes it."""
+def _truncated(arrivals: RAP, service: RAP, level: int, *, is_lumped: bool = False) -> RAP:
+    """Cut the levels at `level`; the last one stands for all above.
+
+    ETAQA closes it with G. If it `is_lumped`, a departure leaves it with the chance that the queue
+    is just that long, so two MAPs give a MAP.
+    """
     require_dense([(level + 1) * arrivals.order * service.order] * 2, "This truncation")
     idle = np.kron(Stream.of(arrivals).D0, np.eye(service.order))
     levels = level_process(Stream.of(arrivals), Servers.single(Stream.of(service)), None)
@@ -42,9 +45,42 @@ def _etaqa(arrivals: RAP, service: RAP, level: int) -> RAP:
     D1 = np.kron(np.eye(level + 1, k=-1), B)
     D0[:n, :n] = idle
     D0[-n:, -n:] = L + F
-    D1[-n:, -2 * n : -n] = B - F @ levels.G
-    D1[-n:, -n:] = F @ levels.G
-    return RAP(D0, D1, repair=True)
+    staying: Array = F @ levels.G
+    if is_lumped:
+        lowest = levels.level(level)
+        above = levels.distribution.powers.sum_left(lowest)
+        staying = (1 - np.divide(lowest, above, out=np.ones(n), where=above > 0)).clip(0, 1)[
+            :, None
+        ] * B
+    D1[-n:, -2 * n : -n] = B - staying
+    D1[-n:, -n:] = staying
+    return (MAP if is_lumped else RAP)(D0, D1, repair=True)
+
+
+def _keeping_memory(arrivals: RAP, service: RAP) -> RAP:
+    """Return the shallowest truncation that is as bursty in the long run as the arrivals are."""
+    is_lumped = isinstance(arrivals, MAP) and isinstance(service, MAP)
+    deepest = max(2, _MOST_STATES // (arrivals.order * service.order) - 1)
+    wanted = float(arrivals.dispersion())
+    level = 2
+    while True:
+        process = _truncated(arrivals, service, level, is_lumped=is_lumped)
+        off = abs(float(process.dispersion()) - wanted) / max(wanted, 1.0)
+        if off <= _NEAR or level == deepest:
+            break
+        level = min(level + (level + 1) // 2, deepest)
+    if off > _NEAR_IF_SMALL:
+        warn(
+            f"This queue grows so long that {process.order:,} states miss the index of dispersion"
+            f" of its departures by {off:.0%}. km.network needs no model of them."
+        )
+    return process
+
+
+def _is_as_bursty(small: RAP, large: RAP) -> bool:
+    wanted = np.asarray(large.acf(_LAGS))
+    has_memory = np.allclose(small.acf(_LAGS), wanted, rtol=_NEAR_IF_SMALL, atol=_SLIGHT)
+    return has_memory and bool(np.isclose(small.dispersion(), large.dispersion(), _NEAR_IF_SMALL))
 
 
 def departures(
@@ -60,8 +96,10 @@ def departures(
     Args:
         arrivals: A PH, ME, MAP or RAP.
         service: The same.
-        method: `"map"` gives a small, valid MAP. `"etaqa"` gives the truncation at `level`, a RAP
-            that keeps the joint density of `level` gaps. `"moments"` gives the RAP of this `order`
+        method: `"map"` gives a valid MAP: a small one if that keeps the correlations, and else one
+            that counts the queue. With `order` or `level`, it is the small one. `"etaqa"` gives the
+            truncation at `level`, a RAP that keeps the joint density of `level` gaps.
+            `"moments"` gives the RAP of this `order`
             with the right moments and lag-1 joint moments. Neither RAP need be a valid process.
         level: Of the truncation; by default 2 for `"etaqa"`.
         order: The order for `"moments"`, and the number of branches for `"map"`. The gaps have
@@ -88,7 +126,7 @@ def departures(
             f"The gaps between departures have order {most}, so order cannot be {order}."
         )
     deep = int(np.clip(_MOST_STATES // (source.order * server.order) - 1, 2, _GAPS))
-    truncated = _etaqa(
+    truncated = _truncated(
         source, server, whole_number(level or (deep if method == "map" else 2), "level", 2)
     )
     if method == "etaqa":
@@ -98,80 +136,8 @@ def departures(
         joint = [[truncated.joint_moment((i, j)) for j in range(1, n)] for i in range(1, n)]
         moments = np.asarray(truncated.marginal().moment(np.arange(1, 2 * n)))
         return MomentForm(moments, np.array(joint)).to_process()
-    return approximate(truncated, order or min(most, _BRANCHES), level or deep, marginal="moments")
-
-
-def check_routing(
-    routing: Mapping[str, Mapping[str, float]], stations: Collection[str], others: Collection[str]
-) -> None:
-    """Refuse shares that are no probabilities, and unknown names there or among the `others`."""
-    targets = {target for shares in routing.values() for target in shares}
-    for name in {*others, *routing, *targets} - set(stations):
-        known = ", ".join(map(str, stations))
-        raise InvalidModelError(f"No station is named {name!r}; there are {known}.")
-    for name, shares in routing.items():
-        if min(shares.values(), default=0) < 0 or not sum(shares.values()) <= 1 + 1e-9:
-            raise InvalidModelError(
-                f"The shares that leave {name!r} must not be negative, nor sum to more than 1."
-            )
-
-
-def network(
-    services: Mapping[str, Any],
-    arrivals: Mapping[str, Any],
-    routing: Mapping[str, Mapping[str, float]],
-) -> dict[str, QueueResult]:
-    """Solve an open network of single servers without cycles, one station after the other.
-
-    Each flow between stations is replaced by a small MAP, and flows that merge are taken as
-    independent. So only stations fed from outside are exact; `error` leaves that part out.
-
-    Args:
-        services: The service of each station.
-        arrivals: The process that enters a station from outside.
-        routing: For a station, the share of its departures that goes to each other station.
-
-    Returns:
-        The result of each station.
-
-    Raises:
-        InvalidModelError: The routing has a cycle, names an unknown station, or its shares are no
-            probabilities.
-        UnstableQueueError: A station's utilization is 1 or more.
-
-    Examples:
-        >>> services = {"web": km.PH.exponential(2), "disk": km.PH.exponential(1)}
-        >>> results = km.network(services, {"web": km.MAP.poisson(1)}, {"web": {"disk": 0.5}})
-        >>> round(results["disk"].sojourn.mean(), 3)
-        2.0
-    """
-    check_routing(routing, services, arrivals)
-    feeders = {name: [a for a, shares in routing.items() if shares.get(name)] for name in services}
-    try:
-        ordered = list(TopologicalSorter(feeders).static_order())
-    except CycleError as cycle:
-        raise InvalidModelError(f"The routing has a cycle: {' -> '.join(cycle.args[1])}.") from None
-    leaving: dict[str, Any] = {}
-    results = {}
-    for name in ordered:
-        flows = [leaving[feeder].thin(min(routing[feeder][name], 1)) for feeder in feeders[name]]
-        if name in arrivals:
-            flows.append(arrivals[name])
-        if not flows:
-            raise InvalidModelError(f"Nothing arrives at station {name!r}.")
-        if len(flows) > 1:
-            merged = merged_processes(*flows)
-        else:
-            merged = as_process(flows[0])
-        try:
-            results[name] = queue(merged, services[name])
-        except UnstableQueueError as error:
-            raise UnstableQueueError(f"Station {name!r}: {error}", error.utilization) from None
-        if feeders[name]:
-            results[name].method = "projected"
-            results[name].solver = "decomposition"
-        if any(routing.get(name, {}).values()):
-            if merged.order > _MERGED_ORDER:
-                merged = approximate(merged, _BRANCHES, _GAPS, marginal="moments")
-            leaving[name] = departures(merged, services[name])
-    return {name: results[name] for name in services}
+    small = approximate(truncated, order or min(most, _BRANCHES), level or deep, marginal="moments")
+    if order or level:
+        return small
+    large = _keeping_memory(source, server)
+    return small if _is_as_bursty(small, large) else large

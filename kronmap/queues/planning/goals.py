@@ -13,8 +13,7 @@ from kronmap.queues.problem import Problem
 from kronmap.queues.result import QueueResult
 from kronmap.queues.rules import class_code, label_text
 from kronmap.queues.simulator.binned import Binned
-from kronmap.queues.simulator.engine import Engine
-from kronmap.queues.simulator.tally import BATCHES
+from kronmap.queues.simulator.condensed import engine_for
 from kronmap.queues.sources.workload import Workload
 from kronmap.traces.units import as_time
 from kronmap_kernels.queues.records import ABANDONED, SERVED
@@ -76,8 +75,10 @@ class Goal:
 
     def totals(self, problem: Problem, *, by_period: bool = False) -> Totals:
         """Run a problem, and add up by batch or by the period of its schedule."""
-        engine = Engine(problem)
-        groups = len(problem.schedule.servers) if by_period and problem.schedule else BATCHES
+        engine = engine_for(problem)
+        groups = (
+            len(problem.schedule.servers) if by_period and problem.schedule else engine.run.batches
+        )
         sums = Totals(np.zeros(groups), np.zeros(groups))
         for outcomes in engine:
             chosen = self._chosen(problem, outcomes)
@@ -93,7 +94,7 @@ class Goal:
 
     def is_met(self, problem: Problem) -> bool:
         """Run a problem, but only until it has failed for certain."""
-        engine = Engine(problem)
+        engine = engine_for(problem)
         hopeless = 1.1 * self.limit * engine.run.counted + 1e-300
         total = count = 0.0
         with suppress(UnstableQueueError):
@@ -120,7 +121,7 @@ class Goal:
         sums = np.zeros(1, SUMS)
         kept = []
         arrived = served = in_time = 0
-        for outcomes in Engine(problem):
+        for outcomes in engine_for(problem):
             chosen = self._chosen(problem, outcomes)
             times = self._times(chosen)[chosen["fate"] == SERVED]
             arrived += len(chosen)
@@ -140,12 +141,18 @@ class Goal:
         return min(value, self.target) if arrived - in_time <= self.limit * arrived else value
 
     def of_result(self, queue: QueueResult) -> float:
-        """Return the quantile or the mean of a queue that serves everybody."""
+        """Return the quantile, the mean or the share of a queue."""
+        unserved = queue.loss + queue.abandoned
+        if self.metric in SHARES:
+            return unserved if self.metric == "loss" or not queue.abandoned else queue.abandoned
         if self.only is None:
             times = getattr(queue, self.metric)
         else:
             times = getattr(queue, f"{self.metric}_by_class")[label_text(self.only)]
-        return float(times.mean() if self.quantile is None else times.ppf(self.quantile))
+        if self.quantile is None:
+            return float(times.mean())
+        beyond = (1 - self.quantile - unserved) / (1 - unserved)
+        return float(times.isf(beyond)) if beyond > 0 else np.inf
 
 
 def make_goal(
@@ -161,7 +168,8 @@ def make_goal(
         raise InvalidModelError(f"quantile must be between 0 and 1, not {quantile!r}.")
     if metric in TIMES:
         target = as_time(target, workload.roles.unit, "The target")
-    target = positive_number(target, "target")
+    if target != 0 or metric != "wait" or quantile is None:  # A share may have no wait at all.
+        target = positive_number(target, "target")
     if workload.roles.plus and metric != "wait":
         raise InvalidModelError(
             "plus adds a part of the work to the wait, so it needs metric='wait'."

@@ -17,8 +17,8 @@ from kronmap.errors import InvalidModelError, KronmapWarning, UnstableQueueError
 from kronmap.linalg.arrays import Array
 from kronmap.queues.choice import best_answer
 from kronmap.queues.planning.goals import SHARES, Goal, Totals
+from kronmap.queues.planning.rare import customers_to_resolve, exact_answer
 from kronmap.queues.problem import Problem, mean_servers, workload_problem
-from kronmap.queues.simulator.tally import BATCHES
 from kronmap.queues.solvers.base import Answer
 from kronmap.queues.sources.columns import models_of
 from kronmap.queues.sources.workload import Workload
@@ -32,6 +32,8 @@ _HEAVIEST = 0.9999
 _HEAVIEST_OVERLOAD = 100.0
 _MOST_SERVERS = 2**24
 _STRETCHES = (40, 400)  # The fewest and the most.
+_BUSY_CYCLE = 10**7  # Of cycles with more arrivals, each takes seconds to draw...
+_BUSY_STRETCHES = 10  # ...so there are only so many.
 _RESAMPLES = 200
 USUAL_STRETCH = 10_000  # Rows, for a model that was not fitted to a trace.
 
@@ -82,7 +84,7 @@ class Search:
     @cached_property
     def _must_keep_up(self) -> bool:
         """Whether a load of 1 is unstable: customers come for ever, and all are served."""
-        return self.workload.is_model and not self.workload.rules.sheds_load
+        return self.workload.is_endless and not self.workload.rules.sheds_load
 
     @cached_property
     def _heaviest(self) -> float:
@@ -117,27 +119,58 @@ class Search:
 
     def simulated(self, guess: int | None = None) -> int | None:
         """Return the lowest rung that meets the goal in a simulation or a replay."""
-        if self.vary == "servers":
-            step = math.ceil(math.sqrt(self._busy))
-            usual = math.ceil(self._busy) + step
-        else:
-            step = round(0.5 / _STEP)
-            usual = round(math.log(self._heaviest / 0.5) / _STEP)
+        usual, step = self._first_guess
         return least(
             self._meets, guess or usual, step if guess is None else 1 + guess // 16, *self.ends
         )
+
+    @property
+    def _first_guess(self) -> tuple[int, int]:
+        """A likely rung, and a step from there."""
+        if self.vary == "servers":
+            clock = self.workload.clock
+            step = math.ceil(math.sqrt(self._busy))
+            stride = 0 if clock is None else int(self._busy * (clock.rates.max() - 1) / 4)
+            return math.ceil(self._busy) + step + 2 * stride, max(step, stride)
+        return round(math.log(self._heaviest / 0.5) / _STEP), round(0.5 / _STEP)
+
+    def exactly(self) -> tuple[int, float, Answer] | None:
+        """Solve for a target that is too rare for the run. Return None if it is not, or cannot."""
+        workload = self.workload
+        if (
+            customers_to_resolve(workload, self.goal) == workload.count
+            or self.goal.only is not None
+        ):
+            return None
+        answer = cache(lambda rung: exact_answer(self.problem(rung)))
+
+        def meets(rung: int) -> bool:
+            found = answer(rung)
+            return found is None or self.goal.of_result(found.result) <= self.goal.target
+
+        rung = least(meets, *self._first_guess, *self.ends)
+        if rung is None:
+            raise self.failure()
+        found = answer(rung)
+        return found and (rung, self.goal.of_result(found.result), found)
 
     def _meets(self, rung: int) -> bool:
         return self.goal.is_met(self.problem(rung))
 
     def solved(self, rung: int) -> tuple[int, float, Answer]:
-        """Improve on a simulated rung where a solver applies, and return what it achieves."""
+        """Improve on a simulated rung where a solver applies, and return what it achieves.
+
+        A result's mean also holds the long jobs that its run has not seen.
+        """
+        goal = self.goal
+        is_mean = goal.quantile is None and goal.metric not in SHARES and goal.only is None
 
         @cache
         def attempt(trial: int) -> tuple[float, Answer]:
             method = None if self.problem(trial).one_server_without_limit else "simulated"
             answer = best_answer(self.problem(trial, method))
-            if answer.result.method in ("simulated", "replayed") or self.workload.roles.plus:
+            is_sampled = answer.result.method in ("simulated", "replayed")
+            if (is_sampled and not is_mean) or self.workload.roles.plus:
                 return self.goal.achieved(self.problem(trial)), answer
             with warnings.catch_warnings(action="ignore", category=KronmapWarning):
                 return self.goal.of_result(answer.result), answer
@@ -145,7 +178,8 @@ class Search:
         def meets(trial: int) -> bool:
             return attempt(trial)[0] <= self.goal.target
 
-        if self.workload.is_stationary and self.problem(rung).one_server_without_limit:
+        is_solved = self.workload.is_stationary and self.problem(rung).one_server_without_limit
+        if is_solved or (is_mean and attempt(rung)[0] > self.goal.limit):
             step = 1 if self.vary == "servers" else 2 * _ROUGH
             found = least(meets, rung, step, *self.ends)
             rung = rung if found is None else found
@@ -201,12 +235,16 @@ class Search:
         """Return the answers if the batches of one run are drawn again, with replacement."""
         held = self if self.workload.held else replace(self, workload=self.workload.holding())
 
+        batches = held.problem(rung).run().batches
+
         @cache
         def totals(trial: int) -> Totals:
             try:
-                return self.goal.totals(held.problem(trial))
+                found = np.array(self.goal.totals(held.problem(trial)))
             except UnstableQueueError:
-                return Totals(np.ones(BATCHES), np.zeros(BATCHES))
+                return Totals(np.ones(batches), np.zeros(batches))
+            # Under a clock, another load may have its run in another number of batches.
+            return Totals(*np.repeat(found, batches, axis=1).reshape(2, batches, -1).mean(axis=2))
 
         def answer(weights: Array) -> float:
             def meets(trial: int) -> bool:
@@ -215,7 +253,7 @@ class Search:
             return self._near(meets, rung)
 
         rng = np.random.default_rng(self.workload.draw.seed)
-        draws = rng.multinomial(BATCHES, np.full(BATCHES, 1 / BATCHES), _RESAMPLES)
+        draws = rng.multinomial(batches, np.full(batches, 1 / batches), _RESAMPLES)
         return np.array([answer(weights) for weights in draws])
 
     def stretches(self, rung: int) -> Array:
@@ -225,6 +263,8 @@ class Search:
             return self.resampled(rung)
         rows = max(1, round(self.stretch * workload.rules.copies))
         count = int(np.clip(workload.count // rows, *_STRETCHES))
+        if workload.clock is not None and workload.clock.period > _BUSY_CYCLE * workload.mean_gap:
+            count = _BUSY_STRETCHES
         seeds = np.random.default_rng(workload.draw.seed).integers(2**62, size=count).tolist()
 
         def answer(seed: int) -> float:

@@ -8,6 +8,7 @@ from kronmap.errors import InvalidModelError, warn
 from kronmap.linalg.arrays import Seed, positive_number
 from kronmap.queues.choice import accepted
 from kronmap.queues.planning.goals import TIMES, make_goal
+from kronmap.queues.planning.rare import resolving
 from kronmap.queues.planning.search import Search, middle_range
 from kronmap.queues.result import QueueResult
 from kronmap.queues.rules import Rules, class_code
@@ -107,7 +108,7 @@ def size_queue(
     A customer who is lost or gives up counts as beyond every quantile. A mean is of those served.
 
     Args:
-        source: An `MDMAP`, a superposition of several, a `Trace` or an array.
+        source: An `MDMAP`, a superposition of several, a `MAP`, a `Trace` or an array.
         work: A column; a mapping of columns to weights; or an independent distribution.
         target: The most that the quantile may be: a number in the unit of the gaps, or a time
             such as `"20s"`. For `"loss"` and `"abandoned"`, the share.
@@ -119,7 +120,7 @@ def size_queue(
         servers: The number of servers, or a `Schedule`.
         arrival_scale: Multiplies the rate of arrivals.
         speed: Divides the work.
-        customers: The length of a simulation.
+        customers: The length of a simulation. A rare target makes it longer.
         rng: Seeds the simulations, which all see the same customers.
         start: For a model with a clock, the time at which the whole cycles start.
         by: The column of the classes; by default the first category.
@@ -135,6 +136,7 @@ def size_queue(
 
     Raises:
         InvalidModelError: No value meets the target; the message says why.
+        TooLargeError: The target is too rare to simulate, and no solver applies.
 
     Examples:
         >>> km.size_queue(km.example_trace(), work="service", target=5, metric="wait").servers
@@ -180,10 +182,14 @@ def size_queue(
 
 def sized(search: Search) -> Sizing:
     """Carry out a search."""
-    rung = search.simulated()
-    if rung is None:
-        raise search.failure()
-    rung, achieved, answer = search.solved(rung)
+    if found := search.exactly():
+        rung, achieved, answer = found
+    else:
+        search = replace(search, workload=resolving(search.workload, search.goal))
+        simulated = search.simulated()
+        if simulated is None:
+            raise search.failure()
+        rung, achieved, answer = search.solved(simulated)
     queue = accepted(answer)
     goal = search.goal
     unserved = queue.loss + queue.abandoned

@@ -4,6 +4,7 @@ Whole cycles are simulated, so each period starts with the backlog that the one 
 First all periods move at once: up if their arrivals miss the target, and down if they meet it, in
 steps that shrink (after Feldman, Mandelbaum, Massey and Whitt, 2008). That gives a generous
 schedule. Then the servers that do least are taken away, for as long as the target holds.
+Last, a model's schedule is tried on other customers, and gets a margin if they need one.
 """
 
 import math
@@ -16,12 +17,14 @@ import numpy as np
 from kronmap.errors import InvalidModelError, TooLargeError, TraceError, UnstableQueueError, warn
 from kronmap.linalg.arrays import Array, Seed, positive_number
 from kronmap.queues.planning.goals import Goal, Totals, make_goal
-from kronmap.queues.planning.search import Search
+from kronmap.queues.planning.rare import resolving
+from kronmap.queues.planning.search import Search, least
 from kronmap.queues.problem import Problem, workload_problem
 from kronmap.queues.rules import Rules
 from kronmap.queues.schedule import HOUR, Schedule, period_name
 from kronmap.queues.simulator.offered import offered
 from kronmap.queues.sources.assumed_units import require_likely_load
+from kronmap.queues.sources.condensing import GOLDEN
 from kronmap.queues.sources.workload import Workload, make_workload
 from kronmap.traces.instants import DAY_SECONDS, WEEK_SECONDS
 from kronmap.traces.trace import calendar_of
@@ -36,6 +39,9 @@ _MOST_REPAIRS = 20
 _COLOURS = 3  # Periods that lie this far apart are trimmed at the same time.
 _GENEROUS = 0.6  # Of the limit: what the first schedule aims at, so that there is a choice of cuts.
 
+_MARGIN = 0.025  # Of the root of a period's servers: the step in which a margin grows.
+_MOST_MARGINS = 200
+_BY_CHANCE = 1.03  # Times the limit: what other customers may exceed it by.
 _MOST_TRIMS = 12
 _SPENT = 0.01  # Of the penalties allowed: a smaller rest is not worth another round.
 _GRAIN = 0.4  # Of the root of a period's servers: so many are taken away at once, at first.
@@ -135,7 +141,7 @@ class Staffing:
     def __init__(
         self, workload: Workload, goal: Goal, every: Any, scales: Mapping[str, Any]
     ) -> None:
-        self._workload = workload.holding()
+        self._workload = resolving(workload, goal).holding(fewest_cycles=1)
         self._goal = goal
         self._every = as_duration(every)
         self._scales = scales
@@ -199,7 +205,27 @@ class Staffing:
             generous = self._approached(best.penalties + _GENEROUS * spare)
             allowed = best.penalties + spare + spare.mean()
             servers = self._trimmed(generous, allowed, limits.sum())
+        if self._workload.is_model:
+            servers = self._with_margin(servers)
         return Schedule(servers, self._every)
+
+    def _with_margin(self, servers: Array) -> Array:
+        """Add servers until other customers meet the target too, as the cuts have fitted these."""
+        fresh = self._workload.holding(seed=self._workload.draw.seed + 1)
+        rounding = GOLDEN * np.arange(len(servers)) % 1
+
+        def raised(rung: int) -> Array:
+            return np.asarray(servers + np.floor(rung * _MARGIN * np.sqrt(servers) + rounding))
+
+        def meets(rung: int) -> bool:
+            problem = workload_problem(
+                fresh, servers=Schedule(raised(rung), self._every), **self._scales
+            )
+            return self._goal.penalty(problem) <= _BY_CHANCE * self._goal.limit
+
+        with suppress(UnstableQueueError):
+            return raised(least(meets, 0, 2, 0, _MOST_MARGINS) or 0)
+        return servers
 
     def _warn_of(self, beyond: Array) -> None:
         if len(beyond):

@@ -4,26 +4,39 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kronmap.errors import UnstableQueueError
+from kronmap.errors import TooLargeError, UnstableQueueError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.executors import long_loop
 from kronmap.queues.problem import Problem
-from kronmap.queues.sources.customers import Customers
+from kronmap.queues.sources.customers import Customers, Run
 from kronmap_kernels.queues.events import simulate
 from kronmap_kernels.queues.records import ENTRY, JOB, NOWHERE, OUTCOME, POOL, Machine
 from kronmap_kernels.threads import stop_if_abandoned
 
 _NO_LIMIT = 2**31
-_MOST_PRESENT = 2**22  # A drawn queue that grows beyond this does not keep up...
+_MOST_PRESENT = 2**22  # A drawn queue that has more waiting does not keep up...
 _MOST_BACKFILLED = 2**13  # ...nor one with so many waiting, each of which backfilling looks at.
+_MOST_SHIFTS = 10**10  # So many take a minute.
 _NOBODY = Customers(np.zeros(0), None, np.zeros(0, bool))
 _TYPES = (float, float, bool, np.int64, float, np.int64, float)  # Of the arrays of `Customers`.
 
 
-def _grown(array: Array, size: int) -> Array:
-    larger = np.zeros(size, array.dtype)
+def grown(array: Array, size: int) -> Array:
+    """Return an array with zeros added to its first axis."""
+    larger = np.zeros((size, *array.shape[1:]), array.dtype)
     larger[: len(array)] = array
     return larger
+
+
+def _require_few_shifts(problem: Problem, run: Run) -> None:
+    """Refuse periods so short that their ends would take all the time. Idle ones are skipped."""
+    if problem.schedule is not None:
+        busy = run.counted * min(1 / problem.rate, problem.mean_work)
+        if busy > _MOST_SHIFTS * problem.schedule.every * run.second:
+            raise TooLargeError(
+                f"Periods of {problem.schedule.every:g} s are too short to simulate beside these"
+                " gaps and this work. Make them longer."
+            )
 
 
 class Engine:
@@ -33,11 +46,12 @@ class Engine:
         run: The customers.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, run: Run) -> None:
         self._problem = problem
-        self.run = problem.run()
+        self.run = run
         rules = problem.rules
         schedule = problem.schedule
+        _require_few_shifts(problem, run)
         ranks = rules.ranks(problem.source.labels)
         heads = 2 * (ranks.max() + 1)
 
@@ -99,7 +113,7 @@ class Engine:
         if size > len(machine.jobs):
             size += size // 4
             names = "jobs", "ends", "deadlines", "outcomes", "occupancy"
-            machine = machine._replace(**{n: _grown(getattr(machine, n), size) for n in names})
+            machine = machine._replace(**{n: grown(getattr(machine, n), size) for n in names})
         if self.run.supply is not None:
             left = machine.supply[self._pool["taken"] :]
             more = self.run.supply(max(int(most) - len(left), 0))
@@ -125,8 +139,8 @@ class Engine:
         if self._pool["backfills"]:
             excess = self._pool["present"] - self._pool["running"] - _MOST_BACKFILLED
         else:
-            excess = self._pool["present"] - _MOST_PRESENT
-        if excess > 0 and problem.is_drawn:
+            excess = self._pool["present"] - self._pool["running"] - _MOST_PRESENT
+        if excess > 0 and problem.is_endless:
             raise UnstableQueueError(
                 f"The queue does not keep up: {self._pool['present']:,} customers are present, at"
                 f" a utilization of {problem.utilization:.3g}. Give it more servers.",

@@ -7,6 +7,7 @@ import numpy as np
 from kronmap.linalg.arrays import Array
 from kronmap.queues.problem import Problem
 from kronmap.queues.schedule import period_name
+from kronmap.queues.sources.customers import Condensed
 
 _FEWEST_ARRIVALS = 30  # Fewer in a period do not show an overload.
 _NOTABLE = 0.1  # Of the mean load: a period with less is not called overloaded.
@@ -42,6 +43,8 @@ def offered(problem: Problem) -> Offered:
             now = piece.phase / schedule.every
         gaps = piece.gaps / problem.arrival_scale / shift
         ends = now % count + np.cumsum(gaps)
+        if run.condensed is not None:
+            ends = _real_times(run.condensed, piece.gaps) / problem.arrival_scale / shift
         now = ends[-1]
         lengths = problem.source.mean_work if piece.work is None else piece.work
         lengths = lengths * problem.work_scale / shift
@@ -52,8 +55,15 @@ def offered(problem: Problem) -> Offered:
         busy += _time_until(ends + lengths, places, count) - _time_until(ends, places, count)
         time += _time_until(ends, piece.counted, count)
         time -= _time_until(ends - gaps, piece.counted, count)
-    time = np.maximum(time, 1e-9)
+    time = np.maximum(time, 1e-9) / (run.condensed.bundle if run.condensed else 1)
     return Offered(seen, seen / time / shift, work / time, busy.clip(0) / time * (seen > 0))
+
+
+def _real_times(condensed: Condensed, gaps: Array) -> Array:
+    """Return the times within the cycles at which the customers of a condensed run arrive."""
+    steps, rests = np.divmod(np.cumsum(gaps) / condensed.step, 1)
+    kept = condensed.kept.take(steps.astype(np.intp), mode="clip")
+    return np.asarray((condensed.first + kept + rests) * condensed.step)
 
 
 def _time_until(times: Array, weights: Array, count: int) -> Array:

@@ -1,8 +1,9 @@
 """From the outcomes of a run to a result, with the error of its means by batches."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -10,51 +11,51 @@ from kronmap.linalg.arrays import Array
 from kronmap.models.distributions.distribution import Distribution, set_check
 from kronmap.queues.checks import FewSamples
 from kronmap.queues.distributions import GeometricCount, Observed, no_time
-from kronmap.queues.problem import Problem
 from kronmap.queues.result import QueueResult
 from kronmap.queues.simulator.binned import Binned
-from kronmap.queues.simulator.engine import Engine
+from kronmap.queues.sources.customers import BATCHES, Run
 from kronmap.traces.statistics.replay import half_width
 from kronmap_kernels.queues.records import ABANDONED, LOST, SERVED
 from kronmap_kernels.queues.tallies import BATCH, BIN, BINS, COARSE, SUMS, add_batches, add_times
 
-BATCHES = 20  # Few and long, so that their means are nearly independent.
 SHORT_BATCHES = 80
 WAIT = 0
 SOJOURN = 1
+_TAIL = 0.01
 
 
-def ratio_error(amounts: Array, counts: Array) -> float:
-    """Return half a 95 % interval for a mean, over that mean, from the sums of its batches."""
+def ratio_error(amounts: Array, counts: Array, batches: int = BATCHES) -> float:
+    """Return half a 95 % interval for a mean, over that mean, from the sums of short batches."""
     if not amounts.any():
         return 0.0
-    used = np.flatnonzero(counts)
-    groups = np.array_split(used, min(BATCHES, len(used)))
+    used = np.flatnonzero(counts) if batches == BATCHES else np.arange(len(counts))
+    groups = np.array_split(used, min(batches, len(used)))
     sums = np.array([[amounts[group].sum(), counts[group].sum()] for group in groups])
     mean = amounts.sum() / counts.sum()
     return float(half_width(sums[:, 0] - mean * sums[:, 1]) / sums[:, 0].mean())
 
 
 class Tally(ABC):
-    """Runs a problem, and counts.
+    """Counts the outcomes of a run at one queue, whose classes have these `labels`.
 
     Attributes:
         batches: The `BATCH` sums of consecutive customers.
         fates: The customers as classes x fates.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.engine = Engine(problem)
+    def __init__(self, run: Run, labels: Sequence[str]) -> None:
+        self._counted = run.counted
+        self._labels = labels
+        self.long_batches = run.batches
         self.batches = np.zeros(SHORT_BATCHES, BATCH)
-        self.fates = np.zeros((max(len(problem.source.labels), 1), 3))
+        self.fates = np.zeros((max(len(labels), 1), 3))
 
-    def count(self) -> None:
-        """Serve all customers."""
-        per_batch = max(self.engine.run.counted / SHORT_BATCHES, 1.0)
-        for outcomes in self.engine:
-            add_batches(self.batches, self.fates, outcomes, per_batch)
+    def count(self, pieces: Iterable[Array]) -> Self:
+        """Add arrays of outcomes."""
+        for outcomes in pieces:
+            add_batches(self.batches, self.fates, outcomes, max(self._counted / SHORT_BATCHES, 1.0))
             self._add(outcomes)
+        return self
 
     @abstractmethod
     def _add(self, outcomes: Array) -> None: ...
@@ -73,24 +74,31 @@ class Tally(ABC):
         """That of those served."""
         return float(self.batches["wait"].sum() / max(self.served.sum(), 1))
 
+    def error_of(self, amounts: Array, counts: Array) -> float:
+        """Return the relative error of a mean, from its sums in each batch."""
+        return ratio_error(amounts, counts, self.long_batches)
+
     def error(self) -> float:
         """Return the largest relative error of the means and of the shares that are not served."""
         batches = self.batches
         arrivals = batches["fates"].sum(axis=1)
         return max(
-            ratio_error(batches["wait"], self.served),
-            ratio_error(batches["wait"] + batches["work"], self.served),
-            ratio_error(batches["fates"][:, LOST], arrivals),
-            ratio_error(batches["fates"][:, ABANDONED], arrivals),
+            self.error_of(batches["wait"], self.served),
+            self.error_of(batches["wait"] + batches["work"], self.served),
+            self.error_of(batches["fates"][:, LOST], arrivals),
+            self.error_of(batches["fates"][:, ABANDONED], arrivals),
         )
 
-    def result(self, method: str, error: float) -> QueueResult:
-        """Return what was counted."""
-        labels = self.problem.source.labels
+    def result(
+        self, method: str, servers: int, utilization: float, occupancy: Callable[[], Array]
+    ) -> QueueResult:
+        """Return what was counted. `occupancy` gives the time for which each number was present."""
+        labels = self._labels
         shares = self.fates.sum(axis=0) / max(self.fates.sum(), 1)
-        occupancy = np.trim_zeros(self.engine.occupancy, "b").copy()
-        if not len(occupancy):
-            occupancy = np.ones(1)
+
+        def population() -> Distribution:
+            times = np.trim_zeros(occupancy(), "b")
+            return GeometricCount(times / times.sum() if len(times) else np.ones(1))
 
         def overall(which: int) -> Callable[[], Distribution]:
             return partial(self._times, which, None) if shares[SERVED] else no_time
@@ -105,12 +113,12 @@ class Tally(ABC):
         return QueueResult(
             wait=overall(WAIT),
             sojourn=overall(SOJOURN),
-            population=lambda: GeometricCount(occupancy / occupancy.sum()),
+            population=population,
             classes=by_class,
-            utilization=self.problem.utilization,
+            utilization=utilization,
             method=method,
-            error=error,
-            servers=self.problem.servers,
+            error=self.error(),
+            servers=servers,
             loss=shares[LOST],
             abandoned=shares[ABANDONED],
             unserved={
@@ -125,8 +133,8 @@ class Tally(ABC):
 class ExactTally(Tally):
     """Keeps the times of each customer, as befits a trace that is in memory anyway."""
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
+    def __init__(self, run: Run, labels: Sequence[str]) -> None:
+        super().__init__(run, labels)
         self._kept: list[tuple[Array, ...]] = []
 
     def _add(self, outcomes: Array) -> None:
@@ -148,29 +156,46 @@ class ExactTally(Tally):
 class BinnedTally(Tally):
     """Keeps histograms, so a run may have any length.
 
+    Args:
+        scale: The mean work.
+        again: Runs the same customers again, and keeps the times of each.
+
     Attributes:
         coarse: A coarse histogram of the waits in each batch.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        histograms = 2 + 2 * len(problem.source.labels)
+    def __init__(
+        self, run: Run, labels: Sequence[str], scale: float, again: Callable[[], ExactTally]
+    ) -> None:
+        super().__init__(run, labels)
+        histograms = 2 + 2 * len(labels)
         self._bins = np.zeros((histograms, BINS), BIN)
         self._sums = np.zeros(histograms, SUMS)
-        self._scale = problem.mean_work or 1.0
+        self._scale = scale or 1.0
+        self._again = again
         self.coarse = np.zeros((BATCHES, BINS // COARSE + 1), np.int64)
 
     def _add(self, outcomes: Array) -> None:
-        per_batch = max(self.engine.run.counted / BATCHES, 1.0)
+        per_batch = max(self._counted / BATCHES, 1.0)
         add_times(self._bins, self._sums, self.coarse, outcomes, self._scale, per_batch)
+
+    def error(self) -> float:
+        """Cover the 99th percentile of the wait too, by the error of the share beyond it."""
+        if not self.mean_wait:
+            return super().error()
+        counts = self.coarse.sum(axis=0)
+        place = np.searchsorted(np.cumsum(counts), (1 - _TAIL) * counts.sum())
+        beyond = self.coarse[:, place + 1 :].sum(axis=1)
+        spread = _TAIL * min(self.error_of(beyond, self.coarse.sum(axis=1)), 0.9)
+        levels = 1 - _TAIL + np.array([-spread, 0, spread])
+        low, quantile, high = np.asarray(self.histogram(WAIT).ppf(levels))
+        return max(super().error(), float((high - low) / 2 / max(quantile, self._scale)))
 
     def histogram(self, which: int, code: int | None = None) -> Binned:
         """Return the times, with no check of their tails."""
 
         def again() -> Array:
-            exact = ExactTally(self.problem)
-            exact.count()
-            return exact.values(which, code)
+            return self._again().values(which, code)
 
         row = which if code is None else 2 * code + 2 + which
         return Binned(self._bins[row], self._sums[row], self._scale, again)

@@ -16,8 +16,9 @@ from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.phase_type import ME, PH
 from kronmap.models.processes.marked import BatchMAP, as_batches, batch_moves
 from kronmap.models.processes.process import MAP, RAP, as_process
-from kronmap.queues.problem import Problem
+from kronmap.queues.problem import UNLIMITED, Problem
 from kronmap.queues.result import QueueResult
+from kronmap.queues.solvers.simulation import SimulationSolver
 from kronmap.queues.sources.customers import HasSupport, Sampled
 from kronmap.queues.sources.processes import Processes
 from kronmap.queues.theory.fluid import Fluid
@@ -29,7 +30,12 @@ from kronmap.queues.theory.levels.blocks import (
     level_process,
 )
 from kronmap.queues.theory.levels.chain import MOST_LEVELS, Levels
-from kronmap.queues.theory.levels.waits import arrival_rates, departures_ahead, served_wait
+from kronmap.queues.theory.levels.waits import (
+    arrival_rates,
+    departures_ahead,
+    served_rate,
+    served_wait,
+)
 from kronmap.queues.theory.markov_fluid import node_shares, solve_fluid
 from kronmap.queues.theory.transforms import INVERSION_ERROR, Transformed
 
@@ -63,7 +69,7 @@ def has_levels(problem: Problem) -> bool:
     source = problem.source
     if not isinstance(source, Processes) or source.services is not None or problem.schedule:
         return False
-    if isinstance(source.service, ME) and source.service.mass_at_zero:
+    if problem.servers == UNLIMITED or getattr(source.service, "mass_at_zero", 0):
         return False
     if source.has_instants and problem.one_server_without_limit:  # The fluid is quicker.
         return False
@@ -197,18 +203,67 @@ class LevelQueue:
         """Return the result, whose times are computed when they are first used."""
         problem = self._problem
         self._error = error
+        marks = self._marks if method == "exact" else {}
         return QueueResult(
             wait=lambda: self._wait,
             sojourn=self._sojourn,
             population=lambda: self.levels.distribution,
+            classes=self._by_class if method == "exact" else self._by_class_solved_whole,
             utilization=problem.utilization,
             method=method,
             error=error,
             servers=problem.servers,
             loss=max(self._loss, 0),
             abandoned=self._giving_up * self._waiting / problem.rate,
+            unserved={label: self._unserved(*own) for label, own in marks.items()},
             mean_wait=None if self._giving_up else self._waiting / self._served,  # Little's law.
         )
+
+    @cached_property
+    def _marks(self) -> dict[str, tuple[Stream, float]]:
+        """The arrivals of each class among all, and their rate."""
+        marked = cast(Processes, self._problem.source).marked
+        if marked is None:
+            return {}
+        rates = {label: marked.rate(label) for label in marked.marks}
+        return {
+            label: (Stream(self._arrivals.D0, dense(marked.marks[label])), rate)
+            for label, rate in rates.items()
+            if rate > 0
+        }
+
+    def _unserved(self, arrivals: Stream, rate: float) -> tuple[float, float]:
+        """Return the shares of a class that are lost, and that give up."""
+        problem = self._problem
+        lost = 0.0
+        if problem.capacity == self.levels.highest:
+            lost = (
+                float(arrival_rates(self.levels, arrivals, int(self.levels.highest)).sum()) / rate
+            )
+        if not self._giving_up or self.levels.highest == problem.servers:
+            return lost, 0.0
+        pool = self._servers.busy, problem.servers, self._giving_up
+        return lost, max(1 - lost - served_rate(self.levels, arrivals, *pool) / rate, 0.0)
+
+    def _by_class(self) -> dict[str, tuple[Distribution, Distribution]]:
+        times = {}
+        for label, (arrivals, rate) in self._marks.items():
+            served = rate * (1 - sum(self._unserved(arrivals, rate)))
+            wait = self._wait_of(arrivals, served)
+            times[label] = wait, self._sojourn_of(arrivals, served, wait)
+        return times
+
+    def _by_class_solved_whole(self) -> dict[str, tuple[Distribution, Distribution]]:
+        """A projection has lost the classes' matrices."""
+        problem = self._problem
+        if not problem.source.labels:
+            return {}
+        if block_order(problem) <= DENSE_BLOCK:
+            whole = LevelQueue(problem, [Stream.of(side) for side in sides_of(problem)])
+            return whole._by_class()
+        warn("The times of each class of so large a queue are simulated.")
+        found = SimulationSolver(problem).step().result
+        return {k: (wait, found.sojourn_by_class[k]) for k, wait in found.wait_by_class.items()}
 
     def _rate_finding(self, population: int) -> float:
         return float(arrival_rates(self.levels, self._arrivals, population).sum())
@@ -231,27 +286,31 @@ class LevelQueue:
     def _wait(self) -> Distribution:
         if self._problem.one_server_without_limit:
             return self._fluid.time_at(self._fluid.arrivals.sum(axis=1))
+        return self._wait_of(self._arrivals, self._served)
+
+    def _wait_of(self, arrivals: Stream, served: float) -> Distribution:
+        """Return the wait of some of the arrivals, which are `served` at this rate."""
         servers = self._problem.servers
+        busy = self._servers.busy
         if self._giving_up and self.levels.highest > servers:
-            busy = self._servers.busy
-            return served_wait(
-                self.levels, self._arrivals, busy, self._served, servers, self._giving_up
-            )
-        return self._until_fewer_than(servers)
+            return served_wait(self.levels, arrivals, busy, served, servers, self._giving_up)
+        return self._until_fewer_than(servers, arrivals, served)
 
     def _sojourn(self) -> Distribution:
         if self._problem.one_server_without_limit:
             return self._fluid.time_at(self._fluid.departures.sum(axis=1))
+        return self._sojourn_of(self._arrivals, self._served, self._wait)
+
+    def _sojourn_of(self, arrivals: Stream, served: float, wait: Distribution) -> Distribution:
         if self._problem.servers == 1 and not self._giving_up:
-            return self._until_fewer_than(0)
+            return self._until_fewer_than(0, arrivals, served)
         service = cast(ME, self._service)
-        if isinstance(self._wait, ME):
-            return convolve(self._wait, service)
-        if isinstance(self._wait, Transformed):
-            return self._wait.plus(service)
+        if isinstance(wait, ME):
+            return convolve(wait, service)
+        if isinstance(wait, Transformed):
+            return wait.plus(service)
         return service
 
-    def _until_fewer_than(self, ahead: int) -> Distribution:
-        return departures_ahead(
-            self.levels, self._arrivals, self._servers.busy, self._served, ahead, self._has_batches
-        )
+    def _until_fewer_than(self, ahead: int, arrivals: Stream, served: float) -> Distribution:
+        is_part = self._has_batches or arrivals is not self._arrivals
+        return departures_ahead(self.levels, arrivals, self._servers.busy, served, ahead, is_part)

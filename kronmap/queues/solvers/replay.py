@@ -9,6 +9,8 @@ from typing import cast
 import numpy as np
 
 from kronmap.queues.problem import Problem
+from kronmap.queues.result import QueueResult
+from kronmap.queues.simulator.condensed import engine_for
 from kronmap.queues.simulator.tally import ExactTally
 from kronmap.queues.solvers.base import Answer, Solver
 from kronmap.queues.sources.workload import Workload
@@ -33,20 +35,27 @@ class ReplaySolver(Solver):
         return 1.0
 
     def step(self) -> Answer:
-        tally = ExactTally(self.problem)
-        tally.count()
-        return Answer(tally.result("replayed", tally.error()), _overload(self.problem))
+        problem = self.problem
+        engine = engine_for(problem)
+        tally = ExactTally(engine.run, problem.source.labels).count(engine)
+        occupancy = engine.occupancy.copy
+        result = tally.result("replayed", problem.servers, problem.utilization, occupancy)
+        return Answer(result, _overload(problem, result))
 
 
-def _overload(problem: Problem) -> str | None:
+def overload_of_a_log(result: QueueResult) -> str:
+    """Say what a utilization of 1 or more means for a replay."""
+    return (
+        f"The utilization is {result.utilization:.3g} on {result.servers:,} server(s). The figures"
+        " hold for this log, which ends; at that load for ever, waits would grow without bound."
+    )
+
+
+def _overload(problem: Problem, result: QueueResult) -> str | None:
     """Describe a load of 1 or more, with the row that brings much of it."""
     if problem.rules.sheds_load or problem.utilization < 1:
         return None
-    doubt = (
-        f"The utilization is {problem.utilization:.3g} on {problem.servers:,} server(s). The"
-        " figures hold for this log, which ends; under such a load for ever, waits would grow"
-        " without bound."
-    )
+    doubt = overload_of_a_log(result)
     roles = cast(Workload, problem.source).roles
     values = cast(Trace, roles.rows).values
     work = sum(

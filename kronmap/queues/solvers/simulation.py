@@ -4,21 +4,21 @@ The error is half a 95 % interval, by the method of batch means. That interval h
 run is long beside the queue's memory, so the run is also tested for having settled.
 """
 
-import numpy as np
+from dataclasses import replace
+from functools import partial
 
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.markov.chains import small_stationary
-from kronmap.linalg.markov.elimination import moves_of
-from kronmap.queues.simulator.offered import overload
-from kronmap.queues.simulator.tally import WAIT, BinnedTally, ratio_error
+from kronmap.queues.problem import UNLIMITED, Problem, mean_servers
+from kronmap.queues.result import QueueResult
+from kronmap.queues.simulator import settling
+from kronmap.queues.simulator.condensed import engine_for
+from kronmap.queues.simulator.heavy_tails import with_unseen_jobs
+from kronmap.queues.simulator.tally import WAIT, BinnedTally, ExactTally
 from kronmap.queues.solvers.base import Answer, Solver
+from kronmap.queues.sources.customers import Condensed
 from kronmap.queues.sources.workload import Workload
 
-_REMEMBERS = 0.5  # A higher correlation of neighbouring short batches is no chance.
-_TOO_WIDE = 0.5  # An error beyond this rests on a few bursts.
-_NEGLIGIBLE = 0.01  # Of the mean work: a shorter mean wait need not have settled.
-_TAIL = 0.01
-_FEWEST_VISITS = 10
+_BUNDLED_WAIT = 30  # Times the work over the root of the servers. Longer waits hardly feel bundles.
 
 
 class SimulationSolver(Solver):
@@ -27,6 +27,7 @@ class SimulationSolver(Solver):
     name = "simulation"
     methods = (None, "simulated")
     samples = True
+    finds_instability = True
 
     def applies(self) -> bool:
         return self.problem.is_drawn
@@ -36,21 +37,40 @@ class SimulationSolver(Solver):
 
     def step(self) -> Answer:
         problem = self.problem
-        tally = BinnedTally(problem)
-        tally.count()
-        result = tally.result("simulated", max(tally.error(), _tail_error(tally)))
+        engine = engine_for(problem)
+        run = engine.run
+        again = partial(_each_time, problem)
+        tally = BinnedTally(run, problem.source.labels, problem.mean_work, again).count(engine)
+        occupancy = engine.occupancy.copy if run.condensed is None else partial(_occupancy, problem)
+        result = tally.result("simulated", problem.servers, problem.utilization, occupancy)
+        if run.condensed is not None:
+            result.error += _error_of_bundles(problem, run.condensed, tally)
         unseen = problem.capacity is not None and not (result.loss or result.abandoned)
-        may_wait = problem.capacity != problem.servers and problem.rules.patience != 0
+        may_wait = (
+            problem.servers not in (problem.capacity, UNLIMITED) and problem.rules.patience != 0
+        )
         if unseen or (may_wait and not tally.mean_wait):
             result.error = 1.0  # What never happened in the run may still be possible.
-        reason = self._unsettled(tally)
-        doubt = reason and (
-            f"The simulation of {problem.source.count:,} customers has not settled: {reason}. Its"
-            " figures may be far off. Simulate more customers."
+        rows = (
+            run.counted
+            if run.condensed is None
+            else run.condensed.work.sum() / problem.source.mean_work
         )
-        return Answer(result, doubt)
+        reason = self._unsettled(tally, rows)
+        doubt = reason and settling.unsettled(problem.source.count, reason)
+        return Answer(self._with_unseen_jobs(tally, result), doubt)
 
-    def _unsettled(self, tally: BinnedTally) -> str | None:
+    def _with_unseen_jobs(self, tally: BinnedTally, result: QueueResult) -> QueueResult:
+        problem = self.problem
+        rules = problem.rules
+        if rules.sheds_load or rules.shares or not problem.is_endless:
+            return result
+        known = problem.source.mean_square_work if rules.keeps_order else None
+        places = mean_servers(problem.schedule or problem.servers) * rules.places
+        return with_unseen_jobs(tally, result, places, known and known * problem.work_scale**2)
+
+    def _unsettled(self, tally: BinnedTally, rows: float) -> str | None:
+        """Judge a run for which so many rows were drawn."""
         problem = self.problem
         batches = tally.batches
         arrivals = batches["fates"].sum(axis=1)
@@ -58,62 +78,35 @@ class SimulationSolver(Solver):
         if not problem.rules.sheds_load:  # Else, those served are no fair sample of the work.
             checked.append((batches["work"], problem.mean_work))
         for sums, mean in checked:
-            allowed = max(3 * ratio_error(sums, arrivals), 0.01)
-            if abs(sums.sum() / arrivals.sum() / mean - 1) > allowed:
+            allowed = max(3 * tally.error_of(sums, arrivals), 0.01)
+            if mean and abs(sums.sum() / arrivals.sum() / mean - 1) > allowed:
                 return "its load differs from the model's"
-        if any(_hardly_mixes(P, arrivals.sum()) for P in problem.source.chains()):
-            return "the model changes its state too seldom"
-        if tally.mean_wait < _NEGLIGIBLE * problem.mean_work:
-            return None
-
         source = problem.source
-        clock = source.clock if isinstance(source, Workload) else None
-        if problem.schedule is not None:
-            peaks = overload(problem) is not None
-        elif clock is not None:
-            peaks = problem.utilization * clock.rates.max() > 1
-        else:
-            return _drift(tally)
-        if tally.engine.run.shortened > 1 and peaks:
-            return "its peaks are overloaded, and a cycle has too many arrivals to follow"
-        return _growth(tally)
+        if reason := settling.slow_mixing(source.chains(), rows):
+            return reason
+        if tally.mean_wait < settling.NEGLIGIBLE * problem.mean_work:
+            return None
+        if problem.schedule is None and not (isinstance(source, Workload) and source.clock):
+            return settling.drift(tally)
+        return None if problem.rules.needs is None else settling.growth(tally)
 
 
-def _growth(tally: BinnedTally) -> str | None:
-    """Under a cycle the waits do drift. Jobs that leave servers idle may yet pile up for good."""
-    quarters = tally.batches["wait"].reshape(4, -1).sum(axis=1)
-    grows = (np.diff(quarters) > 0).all() and quarters[-1] > 3 * quarters[0]
-    return "its waits keep growing" if grows and tally.problem.rules.needs is not None else None
+def _each_time(problem: Problem) -> ExactTally:
+    engine = engine_for(problem)
+    return ExactTally(engine.run, problem.source.labels).count(engine)
 
 
-def _drift(tally: BinnedTally) -> str | None:
-    means = tally.batches["wait"] / np.maximum(tally.served, 1)
-    centred = means - means.mean()
-    if centred[1:] @ centred[:-1] > _REMEMBERS * (centred @ centred) > 1e-12 * means.mean() ** 2:
-        return "its waits still drift"
-    if ratio_error(tally.batches["wait"], tally.served) > _TOO_WIDE:
-        return "its waits come from a few bursts"
-    return None
+def _occupancy(problem: Problem) -> Array:
+    """Follow every customer, as a condensed run does not hold those of its backlog."""
+    engine = engine_for(replace(problem, may_condense=False))
+    for _ in engine:
+        pass
+    return engine.occupancy
 
 
-def _tail_error(tally: BinnedTally) -> float:
-    """Return the relative error of the 99th percentile, from that of the share beyond it."""
-    if not tally.mean_wait:
-        return 0.0
-    counts = tally.coarse.sum(axis=0)
-    place = np.searchsorted(np.cumsum(counts), (1 - _TAIL) * counts.sum())
-    beyond = tally.coarse[:, place + 1 :].sum(axis=1)
-    spread = _TAIL * min(ratio_error(beyond, tally.coarse.sum(axis=1)), 0.9)
-    levels = 1 - _TAIL + np.array([-spread, 0, spread])
-    low, quantile, high = np.asarray(tally.histogram(WAIT).ppf(levels))
-    return float((high - low) / 2 / max(quantile, tally.problem.mean_work))
-
-
-def _hardly_mixes(P: Array, count: int) -> bool:
-    """Tell whether a chain has a state or a mode that matters, which the run hardly samples."""
-    shares = small_stationary(P, "The chain of the customers")
-    leaving = moves_of(P).sum(axis=1)
-    seldom = count * shares * leaving < _FEWEST_VISITS
-    lasting = (shares > 0.01 * leaving) & (shares < 1)
-    forgetting = np.sort(np.abs(1 - np.linalg.eigvals(P)))[1:2]
-    return bool((seldom & lasting).any() or (count * forgetting < 10 * _FEWEST_VISITS).any())
+def _error_of_bundles(problem: Problem, condensed: Condensed, tally: BinnedTally) -> float:
+    """Return the noise that they add, as far as the waits come from noise and not from overload."""
+    waits = tally.histogram(WAIT)
+    of_waiting = waits.mean() / max(float(waits.sf(0.0)), 1e-300)
+    felt = _BUNDLED_WAIT * problem.mean_work / problem.servers**0.5
+    return 3 * condensed.noise * felt / (felt + of_waiting)

@@ -1,6 +1,7 @@
 """The customers of one run of the simulator, which come in pieces."""
 
-from collections.abc import Callable, Iterable, Sized
+import warnings
+from collections.abc import Callable, Iterable, Sequence, Sized
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -12,7 +13,10 @@ from kronmap.traces.units import as_time, written_length
 CUSTOMERS = 4_000_000  # Of a simulation, by default.
 MOST_CUSTOMERS = 10**10  # So many take most of an hour.
 PIECE = 2**15  # Customers whose arrays stay in the cache.
+BATCHES = 20  # Few and long, so that their means are nearly independent.
 WARM_UP = 0.05  # The share of a simulation that is not counted, as the queue starts empty.
+MEMORY = 10  # Mean residual works, after which e^-10 of exponential services are still under way.
+_LONGEST_WARM_UP = 10**8
 CHECKED_STATES = 256  # A simulated chain up to this size is checked for states that it seldom sees.
 
 
@@ -40,6 +44,64 @@ class Customers(NamedTuple):
     patience: Array | None = None
     phase: float | None = None
 
+    def rows(self, chosen: Array | slice) -> "Customers":
+        """Return some of them, with no `phase`."""
+        arrays: list[Any] = [None if own is None else own[chosen] for own in self[:-1]]
+        return Customers(*arrays)
+
+
+def joined(pieces: Sequence[Customers]) -> Customers:
+    """Return the customers of several pieces as one, with no `phase`."""
+    fields = zip(*(piece[:-1] for piece in pieces), strict=True)
+    arrays: list[Any] = [None if own[0] is None else np.concatenate(own) for own in fields]
+    return Customers(*arrays)
+
+
+class Setting(NamedTuple):
+    """What a source must know of its queue, to make a run that fits it.
+
+    Attributes:
+        cycle: The seconds after which the queue's schedule repeats; 0 without one.
+        every: The seconds of one of its periods.
+        may_condense: Whether the run may stand for more customers than it has.
+    """
+
+    arrival_scale: float = 1.0
+    work_scale: float = 1.0
+    cycle: float = 0.0
+    every: float = 0.0
+    may_condense: bool = True
+
+
+class Condensed(NamedTuple):
+    """How a run stands for more customers than it has. Times are those before scaling.
+
+    Real time is cut into *steps*. The run has the customers of some of these, with no time between.
+
+    Attributes:
+        bundle: The real customers that each stands for.
+        step: The length of a step.
+        first: The number, within the cycle, of the step that comes first.
+        work: The work that arrives in each step.
+        kept: The numbers of the steps that the run has.
+        starts: The number of each kept step's first customer.
+        own_work: That of each counted customer, where the run has the mean of its bundle.
+        memory: The steps after which the servers have forgotten their start.
+        is_cyclic: Whether the first step follows the last. If not, the queue starts empty.
+        noise: The share that bundles add to the variance of the load.
+    """
+
+    bundle: int
+    step: float
+    first: int
+    work: Array
+    kept: Array
+    starts: Array
+    own_work: Array
+    memory: int
+    is_cyclic: bool
+    noise: float
+
 
 class Run(NamedTuple):
     """One pass over a source.
@@ -48,15 +110,17 @@ class Run(NamedTuple):
         pieces: The customers.
         counted: About how many of them are counted.
         second: The time that a second of a schedule takes, in the unit of the gaps.
-        shortened: The factor by which a cycle was cut, so that the run covers some.
+        batches: The number of equal parts that are alike, and nearly independent.
         supply: Draws the next so many service times.
+        condensed: What the customers stand for, if not only for themselves. They are one piece.
     """
 
     pieces: Iterable[Customers]
     counted: int
     second: float = 1.0
-    shortened: float = 1.0
+    batches: int = BATCHES
     supply: Callable[[int], Array] | None = None
+    condensed: Condensed | None = None
 
 
 @runtime_checkable
@@ -93,6 +157,11 @@ def checked_count(customers: int) -> int:
     return count
 
 
+def warm_up(count: int, memory: float) -> int:
+    """Return the arrivals before a run of `count` counts, if so many come within its `memory`."""
+    return round(max(WARM_UP * count, min(memory, _LONGEST_WARM_UP)))
+
+
 def draw_times(law: Sampled | Frozen | float, count: int, rng: np.random.Generator) -> Array:
     """Draw from a distribution of either kind, or repeat a number."""
     if isinstance(law, float):
@@ -127,3 +196,12 @@ def patience_law(patience: Any, unit: str | None = None) -> Sampled | Frozen | f
             f" workload's column, not {patience!r:.60}."
         )
     return law
+
+
+def mean_square(law: object) -> float | None:
+    """Return the second moment of a distribution, if it tells one."""
+    if not hasattr(law, "moment"):
+        return None
+    with warnings.catch_warnings(action="ignore"):  # SciPy's, for an infinite one.
+        moment = float(law.moment(2))
+    return moment if moment >= 0 else np.inf

@@ -1,6 +1,6 @@
 """A process of arrivals, and an independent one of service times."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,13 +13,15 @@ from kronmap.models.processes.marked import BatchMAP, MarkedMAP, marked_sampler
 from kronmap.models.processes.process import MAP, RAP, Sampler, sampler_of
 from kronmap.queues.sources.customers import (
     CHECKED_STATES,
+    MEMORY,
     PIECE,
-    WARM_UP,
     Customers,
     Frozen,
     Run,
     Sampled,
+    Setting,
     draw_times,
+    warm_up,
 )
 
 
@@ -45,12 +47,12 @@ class Processes:
     @property
     def mean_gap(self) -> float:
         """The mean time between arrivals."""
-        return _mean(self.arrivals)
+        return mean_time(self.arrivals)
 
     @property
     def mean_work(self) -> float:
         """The mean service time."""
-        return _mean(self.service)
+        return mean_time(self.service)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -64,16 +66,24 @@ class Processes:
         zeros = any(isinstance(side, ME) and side.mass_at_zero for side in sides)
         return zeros or isinstance(self.arrivals, BatchMAP)
 
-    def run(self, arrival_scale: float, cycle: float) -> Run:
+    @property
+    def mean_square_work(self) -> float:
+        """The second moment of a service time."""
+        law = self.service if isinstance(self.service, ME) else self.service.marginal()
+        return float(law.moment(2))
+
+    def run(self, setting: Setting) -> Run:
         """Draw the customers; each time the same. A process of service moves only as it serves."""
         arrivals, service, patience = np.random.default_rng(self.seed).spawn(3)
         supply = sampler_of(self.service, service) if isinstance(self.service, RAP) else None
-        skipped = int(WARM_UP * self.count)
+        residual = self.mean_square_work / 2 / (self.mean_work or 1.0)
+        skipped = warm_up(self.count, MEMORY * residual / self.mean_gap)
+        total = self.count + skipped
 
         def pieces() -> Iterator[Customers]:
             draw = self._arrival_sampler(arrivals)
-            for first in range(0, self.count, PIECE):
-                numbers = np.arange(first, min(first + PIECE, self.count))
+            for first in range(0, total, PIECE):
+                numbers = np.arange(first, min(first + PIECE, total))
                 gaps, codes = draw(len(numbers))
                 work = None if supply else self._work(len(gaps), codes, service)
                 piece = Customers(gaps, work, numbers >= skipped, codes)
@@ -81,18 +91,14 @@ class Processes:
                     piece = piece._replace(patience=draw_times(self.patience, len(gaps), patience))
                 yield piece
 
-        return Run(pieces(), self.count - skipped, supply=supply)
+        return Run(pieces(), self.count, supply=supply)
 
     def _arrival_sampler(
         self, rng: np.random.Generator
     ) -> Callable[[int], tuple[Array, Array | None]]:
         if self.marked is not None:
             return marked_sampler(self.marked, rng)
-        draw: Sampler
-        if isinstance(self.arrivals, ME):
-            draw = partial(self.arrivals.sample, rng=rng)
-        else:
-            draw = sampler_of(self.arrivals, rng)
+        draw = time_sampler(self.arrivals, rng)
         return lambda count: (draw(count), None)
 
     def _work(self, count: int, codes: Array | None, rng: np.random.Generator) -> Array:
@@ -105,13 +111,24 @@ class Processes:
         return work
 
     def chains(self) -> list[Array]:
-        """Return the chain from one customer's phase to the next's, for each small MAP."""
-        maps = [side for side in (self.arrivals, self.service) if isinstance(side, MAP)]
-        small = [(dense(m.D0), dense(m.D1)) for m in maps if m.order <= CHECKED_STATES]
-        return [Elimination(moves_of(D0), D1.sum(axis=1)).right(D1) for D0, D1 in small]
+        """Return the chains of the phases, which a run must sample well."""
+        return phase_chains([self.arrivals, self.service])
 
 
-def _mean(side: BatchMAP | ME | RAP) -> float:
-    if isinstance(side, ME):
-        return side.mean()
-    return 1 / side.rate()
+def phase_chains(sides: Sequence[object]) -> list[Array]:
+    """Return the chain from one customer's phase to the next's, for each small MAP among these."""
+    maps = [side for side in sides if isinstance(side, MAP)]
+    small = [(dense(m.D0), dense(m.D1)) for m in maps if m.order <= CHECKED_STATES]
+    return [Elimination(moves_of(D0), D1.sum(axis=1)).right(D1) for D0, D1 in small]
+
+
+def time_sampler(side: BatchMAP | RAP | Sampled | Frozen, rng: np.random.Generator) -> Sampler:
+    """Return what draws the next so many times of a process or of a distribution."""
+    if isinstance(side, BatchMAP | RAP):
+        return sampler_of(side, rng)
+    return partial(draw_times, side, rng=rng)
+
+
+def mean_time(side: BatchMAP | RAP | Sampled | Frozen) -> float:
+    """Return the mean of those times."""
+    return 1 / side.rate() if isinstance(side, BatchMAP | RAP) else float(side.mean())

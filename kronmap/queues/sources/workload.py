@@ -9,24 +9,34 @@ import numpy as np
 
 from kronmap.errors import InvalidModelError, TooLargeError, TraceError, warn
 from kronmap.linalg.arrays import Array, Seed, dense
+from kronmap.linalg.memory import require_dense
 from kronmap.models.description import model_in
 from kronmap.models.distributions.mixtures import BranchMixture
+from kronmap.models.distributions.phase_type import PH
 from kronmap.models.mdmap.clock import Clock
 from kronmap.models.mdmap.couplings.regimes import Regimes
 from kronmap.models.mdmap.model import MDMAP, chain_of, without_clock
 from kronmap.models.mdmap.tenants import Tenants, longest_clock, mean_gap
+from kronmap.models.processes.process import MAP, as_process
 from kronmap.queues.rules import Rules
 from kronmap.queues.sources.columns import Roles, Rows, find_roles, models_of
-from kronmap.queues.sources.customers import CHECKED_STATES, CUSTOMERS, Run, checked_count
-from kronmap.queues.sources.drawn import Draw, drawn_run, needed_parts
+from kronmap.queues.sources.customers import (
+    CHECKED_STATES,
+    CUSTOMERS,
+    Run,
+    Setting,
+    checked_count,
+    mean_square,
+)
+from kronmap.queues.sources.drawn import Draw, Drawn, Extent, needed_parts
 from kronmap.queues.sources.replayed import Replayed, replayed_run, what_to_replay
 from kronmap.queues.theory.workload_stages import WorkloadStages, workload_stages
 from kronmap.traces.notes import caveats
 from kronmap.traces.resolution import dithered
-from kronmap.traces.trace import Trace
+from kronmap.traces.trace import GAP, Trace
 
 _CONSTANT = 1e-7  # A smaller deviation, relative to the mean, is rounding.
-_MOST_HELD = 2**22 + 2**18  # Customers that a search keeps, so as not to draw them again.
+_MOST_HELD = 2**23  # Customers that a search keeps, so as not to draw them again.
 
 
 @dataclass(frozen=True)
@@ -51,7 +61,7 @@ class Workload:
     mean_gap: float
     mean_work: float
     mean_load: float
-    held: dict[tuple[float, float], Run] | None = field(default=None, compare=False)
+    held: dict[Extent | None, Run] | None = field(default=None, compare=False)
 
     @property
     def rows(self) -> Rows:
@@ -74,6 +84,11 @@ class Workload:
         return self.replayed is None
 
     @property
+    def is_endless(self) -> bool:
+        """Whether customers come for ever, and not only for the length of a trace."""
+        return self.is_model and not self.draw.is_stretch
+
+    @property
     def clock(self) -> Clock | None:
         """The longest cycle, if a model has one."""
         return longest_clock(self.parts)
@@ -87,31 +102,37 @@ class Workload:
         """Return the workload for a search, which runs it many times. `changes` alter its draw."""
         return replace(self, draw=self.draw._replace(**changes), held={})
 
-    def run(self, arrival_scale: float, cycle: float) -> Run:
-        """Return the customers, for a schedule whose `cycle` has so many seconds, or for none."""
-        key = (arrival_scale, cycle) if self.is_model and (cycle or self.clock) else (1.0, 0.0)
-        run = (self.held or {}).get(key)
+    @cached_property
+    def _drawn(self) -> Drawn:
+        return Drawn(self.roles, self.rules, self.parts, self.mean_gap)
+
+    def run(self, setting: Setting) -> Run:
+        """Return the customers for a queue."""
+        extent = self._drawn.extent(self.draw, setting) if self.is_model else None
+        run = (self.held or {}).get(extent)
         if run is not None:
             return run
-        run = self._fresh_run(*key)
-        if self.held is not None and run.counted <= _MOST_HELD:
+        if extent is not None:
+            run = self._drawn.run(self.draw, extent)
+        else:
+            replayed = cast(Replayed, self.replayed)
+            run = replayed_run(self.roles, replayed, self.rules.copies, self.draw.seed)
+        if self.held is not None and (run.counted <= _MOST_HELD or run.condensed):
             run = run._replace(pieces=list(run.pieces))
             self.held.clear()
-            self.held[key] = run
+            self.held[extent] = run
         return run
 
-    def _fresh_run(self, arrival_scale: float, cycle: float) -> Run:
-        if self.replayed is not None:
-            return replayed_run(self.roles, self.replayed, self.rules.copies, self.draw.seed)
-        return drawn_run(
-            self.roles,
-            self.parts,
-            self.draw,
-            copies=self.rules.copies,
-            mean_gap=self.mean_gap,
-            arrival_scale=arrival_scale,
-            cycle=cycle,
-        )
+    @cached_property
+    def mean_square_work(self) -> float | None:
+        """The second moment of the work, if a distribution or one column of a model tells it."""
+        roles = self.roles
+        if roles.service is not None:
+            return mean_square(roles.service)
+        if len(roles.weights) != 1 or not isinstance(roles.rows, MDMAP):
+            return None
+        ((column, weight),) = roles.weights.items()
+        return float(weight**2 * roles.rows.marginal(column).moment(2))
 
     @property
     def has_constant_work(self) -> bool:
@@ -157,10 +178,15 @@ class Workload:
         return replace(self, roles=roles, parts=needed_parts(roles), replayed=_replayed(roles))
 
     def chains(self) -> list[Array]:
-        """Return the chain of the regimes, for each model that has a small one."""
-        couplings = [model.coupling for model in models_of(self.rows)]
-        regimes = [own.transitions for own in couplings if isinstance(own, Regimes)]
-        return [dense(P) for P in regimes if len(P) <= CHECKED_STATES]
+        """Return the chains of the regimes, which a run must sample well."""
+        return regime_chains(self.rows)
+
+
+def regime_chains(rows: Rows) -> list[Array]:
+    """Return the chain of the regimes, for each model of these rows that has a small one."""
+    couplings = [model.coupling for model in models_of(rows)]
+    regimes = [own.transitions for own in couplings if isinstance(own, Regimes)]
+    return [dense(P) for P in regimes if len(P) <= CHECKED_STATES]
 
 
 def _replayed(roles: Roles) -> Replayed | None:
@@ -248,8 +274,15 @@ def fixed_seed(rng: Seed) -> int:
 
 
 def trace_or_model(source: Any) -> MDMAP | Trace:
-    """Take an array as a trace, and a fit as its model."""
+    """Take an array as a trace, a fit as its model, and a MAP or a PH as a model of gaps."""
     source = model_in(source)
+    if isinstance(source, PH):
+        source = as_process(source)
+    if isinstance(source, MAP):
+        require_dense(source.D0.shape, "A MAP as a workload")
+        arriving = dense(source.D1)[source.exit_rates > 0]
+        coupling = arriving / arriving.sum(axis=1, keepdims=True)
+        return MDMAP([dense(source.D0)], coupling, names=[GAP])
     if isinstance(source, MDMAP | Trace):
         return source
     return Trace(source)

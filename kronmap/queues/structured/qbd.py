@@ -10,6 +10,7 @@ from kronmap.linalg.memory import require_dense
 from kronmap.linalg.operators.operator import as_operator
 from kronmap.queues.distributions import GeometricCount
 from kronmap.queues.structured.blocks import dense_block, is_lazy, require_shape, require_zero_sums
+from kronmap.queues.structured.drift import rising_error, survey
 from kronmap.queues.structured.projected import LazyBlocks, ProjectedLevels
 from kronmap.queues.theory.levels.chain import MOST_LEVELS, Blocks, Levels
 
@@ -38,7 +39,8 @@ class QBD:
             k + 1). Their sizes may differ, unless they are projected. By default a move down from
             level 0 stays there.
         levels: The highest level, for a finite process. A move up from it stays there. If blocks
-            are functions and this is None, levels are added until the highest is never reached.
+            are functions and this is None, the chain ends at the first level without a move up;
+            or it is cut where it hardly ever comes, if it drifts down from there to level 2^24.
         tol: The relative error that a projection must reach; a larger one gives a warning.
 
     Attributes:
@@ -91,7 +93,8 @@ class QBD:
             ]
             for k, triple in enumerate(boundary)
         ]
-        self._at = {name: self._by_level(block, name) for name, block in given.items()}
+        by_level = {name: self._by_level(block, name) for name, block in given.items()}
+        self._at = {name: cache(own) for name, own in by_level.items()}
         self.local, self.up, self.down = (
             block if _is_function(block) else self._at[name](0) for name, block in given.items()
         )
@@ -101,7 +104,7 @@ class QBD:
         if not any(map(_is_function, given.values())):
             self._solve(first, levels)
         elif levels is None:
-            self._solve_until_never_reached(first)
+            self._solve_until_never_reached(first, *survey(by_level, first))
         else:
             self._solve(levels, levels)
         del self._at, self._boundary
@@ -115,7 +118,7 @@ class QBD:
 
     def _by_level(self, block: Any, name: str) -> Callable[[int], Matrix]:
         if _is_function(block):
-            return cache(lambda k: self._made(block(k), f"{name}({k})"))
+            return lambda k: self._made(block(k), f"{name}({k})")
         made = self._made(block, name)
         return lambda k: made
 
@@ -164,21 +167,26 @@ class QBD:
             self.G = self._levels.G
         self.residual = self._levels.residual
 
-    def _solve_until_never_reached(self, first: int) -> None:
-        cut = first + _FIRST_CUT
-        while True:
+    def _solve_until_never_reached(self, first: int, ceiling: float, last_rise: int) -> None:
+        """Cut where no move leads up, or where the level hardly comes and falls from there on."""
+        deepest = _DEEPEST_LAZY_CUT if self._is_lazy else _DEEPEST_CUT
+        if last_rise > deepest and ceiling > deepest:
+            raise rising_error(last_rise, ceiling)
+        cut = max(first, min(last_rise, deepest)) + _FIRST_CUT
+        while cut < ceiling:
             self._solve(cut, cut)
             law = self._levels.distribution
             top = abs(float(self._levels.level(cut).sum()))
             if top * cut**5 <= _NEVER * float(law.moment(4)):
                 return
-            if cut > (_DEEPEST_LAZY_CUT if self._is_lazy else _DEEPEST_CUT):
+            if cut > deepest:
                 kind = UnstableQueueError if top * cut > 0.5 else TooLargeError
                 raise kind(
                     f"Level {cut:,} still has a probability of {top:.1e}, so the level does not"
                     " drift down, or hardly. Give `levels` to cut the process."
                 )
             cut *= 2
+        self._solve(int(ceiling), int(ceiling))
 
     def __repr__(self) -> str:
         return (

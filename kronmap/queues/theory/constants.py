@@ -12,6 +12,7 @@ _FINEST_STEP = 5e-4  # In mean works, if everything is constant...
 _FINEST_BESIDE_BRANCHES = 1 / 64  # ...and else, as that lattice must still be refined.
 _EXACT = 1e-10
 _NOTICED = 1e-3  # A smaller share of constant gaps with constant work leaves no atom to speak of.
+_CORNERED = 0.5  # A larger share of constant work gives the wait's distribution a sharp corner.
 
 
 class Alignment(NamedTuple):
@@ -33,7 +34,7 @@ def _rounded(time: RegimeTime, step: float) -> RegimeTime:
 
 
 def aligned_walk(walk: Walk, tol: float) -> Alignment | None:
-    """Return the coarsest such lattice; None if the wait has no atoms, or there is no lattice."""
+    """Return the coarsest such lattice; None if the wait has no atoms or corners, or if none is."""
     times = [walk.gap, *walk.works]
     constant_work = np.prod([_constant_share(work) for work in walk.works], axis=0)
     share = (walk.shares * constant_work) @ walk.P @ _constant_share(walk.gap)
@@ -42,7 +43,8 @@ def aligned_walk(walk: Walk, tol: float) -> Alignment | None:
         [time.branches.means[own] for time, own in zip(times, used, strict=True)]
     )
     values = values[values > 0]
-    if share < _NOTICED or not len(values):
+    has_corners = walk.shares @ constant_work > _CORNERED
+    if not (share >= _NOTICED or has_corners) or not len(values):
         return None
 
     only_constants = share > 1 - 1e-12

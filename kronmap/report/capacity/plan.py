@@ -16,6 +16,7 @@ from kronmap.fitting.result import Fit, Progress
 from kronmap.fitting.traces.trace_fit import fit_within
 from kronmap.queues.planning.erlang import erlang_servers
 from kronmap.queues.planning.goals import Goal, make_goal
+from kronmap.queues.planning.rare import resolving
 from kronmap.queues.planning.search import Search, middle_range
 from kronmap.queues.planning.staffing import Staffing
 from kronmap.queues.problem import workload_problem
@@ -181,7 +182,8 @@ class _Planner(NamedTuple):
 
     def workload(self, source: Any, customers: int = _CUSTOMERS // 2, users: float = 1) -> Workload:
         rules = replace(self.rules, copies=self.rules.copies * users)
-        return _workload(source, self.question, rules, customers, self.seed).holding()
+        workload = _workload(source, self.question, rules, customers, self.seed)
+        return resolving(workload, self.goal).holding()
 
     def search(self, workload: Workload, arrival_scale: float = 1.0) -> Search:
         return Search(

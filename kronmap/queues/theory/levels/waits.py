@@ -41,11 +41,12 @@ def _findings(levels: Levels, arrivals: Stream, first: int) -> Array:
 
 
 def departures_ahead(
-    levels: Levels, arrivals: Stream, busy: Stream, rate: float, first: int, has_batches: bool
+    levels: Levels, arrivals: Stream, busy: Stream, rate: float, first: int, is_part: bool
 ) -> Distribution:
     """Return the time until the k - `first` + 1 departures that an arrival who finds k waits for.
 
-    `rate` is that of the admitted arrivals. All servers are `busy` throughout that time.
+    `rate` is that of the admitted arrivals. All servers are `busy` throughout that time. The
+    arrivals are only a part of the moves up if they have batches, or are one class of several.
     """
     S0, S1 = busy
     if levels.highest == first:
@@ -55,7 +56,7 @@ def departures_ahead(
             return _over_levels(_findings(levels, arrivals, first) / rate, busy)
         if np.count_nonzero(levels.R) * np.count_nonzero(S1) <= _MOST_ENTRIES:
             return _over_all_levels(levels, arrivals, busy, rate, first)
-    if levels.R is None or has_batches:
+    if levels.R is None or is_part:
         return served_wait(levels, arrivals, busy, rate, first, 0.0)
     T = np.kron(np.eye(len(arrivals.D0)), S0) + levels.G @ levels.up
     closing = np.linalg.solve(-T, levels.down.sum(axis=1))
@@ -115,3 +116,16 @@ def served_wait(
 
     at_once = sum(arrival_rates(levels, arrivals, k).sum() for k in range(first))
     return Transformed(expand, float(at_once / rate))
+
+
+def served_rate(
+    levels: Levels, arrivals: Stream, busy: Stream, first: int, giving_up: float
+) -> float:
+    """Return the rate of the arrivals that are served, under the patience of `served_wait`."""
+    total = sum(arrival_rates(levels, arrivals, k).sum() for k in range(first))
+    reaches = np.ones(len(busy.D0))  # The chance of a server, by the phase, with j ahead.
+    for j, finding in enumerate(_findings(levels, arrivals, first)):
+        leaving = (j + 1) * giving_up * np.eye(len(reaches)) - busy.D0
+        reaches = np.linalg.solve(leaving, busy.D1 @ reaches + j * giving_up * reaches)
+        total += finding @ reaches
+    return float(total)

@@ -1,0 +1,1 @@
+"""Networks of queues, open and closed, and the departures of one queue."""

@@ -1,0 +1,163 @@
+"""Any open network, by following its jobs. A drawn run is made longer until its error is small."""
+
+from functools import partial
+
+import numpy as np
+
+from kronmap.queues.networks.engine import NetworkEngine
+from kronmap.queues.networks.problem import NetworkProblem
+from kronmap.queues.networks.result import Stations
+from kronmap.queues.networks.sources import longest_period
+from kronmap.queues.problem import UNLIMITED, Usual
+from kronmap.queues.result import QueueResult
+from kronmap.queues.simulator import settling
+from kronmap.queues.simulator.heavy_tails import with_unseen_jobs
+from kronmap.queues.simulator.tally import BinnedTally, ExactTally, Tally
+from kronmap.queues.solvers.base import Method, Outcome
+from kronmap.queues.solvers.replay import overload_of_a_log
+from kronmap.queues.sources.customers import mean_square
+from kronmap.queues.sources.processes import phase_chains
+
+_FIRST_VISITS = 2_000_000
+_MOST_VISITS = 100_000_000  # They take about ten seconds.
+_AIM = 0.03
+# A network has many figures. With intervals so much wider than 95 %, all of them usually hold.
+_JOINTLY = 1.5
+
+
+def _counted(engine: NetworkEngine, tallies: list[Tally]) -> None:
+    for outcomes in engine:
+        for tally, own in zip(tallies, outcomes, strict=True):
+            tally.count([own])
+
+
+def _stations(
+    problem: NetworkProblem, engine: NetworkEngine, tallies: list[Tally], method: str
+) -> Stations:
+    """Return what was counted at each station, and last on the whole way."""
+    occupancy = engine.occupancy
+    time = occupancy[-1].sum() or np.inf
+    results = []
+    for k, (station, tally) in enumerate(zip(problem.stations, tallies, strict=False)):
+        rate = tally.fates.sum() / time if problem.is_thinned[k] else problem.rates[k]
+        utilization = rate * problem.mean_works[k] / station.servers
+        problem.require_stable(k, utilization)
+        result = tally.result(method, station.servers, utilization, occupancy[k].copy)
+        result.throughput = float(rate * (1 - result.loss))
+        results.append(result)
+    way = tallies[-1].result(method, 1, 0.0, occupancy[-1].copy)
+    batches, served = tallies[-1].batches, tallies[-1].served
+    # The sojourn's tail is about as sure as that of the wait, which a tally covers.
+    way_error = (
+        way.error
+        if batches["wait"].sum() > _AIM * batches["work"].sum()
+        else tallies[-1].error_of(batches["work"], served)
+    )
+    return Stations(results, way_error, way.loss, way.sojourn)
+
+
+class NetworkReplaySolver(Method[NetworkProblem, Stations]):
+    """Follows the jobs of some traces from an empty network, and others that enter meanwhile."""
+
+    name = "replay"
+    methods = (None, "simulated")
+    samples = True
+
+    def applies(self) -> bool:
+        return self.problem.is_replay
+
+    def cost(self) -> float:
+        return 1.0
+
+    def step(self) -> Outcome[Stations]:
+        problem = self.problem
+        engine = NetworkEngine(problem, 0)
+        tallies: list[Tally] = [ExactTally(engine.run, ()) for _ in engine.occupancy]
+        _counted(engine, tallies)
+        found = _stations(problem, engine, tallies, "replayed")
+        for station, result in zip(problem.stations, found.results, strict=True):
+            if station.capacity is None and result.utilization >= 1:
+                return Outcome(found, f"Station {station.name!r}: {overload_of_a_log(result)}")
+        return Outcome(found)
+
+
+class NetworkSimulationSolver(Method[NetworkProblem, Stations]):
+    """Each step is one run from the start, as long as the one before has shown to be needed."""
+
+    name = "simulation"
+    methods = (None, "simulated")
+    samples = True
+    finds_instability = True
+
+    def __init__(self, problem: NetworkProblem) -> None:
+        super().__init__(problem)
+        visits = problem.rates.sum() / problem.rate
+        self._count = problem.customers or round(_FIRST_VISITS / visits) + 1000
+        self._most = problem.customers or round(_MOST_VISITS / visits)
+
+    def applies(self) -> bool:
+        return not self.problem.is_replay
+
+    def cost(self) -> float:
+        return self._count
+
+    def step(self) -> Outcome[Stations] | None:
+        problem = self.problem
+        engine = NetworkEngine(problem, self._count)
+        scales = [*problem.mean_works, problem.rates @ problem.mean_works / problem.rate]
+        tallies: list[Tally] = [
+            BinnedTally(engine.run, (), scale, partial(self._each_time, self._count, k))
+            for k, scale in enumerate(scales)
+        ]
+        _counted(engine, tallies)
+        found = _stations(problem, engine, tallies, "simulated")
+        worst = _JOINTLY * found.error
+        found.way_error *= _JOINTLY
+        reason = self._unsettled(tallies, scales)
+        aim = _AIM if isinstance(problem.tol, Usual) else problem.tol
+        if (reason or worst > aim) and 2 * engine.run.counted <= self._most:
+            growth = max(1.3 * (worst / aim) ** 2, 8 if reason else 2)
+            self._count = round(min(engine.run.counted * growth, self._most))
+            return None
+
+        found.results = [self._finished(k, tallies[k], own) for k, own in enumerate(found.results)]
+        # What a heavy tail adds to a station's mean, the whole way lacks.
+        flows = np.array([own.throughput for own in found.results]) / problem.rate
+        unsure = [
+            abs(own.wait.mean() - tally.mean_wait)
+            for own, tally in zip(found.results, tallies, strict=False)
+        ]
+        found.way_error += float(flows @ unsure) / (tallies[-1].mean_wait + scales[-1] or 1.0)
+        return Outcome(found, reason and settling.unsettled(engine.run.counted, reason))
+
+    def _finished(self, k: int, tally: Tally, result: QueueResult) -> QueueResult:
+        """Allow for what the run has not seen at a station."""
+        station = self.problem.stations[k]
+        if station.capacity is None:
+            result = with_unseen_jobs(tally, result, station.servers, mean_square(station.service))
+        result.error *= _JOINTLY
+        may_wait = station.servers not in (station.capacity, UNLIMITED)
+        if (station.capacity is not None and not result.loss) or (may_wait and not tally.mean_wait):
+            result.error = 1.0
+        return result
+
+    def _unsettled(self, tallies: list[Tally], scales: list[float]) -> str | None:
+        problem = self.problem
+        for source in problem.sources:
+            if reason := settling.slow_mixing(
+                source.chains(), self._count * source.rate / problem.rate
+            ):
+                return reason
+        for station, tally, scale in zip(problem.stations, tallies, scales, strict=False):
+            reason = settling.slow_mixing(phase_chains([station.service]), tally.served.sum())
+            if tally.mean_wait > settling.NEGLIGIBLE * scale and not longest_period(
+                problem.sources
+            ):
+                reason = reason or settling.drift(tally)
+            if reason:
+                return f"at {station.name!r}, {reason}"
+        return None
+
+    def _each_time(self, count: int, k: int) -> ExactTally:
+        engine = NetworkEngine(self.problem, count)
+        return ExactTally(engine.run, ()).count(outcomes[k] for outcomes in engine)

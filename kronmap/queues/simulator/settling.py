@@ -1,0 +1,56 @@
+"""Signs that a run is too short beside its queue's memory, so that its error does not hold."""
+
+import numpy as np
+
+from kronmap.linalg.arrays import Array
+from kronmap.linalg.markov.chains import small_stationary
+from kronmap.linalg.markov.elimination import moves_of
+from kronmap.queues.simulator.tally import Tally, ratio_error
+
+NEGLIGIBLE = 0.01  # Of the mean work: a shorter mean wait need not have settled.
+_REMEMBERS = 0.5  # A higher correlation of neighbouring short batches is no chance.
+_TOO_WIDE = 0.5  # An error beyond this rests on a few bursts.
+_FEWEST_VISITS = 10
+
+
+def unsettled(customers: int, reason: str) -> str:
+    """Return the warning."""
+    return (
+        f"The simulation of {customers:,} customers has not settled: {reason}. Its figures may be"
+        " far off. Simulate more customers."
+    )
+
+
+def drift(tally: Tally) -> str | None:
+    """Judge the waits of a queue whose load has no cycle."""
+    means = tally.batches["wait"] / np.maximum(tally.served, 1)
+    centred = means - means.mean()
+    if centred[1:] @ centred[:-1] > _REMEMBERS * (centred @ centred) > 1e-12 * means.mean() ** 2:
+        return "its waits still drift"
+    if ratio_error(tally.batches["wait"], tally.served) > _TOO_WIDE:
+        return "its waits come from a few bursts"
+    return None
+
+
+def growth(tally: Tally) -> str | None:
+    """Under a cycle the waits do drift. Jobs that leave servers idle may yet pile up for good."""
+    parts = (
+        tally.batches["wait"]
+        .reshape(4 if tally.long_batches % 4 == 0 else tally.long_batches, -1)
+        .sum(axis=1)
+    )
+    grows = (np.diff(parts) > 0).all() and parts[-1] > 3 * parts[0]
+    return "its waits keep growing" if grows else None
+
+
+def slow_mixing(chains: list[Array], count: float) -> str | None:
+    """Tell whether a chain has a state or a mode that matters, which the run hardly samples."""
+    for P in chains:
+        shares = small_stationary(P, "The chain of the customers")
+        leaving = moves_of(P).sum(axis=1)
+        seldom = count * shares * leaving < _FEWEST_VISITS
+        lasting = (shares > 0.01 * leaving) & (shares < 1)
+        forgetting = np.sort(np.abs(1 - np.linalg.eigvals(P)))[1:2]
+        if (seldom & lasting).any() or (count * forgetting < 10 * _FEWEST_VISITS).any():
+            return "the model changes its state too seldom"
+    return None
