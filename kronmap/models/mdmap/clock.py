@@ -245,7 +245,8 @@ class TimedRows(NamedTuple):
     sources: Array | slice
 
 
-def _overall(clock: Clock, shares: Array) -> Array:
+def overall_shares(clock: Clock, shares: Array) -> Array:
+    """Return the shares of the classes among all rows, once for each slot."""
     return np.broadcast_to(clock.rates @ shares / len(shares), shares.shape)
 
 
@@ -258,7 +259,7 @@ def timed_rows(
     sources: Array | slice = slice(None)
     for name, shares in clock.mixes.items():
         codes = values[:, names.index(name)].astype(np.int64)
-        sources = reclassed(codes, slots, _overall(clock, shares), shares, rng)
+        sources = reclassed(codes, slots, overall_shares(clock, shares), shares, rng)
     timed = values[sources].copy(order="K")
     timed[:, gap] = gaps
     for name, factors in clock.scales.items():
@@ -276,7 +277,7 @@ def even_rows(clock: Clock, names: Sequence[str], values: Array, phases: Array) 
     for name, shares in clock.mixes.items():
         codes = values[:, names.index(name)].astype(np.int64)
         even = even[
-            reclassed(codes, slots, shares, _overall(clock, shares), np.random.default_rng(0))
+            reclassed(codes, slots, shares, overall_shares(clock, shares), np.random.default_rng(0))
         ]
     gap = names.index(GAP)
     even[:, gap] = np.maximum(timing.even_gaps(phases, values[:, gap]), 0)

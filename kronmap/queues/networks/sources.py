@@ -23,8 +23,9 @@ from kronmap.models.processes.process import RAP
 from kronmap.queues.rules import Rules
 from kronmap.queues.sources.columns import Rows, column_weights, find_roles, labels_of, models_of
 from kronmap.queues.sources.customers import PIECE
+from kronmap.queues.sources.drawn import regime_chains
 from kronmap.queues.sources.processes import mean_time, phase_chains, time_sampler
-from kronmap.queues.sources.workload import regime_chains, trace_or_model
+from kronmap.queues.sources.workload import trace_or_model
 from kronmap.traces.resolution import dithered
 from kronmap.traces.streams import merged_blocks
 from kronmap.traces.trace import Trace

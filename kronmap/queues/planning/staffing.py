@@ -5,6 +5,8 @@ First all periods move at once: up if their arrivals miss the target, and down i
 steps that shrink (after Feldman, Mandelbaum, Massey and Whitt, 2008). That gives a generous
 schedule. Then the servers that do least are taken away, for as long as the target holds.
 Last, a model's schedule is tried on other customers, and gets a margin if they need one.
+
+A model of a large pool is staffed by `square_root` instead.
 """
 
 import math
@@ -19,6 +21,7 @@ from kronmap.linalg.arrays import Array, Seed, positive_number
 from kronmap.queues.planning.goals import Goal, Totals, make_goal
 from kronmap.queues.planning.rare import resolving
 from kronmap.queues.planning.search import Search, least
+from kronmap.queues.planning.square_root import cautious_penalty, expected_loads
 from kronmap.queues.problem import Problem, workload_problem
 from kronmap.queues.rules import Rules
 from kronmap.queues.schedule import HOUR, Schedule, period_name
@@ -35,15 +38,22 @@ STAFF_CUSTOMERS = 1_000_000
 _MOST_PERIODS = 2016  # Five minutes of a week.
 _AMPLE = 2**20
 _ROUNDS = 8
+_REPAIR = 0.1  # Of the root of its load: what a period that misses the target gets, at first.
 _MOST_REPAIRS = 20
+# Servers beyond the load, in roots of it. With fewer a backlog may last; with more it is another's.
+_TIGHT, _LOOSE = 0.25, 1.0
 _COLOURS = 3  # Periods that lie this far apart are trimmed at the same time.
 _GENEROUS = 0.6  # Of the limit: what the first schedule aims at, so that there is a choice of cuts.
 
+_FEWEST_TURNS = 300  # Customers of a period for each of its servers; fewer are mostly noise.
+_LONGER = 6  # Times the customers: the run that decides one margin for all periods.
 _MARGIN = 0.025  # Of the root of a period's servers: the step in which a margin grows.
+_USUAL_MARGINS = 16
 _MOST_MARGINS = 200
 _BY_CHANCE = 1.03  # Times the limit: what other customers may exceed it by.
 _MOST_TRIMS = 12
 _SPENT = 0.01  # Of the penalties allowed: a smaller rest is not worth another round.
+_SLIGHT = 0.001  # Nor is this share of the servers.
 _GRAIN = 0.4  # Of the root of a period's servers: so many are taken away at once, at first.
 _PORTION = 0.7  # Of the penalties that are left to spend: what one round of cuts may add.
 
@@ -131,6 +141,12 @@ def _cycle(workload: Workload) -> float:
     return WEEK_SECONDS if seconds > 13 * DAY_SECONDS else DAY_SECONDS
 
 
+def _raised(servers: Array, margins: int) -> Array:
+    """Add so many margins, and round up or down in turn."""
+    rounding = GOLDEN * np.arange(len(servers)) % 1
+    return np.asarray(np.floor(servers + margins * _MARGIN * np.sqrt(servers) + rounding))
+
+
 class Staffing:
     """The search for one schedule.
 
@@ -157,16 +173,15 @@ class Staffing:
         self.offered = offered(self._ample)
         self._fewest = math.ceil(workload.roles.largest_need / workload.rules.places)
 
-    def problem(self, servers: Array) -> Problem:
-        """Return the queue with these servers."""
-        return workload_problem(
-            self._workload, servers=Schedule(servers, self._every), **self._scales
-        )
+    def problem(self, servers: Array, workload: Workload | None = None) -> Problem:
+        """Return the queue with these servers; by default for the customers of the search."""
+        schedule = Schedule(servers, self._every)
+        return workload_problem(workload or self._workload, servers=schedule, **self._scales)
 
-    def _totals(self, servers: Array) -> Totals:
+    def _totals(self, servers: Array, workload: Workload | None = None) -> Totals:
         if servers.max() >= self._fewest:
             with suppress(UnstableQueueError):
-                return self._goal.totals(self.problem(servers), by_period=True)
+                return self._goal.totals(self.problem(servers, workload), by_period=True)
         return Totals(np.full(len(servers), np.inf), np.ones(len(servers)))
 
     def _best(self) -> Totals:
@@ -193,6 +208,8 @@ class Staffing:
         if self._workload.is_model and self._workload.clock is None:
             return self._steady()
         best = self._best()
+        if self._workload.is_model and self._is_noisy():
+            return Schedule(self._by_square_root(best, each), self._every)
         limits = self._goal.limit * best.counts
         # What the work alone leaves of the limit is shared out by the arrivals.
         spare = limits - best.penalties.sum() * best.counts / best.counts.sum()
@@ -212,20 +229,38 @@ class Staffing:
     def _with_margin(self, servers: Array) -> Array:
         """Add servers until other customers meet the target too, as the cuts have fitted these."""
         fresh = self._workload.holding(seed=self._workload.draw.seed + 1)
-        rounding = GOLDEN * np.arange(len(servers)) % 1
-
-        def raised(rung: int) -> Array:
-            return np.asarray(servers + np.floor(rung * _MARGIN * np.sqrt(servers) + rounding))
 
         def meets(rung: int) -> bool:
-            problem = workload_problem(
-                fresh, servers=Schedule(raised(rung), self._every), **self._scales
-            )
-            return self._goal.penalty(problem) <= _BY_CHANCE * self._goal.limit
+            penalties, counts = self._totals(_raised(servers, rung), fresh)
+            return bool(penalties.sum() <= _BY_CHANCE * self._goal.limit * counts.sum())
 
-        with suppress(UnstableQueueError):
-            return raised(least(meets, 0, 2, 0, _MOST_MARGINS) or 0)
-        return servers
+        rung = least(meets, 0, 2, 0, _MOST_MARGINS)
+        return _raised(servers, rung or 0)
+
+    def _is_noisy(self) -> bool:
+        """Tell whether the servers of a usual period see few customers each."""
+        run = self._ample.run()
+        seen = self.offered.seen * (run.condensed.bundle if run.condensed else 1)
+        return bool(seen.sum() < _FEWEST_TURNS * self.offered.busy.sum())
+
+    def _by_square_root(self, best: Totals, each: bool) -> Array:
+        goal = self._goal
+        longer = self._workload.holding(customers=_LONGER * self._workload.count)
+        loads = expected_loads(self._ample, self._workload)
+        floors = np.where(self.offered.seen > 0, self._fewest, 0)
+        limits = np.maximum(goal.limit, _BY_CHANCE * best.penalties / best.counts.clip(1))
+
+        def meets(rung: int) -> bool:
+            totals = self._totals(np.maximum(_raised(loads, rung), floors), longer)
+            if each:
+                return bool((totals.penalties <= limits * totals.counts).all())
+            return cautious_penalty(totals) <= goal.limit
+
+        lowest = -math.ceil(math.sqrt(loads.max()) / _MARGIN)
+        rung = least(meets, _USUAL_MARGINS, _USUAL_MARGINS // 2, lowest, _AMPLE)
+        if rung is None:
+            raise self._search().failure()
+        return np.asarray(np.maximum(_raised(loads, rung), floors))
 
     def _warn_of(self, beyond: Array) -> None:
         if len(beyond):
@@ -244,7 +279,7 @@ class Staffing:
         before = np.zeros(len(loads))
         has_turned = np.zeros(len(loads), bool)
         for _ in range(_ROUNDS):
-            signs = np.where(self._totals(servers).penalties > allowed, 1, -1)
+            signs = np.where(self._lacking(servers, loads, allowed), 1, -1)
             has_turned |= signs * before < 0
             steps = np.where(
                 has_turned, np.ceil(steps / 2), np.ceil(steps * (1 + 0.5 * (signs > 0)))
@@ -254,12 +289,23 @@ class Staffing:
             if (steps[floors > 0] == 1).all() and (has_turned | (servers == floors)).all():
                 break
         rounds = 0
-        while (missing := self._totals(servers).penalties > allowed).any():
-            servers = np.minimum(servers + missing * np.ceil(1.3 ** max(rounds - 2, 0)), _AMPLE)
+        while (missing := self._lacking(servers, loads, allowed)).any():
+            steps = np.maximum(_REPAIR * np.sqrt(loads), 1) * 1.3 ** max(rounds - 2, 0)
+            servers = np.minimum(servers + missing * np.ceil(steps), _AMPLE)
             rounds += 1
             if rounds > _MOST_REPAIRS:  # The cause lies in a neighbour.
                 servers = np.maximum(servers, np.maximum(np.roll(servers, 1), np.roll(servers, -1)))
         return np.asarray(servers)
+
+    def _lacking(self, servers: Array, loads: Array, allowed: Array) -> Array:
+        """Tell which periods miss their target, or leave the backlog for which a later one does."""
+        missing = self._totals(servers).penalties > allowed
+        slack = (servers - loads) / np.sqrt(loads).clip(1)
+        is_tight = (slack < _TIGHT) & (loads > 1)
+        blamed = missing & (slack > _LOOSE)
+        while (more := np.roll(blamed, -1) & is_tight & ~blamed).any():
+            blamed |= more
+        return np.asarray(missing | blamed)
 
     def _harms(self, servers: Array, cuts: Array, penalties: Array, allowed: Array) -> Array:
         """Return what each period's cut alone adds to the penalties; infinity if too much."""
@@ -282,7 +328,7 @@ class Staffing:
         grains = np.floor(_GRAIN * np.sqrt(servers)).clip(1)
         for _ in range(_MOST_TRIMS):
             left = budget - penalties.sum()
-            if left < _SPENT * budget or not grains.any():
+            if left < _SPENT * budget or grains.sum() <= _SLIGHT * servers.sum():
                 break
             cuts = np.minimum(grains, servers)
             harms = self._harms(servers, cuts, penalties, allowed)

@@ -3,14 +3,12 @@
 import numpy as np
 
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.markov.chains import small_stationary
-from kronmap.linalg.markov.elimination import moves_of
 from kronmap.queues.simulator.tally import Tally, ratio_error
+from kronmap.queues.sources.customers import rows_to_mix
 
 NEGLIGIBLE = 0.01  # Of the mean work: a shorter mean wait need not have settled.
 _REMEMBERS = 0.5  # A higher correlation of neighbouring short batches is no chance.
 _TOO_WIDE = 0.5  # An error beyond this rests on a few bursts.
-_FEWEST_VISITS = 10
 
 
 def unsettled(customers: int, reason: str) -> str:
@@ -45,12 +43,4 @@ def growth(tally: Tally) -> str | None:
 
 def slow_mixing(chains: list[Array], count: float) -> str | None:
     """Tell whether a chain has a state or a mode that matters, which the run hardly samples."""
-    for P in chains:
-        shares = small_stationary(P, "The chain of the customers")
-        leaving = moves_of(P).sum(axis=1)
-        seldom = count * shares * leaving < _FEWEST_VISITS
-        lasting = (shares > 0.01 * leaving) & (shares < 1)
-        forgetting = np.sort(np.abs(1 - np.linalg.eigvals(P)))[1:2]
-        if (seldom & lasting).any() or (count * forgetting < 10 * _FEWEST_VISITS).any():
-            return "the model changes its state too seldom"
-    return None
+    return "the model changes its state too seldom" if count < rows_to_mix(chains) else None

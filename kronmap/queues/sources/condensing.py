@@ -1,4 +1,4 @@
-"""A cycle with too many arrivals to follow, condensed to fewer. All are drawn, and time stays real.
+"""A cycle with too many arrivals to follow, condensed to fewer. Time stays real.
 
 *Bundles.* In a large pool, k customers of nearly the same work arrive as one, at a pool that is k
 times smaller. The load then varies as the real one does, apart from the rounding to whole bundles.
@@ -6,11 +6,12 @@ times smaller. The load then varies as the real one does, apart from the roundin
 *Windows.* Where a slot of the clock is far longer than the work, only windows in it are simulated.
 Each counts once it has forgotten the one before. The work between them enters as a backlog: see
 `simulator.condensed`.
+
+A cycle is drawn whole, or laid out from a shorter stream: see `tiling`.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -41,6 +42,7 @@ class Traffic(NamedTuple):
 
     Attributes:
         probe: A few of its customers.
+        classes: Those that must be bundled apart.
         slots: The equal parts in which neither the clock nor the schedule changes.
         quiet_rate: Times the mean work, this is the load of its quiet slots.
         memory: The time after which the servers have forgotten their start.
@@ -48,6 +50,7 @@ class Traffic(NamedTuple):
 
     probe: Customers
     rules: Rules
+    classes: int
     period: float
     slots: int
     mean_gap: float
@@ -80,12 +83,6 @@ class Layout(NamedTuple):
         return cycles * self.customers <= _MOST_HELD
 
 
-def _classes(traffic: Traffic) -> int:
-    """Return the number of classes that must be bundled apart."""
-    codes = traffic.probe.codes
-    return 1 if traffic.rules.priority is None or codes is None else int(codes.max()) + 1
-
-
 def _bundle_size(traffic: Traffic, wanted: float) -> tuple[int, float]:
     """Return the largest size up to the `wanted` one that adds little noise, and that noise."""
     probe, rules = traffic.probe, traffic.rules
@@ -97,7 +94,7 @@ def _bundle_size(traffic: Traffic, wanted: float) -> tuple[int, float]:
     if rules.capacity is not None or rules.needs is not None or is_hasty or not load:
         return 1, 0.0  # These depend on single servers.
     low, high = np.quantile(work, [0.1, 0.999]).clip(work.mean() / 8)
-    heaps = _classes(traffic) * (1 + 2 * math.log2(high / low))
+    heaps = traffic.classes * (1 + 2 * math.log2(high / low))
     noise_of_one = _ROUNDING * (heaps + 1) / load  # The servers are rounded too.
     size = max(1, min(math.ceil(wanted), int((_MOST_NOISE / noise_of_one) ** 0.5)))
     return size, noise_of_one * size**2 * (size > 1)
@@ -121,7 +118,7 @@ def lay_out(traffic: Traffic, budget: float) -> Layout:
         bundle,
         noise,
         scale=float(np.mean(np.asarray(traffic.probe.work))) or 1.0,
-        classes=_classes(traffic),
+        classes=traffic.classes,
         step=traffic.period / strides / steps,
         strides=strides,
         steps=steps,
@@ -141,7 +138,7 @@ def _windows(layout: Layout, cycles: int, offset: float) -> tuple[Array, Array]:
     return counts, counts | (before[ahead : ahead + len(counts)] > before[: len(counts)])
 
 
-class _Cycle(NamedTuple):
+class Cycle(NamedTuple):
     """The work of each step, and the kept customers. For gaps, these have their times in steps."""
 
     work: Array
@@ -149,7 +146,19 @@ class _Cycle(NamedTuple):
     own_work: Array
 
 
-def _bundled(piece: Customers, layout: Layout, heaps: Array) -> tuple[Customers, Array]:
+#: Makes a cycle from its first step on, and keeps the steps of a mask.
+Maker: TypeAlias = Callable[[Layout, int, np.random.Generator, Array], Cycle]
+
+
+def first_heaps(layout: Layout, rng: np.random.Generator) -> Array:
+    """Return heaps that are partly full, as they would be at any time."""
+    heaps = np.zeros((layout.classes, SIZES), HEAP)
+    heaps["count"] = rng.integers(layout.bundle, size=heaps.shape)
+    heaps["work"] = -1
+    return heaps
+
+
+def bundled(piece: Customers, layout: Layout, heaps: Array) -> tuple[Customers, Array]:
     """Return the last customer of each bundle, with the mean work; and its own work."""
     work = np.asarray(piece.work)
     if layout.bundle == 1:
@@ -162,14 +171,11 @@ def _bundled(piece: Customers, layout: Layout, heaps: Array) -> tuple[Customers,
     return piece.rows(last[:count])._replace(work=means[:count].copy()), work[last[:count]]
 
 
-def _cycle(
-    source: Source, layout: Layout, first: int, task: tuple[np.random.Generator, Array]
-) -> _Cycle:
-    """Draw one cycle from its `first` step on, and keep the steps of a mask."""
-    rng, is_kept = task
-    heaps = np.zeros((layout.classes, SIZES), HEAP)
-    heaps["count"] = rng.integers(layout.bundle, size=heaps.shape)
-    heaps["work"] = -1
+def whole_cycle(
+    source: Source, layout: Layout, first: int, rng: np.random.Generator, is_kept: Array
+) -> Cycle:
+    """Draw all customers of a cycle."""
+    heaps = first_heaps(layout, rng)
     work = np.zeros(len(is_kept))
     kept, own_work = [], []
     now = 0.0
@@ -178,7 +184,7 @@ def _cycle(
         times = now + np.cumsum(drawn.gaps) / layout.step
         now = times[-1]
         within = slice(np.searchsorted(times, len(work)))
-        piece, own = _bundled(drawn._replace(gaps=times).rows(within), layout, heaps)
+        piece, own = bundled(drawn._replace(gaps=times).rows(within), layout, heaps)
         if len(own):
             steps = piece.gaps.astype(np.int64)
             work[steps[0] : steps[-1] + 1] += np.bincount(steps - steps[0], piece.work)
@@ -187,11 +193,11 @@ def _cycle(
             own_work.append(own[chosen])
         if now >= len(work):
             break
-    return _Cycle(work * layout.bundle, joined(kept), np.concatenate(own_work))
+    return Cycle(work * layout.bundle, joined(kept), np.concatenate(own_work))
 
 
 def condensed_run(
-    source: Source,
+    make: Maker,
     layout: Layout,
     rngs: Sequence[np.random.Generator],
     start: float,
@@ -202,7 +208,7 @@ def condensed_run(
     first = int(start * layout.strides) * layout.steps
     counts, is_kept = _windows(layout, len(rngs), rngs[0].random())
     tasks = list(zip(rngs, np.split(is_kept, len(rngs)), strict=True))
-    cycles = parallel_map(partial(_cycle, source, layout, first), tasks)
+    cycles = parallel_map(lambda task: make(layout, first, *task), tasks)
 
     length = layout.strides * layout.steps
     times = np.concatenate([own.customers.gaps + k * length for k, own in enumerate(cycles)])

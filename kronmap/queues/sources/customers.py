@@ -8,6 +8,8 @@ import numpy as np
 
 from kronmap.errors import InvalidModelError, TooLargeError
 from kronmap.linalg.arrays import Array, whole_number
+from kronmap.linalg.markov.chains import small_stationary
+from kronmap.linalg.markov.elimination import moves_of
 from kronmap.traces.units import as_time, written_length
 
 CUSTOMERS = 4_000_000  # Of a simulation, by default.
@@ -17,6 +19,7 @@ BATCHES = 20  # Few and long, so that their means are nearly independent.
 WARM_UP = 0.05  # The share of a simulation that is not counted, as the queue starts empty.
 MEMORY = 10  # Mean residual works, after which e^-10 of exponential services are still under way.
 _LONGEST_WARM_UP = 10**8
+_FEWEST_VISITS = 10
 CHECKED_STATES = 256  # A simulated chain up to this size is checked for states that it seldom sees.
 
 
@@ -160,6 +163,18 @@ def checked_count(customers: int) -> int:
 def warm_up(count: int, memory: float) -> int:
     """Return the arrivals before a run of `count` counts, if so many come within its `memory`."""
     return round(max(WARM_UP * count, min(memory, _LONGEST_WARM_UP)))
+
+
+def rows_to_mix(chains: list[Array]) -> float:
+    """Return the steps in which some chains sample each state and each mode that matters."""
+    rates = [np.inf]
+    for P in chains:
+        shares = small_stationary(P, "The chain of the customers")
+        leaving = moves_of(P).sum(axis=1)
+        is_lasting = (shares > 0.01 * leaving) & (shares < 1)
+        forgetting = np.sort(np.abs(1 - np.linalg.eigvals(P)))[1:2]
+        rates += [*(shares * leaving)[is_lasting], *forgetting / 10]
+    return _FEWEST_VISITS / max(min(rates), 1e-300)
 
 
 def draw_times(law: Sampled | Frozen | float, count: int, rng: np.random.Generator) -> Array:

@@ -6,40 +6,49 @@ then takes out of the gaps.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kronmap.errors import TooLargeError
+from kronmap.linalg.arrays import Array, dense
 from kronmap.models.mdmap.clock import Clock, changed_clock, phase_at
+from kronmap.models.mdmap.couplings.regimes import Regimes
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.models.mdmap.tenants import longest_clock, shared_blocks
 from kronmap.queues.rules import Rules
-from kronmap.queues.sources.columns import Roles, labels_of, models_of
-from kronmap.queues.sources.condensing import Layout, Traffic, condensed_run, lay_out
+from kronmap.queues.sources.columns import Roles, Rows, labels_of, models_of
+from kronmap.queues.sources.condensing import (
+    Layout,
+    Maker,
+    Traffic,
+    condensed_run,
+    lay_out,
+    whole_cycle,
+)
 from kronmap.queues.sources.customers import (
     BATCHES,
+    CHECKED_STATES,
     MEMORY,
     MOST_CUSTOMERS,
     PIECE,
     Customers,
     Run,
     Setting,
+    rows_to_mix,
     warm_up,
 )
+from kronmap.queues.sources.tiling import FEWEST_ROWS, Tiling
 from kronmap.traces.trace import GAP
 from kronmap.traces.units import seconds_in
 
-_LONGEST_STRETCH = (
-    2**21
-)  # Rows. A longer stretch is cut to these or to a cycle, which widens a range.
+_LONGEST_STRETCH = 2**21  # Rows. A longer one is cut to these or to a cycle, which widens a range.
 _ALWAYS_WHOLE = 2**17  # A cycle of no more rows is too quick to be worth condensing.
-_DRAWN_FOR_EACH = 10  # Rows that are drawn for a condensed customer, if that gives more cycles.
+_CONDENSED = 0.5  # Of the customers of a run: so many bundles take about as long.
+_DRAWN_FOR_EACH = 5  # Rows that are drawn for a condensed customer, if that gives more cycles.
 _PROBED = 2**13
-_QUIET_SHARE = (
-    0.005  # Of the customers: those of the quietest slots, which may be too few to bundle.
-)
+_QUIET_SHARE = 0.005  # Of the customers: the quietest slots', which may be too few to bundle.
 
 
 class Draw(NamedTuple):
@@ -80,6 +89,13 @@ def needed_parts(roles: Roles) -> list[MDMAP]:
     return parts
 
 
+def regime_chains(rows: Rows) -> list[Array]:
+    """Return the chain of the regimes, for each model of these rows that has a small one."""
+    couplings = [model.coupling for model in models_of(rows)]
+    regimes = [own.transitions for own in couplings if isinstance(own, Regimes)]
+    return [dense(P) for P in regimes if len(P) <= CHECKED_STATES]
+
+
 def _stretched(model: MDMAP, factor: float) -> MDMAP:
     if model.clock is None or factor == 1:
         return model
@@ -110,7 +126,7 @@ class Drawn:
     @cached_property
     def probe(self) -> Customers:
         """A few customers, which show the shape of the work."""
-        return next(self._pieces(np.random.default_rng(0), 1.0, 0.0, _PROBED))
+        return next(self._pieces(self.parts, np.random.default_rng(0), 0.0, _PROBED))
 
     @cached_property
     def _memory(self) -> float:
@@ -129,14 +145,14 @@ class Drawn:
         if draw.is_stretch:
             rows = max(1, round(min(draw.customers * scale, max(_LONGEST_STRETCH, in_cycle))))
             whole = Extent(scale, period, rows, 0)
-            budget = _LONGEST_STRETCH // 2 if rows > _LONGEST_STRETCH else np.inf
+            budget = _LONGEST_STRETCH // 4 if rows > _LONGEST_STRETCH else np.inf
         else:
             cycles, batches = whole_batches(draw.customers / (in_cycle or 1), draw.fewest_cycles)
             rows = round(cycles * in_cycle) or draw.customers
             memory = max(self._memory * load_scale / self.mean_gap, in_cycle)
             whole = Extent(scale, period, rows, warm_up(rows, memory), batches)
             is_busy = in_cycle > max(draw.customers / 2, _ALWAYS_WHOLE)
-            budget = draw.customers if is_busy else np.inf
+            budget = _CONDENSED * draw.customers if is_busy else np.inf
         if whole.counted > MOST_CUSTOMERS:
             raise TooLargeError(
                 f"A cycle has {in_cycle:.3g} arrivals, but a simulation at most"
@@ -145,7 +161,8 @@ class Drawn:
         if budget == np.inf or not setting.may_condense:
             return whole
         traffic = self._traffic(period * scale, setting, load_scale)
-        cycles = 1 if draw.is_stretch else max(int(_DRAWN_FOR_EACH * budget / in_cycle), 1)
+        drawn = in_cycle if self._scales is None else min(in_cycle, self._tile_rows)
+        cycles = 1 if draw.is_stretch else max(int(_DRAWN_FOR_EACH * budget / drawn), 1)
         while True:
             cycles, batches = whole_batches(cycles, 1 if draw.is_stretch else draw.fewest_cycles)
             layout = lay_out(traffic, budget / cycles)
@@ -163,15 +180,71 @@ class Drawn:
         widths += [setting.every / self._clock.unit] if setting.every else []
         rates = np.sort(self._clock.rates)
         quiet = rates[np.searchsorted(np.cumsum(rates), _QUIET_SHARE * rates.sum())]
+        are_apart = self.rules.priority is not None or (
+            self._scales is not None and self._mix is not None
+        )
         return Traffic(
             self.probe,
             self.rules,
+            len(self.roles.labels) if are_apart else 1,
             period,
             slots=max(1, round(period / setting.arrival_scale / min(widths))),
             mean_gap=self.mean_gap,
             quiet_rate=quiet * load_scale / self.mean_gap,
             memory=self._memory * load_scale,
         )
+
+    @cached_property
+    def _mix(self) -> Array | None:
+        """The share of each class in each slot, if the clock changes them."""
+        return next(iter(self._clock.mixes.values()), None)
+
+    @cached_property
+    def _scales(self) -> dict[str, Array] | None:
+        """The clock's factors on the fields of the customers; None if tiles cannot follow it."""
+        roles, clock = self.roles, self._clock
+        names = roles.rows.names
+        is_by_class = all(names.index(name) == roles.by for name in clock.mixes)
+        if len(self.parts) > 1 or names[roles.gap] != GAP or not is_by_class:
+            return None
+        ones = np.ones(len(clock.rates))
+        scales = {}
+        roles_of_fields = {"work": roles.weights, "parts": roles.plus, "patience": roles.deadline}
+        for field, columns in roles_of_fields.items():
+            factors = np.array([clock.scales.get(names[k], ones) for k in columns] or [ones])
+            if (factors != factors[0]).any() or roles.gap in columns:
+                return None
+            if columns:
+                scales[field] = factors[0]
+        return None if roles.needs is not None and names[roles.needs] in clock.scales else scales
+
+    @cached_property
+    def _tile_rows(self) -> float:
+        """So many sample the model well, and outlast the work."""
+        mixing = rows_to_mix(regime_chains(self.roles.rows)) * self.rules.copies
+        return max(FEWEST_ROWS, 10 * mixing, self._memory / self.mean_gap)
+
+    def _maker(self, extent: Extent) -> Maker:
+        """Return what makes the cycles: from tiles, if those are far shorter."""
+        parts = [_stretched(part, extent.arrival_scale) for part in self.parts]
+        whole = partial(whole_cycle, partial(self._pieces, parts))
+        in_cycle = extent.period * extent.arrival_scale / self.mean_gap
+        if self._scales is None or in_cycle < 2 * self._tile_rows:
+            return whole
+        roles = self.roles
+        steady = MDMAP(parts[0].columns, parts[0].coupling)
+        means = {k: steady.marginal(roles.rows.names[k]).mean() for k in roles.weights}
+        mean_work = sum(weight * means[k] for k, weight in roles.weights.items())
+        return Tiling(
+            partial(self._pieces, [steady]),
+            self.mean_gap,
+            float(mean_work if roles.service is None else roles.service.mean()) or 1.0,
+            self._tile_rows,
+            parts[0].clock or self._clock,
+            self._scales,
+            self._mix,
+            whole,
+        ).cycle
 
     def run(self, draw: Draw, extent: Extent) -> Run:
         """Draw the customers."""
@@ -182,7 +255,7 @@ class Drawn:
             start = phase_at(changed_clock(clock, period=extent.period), draw.start)
         if extent.layout is not None:
             return condensed_run(
-                lambda own, phase: self._pieces(own, extent.arrival_scale, phase, PIECE),
+                self._maker(extent),
                 extent.layout,
                 rng.spawn(extent.counted),
                 start / extent.period,
@@ -191,7 +264,8 @@ class Drawn:
 
         def pieces() -> Iterator[Customers]:
             total = extent.counted + extent.skipped
-            endless = self._pieces(rng, extent.arrival_scale, start * extent.arrival_scale, total)
+            parts = [_stretched(part, extent.arrival_scale) for part in self.parts]
+            endless = self._pieces(parts, rng, start * extent.arrival_scale, total)
             done = 0
             while done < total:
                 piece = next(endless).rows(slice(total - done))
@@ -202,13 +276,17 @@ class Drawn:
         return Run(pieces(), extent.counted, 1 / clock.unit, extent.batches)
 
     def _pieces(
-        self, rng: np.random.Generator, arrival_scale: float, phase: float, rows: int
+        self,
+        parts: Sequence[MDMAP],
+        rng: np.random.Generator,
+        phase: float = 0.0,
+        rows: int = PIECE,
     ) -> Iterator[Customers]:
-        """Yield customers without end, from a `phase` of the stretched cycle."""
+        """Yield customers of some models without end, from a `phase` of their cycle."""
         roles = self.roles
         own, *others = rng.spawn(3)
         blocks = shared_blocks(
-            [_stretched(part, arrival_scale) for part in self.parts],
+            parts,
             [roles.rows.names[k] for k in roles.used],
             labels_of(roles.rows),
             own,

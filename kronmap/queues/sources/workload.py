@@ -21,14 +21,14 @@ from kronmap.models.processes.process import MAP, as_process
 from kronmap.queues.rules import Rules
 from kronmap.queues.sources.columns import Roles, Rows, find_roles, models_of
 from kronmap.queues.sources.customers import (
-    CHECKED_STATES,
     CUSTOMERS,
+    Customers,
     Run,
     Setting,
     checked_count,
     mean_square,
 )
-from kronmap.queues.sources.drawn import Draw, Drawn, Extent, needed_parts
+from kronmap.queues.sources.drawn import Draw, Drawn, Extent, needed_parts, regime_chains
 from kronmap.queues.sources.replayed import Replayed, replayed_run, what_to_replay
 from kronmap.queues.theory.workload_stages import WorkloadStages, workload_stages
 from kronmap.traces.notes import caveats
@@ -106,6 +106,11 @@ class Workload:
     def _drawn(self) -> Drawn:
         return Drawn(self.roles, self.rules, self.parts, self.mean_gap)
 
+    @property
+    def probe(self) -> Customers:
+        """A few of a model's customers."""
+        return self._drawn.probe
+
     def run(self, setting: Setting) -> Run:
         """Return the customers for a queue."""
         extent = self._drawn.extent(self.draw, setting) if self.is_model else None
@@ -180,13 +185,6 @@ class Workload:
     def chains(self) -> list[Array]:
         """Return the chains of the regimes, which a run must sample well."""
         return regime_chains(self.rows)
-
-
-def regime_chains(rows: Rows) -> list[Array]:
-    """Return the chain of the regimes, for each model of these rows that has a small one."""
-    couplings = [model.coupling for model in models_of(rows)]
-    regimes = [own.transitions for own in couplings if isinstance(own, Regimes)]
-    return [dense(P) for P in regimes if len(P) <= CHECKED_STATES]
 
 
 def _replayed(roles: Roles) -> Replayed | None:
