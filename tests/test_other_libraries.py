@@ -45,3 +45,36 @@ fit = km.fit_correlations([km.PH.harmonic(3)] * 2, [[1, 0.2], [0.2, 1]], method=
 print(np.allclose(again.numpy(), tensor), fit.targets_met, tensorly.get_backend())
 """
     assert run_python(program).split() == ["True", "True", "pytorch"]
+
+
+_OPERATOR = """
+import numpy as np, kronmap as km
+A = km.kronsum(np.eye(3) + 1, 2 * np.eye(4) + 1)
+x = np.arange(12.0)
+exact = A.to_dense() @ x
+"""
+
+
+def test_jax_traces_one_operator_many_times():
+    pytest.importorskip("jax", reason="JAX is not installed")
+    program = """
+import jax, jax.numpy as jnp, jax.scipy.sparse.linalg
+first, second = jax.jit(lambda v: A @ v), jax.jit(lambda v: 2 * (A @ v))
+solved, _ = jax.scipy.sparse.linalg.cg(lambda v: A @ v, jnp.asarray(exact))
+print(np.allclose(first(x), exact), np.allclose(second(x), 2 * exact))
+print(np.allclose(solved, x, atol=1e-2), np.allclose(A @ jnp.asarray(x), exact))
+"""
+    assert run_python(_OPERATOR + program).split() == ["True"] * 4
+
+
+def test_torch_has_gradients_after_a_product_in_inference_mode():
+    pytest.importorskip("torch", reason="PyTorch is not installed")
+    program = """
+import torch
+with torch.inference_mode():
+    A @ torch.tensor(x)
+v = torch.tensor(x, requires_grad=True)
+(A @ v).sum().backward()
+print(np.allclose(v.grad, A.to_dense().sum(axis=0)))
+"""
+    assert run_python(_OPERATOR + program).split() == ["True"]

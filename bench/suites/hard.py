@@ -20,6 +20,7 @@ from scipy.sparse.linalg import spsolve
 import kronmap as km
 
 CASES = 10_000
+FIRST_SEED = 1_000_000
 MOST_STATES = 5_000
 LARGE_CASES = 76  # These are drawn with up to 100,000 states instead.
 SHARED_CASES = 15  # Of each family of chains, that the peers get too.
@@ -28,7 +29,7 @@ RIGHT = 1e-3
 
 
 def verdict(seed):
-    found = trial(seed, 100_000 if seed < LARGE_CASES else MOST_STATES)
+    found = trial(seed, 100_000 if seed - FIRST_SEED < LARGE_CASES else MOST_STATES)
     if found.outcome == "answered" and not found.excess <= 10:
         print(seed, found, flush=True)
     return found
@@ -144,7 +145,7 @@ def own_table():
     before = dict(os.environ)
     os.environ.update(NUMBA_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        verdicts = list(pool.map(verdict, range(CASES), chunksize=5))
+        verdicts = list(pool.map(verdict, range(FIRST_SEED, FIRST_SEED + CASES), chunksize=5))
     os.environ.clear()
     os.environ.update(before)
     families = dict.fromkeys(family for family, _ in KINDS)

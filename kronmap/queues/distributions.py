@@ -193,6 +193,19 @@ class Observed(Distribution):
         return np.where(valid, self._sorted[np.maximum(places - 1, 0)], np.nan)
 
 
+def cell_slopes(tails: Array) -> Array:
+    """Return each cell's slope from the smoothest three cells that hold it, so corners stay sharp.
+
+    This is the choice of essentially non-oscillatory (ENO) schemes. Each row is one lattice.
+    """
+    central = np.gradient(tails, axis=1)
+    bends = np.pad(np.diff(tails, 2, axis=1), ((0, 0), (2, 2)), constant_values=np.inf)
+    central = np.pad(central, ((0, 0), (1, 1)))
+    left, middle, right = bends[:, :-2], bends[:, 1:-1], bends[:, 2:]
+    choices = [central[:, :-2] + left, central[:, 1:-1], central[:, 2:] - right]
+    return np.choose(np.argmin(np.abs([left, middle, right]), axis=0), choices)
+
+
 class Tabulated(Distribution):
     """A time given by the mean of P(X > x) over each cell of a lattice, and zero beyond it.
 
@@ -205,14 +218,16 @@ class Tabulated(Distribution):
         self._tails = tails
         self._slack = slack
         self._jumps = np.append(np.minimum.accumulate(jumps.clip(0, 1)), 0.0)
-        self._knots = step * (np.arange(len(tails) + 1) + 0.5)
-        self._levels = np.append(np.minimum.accumulate((tails - jumps).clip(0, 1)), 0.0)
+        self._knots = step * np.arange(len(tails) + 1)
+        smooth = tails - jumps
+        starts = smooth - cell_slopes(smooth[None])[0] / 2
+        self._levels = np.append(np.minimum.accumulate(starts.clip(0, 1)), 0.0)
 
     def __repr__(self) -> str:
         return f"<Distribution on a lattice of step {self._step:.3g}: mean {self.mean():.6g}>"
 
     def _moment(self, k: int) -> float:
-        return float(np.diff((self._step * np.arange(len(self._knots))) ** k) @ self._tails)
+        return float(np.diff(self._knots**k) @ self._tails)
 
     def _sf(self, x: Array) -> Array:
         cells = np.minimum((x + self._slack) / self._step, len(self._tails)).astype(np.int64)

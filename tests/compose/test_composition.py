@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -159,3 +161,11 @@ def test_an_unknown_event_is_refused():
 def test_the_stationary_vector_cannot_be_overwritten():
     with pytest.raises(ValueError, match="read-only"):
         tandem(2).stationary()[0] = 1
+
+
+def test_a_solved_model_whose_rates_depend_on_states_can_be_pickled():
+    queues = [km.Component.queue(3, f"t{k}", f"t{k + 1}") for k in range(2)]
+    model = km.compose(queues, sync=["t1"], depends={"t0": {1: lambda jobs: jobs < 2}})
+    rate = model.throughput("t2")
+    assert pickle.loads(pickle.dumps(model)).throughput("t2") == pytest.approx(rate)
+    assert rate < km.compose(queues, sync=["t1"]).throughput("t2")

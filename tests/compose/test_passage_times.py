@@ -44,3 +44,20 @@ def test_printing_a_large_time_solves_nothing(monkeypatch):
 @pytest.mark.parametrize("law", [km.PH.exponential(1), km.PH.hypo_exponential([1, 3])])
 def test_the_hazard_outlasts_the_tail(law):
     assert law.hazard(750) == pytest.approx(1)
+
+
+def walk():
+    return km.compose([km.Component(np.eye(6)[3], {}, np.eye(6, k=1) + 2 * np.eye(6, k=-1))])
+
+
+@pytest.mark.parametrize(
+    "target",
+    [{0: np.arange(6) >= 5}, {0: [5]}, {0: lambda k: k >= 5}, lambda states: states[:, 0] >= 5],
+)
+def test_a_target_is_a_mask_some_indices_or_a_function(target):
+    assert walk().time_to(target).mean() == pytest.approx(46)
+
+
+@pytest.mark.parametrize("reward", [{0: np.arange(6) >= 5}, {0: lambda k: k >= 5}])
+def test_a_reward_is_a_mask_or_a_function_too(reward):
+    assert walk().reward(reward) == pytest.approx(1 / 63)

@@ -4,6 +4,7 @@ from cases import null, tandem
 
 import kronmap as km
 from kronmap.compose import long_run
+from kronmap.compose.guarded import reachable
 
 
 def ring(stations, jobs):
@@ -113,3 +114,9 @@ def test_dependent_rates_survive_a_file_hiding_and_nesting(tmp_path):
 def test_a_wrong_dependence_is_refused(depends, message):
     with pytest.raises(km.InvalidModelError, match=message):
         km.compose([km.Component.queue(1, "a", "b")], depends=depends)
+
+
+def test_twelve_queues_are_refused_before_their_states_are_listed(monkeypatch):
+    monkeypatch.setattr(reachable, "allowed_bytes", lambda: 2**31)
+    with pytest.raises(km.TooLargeError, match=r"had reached \d+,\d+ states.*format='tt'"):
+        tandem(12, 10).throughput("t0")

@@ -9,6 +9,7 @@ import numpy as np
 import kronmap as km
 from hard.chains import STATIONARY, RareTarget
 from hard.queues import FIGURES, QUEUES
+from hard.unseen import BEYOND_A_RUN
 
 ROUNDING = 1e-13  # Of the references: the models' rates are rounded to doubles.
 SMALL_PROBABILITIES = 1e-6  # The relative error that the manual states for them.
@@ -17,7 +18,7 @@ ROUTES = ("sparse matrix", "operator", "composition", "tensor train")
 KINDS = [
     *((family, route) for family in STATIONARY for route in ROUTES),
     *[("rare target", "passage time")] * 4,
-    *((family, "queue") for family in QUEUES),
+    *((family, "queue") for family in QUEUES | BEYOND_A_RUN),
     *((family, "queue") for family in list(QUEUES)[:5]),
 ]
 
@@ -72,7 +73,7 @@ def passage_excess(case):
 
 def queue_excess(family, rng):
     with mpmath.workdps(70):
-        solve, exact = QUEUES[family](rng)
+        solve, exact = (QUEUES | BEYOND_A_RUN)[family](rng)
     result = solve()
     errors = {name: relative(FIGURES[name](result), float(value)) for name, value in exact.items()}
     return max(errors.values()) / (

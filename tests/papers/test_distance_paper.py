@@ -110,7 +110,8 @@ def test_table_1_s_rows_of_three_states_reach_the_least_distance(options, mean):
 
 def test_the_default_departures():
     process = km.departures(ARRIVALS, SERVICE)
-    assert process.order <= 10
+    assert process.dispersion() == pytest.approx(ARRIVALS.dispersion(), rel=0.01)
+    assert second_queue(km.departures(ARRIVALS, SERVICE, order=3)) == pytest.approx(2.679, abs=2e-3)
     assert abs(second_queue(process) - 2.6591508) < 2.6805 - 2.6591508
     assert second_queue(
         km.departures(ARRIVALS, SERVICE, method="etaqa", level=20)

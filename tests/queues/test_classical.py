@@ -119,14 +119,3 @@ def test_two_large_maps_are_projected_and_a_stall_is_reported(rng):
     )
     with pytest.warns(km.KronmapWarning, match="stalled"):
         km.queue(a, s, tol=1e-14, method="projected")
-
-
-def test_a_jackson_network():
-    results = km.network(
-        {"a": E(2), "b": E(1), "c": E(3)},
-        {"a": E(1), "c": E(0.5)},
-        {"a": {"b": 0.4, "c": 0.6}, "b": {"c": 1}},
-    )
-    assert [r.population.mean() for r in results.values()] == pytest.approx([1, 2 / 3, 1])
-    with pytest.raises(km.InvalidModelError, match="cycle"):
-        km.network({"a": E(2)}, {"a": E(1)}, {"a": {"a": 0.5}})

@@ -130,3 +130,18 @@ def test_blocks_that_depend_on_the_level(count):
 def test_a_fault_is_named_with_its_block(make, words):
     with pytest.raises(ValueError, match=words):
         make()
+
+
+def test_a_chain_that_rises_again_far_up_is_not_cut_below():
+    def chain(up):
+        def down(k):
+            return 10 / (1 + (k / 30) ** 2) * (k > 0)
+
+        return km.QBD(lambda k: [[down(k)]], lambda k: [[-up(k) - down(k)]], lambda k: [[up(k)]])
+
+    levels = np.arange(1001)
+    logs = np.cumsum(np.log(0.002 * (1001 - levels) * (1 + (levels / 30) ** 2) / 10))
+    exact = np.average(levels, weights=np.exp(logs - logs.max()))
+    assert chain(lambda k: 0.002 * max(0, 1000 - k)).distribution.mean() == pytest.approx(exact)
+    with pytest.raises(km.UnstableQueueError, match="levels"):
+        chain(lambda k: 1.0)

@@ -26,12 +26,11 @@ _CACHE_LINES = 2**16
 _SHORT_CODES = 2**16
 _SHOWN_VARIABLES = 24
 _FIRST_LOOK_AHEAD = 2**19  # States.
-_WALK = 64  # Moves.
+_STILL_GROWING = 50  # A search does, while more than one in so many states is new.
+_WALK = 256  # Moves.
 _WALKERS_AT_ONCE = 2048
-_MEETINGS = (
-    16  # Among the walkers of a model that just fits, there are at least so many on average.
-)
-_FEW_MEETINGS = 2  # Then the chance of no more than these is 2e-5.
+_MEETINGS = 16  # The walkers of a model that just fits have at least so many, on average.
+_FEW_MEETINGS = 5  # Then the chance of no more than these is 0.001.
 
 
 class Reachable:
@@ -162,7 +161,7 @@ class Reachable:
         """
         combinations = math.prod(own.high - own.low + 1 for own in self._variables)
         is_quicker = 8 * reached["found"] < self._most < combinations
-        if not is_quicker or 5 * len(frontier) < reached["found"]:
+        if not is_quicker or _STILL_GROWING * len(frontier) < reached["found"]:
             return False
         rng = np.random.default_rng(0)
         faults = np.zeros(1, stepping.PROGRESS)

@@ -13,23 +13,55 @@ import scipy.linalg
 from kronmap.linalg.arrays import Array
 
 RANK_TOLERANCE = 1e-9  # Of a matrix's norm: a new direction below this is rounding.
+_PATIENCES = 0.05, 0.01, 0.2, 0.0  # Directions below these shares of the clearest are put off.
+_FAINT = 1e-5
 
 
 def invariant_span(starts: Array, matrices: Sequence[Array], tol: float = RANK_TOLERANCE) -> Array:
-    """Return orthonormal columns that span `starts` and everything the matrices make of them."""
+    """Return orthonormal columns that span `starts` and everything the matrices make of them.
+
+    A faint direction may be rounding that has grown. Then other orders of the search are tried.
+    """
     scaled = [M / size for M in matrices if (size := np.abs(M).sum(axis=1).max())]
     sizes = np.linalg.norm(starts, axis=0)
-    basis = np.zeros((len(starts), 0))
-    fresh = starts[:, sizes > 0] / sizes[sizes > 0]
-    while fresh.size and basis.shape[1] < len(basis):
+    spans = []
+    for patience in _PATIENCES:
+        basis, faintest = _span(starts[:, sizes > 0] / sizes[sizes > 0], scaled, tol, patience)
+        spans.append(basis)
+        if faintest > _FAINT:
+            break
+    return min(spans, key=np.size)
+
+
+def _span(
+    fresh: Array, matrices: Sequence[Array], tol: float, patience: float
+) -> tuple[Array, float]:
+    """Return a basis, and the size of the faintest direction that it has taken in.
+
+    Scaling a faint one up scales its rounding too. So it is put off: most are found again, more
+    clearly, by way of others.
+    """
+    basis = np.zeros((len(fresh), 0))
+    put_off: list[Array] = []
+    clearest = faintest = 1.0
+    while basis.shape[1] < len(basis):
+        is_stuck = not fresh.size
+        if is_stuck:
+            fresh, put_off = np.hstack([fresh, *put_off]), []
         for _ in range(2):
             fresh = fresh - basis @ (basis.T @ fresh)
+        if is_stuck and (clearest := np.linalg.norm(fresh, axis=0).max(initial=0)) <= tol:
+            break
         Q, R, _ = scipy.linalg.qr(fresh, mode="economic", pivoting=True)
-        new = Q[:, np.abs(np.diag(R)) > tol]
+        sizes = np.abs(np.diag(R))
+        is_clear = sizes > max(patience * clearest, tol)
+        faintest = sizes[is_clear].min(initial=faintest)
+        put_off.append((Q * sizes)[:, ~is_clear & (sizes > tol)])
+        new = Q[:, is_clear]
         new = np.linalg.qr(new - basis @ (basis.T @ new))[0]
         basis = np.hstack([basis, new])
-        fresh = np.hstack([M @ new for M in scaled] or [new[:, :0]])
-    return basis
+        fresh = np.hstack([M @ new for M in matrices] or [new[:, :0]])
+    return basis, faintest
 
 
 def to_ones(closing: Array) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from kronmap.errors import ConvergenceError, InvalidModelError, TooLargeError
+from kronmap.models.distributions.phase_type import PH
 from kronmap.queues.choice import best_answer
 from kronmap.queues.planning.goals import SHARES, Goal
 from kronmap.queues.problem import Problem
@@ -40,7 +41,15 @@ def resolving(workload: Workload, goal: Goal) -> Workload:
     return replace(workload, draw=workload.draw._replace(customers=count))
 
 
-def exact_answer(problem: Problem) -> Answer | None:
+def _is_poisson(workload: Workload) -> bool:
+    """Tell whether the gaps are exponential in one phase, and the work is drawn apart from them."""
+    if not workload.is_stationary or workload.roles.service is None:
+        return False
+    gaps = workload.parts[0].marginal(workload.rows.names[workload.roles.gap])
+    return isinstance(gaps, PH) and gaps.order == 1 and not gaps.mass_at_zero
+
+
+def exact_answer(problem: Problem, goal: Goal) -> Answer | None:
     """Return the answer of a solver that keeps the digits of tiny chances, if one applies."""
     source = problem.source
     if not isinstance(source, Workload) or source.roles.plus or source.roles.deadline:
@@ -49,6 +58,10 @@ def exact_answer(problem: Problem) -> Answer | None:
     if patience == 0:  # Whoever finds no server leaves.
         rules = replace(problem.rules, patience=None, capacity=problem.servers)
         problem, patience = replace(problem, rules=rules), None
+    if goal.metric in SHARES and problem.capacity == problem.servers and _is_poisson(source):
+        # Erlang's loss depends only on the mean of the work.
+        roles = replace(source.roles, service=PH.exponential(1 / source.mean_work))
+        problem = replace(problem, source=replace(source, roles=roles))
     classical = with_processes(problem, patience)
     if classical is None:
         return None

@@ -58,6 +58,10 @@ def least(meets: Callable[[int], bool], guess: int, step: int, low: int, high: i
     return passed
 
 
+def _rung_of(utilization: float) -> int:
+    return round(math.log(_HEAVIEST_OVERLOAD / utilization) / _STEP)
+
+
 def middle_range(answers: Array, share: float) -> tuple[float, float]:
     """Return the answers between which this share of them lies."""
     ordered = sorted(answers.tolist())
@@ -87,14 +91,12 @@ class Search:
         return self.workload.is_endless and not self.workload.rules.sheds_load
 
     @cached_property
-    def _heaviest(self) -> float:
-        return _HEAVIEST if self._must_keep_up else _HEAVIEST_OVERLOAD
-
-    @cached_property
     def ends(self) -> tuple[int, int]:
         """The lowest rung and the highest."""
         if self.vary != "servers":
-            return 0, round(math.log(self._heaviest / _LIGHTEST) / _STEP)
+            return _rung_of(_HEAVIEST if self._must_keep_up else _HEAVIEST_OVERLOAD), _rung_of(
+                _LIGHTEST
+            )
         rules = self.workload.rules
         stable = int(self._busy * (1 + 1e-12)) + 1 if self._must_keep_up else 1
         low = max(stable, math.ceil(self.workload.roles.largest_need / rules.places))
@@ -108,7 +110,7 @@ class Search:
             return 0.0 if self.vary == "arrival_scale" else math.inf
         if self.vary == "servers":
             return rung
-        utilization = self._heaviest * math.exp(-rung * _STEP)
+        utilization = _HEAVIEST * math.exp((_rung_of(_HEAVIEST) - rung) * _STEP)
         growth = utilization * mean_servers(self.given["servers"]) / self._busy
         return float(self.given[self.vary] * (1 / growth if self.vary == "speed" else growth))
 
@@ -132,7 +134,7 @@ class Search:
             step = math.ceil(math.sqrt(self._busy))
             stride = 0 if clock is None else int(self._busy * (clock.rates.max() - 1) / 4)
             return math.ceil(self._busy) + step + 2 * stride, max(step, stride)
-        return round(math.log(self._heaviest / 0.5) / _STEP), round(0.5 / _STEP)
+        return _rung_of(0.5), round(0.5 / _STEP)
 
     def exactly(self) -> tuple[int, float, Answer] | None:
         """Solve for a target that is too rare for the run. Return None if it is not, or cannot."""
@@ -142,7 +144,7 @@ class Search:
             or self.goal.only is not None
         ):
             return None
-        answer = cache(lambda rung: exact_answer(self.problem(rung)))
+        answer = cache(lambda rung: exact_answer(self.problem(rung), self.goal))
 
         def meets(rung: int) -> bool:
             found = answer(rung)

@@ -3,7 +3,7 @@
 The work that arrives between its windows is known for each step. Lindley's recursion gives the
 backlog of all servers as one pool: once over all steps, and once over those of the run. The
 difference is the wait that the run lacks, and is added to each customer's. Without a lasting
-backlog it is zero.
+backlog it is zero. With one, the customers of a window take the waits of its whole stride.
 """
 
 from collections.abc import Iterator
@@ -71,7 +71,17 @@ class _Pool:
         self.waits = self._waits(condensed.work[kept], self.servers)
         self.lacking = np.zeros(len(kept))
         if len(kept) < len(periods):
-            self.lacking = self._waits(condensed.work, levels[periods])[kept] - self.waits
+            whole = self._waits(condensed.work, levels[periods])
+            self.lacking = (
+                whole[np.where(self._lasts(whole)[kept], condensed.spread, kept)] - self.waits
+            )
+
+    def _lasts(self, waits: Array) -> Array:
+        """Tell for each step whether a backlog in its stride outlasts the servers' memory."""
+        steps = np.arange(len(waits))
+        ages = steps - np.maximum.accumulate(steps * (waits == 0))
+        oldest = ages.reshape(-1, self.condensed.stride).max(axis=1)
+        return np.repeat(oldest > self.condensed.memory, self.condensed.stride)
 
     @property
     def keeps_order(self) -> bool:

@@ -218,12 +218,15 @@ def condensed_run(
     customers = joined([own.customers for own in cycles])
     customers = customers._replace(gaps=np.diff(times, prepend=0.0) * layout.step, counted=counted)
     kept = np.flatnonzero(is_kept)
+    spread = ((np.cumsum(counts) - 0.5) * (layout.steps / layout.counted)).astype(np.int64)
     condensed = Condensed(
         layout.bundle,
         layout.step,
         first,
         work=np.concatenate([own.work for own in cycles]),
         kept=kept,
+        spread=np.where(counts, spread, np.arange(len(counts)))[kept],
+        stride=layout.steps,
         starts=np.searchsorted(steps, kept),
         own_work=np.concatenate([own.own_work for own in cycles])[counted],
         memory=layout.memory,

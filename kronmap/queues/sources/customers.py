@@ -87,6 +87,8 @@ class Condensed(NamedTuple):
         first: The number, within the cycle, of the step that comes first.
         work: The work that arrives in each step.
         kept: The numbers of the steps that the run has.
+        spread: For each, the step that it comes to if its window is stretched over its stride.
+        stride: The steps that one window stands for.
         starts: The number of each kept step's first customer.
         own_work: That of each counted customer, where the run has the mean of its bundle.
         memory: The steps after which the servers have forgotten their start.
@@ -99,6 +101,8 @@ class Condensed(NamedTuple):
     first: int
     work: Array
     kept: Array
+    spread: Array
+    stride: int
     starts: Array
     own_work: Array
     memory: int

@@ -21,6 +21,7 @@ from scipy.sparse.linalg import LinearOperator, bicgstab
 from kronmap.errors import ConvergenceError
 from kronmap.linalg.arrays import Array
 from kronmap.models.distributions.mixtures import Erlangs
+from kronmap.queues.distributions import cell_slopes
 from kronmap.queues.result import settling_error
 
 _FIRST_STEP = 0.25
@@ -186,23 +187,10 @@ class Lattice:
             left = self._after_gap(rfft(left, self._size))
 
 
-def _slopes(tails: Array) -> Array:
-    """Return each cell's slope from the smoothest three cells that hold it, so corners stay sharp.
-
-    This is the choice of essentially non-oscillatory (ENO) schemes.
-    """
-    central = np.gradient(tails, axis=1)
-    bends = np.pad(np.diff(tails, 2, axis=1), ((0, 0), (2, 2)), constant_values=np.inf)
-    central = np.pad(central, ((0, 0), (1, 1)))
-    left, middle, right = bends[:, :-2], bends[:, 1:-1], bends[:, 2:]
-    choices = [central[:, :-2] + left, central[:, 1:-1], central[:, 2:] - right]
-    return np.choose(np.argmin(np.abs([left, middle, right]), axis=0), choices)
-
-
 def _refined(tails: Array, times: int) -> Array:
     """Split each cell along the local slope, which keeps its mean."""
     offsets = (np.arange(times) + 0.5) / times - 0.5
-    split = tails[:, :, None] + _slopes(tails)[:, :, None] * offsets
+    split = tails[:, :, None] + cell_slopes(tails)[:, :, None] * offsets
     return np.asarray(split.reshape(len(tails), -1))
 
 

@@ -41,3 +41,10 @@ def test_one_em_step_scores_the_density_of_the_mixture(rng):
         x
     )
     assert step.logliks[0] == pytest.approx(np.log(density).mean())
+
+
+def test_masked_values_are_left_out(rng):
+    data = np.ma.masked_greater(np.append(rng.exponential(1, 500), [1e6] * 50), 100)
+    assert km.fit_ph(data, 2).mean() == pytest.approx(data.mean(), rel=1e-3)
+    with pytest.raises(km.KronmapError, match="Row 500"):
+        km.Trace(data, ["gap"])

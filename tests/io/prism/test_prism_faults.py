@@ -39,13 +39,14 @@ def read(tmp_path, text, **options):
         ("n = N;", "!full;", "line 3: full is defined by means of itself"),
         ("(n'=0)", "(m'=0)", "line 7: Only the module r can update m"),
         ("n=m, ", "", "n is defined twice"),
-        ("[0..N]", "int", "line 5: An unbounded"),
+        ("!full", "mod(3, n) = 0", "line 6: in the state .*n=0.*, the guard"),
+        ("(n'=0)", "(n'=2+pow(2,-n))", "line 7"),
         ("rewards ", "init n=0 endinit rewards ", "line 10: A set of initial states"),
         ("rewards ", "system q || r endsystem rewards ", "line 10: A `system` block"),
         ("2 :", "__import__('os') :", "line 6: Syntax error"),
         ("2 :", "-(" * 500 + "2" + ")" * 500 + ":", "line 6: nested more than"),
     ],
-    ids=range(17),
+    ids=range(18),
 )
 def test_a_fault_is_named_with_its_line(tmp_path, old, new, message):
     with pytest.raises(km.KronmapError, match=message):
@@ -55,7 +56,7 @@ def test_a_fault_is_named_with_its_line(tmp_path, old, new, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("Pmax=? [ F n=1 ]", "nondeterministic"),
+        ("S<95 [ n=1 ]", "no probability"),
         ("filter(max, S=? [ n=1 ])", "A filter"),
         ("S=? [ P>0.5 [ X n=1 ] ]", "within another"),
         ('R{"none"}=? [ S ]', 'the model has "all"'),
@@ -87,7 +88,7 @@ def test_a_file_from_windows_reads_the_same(tmp_path, encoding):
 
 
 def test_a_model_beyond_memory_is_refused_long_before_memory_is_full(tmp_path, monkeypatch):
-    monkeypatch.setattr(reachable, "allowed_bytes", lambda: 2**32)
+    monkeypatch.setattr(reachable, "allowed_bytes", lambda: 2**31)
     copies = "".join(f"module c{k} = q [n=n{k}, in=in{k}] endmodule\n" for k in range(30))
     with pytest.raises(km.TooLargeError, match="had reached") as refusal:
         _ = read(tmp_path, GOOD + copies).order
@@ -129,3 +130,17 @@ def test_damaged_models_give_a_result_or_one_of_our_errors(tmp_path):
         assert 0 <= value <= 1 + 1e-12
         solved += 1
     assert solved > 50
+
+
+def test_one_property_that_cannot_be_answered_leaves_the_others(tmp_path, command):
+    model = read(tmp_path, GOOD)
+    text = '"a": S=? [ true ];\n"b": filter(max, S=? [ n=1 ]);\n"c": P=? [ F n=1 ];\n'
+    (tmp_path / "m.csl").write_text(text)
+    with pytest.warns(km.KronmapWarning, match="'b' is not answered.*line 2"):
+        assert model.check_file(tmp_path / "m.csl") == pytest.approx({"a": 1, "c": 1})
+    assert "'b' is not answered" in command("solve m.prism --properties m.csl", status=2)
+
+
+def test_a_constant_that_nothing_has_is_refused(tmp_path, command):
+    read(tmp_path, GOOD)
+    assert "constant Q" in command("solve m.prism --const Q=3", status=2)

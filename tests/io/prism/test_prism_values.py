@@ -1,9 +1,11 @@
 import json
 import math
+import re
 
 import numpy as np
 import pytest
 import scipy.linalg
+from cases import tandem
 
 import kronmap as km
 from kronmap.linalg.markov.coded import long_run
@@ -148,3 +150,46 @@ def test_wide_states_and_many_different_rates_are_kept_apart(model):
     found = model(f"""ctmc module m {wide} n : [0..70000];
         [] n<70000 -> 1 + n : (n'=n+1) & (w0'=n+1); endmodule rewards true : w7; endrewards""")
     assert found.check("R=? [ F w0=70000 ]") == pytest.approx(7 * (1 / np.arange(1, 70001)).sum())
+
+
+def test_bounds_of_0_and_1_are_decided_on_the_graph(model):
+    split = model("""ctmc module m x : [0..3];
+        [] x=0 -> 0.3:(x'=1) + 0.3:(x'=2) + 0.7:(x'=3); endmodule""")
+    assert split.check("P>=1 [F x>0]") is True
+    assert split.check("S>=1 [x>0]") is True
+    assert split.check("P>0 [F<=1e-300 x=3]") is True
+    assert split.check("P>=1 [F<=1e9 x>0]") is False
+    rare = model("""ctmc module m x : [0..61];
+        [] x<60 -> 1:(x'=x+1) + 1:(x'=61); endmodule label "ok" = x!=60;""")
+    assert rare.check('P>=1 [G "ok"]') is False
+    assert rare.check('P<=0 [F !"ok"]') is False
+
+
+def test_the_grammar_is_that_of_prisms_parser(model):
+    found = model("""ctmc rate r = 2; prob p = 0.5; const int a = 2^3^2;
+        const bool b = false=>false=>false;
+        module m x : int; [] x=0 & b -> min(r, p) * a : (x'=1); endmodule
+        module n = m [x=y, min=max] endmodule""")
+    assert found.check("P=? [(X x=1)]") == pytest.approx(0.2)
+    assert found.check("Pmax=? [F<=0.001 y=1]") == pytest.approx(-math.expm1(-1.024))
+
+
+def test_a_reward_counts_only_where_its_action_can_happen(model):
+    found = model("""ctmc module m x : [0..1]; [] x=0 -> 1:(x'=1); [s] x=1 -> 3:(x'=0); endmodule
+        rewards [s] true : 1/x; endrewards""")
+    assert found.check("R=? [S]") == pytest.approx(0.75)
+
+
+def test_a_constant_may_be_a_fraction(model, command):
+    model("ctmc const double T; module m x : [0..1]; [] x=0 -> 3:(x'=1); endmodule", T=1)
+    found = command("solve m.prism --const T=1/3 --property 'P=? [F<=T x=1]' --json")
+    assert [*found["results"].values()] == pytest.approx([1 - math.exp(-1)])
+
+
+def test_our_own_export_reads_back(tmp_path):
+    chain = tandem(3, 4)
+    km.export(chain, tmp_path / "m.prism")
+    again = km.read_prism(tmp_path / "m.prism")
+    assert again.order == 64
+    variable = re.search(r"(\w+) : \[0", (tmp_path / "m.prism").read_text())[1]
+    assert again.check(f"S=? [ {variable}=0 ]") == pytest.approx(chain.marginal(0)[0])

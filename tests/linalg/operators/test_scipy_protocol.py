@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy
 import scipy.sparse.linalg as sla
+from scipy.sparse.linalg import aslinearoperator
 
 import kronmap as km
 
@@ -48,3 +49,15 @@ def test_stacks_of_operands(A, rng):
 
 def test_a_shape_may_exceed_64_bits():
     assert km.kron(*[np.eye(4)] * 40).T.shape == (4**40, 4**40)
+
+
+def test_a_square_array_means_to_matvec_what_it_means_to_scipy(rng):
+    A, X = rng.random((2, 4, 4))
+    theirs = aslinearoperator(A)
+    try:
+        wanted = theirs.matvec(X)
+    except ValueError:
+        pytest.skip("this SciPy takes no batch of vectors")
+    ours = km.kron(A, np.eye(1))
+    assert np.allclose(ours.matvec(X), wanted)
+    assert np.allclose((theirs + ours).matvec(X), 2 * wanted)

@@ -150,3 +150,9 @@ def test_fifty_columns_need_no_joint_space(rng):
 def test_invalid_models_name_the_fault(make, words):
     with pytest.raises(km.InvalidModelError, match=words):
         make()
+
+
+def test_a_column_of_whole_numbers_is_sampled_as_such(rng):
+    rows = np.c_[rng.exponential(1, 3000), rng.geometric(0.002, 3000)]
+    sizes = km.fit(km.Trace(rows, ["gap", "size"]), regimes=1).model.sample(500, rng=0)[:, 1]
+    assert (sizes == np.rint(sizes)).all()
