@@ -9,9 +9,9 @@ from numba import njit
 BATCHES = 30
 
 
-@njit(cache=True)
-def _picked(weights, total):
-    left = np.random.random() * total
+@njit(inline="always")
+def _picked(rng, weights, total):
+    left = rng.random() * total
     for k in range(len(weights)):
         left -= weights[k]
         if left < 0:
@@ -19,13 +19,12 @@ def _picked(weights, total):
     return len(weights)
 
 
-@njit(cache=True)
-def sums_by_batch(events, seed, sources, alphas, moves, servers, rooms, shares):
+@njit(error_model="numpy")
+def sums_by_batch(events, rng, sources, alphas, moves, servers, rooms, shares):
     """Return the time, and each station's admissions, and time integrals of waiting and present.
 
     `sources` has rows of (station, two rates of arrivals, two rates of switching).
     """
-    np.random.seed(seed)
     count, phases = alphas.shape
     busy = np.zeros((count, phases))
     present = np.zeros(count)
@@ -41,15 +40,16 @@ def sums_by_batch(events, seed, sources, alphas, moves, servers, rooms, shares):
     for batch in range(BATCHES + 1):
         for _ in range(events // BATCHES):
             total = rates.sum()
-            times[batch] += 1 / total
+            stay = 1 / total
+            times[batch] += stay
             for k in range(count):
-                sums[batch, 1, k] += max(present[k] - servers[k], 0) / total
-                sums[batch, 2, k] += present[k] / total
-            k = min(_picked(rates, total), len(rates) - 1)
+                sums[batch, 1, k] += max(present[k] - servers[k], 0) * stay
+                sums[batch, 2, k] += present[k] * stay
+            k = min(_picked(rng, rates, total), len(rates) - 1)
             target = count
             if k >= count:
                 source, mode = sources[k - count], modes[k - count]
-                if np.random.random() * rates[k] < source[1 + mode]:
+                if rng.random() * rates[k] < source[1 + mode]:
                     target = int(source[0])
                 else:
                     modes[k - count] = 1 - mode
@@ -57,14 +57,14 @@ def sums_by_batch(events, seed, sources, alphas, moves, servers, rooms, shares):
             else:
                 for p in range(phases):
                     in_phase[p] = busy[k, p] * leaving[k, p]
-                phase = _picked(in_phase, in_phase.sum() * (1 - 1e-12))
+                phase = _picked(rng, in_phase, in_phase.sum() * (1 - 1e-12))
                 busy[k, phase] -= 1
-                following = _picked(onward[k, phase], leaving[k, phase])
+                following = _picked(rng, onward[k, phase], leaving[k, phase])
                 if following == phases:
                     present[k] -= 1
-                    target = _picked(shares[k], 1.0)
+                    target = _picked(rng, shares[k], 1.0)
                     if present[k] >= servers[k]:
-                        following = _picked(alphas[k], 1 - 1e-12)
+                        following = _picked(rng, alphas[k], 1 - 1e-12)
                 if following < phases:
                     busy[k, following] += 1
                 rates[k] = 0.0
@@ -74,7 +74,7 @@ def sums_by_batch(events, seed, sources, alphas, moves, servers, rooms, shares):
                 present[target] += 1
                 sums[batch, 0, target] += 1
                 if present[target] <= servers[target]:
-                    phase = _picked(alphas[target], 1 - 1e-12)
+                    phase = _picked(rng, alphas[target], 1 - 1e-12)
                     busy[target, phase] += 1
                     rates[target] += leaving[target, phase]
     return times[1:], sums[1:]
@@ -82,7 +82,7 @@ def sums_by_batch(events, seed, sources, alphas, moves, servers, rooms, shares):
 
 def means(events, seed, *network):
     """Return each station's wait, sojourn and population, and half their 95 % intervals."""
-    times, sums = sums_by_batch(events, seed, *network)
+    times, sums = sums_by_batch(events, np.random.default_rng([seed, events]), *network)
     admitted, waiting, present = sums.transpose(1, 0, 2)
     above = np.array([waiting, present, present])
     below = np.array([admitted, admitted, np.broadcast_to(times[:, None], admitted.shape)])

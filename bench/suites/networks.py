@@ -14,6 +14,7 @@ import reference_network
 from measuring import table, timed
 
 import kronmap as km
+from kronmap.queues.networks.result import is_telling
 
 E = km.PH.exponential
 NETWORKS = 300
@@ -80,7 +81,8 @@ def judged(seed):
     figures = "wait", "sojourn", "population"
     found = np.array([[getattr(own, k).mean() for own in results.values()] for k in figures])
     seconds = time.perf_counter() - start
-    allowed = np.maximum([own.error for own in results.values()], NEAR)
+    stated = [results.error if is_telling(own) else own.error for own in results.values()]
+    allowed = np.maximum(np.minimum(stated, [own.error for own in results.values()]), NEAR)
     alphas = np.array([np.pad(own.alpha, (0, PHASES - own.order)) for own in services])
     moves = np.array([np.pad(own.A, (0, PHASES - own.order)) for own in services])
     for events in EVENTS:
@@ -91,7 +93,8 @@ def judged(seed):
     print(
         seed, results, f"{results.error:.3f} {excess:.2f} {seconds:.1f} s", events, file=sys.stderr
     )
-    return results.solver, results.error, excess, seconds, bool(caught)
+    largest = max(own.error for own in results.values())
+    return results.solver, results.error, largest, excess, seconds, bool(caught)
 
 
 def accuracy_table():
@@ -101,12 +104,13 @@ def accuracy_table():
         solvers, *columns = zip(*pool.map(judged, range(NETWORKS)), strict=True)
     os.environ.clear()
     os.environ.update(before)
-    errors, excesses, seconds, warned = map(np.array, columns)
+    errors, largest, excesses, seconds, warned = map(np.array, columns)
     rows = [
         ["networks", ", ".join(f"{n} by {name}" for name, n in Counter(solvers).items())],
         ["with every mean within 5 %, or within its stated error", int((excesses <= 1).sum())],
         ["largest deviation, over what is allowed", float(excesses.max())],
         ["that state an error under 5 %", int((errors < NEAR).sum())],
+        ["... at every station too, for the rarest waits and losses", int((largest < NEAR).sum())],
         ["with a warning", int(warned.sum())],
         ["seconds on one core: median, longest", f"{np.median(seconds):.1f}, {seconds.max():.0f}"],
     ]

@@ -353,22 +353,20 @@ class PH(ME):
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` independent values."""
-        if self._occupations[0] @ -self.A.diagonal() > _MOST_JUMPS + 10 * self.order:
+        if self._passages is None:
             return super().sample(n, rng=rng)
         generator = np.random.default_rng(rng)
         out = np.empty(sample_size(n))
         starts = draw_from(np.append(self.alpha, self.mass_at_zero), len(out), generator)
-        long_loop(
-            len(out),
-            draw_passages,
-            *passage_table(self.A, self._exits[:, None]),
-            starts,
-            False,
-            generator,
-            out,
-            NO_ENDS,
-        )
+        long_loop(len(out), draw_passages, *self._passages, starts, False, generator, out, NO_ENDS)
         return out
+
+    @cached_property
+    def _passages(self) -> tuple[Any, Array] | None:
+        """What a draw follows, jump by jump; None if inverting the distribution is quicker."""
+        if self._occupations[0] @ -self.A.diagonal() > _MOST_JUMPS + 10 * self.order:
+            return None
+        return passage_table(self.A, self._exits[:, None])
 
 
 class HyperErlang(BranchMixture, PH):

@@ -17,7 +17,7 @@ from kronmap_kernels.queues.network import STATE, STATION, VISITOR, Network, sim
 from kronmap_kernels.queues.records import ENTRY, NOWHERE, OUTCOME
 from kronmap_kernels.threads import stop_if_abandoned
 
-_BUFFERED = 2**17  # Entries of the supplies, and of the outcomes, of all stations together...
+_BUFFERED = 2**19  # Entries of the supplies, and of the outcomes, of all stations together...
 _LEAST_BUFFER = 2**10  # ...and of each.
 _MOST_WAITING = 2**22
 
@@ -111,12 +111,14 @@ class NetworkEngine:
 
     def _renew_buffers(self) -> None:
         stations = self._network.stations
-        for supply, taken, draw in zip(
-            self._network.supplies, stations["taken"], self._samplers, strict=True
+        for k, (supply, draw) in enumerate(
+            zip(self._network.supplies, self._samplers, strict=True)
         ):
-            if draw is not None and taken:
-                supply[:] = np.append(supply[taken:], draw(int(taken)))
-        stations["taken"] = stations["finished"] = 0
+            taken = int(stations["taken"][k])
+            if draw is not None and 2 * taken > len(supply):
+                supply[:] = np.append(supply[taken:], draw(taken))
+                stations["taken"][k] = 0
+        stations["finished"] = 0
 
     def _make_room(self, arrivals: int) -> None:
         network = self._network

@@ -55,7 +55,7 @@ def network(
         servers: For the stations that have more than one; `math.inf` gives each job its own.
         capacity: For the stations that have one, the most jobs, counting those in service. A job
             that finds a station full is lost.
-        tol: The relative error to reach. A simulation aims at 3 %, unless you give it.
+        tol: The relative error to reach. A simulation aims below 5 %, unless you give it.
         method: `"exact"` or `"simulated"`, to override the choice.
         customers: The length of a simulation; by default what its aim needs.
         rng: Seeds a simulation.

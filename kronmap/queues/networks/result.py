@@ -1,14 +1,14 @@
 """What an open network returns."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.queues.deferred import Deferred
 from kronmap.queues.result import QueueResult
 
-_SLIGHT = 1e-3
+SLIGHT = 1e-3  # A loss, or a wait beside the sojourn, that adds nothing to the whole.
 
 
 @dataclass
@@ -20,6 +20,7 @@ class Stations:
         way_error: The error of the whole way.
         loss: The share of the jobs that are lost somewhere.
         sojourn: The time through the network; only its mean, or nothing, if no more is known.
+        error: See `NetworkResult`.
     """
 
     results: list[QueueResult]
@@ -27,16 +28,15 @@ class Stations:
     loss: float
     sojourn: Distribution | float | None
     solver: str = ""
+    error: float = field(init=False)
 
-    @property
-    def error(self) -> float:
-        """See `NetworkResult`."""
-        return max([self.way_error, *(own.error for own in self.results if is_telling(own))])
+    def __post_init__(self) -> None:
+        self.error = max([self.way_error, *(own.error for own in self.results if is_telling(own))])
 
 
 def is_telling(station: QueueResult) -> bool:
     """Tell whether a station's wait or loss adds anything to its work."""
-    return bool(station.loss or station.wait.mean() > _SLIGHT * station.sojourn.mean())
+    return bool(station.loss >= SLIGHT or station.wait.mean() > SLIGHT * station.sojourn.mean())
 
 
 class NetworkResult(Mapping[str, QueueResult]):
@@ -47,8 +47,9 @@ class NetworkResult(Mapping[str, QueueResult]):
     Attributes:
         solver: `"product form"`, `"reachable states"`, `"simulation"` or `"replay"`.
         loss: The share of the jobs that find some station full.
-        error: The largest relative error of the stations' figures and of the whole way's mean. A
-            station at which hardly anybody waits is left out; it has an `error` of its own.
+        error: The largest relative error of the stations' figures and of the whole way's mean. It
+            leaves out a loss under 0.1 %, and a wait under 0.1 % of the sojourn. The station's own
+            `error` covers those too.
 
     Examples:
         >>> services = {"web": km.PH.exponential(2), "disk": km.PH.exponential(1)}

@@ -1,15 +1,15 @@
 """Any open network, by following its jobs. A drawn run is made longer until its error is small."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from kronmap.queues.networks.engine import NetworkEngine
 from kronmap.queues.networks.problem import NetworkProblem
-from kronmap.queues.networks.result import Stations
+from kronmap.queues.networks.result import SLIGHT, Stations
 from kronmap.queues.networks.sources import longest_period
 from kronmap.queues.problem import UNLIMITED, Usual
-from kronmap.queues.result import QueueResult
 from kronmap.queues.simulator import settling
 from kronmap.queues.simulator.heavy_tails import with_unseen_jobs
 from kronmap.queues.simulator.tally import BinnedTally, ExactTally, Tally
@@ -19,8 +19,8 @@ from kronmap.queues.sources.customers import mean_square
 from kronmap.queues.sources.processes import phase_chains
 
 _FIRST_VISITS = 2_000_000
-_MOST_VISITS = 100_000_000  # They take about ten seconds.
-_AIM = 0.03
+_MOST_VISITS = 100_000_000  # They take about a quarter of a minute.
+_AIM = 0.045
 # A network has many figures. With intervals so much wider than 95 %, all of them usually hold.
 _JOINTLY = 1.5
 
@@ -44,12 +44,13 @@ def _stations(
         problem.require_stable(k, utilization)
         result = tally.result(method, station.servers, utilization, occupancy[k].copy)
         result.throughput = float(rate * (1 - result.loss))
+        result.error = tally.error(SLIGHT)
         results.append(result)
     way = tallies[-1].result(method, 1, 0.0, occupancy[-1].copy)
     batches, served = tallies[-1].batches, tallies[-1].served
     # The sojourn's tail is about as sure as that of the wait, which a tally covers.
     way_error = (
-        way.error
+        tallies[-1].error(SLIGHT)
         if batches["wait"].sum() > _AIM * batches["work"].sum()
         else tallies[-1].error_of(batches["work"], served)
     )
@@ -112,34 +113,38 @@ class NetworkSimulationSolver(Method[NetworkProblem, Stations]):
         _counted(engine, tallies)
         found = _stations(problem, engine, tallies, "simulated")
         worst = _JOINTLY * found.error
-        found.way_error *= _JOINTLY
         reason = self._unsettled(tallies, scales)
         aim = _AIM if isinstance(problem.tol, Usual) else problem.tol
         if (reason or worst > aim) and 2 * engine.run.counted <= self._most:
-            growth = max(1.3 * (worst / aim) ** 2, 8 if reason else 2)
+            growth = max(1.4 * (worst / aim) ** 2, 8 if reason else 2)
             self._count = round(min(engine.run.counted * growth, self._most))
             return None
 
-        found.results = [self._finished(k, tallies[k], own) for k, own in enumerate(found.results)]
-        # What a heavy tail adds to a station's mean, the whole way lacks.
-        flows = np.array([own.throughput for own in found.results]) / problem.rate
-        unsure = [
-            abs(own.wait.mean() - tally.mean_wait)
-            for own, tally in zip(found.results, tallies, strict=False)
-        ]
-        found.way_error += float(flows @ unsure) / (tallies[-1].mean_wait + scales[-1] or 1.0)
-        return Outcome(found, reason and settling.unsettled(engine.run.counted, reason))
+        doubt = reason and settling.unsettled(engine.run.counted, reason)
+        return Outcome(self._with_the_unseen(found, tallies, scales[-1]), doubt)
 
-    def _finished(self, k: int, tally: Tally, result: QueueResult) -> QueueResult:
-        """Allow for what the run has not seen at a station."""
-        station = self.problem.stations[k]
-        if station.capacity is None:
-            result = with_unseen_jobs(tally, result, station.servers, mean_square(station.service))
-        result.error *= _JOINTLY
-        may_wait = station.servers not in (station.capacity, UNLIMITED)
-        if (station.capacity is not None and not result.loss) or (may_wait and not tally.mean_wait):
-            result.error = 1.0
-        return result
+    def _with_the_unseen(self, seen: Stations, tallies: list[Tally], work: float) -> Stations:
+        """Allow for long jobs, waits and losses that the run has hardly seen."""
+        counted = list(zip(self.problem.stations, tallies, strict=False))
+        results = []
+        lacking = 0.0  # What heavy tails add to the stations' waits, the whole way lacks.
+        for (station, tally), own in zip(counted, seen.results, strict=True):
+            square = mean_square(station.service)
+            result = own if station.capacity else with_unseen_jobs(tally, own, own.servers, square)
+            result.error *= _JOINTLY
+            lacking += (own.throughput or 0.0) * abs(result.wait.mean() - tally.mean_wait)
+            results.append(result)
+        sojourn = tallies[-1].mean_wait + work or 1.0
+        way_error = _JOINTLY * seen.way_error + lacking / self.problem.rate / sojourn
+        found = replace(seen, results=results, way_error=way_error)
+
+        for (station, tally), result in zip(counted, results, strict=True):
+            may_wait = station.servers not in (station.capacity, UNLIMITED)
+            if (station.capacity and not result.loss) or (may_wait and not tally.mean_wait):
+                result.error = 1.0
+            elif station.capacity:
+                result.error = _JOINTLY * tally.error()
+        return found
 
     def _unsettled(self, tallies: list[Tally], scales: list[float]) -> str | None:
         problem = self.problem
