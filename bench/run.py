@@ -19,6 +19,7 @@ PAGES = dict.fromkeys(
         "queues",
         "blocks",
         "simulator",
+        "volume",
         "networks",
         "composed",
         "prism",

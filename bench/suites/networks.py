@@ -1,4 +1,4 @@
-"""Open networks beside an independent simulation and beside Ciw; and sizing at high volume."""
+"""Open networks beside an independent simulation and beside Ciw."""
 
 import os
 import sys
@@ -74,13 +74,13 @@ def by_kronmap(sources, services, servers, rooms, shares):
 def judged(seed):
     """The reference runs longer until its own interval decides, or it has run its longest."""
     sources, services, *others = network = drawn(seed)
-    start = time.perf_counter()
+    start = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         results = by_kronmap(*network)
     figures = "wait", "sojourn", "population"
     found = np.array([[getattr(own, k).mean() for own in results.values()] for k in figures])
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     stated = [results.error if is_telling(own) else own.error for own in results.values()]
     allowed = np.maximum(np.minimum(stated, [own.error for own in results.values()]), NEAR)
     alphas = np.array([np.pad(own.alpha, (0, PHASES - own.order)) for own in services])
@@ -153,25 +153,9 @@ def five_stations():
     return times
 
 
-def volume_table():
-    clock = km.Clock(86400, 1 + 0.6 * np.sin(np.arange(24) / 24 * 2 * np.pi))
-
-    def seconds(plan, rate, work):
-        model = km.MDMAP([[[-rate]]], np.ones((1, 1)), names=["gap"], clock=clock)
-        goal = {"work": E(1 / work), "target": work / 10, "metric": "wait", "quantile": 0.9}
-        return min(timed(lambda: plan(model, **goal))[1] for _ in range(2))
-
-    rows = []
-    for plan in km.size_queue, km.staff:
-        for work in 0.05, 20, 180:
-            quiet, busy = (seconds(plan, rate, work) for rate in (1, 1000))
-            rows.append([f"`{plan.__name__}`, work of {work:g} s", quiet, busy, busy / quiet])
-    return table(["seconds, with a daily clock", "1 a second", "1,000 a second", "ratio"], rows)
-
-
 def run():
     ours, theirs = five_stations()
     return (
         f"{accuracy_table()}\nA job through five stations takes {ours:.0f} ns, and"
-        f" {theirs / ours:.0f} times as long in Ciw.\n\n{volume_table()}"
+        f" {theirs / ours:.0f} times as long in Ciw.\n"
     )

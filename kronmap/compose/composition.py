@@ -248,7 +248,8 @@ class Composition:
         """
         if callable(rewards):
             values = _per_state(rewards(self.states()), self._listed.size, "A reward")
-            return self._measure(partial(self._mean_on_list, values), abs(values).max(), t, "array")
+            largest = float(abs(values).max())
+            return self._measure(partial(self._mean_on_list, values), largest, t, "array")
         if not isinstance(rewards, Mapping):
             values = _per_state(np.ravel(rewards), self.order, "A reward")
             return self._measure(lambda x: x.mean_of(values), np.abs(values).max(), t, "array")

@@ -93,7 +93,7 @@ class NetworkChain:
         self._shares[: len(stations), : len(stations)] = shares
         self._shares[: len(stations), -1] = leaving_shares(shares)
         self._shares[np.arange(len(stations), count), list(sources)] = 1
-        routes = {f"{i}>{j}": (i, j) for i, j in zip(*np.nonzero(self._shares), strict=True)}
+        routes = {f"{i}>{j}": (i, j) for i, j in np.argwhere(self._shares).tolist()}
         parts = [self._component(k, routes, jobs) for k in range(len(stations))]
         for k, (entry, process) in enumerate(sources.items(), len(stations)):
             parts.append(Component.from_process(process, f"{k}>{entry}"))

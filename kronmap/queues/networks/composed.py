@@ -86,7 +86,7 @@ class ComposedSolver(Method[NetworkProblem, Stations]):
             tail = np.cumsum(pilot.occupancy[k, self._servers[k] :][::-1])[::-1]
             seen = np.count_nonzero(tail > _SEEN_TAIL * tail[0]) + 1
             rooms[k] = seen * math.log(problem.tol / _SAFETY / 100 / seen) / math.log(_SEEN_TAIL)
-        return np.maximum(rooms, self._is_cut)
+        return np.asarray(np.maximum(rooms, self._is_cut))
 
     def step(self) -> Outcome[Stations] | None:
         problem = self.problem
@@ -99,7 +99,7 @@ class ComposedSolver(Method[NetworkProblem, Stations]):
         sources: dict[int, RAP] = {own.entry: as_process(own.given) for own in problem.sources}
         chain = NetworkChain(stations, problem.shares, sources, 0)
         results = [chain.result(k, own.servers) for k, own in enumerate(problem.stations)]
-        for k in np.flatnonzero(problem.is_thinned):
+        for k in np.flatnonzero(problem.is_thinned).tolist():
             problem.require_stable(k, results[k].utilization)
         errors = self._errors_of_cuts(results, rooms)
         self._rounds += 1

@@ -140,7 +140,8 @@ class _CondensedEngine(Engine):
         condensed = self._own.condensed
         count = len(customers.gaps)
         if condensed.is_cyclic:
-            step = max(np.flatnonzero(self._own.waits == 0).max(initial=0) - condensed.memory, 0)
+            last_empty = int(np.flatnonzero(self._own.waits == 0).max(initial=0))
+            step = max(last_empty - condensed.memory, 0)
             for first in range(condensed.starts[step], count, PIECE):
                 piece = customers.rows(slice(first, first + PIECE))
                 phase = float(step) if first == condensed.starts[step] else None

@@ -4,6 +4,7 @@ The error is half a 95 % interval, by the method of batch means. That interval h
 run is long beside the queue's memory, so the run is also tested for having settled.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -108,5 +109,5 @@ def _error_of_bundles(problem: Problem, condensed: Condensed, tally: BinnedTally
     """Return the noise that they add, as far as the waits come from noise and not from overload."""
     waits = tally.histogram(WAIT)
     of_waiting = waits.mean() / max(float(waits.sf(0.0)), 1e-300)
-    felt = _BUNDLED_WAIT * problem.mean_work / problem.servers**0.5
+    felt = _BUNDLED_WAIT * problem.mean_work / math.sqrt(problem.servers)
     return 3 * condensed.noise * felt / (felt + of_waiting)

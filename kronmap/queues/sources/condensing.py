@@ -233,4 +233,4 @@ def condensed_run(
         is_cyclic=is_cyclic,
         noise=layout.noise,
     )
-    return Run([customers], np.count_nonzero(counted), condensed=condensed)
+    return Run([customers], int(counted.sum()), condensed=condensed)
