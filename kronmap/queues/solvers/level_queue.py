@@ -69,7 +69,7 @@ def has_levels(problem: Problem) -> bool:
     source = problem.source
     if not isinstance(source, Processes) or source.services is not None or problem.schedule:
         return False
-    if problem.servers == UNLIMITED or getattr(source.service, "mass_at_zero", 0):
+    if problem.servers == UNLIMITED or getattr(source.service, "mass_at_zero", 0) > 0:
         return False
     if source.has_instants and problem.one_server_without_limit:  # The fluid is quicker.
         return False
