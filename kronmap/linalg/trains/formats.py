@@ -83,7 +83,7 @@ def _tensorly_copies(arrays: Sequence[Array]) -> list[Any]:
     """Copy arrays into the backend that the user has set for TensorLy."""
     import tensorly
 
-    return [tensorly.tensor(array.copy(), dtype=tensorly.float64) for array in arrays]
+    return [tensorly.tensor(array.copy()) for array in arrays]
 
 
 class TensorTrain:

@@ -12,7 +12,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kronmap.errors import InvalidModelError, TraceError
+from kronmap.errors import InvalidModelError, TraceError, warn
 from kronmap.linalg.arrays import Array, Matrix, Numbers, Seed, numbers, real_array, whole_number
 from kronmap.linalg.trains.formats import TensorTrain
 from kronmap.models.checks import require_non_negative
@@ -341,10 +341,15 @@ class MDMAP(Shown):
 
         If its gaps can be zero, the result is a `BatchMAP`. With `marks`, a discrete or category
         column, it is a `MarkedMAP`. A MAP knows no time of day: of a model with a clock it keeps
-        the gaps' distribution, and roughly their short memory. `at` gives the model of one hour.
+        the gaps' distribution, and roughly their short memory, and warns.
         """
         if marks is not None and self.columns[self._index(marks)].kind == "continuous":
             raise InvalidModelError(f"Column {marks!r} is continuous, so it cannot mark arrivals.")
+        if self.clock is not None:
+            warn(
+                "A MAP cannot hold this model's cycle, so a queue on it lacks the peaks. Use"
+                " km.workload_queue on the model itself, or take one hour with model.at(time)."
+            )
         part = without_clock(self, coarse=True).project([k] if marks is None else [k, marks])
         process = arrival_process(explicit_coupling(chain_of(part)), part.columns)
         if isinstance(process, MAP):

@@ -55,7 +55,6 @@ def test_statistics_are_those_of_whole_cycles(daily):
     for lag in (0, 1, 100):
         assert model.correlation(lag) == pytest.approx(drawn.correlation(lag), abs=0.02)
     assert model.joint_cdf(0, 1, 100, 6) == pytest.approx(drawn.joint_cdf(0, 1, 100, 6), abs=0.01)
-    assert model.to_map().marginal().mean() == pytest.approx(model.mean()[0], rel=1e-3)
     assert model.project(["size"]).mean() == pytest.approx(model.mean()[1:2], rel=1e-4)
     assert model.initial().sum() == pytest.approx(1)
 
@@ -81,7 +80,9 @@ def test_a_rare_slow_regime_does_not_blur_the_gap_s_correlations():
 
 def test_a_model_with_a_clock_gives_a_map_that_a_queue_can_take(daily):
     model = daily[1].model
-    arrivals = model.to_map()
+    with pytest.warns(km.KronmapWarning, match="lacks the peaks"):
+        arrivals = model.to_map()
+    assert arrivals.marginal().mean() == pytest.approx(model.mean()[0], rel=1e-3)
     assert arrivals.order < 3000
     assert arrivals.marginal().var() == pytest.approx(model.var()[0], rel=0.02)
     points = model.marginal(0).ppf([0.1, 0.5, 0.9, 0.99])
