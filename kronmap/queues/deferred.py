@@ -14,7 +14,7 @@ class Deferred(Distribution):
     """A time with this mean, and the distribution that `make` gives."""
 
     def __init__(self, mean: float, make: Callable[[], Distribution]) -> None:
-        self._mean = mean
+        self._mean = float(mean)
         self._make = make
 
     def __repr__(self) -> str:

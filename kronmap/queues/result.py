@@ -133,10 +133,12 @@ def require_stable(utilization: float, servers: float = 1) -> None:
 
 
 def with_times(result: QueueResult, **sources: Any) -> QueueResult:
-    """Return a copy of a result that has not been used yet, with other sources of its times.
+    """Return a copy of a result with other sources of its times.
 
     The keywords are `wait`, `sojourn`, `population` and `mean_wait`, as for a new result.
     """
     other = object.__new__(QueueResult)
     vars(other).update(vars(result), **{f"_{name}": own for name, own in sources.items()})
+    for name in sources:
+        vars(other).pop(name, None)  # What the old source has given.
     return other

@@ -143,3 +143,17 @@ def test_a_faulty_network_is_refused(parts, message):
 def test_an_overload_behind_losses_is_found():
     with pytest.raises(km.UnstableQueueError, match="'b'"):
         km.network({"a": E(1), "b": E(0.5)}, {"a": E(5)}, {"a": {"b": 1}}, capacity={"a": 3})
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_heavy_tail_counts_at_its_station_and_makes_the_next_unsure(seed):
+    work = stats.pareto(2.2)
+    services = {"a": E(1e4), "b": work, "c": E(0.35)}
+    source = {"a": km.MAP.poisson(0.5 / work.mean())}
+    results = km.network(
+        services, source, {"a": {"b": 1}, "b": {"c": 1}}, customers=10**6, rng=seed
+    )
+    assert results["b"].wait.mean() == pytest.approx(3, rel=0.05)  # Pollaczek and Khinchine.
+    assert results["c"].error > 0.1
+    visits = sum(own.sojourn.mean() for own in results.values())
+    assert results.sojourn.mean() == pytest.approx(visits, rel=1e-3)

@@ -2,14 +2,19 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
+from kronmap.models.distributions.distribution import Distribution
+from kronmap.queues.deferred import Deferred
 from kronmap.queues.networks.engine import NetworkEngine
 from kronmap.queues.networks.problem import NetworkProblem
 from kronmap.queues.networks.result import SLIGHT, Stations
+from kronmap.queues.networks.routing import downstream
 from kronmap.queues.networks.sources import longest_period
 from kronmap.queues.problem import UNLIMITED, Usual
+from kronmap.queues.result import QueueResult
 from kronmap.queues.simulator import settling
 from kronmap.queues.simulator.heavy_tails import with_unseen_jobs
 from kronmap.queues.simulator.tally import BinnedTally, ExactTally, Tally
@@ -120,31 +125,46 @@ class NetworkSimulationSolver(Method[NetworkProblem, Stations]):
             self._count = round(min(engine.run.counted * growth, self._most))
             return None
 
-        doubt = reason and settling.unsettled(engine.run.counted, reason)
-        return Outcome(self._with_the_unseen(found, tallies, scales[-1]), doubt)
+        found = self._with_heavy_tails(found, tallies)
+        self._allow_for_rare_events(found.results, tallies)
+        return Outcome(found, reason and settling.unsettled(engine.run.counted, reason))
 
-    def _with_the_unseen(self, seen: Stations, tallies: list[Tally], work: float) -> Stations:
-        """Allow for long jobs, waits and losses that the run has hardly seen."""
-        counted = list(zip(self.problem.stations, tallies, strict=False))
+    def _with_heavy_tails(self, seen: Stations, tallies: list[Tally]) -> Stations:
+        """Allow for the long jobs that the run lacks, at their stations and after them."""
+        problem = self.problem
         results = []
-        lacking = 0.0  # What heavy tails add to the stations' waits, the whole way lacks.
-        for (station, tally), own in zip(counted, seen.results, strict=True):
-            square = mean_square(station.service)
-            result = own if station.capacity else with_unseen_jobs(tally, own, own.servers, square)
-            result.error *= _JOINTLY
-            lacking += (own.throughput or 0.0) * abs(result.wait.mean() - tally.mean_wait)
+        lacking = 0.0  # Of the whole way's mean.
+        doubts = np.zeros(len(seen.results))
+        for k, (station, own) in enumerate(zip(problem.stations, seen.results, strict=True)):
+            error, square = own.error, mean_square(station.service)
+            result = own
+            if station.capacity is None:
+                result = with_unseen_jobs(tallies[k], own, own.servers, square)
+            if result is not own:
+                added = result.wait.mean() - tallies[k].mean_wait
+                lacking += added * (own.throughput or 0.0) / problem.rate
+                doubts[k] = min(abs(added) / (tallies[k].mean_wait or 1.0), 1.0)
+            elif result.error > error:
+                doubts[k] = result.error
             results.append(result)
-        sojourn = tallies[-1].mean_wait + work or 1.0
-        way_error = _JOINTLY * seen.way_error + lacking / self.problem.rate / sojourn
-        found = replace(seen, results=results, way_error=way_error)
 
-        for (station, tally), result in zip(counted, results, strict=True):
+        # The backlog behind a long job floods the stations that follow.
+        floods = (doubts[:, None] * downstream(problem.shares)).max(axis=0)
+        for result, flood in zip(results, floods, strict=True):
+            result.error = float(_JOINTLY * result.error + flood)
+        way = cast(Distribution, seen.sojourn)
+        way_error = float(_JOINTLY * seen.way_error + floods.max())
+        sojourn = Deferred(way.mean() + lacking, lambda: way) if lacking else way
+        return replace(seen, results=results, way_error=way_error, sojourn=sojourn)
+
+    def _allow_for_rare_events(self, results: list[QueueResult], tallies: list[Tally]) -> None:
+        """Widen each station's own error for a wait or a loss that the run has hardly seen."""
+        for station, tally, result in zip(self.problem.stations, tallies, results, strict=False):
             may_wait = station.servers not in (station.capacity, UNLIMITED)
             if (station.capacity and not result.loss) or (may_wait and not tally.mean_wait):
                 result.error = 1.0
             elif station.capacity:
-                result.error = _JOINTLY * tally.error()
-        return found
+                result.error = max(result.error, _JOINTLY * tally.error())
 
     def _unsettled(self, tallies: list[Tally], scales: list[float]) -> str | None:
         problem = self.problem

@@ -144,6 +144,8 @@ def _process_or_rows(source: Any) -> BatchMAP | ME | RAP | Rows:
         return source.total
     if isinstance(source, BatchMAP | ME | RAP | Tenants):
         return source
+    if isinstance(source, int | float):
+        raise InvalidModelError(f"A source is no number. For a rate, use km.MAP.poisson({source}).")
     return trace_or_model(source)
 
 
