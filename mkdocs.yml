@@ -36,6 +36,10 @@ nav:
       - reference/fit-results.md
       - reference/accuracy.md
       - reference/performance.md
+      - reference/speed-products.md
+      - reference/speed-fitting.md
+      - reference/speed-queues.md
+      - reference/speed-chains.md
       - reference/glossary.md
       - reference/bibliography.md
 markdown_extensions:

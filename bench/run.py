@@ -9,27 +9,15 @@ from pathlib import Path
 
 from measuring import ROOT
 
-PAGES = dict.fromkeys(
-    [
-        "kernel",
-        "peers",
-        "targets",
-        "columns",
-        "toolbox",
-        "queues",
-        "blocks",
-        "simulator",
-        "volume",
-        "networks",
-        "composed",
-        "prism",
-        "speed",
-        "released",
-        "reading",
-        "cluster",
-    ],
-    "performance",
-) | {"quality": "fit-results", "planning": "fit-results", "hard": "accuracy"}
+SUITES = {
+    "speed-products": ["kernel", "peers"],
+    "speed-fitting": ["speed", "reading", "targets", "columns", "toolbox", "cluster"],
+    "speed-queues": ["queues", "blocks", "simulator", "volume", "networks"],
+    "speed-chains": ["composed", "prism"],
+    "fit-results": ["quality", "planning"],
+    "accuracy": ["hard"],
+}
+PAGES = {suite: page for page, suites in SUITES.items() for suite in suites}
 
 
 def machine():

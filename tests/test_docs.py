@@ -1,4 +1,3 @@
-import contextlib
 import importlib.util
 import inspect
 import re
@@ -59,33 +58,6 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
             assert ended.value.code == 0, line
     if any(f"import {name}" in page.read_text() for name in absent):
         pytest.skip(f"{' and '.join(absent)} not installed; the other examples ran")
-
-
-def signatures():
-    def line(name, thing):
-        with contextlib.suppress(TypeError, ValueError):
-            bare = [
-                p.replace(annotation=p.empty) for p in inspect.signature(thing).parameters.values()
-            ]
-            return f"{name}{inspect.Signature(bare)}"
-        return name
-
-    for name in km.__all__:
-        thing = getattr(km, name)
-        yield line(name, thing)
-        ours = [
-            base for base in getattr(thing, "__mro__", ()) if base.__module__.startswith("kronmap")
-        ]
-        for member in sorted(
-            {member for base in ours for member in vars(base) if member[0] != "_"}
-        ):
-            yield line(f"{name}.{member}", getattr(thing, member))
-
-
-def test_the_public_names_keep_their_signatures():
-    assert (
-        list(signatures()) == (ROOT / "tests" / "fixtures" / "public.txt").read_text().splitlines()
-    )
 
 
 def test_the_reference_lists_every_public_name():

@@ -1,11 +1,9 @@
-"""Fits of many columns, to targets and to traces, beside the first release."""
-
-import sys
-import tempfile
-from pathlib import Path
+"""Fits of many columns, to targets and to traces."""
 
 import numpy as np
 from measuring import alone, peak_megabytes, table, timed
+
+import kronmap as km
 
 SAMPLED_VALUES = 4 * 10**7
 
@@ -20,8 +18,6 @@ def product_form(K, is_whole=False):
 
 
 def exponentials(given, expected=None):
-    import kronmap as km
-
     return [km.PH.exponential()] * len(given[0]), given, expected or {}
 
 
@@ -46,26 +42,22 @@ def decaying(K, last, law, horizon):
     return exponentials(given, {lag: law(lag) * R0 for lag in range(last + 1, horizon + 1)})
 
 
-# The targets, the method, and whether the release is run too.
+# The targets, and the method.
 CASES = {
-    "50 from a rank-8 model": (lambda: product_form(50), "als", True),
-    "The same, with all of R1": (lambda: product_form(50, True), "als", False),
-    "200 from a rank-8 model": (lambda: product_form(200), "als", False),
-    "50 banded": (lambda: neighbours(50), "tt", True),
-    "200 banded": (lambda: neighbours(200), "tt", False),
-    "20, R1 = 0.5 R0": (lambda: decaying(20, 1, lambda j: 0.5**j, 50), None, False),
-    "The same, lags 0 to 10": (lambda: decaying(20, 10, lambda j: 0.5**j, 50), None, False),
-    "3, a power law to lag 1,000": (
-        lambda: decaying(3, 1000, lambda j: 0.4 * j**-0.4, 0),
-        None,
-        False,
-    ),
-    "200 banded, R1 = 0.2 R0": (lambda: neighbours(200, 0.2), None, True),
-    "200, each leading the next": (lambda: neighbours(200, leads=True), None, True),
-    "1,000 banded, R1 = 0.2 R0": (lambda: neighbours(1000, 0.2), None, False),
-    "1,000 with three factors": (lambda: shared_factors(1000), None, False),
+    "50 from a rank-8 model": (lambda: product_form(50), "als"),
+    "The same, with all of R1": (lambda: product_form(50, True), "als"),
+    "200 from a rank-8 model": (lambda: product_form(200), "als"),
+    "50 banded": (lambda: neighbours(50), "tt"),
+    "200 banded": (lambda: neighbours(200), "tt"),
+    "20, R1 = 0.5 R0": (lambda: decaying(20, 1, lambda j: 0.5**j, 50), None),
+    "The same, lags 0 to 10": (lambda: decaying(20, 10, lambda j: 0.5**j, 50), None),
+    "3, a power law to lag 1,000": (lambda: decaying(3, 1000, lambda j: 0.4 * j**-0.4, 0), None),
+    "200 banded, R1 = 0.2 R0": (lambda: neighbours(200, 0.2), None),
+    "200, each leading the next": (lambda: neighbours(200, leads=True), None),
+    "1,000 banded, R1 = 0.2 R0": (lambda: neighbours(1000, 0.2), None),
+    "1,000 with three factors": (lambda: shared_factors(1000), None),
 }
-TRACES = [(100, 20_000, True), (500, 100_000, False)]
+TRACES = [(100, 20_000), (500, 100_000)]
 
 
 def largest_error(source, wanted):
@@ -73,18 +65,8 @@ def largest_error(source, wanted):
     return float(max(errors)) if errors else None
 
 
-def package(release):
-    if release:
-        sys.path[:0] = [release, f"{release}/kernels"]
-    import kronmap
-
-    assert not release or kronmap.__file__.startswith(release)
-    return kronmap
-
-
-def to_targets(name, release=None):
-    km = package(release)
-    make, method, _ = CASES[name]
+def to_targets(name):
+    make, method = CASES[name]
     marginals, given, expected = make()
     few = {lag: R[:12, :12] for lag, R in given.items() if lag < 2}
     timed(lambda: km.fit_correlations(marginals[:12], *few.values(), method=method, sweeps=4))
@@ -93,15 +75,12 @@ def to_targets(name, release=None):
     fit, seconds = timed(lambda: km.fit_correlations(marginals, given[0], given.get(1), **options))
     peak = peak_megabytes()
     some = {lag: R for lag, R in given.items() if lag <= 10 or lag % 100 == 0}
-    if release:
-        return largest_error(fit.model, some), seconds
     drawn = km.Trace(fit.model.sample(SAMPLED_VALUES // max(len(marginals), 10), rng=0))
     errors = largest_error(fit.model, some), largest_error(fit.model, expected)
     return fit.method, *errors, largest_error(drawn, some), seconds, peak
 
 
-def to_trace(K, rows, release=None):
-    km = package(release)
+def to_trace(K, rows):
     from cases import wide_trace
 
     timed(lambda: km.fit(wide_trace(8, 500), regimes=4))
@@ -109,29 +88,15 @@ def to_trace(K, rows, release=None):
     fit, seconds = timed(lambda: km.fit(trace))
     peak = peak_megabytes()
     wanted = {lag: trace.correlation(lag) for lag in (0, 1)}
-    if release:
-        return largest_error(fit.model, wanted), seconds
     drawn = km.Trace(fit.model.sample(SAMPLED_VALUES // K, rng=0))
     errors = largest_error(fit.model, wanted), None, largest_error(drawn, wanted)
     return fit.method, *errors, seconds, peak
 
 
-def row(name, function, arguments, release):
-    *ours, _ = alone(function, *arguments)
-    if not release:
-        return [name, *ours, None, None]
-    error, seconds, _ = alone(function, *arguments, release)
-    return [name, *ours, seconds / ours[-2], error]
-
-
 def run():
-    from suites.released import unpack_release
-
-    with tempfile.TemporaryDirectory() as folder:
-        unpack_release(Path(folder))
-        rows = [row(name, to_targets, [name], own[2] and folder) for name, own in CASES.items()]
-        for K, count, is_compared in TRACES:
-            name = f"A trace of {K} x {count:,}"
-            rows.append(row(name, to_trace, [K, count], is_compared and folder))
+    rows = [[name, *alone(to_targets, name)[:-1]] for name in CASES]
+    rows += [
+        [f"A trace of {K} x {count:,}", *alone(to_trace, K, count)[:-1]] for K, count in TRACES
+    ]
     header = ["columns", "method", "largest error", "at other lags", "in a sample", "seconds"]
-    return table([*header, "peak MB", "times the release", "its error"], rows)
+    return table([*header, "peak MB"], rows)

@@ -1,8 +1,6 @@
 """Composed models: exact solutions beside SciPy and Storm, and tensor trains beside simulation."""
 
 import signal
-import subprocess
-import sys
 import tempfile
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
@@ -11,23 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as sparse
 from cases import overflow, tandem
-from measuring import ROOT, alone, peak_megabytes, table, timed
-
-from suites.released import unpack_release
+from measuring import alone, peak_megabytes, table, timed
 
 STORM_SECONDS = 45
-RELEASED = """
-import sys
-sys.path[:0] = [{folder!r}, {folder!r} + "/kernels", {bench!r}]
-from measuring import peak_megabytes, timed
-import kronmap
-from cases import tandem
-
-assert kronmap.__file__.startswith({folder!r})
-tandem(6).stationary()
-(_, info), seconds = timed(lambda: tandem(7).stationary(full_output=True))
-print(info.residual, seconds, peak_megabytes())
-"""
 
 
 def ours(count):
@@ -35,15 +19,6 @@ def ours(count):
     before = peak_megabytes()
     (_, info), seconds = timed(lambda: tandem(count).stationary(full_output=True))
     return info.residual, seconds, peak_megabytes() - before
-
-
-def by_release():
-    with tempfile.TemporaryDirectory() as folder:
-        unpack_release(Path(folder))
-        script = RELEASED.format(folder=folder, bench=str(ROOT / "bench"))
-        done = subprocess.run([sys.executable, "-c", script], stdout=subprocess.PIPE, check=True)
-    residual, seconds, peak = map(float, done.stdout.split())
-    return residual, seconds, None, peak
 
 
 def by_scipy(name):
@@ -129,7 +104,6 @@ def run():
         ["SciPy CSR and GCROT", *alone(by_scipy, "gcrotmk")],
         ["Storm, at its default precision", *storm],
         ["kronmap, 10^7 states", *alone(ours, 7)],
-        ["The first release, 10^7 states", *by_release()],
     ]
     trains = [
         ["12 in tandem, 10^12 states", *alone(in_train, tandem, 12, 10, 10**8)[:-1]],
