@@ -60,15 +60,10 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
         pytest.skip(f"{' and '.join(absent)} not installed; the other examples ran")
 
 
-def test_the_reference_lists_every_public_name():
-    listed = set(
-        re.findall(
-            r"^::: .*\.(\w+)\n(?!    options)",
-            (ROOT / "docs" / "reference" / "api.md").read_text(),
-            re.M,
-        )
-    )
-    assert listed == set(km.__all__)
+@pytest.mark.parametrize("entry", [r"^::: .*\.(\w+)\n(?!    options)", r"^\| `(\w+)` \|"])
+def test_the_reference_sums_up_and_describes_every_public_name(entry):
+    page = (ROOT / "docs" / "reference" / "api.md").read_text()
+    assert sorted(re.findall(entry, page, re.M)) == sorted(km.__all__)
 
 
 def test_compose_stays_a_function_after_its_layer_is_imported():

@@ -19,7 +19,7 @@ _MOST_STATES = 10**8  # Of a queue.
 
 
 class Component:
-    """A component. Entries may be negative, for one that is not Markovian.
+    """A small Markov chain with named events. If it is not Markovian, entries may be negative.
 
     Args:
         initial: The distribution of the first state.

@@ -51,7 +51,7 @@ from kronmap.models.processes.process import MAP, RAP
 
 
 class Composition:
-    """What `compose` returns. Measures take `t=` for a time, or several, after the start.
+    """The joint chain of some components. Measures take `t=` for times after the start.
 
     Attributes:
         components: The parts, as they were given.

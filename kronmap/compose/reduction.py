@@ -25,7 +25,7 @@ _LINEAR_STATES = 3000  # After lumping; the search for invariant subspaces is de
 
 @dataclass(frozen=True)
 class Reduction:
-    """The result of `reduce`.
+    """A smaller component that can replace a given one.
 
     Attributes:
         component: The equivalent component. It need not be Markovian.

@@ -28,7 +28,7 @@ _SAMPLES = (9, 41)  # The fewest and the most.
 
 @dataclass(frozen=True, repr=False)
 class Backtest:
-    """What `backtest` returns. `print` shows the table.
+    """A model's predictions beside the later rows of its trace. `print` shows the table.
 
     Waits are in mean works. Each answer has a small floor added: 0.05 for a mean wait, 0.5 for its
     99th percentile, and 0.005 for a loss.

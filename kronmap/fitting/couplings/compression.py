@@ -26,7 +26,7 @@ _ENOUGH = 2e-4
 
 @dataclass(frozen=True)
 class Compression:
-    """The result of `compress`.
+    """A model with a compressed coupling, and the error that this has made.
 
     Attributes:
         model: The same columns and marginals, with the new coupling.

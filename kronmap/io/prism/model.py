@@ -48,7 +48,7 @@ def _read(path: Location, limits: Limits | None) -> tuple[str, Text]:
 
 
 class PrismModel:
-    """What `read_prism` returns. Its states are searched when they are first needed.
+    """A chain in the PRISM language. Its states are searched when they are first needed.
 
     Examples:
         >>> text = "ctmc module m up : bool; [] true -> 2 : (up'=!up); endmodule"

@@ -24,7 +24,7 @@ _FEW_UNSERVED = 0.05  # If more leave, a mean over those served says little.
 
 @dataclass(frozen=True)
 class Sizing:
-    """The answer of `size_queue`. Its `range` and its `error` are computed when first used.
+    """The cheapest queue that meets a target. `range` and `error` are computed when first used.
 
     Attributes:
         vary: What was varied.

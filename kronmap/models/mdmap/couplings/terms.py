@@ -47,7 +47,7 @@ _LONGEST_PAST = 2**12  # Rows that the search for a stationary start goes back.
 
 
 class ProductForm(Coupling):
-    """G = sum over r of `weights[r]` times the Kronecker product of `factors[r]`.
+    """A coupling: the sum over r of `weights[r]` times the Kronecker product of `factors[r]`.
 
     Args:
         weights: The probability of each term.
