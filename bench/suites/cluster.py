@@ -10,8 +10,8 @@ from measuring import alone, table, timed
 
 import kronmap as km
 from kronmap.fitting.traces.em.first_branches import column_shape
-from kronmap.fitting.traces.em.run import Run, maximise
-from kronmap.fitting.traces.em.starts import Recipe, start
+from kronmap.fitting.traces.em.run import EMRun, maximise
+from kronmap.fitting.traces.em.starts import Labelling, start
 from kronmap.fitting.traces.partitioned_data import PartitionedData
 
 PART = 250_000
@@ -43,8 +43,9 @@ def one_pass(folder, workers):
         data = PartitionedData(km.Partitions(folder, executor=client))
         shapes = [column_shape(*data.histogram(k), "x", None, None, 24, k == 0) for k in range(3)]
         run, rows = (
-            Run(
-                start(data.sample.values, shapes, Recipe(clusters=32), 0), partial(maximise, shapes)
+            EMRun(
+                start(data.sample.values, shapes, Labelling(clusters=32), 0),
+                partial(maximise, shapes),
             ),
             data.rows(shapes),
         )

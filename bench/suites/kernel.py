@@ -9,7 +9,7 @@ from measuring import alone, table
 from scipy.stats import gmean
 
 import kronmap as km
-from kronmap.linalg.benchmark import Case, make_case, measured, median_times
+from kronmap.linalg.benchmark import BenchmarkCase, make_case, measured, median_times
 
 DENSE = {
     f"{n}^{k}": [n] * k
@@ -36,7 +36,7 @@ def batch(count, is_rows):
     A = make_case("product", [6] * 4).operator
     whole = km.kron(*[km.identity(count), A][:: 1 if is_rows else -1])
     x = np.random.default_rng(0).random(count * 6**4)
-    return Case(whole, x, 48 * len(x), [])
+    return BenchmarkCase(whole, x, 48 * len(x), [])
 
 
 def cases():

@@ -9,8 +9,8 @@ from measuring import DATA, alone, table, timed
 import kronmap as km
 from kronmap.fitting.traces.em.expectation import LocalRows
 from kronmap.fitting.traces.em.first_branches import column_shape
-from kronmap.fitting.traces.em.run import Run, maximise
-from kronmap.fitting.traces.em.starts import Recipe, start
+from kronmap.fitting.traces.em.run import EMRun, maximise
+from kronmap.fitting.traces.em.starts import Labelling, start
 from kronmap.linalg.benchmark import median_times
 from kronmap_kernels.threads import single_blas_thread
 
@@ -29,7 +29,7 @@ def em_pass(values, states):
         column_shape(*np.unique(x, return_counts=True), "x", None, None, 16, True) for x in values.T
     ]
     run, rows = (
-        Run(start(values, shapes, Recipe(clusters=states), 0), partial(maximise, shapes)),
+        EMRun(start(values, shapes, Labelling(clusters=states), 0), partial(maximise, shapes)),
         LocalRows(values, shapes),
     )
     return partial(run.step, rows)

@@ -63,7 +63,7 @@ _BAND_AHEAD = 2048  # Bytes. It reads more streams than the processor follows by
 UNROLLED = 4  # Rows of a dense factor in one turn of the loop over them.
 
 
-class Band(IntEnum):
+class BandEntry(IntEnum):
     """The kinds of entry in a banded stage, from the cheapest."""
 
     ONES = 0  # The diagonal is not read.
@@ -236,7 +236,7 @@ def _entries(v: Lanes, s: Any, column: Value) -> AbstractContextManager[Value]:
 def _banded(v: Lanes, s: Any, call: _Call) -> None:
     """Make one row of the result from shifted rows of the input, each times a diagonal.
 
-    A row has three lists of entries, one for each `Band`.
+    A row has three lists of entries, one for each `BandEntry`.
     """
     builder = v.builder
     chunk = BAND_REGISTERS * v.bytes
@@ -244,21 +244,21 @@ def _banded(v: Lanes, s: Any, call: _Call) -> None:
     with v.loop(s.lane_bytes, chunk) as start:
         lane = builder.select(builder.icmp_signed("<", start, last), start, last)  # May overlap.
         totals = v.accumulators(BAND_REGISTERS)
-        for kind in Band:
-            with _entries(v, s, v.at(word(kind.value), (call.slab, len(Band)))) as p:
+        for kind in BandEntry:
+            with _entries(v, s, v.at(word(kind.value), (call.slab, len(BandEntry)))) as p:
                 x = v.at(call.source, (v.read(v.at(s.indices, (p, 16))), 1), (lane, 1))
                 band = v.at(s.diagonals, (v.read(v.at(s.indices, (p, 16), (1, 8))), 1), (lane, 1))
                 (weight,) = v.coefficient(v.at(s.values, (p, v.itemsize)))
                 for u, total in enumerate(totals):
                     scaled = weight
                     mask = None
-                    if kind is not Band.ONES:
+                    if kind is not BandEntry.ONES:
                         a = v.load(v.at(band, (u, v.bytes)))
                         scaled = builder.fmul(a, weight)
-                        if kind is Band.OVERHANGING:
+                        if kind is BandEntry.OVERHANGING:
                             mask = builder.fcmp_unordered("!=", a, v.zero)
                     row = v.load(v.at(x, (u, v.bytes)), mask)
-                    if u * v.bytes % LINE == 0 and kind is Band.ONES:
+                    if u * v.bytes % LINE == 0 and kind is BandEntry.ONES:
                         v.prefetch(v.at(x, (u, v.bytes), (_BAND_AHEAD, 1)))
                     builder.store(v.multiply_add(row, [scaled], builder.load(total)), total)
         for u, total in enumerate(totals):

@@ -23,7 +23,7 @@ MOST_ENTRIES = 2**24  # Of one table.
 Depends: TypeAlias = Mapping[str, Mapping[Any, ArrayLike | Callable[..., ArrayLike]]]
 
 
-class Factor(NamedTuple):
+class RateFactor(NamedTuple):
     """What an event's rate is multiplied by, with one axis for each of some components."""
 
     event: str
@@ -31,7 +31,7 @@ class Factor(NamedTuple):
     values: Array
 
 
-def factors_of(depends: Depends, orders: Sequence[int]) -> list[Factor]:
+def factors_of(depends: Depends, orders: Sequence[int]) -> list[RateFactor]:
     """Check what the user gave, and tabulate the functions."""
     is_nested = isinstance(depends, Mapping) and all(
         isinstance(own, Mapping) for own in depends.values()
@@ -45,7 +45,7 @@ def factors_of(depends: Depends, orders: Sequence[int]) -> list[Factor]:
     ]
 
 
-def _factor(event: str, key: Any, given: Any, orders: Sequence[int]) -> Factor:
+def _factor(event: str, key: Any, given: Any, orders: Sequence[int]) -> RateFactor:
     name = f"depends[{event!r}][{key!r}]"
     components = key if isinstance(key, tuple) else (key,)
     are_known = all(isinstance(k, int | np.integer) and 0 <= k < len(orders) for k in components)
@@ -62,7 +62,7 @@ def _factor(event: str, key: Any, given: Any, orders: Sequence[int]) -> Factor:
     values = real_array(np.ravel(given), name, 1).reshape(shape)
     if values.min() < 0:
         raise InvalidModelError(f"{name} has the negative factor {values.min():g}.")
-    return Factor(event, tuple(map(int, components)), frozen(values))
+    return RateFactor(event, tuple(map(int, components)), frozen(values))
 
 
 def _products(table: Array) -> Iterator[list[Array]]:
@@ -78,7 +78,7 @@ def _products(table: Array) -> Iterator[list[Array]]:
 
 
 def dependent(
-    moves: Sequence[Move], factor: Factor, groups: Sequence[range], sizes: Sequence[int]
+    moves: Sequence[Move], factor: RateFactor, groups: Sequence[range], sizes: Sequence[int]
 ) -> list[Move]:
     """Return an event's moves with the factor, which is taken in the state before the move."""
     leaves = [leaf for k in factor.components for leaf in groups[k]]

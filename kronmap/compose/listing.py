@@ -64,7 +64,7 @@ def tables_of_wiring(wiring: Wiring, stops: Mapping[range, Array]) -> Tables:
     rates = np.concatenate([none, *(M.data for M in matrices)])
     first_cases = np.cumsum([0, *(M.shape[0] for M in matrices)])[:-1]
     fields = fields_of(variables)
-    program = tables.Program(
+    program = tables.CommandTables(
         fields,
         code.as_array(_all_within(stops, wiring.sizes).instructions),
         actions=np.cumsum([0, *(len(move.matrices) for move in moves)]),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import product
 
 from kronmap.compose.component import Component
-from kronmap.compose.dependence import Factor, dependent
+from kronmap.compose.dependence import RateFactor, dependent
 from kronmap.compose.terms import Move
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import positive_number
@@ -74,7 +74,7 @@ def wire(
     sync: Collection[str],
     rates: Mapping[str, float],
     hidden: Collection[str] = (),
-    factors: Sequence[Factor] = (),
+    factors: Sequence[RateFactor] = (),
 ) -> Wiring:
     """Put parts side by side. Events in `sync` fire in all parts that have them at once."""
     given = {name: positive_number(rate, f"The rate of {name!r}") for name, rate in rates.items()}

@@ -24,7 +24,7 @@ from kronmap.traces.statistics.envelope import (
     envelope_of,
     typical,
 )
-from kronmap.traces.statistics.tally import Tally
+from kronmap.traces.statistics.tally import SlotCounts
 from kronmap.traces.trace import Trace
 
 CORRELATION_TOLERANCE = 0.03
@@ -244,7 +244,7 @@ def with_cycle(comparison: Comparison, pair: Pair) -> Comparison:
     return replace(comparison, statistics=comparison.statistics | {"cycle": pair}, misses=misses)
 
 
-def cycle_pair(clock: Clock, tally: Tally) -> Pair:
+def cycle_pair(clock: Clock, tally: SlotCounts) -> Pair:
     """Return the share of the arrivals in each hour, over the times that were observed."""
     slots = len(clock.rates)
     hours = max(1, min(slots, round(clock.period * clock.unit / 3600)))

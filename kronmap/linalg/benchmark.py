@@ -76,7 +76,7 @@ def tandem_line(orders: Sequence[int]) -> Operator:
     return Operator(term for own in terms for term in terms_of(own))
 
 
-class Case(NamedTuple):
+class BenchmarkCase(NamedTuple):
     """An operator, a vector, the flops of their product, and other ways to compute it."""
 
     operator: Operator
@@ -85,7 +85,7 @@ class Case(NamedTuple):
     peers: list[Callable[[], Array]]
 
 
-def make_case(kind: str, orders: Sequence[int]) -> Case:
+def make_case(kind: str, orders: Sequence[int]) -> BenchmarkCase:
     """Return a `"product"` or a `"sum"` of random factors, or a `"tandem"` line."""
     size = math.prod(orders)
     each = 48 + 60 * len(orders) * (kind == "tandem")
@@ -95,16 +95,16 @@ def make_case(kind: str, orders: Sequence[int]) -> Case:
     if kind == "tandem":
         Q = tandem_line(orders)
         matrix = Q.T.to_sparse(max_entries=2**31 - 1)
-        return Case(Q, x, 2 * matrix.nnz, [lambda: matrix @ x])
+        return BenchmarkCase(Q, x, 2 * matrix.nnz, [lambda: matrix @ x])
     factors = [rng.standard_normal((n, n)) for n in orders]
     flops = 2 * size * sum(orders)
     if kind == "sum":
-        return Case(kronsum(*factors), x, flops, [partial(numpy_sum, x, factors)])
+        return BenchmarkCase(kronsum(*factors), x, flops, [partial(numpy_sum, x, factors)])
     peers = [partial(numpy_product, x, merged(factors, largest)) for largest in (16, 32)]
-    return Case(kron(*factors), x, flops, list(peers))
+    return BenchmarkCase(kron(*factors), x, flops, list(peers))
 
 
-def measured(case: Case, rounds: int = 3) -> dict[str, float]:
+def measured(case: BenchmarkCase, rounds: int = 3) -> dict[str, float]:
     """Time a product in turn with its peers, a GEMM and a copy of its vector, on equal threads.
 
     The roofline is the longer of that copy, and of the product's flops at the rate of the GEMM.

@@ -18,7 +18,7 @@ from kronmap.errors import (
     UnstableQueueError,
     warn,
 )
-from kronmap.queues.problem import UNLIMITED, Problem, Usual
+from kronmap.queues.problem import UNLIMITED, DefaultTolerance, Problem
 from kronmap.queues.result import QueueResult
 from kronmap.queues.simulator.offered import overload
 from kronmap.queues.solvers.base import Answer, Method, Outcome, Posed, Result, Solver
@@ -96,7 +96,11 @@ def _judged(answer: Outcome[Result], solver: Method[Posed, Result]) -> Outcome[R
     result = answer.result
     result.solver = solver.name
     tol = solver.problem.tol
-    if answer.doubt or result.error <= tol or (solver.samples and isinstance(tol, Usual)):
+    if (
+        answer.doubt
+        or result.error <= tol
+        or (solver.samples and isinstance(tol, DefaultTolerance))
+    ):
         return answer
     what = f"The {solver.name}" if solver.samples else f"The {solver.name} solver"
     return Outcome(

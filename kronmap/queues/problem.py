@@ -13,23 +13,23 @@ from kronmap.queues.sources.processes import Processes
 from kronmap.queues.sources.workload import Workload
 
 
-class Usual(float):
+class DefaultTolerance(float):
     """A tolerance that the user has left at its default. No simulation is held to one."""
 
 
-QUEUE_TOL = Usual(1e-6)
-WORKLOAD_TOL = Usual(1e-3)
+QUEUE_TOL = DefaultTolerance(1e-6)
+WORKLOAD_TOL = DefaultTolerance(1e-3)
 
 UNLIMITED = 2**30  # Stands for infinitely many servers.
 
 MANY_REGIMES = 40  # Beyond these, three digits would take minutes...
 
-_MANY_REGIMES_TOL = Usual(2e-2)  # ...so this is the default.
+_MANY_REGIMES_TOL = DefaultTolerance(2e-2)  # ...so this is the default.
 
 
 def checked_tol(tol: float) -> float:
     """Check a tolerance, and keep the mark of a default."""
-    return tol if isinstance(tol, Usual) else positive_number(tol, "tol")
+    return tol if isinstance(tol, DefaultTolerance) else positive_number(tol, "tol")
 
 
 @dataclass(frozen=True)
@@ -164,7 +164,7 @@ def workload_problem(
         raise InvalidModelError("The work is always zero, so it cannot be scaled to a utilization.")
     else:
         work_scale = positive_number(utilization, "utilization") / unscaled
-    if isinstance(tol, Usual) and workload.regimes > MANY_REGIMES:
+    if isinstance(tol, DefaultTolerance) and workload.regimes > MANY_REGIMES:
         tol = _MANY_REGIMES_TOL
     return Problem(
         workload,

@@ -7,7 +7,7 @@ import numpy as np
 from kronmap.linalg.arrays import Array
 
 
-class Rows:
+class RowStream:
     """Hands out the rows of some blocks in any portions."""
 
     def __init__(self, blocks: Iterator[Array]) -> None:

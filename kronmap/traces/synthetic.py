@@ -13,7 +13,7 @@ from kronmap.traces.trace import GAP, Trace
 from kronmap.traces.units import Units, as_duration, seconds_in
 
 
-class Columns(NamedTuple):
+class DrawnColumns(NamedTuple):
     """What is known of the columns that are drawn."""
 
     names: Sequence[str]
@@ -24,7 +24,7 @@ class Columns(NamedTuple):
 
 def stamped_trace(
     blocks: Iterator[Array],
-    columns: Columns,
+    columns: DrawnColumns,
     rows: int | None,
     duration: Any,
     start: Any,

@@ -42,7 +42,7 @@ PROGRESS = np.dtype(
 )
 
 
-class Program(NamedTuple):
+class CommandTables(NamedTuple):
     """Action a has the parts from `actions[a]` up to `actions[a + 1]`.
 
     `seen` has, for each part, the bits of the variables that it reads or writes.
@@ -89,7 +89,7 @@ class Scratch(NamedTuple):
 
 
 @inner_kernel
-def _guard(p: Program, s: Scratch, index: int) -> float:
+def _guard(p: CommandTables, s: Scratch, index: int) -> float:
     """Return 1 if a command is enabled, 0 if not, and NaN if its guard is undefined."""
     command = p.commands[index]
     for t in range(command["first_test"], command["end_test"]):
@@ -109,7 +109,7 @@ def _note_fault(progress: Array, status: int, fault: int, value: float) -> int:
 
 
 @inner_kernel
-def _add_offer(p: Program, s: Scratch, index: int, end: int, progress: Array) -> int:
+def _add_offer(p: CommandTables, s: Scratch, index: int, end: int, progress: Array) -> int:
     """Write an update's offer at `end`, unless its rate is zero, and return the new end."""
     update = p.updates[index]
     rate: float = update["constant"]
@@ -136,7 +136,7 @@ def _add_offer(p: Program, s: Scratch, index: int, end: int, progress: Array) ->
 
 
 @inner_kernel
-def _work_out(p: Program, s: Scratch, part: int, progress: Array) -> int:
+def _work_out(p: CommandTables, s: Scratch, part: int, progress: Array) -> int:
     """Write a part's offers after the used ones, and return their end."""
     end: int = s.offers.used[0]
     case = p.parts[part]["first_case"] + np.int64(s.values[p.parts[part]["variable"]])
@@ -153,7 +153,7 @@ def _work_out(p: Program, s: Scratch, part: int, progress: Array) -> int:
 
 
 @inner_kernel
-def _line_of(p: Program, o: Offers, part: int, states: Array, state: int) -> tuple[int, bool]:
+def _line_of(p: CommandTables, o: Offers, part: int, states: Array, state: int) -> tuple[int, bool]:
     """Return the line of the cache for a part in a state, and whether it holds their offers."""
     mixed = np.uint64(part) * GOLDEN
     for word in range(p.seen.shape[1]):
@@ -182,7 +182,7 @@ def _combine(s: Scratch, part: int, first: int, ways: int) -> int:
 
 @inner_kernel
 def add_moves(
-    p: Program, s: Scratch, states: Array, state: int, count: int, progress: Array
+    p: CommandTables, s: Scratch, states: Array, state: int, count: int, progress: Array
 ) -> int:
     """Add a state's moves to the `count` that there are, and return the new count."""
     o = s.offers

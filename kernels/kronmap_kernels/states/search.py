@@ -16,7 +16,7 @@ from kronmap_kernels.states.moves import (
     MEMORY_FULL,
     TABLE_FULL,
     TOO_MANY_RATES,
-    Program,
+    CommandTables,
     Scratch,
     add_moves,
 )
@@ -25,7 +25,7 @@ BATCH = 32  # States whose targets are fetched from memory at the same time.
 KIND = np.dtype([("rate", "f8"), ("action", "i8")])
 
 
-class Found(NamedTuple):
+class Explored(NamedTuple):
     """What the search has so far. `slots` and `kind_slots` are hash tables, in which -1 is free.
 
     For the current batch, `homes` has each move's first slot, and `ends` the end of each state's.
@@ -80,7 +80,7 @@ def enter_states(states: Array, count: int, slots: Array) -> None:
 
 
 @inner_kernel
-def _number(s: Scratch, f: Found, move: int) -> int:
+def _number(s: Scratch, f: Explored, move: int) -> int:
     """Return the number of a move's target, which is added if it is new."""
     slot = f.homes[move]
     while f.slots[slot] >= 0:
@@ -100,7 +100,7 @@ def _number(s: Scratch, f: Found, move: int) -> int:
 
 
 @inner_kernel
-def _kind(f: Found, rate: float, action: int) -> int:
+def _kind(f: Explored, rate: float, action: int) -> int:
     """Return the code of a rate and an action, which is added if it is new."""
     bits = np.float64(rate).view(np.uint64)
     mixed = ((bits ^ bits >> np.uint64(32)) + np.uint64(action)) * GOLDEN
@@ -120,7 +120,7 @@ def _kind(f: Found, rate: float, action: int) -> int:
 
 
 @inner_kernel
-def _expand_batch(p: Program, s: Scratch, f: Found) -> int:
+def _expand_batch(p: CommandTables, s: Scratch, f: Explored) -> int:
     """Work out the moves of the next states, and return how many states those are."""
     done = f.progress[0]["done"]
     size = count = 0
@@ -141,7 +141,7 @@ def _expand_batch(p: Program, s: Scratch, f: Found) -> int:
 
 
 @inner_kernel
-def search(p: Program, s: Scratch, f: Found, until: int) -> None:
+def search(p: CommandTables, s: Scratch, f: Explored, until: int) -> None:
     """Write the moves of the states up to about `until`, or stop with a status."""
     progress = f.progress[0]
     while progress["done"] < min(progress["found"], until):
@@ -174,7 +174,7 @@ def search(p: Program, s: Scratch, f: Found, until: int) -> None:
 
 
 @inner_kernel
-def wander(p: Program, s: Scratch, walkers: Array, draws: Array, progress: Array) -> None:
+def wander(p: CommandTables, s: Scratch, walkers: Array, draws: Array, progress: Array) -> None:
     """Let each walker make a move for each of its uniform draws. All moves are equally likely."""
     for walker in range(len(walkers)):
         for step in range(draws.shape[1]):

@@ -10,7 +10,7 @@ from kronmap_kernels.states.expressions import Array
 _TINY = 1e-200  # Less than this is not passed on, as denormal numbers are slow.
 
 
-class Rows(NamedTuple):
+class SparseMoves(NamedTuple):
     """State i moves to `columns[k]` at `rates[codes[k]]`, for k from `starts[i]` to the next start.
 
     `leaving` is the rate of its moves to other states.
@@ -24,13 +24,13 @@ class Rows(NamedTuple):
 
 
 @inner_kernel
-def _pass_on(rows: Rows, state: int, amount: float, out: Array) -> None:
+def _pass_on(rows: SparseMoves, state: int, amount: float, out: Array) -> None:
     for k in range(np.uint64(rows.starts[state]), np.uint64(rows.starts[state + 1])):
         out[np.uint64(rows.columns[k])] += amount * rows.rates[rows.codes[k]]
 
 
 @inner_kernel
-def sweep(rows: Rows, stopped: Array, pending: Array, times: Array, ended: Array) -> None:
+def sweep(rows: SparseMoves, stopped: Array, pending: Array, times: Array, ended: Array) -> None:
     """Let each state in turn pass on the mass that is `pending` in it: a Gauss-Seidel sweep.
 
     Mass in a `stopped` state leaves. Unless they are empty, `times` receives the time spent in
@@ -50,7 +50,7 @@ def sweep(rows: Rows, stopped: Array, pending: Array, times: Array, ended: Array
 
 
 @inner_kernel
-def drain(rows: Rows, pending: Array, width: int, least: float, patience: int) -> None:
+def drain(rows: SparseMoves, pending: Array, width: int, least: float, patience: int) -> None:
     """Carry mass toward the first states, by sweeps over a window that grows from the last ones.
 
     The window grows by `width` states when half its mass has left, and sheds states that have less
@@ -88,7 +88,9 @@ def _shadow(index: int, seed: int) -> float:
 
 
 @vector_kernel
-def stabilised_step(rows: Rows, stopped: Array, vectors: Array, scalars: Array, seed: int) -> float:
+def stabilised_step(
+    rows: SparseMoves, stopped: Array, vectors: Array, scalars: Array, seed: int
+) -> float:
     """Do one step of BiCGSTAB for x - sweep(x) = b, and return the 1-norm of the residual.
 
     `vectors` are x, the residual, and three that start as zeros. `scalars` start as 1, 1, 1.
@@ -129,7 +131,9 @@ def stabilised_step(rows: Rows, stopped: Array, vectors: Array, scalars: Array, 
 
 
 @inner_kernel
-def mark_ancestors(rows: Rows, stopped: Array, marked: Array, backward: bool, width: int) -> int:
+def mark_ancestors(
+    rows: SparseMoves, stopped: Array, marked: Array, backward: bool, width: int
+) -> int:
     """Mark states that are not stopped and lead to a marked one. Return how many are new.
 
     Paths go to and fro between neighbouring layers, so each stretch is gone over until it is done.
@@ -147,7 +151,9 @@ def mark_ancestors(rows: Rows, stopped: Array, marked: Array, backward: bool, wi
 
 
 @inner_kernel
-def _mark(rows: Rows, stopped: Array, marked: Array, backward: bool, first: int, end: int) -> int:
+def _mark(
+    rows: SparseMoves, stopped: Array, marked: Array, backward: bool, first: int, end: int
+) -> int:
     count = 0
     for place in range(first, end):
         state = first + end - 1 - place if backward else place
@@ -161,7 +167,7 @@ def _mark(rows: Rows, stopped: Array, marked: Array, backward: bool, first: int,
 
 
 @inner_kernel
-def weighted_rates(rows: Rows, weights: Array, out: Array) -> None:
+def weighted_rates(rows: SparseMoves, weights: Array, out: Array) -> None:
     """Sum each state's moves, with a weight for each code."""
     for state in range(len(out)):
         total = 0.0
@@ -172,7 +178,7 @@ def weighted_rates(rows: Rows, weights: Array, out: Array) -> None:
 
 @inner_kernel
 def jump(
-    rows: Rows,
+    rows: SparseMoves,
     stopped: Array,
     vectors: Array,
     rate: float,
@@ -215,7 +221,7 @@ def jump(
 
 
 @inner_kernel
-def bandwidth(rows: Rows) -> int:
+def bandwidth(rows: SparseMoves) -> int:
     """Return the largest distance between the numbers of a move's two states."""
     widest = 0
     for state in range(len(rows.leaving)):

@@ -11,7 +11,7 @@ from kronmap.errors import InvalidModelError
 
 
 @runtime_checkable
-class _Sampled(Protocol):
+class _Univariate(Protocol):
     """A distribution or an arrival process."""
 
     def sample(self, n: int, *, rng: int) -> object:
@@ -52,7 +52,7 @@ def sample(
     count = cast(int, rows)  # 1e6 is a float; the models check that it is whole.
     if isinstance(loaded, km.MDMAP):
         trace = loaded.generate(count, duration=duration, start=start, rng=drawn)
-    elif isinstance(loaded, _Sampled) and duration is None and start is None:
+    elif isinstance(loaded, _Univariate) and duration is None and start is None:
         trace = _as_trace(loaded.sample(count, rng=drawn))
     else:
         raise InvalidModelError(

@@ -53,7 +53,7 @@ class Tables(NamedTuple):
     """
 
     variables: Sequence[Variable]
-    program: tables.Program
+    program: tables.CommandTables
     places: Sequence[str] = ()
     most_moves: int = MOST_MOVES_OF_A_STATE
 
@@ -127,7 +127,7 @@ def tables_of(variables: Sequence[Variable], actions: Sequence[Action]) -> Table
             (firsts[0], len(tests), stored(command.guard.guard), firsts[1], len(updates))
         )
     fields = fields_of(variables)
-    program = tables.Program(
+    program = tables.CommandTables(
         fields,
         np.array(code, INSTRUCTION),
         actions=np.cumsum([0, *map(len, actions)]),

@@ -18,7 +18,7 @@ from kronmap.linalg.memory import allowed_bytes
 from kronmap_kernels.states import moves as stepping
 from kronmap_kernels.states import search
 from kronmap_kernels.states.expressions import evaluate_all
-from kronmap_kernels.states.sweeps import Rows
+from kronmap_kernels.states.sweeps import SparseMoves
 
 _BYTES_PER_STATE = 200  # Half of it for the state and the solver's vectors, and half for its moves.
 _COMMANDS_AT_ONCE = 2**23
@@ -66,7 +66,9 @@ class Reachable:
         found.columns.resize(moves, refcheck=False)
         found.codes.resize(moves, refcheck=False)
         kinds = found.kinds[: reached["kinds"]]
-        rows = Rows(found.starts, found.columns, found.codes, kinds["rate"].copy(), found.leaving)
+        rows = SparseMoves(
+            found.starts, found.columns, found.codes, kinds["rate"].copy(), found.leaving
+        )
         self.states = found.states
         self.chain = CodedChain(rows, kinds["action"].copy(), self._progress, np.ones(1))
 
@@ -103,13 +105,13 @@ class Reachable:
             states = (states[:, None] + bits).reshape(-1, self._words)
         return states
 
-    def _room(self, code_type: type) -> search.Found:
+    def _room(self, code_type: type) -> search.Explored:
         first = self._first_states()
         states = self._most + len(self._scratch.rates) + 1
         is_short = code_type is np.uint16
         bytes_per_move = 6 if is_short else 8 + search.KIND.itemsize
         moves = min(allowed_bytes() // 2 // bytes_per_move, states * len(self._scratch.rates))
-        found = search.Found(
+        found = search.Explored(
             progress=np.zeros(1, stepping.PROGRESS),
             states=np.zeros((states, self._words), np.uint64),
             slots=np.zeros(0, np.int32),
@@ -127,7 +129,7 @@ class Reachable:
         found.progress["status"] = stepping.TABLE_FULL
         return found
 
-    def _searched(self, code_type: type) -> search.Found:
+    def _searched(self, code_type: type) -> search.Explored:
         found = self._room(code_type)
         reached = found.progress[0]
         cases = len(self._program.cases) - 1
@@ -177,7 +179,7 @@ class Reachable:
                 return False
         return True
 
-    def _failure(self, found: search.Found) -> KronmapError:
+    def _failure(self, found: search.Explored) -> KronmapError:
         reached = found.progress[0]
         status = reached["status"]
         if status in (stepping.GOING, stepping.MEMORY_FULL, stepping.TOO_MANY_RATES):

@@ -14,9 +14,9 @@ from kronmap.fitting.couplings.correlations import fit_targets
 from kronmap.fitting.couplings.targets import CorrelationTargets
 from kronmap.fitting.result import Progress
 from kronmap.fitting.traces.em.expectation import LocalRows
-from kronmap.fitting.traces.em.run import Run, maximise
-from kronmap.fitting.traces.em.starts import Recipe, start
-from kronmap.fitting.traces.study import Found, Study
+from kronmap.fitting.traces.em.run import EMRun, maximise
+from kronmap.fitting.traces.em.starts import Labelling, start
+from kronmap.fitting.traces.study import StationaryFit, Study
 from kronmap.fitting.traces.tilting.draft import make_draft
 from kronmap.models.mdmap.model import MDMAP
 
@@ -26,8 +26,8 @@ _LAX = 4  # Factors aim far below their tolerance, and would spend terms on samp
 
 def _marginal_model(study: Study) -> MDMAP:
     """Fit hyper-Erlang marginals, as a model of one regime."""
-    first = start(study.trial_rows, study.shapes, Recipe(), study.seed)
-    run = Run(first, partial(maximise, study.shapes))
+    first = start(study.trial_rows, study.shapes, Labelling(), study.seed)
+    run = EMRun(first, partial(maximise, study.shapes))
     rows = LocalRows(study.trial_rows, study.shapes) if study.is_wide else study.rows
     for _ in range(_PASSES - 1):
         run.step(rows)
@@ -38,7 +38,7 @@ def _marginal_model(study: Study) -> MDMAP:
 
 def fit_by_moments(
     study: Study, method: str, regimes: int | None, progress: Progress | None
-) -> Found:
+) -> StationaryFit:
     """Fit the marginals, and couple their branches by a method of `fit_targets`."""
     evidence = study.data.evidence
     alone = _marginal_model(study)
@@ -61,4 +61,4 @@ def fit_by_moments(
         )
     study.budget.left()  # Notes if the time has run out.
     model = MDMAP(alone.columns, fit.model.coupling, names=study.names)
-    return Found(model, fit.converged, fit.history)
+    return StationaryFit(model, fit.converged, fit.history)

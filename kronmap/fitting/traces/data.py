@@ -7,7 +7,7 @@ import numpy as np
 
 from kronmap.errors import TraceError
 from kronmap.fitting.evidence import Evidence, gather_evidence, stretches
-from kronmap.fitting.traces.em.expectation import LocalRows, Rows
+from kronmap.fitting.traces.em.expectation import EMRows, LocalRows
 from kronmap.fitting.traces.em.first_branches import ColumnShape, Histogram
 from kronmap.linalg.arrays import Array
 from kronmap.traces.statistics.envelope import LONGEST
@@ -45,7 +45,7 @@ class Whole(NamedTuple):
         return [function(self.trace, *(own[0] for own in arguments))]
 
 
-class Data(Protocol):
+class TraceData(Protocol):
     """What a fit asks of a trace.
 
     Attributes:
@@ -61,10 +61,10 @@ class Data(Protocol):
     def histogram(self, k: int) -> Histogram:
         """Return a column's distinct values and their counts."""
 
-    def rows(self, shapes: Sequence[ColumnShape]) -> Rows:
+    def rows(self, shapes: Sequence[ColumnShape]) -> EMRows:
         """Return the rows, ready for EM."""
 
-    def changed(self, change: Callable[[Trace], Trace]) -> "Data":
+    def changed(self, change: Callable[[Trace], Trace]) -> "TraceData":
         """Return the data with a function applied to each part."""
 
 
@@ -118,7 +118,7 @@ class LocalData:
         outlines = [outline(self._trace.values[:, k])]
         return merged_histogram(outlines, self.sample.values[:, k], len(self._trace))
 
-    def rows(self, shapes: Sequence[ColumnShape]) -> Rows:
+    def rows(self, shapes: Sequence[ColumnShape]) -> EMRows:
         return LocalRows(self._trace.values, shapes)
 
     def changed(self, change: Callable[[Trace], Trace]) -> "LocalData":

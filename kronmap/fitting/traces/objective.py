@@ -65,7 +65,7 @@ class Scored(NamedTuple):
     score: float
 
 
-class _Sampled(NamedTuple):
+class _SampledEnvelope(NamedTuple):
     """A typical envelope, and the residuals of the buckets that even a high sample stays below."""
 
     envelope: Envelope
@@ -142,7 +142,7 @@ class Objective:
             model, load, rows, means, study.seed + turn, effort * study.budget.effort
         )
 
-    def _envelope(self, draft: Draft, load: Load, turn: int, effort: float) -> _Sampled:
+    def _envelope(self, draft: Draft, load: Load, turn: int, effort: float) -> _SampledEnvelope:
         """Sample the envelope, in stretches as long as the trace."""
         samples = self._samples(draft, load, turn, effort)
         found = typical(samples)
@@ -151,9 +151,11 @@ class Objective:
         is_further = long_run - wanted[..., 0] > np.abs(found.buckets - wanted)[..., 0]
         np.copyto(found.buckets[..., 0], long_run, where=is_further)
         high = np.quantile([own.buckets for own in samples], _HIGH_SAMPLE, axis=0)
-        return _Sampled(found, np.minimum(high - wanted, 0) * self._weights.buckets)
+        return _SampledEnvelope(found, np.minimum(high - wanted, 0) * self._weights.buckets)
 
-    def _long_envelope(self, draft: Draft, load: Load, turn: int, effort: float) -> _Sampled:
+    def _long_envelope(
+        self, draft: Draft, load: Load, turn: int, effort: float
+    ) -> _SampledEnvelope:
         """Sample the buckets of a long trace. The fluid adds what lies beyond the samples."""
         probe = forgetful(draft)
         samples = self._samples(probe, load, turn, effort)
@@ -162,7 +164,7 @@ class Objective:
         fluid = RoughFluid(draft, load)
         whole, short = (np.exp(fluid.values(own.flows.matrix)) for own in (draft, probe))
         buckets = np.maximum(np.exp(found.buckets) + np.nan_to_num(whole - short), BUCKET_FLOOR)
-        return _Sampled(Envelope(np.log(buckets), found.windows[:, :0]), np.zeros(0))
+        return _SampledEnvelope(Envelope(np.log(buckets), found.windows[:, :0]), np.zeros(0))
 
     def _scored(self, draft: Draft, correlations: Array, turn: int, effort: float) -> Scored:
         load = self._study.load

@@ -18,11 +18,11 @@ from kronmap.fitting.traces.data import (
 )
 from kronmap.fitting.traces.em.expectation import (
     Counts,
+    EMRows,
     LocalRows,
     Messages,
     Parameters,
     Passed,
-    Rows,
     gathered,
 )
 from kronmap.fitting.traces.em.first_branches import ColumnShape, Histogram
@@ -142,7 +142,7 @@ class PartitionedData:
         outlines = [summary.outlines[k] for summary in self._summaries]
         return merged_histogram(outlines, self.sample.values[:, k], self.count)
 
-    def rows(self, shapes: Sequence[ColumnShape]) -> Rows:
+    def rows(self, shapes: Sequence[ColumnShape]) -> EMRows:
         return _PartitionedRows(self.pieces, shapes)
 
     def changed(self, change: Callable[[Trace], Trace]) -> "PartitionedData":

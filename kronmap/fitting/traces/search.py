@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kronmap.fitting.traces.em.run import Run
+from kronmap.fitting.traces.em.run import EMRun
 from kronmap.fitting.traces.objective import Objective, Scored
 from kronmap.fitting.traces.slow.counted import (
     Labelled,
@@ -14,9 +14,9 @@ from kronmap.fitting.traces.slow.counted import (
     label,
     pair_count,
 )
-from kronmap.fitting.traces.slow.levels import Layout, SlowLevels, layouts
+from kronmap.fitting.traces.slow.levels import LevelCounts, SlowLevels, layouts
 from kronmap.fitting.traces.slow.profile import profile_of
-from kronmap.fitting.traces.study import Found, Study
+from kronmap.fitting.traces.study import StationaryFit, Study
 from kronmap.fitting.traces.tilting.draft import Draft, make_draft
 from kronmap.fitting.traces.tilting.moment_targets import TOLERANCE_UNITS
 from kronmap.fitting.traces.trials import ROWS_PER_REGIME, SETTLED, Trial, Trials
@@ -36,12 +36,12 @@ class _Start(NamedTuple):
     """A model, the EM that it came from, and the score that refining it may reach."""
 
     draft: Draft
-    run: Run
+    run: EMRun
     hope: float = np.inf
 
 
 def _on_all_rows(study: Study, trial: Trial) -> _Start:
-    run = Run(trial.run.model, trial.run.update)
+    run = EMRun(trial.run.model, trial.run.update)
     counts = run.step(study.rows)
     most_passes = np.clip(_FINAL_ROWS / study.rows.count, _FEWEST_PASSES, _MOST_PASSES)
     while run.passes < most_passes and not study.is_wide:
@@ -80,7 +80,7 @@ def _paired_starts(
             yield _Start(counted_draft(own, fitting, profile), fast.run)
 
 
-def _within(labelled: Labelled, levels: SlowLevels, layout: Layout, most: int) -> Array:
+def _within(labelled: Labelled, levels: SlowLevels, layout: LevelCounts, most: int) -> Array:
     """Return the levels of a layout; fewer, if more combinations occur than usual."""
     found = levels.of(layout)
     if pair_count(labelled, found[levels.profile.sampled]) > most and layout.smaller() != layout:
@@ -105,10 +105,10 @@ def _ranked_starts(study: Study, objective: Objective, most: int | None) -> Iter
     yield from sorted(paired, key=lambda start: -start.hope)[:_MOST_PAIRED]
 
 
-def fit_regimes(study: Study, most: int | None) -> Found:
+def fit_regimes(study: Study, most: int | None) -> StationaryFit:
     """Refine one start after the other, until all statistics are within their tolerances."""
     objective = Objective(study)
-    results: list[tuple[Scored, Run]] = []
+    results: list[tuple[Scored, EMRun]] = []
     for start in _ranked_starts(study, objective, most):
         if any(scored.score > start.hope for scored, _ in results):
             break

@@ -11,9 +11,9 @@ import numpy as np
 
 from kronmap.fitting.traces.em.expectation import Counts, LocalRows, Parameters
 from kronmap.fitting.traces.em.first_branches import ColumnShape
-from kronmap.fitting.traces.em.run import FLOW_PRIOR, MIX_PRIOR, Run, maximise, smoothed
-from kronmap.fitting.traces.em.starts import Recipe, start
-from kronmap.fitting.traces.study import Found, Study
+from kronmap.fitting.traces.em.run import FLOW_PRIOR, MIX_PRIOR, EMRun, maximise, smoothed
+from kronmap.fitting.traces.em.starts import Labelling, start
+from kronmap.fitting.traces.study import StationaryFit, Study
 from kronmap.fitting.univariate.hyper_erlang import shared_orders
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
@@ -42,8 +42,8 @@ def _update(
 
 
 def _trial(
-    sample: Array, shapes: Sequence[ColumnShape], gap: int, order: int, seed: int, recipe: Recipe
-) -> Run:
+    sample: Array, shapes: Sequence[ColumnShape], gap: int, order: int, seed: int, recipe: Labelling
+) -> EMRun:
     first = start(sample, shapes, recipe, seed)
     zero = shapes[gap].constants
     zeros = first.mixes[gap][:, :zero]
@@ -53,19 +53,19 @@ def _trial(
     first.orders[gap] = np.append(np.full(zero, np.inf), np.ones(len(timed)))
     first.mixes[gap] = np.hstack([zeros, np.diag(timed.sum(axis=1))])
     first = replace(first, P=0.95 * first.P + 0.05 / len(timed))
-    run = Run(first, partial(_update, shapes, gap, order))
+    run = EMRun(first, partial(_update, shapes, gap, order))
     rows = LocalRows(sample, shapes)
     while run.passes < _TRIAL_PASSES and abs(run.gain) > _SETTLED:
         run.step(rows)
     return run
 
 
-def _recipes(most: int) -> list[Recipe]:
+def _recipes(most: int) -> list[Labelling]:
     """Return starts with up to `most` regimes: by clusters, by levels, and by both."""
     sizes = sorted({max(1, round(most * share)) for share in (1, 0.85, 0.7, 0.5, 0.3, 0)})
-    by_clusters = [Recipe(clusters=size) for size in sizes]
-    by_levels = [Recipe(levels=size, window=10) for size in sizes[1:]]
-    by_both = [Recipe(levels=2, window=50, clusters=size // 2) for size in sizes if size > 3]
+    by_clusters = [Labelling(clusters=size) for size in sizes]
+    by_levels = [Labelling(levels=size, window=10) for size in sizes[1:]]
+    by_both = [Labelling(levels=2, window=50, clusters=size // 2) for size in sizes if size > 3]
     return by_clusters + by_levels + by_both
 
 
@@ -85,14 +85,14 @@ def _model(study: Study, found: Parameters, counts: Counts) -> MDMAP:
     return MDMAP(columns, Regimes(P, mixes), names=study.names)
 
 
-def fit_small(study: Study, order: int, regimes: int | None) -> Found:
+def fit_small(study: Study, order: int, regimes: int | None) -> StationaryFit:
     """Try several numbers of regimes, and run the likeliest on."""
     recipes = _recipes(max(1, min(order, regimes or 32, len(study.sample) // 12)))
     study.budget.report(0.1, f"trying {len(recipes)} starts")
     job = partial(_trial, study.trial_rows, study.shapes, study.gap, order, study.seed)
     best = max(run_all(job, recipes, study.executor), key=lambda trial: trial.history[-1])
 
-    run = Run(best.model, best.update)
+    run = EMRun(best.model, best.update)
     counts = run.step(study.rows)
     most_passes = min(_FINAL_PASSES, 10 + _FINAL_ROWS / study.rows.count)
     while run.passes < most_passes and abs(run.gain) > _SETTLED and study.budget.left():

@@ -12,10 +12,10 @@ from kronmap.fitting.budget import Budget
 from kronmap.fitting.bursts import WIDE_COLUMNS, Bursts
 from kronmap.fitting.evidence import stretches
 from kronmap.fitting.traces.cycle.matching import under_clock
-from kronmap.fitting.traces.data import Data
-from kronmap.fitting.traces.em.expectation import Rows
+from kronmap.fitting.traces.data import TraceData
+from kronmap.fitting.traces.em.expectation import EMRows
 from kronmap.fitting.traces.em.first_branches import ColumnShape, column_shape
-from kronmap.fitting.traces.em.run import Run
+from kronmap.fitting.traces.em.run import EMRun
 from kronmap.linalg.arrays import Array
 from kronmap.models.mdmap.clock import Clock
 from kronmap.models.mdmap.model import MDMAP
@@ -31,7 +31,7 @@ _TRIAL_VALUES = 4_000_000  # ...or on fewer, if they are wide.
 _CONVERGED = 5e-3  # Gain of the last pass, in log-likelihood for each row and column.
 
 
-class Found(NamedTuple):
+class StationaryFit(NamedTuple):
     """What a method finds: a stationary model, its history, and its envelope if that is known."""
 
     model: MDMAP
@@ -44,7 +44,7 @@ class Clocked(NamedTuple):
     """A clock, and the trace in real time."""
 
     clock: Clock
-    data: Data
+    data: TraceData
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Study:
         clocked: If a clock was taken out of `data`: that clock, and the trace as it came.
     """
 
-    data: Data
+    data: TraceData
     shapes: Sequence[ColumnShape]
     gap: int
     load: Load | None
@@ -87,7 +87,7 @@ class Study:
         return len(self.sample) == self.data.evidence.rows
 
     @cached_property
-    def rows(self) -> Rows:
+    def rows(self) -> EMRows:
         """All rows, ready for EM."""
         return self.data.rows(self.shapes)
 
@@ -108,15 +108,15 @@ class Study:
             return model
         return under_clock(model, self.clocked.clock, self.clocked.data.evidence)
 
-    def found(self, model: MDMAP, run: Run, bursts: Bursts | None = None) -> Found:
+    def found(self, model: MDMAP, run: EMRun, bursts: Bursts | None = None) -> StationaryFit:
         """Wrap a model that came from this EM."""
         settled = abs(run.gain) < _CONVERGED * len(self.shapes)
         log_unit = sum(np.log(shape.unit) for shape in self.shapes)
         history = tuple(float(loglik - log_unit) for loglik in run.history)
-        return Found(model, bool(settled and not self.budget.cut_short), history, bursts)
+        return StationaryFit(model, bool(settled and not self.budget.cut_short), history, bursts)
 
 
-def lay_out(data: Data, kinds: Mapping[int, str], branches: int | None) -> list[ColumnShape]:
+def lay_out(data: TraceData, kinds: Mapping[int, str], branches: int | None) -> list[ColumnShape]:
     """Lay out every column, or name all those that cannot be fitted."""
     names = data.sample.names
     branches = branches or int(np.clip(2.2 * data.evidence.rows**0.22, 4, 24))

@@ -16,13 +16,13 @@ from kronmap.fitting.budget import Budget
 from kronmap.fitting.bursts import gap_of, load_of
 from kronmap.fitting.result import Fit, Progress
 from kronmap.fitting.traces.by_moments import fit_by_moments
-from kronmap.fitting.traces.cycle.finding import Cycle, find_cycle, in_even_time
-from kronmap.fitting.traces.data import Data, LocalData
+from kronmap.fitting.traces.cycle.finding import FittedCycle, find_cycle, in_even_time
+from kronmap.fitting.traces.data import LocalData, TraceData
 from kronmap.fitting.traces.from_counts import fit_counts
 from kronmap.fitting.traces.partitioned_data import Changed, PartitionedData
 from kronmap.fitting.traces.search import fit_regimes
 from kronmap.fitting.traces.small_map import fit_small
-from kronmap.fitting.traces.study import Clocked, Found, Study, lay_out
+from kronmap.fitting.traces.study import Clocked, StationaryFit, Study, lay_out
 from kronmap.fitting.traces.verdict import judged, reordered, sampled_bursts
 from kronmap.linalg.arrays import Seed, whole_number
 from kronmap.models.mdmap.columns import Branches
@@ -52,7 +52,7 @@ def _fixed_order(source: Trace | Partitioned, names: Sequence[str], gap: int | N
     return sorted(range(len(keys)), key=lambda k: (k != gap, keys[k]))
 
 
-def _measure(source: Trace | Partitioned, order: list[int]) -> Data:
+def _measure(source: Trace | Partitioned, order: list[int]) -> TraceData:
     if isinstance(source, Trace):
         return LocalData(_prepared(order, source))
     return PartitionedData(Changed(source, partial(_prepared, order)))
@@ -67,7 +67,7 @@ def _by_name(names: Sequence[str], work: Any) -> Any:
     return work
 
 
-def _without_cycle(study: Study, cycle: Cycle, branches: int | None) -> Study:
+def _without_cycle(study: Study, cycle: FittedCycle, branches: int | None) -> Study:
     """Columns keep their kind and their resolution; those that the clock scales lose their ties."""
     data = study.data.changed(partial(in_even_time, cycle.clock))
     timed = [k for k, name in enumerate(study.names) if name == GAP or name in cycle.clock.scales]
@@ -99,7 +99,7 @@ def _loglik(model: MDMAP, trace: Trace) -> float:
     return sum(parallel_map(lambda i: model.loglik(trace[i : i + _SCORED_ROWS]), firsts))
 
 
-def _finished(found: Found, study: Study, cycle: Cycle | None, method: str) -> Fit:
+def _finished(found: StationaryFit, study: Study, cycle: FittedCycle | None, method: str) -> Fit:
     data = study.data if study.clocked is None else study.clocked.data
     model = study.finished(found.model)
     bursts = found.bursts or sampled_bursts(model, data, study.load, study.seed)
@@ -112,7 +112,7 @@ def _finished(found: Found, study: Study, cycle: Cycle | None, method: str) -> F
     return Fit(model, found.converged, comparison, method, history)
 
 
-def _constant_work(data: Data, work: Any) -> list[int]:
+def _constant_work(data: TraceData, work: Any) -> list[int]:
     """Return the columns of the work that never change. They are fitted as the constant."""
     if work is None or as_distribution(work) is not None:
         return []

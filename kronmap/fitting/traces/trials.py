@@ -10,8 +10,8 @@ import numpy as np
 from kronmap.fitting.evidence import stretches
 from kronmap.fitting.traces.em.expectation import LocalRows
 from kronmap.fitting.traces.em.first_branches import ColumnShape
-from kronmap.fitting.traces.em.run import Run, maximise
-from kronmap.fitting.traces.em.starts import Recipe, start
+from kronmap.fitting.traces.em.run import EMRun, maximise
+from kronmap.fitting.traces.em.starts import Labelling, start
 from kronmap.fitting.traces.study import WORKLOAD_COLUMNS, Study
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.executors import run_all
@@ -32,8 +32,8 @@ _WORTH_GROWING = -0.003  # A larger change of the held-out score lets the size d
 class Trial(NamedTuple):
     """EM from one start, and the mean log-likelihood of a row that was held out."""
 
-    recipe: Recipe
-    run: Run
+    recipe: Labelling
+    run: EMRun
     score: float
 
     @property
@@ -48,10 +48,10 @@ def _train(
     seed: int,
     passes: int,
     deadline: float,
-    recipe: Recipe,
+    recipe: Labelling,
 ) -> Trial:
     """Run EM until the prediction of the held-out rows stops improving."""
-    run = Run(start(sample, shapes, recipe, seed), partial(maximise, shapes))
+    run = EMRun(start(sample, shapes, recipe, seed), partial(maximise, shapes))
     held = np.random.default_rng(seed).random(len(sample)) < _HELD_SHARE
     rows = LocalRows(sample, shapes, held)
     scores = [run.step(rows).held_loglik]
@@ -77,14 +77,14 @@ class Trials:
             self._rows = study.sample[stretches(len(study.sample), _WORKLOAD_ROWS)]
             default = _WORKLOAD_REGIMES
         self._most = max(1, min(len(self._rows) // ROWS_PER_REGIME, most or default))
-        self._known: dict[Recipe, Trial] = {}
+        self._known: dict[Labelling, Trial] = {}
         if study.is_wide:  # Starts hardly differ, and the tilt needs a regime for each column.
             self.of_size(min(self._most, int(np.clip(1.25 * len(study.shapes), *_WIDE_REGIMES))))
         else:
             self._grow()
         self.best = max(self._known.values(), key=lambda t: t.score - SETTLED * t.regimes / 4)
 
-    def _run(self, recipes: Sequence[Recipe], share: float) -> list[Trial]:
+    def _run(self, recipes: Sequence[Labelling], share: float) -> list[Trial]:
         """Train the recipes that are new, within this share of the time."""
         study = self._study
         passes = _WIDE_PASSES if study.is_wide else _TRIAL_PASSES
@@ -104,7 +104,7 @@ class Trials:
         for i, size in enumerate(sizes):
             budget.report(0.4 * i / len(sizes), f"trying {size} regimes")
             levels = [min(size, kind) for kind in kinds]
-            found = self._run([Recipe(n, window * (n > 1), size // n) for n in levels], 0.4)
+            found = self._run([Labelling(n, window * (n > 1), size // n) for n in levels], 0.4)
             scores = [trial.score for trial in found]
             if max(scores) < before + _WORTH_GROWING or not budget.left(0.3):
                 break
@@ -115,12 +115,12 @@ class Trials:
     def of_size(self, regimes: int) -> Trial:
         """Return the model that starts from so many clusters of single rows."""
         self._study.budget.report(0.4, f"trying {regimes} regimes")
-        return self._run([Recipe(clusters=regimes)], 0.7)[0]
+        return self._run([Labelling(clusters=regimes)], 0.7)[0]
 
     def larger(self) -> Iterator[Trial]:
         """Yield models with more regimes than the best. Each is run only when it is asked for."""
         factors = (2,) if self._study.is_wide else (2, 4, 8, 16)
         sizes = {min(self._most, self.best.regimes * times) for times in factors}
         for size in sorted(sizes):
-            if Recipe(clusters=size) != self.best.recipe:
+            if Labelling(clusters=size) != self.best.recipe:
                 yield self.of_size(size)

@@ -13,8 +13,8 @@ from kronmap.fitting.comparison import (
     with_bursts,
     with_cycle,
 )
-from kronmap.fitting.traces.cycle.finding import Cycle
-from kronmap.fitting.traces.data import Data
+from kronmap.fitting.traces.cycle.finding import FittedCycle
+from kronmap.fitting.traces.data import TraceData
 from kronmap.fitting.traces.slow.profile import measured_envelope
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.traces.statistics.envelope import LONGEST, Envelope, Load, typical
@@ -28,7 +28,7 @@ _CHECKED_LAGS = 2  # Of the strongest autocorrelations beyond lag 1.
 _LAG_TOLERANCE = 0.15
 
 
-def _lag_misses(model: MDMAP, data: Data) -> list[str]:
+def _lag_misses(model: MDMAP, data: TraceData) -> list[str]:
     """Name a strong autocorrelation beyond lag 1 that the model lacks, such as a pattern's."""
     rows = data.sample.values[: LONGEST // 4]
     z = np.nan_to_num(standardised(rows))
@@ -49,7 +49,7 @@ def _lag_misses(model: MDMAP, data: Data) -> list[str]:
     return texts[:1]
 
 
-def sampled_bursts(model: MDMAP, data: Data, load: Load | None, seed: int) -> Bursts | None:
+def sampled_bursts(model: MDMAP, data: TraceData, load: Load | None, seed: int) -> Bursts | None:
     """Measure the envelope of a finished model, if samples can be as long as the trace."""
     rows = data.evidence.rows
     if load is None or len(data.sample) < rows:
@@ -58,7 +58,9 @@ def sampled_bursts(model: MDMAP, data: Data, load: Load | None, seed: int) -> Bu
     return Bursts(load, rows, *measured_envelope(data, load), typical(samples))
 
 
-def judged(model: MDMAP, data: Data, bursts: Bursts | None, cycle: Cycle | None) -> Comparison:
+def judged(
+    model: MDMAP, data: TraceData, bursts: Bursts | None, cycle: FittedCycle | None
+) -> Comparison:
     """Compare a model with the trace that it was fitted to."""
     comparison = compare_evidence(model, data.evidence, fitted=True)
     comparison.misses.extend(_lag_misses(model, data))

@@ -19,7 +19,7 @@ _BINS = 200  # Of a sample, on which the structures are compared.
 _FINE_BINS = 2000  # Bins keep their mean and mean logarithm, so more gain below 1e-6 a value.
 
 
-class _Data(NamedTuple):
+class _Observations(NamedTuple):
     """What is fitted: points for the likelihood, and the distribution function on a grid."""
 
     coarse: Points
@@ -29,13 +29,13 @@ class _Data(NamedTuple):
     mass_at_zero: float = 0.0
 
 
-def _observe_law(law: ClassicLaw) -> _Data:
+def _observe_law(law: ClassicLaw) -> _Observations:
     points = density_points(law)
     grid = np.append(0, points.x)
-    return _Data(points, points, grid, law.cdf(grid))
+    return _Observations(points, points, grid, law.cdf(grid))
 
 
-def _observe_sample(data: ArrayLike, distance: str) -> _Data:
+def _observe_sample(data: ArrayLike, distance: str) -> _Observations:
     visible = np.ma.compressed(data) if np.ma.is_masked(data) else data
     values = np.sort(real_array(visible, "data", 1))
     require_non_negative(values, "The sorted data")
@@ -49,7 +49,7 @@ def _observe_sample(data: ArrayLike, distance: str) -> _Data:
     grid = np.append(0, coarse.x[::stride])
     levels = np.searchsorted(positive, grid, side="right") / len(positive)
     fine = sample_points(positive, _FINE_BINS)
-    return _Data(coarse, fine, grid, levels, float(np.mean(values == 0)))
+    return _Observations(coarse, fine, grid, levels, float(np.mean(values == 0)))
 
 
 def _require_distance(distance: str) -> None:

@@ -45,14 +45,14 @@ def moves_of(chain: Matrix) -> Matrix:
     return entries
 
 
-class Band(NamedTuple):
+class BandOrdering(NamedTuple):
     """An order of the states in which state k is linked to none below `lows[k]`."""
 
     order: Array
     lows: Array
 
     @classmethod
-    def of(cls, moves: Matrix) -> "Band":
+    def of(cls, moves: Matrix) -> "BandOrdering":
         """Find a narrow band."""
         n = moves.shape[0]
         if n < _SORTED_FROM or (not is_sparse(moves) and np.count_nonzero(moves) > n * n / 8):
@@ -91,9 +91,9 @@ class _Panel(NamedTuple):
 class Elimination:
     """The factors of M = diag(moves 1 + exits) - moves. `moves` has an empty diagonal."""
 
-    def __init__(self, moves: Matrix, exits: Array, band: Band | None = None) -> None:
+    def __init__(self, moves: Matrix, exits: Array, band: BandOrdering | None = None) -> None:
         n = len(exits)
-        self._band = band or Band.of(moves)
+        self._band = band or BandOrdering.of(moves)
         self._width = self._band.width
         order = self._band.order
         totals = row_sums(moves) + exits

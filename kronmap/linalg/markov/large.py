@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from kronmap.errors import warn
 from kronmap.linalg.arrays import Array, Matrix, row_sums
 from kronmap.linalg.markov.chains import GTH_STATES, closed_class, restricted
-from kronmap.linalg.markov.elimination import Band, Elimination
+from kronmap.linalg.markov.elimination import BandOrdering, Elimination
 from kronmap.linalg.markov.generators import require_one_class, rounding_of, spread
 from kronmap.linalg.markov.iterative.checked import Iteration
 from kronmap.linalg.markov.iterative.multilevel import aggregate
@@ -34,7 +34,7 @@ _CYCLES = 300
 _DOUBTFUL = 1e-6  # A larger error gives a warning, unless `tol` allows it.
 
 
-def eliminated(moves: Matrix, band: Band | None = None) -> Solution | None:
+def eliminated(moves: Matrix, band: BandOrdering | None = None) -> Solution | None:
     """Solve an irreducible chain directly; None if its range is beyond floating-point numbers."""
     n = moves.shape[0]
     x = Elimination(moves, np.zeros(n), band).stationary()
@@ -49,7 +49,7 @@ def _residual(moves: Matrix, x: Array) -> float:
     return float(np.abs(x @ moves - outflows).sum() / (outflows.sum() or 1.0))
 
 
-def _thoroughly(moves: Matrix, band: Band, start: Array, tol: float) -> Solution:
+def _thoroughly(moves: Matrix, band: BandOrdering, start: Array, tol: float) -> Solution:
     """Solve an irreducible chain with every entry relatively accurate."""
     if band.fits(SLOW_PRODUCTS) and (found := eliminated(moves, band)):
         return found
@@ -85,7 +85,7 @@ def solve_irreducible(
     `iterate` says whether BiCGSTAB is worth a try.
     """
     n = moves.shape[0]
-    band = Band.of(moves)
+    band = BandOrdering.of(moves)
     if n > GTH_STATES:
         moves = sp.csr_array(moves)
     if n <= GTH_STATES or band.fits(_QUICK_PRODUCTS * moves.nnz):

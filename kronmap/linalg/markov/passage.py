@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from kronmap.linalg.arrays import Array, Matrix, is_sparse, row_sums
 from kronmap.linalg.equations.inverse import Inverse
 from kronmap.linalg.markov.chains import GTH_STATES, closed_classes, restricted
-from kronmap.linalg.markov.elimination import Band, Elimination, moves_of
+from kronmap.linalg.markov.elimination import BandOrdering, Elimination, moves_of
 from kronmap.linalg.markov.large import solve_irreducible, solve_matrix
 from kronmap.linalg.markov.solution import Solution, SolverInfo
 from kronmap.linalg.operators.operator import Operator
@@ -36,7 +36,7 @@ class Passage:
         self._A = A
         self._moves = moves_of(A)
         self._exits = exits
-        self._band = Band.of(self._moves)
+        self._band = BandOrdering.of(self._moves)
         self.is_direct = len(exits) <= GTH_STATES or not is_sparse(A)
         if not self.is_direct:
             self.is_direct = self._band.fits(_QUICK_PRODUCTS + _PRODUCTS_PER_MOVE * self._moves.nnz)

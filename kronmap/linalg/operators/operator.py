@@ -33,8 +33,8 @@ from kronmap.linalg.operators.decompositions import Eigh, Slogdet
 from kronmap.linalg.operators.exponentials import exponential_term
 from kronmap.linalg.operators.other_arrays import ForeignProducts, is_foreign
 from kronmap.linalg.operators.solvers import Solver, require_finite
-from kronmap.linalg.planning.plan import Plan, make_plan
-from kronmap.linalg.running.program import Program
+from kronmap.linalg.planning.plan import ProductPlan, make_plan
+from kronmap.linalg.running.program import ProductProgram
 
 _MOST_PROGRAMS = 32  # Plans kept by one operator: one for each type and shape of batch.
 _MOST_TERMS = 64  # A product of sums is multiplied out up to here, and stays nested beyond.
@@ -69,7 +69,7 @@ class Operator(LinearOperator):
         if any(isinstance(term.scale, complex) for term in self._terms):
             self._given = np.result_type(self._given, 1j)
         super().__init__(_working_type(self._given), self._terms[0].shape)  # type: ignore[call-arg]
-        self._programs: dict[tuple[np.dtype[Any], int, int], Program] = {}
+        self._programs: dict[tuple[np.dtype[Any], int, int], ProductProgram] = {}
         self._quick: tuple[Any, ...] = (None,) * 4
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -215,7 +215,7 @@ class Operator(LinearOperator):
         total = reduce(lambda a, b: a + b, matrices)
         return sp.csr_array(total.astype(self.dtype, copy=False))
 
-    def explain(self) -> Plan:
+    def explain(self) -> ProductPlan:
         """Return the plan of `x @ A`, which prints passes, tiles, flops, bytes and workspace."""
         require_dense([max(self.shape)], "A vector for this operator", 2**63 - 1)
         return make_plan(self._terms, self.dtype)
@@ -362,9 +362,9 @@ class Operator(LinearOperator):
             program(flat, np.asarray(out).reshape(-1))
         return out
 
-    def _prepare(self, dtype: np.dtype[Any], lead: int, trail: int) -> Program:
+    def _prepare(self, dtype: np.dtype[Any], lead: int, trail: int) -> ProductProgram:
         require_memory(lead * trail * sum(self.shape) * dtype.itemsize, "This product")
-        program = Program(make_plan(self._terms, dtype, lead, trail))
+        program = ProductProgram(make_plan(self._terms, dtype, lead, trail))
         if len(self._programs) >= _MOST_PROGRAMS:
             self._programs = {}
         self._programs[dtype, lead, trail] = program

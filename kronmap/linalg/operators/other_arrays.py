@@ -19,7 +19,7 @@ from kronmap.linalg.operators.algebra import NestedProduct
 _MERGED_ORDER = 32
 
 
-class _Step(NamedTuple):
+class _DeviceFactor(NamedTuple):
     """A matrix on the device, transposed, or a diagonal as a column; and the length after it."""
 
     matrix: Any
@@ -53,7 +53,7 @@ class ForeignProducts:
     def __init__(self, terms: Sequence[Term], given: np.dtype[Any]) -> None:
         self._terms = terms
         self._given = given
-        self._steps: dict[tuple[Any, ...], list[list[_Step]]] = {}
+        self._steps: dict[tuple[Any, ...], list[list[_DeviceFactor]]] = {}
 
     def _result_type(self, xp: Any, x: Any) -> Any:
         """Promote as NumPy does, as far as the device has the types."""
@@ -67,21 +67,25 @@ class ForeignProducts:
         single, double = ("complex64", "complex128") if is_complex else ("float32", "float64")
         return types[double if is_double and double in types else single]
 
-    def _prepared(self, xp: Any, place: dict[str, Any], term: Term) -> list[_Step]:
+    def _prepared(self, xp: Any, place: dict[str, Any], term: Term) -> list[_DeviceFactor]:
         steps = []
         right = 1
         for factor in reversed(_merged(term.factors)):
             if factor.kind == "operator":
-                steps.append(_Step(factor.data, False, right))
+                steps.append(_DeviceFactor(factor.data, False, right))
             elif factor.is_diagonal and factor.kind == "sparse":
-                steps.append(_Step(xp.asarray(factor.diagonal()[:, None], **place), True, right))
+                steps.append(
+                    _DeviceFactor(xp.asarray(factor.diagonal()[:, None], **place), True, right)
+                )
             elif factor.kind != "identity":
                 require_dense(factor.shape, "A sparse factor, which this library needs dense,")
-                steps.append(_Step(xp.asarray(factor.to_dense().T.copy(), **place), False, right))
+                steps.append(
+                    _DeviceFactor(xp.asarray(factor.to_dense().T.copy(), **place), False, right)
+                )
             right *= factor.shape[1]
         return steps
 
-    def _steps_at(self, xp: Any, place: dict[str, Any]) -> list[list[_Step]]:
+    def _steps_at(self, xp: Any, place: dict[str, Any]) -> list[list[_DeviceFactor]]:
         """Return the steps of each term, and keep them if arrays made now can be used later.
 
         Those that JAX makes while it traces a function have no device, and end with the trace.
@@ -114,7 +118,7 @@ class ForeignProducts:
         return total
 
 
-def _applied(xp: Any, step: _Step, x: Any, right: int) -> Any:
+def _applied(xp: Any, step: _DeviceFactor, x: Any, right: int) -> Any:
     matrix = step.matrix
     if step.is_diagonal:
         return xp.reshape(x, (-1, matrix.shape[0], right)) * matrix

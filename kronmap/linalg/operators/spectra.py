@@ -32,7 +32,7 @@ def in_double(matrix: Array) -> Array:
     return matrix.astype(np.result_type(matrix, float), copy=False)
 
 
-class _Schur(NamedTuple):
+class _FactorSpectrum(NamedTuple):
     """A factor's eigenvalues, its basis, and its triangle unless that is diagonal."""
 
     values: Array
@@ -40,7 +40,7 @@ class _Schur(NamedTuple):
     triangle: Array | None = None
 
     @classmethod
-    def of(cls, factor: Factor) -> "_Schur":
+    def of(cls, factor: Factor) -> "_FactorSpectrum":
         if factor.is_diagonal:
             return cls(in_double(factor.diagonal()), identity_factor(factor.shape[0]))
         matrix = in_double(factor.to_dense())
@@ -98,8 +98,10 @@ class Spectrum:
         return are_real and all(factor.is_hermitian for factor in self.factors)
 
     @cached_property
-    def _forms(self) -> list[_Schur]:
-        known: dict[Factor, _Schur] = {factor: _Schur.of(factor) for factor in set(self.factors)}
+    def _forms(self) -> list[_FactorSpectrum]:
+        known: dict[Factor, _FactorSpectrum] = {
+            factor: _FactorSpectrum.of(factor) for factor in set(self.factors)
+        }
         forms = [known[factor] for factor in self.factors]
         for k, factor in enumerate(self.factors):
             if factor.kind == "identity" and not self.is_product:

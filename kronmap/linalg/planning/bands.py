@@ -16,7 +16,7 @@ from kronmap.linalg.arrays import Array
 from kronmap.linalg.factors import Factor, Term, identity_factor, rows
 from kronmap.linalg.planning.passes import Bands, Pass
 from kronmap_kernels.compiler import vector_unit
-from kronmap_kernels.stages import BAND_REGISTERS, Band
+from kronmap_kernels.stages import BAND_REGISTERS, BandEntry
 
 _LONGEST_ROW = 2048  # Its diagonals stay in the level-2 cache.
 _MOST_PER_ROW = 8  # Non-zeros in a row of one term, beyond which tiles are better.
@@ -90,16 +90,18 @@ def _bands(cuts: list[tuple[list[Factor], list[Factor]]], inner: int, dtype: Any
         start = row * inner + shift
         ones = np.ptp(diagonal) == 0
         inside = (start >= 0) & (start <= (outer - 1) * inner)
-        kinds = np.where(inside, Band.ONES if ones else Band.INSIDE, Band.OVERHANGING)
-        columns.append(len(Band) * column + kinds)
+        kinds = np.where(
+            inside, BandEntry.ONES if ones else BandEntry.INSIDE, BandEntry.OVERHANGING
+        )
+        columns.append(len(BandEntry) * column + kinds)
         distance = start - column * inner
         offsets.append(np.column_stack([distance, np.full(entries.nnz, number * inner)]))
-        values.append(entries.data * np.where(kinds == Band.ONES, diagonal[0], 1))
+        values.append(entries.data * np.where(kinds == BandEntry.ONES, diagonal[0], 1))
     column = np.concatenate(columns)
     order = np.argsort(column, kind="stable")
     return Bands(
         inner,
-        np.searchsorted(column[order], np.arange(len(Band) * outer + 1)).astype(np.int32),
+        np.searchsorted(column[order], np.arange(len(BandEntry) * outer + 1)).astype(np.int32),
         np.concatenate(offsets)[order] * dtype.itemsize,
         np.concatenate(values)[order].astype(dtype),
         np.array([diagonal for diagonal, _ in found.values()], dtype),

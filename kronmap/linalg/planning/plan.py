@@ -1,7 +1,7 @@
 """Planning `x @ A` for a sum of Kronecker products: which factors share a pass.
 
 A pass reads the vector once and writes it once. The planner only looks at shapes and zeros, and
-returns a `Plan`; `running.program` carries that out.
+returns a `ProductPlan`; `running.program` carries that out.
 """
 
 import math
@@ -37,7 +37,7 @@ _COLLIDING = 256  # Rows at a multiple of this distance share few places in a ca
 
 
 @dataclass(frozen=True, repr=False)
-class Plan:
+class ProductPlan:
     """The passes of one multiplication. Printing it shows their cost."""
 
     passes: tuple[Pass, ...]
@@ -111,7 +111,9 @@ class _AxisRange(NamedTuple):
         return identity_factor(self.left), *self.factors, identity_factor(self.right)
 
 
-def make_plan(terms: Sequence[Term], dtype: np.dtype[Any], lead: int = 1, trail: int = 1) -> Plan:
+def make_plan(
+    terms: Sequence[Term], dtype: np.dtype[Any], lead: int = 1, trail: int = 1
+) -> ProductPlan:
     """Plan the product with I(lead) x (the sum of `terms`) x I(trail), which covers batches."""
     spans = [_span(term, lead, trail) for term in terms]
     local = [span for span in spans if len(spans) > 1 and _is_local(span)]
@@ -124,7 +126,7 @@ def make_plan(terms: Sequence[Term], dtype: np.dtype[Any], lead: int = 1, trail:
         banded = banded_pass([span.padded for span in spans], dtype)
         if banded and banded.cycles < sum(p.cycles for p in passes):
             passes = [banded]
-    return Plan(tuple(_in_pieces(passes)), dtype)
+    return ProductPlan(tuple(_in_pieces(passes)), dtype)
 
 
 def _span(term: Term, lead: int, trail: int) -> _AxisRange:

@@ -11,7 +11,7 @@ import numpy as np
 from kronmap.linalg.arrays import Array, Matrix
 from kronmap.linalg.memory import require_memory
 from kronmap.linalg.planning.passes import Pass
-from kronmap.linalg.planning.plan import Plan
+from kronmap.linalg.planning.plan import ProductPlan
 from kronmap.linalg.running.tables import RecordTable
 from kronmap_kernels.driver import ALIGNMENT, STACK_BYTES, address, run_shared, small_runner
 from kronmap_kernels.sparse import apply_sparse
@@ -54,10 +54,10 @@ def aligned_empty(length: int, dtype: np.dtype[Any]) -> Array:
     return spare[start : start + length]
 
 
-class Program:
+class ProductProgram:
     """A plan made ready to run. It holds no state of a call, so threads may share it."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: ProductPlan) -> None:
         self.dtype = plan.dtype
         self.length = plan.passes[-1].entries.written
         item = plan.dtype.itemsize

@@ -31,7 +31,7 @@ from kronmap.linalg.arrays import (
 from kronmap.linalg.choices import choices, draw_from
 from kronmap.linalg.equations.inverse import Inverse
 from kronmap.linalg.executors import long_loop
-from kronmap.linalg.markov.ending import Ending
+from kronmap.linalg.markov.absorption_time import AbsorptionTime
 from kronmap.linalg.markov.exponential import Exponential
 from kronmap.linalg.markov.passage import Passage, times_of
 from kronmap.linalg.memory import require_dense
@@ -200,8 +200,8 @@ class ME(Distribution, Shown):
         return float(np.sqrt(self._unit) * np.sqrt(self._variance_in_units()))
 
     @cached_property
-    def _ending(self) -> Ending:
-        return Ending(self.alpha, self.A, self._exits)
+    def _ending(self) -> AbsorptionTime:
+        return AbsorptionTime(self.alpha, self.A, self._exits)
 
     def _by_squaring(self, x: Array) -> bool:
         if self.order <= _SMALL_ORDER:

@@ -28,7 +28,7 @@ from kronmap.traces.instants import (
     is_local,
     own_offset,
 )
-from kronmap.traces.statistics.tally import SlotGrid, Tally
+from kronmap.traces.statistics.tally import SlotCounts, SlotGrid
 from kronmap.traces.trace import GAP, Trace
 from kronmap.traces.units import unit_of
 from kronmap.traces.zones import checked_zone, offsets_in
@@ -147,10 +147,10 @@ def unit_told(clock: Clock) -> str | None:
     return unit_of(clock.unit) if has_days or clock.unit != 1 else None
 
 
-def tally_under(clock: Clock, trace: Trace) -> Tally:
+def tally_under(clock: Clock, trace: Trace) -> SlotCounts:
     """Count a trace's arrivals in a clock's slots."""
     assert trace.times is not None
-    return Tally.of(
+    return SlotCounts.of(
         SlotGrid.over(trace, _calendar(clock, trace.times), clock.period, len(clock.rates)), trace
     )
 

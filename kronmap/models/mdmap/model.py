@@ -45,8 +45,8 @@ from kronmap.models.processes.marked import BatchMAP, MarkedMAP
 from kronmap.models.processes.process import MAP, remember_marginal
 from kronmap.traces.frames import has_named_columns
 from kronmap.traces.resolution import dithered
-from kronmap.traces.streams import Rows
-from kronmap.traces.synthetic import Columns, stamped_trace
+from kronmap.traces.streams import RowStream
+from kronmap.traces.synthetic import DrawnColumns, stamped_trace
 from kronmap.traces.trace import (
     GAP,
     Trace,
@@ -431,7 +431,7 @@ class MDMAP(Shown):
         column of whole numbers is rounded.
         """
         n = sample_size(n, len(self.names))
-        return Rows(self._rounded(self._blocks(rng, n, start))).take(n)
+        return RowStream(self._rounded(self._blocks(rng, n, start))).take(n)
 
     def rows(self, *, rng: Seed = None, start: Any = None) -> Iterator[Array]:
         """Yield rows without end, for a simulator to consume. `iter(model)` does the same."""
@@ -462,7 +462,7 @@ class MDMAP(Shown):
         labels = {column.name: column.labels for column in self.columns if column.labels}
         blocks = self._rounded(self._blocks(generator, rows or _BLOCK_VALUES, start))
         means = self.mean() if self.clock is None else inner_model(self).mean()
-        columns = Columns(self.names, means, labels, self.units)
+        columns = DrawnColumns(self.names, means, labels, self.units)
         return stamped_trace(blocks, columns, rows, duration, start, offset_at(self.clock, start))
 
 

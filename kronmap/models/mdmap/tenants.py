@@ -16,8 +16,8 @@ from kronmap.models.mdmap.model import (
     model_in_units,
     rows_to_generate,
 )
-from kronmap.traces.streams import Rows, merged_blocks, thinned_blocks
-from kronmap.traces.synthetic import Columns, stamped_trace
+from kronmap.traces.streams import RowStream, merged_blocks, thinned_blocks
+from kronmap.traces.synthetic import DrawnColumns, stamped_trace
 from kronmap.traces.trace import GAP, Trace, check_names, default_names
 
 SOURCE = "source"
@@ -90,7 +90,7 @@ class Tenants:
         generator = np.random.default_rng(rng)
         phase = starting_phase(self.models, start, generator)
         blocks = shared_blocks(self.models, self.names, self.labels, generator, phase, rounded=True)
-        return Rows(blocks).take(sample_size(n, len(self.names)))
+        return RowStream(blocks).take(sample_size(n, len(self.names)))
 
     def generate(
         self, n: int | None = None, *, duration: Any = None, start: Any = None, rng: Seed = None
@@ -103,7 +103,7 @@ class Tenants:
         if clock is not None and start is None:
             start = clock.origin + phase
         blocks = shared_blocks(self.models, self.names, self.labels, generator, phase, rounded=True)
-        columns = Columns(self.names, self.mean(), self.labels, self.units)
+        columns = DrawnColumns(self.names, self.mean(), self.labels, self.units)
         return stamped_trace(blocks, columns, rows, duration, start, offset_at(clock, start))
 
 

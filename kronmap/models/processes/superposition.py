@@ -18,7 +18,7 @@ from kronmap.linalg.operators.operator import kronsum
 from kronmap.models.distributions.phase_type import passage_table
 from kronmap.models.processes.marked import BatchMAP, as_batches, merged_batches
 from kronmap.models.processes.process import MAP, RAP, Sampler, as_process, next_gaps, sampler_of
-from kronmap.traces.streams import Rows, merged_blocks
+from kronmap.traces.streams import RowStream, merged_blocks
 
 _BLOCK = 2**14  # Gaps that all sources together draw at once.
 
@@ -79,7 +79,7 @@ class Superposition(RationalSuperposition, MAP):
             while True:
                 yield next_gaps(table, state, rng, int(shares[k] * _BLOCK) + 16)[:, None]
 
-        merged = Rows(merged_blocks([blocks(k) for k in range(len(sources))]))
+        merged = RowStream(merged_blocks([blocks(k) for k in range(len(sources))]))
         return lambda n: merged.take(n)[:, 0]
 
 

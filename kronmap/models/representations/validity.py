@@ -26,7 +26,7 @@ class _Beam(NamedTuple):
     states: Array
 
 
-class _Search:
+class _DensityGrid:
     """The densities of one more gap, on a grid of times."""
 
     def __init__(self, D0: Array, D1: Array) -> None:
@@ -118,8 +118,8 @@ def find_negative_density(model: ME | RAP, *, gaps: int = 4) -> Array | None:
     if isinstance(smallest, ME):
         A = dense(smallest.A)
         ending = np.outer(-A.sum(axis=1), np.eye(len(A))[0])
-        return _Search(A, ending).run(smallest.alpha, 1)
-    search = _Search(dense(smallest.D0), dense(smallest.D1))
+        return _DensityGrid(A, ending).run(smallest.alpha, 1)
+    search = _DensityGrid(dense(smallest.D0), dense(smallest.D1))
     return search.run(smallest.alpha, whole_number(gaps, "gaps", 1))
 
 

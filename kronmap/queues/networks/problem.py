@@ -11,7 +11,7 @@ from kronmap.errors import InvalidModelError, UnstableQueueError
 from kronmap.linalg.arrays import Array
 from kronmap.models.processes.process import RAP
 from kronmap.queues.networks.routing import Routing, downstream, leaving_shares, routing_matrix
-from kronmap.queues.networks.sources import Source, make_sources
+from kronmap.queues.networks.sources import Inflow, make_sources
 from kronmap.queues.problem import checked_servers
 from kronmap.queues.result import require_stable
 from kronmap.queues.rules import Rules
@@ -40,7 +40,7 @@ class NetworkProblem:
 
     stations: Sequence[Station]
     shares: Array
-    sources: Sequence[Source]
+    sources: Sequence[Inflow]
     tol: float
     method: str | None
     customers: int | None
@@ -122,7 +122,7 @@ def network_parts(
     routing: Routing,
     servers: Mapping[str, Any],
     capacity: Mapping[str, int],
-) -> tuple[list[Station], Array, list[Source]]:
+) -> tuple[list[Station], Array, list[Inflow]]:
     """Check the stations, the routes and the sources, each and against each other."""
     if not all(
         isinstance(own, Mapping) for own in (services, arrivals, routing, servers, capacity)

@@ -13,7 +13,7 @@ from kronmap.queues.networks.problem import NetworkProblem
 from kronmap.queues.networks.result import SLIGHT, Stations
 from kronmap.queues.networks.routing import downstream
 from kronmap.queues.networks.sources import longest_period
-from kronmap.queues.problem import UNLIMITED, Usual
+from kronmap.queues.problem import UNLIMITED, DefaultTolerance
 from kronmap.queues.result import QueueResult
 from kronmap.queues.simulator import settling
 from kronmap.queues.simulator.heavy_tails import with_unseen_jobs
@@ -119,7 +119,7 @@ class NetworkSimulationSolver(Method[NetworkProblem, Stations]):
         found = _stations(problem, engine, tallies, "simulated")
         worst = _JOINTLY * found.error
         reason = self._unsettled(tallies, scales)
-        aim = _AIM if isinstance(problem.tol, Usual) else problem.tol
+        aim = _AIM if isinstance(problem.tol, DefaultTolerance) else problem.tol
         if (reason or worst > aim) and 2 * engine.run.counted <= self._most:
             growth = max(1.4 * (worst / aim) ** 2, 8 if reason else 2)
             self._count = round(min(engine.run.counted * growth, self._most))

@@ -35,7 +35,7 @@ _NO_STATION = -1
 
 
 @dataclass(frozen=True)
-class Source:
+class Inflow:
     """The jobs that enter at one station.
 
     Attributes:
@@ -98,7 +98,7 @@ class Source:
 
 def make_sources(
     arrivals: Mapping[int, Any], own_work: Mapping[int, Any], reaches: Array, names: Sequence[str]
-) -> list[Source]:
+) -> list[Inflow]:
     """Check what enters at each station. The first source that knows its unit gives the network's.
 
     `own_work` has the columns of each station that takes its work from them.
@@ -120,7 +120,7 @@ def make_sources(
                     f" {names[entry]!r} have none. Give it a distribution."
                 )
             means = np.eye(1, 1 + len(own_work))[0] * mean_time(source)  # type: ignore[arg-type]
-            sources.append(Source(entry, source, np.ones((1, 1)), means))
+            sources.append(Inflow(entry, source, np.ones((1, 1)), means))
             continue
         rows, gap = roles[entry].rows, roles[entry].gap
         weights = np.zeros((len(rows.names), 1 + len(own_work)))
@@ -134,7 +134,7 @@ def make_sources(
         means = np.zeros(1) if is_empty else np.nan_to_num(rows.mean()) @ weights
         if not means[0] > 0:
             raise InvalidModelError(f"The source of {names[entry]!r} has no positive gap.")
-        sources.append(Source(entry, rows, weights, means))
+        sources.append(Inflow(entry, rows, weights, means))
     return sources
 
 
@@ -149,12 +149,12 @@ def _process_or_rows(source: Any) -> BatchMAP | ME | RAP | Rows:
     return trace_or_model(source)
 
 
-def longest_period(sources: Sequence[Source]) -> float:
+def longest_period(sources: Sequence[Inflow]) -> float:
     """Return that of their cycles, in the network's unit; 0 without one."""
     return max((own.clock.period * own.to_unit for own in sources if own.clock), default=0.0)
 
 
-def _delays(traces: Sequence[Source]) -> tuple[list[float], Any]:
+def _delays(traces: Sequence[Inflow]) -> tuple[list[float], Any]:
     """Return how long after the earliest each trace starts, and that date, if all have dates."""
     starts, per_second = [], 1.0
     for source in traces:
@@ -172,7 +172,7 @@ def _delays(traces: Sequence[Source]) -> tuple[list[float], Any]:
     )
 
 
-def merged_rows(sources: Sequence[Source], rng: np.random.Generator) -> Iterator[Array]:
+def merged_rows(sources: Sequence[Inflow], rng: np.random.Generator) -> Iterator[Array]:
     """Yield the rows of all sources in order of time: until the traces end, or else for ever."""
     traces = [own for own in sources if isinstance(own.given, Trace)]
     delays, start = _delays(traces) if traces else ([], rng.random() * longest_period(sources))

@@ -32,7 +32,7 @@ class Totals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Goal:
+class ServiceLevel:
     """The arguments of those names in `size_queue`."""
 
     target: float
@@ -157,7 +157,7 @@ class Goal:
 
 def make_goal(
     workload: Workload, target: Any, metric: str, quantile: float | None, only: Any
-) -> Goal:
+) -> ServiceLevel:
     """Check that a target makes sense for a workload, and put it in the unit of the gaps."""
     rules = workload.rules
     if metric not in (*TIMES, *SHARES):
@@ -180,4 +180,4 @@ def make_goal(
         raise InvalidModelError("Nobody abandons a queue without a patience. Give one.")
     if metric == "loss" and not rules.sheds_load:
         raise InvalidModelError("Nobody is lost without a capacity or a patience. Give one.")
-    return Goal(target, metric, quantile, only)
+    return ServiceLevel(target, metric, quantile, only)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from kronmap.errors import ConvergenceError, InvalidModelError, TooLargeError
 from kronmap.models.distributions.phase_type import PH
 from kronmap.queues.choice import best_answer
-from kronmap.queues.planning.goals import SHARES, Goal
+from kronmap.queues.planning.goals import SHARES, ServiceLevel
 from kronmap.queues.problem import Problem
 from kronmap.queues.solvers.base import Answer
 from kronmap.queues.sources.separable import with_processes
@@ -17,7 +17,7 @@ _FEWEST_MISSES = 100  # That a run must expect at the target. They come in clust
 _LONGEST_RUN = 2 * 10**8  # A search of so many customers takes minutes.
 
 
-def customers_to_resolve(workload: Workload, goal: Goal) -> int:
+def customers_to_resolve(workload: Workload, goal: ServiceLevel) -> int:
     """Return the length of a run that tells whether a goal is met; the workload's at least."""
     if not workload.is_endless:
         return workload.count
@@ -29,7 +29,7 @@ def customers_to_resolve(workload: Workload, goal: Goal) -> int:
     return max(workload.count, math.ceil(_FEWEST_MISSES / min(share, 1.0)))
 
 
-def resolving(workload: Workload, goal: Goal) -> Workload:
+def resolving(workload: Workload, goal: ServiceLevel) -> Workload:
     """Return the workload with a run that is long enough for a goal, or refuse."""
     count = customers_to_resolve(workload, goal)
     if count > max(_LONGEST_RUN, workload.count):
@@ -49,7 +49,7 @@ def _is_poisson(workload: Workload) -> bool:
     return isinstance(gaps, PH) and gaps.order == 1 and not gaps.mass_at_zero
 
 
-def exact_answer(problem: Problem, goal: Goal) -> Answer | None:
+def exact_answer(problem: Problem, goal: ServiceLevel) -> Answer | None:
     """Return the answer of a solver that keeps the digits of tiny chances, if one applies."""
     source = problem.source
     if not isinstance(source, Workload) or source.roles.plus or source.roles.deadline:

@@ -16,7 +16,7 @@ import numpy as np
 from kronmap.errors import InvalidModelError, KronmapWarning, UnstableQueueError
 from kronmap.linalg.arrays import Array
 from kronmap.queues.choice import best_answer
-from kronmap.queues.planning.goals import SHARES, Goal, Totals
+from kronmap.queues.planning.goals import SHARES, ServiceLevel, Totals
 from kronmap.queues.planning.rare import customers_to_resolve, exact_answer
 from kronmap.queues.problem import Problem, mean_servers, workload_problem
 from kronmap.queues.solvers.base import Answer
@@ -74,7 +74,7 @@ class Search:
     """A workload, a goal, what to `vary`, and the `given` servers, arrival scale and speed."""
 
     workload: Workload
-    goal: Goal
+    goal: ServiceLevel
     vary: str
     given: Mapping[str, Any]
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from kronmap.errors import InvalidModelError, TooLargeError, TraceError, UnstableQueueError, warn
 from kronmap.linalg.arrays import Array, Seed, positive_number
-from kronmap.queues.planning.goals import Goal, Totals, make_goal
+from kronmap.queues.planning.goals import ServiceLevel, Totals, make_goal
 from kronmap.queues.planning.rare import resolving
 from kronmap.queues.planning.search import Search, least
 from kronmap.queues.planning.square_root import cautious_penalty, expected_loads
@@ -155,7 +155,7 @@ class Staffing:
     """
 
     def __init__(
-        self, workload: Workload, goal: Goal, every: Any, scales: Mapping[str, Any]
+        self, workload: Workload, goal: ServiceLevel, every: Any, scales: Mapping[str, Any]
     ) -> None:
         self._workload = resolving(workload, goal).holding(fewest_cycles=1)
         self._goal = goal

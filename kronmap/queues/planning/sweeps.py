@@ -53,13 +53,13 @@ def figures(result: QueueResult) -> dict[str, Any]:
     }
 
 
-class _Case(NamedTuple):
+class _SweepPoint(NamedTuple):
     servers: int | Schedule
     arrival_scale: float
     utilization: float | None
 
 
-def _row(workload: Workload, independent: Workload | None, case: _Case) -> dict[str, Any]:
+def _row(workload: Workload, independent: Workload | None, case: _SweepPoint) -> dict[str, Any]:
     servers = case.servers.servers.tolist() if isinstance(case.servers, Schedule) else case.servers
     row = {"servers": servers, "arrival_scale": case.arrival_scale}
     try:
@@ -138,7 +138,7 @@ def sweep_queue(
     is_one_stream = treatment.copies == 1 and not isinstance(workload.rows, Tenants)
     independent = workload.independent() if is_one_stream and treatment.needs is None else None
     axes = [np.ravel(np.asarray(given)).tolist() for given in (servers, arrival_scale, utilization)]
-    cases = [_Case(*values) for values in product(*axes)]
+    cases = [_SweepPoint(*values) for values in product(*axes)]
     job = partial(_row, workload, independent)
     if executor is None:
         return list(map(job, cases))

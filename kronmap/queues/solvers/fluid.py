@@ -44,7 +44,7 @@ _TAIL_MOMENT = 4  # It weighs most where about one wait in a hundred lies beyond
 _NO_WAIT = 1e-7  # Of the mean work: a wait below this needs no relative accuracy.
 
 
-class _Solved(NamedTuple):
+class _FluidSolution(NamedTuple):
     staged: Staged
     fluid: Fluid
 
@@ -61,8 +61,8 @@ class FluidSolver(Solver):
         is_large = isinstance(source, Workload) and source.regimes > MANY_REGIMES
         self._orders = iter((*_FIRST_ORDERS, *_ORDERS) if is_large else _ORDERS)
         self._ready: Staged | None = None
-        self._best: _Solved | None = None
-        self._coarser: _Solved | None = None
+        self._best: _FluidSolution | None = None
+        self._coarser: _FluidSolution | None = None
         self._waits: list[float] = []  # The mean at each order so far.
         self._tails: list[float] = []  # A higher moment, which stands for the quantiles.
 
@@ -84,7 +84,7 @@ class FluidSolver(Solver):
         source = self.problem.source
         if isinstance(source, Processes):
             staged = process_stages(source)
-            return self._exact(_Solved(staged, staged.solve()))
+            return self._exact(_FluidSolution(staged, staged.solve()))
         with single_blas_thread():  # More gain little here, and crawl on a busy machine.
             if self._ready is not None:
                 self._solve(self._ready)
@@ -93,7 +93,7 @@ class FluidSolver(Solver):
     def _solve(self, staged: Staged) -> None:
         # A low order can be too coarse to give a queue at all.
         with suppress(ConvergenceError, np.linalg.LinAlgError):
-            solved = _Solved(staged, staged.solve())
+            solved = _FluidSolution(staged, staged.solve())
             self._waits.append(solved.fluid.mean_wait())
             self._tails.append(solved.fluid.wait_norm(_TAIL_MOMENT))
             self._coarser = self._best
@@ -130,7 +130,7 @@ class FluidSolver(Solver):
         nobody_waits = np.abs(self._waits[-3:]).max() < _NO_WAIT * self.problem.mean_work
         return bool(nobody_waits or self._error() <= self.problem.tol)
 
-    def _exact(self, solved: _Solved) -> Answer:
+    def _exact(self, solved: _FluidSolution) -> Answer:
         return Answer(self._result(solved, "exact", solved.fluid.error))
 
     def _approximate(self) -> Answer:
@@ -149,7 +149,7 @@ class FluidSolver(Solver):
             )
         return Answer(result)
 
-    def _result(self, solved: _Solved, method: str, error: float) -> QueueResult:
+    def _result(self, solved: _FluidSolution, method: str, error: float) -> QueueResult:
         problem = self.problem
         classes = solved.staged.classes
         is_constant = isinstance(problem.source, Workload) and problem.source.has_constant_work

@@ -18,7 +18,7 @@ from kronmap.queues.result import QueueResult
 from kronmap.queues.solvers.base import Answer, Solver
 from kronmap.queues.sources.workload import Workload
 from kronmap.queues.theory.constants import Alignment, aligned_walk
-from kronmap.queues.theory.lindley import Lattice, Walk, solve_on_lattice
+from kronmap.queues.theory.lindley import Lattice, LindleyWalk, solve_on_lattice
 from kronmap_kernels.threads import single_blas_thread
 
 _RIVAL_PHASES = 600  # A lattice takes a second or two, as a fluid of this size does.
@@ -36,7 +36,7 @@ class LatticeSolver(Solver):
         return is_model and self.problem.one_server_without_limit
 
     @cached_property
-    def _walk(self) -> Walk:
+    def _walk(self) -> LindleyWalk:
         problem = self.problem
         stages = cast(Workload, problem.source).stages
         unit = problem.mean_work

@@ -58,7 +58,7 @@ class Traffic(NamedTuple):
     memory: float
 
 
-class Layout(NamedTuple):
+class CycleLayout(NamedTuple):
     """How a cycle is condensed. It is cut into `strides` of equally many steps.
 
     Attributes:
@@ -100,7 +100,7 @@ def _bundle_size(traffic: Traffic, wanted: float) -> tuple[int, float]:
     return size, noise_of_one * size**2 * (size > 1)
 
 
-def lay_out(traffic: Traffic, budget: float) -> Layout:
+def lay_out(traffic: Traffic, budget: float) -> CycleLayout:
     """Come as near to `budget` customers as is safe."""
     arrivals = traffic.period / traffic.mean_gap
     bundle, noise = _bundle_size(traffic, arrivals / budget)
@@ -114,7 +114,7 @@ def lay_out(traffic: Traffic, budget: float) -> Layout:
     forgetting = math.ceil(max(memory / in_step, _FORGETTING * window))
     window = max(window, 2 * forgetting)
     skips = window <= _WORTH_SKIPPING * steps
-    return Layout(
+    return CycleLayout(
         bundle,
         noise,
         scale=float(np.mean(np.asarray(traffic.probe.work))) or 1.0,
@@ -128,7 +128,7 @@ def lay_out(traffic: Traffic, budget: float) -> Layout:
     )
 
 
-def _windows(layout: Layout, cycles: int, offset: float) -> tuple[Array, Array]:
+def _windows(layout: CycleLayout, cycles: int, offset: float) -> tuple[Array, Array]:
     """Return the masks of the steps that count, and of those that are simulated."""
     offsets = (offset + GOLDEN * np.arange(cycles * layout.strides)) % 1 * layout.steps
     places = (np.arange(layout.steps) - offsets.astype(int)[:, None]) % layout.steps
@@ -138,7 +138,7 @@ def _windows(layout: Layout, cycles: int, offset: float) -> tuple[Array, Array]:
     return counts, counts | (before[ahead : ahead + len(counts)] > before[: len(counts)])
 
 
-class Cycle(NamedTuple):
+class DrawnCycle(NamedTuple):
     """The work of each step, and the kept customers. For gaps, these have their times in steps."""
 
     work: Array
@@ -147,10 +147,10 @@ class Cycle(NamedTuple):
 
 
 #: Makes a cycle from its first step on, and keeps the steps of a mask.
-Maker: TypeAlias = Callable[[Layout, int, np.random.Generator, Array], Cycle]
+Maker: TypeAlias = Callable[[CycleLayout, int, np.random.Generator, Array], DrawnCycle]
 
 
-def first_heaps(layout: Layout, rng: np.random.Generator) -> Array:
+def first_heaps(layout: CycleLayout, rng: np.random.Generator) -> Array:
     """Return heaps that are partly full, as they would be at any time."""
     heaps = np.zeros((layout.classes, SIZES), HEAP)
     heaps["count"] = rng.integers(layout.bundle, size=heaps.shape)
@@ -158,7 +158,7 @@ def first_heaps(layout: Layout, rng: np.random.Generator) -> Array:
     return heaps
 
 
-def bundled(piece: Customers, layout: Layout, heaps: Array) -> tuple[Customers, Array]:
+def bundled(piece: Customers, layout: CycleLayout, heaps: Array) -> tuple[Customers, Array]:
     """Return the last customer of each bundle, with the mean work; and its own work."""
     work = np.asarray(piece.work)
     if layout.bundle == 1:
@@ -172,8 +172,8 @@ def bundled(piece: Customers, layout: Layout, heaps: Array) -> tuple[Customers, 
 
 
 def whole_cycle(
-    source: Source, layout: Layout, first: int, rng: np.random.Generator, is_kept: Array
-) -> Cycle:
+    source: Source, layout: CycleLayout, first: int, rng: np.random.Generator, is_kept: Array
+) -> DrawnCycle:
     """Draw all customers of a cycle."""
     heaps = first_heaps(layout, rng)
     work = np.zeros(len(is_kept))
@@ -193,12 +193,12 @@ def whole_cycle(
             own_work.append(own[chosen])
         if now >= len(work):
             break
-    return Cycle(work * layout.bundle, joined(kept), np.concatenate(own_work))
+    return DrawnCycle(work * layout.bundle, joined(kept), np.concatenate(own_work))
 
 
 def condensed_run(
     make: Maker,
-    layout: Layout,
+    layout: CycleLayout,
     rngs: Sequence[np.random.Generator],
     start: float,
     *,

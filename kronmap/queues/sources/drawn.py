@@ -20,7 +20,7 @@ from kronmap.models.mdmap.tenants import longest_clock, shared_blocks
 from kronmap.queues.rules import Rules
 from kronmap.queues.sources.columns import Roles, Rows, labels_of, models_of
 from kronmap.queues.sources.condensing import (
-    Layout,
+    CycleLayout,
     Maker,
     Traffic,
     condensed_run,
@@ -76,7 +76,7 @@ class Extent(NamedTuple):
     counted: int
     skipped: int
     batches: int = BATCHES
-    layout: Layout | None = None
+    layout: CycleLayout | None = None
 
 
 def needed_parts(roles: Roles) -> list[MDMAP]:

@@ -11,7 +11,7 @@ from kronmap.errors import InvalidModelError, TooLargeError
 from kronmap.models.distributions.phase_type import PH
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.models.processes.process import MAP
-from kronmap.queues.problem import Problem, Usual
+from kronmap.queues.problem import DefaultTolerance, Problem
 from kronmap.queues.sources.customers import Frozen, Sampled
 from kronmap.queues.sources.processes import Processes
 from kronmap.queues.sources.workload import Workload
@@ -19,7 +19,7 @@ from kronmap.queues.sources.workload import Workload
 _MOST_SERVICE_PHASES = 6
 _MOST_GAP_PHASES = 20_000  # Beyond these the solver takes far longer than a default simulation.
 _MOST_SERVERS = 1000
-_TOL = Usual(1e-2)
+_TOL = DefaultTolerance(1e-2)
 
 
 def as_classical(problem: Problem) -> Problem | None:
@@ -56,7 +56,7 @@ def with_processes(problem: Problem, patience: Sampled | Frozen | float | None) 
         source=Processes(*sides, source.count, source.draw.seed, patience=patience),
         arrival_scale=1.0,
         work_scale=1.0,
-        tol=_TOL if isinstance(problem.tol, Usual) else problem.tol,
+        tol=_TOL if isinstance(problem.tol, DefaultTolerance) else problem.tol,
     )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from kronmap.linalg.arrays import Array
 from kronmap.models.mdmap.clock import Clock, TimeChange, overall_shares, reclassed
-from kronmap.queues.sources.condensing import Cycle, Layout, Maker, bundled, first_heaps
+from kronmap.queues.sources.condensing import CycleLayout, DrawnCycle, Maker, bundled, first_heaps
 from kronmap.queues.sources.customers import Customers, joined
 from kronmap_kernels.threads import stop_if_abandoned
 
@@ -57,7 +57,9 @@ class Tiling:
     mix: Array | None
     whole: Maker
 
-    def cycle(self, layout: Layout, first: int, rng: np.random.Generator, is_kept: Array) -> Cycle:
+    def cycle(
+        self, layout: CycleLayout, first: int, rng: np.random.Generator, is_kept: Array
+    ) -> DrawnCycle:
         """Make a cycle from its `first` step on, and keep the steps of a mask."""
         tile = self._tile(layout, rng)
         if tile is None:
@@ -88,7 +90,7 @@ class Tiling:
         for name, factors in self.scales.items():
             kept = kept._replace(**{name: getattr(kept, name) * factors[slots[steps]]})
         longer = self.scales.get("work", np.ones(len(self.clock.rates)))[slots]
-        return Cycle(work * longer, kept, tile.own_work[chosen] * longer[steps])
+        return DrawnCycle(work * longer, kept, tile.own_work[chosen] * longer[steps])
 
     @staticmethod
     def _places(tile: _Tile, even: Array, rng: np.random.Generator) -> Array:
@@ -106,7 +108,7 @@ class Tiling:
         means = np.bincount(codes, customers.work, classes) / counts.clip(1)
         return np.asarray(mix @ means / (usual @ means))
 
-    def _tile(self, layout: Layout, rng: np.random.Generator) -> _Tile | None:
+    def _tile(self, layout: CycleLayout, rng: np.random.Generator) -> _Tile | None:
         """Draw until the rows stand for their stream, or are too many."""
         heaps = first_heaps(layout, rng)
         bundles, excess = [], []

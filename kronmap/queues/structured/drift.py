@@ -21,7 +21,7 @@ _MOST_GROWN = 512  # Blocks that grow with the level are probed up to this order
 Blocks = Mapping[str, Callable[[int], Matrix]]
 
 
-class Survey(NamedTuple):
+class DriftProbe(NamedTuple):
     """The first level without a move up, if any; and the last below it that drifts up, or 0."""
 
     ceiling: float
@@ -56,7 +56,7 @@ def _is_closed(at: Blocks, level: int) -> bool:
         return True
 
 
-def survey(at: Blocks, first: int) -> Survey:
+def survey(at: Blocks, first: int) -> DriftProbe:
     """Probe the levels from `first` on, until a rate overflows or the blocks grow large."""
     order = at["local"](first).shape[0]
     ratio = _RATIO if order <= _SMALL else _LARGE_RATIO
@@ -67,7 +67,7 @@ def survey(at: Blocks, first: int) -> Survey:
                 while level - below > 1:
                     middle = (below + level) // 2
                     below, level = (below, middle) if _is_closed(at, middle) else (middle, level)
-                return Survey(level, last_rise)
+                return DriftProbe(level, last_rise)
             if at["local"](level).shape[0] > max(order, _MOST_GROWN):
                 break
             if _rises(at, level):
@@ -75,7 +75,7 @@ def survey(at: Blocks, first: int) -> Survey:
         except (OverflowError, InvalidModelError):  # No finite rate: the solver names one it meets.
             break
         below, level = level, math.ceil(level * ratio)
-    return Survey(math.inf, FARTHEST if last_rise == below > first else last_rise)
+    return DriftProbe(math.inf, FARTHEST if last_rise == below > first else last_rise)
 
 
 def rising_error(last_rise: int, ceiling: float) -> KronmapError:

@@ -6,7 +6,7 @@ import numpy as np
 
 from kronmap.linalg.arrays import Array
 from kronmap.models.distributions.mixtures import Erlangs
-from kronmap.queues.theory.lindley import RegimeTime, Walk
+from kronmap.queues.theory.lindley import LindleyWalk, RegimeTime
 
 _FINEST_STEP = 5e-4  # In mean works, if everything is constant...
 _FINEST_BESIDE_BRANCHES = 1 / 64  # ...and else, as that lattice must still be refined.
@@ -18,7 +18,7 @@ _CORNERED = 0.5  # A larger share of constant work gives the wait's distribution
 class Alignment(NamedTuple):
     """A walk whose constants are multiples of `step`, and how far any was moved for that."""
 
-    walk: Walk
+    walk: LindleyWalk
     step: float
     moved: float
 
@@ -33,7 +33,7 @@ def _rounded(time: RegimeTime, step: float) -> RegimeTime:
     return RegimeTime(Erlangs(means, branches.orders), time.mixes)
 
 
-def aligned_walk(walk: Walk, tol: float) -> Alignment | None:
+def aligned_walk(walk: LindleyWalk, tol: float) -> Alignment | None:
     """Return the coarsest such lattice; None if the wait has no atoms or corners, or if none is."""
     times = [walk.gap, *walk.works]
     constant_work = np.prod([_constant_share(work) for work in walk.works], axis=0)

@@ -52,7 +52,7 @@ class RegimeTime(NamedTuple):
         return np.asarray(self.mixes @ on_point)
 
 
-class Walk(NamedTuple):
+class LindleyWalk(NamedTuple):
     """A regime chain with its stationary shares, its gap, and the parts of its work.
 
     `classes` holds each one's probability in each regime.
@@ -90,7 +90,7 @@ def _plus(tails: Array, other: Array, totals: Array | float = 1.0) -> Array:
     return np.asarray(spread + totals * other)
 
 
-def _work(walk: Walk, step: float, points: int) -> Array:
+def _work(walk: LindleyWalk, step: float, points: int) -> Array:
     return reduce(_plus, (part.tails(step, points) for part in walk.works))
 
 
@@ -112,7 +112,7 @@ def _tails_of(masses: Array) -> Array:
 class Lattice:
     """The solved queue. `waits[s, j]` is P(wait > j step, and the customer's regime is s)."""
 
-    def __init__(self, walk: Walk, step: float, guess: Array, aligned: bool) -> None:
+    def __init__(self, walk: LindleyWalk, step: float, guess: Array, aligned: bool) -> None:
         """If the lattice is `aligned` with the constants, it keeps the atoms apart."""
         self._aligned = aligned
         if guess.size > _MOST_ENTRIES * min(1, _FIRST_STEP / step / 4):  # Room to halve it twice.
@@ -195,7 +195,7 @@ def _refined(tails: Array, times: int) -> Array:
 
 
 def solve_on_lattice(
-    walk: Walk, tol: float, constants: float | None
+    walk: LindleyWalk, tol: float, constants: float | None
 ) -> tuple[Lattice, Lattice, float]:
     """Lengthen the lattice, then refine it to `tol`. Returns it, the one before, and the error.
 

@@ -20,7 +20,7 @@ from kronmap.models.mdmap.couplings.explicit import explicit_chain
 from kronmap.models.mdmap.model import MDMAP, chain_of
 from kronmap.queues.theory.fluid import Fluid, Stage
 from kronmap.queues.theory.fluid_queue import Classes
-from kronmap.queues.theory.lindley import RegimeTime, Walk
+from kronmap.queues.theory.lindley import LindleyWalk, RegimeTime
 from kronmap.queues.theory.markov_fluid import solve_fluid
 from kronmap.queues.theory.regime_stages import reduced_stage
 
@@ -137,7 +137,7 @@ class WorkloadStages(ABC):
         self, order: int, factors: Mapping[int, float], mean_work: float
     ) -> _StageLayout: ...
 
-    def walk(self, gap_factor: float, work_factor: float) -> Walk:
+    def walk(self, gap_factor: float, work_factor: float) -> LindleyWalk:
         """Return the workload for a lattice."""
         raise TooLargeError("A lattice needs regimes, and columns of branches.")
 
@@ -194,7 +194,7 @@ class _OnRegimes(WorkloadStages):
             service = None
         super().__init__(columns, weights, service, by)
 
-    def walk(self, gap_factor: float, work_factor: float) -> Walk:
+    def walk(self, gap_factor: float, work_factor: float) -> LindleyWalk:
         times = []
         for k, factor in self._factors(gap_factor, work_factor).items():
             column = self._columns[k]
@@ -204,7 +204,7 @@ class _OnRegimes(WorkloadStages):
         classes = {
             label: self._mixes[self._by or 0] @ own for label, own in self._classes().items()
         }
-        return Walk(self._P, self._shares, times[0], times[1:], classes)
+        return LindleyWalk(self._P, self._shares, times[0], times[1:], classes)
 
     def _layout(self, order: int, factors: Mapping[int, float], mean_work: float) -> _StageLayout:
         last = list(factors)[-1]

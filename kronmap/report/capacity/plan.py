@@ -15,7 +15,7 @@ from kronmap.fitting.budget import Budget
 from kronmap.fitting.result import Fit, Progress
 from kronmap.fitting.traces.trace_fit import fit_within
 from kronmap.queues.planning.erlang import erlang_servers
-from kronmap.queues.planning.goals import Goal, make_goal
+from kronmap.queues.planning.goals import ServiceLevel, make_goal
 from kronmap.queues.planning.rare import resolving
 from kronmap.queues.planning.search import Search, middle_range
 from kronmap.queues.planning.staffing import Staffing
@@ -95,7 +95,7 @@ class Shifts:
 
 
 @dataclass(frozen=True)
-class Hindsight:
+class PlanBacktest:
     """The plan from the earlier half; its `replayed` is what the later half needed."""
 
     need: Need
@@ -116,7 +116,7 @@ class Plan:
     trace: Trace
     workload: Workload
     fit: Fit
-    goal: Goal
+    goal: ServiceLevel
     unit: str | None
     need: Need
     error: float
@@ -126,7 +126,7 @@ class Plan:
     shifts: Shifts | None
     overloaded: list[str]
     growth: list[Growth]
-    backtest: Hindsight | None = None
+    backtest: PlanBacktest | None = None
     warnings: Sequence[str] = ()
 
     @property
@@ -176,7 +176,7 @@ class _Planner(NamedTuple):
 
     question: Mapping[str, Any]
     rules: Rules
-    goal: Goal
+    goal: ServiceLevel
     fitting: Mapping[str, Any]
     seed: int
 
@@ -282,7 +282,7 @@ def _growth(planner: _Planner, model: Workload, servers: float) -> list[Growth]:
     return [Growth(users, *pair) for users, pair in zip(GROWTHS, found.tolist(), strict=True)]
 
 
-def _backtest(planner: _Planner, trace: Trace) -> Hindsight | None:
+def _backtest(planner: _Planner, trace: Trace) -> PlanBacktest | None:
     if len(trace) < _FEWEST_FOR_BACKTEST:
         return None
     half = len(trace) // 2
@@ -293,7 +293,7 @@ def _backtest(planner: _Planner, trace: Trace) -> Hindsight | None:
         need = planner.need(planner.search(model), later)
     except (InvalidModelError, TraceError):  # A half may lack a class, or a whole cycle.
         return None
-    return Hindsight(need, planner.achieved(planner.workload(later), int(need.servers)))
+    return PlanBacktest(need, planner.achieved(planner.workload(later), int(need.servers)))
 
 
 def make_plan(
@@ -339,7 +339,7 @@ def make_plan(
             partial(_planned, planner, trace, replay, every, tell),
             partial(_backtest, planner, trace),
         ]
-        plan, backtest = cast(tuple[Plan, Hindsight | None], parallel_map(call, jobs))
+        plan, backtest = cast(tuple[Plan, PlanBacktest | None], parallel_map(call, jobs))
     said = [str(w.message) for w in caught if issubclass(w.category, KronmapWarning)]
     return replace(plan, backtest=backtest, warnings=list(dict.fromkeys(said)))
 

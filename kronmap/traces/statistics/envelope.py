@@ -88,7 +88,7 @@ def _in(blocks: Array | None, values: Array) -> Array:
     return np.concatenate([parts[block] for block in blocks], axis=-1)
 
 
-class _Observed:
+class _EnvelopeSamples:
     """The values that the figures sum up, at evenly spaced arrivals."""
 
     def __init__(self, gaps: Array, works: Sequence[Array]) -> None:
@@ -119,12 +119,12 @@ class _Observed:
 
 def envelope_of(gaps: Array, works: Sequence[Array]) -> Envelope:
     """Measure consecutive rows."""
-    return _Observed(gaps, works).envelope()
+    return _EnvelopeSamples(gaps, works).envelope()
 
 
 def envelope_errors(gaps: Array, works: Sequence[Array]) -> Envelope:
     """Return the block-bootstrap standard error of each figure."""
-    observed = _Observed(gaps, works)
+    observed = _EnvelopeSamples(gaps, works)
     draws = np.random.default_rng(0).integers(_BLOCKS, size=(_RESAMPLES, _BLOCKS))
     found = [observed.envelope(blocks) for blocks in draws]
     return Envelope(*(np.std(kind, axis=0) for kind in zip(*found, strict=True)))

@@ -70,14 +70,6 @@ def sampling_errors(values: Array) -> dict[str, Array]:
     return errors
 
 
-def sum_covariance(z: Array, length: int) -> Array:
-    """Return the covariance of the sums of `length` consecutive centred rows, over `length`."""
-    totals = np.vstack([np.zeros(z.shape[1]), np.cumsum(z, axis=0)])[:: max(1, length // 8)]
-    span = length // max(1, length // 8)
-    sums = totals[span:] - totals[:-span]
-    return np.asarray(sums.T @ sums / (len(sums) * span * max(1, length // 8)))
-
-
 def discounted_correlation(z: Array, decay: float) -> Array:
     """Return the sum over lags j >= 1 of `decay`^(j - 1) times the mean products of rows."""
     from scipy.signal import lfilter

@@ -35,10 +35,3 @@ def half_width(means: Array, confidence: float = 0.95) -> Array:
         return np.full(means.shape[1:], np.inf)
     quantile = stdtrit(len(means) - 1, (1 + confidence) / 2)
     return np.asarray(quantile * means.std(axis=0, ddof=1) / np.sqrt(len(means)))
-
-
-def relative_error(values: Array) -> float:
-    """Return half a 95 % interval for the mean of a correlated series, over that mean."""
-    if values.any():
-        return float(half_width(batch_means(values)) / values.mean())
-    return 0.0

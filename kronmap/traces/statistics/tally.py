@@ -35,7 +35,7 @@ class SlotGrid(NamedTuple):
         )
 
 
-class Tally(NamedTuple):
+class SlotCounts(NamedTuple):
     """The arrivals in each slot of a grid, and the share of each slot that was observed."""
 
     grid: SlotGrid
@@ -43,7 +43,7 @@ class Tally(NamedTuple):
     exposures: Array
 
     @classmethod
-    def of(cls, grid: SlotGrid, trace: Trace) -> "Tally":
+    def of(cls, grid: SlotGrid, trace: Trace) -> "SlotCounts":
         """Count a trace, or a part of one. What lies between its gaps was not observed."""
         places = grid.places(trace)
         if trace.interval is not None:
@@ -59,9 +59,9 @@ class Tally(NamedTuple):
             (_before(ends, grid.size) - _before(starts, grid.size)).clip(0),
         )
 
-    def plus(self, other: "Tally") -> "Tally":
+    def plus(self, other: "SlotCounts") -> "SlotCounts":
         """Return the tally of both."""
-        return Tally(self.grid, self.counts + other.counts, self.exposures + other.exposures)
+        return SlotCounts(self.grid, self.counts + other.counts, self.exposures + other.exposures)
 
     def folded(self, slots: int) -> tuple[Array, Array]:
         """Return the counts and the exposures by the slot of a cycle of so many."""

@@ -5,14 +5,14 @@ from slopes import check_gradient, difference
 
 from kronmap.fitting.couplings import entropy
 from kronmap.fitting.couplings.regimes.cycles import Cycles
-from kronmap.fitting.couplings.regimes.walks import LagProducts, Walk
+from kronmap.fitting.couplings.regimes.walks import LagProducts, RegimeWalk
 
 
 @pytest.mark.parametrize("lags", [(0, 1), (0, 1, 2, 7, 30)])
 def test_the_products_along_cycles_and_their_gradient(rng, lags):
     shares = np.array([4, 4, 4, 4, 1, 1, 1]) / 19
     cycles = Cycles(shares, [slice(0, 4), slice(4, 7)])
-    walk = Walk(0.3, 0.4, 0.2)
+    walk = RegimeWalk(0.3, 0.4, 0.2)
     lagged = LagProducts(cycles, walk, np.array(lags), 3)
     M = rng.standard_normal((3, 7))
     M -= (M @ shares)[:, None]

@@ -4,7 +4,7 @@ import scipy.stats
 
 import kronmap as km
 from kronmap.fitting.traces.data import LocalData
-from kronmap.fitting.traces.em.starts import Recipe, start
+from kronmap.fitting.traces.em.starts import Labelling, start
 from kronmap.fitting.traces.study import lay_out
 
 
@@ -12,7 +12,7 @@ def test_every_row_is_counted_though_one_is_impossible(rng):
     values = np.repeat([[0.0] * 16, [1.0] * 16], 150, axis=0)
     data = LocalData(km.Trace(values))
     shapes = lay_out(data, {}, None)
-    model = start(values, shapes, Recipe(clusters=2), 0)
+    model = start(values, shapes, Labelling(clusters=2), 0)
     model.P[:] = np.eye(2)  # It never switches, and each regime has only one of the values.
     for mix in model.mixes:
         mix[:] = np.eye(2)
@@ -26,7 +26,7 @@ def test_the_counts_are_those_of_the_plain_recursions(rng, columns, regimes):
     values = rng.gamma(3, size=(1000, columns))
     data = LocalData(km.Trace(values))
     shapes = lay_out(data, {}, None)
-    model = start(values, shapes, Recipe(clusters=regimes), 0)
+    model = start(values, shapes, Labelling(clusters=regimes), 0)
     counts, _ = data.rows(shapes).expect(model, None)
 
     scaled = values / [shape.unit for shape in shapes]

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kronmap.fitting.budget import Budget
-from kronmap.fitting.couplings.factored.columns import Columns
-from kronmap.fitting.couplings.factored.layout import Layout, Terms
+from kronmap.fitting.couplings.factored.columns import ColumnGoals
+from kronmap.fitting.couplings.factored.layout import ColumnLayout, Terms
 from kronmap.fitting.couplings.factored.links import refitted_links
 from kronmap.fitting.couplings.factored.plans import Margins
 from kronmap.fitting.couplings.factored.weights import WeightSteps, weight_slopes
@@ -49,7 +49,7 @@ class Allowance:
         return True
 
 
-def _ahead(layout: Layout, before: Terms, now: Terms, shares: Array, length: float) -> Terms:
+def _ahead(layout: ColumnLayout, before: Terms, now: Terms, shares: Array, length: float) -> Terms:
     """Return the terms that lie further on in the direction of the last sweep, with new shares."""
     shares = shares / shares.sum(axis=1, keepdims=True)
     factors = layout.exact(now.factors + length * (now.factors - before.factors), shares)
@@ -72,7 +72,7 @@ class Alternation:
         settled: Whether the search ended because it had nothing more to gain.
     """
 
-    def __init__(self, columns: Columns, start: Terms) -> None:
+    def __init__(self, columns: ColumnGoals, start: Terms) -> None:
         self.columns = columns
         self.best = start
         self._is_plain = start.factors.shape[1] == 1 and not columns.goals.lag.any()

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kronmap.fitting.couplings.factored.layout import Layout, Terms
+from kronmap.fitting.couplings.factored.layout import ColumnLayout, Terms
 from kronmap.fitting.couplings.factored.plans import basis_of, improved
 from kronmap.fitting.couplings.goals import Goals
 from kronmap.linalg.arrays import Array
@@ -39,7 +39,7 @@ def _by_column(columns: Array, K: int) -> list[Array]:
     return np.split(order, np.searchsorted(columns[order], np.arange(1, K)))
 
 
-class Columns:
+class ColumnGoals:
     """The goals by column, and each pair's exits under the terms that were last given.
 
     Attributes:
@@ -47,7 +47,7 @@ class Columns:
         by_weights: That by a product form's weights, if the flows from exits to ports stayed.
     """
 
-    def __init__(self, layout: Layout, goals: Goals, penalty: float) -> None:
+    def __init__(self, layout: ColumnLayout, goals: Goals, penalty: float) -> None:
         self.layout = layout
         self.goals = goals
         self._penalty = penalty

@@ -58,7 +58,7 @@ def _merged_exits(ports: Ports, most: int) -> Array:
     return np.column_stack([np.isin(np.arange(len(leaving)), group) for group in groups]) * 1.0
 
 
-class Layout:
+class ColumnLayout:
     """The columns, with at most `most_exits` exits each.
 
     Args:

@@ -6,7 +6,7 @@ their columns. The products are kept from both ends, so all links together cost 
 
 import numpy as np
 
-from kronmap.fitting.couplings.factored.layout import Layout, Terms
+from kronmap.fitting.couplings.factored.layout import ColumnLayout, Terms
 from kronmap.fitting.couplings.factored.plans import Margins, basis_of, improved
 from kronmap.fitting.couplings.goals import Goals
 from kronmap.linalg.arrays import Array
@@ -47,7 +47,7 @@ def _root(gram: Array) -> tuple[Array, Array]:
 
 
 def refitted_links(
-    layout: Layout, goals: Goals, terms: Terms, duals: Array, damping: float
+    layout: ColumnLayout, goals: Goals, terms: Terms, duals: Array, damping: float
 ) -> Array:
     """Solve for each link in turn. The terms' shares stay as they are."""
     assert terms.links is not None

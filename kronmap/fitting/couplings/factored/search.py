@@ -13,8 +13,8 @@ import numpy as np
 
 from kronmap.fitting.couplings.factored import starts
 from kronmap.fitting.couplings.factored.alternation import Allowance, Alternation
-from kronmap.fitting.couplings.factored.columns import Columns
-from kronmap.fitting.couplings.factored.layout import Layout, Terms
+from kronmap.fitting.couplings.factored.columns import ColumnGoals
+from kronmap.fitting.couplings.factored.layout import ColumnLayout, Terms
 from kronmap.fitting.couplings.fitted import FittedCoupling
 from kronmap.fitting.couplings.goals import Goals
 from kronmap.fitting.couplings.ports import Ports
@@ -38,7 +38,7 @@ _IMPATIENT = 0.12  # The same where sweeps are costly.
 _WORTH_GROWING = 0.8  # The last doubling must have left no more of the squared error.
 
 
-class _Recipe(NamedTuple):
+class _StartForm(NamedTuple):
     """A start: its form, and whether one of its terms is set aside to remember."""
 
     is_train: bool
@@ -65,28 +65,31 @@ class FactorSearch:
     kept: Sequence[Array] | None = None
 
     @cached_property
-    def _plain(self) -> Layout:
-        return Layout(self.ports, self.goals.functions, 1)
+    def _plain(self) -> ColumnLayout:
+        return ColumnLayout(self.ports, self.goals.functions, 1)
 
     @cached_property
-    def _layout(self) -> Layout:
+    def _layout(self) -> ColumnLayout:
         if self.kept is not None:
             exits = max(map(len, self.kept))
             require_dense([exits], "A kept MAP's list of exits", _MOST_KEPT_EXITS)
-            return Layout(self.ports, self.goals.functions, exits, self.kept)
+            return ColumnLayout(self.ports, self.goals.functions, exits, self.kept)
         if not self.goals.lag.any():
             return self._plain
         exits = _MOST_EXITS if len(self.ports) <= _MANY_COLUMNS else _FEWER_EXITS
-        return Layout(self.ports, self.goals.functions, exits)
+        return ColumnLayout(self.ports, self.goals.functions, exits)
 
-    def _recipes(self) -> list[_Recipe]:
+    def _recipes(self) -> list[_StartForm]:
         """Few columns can afford more starts."""
-        recipes = [_Recipe(self.is_train)]
+        recipes = [_StartForm(self.is_train)]
         if len(self.ports) <= _FEW_COLUMNS:
-            recipes += [_Recipe(False, remembers=False), _Recipe(False, False, decomposes=False)]
+            recipes += [
+                _StartForm(False, remembers=False),
+                _StartForm(False, False, decomposes=False),
+            ]
         return recipes
 
-    def _first_terms(self, layout: Layout, recipe: _Recipe, rank: int) -> Terms:
+    def _first_terms(self, layout: ColumnLayout, recipe: _StartForm, rank: int) -> Terms:
         within = self.goals.at_lag(0)
         if recipe.is_train:
             return starts.train_start(layout, within, rank, self.rng)
@@ -95,10 +98,15 @@ class FactorSearch:
         return starts.product_start(layout, within, rank, self.rng)
 
     def _grown(
-        self, layout: Layout, goals: Goals, start: Terms, most: int, patience: float = _PATIENT
+        self,
+        layout: ColumnLayout,
+        goals: Goals,
+        start: Terms,
+        most: int,
+        patience: float = _PATIENT,
     ) -> Alternation:
         """Alternate, and double the terms up to `most` for as long as that pays."""
-        search = Alternation(Columns(layout, goals, self.penalty), start)
+        search = Alternation(ColumnGoals(layout, goals, self.penalty), start)
         before = np.inf
         while (rank := search.best.rank) < most:
             search.run(self.allowance, _HASTY)
@@ -113,7 +121,9 @@ class FactorSearch:
         search.run(self.allowance, patience)
         return search
 
-    def _first_stage(self, layout: Layout, goals: Goals, recipe: _Recipe, most: int) -> Alternation:
+    def _first_stage(
+        self, layout: ColumnLayout, goals: Goals, recipe: _StartForm, most: int
+    ) -> Alternation:
         """Where a train misses, try a product form: it suits columns that share factors."""
         first = most if self.rank else min(_FIRST_RANK, most)
         start = self._first_terms(layout, recipe, first)
@@ -121,13 +131,13 @@ class FactorSearch:
             return self._grown(layout, goals, start, most)
         train = self._grown(layout, goals, start, max(first, min(most, _MOST_TRAIN_TERMS)), _HASTY)
         if train.largest > _FAR * self.allowance.enough:
-            product = self._first_stage(layout, goals, _Recipe(False), most)
+            product = self._first_stage(layout, goals, _StartForm(False), most)
             if product.squared < train.squared:
                 return product
         train.run(self.allowance, _PATIENT)
         return train
 
-    def _from(self, recipe: _Recipe) -> Alternation:
+    def _from(self, recipe: _StartForm) -> Alternation:
         layout = self._layout
         cells = _MOST_CELLS / np.cbrt(max(len(self.ports) / 10, 1))
         most = self.rank or int(np.clip(cells / layout.H.shape[2], _FIRST_RANK, _MOST_TERMS))

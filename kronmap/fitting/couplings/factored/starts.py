@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from kronmap.fitting.couplings.factored.layout import Layout, Terms
+from kronmap.fitting.couplings.factored.layout import ColumnLayout, Terms
 from kronmap.fitting.couplings.goals import Goals
 from kronmap.fitting.couplings.joint_ports import MOST_PORTS, Grid
 from kronmap.linalg.arrays import Array
@@ -16,7 +16,7 @@ _SPLIT_NOISE = 0.3
 _MOST_STAYING = 0.97
 
 
-def _tilted(layout: Layout, levels: Array, shares: Array) -> Array:
+def _tilted(layout: ColumnLayout, levels: Array, shares: Array) -> Array:
     """Return factors that pull each column's terms toward the quantiles at normal `levels`."""
     scores = layout.scores
     is_above = scores[:, :, None] > scores[:, None]
@@ -27,19 +27,21 @@ def _tilted(layout: Layout, levels: Array, shares: Array) -> Array:
     return _from_mixes(layout, mixes, shares)
 
 
-def _from_mixes(layout: Layout, mixes: Array, shares: Array) -> Array:
+def _from_mixes(layout: ColumnLayout, mixes: Array, shares: Array) -> Array:
     """Return factors that look at no exit, from (K, R, n) numbers in proportion to them."""
     mixes = mixes / mixes.sum(axis=2, keepdims=True)
     return layout.exact(np.repeat(mixes[:, None], layout.H.shape[2], axis=1), shares)
 
 
-def can_decompose(layout: Layout) -> bool:
+def can_decompose(layout: ColumnLayout) -> bool:
     """Tell whether the joint ports are few enough for `decomposed_start`."""
     counts = [len(own.weights) for own in layout.ports]
     return len(counts) > 1 and math.prod(counts) <= MOST_PORTS
 
 
-def decomposed_start(layout: Layout, goals: Goals, rank: int, rng: np.random.Generator) -> Terms:
+def decomposed_start(
+    layout: ColumnLayout, goals: Goals, rank: int, rng: np.random.Generator
+) -> Terms:
     """Start from a non-negative CP decomposition of the joint fit."""
     import tensorly
     from tensorly.decomposition import non_negative_parafac
@@ -59,7 +61,7 @@ def decomposed_start(layout: Layout, goals: Goals, rank: int, rng: np.random.Gen
     return Terms(_from_mixes(layout, mixes, shares), shares)
 
 
-def product_start(layout: Layout, goals: Goals, rank: int, rng: np.random.Generator) -> Terms:
+def product_start(layout: ColumnLayout, goals: Goals, rank: int, rng: np.random.Generator) -> Terms:
     """Start from the leading eigenvectors of R0."""
     K = len(layout.ports)
     values, vectors = np.linalg.eigh(goals.correlations(0) + np.eye(K))
@@ -87,7 +89,7 @@ def _slices(scores: Array, weights: Array, rank: int) -> Array:
     return np.asarray(np.diff(edges))
 
 
-def train_start(layout: Layout, goals: Goals, rank: int, rng: np.random.Generator) -> Terms:
+def train_start(layout: ColumnLayout, goals: Goals, rank: int, rng: np.random.Generator) -> Terms:
     """Let term r stand for the r-th slice of each column, passed on as neighbours correlate."""
     K, n = layout.weights.shape
     shares = np.empty((K, rank))
@@ -115,7 +117,7 @@ def split(terms: Terms, rank: int) -> Terms:
     return Terms(factors, shares, None if links is None else np.ascontiguousarray(links))
 
 
-def shaken(layout: Layout, terms: Terms, rng: np.random.Generator) -> Terms:
+def shaken(layout: ColumnLayout, terms: Terms, rng: np.random.Generator) -> Terms:
     """Return terms near these, of which no two are alike."""
     K, _, R, n = terms.factors.shape
     noise = np.exp(_SPLIT_NOISE * rng.standard_normal((K, 1, R, n)))
@@ -123,7 +125,7 @@ def shaken(layout: Layout, terms: Terms, rng: np.random.Generator) -> Terms:
     return terms._replace(factors=layout.exact(mixed, terms.shares))
 
 
-def with_memory(layout: Layout, goals: Goals, terms: Terms) -> Terms:
+def with_memory(layout: ColumnLayout, goals: Goals, terms: Terms) -> Terms:
     """Add a term under which each column tends to return to the port that it came from.
 
     If all do, R0 stays as it is, and R1 is that term's share of it.
@@ -145,7 +147,7 @@ def with_memory(layout: Layout, goals: Goals, terms: Terms) -> Terms:
     return Terms(factors, shares, links)
 
 
-def by_exits(layout: Layout, terms: Terms, rng: np.random.Generator) -> Terms:
+def by_exits(layout: ColumnLayout, terms: Terms, rng: np.random.Generator) -> Terms:
     """Return terms that are free to look at the exits, and hardly do yet."""
     factors = np.repeat(terms.factors, layout.H.shape[2], axis=1)
     factors *= np.exp(_NOISE * rng.standard_normal(factors.shape))

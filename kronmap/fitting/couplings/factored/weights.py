@@ -6,7 +6,7 @@ against its slope, by a step that grows while the slope keeps its sign (Riedmill
 
 import numpy as np
 
-from kronmap.fitting.couplings.factored.layout import Layout, Terms
+from kronmap.fitting.couplings.factored.layout import ColumnLayout, Terms
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
 
@@ -14,7 +14,9 @@ _LONGEST_STEP = 0.05  # Of a logarithm.
 _LIGHTEST = 1e-6  # No term dies out.
 
 
-def weight_slopes(layout: Layout, terms: Terms, by_factors: Array, by_weights: Array) -> Array:
+def weight_slopes(
+    layout: ColumnLayout, terms: Terms, by_factors: Array, by_weights: Array
+) -> Array:
     """Return the error's derivative by each weight, while the marginals stay exact.
 
     `by_factors` is that by the factors, and `by_weights` that by the weights if all flows stayed.

@@ -28,7 +28,7 @@ from kronmap.fitting.couplings.regimes.cycles import (
     quantiles,
     usual_regimes,
 )
-from kronmap.fitting.couplings.regimes.walks import LagProducts, Walk
+from kronmap.fitting.couplings.regimes.walks import LagProducts, RegimeWalk
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.memory import require_memory
 from kronmap.models.mdmap.couplings.regimes import Regimes
@@ -92,10 +92,10 @@ class _Descent(NamedTuple):
     history: list[float]
 
 
-def _walks(aims: Aims, hidden: float) -> list[Walk]:
+def _walks(aims: Aims, hidden: float) -> list[RegimeWalk]:
     """Return the walks that may suit. Staying decays without noise, so it does what it can."""
     if len(aims.lags) == 1 or not aims.values[1:].any():
-        return [Walk(0.0, 0.0)]
+        return [RegimeWalk(0.0, 0.0)]
     variances, axes = np.linalg.eigh(aims.values[0])
     whitening = axes / np.sqrt(np.maximum(variances - hidden, 0.05))
     whitened = whitening.T @ aims.values[1:] @ whitening
@@ -106,19 +106,19 @@ def _walks(aims: Aims, hidden: float) -> list[Walk]:
     slack = middle * (1 - middle)  # Some of the staying is left to steps, which can be steered.
     step = float(np.clip(rest / _ROOM + slack, _LEAST_STEP, most))
     stay = middle - 0.6 * slack
-    lazy = Walk(min(stay, most - step), step)
+    lazy = RegimeWalk(min(stay, most - step), step)
     if aims.lags[-1] == 1 and stay + step <= most:
         return [lazy]
     sizes = np.linalg.norm(whitened, 2, axis=(1, 2))
     slowest = (np.minimum(sizes / _ROOM, 0.8) ** (1 / aims.lags[1:])).max()
     going = float(max(slowest, sum(lazy)))
     lasting = 1 - (1 - going) / 16  # Steps both ways forget by themselves.
-    wandering = Walk(lasting / 2, lasting / 4, lasting / 4)
-    walks = [lazy, Walk(0.0, going), Walk(going / 2, going / 2)]
+    wandering = RegimeWalk(lasting / 2, lasting / 4, lasting / 4)
+    walks = [lazy, RegimeWalk(0.0, going), RegimeWalk(going / 2, going / 2)]
     return walks if aims.lags[-1] == 1 else [*walks, wandering]
 
 
-def _horizon(walk: Walk, K: int, S: int, last: int) -> int:
+def _horizon(walk: RegimeWalk, K: int, S: int, last: int) -> int:
     """Return the lag from which a path's own noise has died out, if the work allows that."""
     most = int(np.clip(_MOST_WORK // (K * K * S), 1, _MOST_GUESSED_LAGS))
     powers = walk.factors(np.linspace(0, 2 * np.pi, 256, endpoint=False))
@@ -150,7 +150,7 @@ class RegimeSearch:
         self,
         M: Array,
         cycles: Cycles,
-        walk: Walk,
+        walk: RegimeWalk,
         aims: Aims,
         steps: int,
         enough: float,
@@ -211,7 +211,7 @@ class RegimeSearch:
                 return _Descent(M, True, history)
         return _Descent(M, False, history)
 
-    def _cycles(self, walk: Walk, last: int) -> Cycles:
+    def _cycles(self, walk: RegimeWalk, last: int) -> Cycles:
         """A path needs a regime for each column, and each step that it takes within the horizon."""
         K = len(self.ports)
         usual = usual_regimes(K)
@@ -221,12 +221,12 @@ class RegimeSearch:
         needed = max(min(64 * math.ceil(needed / 64), MOST_REGIMES), usual)
         return lay_out(self.ports, self.size or needed, self.size)
 
-    def _best_walk(self, aims: Aims) -> Walk:
+    def _best_walk(self, aims: Aims) -> RegimeWalk:
         walks = _walks(aims, float(np.mean([own.hidden for own in self.ports])))
         if len(walks) == 1 or (aims.lags[-1] == 1 and len(self.ports) > _COSTLY_TRIALS):
             return walks[0]
         last = int(aims.lags[-1])
-        judged = _horizon(Walk(0.0, 0.0), len(self.ports), MOST_REGIMES, last + _JUDGED_LAGS)
+        judged = _horizon(RegimeWalk(0.0, 0.0), len(self.ports), MOST_REGIMES, last + _JUDGED_LAGS)
         aims = aims.with_guesses(judged)
         errors = []
         for walk in walks:

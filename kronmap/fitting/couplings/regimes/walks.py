@@ -16,7 +16,7 @@ from kronmap.linalg.arrays import Array
 _SINGLE_FROM = 100  # Columns, from which single precision is worth its errors of 1e-6.
 
 
-class Walk(NamedTuple):
+class RegimeWalk(NamedTuple):
     """The chances of the three moves. With the rest, a row restarts."""
 
     stay: float
@@ -41,7 +41,7 @@ class Walk(NamedTuple):
 class LagProducts:
     """The mean products of the columns at some lags, as a function of the regimes' means."""
 
-    def __init__(self, cycles: Cycles, walk: Walk, lags: Array, K: int) -> None:
+    def __init__(self, cycles: Cycles, walk: RegimeWalk, lags: Array, K: int) -> None:
         self.cycles = cycles
         self._real, self._complex = ("f4", "c8") if K >= _SINGLE_FROM else ("f8", "c16")
         angles = []

@@ -14,7 +14,7 @@ from kronmap.linalg.arrays import Array, frozen
 from kronmap.models.mdmap.clock import Clock, changed_clock, even_rows, phases_of
 from kronmap.traces.calendar import Calendar
 from kronmap.traces.instants import DAY_SECONDS
-from kronmap.traces.statistics.tally import SlotGrid, Tally
+from kronmap.traces.statistics.tally import SlotCounts, SlotGrid
 from kronmap.traces.trace import GAP, Trace, calendar_of
 from kronmap.traces.units import as_duration, unit_of
 
@@ -28,11 +28,11 @@ _CAPPED = 0.99  # Values beyond this quantile count as it, so that outliers make
 _WEEK = 7
 
 
-class Cycle(NamedTuple):
+class FittedCycle(NamedTuple):
     """A clock, and the arrivals that it was found from."""
 
     clock: Clock
-    tally: Tally
+    tally: SlotCounts
 
 
 def _period(cycle: Any, calendar: Calendar) -> float:
@@ -66,7 +66,7 @@ def _rates(days: Days, cycle: Any) -> Array | None:
 
 def find_cycle(
     pieces: Pieces, sample: Trace, cycle: Any, scalable: Collection[str]
-) -> Cycle | None:
+) -> FittedCycle | None:
     """Return the cycle that is asked for, or that shows. `sample` has the first and last rows."""
     if cycle is None:
         return None
@@ -84,7 +84,7 @@ def find_cycle(
         return None
     if grid.size / slots > _MOST_CYCLES:
         raise TraceError(f"The trace holds more than {_MOST_CYCLES:,} cycles of {cycle!r}.")
-    tally = reduce(Tally.plus, pieces.map(partial(Tally.of, grid)))
+    tally = reduce(SlotCounts.plus, pieces.map(partial(SlotCounts.of, grid)))
     rates = _rates(Days.of(tally, slots), cycle)
     if rates is None:
         return None
@@ -100,7 +100,7 @@ def find_cycle(
     )
     if sample.interval is None:
         clock = _with_columns(clock, grid, slots, pieces, sample, scalable)
-    return Cycle(clock, tally)
+    return FittedCycle(clock, tally)
 
 
 def _with_columns(

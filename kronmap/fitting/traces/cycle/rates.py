@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 from scipy.special import fdtrc, xlogy
 
 from kronmap.linalg.arrays import Array
-from kronmap.traces.statistics.tally import Tally
+from kronmap.traces.statistics.tally import SlotCounts
 
 _WIDTHS = (0.1, 0.7, 1.5, 3, 6)  # Of the smoothing, in slots.
 _OWN_SHARES = (0.0, 0.3, 0.6, 0.85, 1.0)  # Of a weekday's own shape beside the common one.
@@ -30,7 +30,7 @@ class Days(NamedTuple):
     weekdays: Array
 
     @classmethod
-    def of(cls, tally: Tally, slots: int) -> "Days":
+    def of(cls, tally: SlotCounts, slots: int) -> "Days":
         """Cut a tally into days of so many slots."""
         counts = tally.counts.reshape(-1, slots)
         weekdays = (tally.grid.first // slots + np.arange(len(counts))) % _WEEK

@@ -71,7 +71,7 @@ class Counts(NamedTuple):
     sums: list[BranchSums]
 
 
-class Totals(NamedTuple):
+class PooledCounts(NamedTuple):
     """`Counts` that can be added: the branches of all columns stand one after the other."""
 
     loglik: float
@@ -80,9 +80,9 @@ class Totals(NamedTuple):
     shares: Array  # Times the mixes, they are the rows by regime and branch.
     sums: Array
 
-    def plus(self, other: "Totals") -> "Totals":
+    def plus(self, other: "PooledCounts") -> "PooledCounts":
         """Return the counts of both."""
-        return Totals(*map(operator.add, self, other))
+        return PooledCounts(*map(operator.add, self, other))
 
     def by_column(self, model: Parameters) -> Counts:
         """Return the counts. A branch that a regime cannot take gets exactly no row."""
@@ -107,13 +107,13 @@ class Messages(NamedTuple):
 class Passed(NamedTuple):
     """Some segments' counts, and the message that each sends `onward` and `back`."""
 
-    counts: Totals
+    counts: PooledCounts
     onward: Array
     back: Array
 
 
 def _joined(results: Sequence[Passed]) -> Passed:
-    counts = reduce(Totals.plus, [result.counts for result in results])
+    counts = reduce(PooledCounts.plus, [result.counts for result in results])
     onward = np.vstack([result.onward for result in results])
     back = np.vstack([result.back for result in results])
     return Passed(counts, onward, back)
@@ -126,7 +126,7 @@ def gathered(results: Sequence[Passed], model: Parameters) -> tuple[Counts, Mess
     return counts.by_column(model), messages
 
 
-class Rows(Protocol):
+class EMRows(Protocol):
     """A trace that EM can pass over, in one memory or in many."""
 
     count: int
@@ -139,7 +139,7 @@ def _aligned(*shape: int) -> Array:
     return aligned_empty(math.prod(shape), np.dtype(float)).reshape(shape)
 
 
-class _Scratch:
+class _SegmentBuffers:
     """The large arrays of a segment, which a thread uses again for the next one.
 
     Dask's workers give freed memory back at once, and taking it anew would double a pass.
@@ -202,7 +202,7 @@ class LocalRows:
         edges = np.linspace(0, self.count, self.segment_count(self.count) + 1).astype(np.int64)
         self._segments = [slice(a, b) for a, b in pairwise(edges)]
         self._keeps = len(shapes) <= _FEW_COLUMNS or values.size <= _KEPT_VALUES
-        self._spare: dict[tuple[int, int], list[_Scratch]] = {}
+        self._spare: dict[tuple[int, int], list[_SegmentBuffers]] = {}
         self._tiles: dict[int, Tiles] = {}
 
     @staticmethod
@@ -222,7 +222,7 @@ class LocalRows:
             try:
                 scratch = spare.pop()
             except IndexError:
-                scratch = _Scratch(model, min(self.count, SEGMENT_ROWS))
+                scratch = _SegmentBuffers(model, min(self.count, SEGMENT_ROWS))
             result = self._segment(model, scratch, *job)
             spare.append(scratch)
             return result
@@ -237,7 +237,7 @@ class LocalRows:
     def _segment(
         self,
         model: Parameters,
-        scratch: _Scratch,
+        scratch: _SegmentBuffers,
         rows: slice,
         belief: Array,
         message: Array,
@@ -276,5 +276,5 @@ class LocalRows:
         shares = np.zeros((len(flows) + 3, len(mixes.terms)))
         sums = np.zeros((len(mixes.terms), len(BranchSums._fields)))
         count(tiles, mixes, scratch.work, scratch.spare, posterior, shares, sums)
-        totals = Totals(float(loglik), float(held_loglik), flows, shares[:-3], sums)
+        totals = PooledCounts(float(loglik), float(held_loglik), flows, shares[:-3], sums)
         return Passed(totals, belief, message / message.sum())

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kronmap.fitting.traces.em.expectation import Counts, Messages, Parameters, Rows
+from kronmap.fitting.traces.em.expectation import Counts, EMRows, Messages, Parameters
 from kronmap.fitting.traces.em.first_branches import ColumnShape
 from kronmap.fitting.univariate.hyper_erlang import HIGHEST_ORDER, BranchSums, best_orders
 from kronmap.linalg.arrays import Array
@@ -23,7 +23,7 @@ _NARROWEST = 0.4  # A branch's deviation in steps of the resolution: its density
 
 
 @dataclass
-class Run:
+class EMRun:
     """EM from one start.
 
     Attributes:
@@ -47,7 +47,7 @@ class Run:
             return self.history[-1] - self.history[-2]
         return np.inf
 
-    def step(self, rows: Rows) -> Counts:
+    def step(self, rows: EMRows) -> Counts:
         """Make one pass over the rows."""
         counts, self.messages = rows.expect(self.model, self.messages)
         self.history.append(counts.loglik / rows.count)

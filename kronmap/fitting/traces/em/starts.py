@@ -25,7 +25,7 @@ _VALUES_AT_ONCE = 2**21
 _BLUR = 0.05  # The share of each regime's mix that starts out as the whole column's.
 
 
-class Recipe(NamedTuple):
+class Labelling(NamedTuple):
     """How to label the rows for a start. The regimes are all combinations of the labels.
 
     Attributes:
@@ -39,7 +39,7 @@ class Recipe(NamedTuple):
     clusters: int = 1
 
 
-def start(values: Array, shapes: Sequence[ColumnShape], recipe: Recipe, seed: int) -> Parameters:
+def start(values: Array, shapes: Sequence[ColumnShape], recipe: Labelling, seed: int) -> Parameters:
     """Return the parameters that the labelled rows suggest."""
     rng = np.random.default_rng(seed)
     levels = np.zeros(len(values), np.int64)
@@ -85,7 +85,7 @@ def _signals(values: Array, shapes: Sequence[ColumnShape]) -> Iterator[Array]:
 
 
 def _levels(
-    values: Array, shapes: Sequence[ColumnShape], recipe: Recipe, rng: np.random.Generator
+    values: Array, shapes: Sequence[ColumnShape], recipe: Labelling, rng: np.random.Generator
 ) -> Array:
     """Cluster the log moving averages, each measured against what chance alone would give."""
     step = max(1, recipe.window // 8)

@@ -24,28 +24,28 @@ _WINDOW = 32  # Rows of the moving average.
 _LOAD_QUANTILES = (0.6, 0.9, 0.98)
 
 
-class Layout(NamedTuple):
+class LevelCounts(NamedTuple):
     """The number of levels of each kind. A slow level is one of their combinations."""
 
     periods: int = 1
     backlogs: int = 1
     loads: int = 1
 
-    def smaller(self) -> "Layout":
+    def smaller(self) -> "LevelCounts":
         """Return the layout with fewer periods, or else with fewer backlogs."""
         if self.periods > 1:
             return self._replace(periods=self.periods * 4 // 5)
         return self._replace(backlogs=self.backlogs * 4 // 5 or 1)
 
 
-def layouts(levels: int) -> list[Layout]:
+def layouts(levels: int) -> list[LevelCounts]:
     """Return the ways to spend so many slow levels."""
     loads = len(_LOAD_QUANTILES) + 1
     found = [
-        Layout(periods=levels),
-        Layout(periods=levels // 3, backlogs=4),
-        Layout(periods=levels // 3, loads=loads),
-        Layout(backlogs=levels // 3, loads=loads),
+        LevelCounts(periods=levels),
+        LevelCounts(periods=levels // 3, backlogs=4),
+        LevelCounts(periods=levels // 3, loads=loads),
+        LevelCounts(backlogs=levels // 3, loads=loads),
     ]
     return [layout for layout in dict.fromkeys(found) if min(layout) > 0 and max(layout) > 1]
 
@@ -114,7 +114,7 @@ class SlowLevels:
         self._backlogs = cache(partial(_backlogs, profile))
         self._loads = _loads(profile)
 
-    def of(self, layout: Layout) -> Array:
+    def of(self, layout: LevelCounts) -> Array:
         """Return the level of each block, numbered from 0."""
         levels = self._periods(layout.periods) * layout.backlogs + self._backlogs(layout.backlogs)
         if layout.loads > 1:

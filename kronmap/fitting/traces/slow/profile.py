@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kronmap.fitting.traces.data import Data, sampled_rows
+from kronmap.fitting.traces.data import TraceData, sampled_rows
 from kronmap.linalg.arrays import Array
 from kronmap.traces.statistics.envelope import (
     BUCKET_FLOOR,
@@ -40,7 +40,7 @@ def _block_sums(step: int, trace: Trace, first: int) -> Array:
     return np.add.reduceat(trace.values, starts)
 
 
-def profile_of(data: Data, load: Load) -> Profile:
+def profile_of(data: TraceData, load: Load) -> Profile:
     """Sum up the trace in about as many blocks as the sample has rows."""
     rows = data.evidence.rows
     step = -(-rows // len(data.sample))
@@ -79,7 +79,7 @@ def _drain(load: Load, means: Array, trace: Trace, held: Array) -> _Drained:
     return _Drained(left, net, levels)
 
 
-def _long_buckets(data: Data, load: Load) -> Array:
+def _long_buckets(data: TraceData, load: Load) -> Array:
     """Drain twice: the first pass, from empty, shows what each part hands to the next."""
     rows = data.pieces.rows
     job = partial(_drain, load, data.evidence.values["mean"])
@@ -97,7 +97,7 @@ def _long_buckets(data: Data, load: Load) -> Array:
     return np.asarray(np.log(np.stack([means, tails], axis=2) + BUCKET_FLOOR))
 
 
-def measured_envelope(data: Data, load: Load) -> tuple[Envelope, Envelope]:
+def measured_envelope(data: TraceData, load: Load) -> tuple[Envelope, Envelope]:
     """Return the envelope and its errors. A long trace has its buckets only."""
     series = load.series(data.sample.values, data.evidence.values["mean"])
     errors = envelope_errors(*series)

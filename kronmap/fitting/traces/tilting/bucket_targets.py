@@ -40,7 +40,7 @@ def forgetful(draft: Draft) -> Draft:
     return replace(draft, flows=Joint(shuffled, shares, shares))
 
 
-class _Solved(NamedTuple):
+class _BucketSolution(NamedTuple):
     flows: Array
     values: Array
     slopes: Array
@@ -62,9 +62,9 @@ class RoughFluid:
         gaps, works = load.series(means, self._shares @ means)
         self._gap = _stage(gaps, self._shares)
         self._works = [_stage(work, self._shares) for work in works]
-        self._last: _Solved | None = None
+        self._last: _BucketSolution | None = None
 
-    def __call__(self, flows: Array) -> _Solved:
+    def __call__(self, flows: Array) -> _BucketSolution:
         """Return the logarithmic figures, and their derivatives. A failure gives NaN."""
         if self._last is None or self._last.flows is not flows:
             self._last = self._solve(flows, with_slopes=True)
@@ -74,7 +74,7 @@ class RoughFluid:
         """Return the figures alone, which takes half the time."""
         return self._solve(flows, with_slopes=False).values
 
-    def _solve(self, flows: Array, *, with_slopes: bool) -> _Solved:
+    def _solve(self, flows: Array, *, with_slopes: bool) -> _BucketSolution:
         shares = self._shares[:, None]
         values = np.full((len(self._works), len(DRAINS), 2), np.nan)
         slopes = np.zeros((*values.shape, *flows.shape))
@@ -92,7 +92,9 @@ class RoughFluid:
         parallel_map(solve, list(np.ndindex(values.shape[:2])))
         values += BUCKET_FLOOR
         slopes /= values[..., None, None] * shares
-        return _Solved(flows, np.log(values), np.nan_to_num(slopes).reshape(values.size, -1))
+        return _BucketSolution(
+            flows, np.log(values), np.nan_to_num(slopes).reshape(values.size, -1)
+        )
 
 
 @dataclass(frozen=True)

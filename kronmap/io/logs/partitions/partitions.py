@@ -10,7 +10,7 @@ import numpy as np
 from kronmap.errors import TraceError
 from kronmap.io.logs.choice import Choice
 from kronmap.io.logs.formats.parquet import parquet_files
-from kronmap.io.logs.partitions.parts import Part, PartReader, Survey
+from kronmap.io.logs.partitions.parts import Part, PartContents, PartReader
 from kronmap.io.logs.partitions.reconciliation import merged_parts, part_notes, reconciled
 from kronmap.linalg.executors import run_all
 from kronmap.traces.notes import warn_of_losses
@@ -123,12 +123,12 @@ class Partitions(Partitioned):
         reader: PartReader = self._map(PartReader.for_first, [(telling, choice)])[0]
         return reader
 
-    def _surveys(self, reader: PartReader, parts: Sequence[Part]) -> dict[str, Survey]:
+    def _surveys(self, reader: PartReader, parts: Sequence[Part]) -> dict[str, PartContents]:
         """Return the survey of each part that has rows."""
         found = self._map(reader.survey, [(part,) for part in parts])
         return {part.name: survey for part, survey in zip(parts, found, strict=True) if survey}
 
-    def _arrange(self, surveys: Mapping[str, Survey]) -> None:
+    def _arrange(self, surveys: Mapping[str, PartContents]) -> None:
         """Give each part the time of the row before it, and all parts the same labels."""
         self._parts = [part for part in self._parts if part.name in surveys]
         ordered = [surveys[part.name] for part in self._parts]

@@ -58,7 +58,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Survey:
+class PartContents:
     """What one part holds.
 
     Attributes:
@@ -171,7 +171,7 @@ class PartReader:
         offered = [*self.data, *self.choice.durations]
         return replace(part.table(self.used), convention=replace(self.convention, data=offered))
 
-    def survey(self, part: Part) -> Survey | None:
+    def survey(self, part: Part) -> PartContents | None:
         """Read a part once, to see what it holds. Return None if it has no rows."""
         if not part.height():
             return None
@@ -195,7 +195,7 @@ class PartReader:
         times = None if timeline is None else _sketch(timeline.times())
         ranges = {column.source: (column.values.min(), column.values.max()) for column in numbers}
         labels = {column.name: category_labels(column.values) for column in categories}
-        return Survey(rows, times, ranges, labels, notes)
+        return PartContents(rows, times, ranges, labels, notes)
 
     def trace(self, part: Part, previous: Any) -> Trace:
         """Return a part's rows. The `previous` part's last time gives the first of them a gap."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from kronmap.errors import TraceError
-from kronmap.io.logs.partitions.parts import Part, PartReader, Survey
+from kronmap.io.logs.partitions.parts import Part, PartContents, PartReader
 from kronmap.io.logs.rows.arrivals import stray_note
 from kronmap.io.logs.rows.strays import without_strays
 from kronmap.linalg.memory import require_memory
@@ -18,8 +18,8 @@ _NOTED_PARTS = 5
 
 
 def reconciled(
-    reader: PartReader, surveys: Mapping[str, Survey]
-) -> tuple[PartReader, dict[str, Survey], list[str]]:
+    reader: PartReader, surveys: Mapping[str, PartContents]
+) -> tuple[PartReader, dict[str, PartContents], list[str]]:
     """Return the reader that suits all parts, the parts that keep any rows, and notes."""
     if not surveys:
         raise TraceError("No part has a complete row.")
@@ -46,7 +46,7 @@ def reconciled(
 
 
 def _with_common_columns(
-    reader: PartReader, surveys: Sequence[Survey], notes: list[str]
+    reader: PartReader, surveys: Sequence[PartContents], notes: list[str]
 ) -> PartReader:
     """Leave out the columns that nobody asked for, and that a part lacks or that never change."""
     if reader.choice.columns is not None:
@@ -68,7 +68,7 @@ def _with_common_columns(
     return reader
 
 
-def merged_parts(parts: Sequence[Part], surveys: Mapping[str, Survey]) -> list[Part]:
+def merged_parts(parts: Sequence[Part], surveys: Mapping[str, PartContents]) -> list[Part]:
     """Return the surveyed parts in order of time, with those that overlap joined."""
     filled = [part for part in parts if part.name in surveys]
     times = {name: survey.times for name, survey in surveys.items() if survey.times is not None}
@@ -85,7 +85,7 @@ def merged_parts(parts: Sequence[Part], surveys: Mapping[str, Survey]) -> list[P
     return [_joined(group, surveys) for group in groups]
 
 
-def _joined(group: Sequence[Part], surveys: Mapping[str, Survey]) -> Part:
+def _joined(group: Sequence[Part], surveys: Mapping[str, PartContents]) -> Part:
     if len(group) == 1:
         return group[0]
     name = f"{group[0].name} with {len(group) - 1} more part(s)"
@@ -95,7 +95,7 @@ def _joined(group: Sequence[Part], surveys: Mapping[str, Survey]) -> Part:
     return Part(name, [piece for part in group for piece in part.pieces])
 
 
-def part_notes(surveys: Mapping[str, Survey]) -> list[str]:
+def part_notes(surveys: Mapping[str, PartContents]) -> list[str]:
     """Return the first few notes on the rows of single parts."""
     said = [(name, note) for name, survey in surveys.items() for note in survey.notes]
     said.sort(key=lambda pair: not isinstance(pair[1], Loss))

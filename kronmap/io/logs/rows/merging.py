@@ -21,7 +21,7 @@ from kronmap.traces.notes import Loss
 _ALIKE = 0.9  # If a column has one value in so many cases, its rows only repeat that.
 
 
-class _Rows:
+class _CaseRows:
     """Chooses one row of each case. Cases keep the order of their first rows."""
 
     def __init__(self, cases: Cases, arrival: Times) -> None:
@@ -46,7 +46,7 @@ def merged_table(
     table = typed.table
     arrival = timing.arrival
     assert arrival is not None
-    rows = _Rows(cases, arrival)
+    rows = _CaseRows(cases, arrival)
     columns = {}
     for name in typed.names:
         if name not in timing.columns:
@@ -76,7 +76,7 @@ def merged_table(
 
 
 def _merged_column(
-    typed: TypedTable, name: str, cases: Cases, rows: _Rows, length: float
+    typed: TypedTable, name: str, cases: Cases, rows: _CaseRows, length: float
 ) -> pl.Series:
     cells = typed[name].as_duration or typed[name]
     is_timed = cells.kind != "text" and is_duration(typed, name)
@@ -106,7 +106,7 @@ def _time_in_use(length: float) -> pl.Expr:
     return (ends - covered).clip(0).sum()
 
 
-def _later_events(arrival: Times, cases: Cases, rows: _Rows) -> dict[str, pl.Series]:
+def _later_events(arrival: Times, cases: Cases, rows: _CaseRows) -> dict[str, pl.Series]:
     """Return the row at which each case's service starts, if events show that, and its end."""
     times = arrival.cells.data
     if cases.stages is None:  # A case of one event has not ended yet.
@@ -119,7 +119,7 @@ def _later_events(arrival: Times, cases: Cases, rows: _Rows) -> dict[str, pl.Ser
     }
 
 
-def _with_beginnings(merged: Table, stages: pl.Series, rows: _Rows) -> Table:
+def _with_beginnings(merged: Table, stages: pl.Series, rows: _CaseRows) -> Table:
     """Leave out the cases of which the log holds only the end."""
     has_begun = rows.each((pl.col("stage") != "end").any(), stage=stages)
     if has_begun.all():

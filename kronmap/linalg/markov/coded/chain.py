@@ -12,7 +12,7 @@ from kronmap.linalg.arrays import Array, Sparse
 from kronmap.linalg.executors import long_loop
 from kronmap.linalg.markov.elimination import moves_of
 from kronmap.linalg.memory import count_text
-from kronmap_kernels.states.sweeps import Rows, bandwidth, mark_ancestors, weighted_rates
+from kronmap_kernels.states.sweeps import SparseMoves, bandwidth, mark_ancestors, weighted_rates
 
 #: Called with the share of a step that is done, and with what is being done.
 StepProgress: TypeAlias = Callable[[float, str], object]
@@ -25,7 +25,7 @@ class CodedChain:
     `initial` has the chance of starting in each of the first few states.
     """
 
-    rows: Rows
+    rows: SparseMoves
     actions: Array
     progress: StepProgress
     initial: Array

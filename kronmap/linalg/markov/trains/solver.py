@@ -77,7 +77,7 @@ class TrainSolution:
             )
 
 
-class _Estimate(NamedTuple):
+class _Iterate(NamedTuple):
     """A train, the marginals by which it is scaled, its residual, and the sweeps so far."""
 
     train: TensorTrain
@@ -90,7 +90,7 @@ def _product(marginals: Sequence[Array]) -> TensorTrain:
     return TensorTrain([(p / p.sum())[None, :, None] for p in marginals])
 
 
-def _other_start(guesses: Sequence[Array]) -> _Estimate:
+def _other_start(guesses: Sequence[Array]) -> _Iterate:
     """Return tilted marginals. With several closed classes, they lead to another vector."""
     rng = np.random.default_rng(0)
     size = min(1.0, 1.2 / np.sqrt(len(guesses)))
@@ -100,7 +100,7 @@ def _other_start(guesses: Sequence[Array]) -> _Estimate:
         tilted.append(
             p**0.9 * np.exp(size * (rng.choice([-1, 1]) * ramp + rng.permutation(ramp) / 2))
         )
-    return _Estimate(_product(tilted), tilted)
+    return _Iterate(_product(tilted), tilted)
 
 
 def _error(x: TensorTrain, twin: TensorTrain) -> float:
@@ -140,7 +140,7 @@ class _TrainProblem:
         if not sums.norm() <= 1e-7 * sum(terms):
             raise InvalidModelError("Q is not a generator: its rows do not sum to zero.")
 
-    def _settled(self, estimate: _Estimate, tol: float) -> _Estimate:
+    def _settled(self, estimate: _Iterate, tol: float) -> _Iterate:
         """Alternate AMEn and aggregation, until the latter hardly changes the marginals."""
         x, guesses, _, sweeps = estimate
         for _ in range(_ROUNDS):
@@ -159,7 +159,7 @@ class _TrainProblem:
                 guesses = [np.abs(p) for p in marginals]
             elif moved <= 20 * tol:
                 break
-        return _Estimate(x, guesses, residual, sweeps)
+        return _Iterate(x, guesses, residual, sweeps)
 
     def _solution(self, x: TensorTrain, twin: TensorTrain, info: SolverInfo) -> TrainSolution:
         x = with_marginals(x, [np.abs(p) / np.abs(p).sum() for p in marginals_of(x)])
@@ -168,14 +168,14 @@ class _TrainProblem:
         error = max(_error(x, twin), info.error)
         return TrainSolution(x, twin, replace(info, ranks=x.ranks, error=error), self._unsure)
 
-    def _apart(self, best: _Estimate, twin: _Estimate) -> float:
+    def _apart(self, best: _Iterate, twin: _Iterate) -> float:
         undo = [1 / root for root in roots_of(best.guesses)]
         return scaled_by(best.train - twin.train, undo).norm() / scaled_by(best.train, undo).norm()
 
-    def _attempts(self) -> Iterator[tuple[_Estimate, _Estimate]]:
+    def _attempts(self) -> Iterator[tuple[_Iterate, _Iterate]]:
         """Yield the train and its twin, each time with one of them finer."""
         tol = self._tol
-        best = self._settled(_Estimate(_product(self._guesses), self._guesses), tol)
+        best = self._settled(_Iterate(_product(self._guesses), self._guesses), tol)
         twin = _other_start([np.abs(p) for p in marginals_of(best.train)])
         try:
             twin = self._settled(twin, min(_ROUGHER * tol, 1e-2))

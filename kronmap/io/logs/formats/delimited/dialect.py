@@ -27,7 +27,7 @@ _RULE = re.compile(r" *-{2,}( +-{2,})+ *")  # Under the names of a table with fi
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableStart:
     """Where a table starts among some rows of cells."""
 
     width: int
@@ -103,7 +103,9 @@ def _fixed_widths(source: Source, lines: list[str], spelling: Spelling) -> Diale
     return Dialect(SPACE, 2, header, unique_names(header), [], spelling, starts=starts)
 
 
-def _header(lines: list[str], rows: list[list[str]], layout: Layout, separator: str) -> list[str]:
+def _header(
+    lines: list[str], rows: list[list[str]], layout: TableStart, separator: str
+) -> list[str]:
     """Return the header's cells. It may be a comment, or hold names with spaces in them."""
     width = layout.width
     if layout.header is not None and len(rows[layout.header]) <= width:
@@ -126,7 +128,7 @@ def _header(lines: list[str], rows: list[list[str]], layout: Layout, separator: 
     return []
 
 
-def _layout_notes(rows: list[list[str]], layout: Layout, header: list[str]) -> list[str]:
+def _layout_notes(rows: list[list[str]], layout: TableStart, header: list[str]) -> list[str]:
     notes = []
     titles = [i + 1 for i in range(layout.first) if any(rows[i]) and i != layout.header]
     if titles:
@@ -197,7 +199,7 @@ def guess_separator(lines: Sequence[str], decimal: str | None) -> str:
     return max(candidates[:4], key=lambda s: "".join(lines).count(s))
 
 
-def guess_layout(rows: Sequence[Sequence[str]]) -> Layout:
+def guess_layout(rows: Sequence[Sequence[str]]) -> TableStart:
     """Find the header and the first row of data. Blank and comment rows are given as empty."""
     filled = [i for i, row in enumerate(rows) if any(row)]
     valued = [i for i in filled if any(map(is_value, rows[i]))] or filled
@@ -209,7 +211,7 @@ def guess_layout(rows: Sequence[Sequence[str]]) -> Layout:
         if sum(is_value(row[k]) for row in body) > sum(_is_text(row[k]) for row in body)
     ]  # fmt: skip
     if not typed:
-        return Layout(max(width, len(rows[filled[0]])), filled[0] + 1, filled[0])
+        return TableStart(max(width, len(rows[filled[0]])), filled[0] + 1, filled[0])
 
     def counts(i: int) -> tuple[int, int]:
         cells = [rows[i][k] for k in typed if k < len(rows[i])]
@@ -228,15 +230,15 @@ def guess_layout(rows: Sequence[Sequence[str]]) -> Layout:
     full = [i for i in full if len(rows[i]) >= width - 1 and counts(i)[1]]
     named = [i for i in full if not counts(i)[0]]
     if len(named) > 1 and named[-2] == named[-1] - 1 and all(map(_UNIT.fullmatch, rows[named[-1]])):
-        return Layout(width, named[-1] + 1, named[-2])  # A row of units under the names.
+        return TableStart(width, named[-1] + 1, named[-2])  # A row of units under the names.
     if not full and _pandas_header(rows[clean]):
-        return Layout(width, clean + 1, clean)
+        return TableStart(width, clean + 1, clean)
     if not full:
-        return Layout(
+        return TableStart(
             width, next((i for i in above if counts(i)[0] and not counts(i)[1]), clean), None
         )
     header = named[-1] if named else full[0]
-    return Layout(max(width, len(rows[header])), header + 1, header)
+    return TableStart(max(width, len(rows[header])), header + 1, header)
 
 
 def _is_text(cell: str) -> bool:

@@ -91,7 +91,7 @@ class _Projection:
         return Tails((summed @ self._ended).real, (left @ self._alive).real, density.real)
 
 
-class Ending:
+class AbsorptionTime:
     """The time until the chain (`alpha`, `A`) ends, by its `exits`."""
 
     def __init__(self, alpha: Array, A: Matrix, exits: Array) -> None:
