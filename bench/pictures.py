@@ -4,8 +4,6 @@ from matplotlib.figure import Figure
 from measuring import ROOT
 
 import kronmap as km
-from kronmap.cli.queueing import Queueing
-from kronmap.report.capacity.plan import make_plan
 from kronmap.report.capacity.plots import plot_curve, plot_shifts
 
 IMAGES = ROOT / "docs" / "images"
@@ -20,9 +18,7 @@ km.plot_waits(model, trace, "service", ax=waits)
 figure.savefig(IMAGES / "fit.png", dpi=85)
 
 log = km.example_trace(30_000, days=10)[1:]
-queue = Queueing(work="service")
-question = queue.arguments(log.names) | queue.goal("wait:p95=20", log.names) | {"only": None}
-plan = make_plan(log, question, every="1h", cycle="auto", kinds={}, seed=None, progress=None)
+plan = km.plan(log, work="service", target="wait:p95=20")
 figure = Figure((10, 3.3), layout="constrained")
 curve, hours = figure.subplots(1, 2)
 plot_curve(plan, curve)

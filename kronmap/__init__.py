@@ -13,7 +13,7 @@ import lazy_loader
 __version__ = "0.1.0"
 
 _import_public, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-_TAKE_LOGS = {"backtest", "fit", "size_queue", "staff", "sweep_queue", "workload_queue"}
+_TAKE_LOGS = {"backtest", "fit", "plan", "size_queue", "staff", "sweep_queue", "workload_queue"}
 
 
 def __getattr__(name: str) -> object:

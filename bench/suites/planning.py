@@ -6,7 +6,7 @@ import numpy as np
 from measuring import DATA, table
 
 import kronmap as km
-from kronmap.queues.planning.erlang import erlang_servers
+from kronmap.planning.erlang import erlang_servers
 from kronmap.queues.problem import workload_problem
 from kronmap.queues.simulator.offered import offered
 from kronmap.queues.sources.workload import make_workload

@@ -12,6 +12,7 @@ from typing import Annotated
 import typer
 
 import kronmap as km
+from kronmap.cli.command import GroupedCommand, configurable
 from kronmap.cli.commands import (
     backtest,
     bench,
@@ -48,7 +49,7 @@ for _command in (
     export.export,
     bench.bench,
 ):
-    app.command()(_command)
+    app.command(cls=GroupedCommand)(configurable(_command))
 
 _LISTS = ("--servers", "--utilization", "--arrival-scale")
 

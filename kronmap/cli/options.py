@@ -50,8 +50,11 @@ def option(metavar: str, text: str, *flags: str) -> object:
     return typer.Option(*flags, metavar=metavar, help=text)
 
 
-def expands(name: str, group: type) -> Callable[[Command], Command]:
-    """Return a decorator that replaces a command's parameter by the fields of a dataclass."""
+def expands(name: str, group: type, heading: str) -> Callable[[Command], Command]:
+    """Return a decorator that replaces a command's parameter by the fields of a dataclass.
+
+    The help lists them under the `heading`.
+    """
     shared = inspect.signature(group).parameters
 
     def decorate(command: Command) -> Command:
@@ -62,6 +65,7 @@ def expands(name: str, group: type) -> Callable[[Command], Command]:
         own = [p for key, p in inspect.signature(command).parameters.items() if key != name]
         run.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]
         run.__annotations__ = {p.name: p.annotation for p in (*own, *shared.values())}
+        vars(run)["groups"] = getattr(command, "groups", {}) | {heading: list(shared)}
         return run
 
     return decorate

@@ -80,7 +80,10 @@ class Queueing:
 
     def goal(self, target: str, names: Sequence[str]) -> dict[str, Any]:
         """Return the keywords of `size_queue` that --target and --plus stand for."""
-        return _target(target) | {"plus": options.work_weights(self.plus, names)}
+        from kronmap.planning.service_levels import read_target
+
+        level = dict(zip(("target", "metric", "quantile"), read_target(target), strict=True))
+        return level | {"plus": options.work_weights(self.plus, names)}
 
     def _patience(self, names: Sequence[str], unit: str | None) -> object:
         text = self.patience
@@ -105,23 +108,4 @@ def _law(text: str, flag: str, unit: str | None) -> object:
     return km.Branches([mean], [order]).distribution([1.0])  # type: ignore[arg-type]
 
 
-def _target(text: str) -> dict[str, Any]:
-    plain = text.strip().lower()
-    if match := re.fullmatch(r"(loss|abandoned)=(.+?)(%?)", plain):
-        share = options.number(match[2], "--target") / (100 if match[3] else 1)
-        return {"metric": match[1], "quantile": None, "target": share}
-    match = re.fullmatch(r"(?:(wait|sojourn):)?(mean|median|p\d+(?:\.\d+)?)=(.+)", plain)
-    if not match:
-        raise InvalidModelError(
-            f"--target takes the form p99=5, mean=2, wait:p95=500ms or loss=1%, not {text!r}."
-        )
-    metric, statistic, value = match.groups()
-    quantile = None
-    if statistic == "median":
-        quantile = 0.5
-    elif statistic != "mean":
-        quantile = float(statistic.removeprefix("p")) / 100
-    return {"metric": metric or "sojourn", "quantile": quantile, "target": value}
-
-
-takes_queue = options.expands("queueing", Queueing)
+takes_queue = options.expands("queueing", Queueing, "The work and the queue")

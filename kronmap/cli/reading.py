@@ -203,4 +203,4 @@ def _items(values: Sequence[str] | None) -> list[str]:
     return [item.strip() for value in values or () for item in value.split(",")]
 
 
-reads_trace = expands("reading", Reading)
+reads_trace = expands("reading", Reading, "How the log is read")

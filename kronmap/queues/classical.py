@@ -1,9 +1,9 @@
 """Queues with one process of arrivals and one of service."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import Any, Unpack
 
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Seed, whole_number
@@ -13,6 +13,7 @@ from kronmap.models.processes.marked import BatchMAP, MarkedMAP, merged_marks
 from kronmap.models.processes.process import RAP
 from kronmap.models.processes.superposition import merged_processes
 from kronmap.queues.choice import solve
+from kronmap.queues.keywords import PoolKeywords, takes_pool
 from kronmap.queues.problem import (
     QUEUE_TOL,
     UNLIMITED,
@@ -29,24 +30,22 @@ from kronmap.queues.sources.processes import Processes
 from kronmap.queues.sources.workload import fixed_seed
 
 
+@takes_pool
 def queue(
     arrivals: Any,
     service: Any,
     *,
     servers: int | Schedule = 1,
-    capacity: int | None = None,
     tol: float = QUEUE_TOL,
     method: str | None = None,
     customers: int = CUSTOMERS,
     rng: Seed = None,
-    patience: Any = None,
-    priority: Sequence[Any] | None = None,
-    preemptive: bool = False,
-    discipline: str = "fcfs",
-    slots: int | None = None,
-    copies: int = 1,
+    **pool: Unpack[PoolKeywords],
 ) -> QueueResult:
     """Return the queue of two processes. It is solved where a method applies, and else simulated.
+
+    The classes are the marks of a `MarkedMAP`. Processes have no columns, so `needs` is refused,
+    and `copies` is a whole number.
 
     Args:
         arrivals: A PH, ME, MAP, RAP, `MarkedMAP`, `BatchMAP` or lazy superposition.
@@ -54,18 +53,12 @@ def queue(
             idle. Several servers need a distribution. For a `MarkedMAP`, it may map each mark to
             a distribution.
         servers: The number of servers, `math.inf`, or a `Schedule`.
-        capacity: The most customers, counting those in service.
         tol: The relative error to reach; a larger one gives a warning. A simulation is held to it
             only if you give it.
         method: `"exact"`, `"projected"` or `"simulated"`, to override the choice.
         customers: The length of a simulation.
         rng: Seeds a simulation.
-        patience: A number or a distribution: a customer who has waited that long leaves.
-        priority: The marks of a `MarkedMAP`, the highest first.
-        preemptive: Whether a higher class interrupts a lower one, which later resumes.
-        discipline: `"fcfs"`, or `"ps"` for processor sharing.
-        slots: The customers that one server takes at once.
-        copies: So many independent copies of the arrivals.
+        **pool: `capacity`, `patience` and the other `PoolKeywords`.
 
     Returns:
         The distributions of the wait, the sojourn and the population.
@@ -84,14 +77,18 @@ def queue(
         raise InvalidModelError(
             f"method must be 'exact', 'projected' or 'simulated', not {method!r}."
         )
-    rules = Rules(capacity, patience, priority, preemptive, discipline, slots=slots)
+    rules = Rules(**pool)
+    if rules.needs is not None:
+        raise InvalidModelError("needs names a column, so it takes km.workload_queue.")
+    arrivals = _copied(arrivals, whole_number(rules.copies, "copies", 1))
+    rules = replace(rules, copies=1)
     most, schedule = checked_servers(servers, rules)
     if schedule is None and not rules.shares:  # A slot is then as good as a server.
         most = min(most * rules.places, UNLIMITED)
         rules = replace(rules, slots=None)
     count = checked_count(customers)
-    source = _sides(_copied(arrivals, copies), service, count, fixed_seed(rng))
-    source = replace(source, patience=patience_law(patience))
+    source = _sides(arrivals, service, count, fixed_seed(rng))
+    source = replace(source, patience=patience_law(rules.patience))
     rules.ranks(source.labels)
     if (most * rules.places > 1 or rules.shares) and not isinstance(source.service, ME):
         raise InvalidModelError(
@@ -104,8 +101,7 @@ def queue(
     )
 
 
-def _copied(arrivals: Any, copies: int) -> Any:
-    count = whole_number(Rules(copies=copies).copies, "copies", 1)
+def _copied(arrivals: Any, count: int) -> Any:
     if count == 1:
         return arrivals
     if isinstance(arrivals, MarkedMAP):

@@ -15,7 +15,7 @@ MOST_COPIES = 2000  # Each is a stream of its own, with a block of rows in memor
 
 @dataclass(frozen=True)
 class Rules:
-    """The options of that name in `workload_queue`, checked against each other."""
+    """The `PoolKeywords` of a call, checked against each other."""
 
     capacity: int | None = None
     patience: Any = None

@@ -1,10 +1,10 @@
 """Queues whose gaps and work come from one model or one trace."""
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 from kronmap.linalg.arrays import Seed
 from kronmap.queues.choice import solve
+from kronmap.queues.keywords import PoolKeywords, takes_pool
 from kronmap.queues.problem import WORKLOAD_TOL, workload_problem
 from kronmap.queues.result import QueueResult
 from kronmap.queues.rules import Rules
@@ -13,6 +13,7 @@ from kronmap.queues.sources.customers import CUSTOMERS
 from kronmap.queues.sources.workload import make_workload
 
 
+@takes_pool
 def workload_queue(
     source: Any,
     *,
@@ -28,14 +29,7 @@ def workload_queue(
     customers: int = CUSTOMERS,
     rng: Seed = None,
     start: Any = None,
-    capacity: int | None = None,
-    patience: Any = None,
-    priority: Sequence[Any] | None = None,
-    preemptive: bool = False,
-    discipline: str = "fcfs",
-    needs: int | str | None = None,
-    slots: int | None = None,
-    copies: float = 1,
+    **pool: Unpack[PoolKeywords],
 ) -> QueueResult:
     """Return the queue in which each row holds the gap before an arrival and that customer's work.
 
@@ -61,18 +55,7 @@ def workload_queue(
         customers: The length of a simulation.
         rng: Seeds a simulation, and the draws of an independent work.
         start: For a model with a clock, the time at which those cycles start.
-        capacity: The most customers, counting those in service. Others are lost.
-        patience: A number, a time such as `"30s"`, a distribution or a column's name: a customer
-            who has waited that long for its service to start leaves.
-        priority: The labels of the classes, the highest first. Any others share the last place.
-        preemptive: Whether a higher class interrupts a lower one, which later resumes.
-        discipline: `"fcfs"`; `"ps"`, in which the jobs share the servers equally, each with at
-            most one; or `"easy"` backfilling, which knows each job's work.
-        needs: The column of the servers that a job holds at once.
-        slots: The jobs that one server runs at once, each at full speed. Under `"ps"`, the most
-            that share one.
-        copies: So many times the users: independent copies of a model, or a trace beside itself
-            at other times. A fraction keeps that share of a copy's rows.
+        **pool: `capacity`, `patience` and the other `PoolKeywords`.
 
     Returns:
         The distributions of the wait, the sojourn and the population.
@@ -87,7 +70,7 @@ def workload_queue(
         >>> round(km.workload_queue(model, work=1).wait.mean(), 3)
         1.897
     """
-    rules = Rules(capacity, patience, priority, preemptive, discipline, needs, slots, copies)
+    rules = Rules(**pool)
     problem = workload_problem(
         make_workload(
             source, work, gap, by, customers=customers, rng=rng, start=start, rules=rules

@@ -1,5 +1,7 @@
 """What the commands say and refuse about units, stamps and load tests."""
 
+import warnings
+
 import numpy as np
 import polars as pl
 import pytest
@@ -86,3 +88,34 @@ def test_a_sample_lasts_as_long_as_it_should(command, rng):
     drawn = pl.read_csv("drawn.csv", try_parse_dates=True)
     assert drawn.height == pytest.approx(120_000 / 18, rel=0.03)
     assert str(drawn["time"][-1]).startswith("2026-06-01 09:01:59")
+
+
+def test_a_plan_in_python_is_that_of_the_command(command, log):
+    shown = command("plan t.csv --work service --unit service=ms --target wait:p95=200ms --json")
+    trace = km.read_trace("t.csv", units={"service": "ms"})
+    with warnings.catch_warnings(action="ignore"):
+        plan = km.plan(trace, work=trace.names.index("service"), target="wait:p95=200ms")
+    assert (plan.servers, list(plan.range)) == (shown["servers"], shown["range"])
+    assert (plan.replayed, plan.schedule) == (log[0], None)
+    assert plan.to_dict().keys() == shown.keys()
+
+
+def test_options_in_a_file_act_as_typed_and_the_command_line_overrules_them(command, log, tmp_path):
+    (tmp_path / "q.toml").write_text(
+        'work = "service"\nunit = {service = "ms"}\nservers = [4, 6]\narrival_scale = 0.5\n'
+        'where = {kind = ["a", "d"]}\ncapacity = 7\nno-sort = true\n'
+    )
+    typed = "--work service --unit service=ms --servers 4 6 --arrival-scale 0.5 --where kind=a,d"
+    configured = command("queue t.csv --config q.toml --capacity 6 --json")
+    assert configured == command(f"queue t.csv {typed} --capacity 6 --json")
+
+
+@pytest.mark.parametrize(("text", "message"), [
+    ("capcity = 3", "q.toml: queue has no option 'capcity'. Did you mean 'capacity'?"),
+    ("preemptive = 1", "q.toml: preemptive takes true or false"),
+    ("capacity = 2.5", "'--capacity'"),
+    ("work =", "q.toml is no TOML file"),
+])  # fmt: skip
+def test_a_faulty_file_of_options_is_refused(command, tmp_path, text, message):
+    (tmp_path / "q.toml").write_text(text)
+    assert message in command("queue t.csv --config q.toml", 2)

@@ -1,5 +1,6 @@
 """`kronmap plan`."""
 
+import warnings
 from typing import Annotated
 
 import typer
@@ -34,7 +35,6 @@ def plan(
 ) -> None:
     """From a log to a capacity plan: the servers that meet a target, with a range."""
     from kronmap.report.capacity.page import write_plan
-    from kronmap.report.capacity.plan import make_plan
     from kronmap.report.capacity.words import summary
 
     if (trace is None) != example:
@@ -53,19 +53,21 @@ def plan(
     options.require_writable(output, report, source=trace)
     needed = queueing.named_columns()
     data = reading.read(source, needed=needed, categories=queueing.categories(), for_replay=True)
-    question = queueing.arguments(data) | queueing.goal(target, data.names) | {"only": only}
-    with progress_bar() as progress:
-        made = make_plan(
+    question = queueing.arguments(data) | queueing.goal(target, data.names)
+    # The plan's own text gives its warnings.
+    with progress_bar() as progress, warnings.catch_warnings(action="ignore"):
+        made = km.plan(
             data,
-            question,
+            **question,
+            only=only,
             every=every,
             cycle=options.cycle_of(cycle),
             kinds=reading.kinds(data.names),
-            seed=seed,
+            rng=seed,
             progress=progress,
         )
     if as_json:
-        print_json(made.figures())
+        print_json(made.to_dict())
     else:
         print(summary(made))
     if output is not None:

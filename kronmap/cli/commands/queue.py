@@ -146,7 +146,7 @@ def _sizing_text(row: dict[str, Any], target: str, scaled: bool) -> list[str]:
 
 
 def _sized(data: Any, case: dict[str, Any], servers: Any, scale: float) -> dict[str, Any]:
-    from kronmap.queues.planning.sweeps import figures
+    from kronmap.planning.sweeps import figures
 
     def value_for(label: str) -> float | None:
         own: dict[str, Any] = case | {"only": label, "trace": None}

@@ -11,7 +11,8 @@ from kronmap.fitting.couplings.correlations import fit_correlations
 from kronmap.fitting.couplings.targets import LONGEST_LAG, matrices_by_lag
 from kronmap.fitting.result import Fit, Progress
 from kronmap.fitting.univariate.ph_fit import fit_ph
-from kronmap.io.limits import Limits, nesting_depth
+from kronmap.io.limits import Limits
+from kronmap.io.settings import toml_text
 from kronmap.io.sources import Location, open_source
 from kronmap.linalg.memory import require_memory
 from kronmap.models.distributions.phase_type import PH
@@ -127,9 +128,8 @@ def build(path: Location, *, limits: Limits | None = None, progress: Progress | 
     """
     source = open_source(path, limits, InvalidModelError)
     cautions = list[str]()
-    text = source.text().replace("\N{NO-BREAK SPACE}".encode(), b" ")
+    text = toml_text(source)
     place = source.name
-    source.require("nesting", nesting_depth(text))
     try:
         wanted = msgspec.toml.decode(text, type=_Specification, strict=False)
         source.require("columns", len(wanted.columns))

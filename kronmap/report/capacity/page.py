@@ -4,8 +4,8 @@ from functools import partial
 
 from kronmap.io.sources import Location
 from kronmap.models.description import TextRows
+from kronmap.planning.result import Plan, Shifts
 from kronmap.report.capacity import words
-from kronmap.report.capacity.plan import Plan, Shifts
 from kronmap.report.capacity.plots import plot_curve, plot_shifts
 from kronmap.report.page import diagnostics
 from kronmap.report.rendering import image, write_page

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from kronmap.queues.planning.goals import SHARES
+from kronmap.planning.result import Plan, Shifts
+from kronmap.planning.service_levels import SHARES
 from kronmap.report.canvas import INDEPENDENT, MODEL, TRACE, Axes, labelled
-from kronmap.report.capacity.plan import Plan, Shifts
 from kronmap.report.capacity.words import figure_name, unit_text, value_text
 
 _HIGHEST = 4  # Times the target: the axis ends there.

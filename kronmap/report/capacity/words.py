@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from kronmap.models.description import TextRows, aligned, number_text
-from kronmap.queues.planning.goals import SHARES
-from kronmap.report.capacity.plan import Plan
+from kronmap.planning.result import Plan
+from kronmap.planning.service_levels import SHARES
 from kronmap.traces.units import seconds_in, unit_symbol
 
 _SPANS = ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))

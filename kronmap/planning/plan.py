@@ -1,32 +1,35 @@
 """From a trace to every figure of a capacity plan."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from functools import partial
 from operator import call
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Unpack, cast
 
 import numpy as np
 
-from kronmap.errors import InvalidModelError, KronmapWarning, TraceError, UnstableQueueError
+from kronmap.errors import InvalidModelError, KronmapWarning, TraceError, UnstableQueueError, warn
 from kronmap.fitting.budget import Budget
 from kronmap.fitting.result import Fit, Progress
 from kronmap.fitting.traces.trace_fit import fit_within
-from kronmap.queues.planning.erlang import erlang_servers
-from kronmap.queues.planning.goals import ServiceLevel, make_goal
-from kronmap.queues.planning.rare import resolving
-from kronmap.queues.planning.search import Search, middle_range
-from kronmap.queues.planning.staffing import Staffing
+from kronmap.linalg.arrays import Seed
+from kronmap.planning.erlang import erlang_servers
+from kronmap.planning.rare import resolving
+from kronmap.planning.result import Curve, Growth, Need, Plan, PlanBacktest, Shifts
+from kronmap.planning.search import Search, middle_range
+from kronmap.planning.service_levels import ServiceLevel, service_level
+from kronmap.planning.staffing import Staffing
+from kronmap.queues.keywords import PoolKeywords, takes_pool
 from kronmap.queues.problem import workload_problem
 from kronmap.queues.rules import Rules
 from kronmap.queues.schedule import Schedule, period_name
 from kronmap.queues.simulator.offered import offered
-from kronmap.queues.sources.assumed_units import assumed_unit, require_likely_load
+from kronmap.queues.sources.assumed_units import require_likely_load
 from kronmap.queues.sources.columns import Roles
-from kronmap.queues.sources.workload import Workload, caveats_on, make_workload
-from kronmap.traces.trace import Trace, as_window, picked, window_of
+from kronmap.queues.sources.workload import Workload, fixed_seed, make_workload
+from kronmap.traces.trace import Trace, as_window, column_index, picked, window_of
 from kronmap_kernels.threads import parallel_map
 
 GROWTHS = (1.5, 2.0, 3.0)
@@ -35,155 +38,29 @@ _FEWEST_FOR_BACKTEST = 1000
 _BACKTEST_EFFORT = 0.3
 _CURVE_POINTS = 13
 _FEW_SIZES = 256  # A column of needs with no more values than this is kept exactly.
-_RULES = (
-    "capacity",
-    "patience",
-    "priority",
-    "preemptive",
-    "discipline",
-    "needs",
-    "slots",
-    "copies",
-)
 _ONE_SERVER = {"servers": 1, "arrival_scale": 1.0, "speed": 1.0}
 
 
-@dataclass(frozen=True)
-class Need:
-    """The servers by the model, the range of other stretches, and those of a replay."""
-
-    servers: float
-    range: tuple[float, float]
-    replayed: float
-
-
-@dataclass(frozen=True)
-class Curve:
-    """What each number of servers achieves, by the model and in the replay."""
-
-    servers: list[int]
-    model: list[float]
-    replayed: list[float]
-
-
-@dataclass(frozen=True)
-class Growth:
-    """The servers for so many times the users, and for the same users so much more active."""
-
-    users: float
-    servers: float
-    faster_arrivals: float
-
-
-@dataclass(frozen=True)
-class Shifts:
-    """The servers of each period, beside a fixed pool and Erlang C.
-
-    For a quantile, each `replayed` is the share of the log that misses the target.
-    """
-
-    every: float
-    starts: list[str]
-    busy: list[float]
-    servers: list[int]
-    server_hours: float
-    replayed: float
-    fixed_replayed: float
-    erlang_c: list[int] | None = None
-    erlang_c_hours: float | None = None
-    erlang_c_replayed: float | None = None
-
-
-@dataclass(frozen=True)
-class PlanBacktest:
-    """The plan from the earlier half; its `replayed` is what the later half needed."""
-
-    need: Need
-    achieved: float
-
-
-@dataclass(frozen=True)
-class Plan:
-    """Everything that `kronmap plan` shows.
+class _Planner(NamedTuple):
+    """One question, which can be put to any model or trace.
 
     Attributes:
-        workload: The trace, as the queue sees it.
-        unit: That of the gaps, if the trace or the model's cycle tells it.
-        error: Half a 95 % interval of the servers, from the length of the simulation.
-        overloaded: The periods in which more work is under way than the servers can do.
+        columns: The keywords `work`, `gap`, `by` and `plus`.
+        fitting: The other keywords of the fit.
     """
 
-    trace: Trace
-    workload: Workload
-    fit: Fit
-    goal: ServiceLevel
-    unit: str | None
-    need: Need
-    error: float
-    achieved: float
-    utilization: float
-    curve: Curve
-    shifts: Shifts | None
-    overloaded: list[str]
-    growth: list[Growth]
-    backtest: PlanBacktest | None = None
-    warnings: Sequence[str] = ()
-
-    @property
-    def preface(self) -> list[str]:
-        """What the reader must know before any number."""
-        assumed = assumed_unit(self.workload)
-        return [*caveats_on(self.workload.roles), *([assumed] if assumed else [])]
-
-    @property
-    def cautions(self) -> list[str]:
-        """What else to beware of."""
-        said = dict.fromkeys([*self.warnings, *self.fit.comparison.cautions])
-        return [text for text in said if text not in self.preface]
-
-    def figures(self) -> dict[str, Any]:
-        """Return what `kronmap plan --json` prints."""
-        return {
-            "preface": self.preface,
-            **asdict(self.need),
-            "error": self.error,
-            "achieved": self.achieved,
-            "utilization": self.utilization,
-            "target": asdict(self.goal),
-            "unit": self.unit,
-            "rows": len(self.trace),
-            "curve": asdict(self.curve),
-            "schedule": self.shifts and asdict(self.shifts),
-            "overloaded": self.overloaded,
-            "growth": [asdict(row) for row in self.growth],
-            "backtest": self.backtest
-            and asdict(self.backtest.need) | {"achieved": self.backtest.achieved},
-            "warnings": self.warnings,
-            "notes": list(map(str, self.trace.notes)),
-            "fit": self.fit.to_dict(),
-        }
-
-
-def _workload(
-    source: Any, question: Mapping[str, Any], rules: Rules, customers: int, seed: int
-) -> Workload:
-    columns = {name: question[name] for name in ("work", "gap", "by", "plus")}
-    return make_workload(source, **columns, customers=customers, rng=seed, rules=rules)
-
-
-class _Planner(NamedTuple):
-    """One question, which can be put to any model or trace."""
-
-    question: Mapping[str, Any]
+    columns: Mapping[str, Any]
     rules: Rules
     goal: ServiceLevel
     fitting: Mapping[str, Any]
-    seed: int
+    seed: Seed
 
     def workload(self, source: Any, customers: int = _CUSTOMERS // 2, users: float = 1) -> Workload:
         rules = replace(self.rules, copies=self.rules.copies * users)
-        workload = _workload(source, self.question, rules, customers, self.seed)
-        return resolving(workload, self.goal).holding()
+        drawn = make_workload(
+            source, **self.columns, customers=customers, rng=self.seed, rules=rules
+        )
+        return resolving(drawn, self.goal).holding()
 
     def search(self, workload: Workload, arrival_scale: float = 1.0) -> Search:
         return Search(
@@ -206,7 +83,7 @@ class _Planner(NamedTuple):
         return np.inf
 
     def fitted(self, trace: Trace, effort: float = 1.0) -> Fit:
-        named = {key: self.question[key] for key in ("work", "gap")}
+        named = {key: self.columns[key] for key in ("work", "gap")}
         return fit_within(Budget(effort=effort), trace, **named, **self.fitting)
 
     def need(self, search: Search, trace: Trace) -> Need:
@@ -296,52 +173,106 @@ def _backtest(planner: _Planner, trace: Trace) -> PlanBacktest | None:
     return PlanBacktest(need, planner.achieved(planner.workload(later), int(need.servers)))
 
 
-def make_plan(
-    trace: Trace,
-    question: Mapping[str, Any],
+@takes_pool
+def plan(
+    trace: Any,
     *,
-    every: Any,
-    cycle: Any,
-    kinds: Mapping[str, str],
-    seed: int | None,
-    progress: Progress | None,
+    work: Any,
+    target: float | str,
+    quantile: float | None = 0.99,
+    metric: str = "sojourn",
+    gap: int | str | None = None,
+    by: int | str | None = None,
+    only: Any = None,
+    plus: Any = None,
+    every: Any = "1h",
+    cycle: Any = "auto",
+    kinds: Mapping[str, str] | None = None,
+    rng: Seed = None,
+    progress: Progress | None = None,
+    **pool: Unpack[PoolKeywords],
 ) -> Plan:
-    """Fit a trace, and answer a `question`: the keywords of `size_queue`, with none left out."""
-    tell = progress or (lambda share, doing: None)
-    if trace.interval is not None:
+    """Fit a model to a log, and find the servers that meet a target, as `kronmap plan` does.
+
+    Args:
+        trace: A `Trace` or a frame, with a row for each request.
+        work: A column; a mapping of columns to weights; or an independent distribution.
+        target: Text such as `"wait:p95=20s"`; or a number or a time, as in `size_queue`.
+        quantile: Which quantile, unless the target names one; None means the mean.
+        metric: As in `size_queue`, unless the target names one.
+        gap: The column of gaps; by default `gap`.
+        by: The column of the classes.
+        only: The class that the target is for.
+        plus: A part of the work that is added to each wait.
+        every: The length of the schedule's periods.
+        cycle: As in `fit`.
+        kinds: As in `fit`.
+        rng: Seeds the fit and the simulations. Without it, the plan is repeatable.
+        progress: Is called with the share that is done, and what comes next.
+        **pool: `capacity`, `patience` and the other `PoolKeywords`.
+
+    Returns:
+        The servers, their range, what the log itself needs, and a schedule.
+
+    Raises:
+        InvalidModelError: No number of servers meets the target; the message says why.
+        TraceError: A column is unknown, or the trace holds counts.
+
+    Examples:
+        >>> km.plan(km.example_trace(900), work="service", target="wait:p95=5s").servers
+        1
+    """
+    if not isinstance(trace, Trace) or trace.interval is not None:
         raise TraceError(
-            "A plan needs single arrivals, to replay them. For counts, use fit and then queue."
+            "A plan needs single arrivals, to replay them. For counts, use fit and then queue; for"
+            " a model, use size_queue; and read a file with read_trace."
         )
-    rules = Rules(**{name: question[name] for name in _RULES})
+    if isinstance(rng, np.random.Generator):  # Every simulation must see the same customers.
+        rng = fixed_seed(rng)
+    seed = 0 if rng is None else rng
+    rules = Rules(**pool)
+    columns = _by_name(trace, work=work, gap=gap, by=by, plus=plus)
+    rules = replace(rules, **_by_name(trace, needs=rules.needs))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", KronmapWarning)
-        asked = _workload(trace, question, rules, _CUSTOMERS, seed or 0)
+        asked = make_workload(trace, **columns, customers=_CUSTOMERS, rng=seed, rules=rules)
         require_likely_load(asked)
-        aims = (question[name] for name in ("target", "metric", "quantile", "only"))
-        planner = _Planner(question, rules, make_goal(asked, *aims), {}, seed or 0)
-        roles = asked.roles
-        trace = _only_what_is_used(
-            trace, roles, any(question[k] for k in ("by", "priority", "only"))
-        )
-        kinds = {name: kind for name, kind in kinds.items() if name in trace.names}
-        for k in (roles.needs, roles.by):
-            name = None if k is None else roles.rows.names[k]
-            if (
-                name in trace.names
-                and name not in trace.labels
-                and len(np.unique(trace[name])) <= _FEW_SIZES
-            ):
-                kinds = {name: "discrete"} | kinds
-        planner = planner._replace(fitting={"kinds": kinds, "cycle": cycle, "rng": seed})
+        goal = service_level(asked, target, metric, quantile, only)
+        has_classes = any(given is not None for given in (by, rules.priority, only))
+        trace = _only_what_is_used(trace, asked.roles, has_classes)
+        fitting = {"kinds": _kinds(trace, asked.roles, kinds or {}), "cycle": cycle, "rng": rng}
+        planner = _Planner(columns, rules, goal, fitting, seed)
         replay = planner.workload(trace)
         _require_reachable(planner, replay)
         jobs: list[Any] = [
-            partial(_planned, planner, trace, replay, every, tell),
+            partial(_planned, planner, trace, replay, every, progress or (lambda *_: None)),
             partial(_backtest, planner, trace),
         ]
-        plan, backtest = cast(tuple[Plan, PlanBacktest | None], parallel_map(call, jobs))
-    said = [str(w.message) for w in caught if issubclass(w.category, KronmapWarning)]
-    return replace(plan, backtest=backtest, warnings=list(dict.fromkeys(said)))
+        made, backtest = cast(tuple[Plan, PlanBacktest | None], parallel_map(call, jobs))
+    said = dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, KronmapWarning))
+    for text in said:
+        warn(text)
+    return replace(made, backtest=backtest, warnings=list(said))
+
+
+def _by_name(trace: Trace, **columns: Any) -> dict[str, Any]:
+    """Name the columns that are given by position, as the plan leaves other columns out."""
+
+    def named(key: Any) -> Any:
+        if isinstance(key, Mapping):
+            return {named(column): weight for column, weight in key.items()}
+        is_position = isinstance(key, int | np.integer)
+        return trace.names[column_index(trace.names, key, TraceError)] if is_position else key
+
+    return {role: named(key) for role, key in columns.items()}
+
+
+def _kinds(trace: Trace, roles: Roles, given: Mapping[str, str]) -> dict[str, str]:
+    """Return the kinds for the fit: those given, and `discrete` for few sizes or classes."""
+    named = {roles.rows.names[k] for k in (roles.needs, roles.by) if k is not None}
+    numeric = named.intersection(trace.names).difference(trace.labels)
+    few = {name: "discrete" for name in numeric if len(np.unique(trace[name])) <= _FEW_SIZES}
+    return few | {name: kind for name, kind in given.items() if name in trace.names}
 
 
 def _require_reachable(planner: _Planner, replay: Workload) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import gammaincc, gammaln
 
 from kronmap.linalg.arrays import Array
-from kronmap.queues.planning.search import least
+from kronmap.planning.search import least
 
 
 def chance_of_waiting(servers: int, load: float) -> float:

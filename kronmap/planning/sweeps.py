@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from kronmap.linalg.arrays import Seed
 from kronmap.linalg.executors import run_all
 from kronmap.models.mdmap.tenants import Tenants
 from kronmap.queues.choice import best_answer, solve
+from kronmap.queues.keywords import PoolKeywords, takes_pool
 from kronmap.queues.problem import workload_problem
 from kronmap.queues.result import QueueResult
 from kronmap.queues.rules import Rules
@@ -91,6 +92,7 @@ def _row(workload: Workload, independent: Workload | None, case: _SweepPoint) ->
     }
 
 
+@takes_pool
 def sweep_queue(
     source: Any,
     *,
@@ -103,7 +105,7 @@ def sweep_queue(
     customers: int = CUSTOMERS,
     rng: Seed = 0,
     executor: Any = None,
-    **rules: Any,
+    **pool: Unpack[PoolKeywords],
 ) -> list[dict[str, Any]]:
     """Run `workload_queue` for every combination, beside the same with independent draws.
 
@@ -118,7 +120,7 @@ def sweep_queue(
         customers: The length of a simulation.
         rng: Seeds the simulations, which all see the same customers.
         executor: A `concurrent.futures` executor or a Dask client that runs the cases.
-        **rules: As in `size_queue`.
+        **pool: `capacity`, `patience` and the other `PoolKeywords`.
 
     Returns:
         A dictionary for each case, with the keys that `kronmap queue --json` prints. An unstable
@@ -133,10 +135,10 @@ def sweep_queue(
         >>> [row["stable"] for row in rows]
         [True, True, False]
     """
-    treatment = Rules(**rules)
-    workload = make_workload(source, work, gap, by, customers=customers, rng=rng, rules=treatment)
-    is_one_stream = treatment.copies == 1 and not isinstance(workload.rows, Tenants)
-    independent = workload.independent() if is_one_stream and treatment.needs is None else None
+    rules = Rules(**pool)
+    workload = make_workload(source, work, gap, by, customers=customers, rng=rng, rules=rules)
+    is_one_stream = rules.copies == 1 and not isinstance(workload.rows, Tenants)
+    independent = workload.independent() if is_one_stream and rules.needs is None else None
     axes = [np.ravel(np.asarray(given)).tolist() for given in (servers, arrival_scale, utilization)]
     cases = [_SweepPoint(*values) for values in product(*axes)]
     job = partial(_row, workload, independent)

@@ -9,7 +9,7 @@ import numpy as np
 from kronmap.linalg.arrays import Array
 from kronmap.models.mdmap.clock import TimeChange
 from kronmap.models.mdmap.model import MDMAP
-from kronmap.queues.planning.goals import Totals
+from kronmap.planning.service_levels import Totals
 from kronmap.queues.problem import Problem
 from kronmap.queues.sources.workload import Workload
 

@@ -12,16 +12,17 @@ A model of a large pool is staffed by `square_root` instead.
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, cast
+from typing import Any, Unpack, cast
 
 import numpy as np
 
 from kronmap.errors import InvalidModelError, TooLargeError, TraceError, UnstableQueueError, warn
 from kronmap.linalg.arrays import Array, Seed, positive_number
-from kronmap.queues.planning.goals import ServiceLevel, Totals, make_goal
-from kronmap.queues.planning.rare import resolving
-from kronmap.queues.planning.search import Search, least
-from kronmap.queues.planning.square_root import cautious_penalty, expected_loads
+from kronmap.planning.rare import resolving
+from kronmap.planning.search import Search, least
+from kronmap.planning.service_levels import ServiceLevel, Totals, service_level
+from kronmap.planning.square_root import cautious_penalty, expected_loads
+from kronmap.queues.keywords import PoolKeywords, takes_pool
 from kronmap.queues.problem import Problem, workload_problem
 from kronmap.queues.rules import Rules
 from kronmap.queues.schedule import HOUR, Schedule, period_name
@@ -58,6 +59,7 @@ _GRAIN = 0.4  # Of the root of a period's servers: so many are taken away at onc
 _PORTION = 0.7  # Of the penalties that are left to spend: what one round of cuts may add.
 
 
+@takes_pool
 def staff(
     source: Any,
     *,
@@ -75,7 +77,7 @@ def staff(
     by: int | str | None = None,
     only: Any = None,
     plus: Any = None,
-    **rules: Any,
+    **pool: Unpack[PoolKeywords],
 ) -> Schedule:
     """Find the servers for each period of the day or the week, so that a target is met.
 
@@ -100,7 +102,7 @@ def staff(
         by: The column of the classes.
         only: The class that the target is for.
         plus: A part of the work that is added to each wait.
-        **rules: As in `size_queue`.
+        **pool: `capacity`, `patience` and the other `PoolKeywords`.
 
     Returns:
         The schedule. Pass it as `servers=` to see how a trace or a model fares under it.
@@ -115,11 +117,11 @@ def staff(
         >>> km.staff(model, **calls, every="12h", each=True).servers
         array([ 8, 19])
     """
-    treatment = Rules(**rules)
+    rules = Rules(**pool)
     workload = make_workload(
-        source, work, gap, by, customers=customers, rng=rng, plus=plus, rules=treatment
+        source, work, gap, by, customers=customers, rng=rng, plus=plus, rules=rules
     )
-    goal = make_goal(workload, target, metric, quantile, only)
+    goal = service_level(workload, target, metric, quantile, only)
     if workload.roles.unit is not None:
         require_likely_load(workload, arrival_scale / positive_number(speed, "speed"))
     return Staffing(workload, goal, every, {"arrival_scale": arrival_scale, "speed": speed}).find(

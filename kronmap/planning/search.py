@@ -15,9 +15,9 @@ import numpy as np
 
 from kronmap.errors import InvalidModelError, KronmapWarning, UnstableQueueError
 from kronmap.linalg.arrays import Array
+from kronmap.planning.rare import customers_to_resolve, exact_answer
+from kronmap.planning.service_levels import SHARES, ServiceLevel, Totals
 from kronmap.queues.choice import best_answer
-from kronmap.queues.planning.goals import SHARES, ServiceLevel, Totals
-from kronmap.queues.planning.rare import customers_to_resolve, exact_answer
 from kronmap.queues.problem import Problem, mean_servers, workload_problem
 from kronmap.queues.solvers.base import Answer
 from kronmap.queues.sources.columns import models_of

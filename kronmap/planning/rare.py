@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from kronmap.errors import ConvergenceError, InvalidModelError, TooLargeError
 from kronmap.models.distributions.phase_type import PH
+from kronmap.planning.service_levels import SHARES, ServiceLevel
 from kronmap.queues.choice import best_answer
-from kronmap.queues.planning.goals import SHARES, ServiceLevel
 from kronmap.queues.problem import Problem
 from kronmap.queues.solvers.base import Answer
 from kronmap.queues.sources.separable import with_processes

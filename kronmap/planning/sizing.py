@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Unpack
 
 from kronmap.errors import InvalidModelError, warn
 from kronmap.linalg.arrays import Seed, positive_number
+from kronmap.planning.rare import resolving
+from kronmap.planning.search import Search, middle_range
+from kronmap.planning.service_levels import TIMES, service_level
 from kronmap.queues.choice import accepted
-from kronmap.queues.planning.goals import TIMES, make_goal
-from kronmap.queues.planning.rare import resolving
-from kronmap.queues.planning.search import Search, middle_range
+from kronmap.queues.keywords import PoolKeywords, takes_pool
 from kronmap.queues.result import QueueResult
 from kronmap.queues.rules import Rules, class_code
 from kronmap.queues.schedule import Schedule
@@ -82,6 +83,7 @@ class Sizing:
         return (high - low) / 2
 
 
+@takes_pool
 def size_queue(
     source: Any,
     *,
@@ -101,7 +103,7 @@ def size_queue(
     only: Any = None,
     plus: Any = None,
     trace: Any = None,
-    **rules: Any,
+    **pool: Unpack[PoolKeywords],
 ) -> Sizing:
     """Find the cheapest queue that meets a target for its sojourn, its wait or its loss.
 
@@ -111,7 +113,8 @@ def size_queue(
         source: An `MDMAP`, a superposition of several, a `MAP`, a `Trace` or an array.
         work: A column; a mapping of columns to weights; or an independent distribution.
         target: The most that the quantile may be: a number in the unit of the gaps, or a time
-            such as `"20s"`. For `"loss"` and `"abandoned"`, the share.
+            such as `"20s"`. For `"loss"` and `"abandoned"`, the share. Text such as
+            `"wait:p95=20s"` or `"loss=1%"` gives the metric and the quantile too.
         quantile: Which quantile; None means the mean.
         metric: `"sojourn"`, from arrival to departure; `"wait"`; `"abandoned"`, the share that
             gives up; or `"loss"`, the share that is not served for any reason.
@@ -128,8 +131,7 @@ def size_queue(
         plus: A part of the work, written as `work` is, that is added to each wait. With the time
             to read a prompt, the target is one on the time to the first token.
         trace: A trace to replay beside the model.
-        **rules: `capacity`, `patience`, `priority`, `preemptive`, `discipline`, `needs`, `slots`
-            and `copies`, as in `workload_queue`.
+        **pool: `capacity`, `patience` and the other `PoolKeywords`.
 
     Returns:
         The value that was found, its range, and the queue at that value.
@@ -146,7 +148,7 @@ def size_queue(
         raise InvalidModelError(f"vary must be one of {', '.join(VARIED)}, not {vary!r}.")
     if vary == "servers" and isinstance(servers, Schedule):
         raise InvalidModelError("A schedule fixes the servers. Vary the speed, or use km.staff.")
-    treatment = Rules(**rules)
+    rules = Rules(**pool)
     given = {
         "servers": servers,
         "arrival_scale": positive_number(arrival_scale, "arrival_scale"),
@@ -157,11 +159,11 @@ def size_queue(
         "rng": rng,
         "start": start,
         "plus": plus,
-        "rules": treatment,
+        "rules": rules,
     }
     workload_of = partial(make_workload, work=work, gap=gap, by=by, **options)
     workload = workload_of(source=source)
-    goal = make_goal(workload, target, metric, quantile, only)
+    goal = service_level(workload, target, metric, quantile, only)
     if not workload.mean_work:
         raise InvalidModelError("The work is always zero, so there is nothing to size.")
     if vary == "servers" and workload.roles.unit is not None:

@@ -1,3 +1,4 @@
+import inspect
 import warnings
 
 import numpy as np
@@ -7,8 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import kronmap as km
-from kronmap.queues.planning.erlang import erlang_servers
-from kronmap.queues.planning.search import least
+from kronmap.planning.erlang import erlang_servers
+from kronmap.planning.search import least
+from kronmap.queues.keywords import PoolKeywords
 
 E = km.PH.exponential
 
@@ -134,3 +136,31 @@ def test_the_bank_is_staffed_from_its_first_two_weeks(data):
         later = km.workload_queue(calls.between("1999-02-15"), work="ser_time", servers=schedule)
     assert len(schedule.servers) == 168
     assert later.wait.cdf(20) > 0.77
+
+
+@pytest.mark.parametrize(("text", "level"), [
+    ("wait:p80=0.5", {"target": 0.5, "metric": "wait", "quantile": 0.8}),
+    ("median=0.8", {"target": 0.8, "quantile": 0.5}),
+    ("wait:mean=0.1", {"target": 0.1, "metric": "wait", "quantile": None}),
+    ("loss=2%", {"target": 0.02, "metric": "loss"}),
+])  # fmt: skip
+def test_a_target_as_text_is_that_of_its_keywords(rng, text, level):
+    log = km.Trace(rng.exponential([0.1, 1], (3000, 2)), ["gap", "work"])
+    found, wanted = (
+        km.size_queue(log, work="work", capacity=30, **own) for own in ({"target": text}, level)
+    )
+    assert (found.servers, found.achieved) == (wanted.servers, wanted.achieved)
+
+
+@pytest.mark.parametrize(
+    "name", ["queue", "workload_queue", "size_queue", "staff", "sweep_queue", "plan"]
+)
+def test_every_function_of_a_pool_shows_its_keywords_and_names_a_misspelt_one(name):
+    function = getattr(km, name)
+    for keyword in PoolKeywords.__annotations__:
+        assert keyword in inspect.signature(function).parameters
+        assert f"\n    {keyword}: " in function.__doc__
+    with pytest.raises(
+        TypeError, match=f"{name} has no keyword 'capcity'. Did you mean 'capacity'"
+    ):
+        function(None, capcity=3)

@@ -1,5 +1,6 @@
-"""A target, as a penalty for each customer whose mean must stay below a limit."""
+"""A service level: a target, as a penalty for each customer whose mean must stay below a limit."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -155,11 +156,28 @@ class ServiceLevel:
         return float(times.isf(beyond)) if beyond > 0 else np.inf
 
 
-def make_goal(
+def read_target(text: str, metric: str = "sojourn") -> tuple[float | str, str, float | None]:
+    """Return the target, the metric and the quantile of text such as `wait:p95=20s`."""
+    plain = text.strip().lower()
+    if match := re.fullmatch(r"(loss|abandoned)=((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) *(%?)", plain):
+        return float(match[2]) / (100 if match[3] else 1), match[1], None
+    match = re.fullmatch(r"(?:(wait|sojourn):)?(mean|median|p\d+(?:\.\d+)?)=(.+)", plain)
+    if not match:
+        raise InvalidModelError(
+            f"A target takes the form p99=5, mean=2, wait:p95=500ms or loss=1%, not {text!r}."
+        )
+    named, statistic, time = match.groups()
+    percent = statistic.replace("median", "50").removeprefix("p")
+    return time, named or metric, None if statistic == "mean" else float(percent) / 100
+
+
+def service_level(
     workload: Workload, target: Any, metric: str, quantile: float | None, only: Any
 ) -> ServiceLevel:
     """Check that a target makes sense for a workload, and put it in the unit of the gaps."""
     rules = workload.rules
+    if isinstance(target, str) and "=" in target:
+        target, metric, quantile = read_target(target, metric)
     if metric not in (*TIMES, *SHARES):
         raise InvalidModelError(
             f"metric must be 'sojourn', 'wait', 'loss' or 'abandoned', not {metric!r}."
