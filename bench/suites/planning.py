@@ -8,7 +8,7 @@ from measuring import DATA, table
 import kronmap as km
 from kronmap.planning.erlang import erlang_servers
 from kronmap.queues.problem import workload_problem
-from kronmap.queues.simulator.offered import offered
+from kronmap.queues.solvers.simulation.offered import offered
 from kronmap.queues.sources.workload import make_workload
 from suites.quality import AZURE, WORK
 

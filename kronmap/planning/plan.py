@@ -25,7 +25,7 @@ from kronmap.queues.keywords import PoolKeywords, takes_pool
 from kronmap.queues.problem import workload_problem
 from kronmap.queues.rules import Rules
 from kronmap.queues.schedule import Schedule, period_name
-from kronmap.queues.simulator.offered import offered
+from kronmap.queues.solvers.simulation.offered import offered
 from kronmap.queues.sources.assumed_units import require_likely_load
 from kronmap.queues.sources.columns import Roles
 from kronmap.queues.sources.workload import Workload, fixed_seed, make_workload

@@ -13,8 +13,8 @@ from kronmap.queues.distributions import Observed
 from kronmap.queues.problem import Problem
 from kronmap.queues.result import QueueResult
 from kronmap.queues.rules import class_code, label_text
-from kronmap.queues.simulator.binned import Binned
-from kronmap.queues.simulator.condensed import engine_for
+from kronmap.queues.solvers.simulation.binned import Binned
+from kronmap.queues.solvers.simulation.condensed import engine_for
 from kronmap.queues.sources.workload import Workload
 from kronmap.traces.units import as_time
 from kronmap_kernels.queues.records import ABANDONED, SERVED

@@ -26,7 +26,7 @@ from kronmap.queues.keywords import PoolKeywords, takes_pool
 from kronmap.queues.problem import Problem, workload_problem
 from kronmap.queues.rules import Rules
 from kronmap.queues.schedule import HOUR, Schedule, period_name
-from kronmap.queues.simulator.offered import offered
+from kronmap.queues.solvers.simulation.offered import offered
 from kronmap.queues.sources.assumed_units import require_likely_load
 from kronmap.queues.sources.condensing import GOLDEN
 from kronmap.queues.sources.workload import Workload, make_workload

@@ -20,18 +20,18 @@ from kronmap.errors import (
 )
 from kronmap.queues.problem import UNLIMITED, DefaultTolerance, Problem
 from kronmap.queues.result import QueueResult
-from kronmap.queues.simulator.offered import overload
 from kronmap.queues.solvers.base import Answer, Method, Outcome, Posed, Result, Solver
-from kronmap.queues.solvers.cyclic_reduction import CyclicReductionSolver
-from kronmap.queues.solvers.fluid import FluidSolver
+from kronmap.queues.solvers.fluid.priority_solver import PrioritySolver
+from kronmap.queues.solvers.fluid.solver import FluidSolver
 from kronmap.queues.solvers.idle import IdleSolver
 from kronmap.queues.solvers.infinite_servers import InfiniteServerSolver
-from kronmap.queues.solvers.joint_projection import JointProjectionSolver
-from kronmap.queues.solvers.lattice import LatticeSolver
-from kronmap.queues.solvers.priority import PrioritySolver
-from kronmap.queues.solvers.projection import ProjectionSolver
-from kronmap.queues.solvers.replay import ReplaySolver
-from kronmap.queues.solvers.simulation import SimulationSolver
+from kronmap.queues.solvers.lindley.solver import LatticeSolver
+from kronmap.queues.solvers.qbd.cyclic_reduction import CyclicReductionSolver
+from kronmap.queues.solvers.qbd.joint_projection import JointProjectionSolver
+from kronmap.queues.solvers.qbd.projection import ProjectionSolver
+from kronmap.queues.solvers.simulation.offered import overload
+from kronmap.queues.solvers.simulation.replay import ReplaySolver
+from kronmap.queues.solvers.simulation.solver import SimulationSolver
 from kronmap.queues.sources.separable import as_classical
 from kronmap.queues.sources.workload import Workload
 

@@ -17,7 +17,7 @@ from kronmap.models.checks import DENSE_ORDER
 from kronmap.models.distributions.distribution import Distribution, on_axis
 from kronmap.models.distributions.mixtures import BranchMixture
 from kronmap.models.distributions.phase_type import ME, PH, unchecked
-from kronmap.queues.theory.levels.first_passage import Powers
+from kronmap.queues.solvers.qbd.first_passage import Powers
 
 _MOST_STEPS = 10**6
 _LATTICE_NOISE = 1e-8  # What the residual of a lattice leaves of a probability.

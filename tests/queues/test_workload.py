@@ -4,7 +4,7 @@ from cases import COUPLINGS, coupled, stochastic
 
 import kronmap as km
 from kronmap.queues.problem import workload_problem
-from kronmap.queues.solvers.lattice import LatticeSolver
+from kronmap.queues.solvers.lindley.solver import LatticeSolver
 from kronmap.queues.sources.workload import make_workload
 
 

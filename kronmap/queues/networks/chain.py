@@ -22,7 +22,7 @@ from kronmap.models.processes.process import RAP
 from kronmap.queues.distributions import GeometricCount, no_time
 from kronmap.queues.networks.routing import leaving_shares
 from kronmap.queues.result import QueueResult
-from kronmap.queues.theory.levels.blocks import Servers
+from kronmap.queues.solvers.qbd.blocks import Servers
 
 _ROUNDING = 1e-12
 

@@ -14,7 +14,7 @@ from kronmap.linalg.memory import require_dense
 from kronmap.models.processes.process import MAP, RAP, as_process
 from kronmap.models.representations.approximation import approximate
 from kronmap.models.representations.forms import MomentForm
-from kronmap.queues.theory.levels.blocks import Servers, Stream, level_process
+from kronmap.queues.solvers.qbd.blocks import Servers, Stream, level_process
 
 METHODS = ("map", "etaqa", "moments")
 _MOST_STATES = 1500  # Of the truncation that the default is fitted to.

@@ -9,7 +9,7 @@ from kronmap.linalg.arrays import Array
 from kronmap.queues.networks.problem import NetworkProblem
 from kronmap.queues.networks.routing import leaving_shares
 from kronmap.queues.networks.sources import longest_period, merged_rows
-from kronmap.queues.simulator.engine import grown
+from kronmap.queues.solvers.simulation.engine import grown
 from kronmap.queues.sources.customers import BATCHES, MEMORY, MOST_CUSTOMERS, Run, warm_up
 from kronmap.queues.sources.drawn import whole_batches
 from kronmap.queues.sources.processes import time_sampler

@@ -15,11 +15,11 @@ from kronmap.queues.networks.routing import downstream
 from kronmap.queues.networks.sources import longest_period
 from kronmap.queues.problem import UNLIMITED, DefaultTolerance
 from kronmap.queues.result import QueueResult
-from kronmap.queues.simulator import settling
-from kronmap.queues.simulator.heavy_tails import with_unseen_jobs
-from kronmap.queues.simulator.tally import BinnedTally, ExactTally, Tally
 from kronmap.queues.solvers.base import Method, Outcome
-from kronmap.queues.solvers.replay import overload_of_a_log
+from kronmap.queues.solvers.simulation import settling
+from kronmap.queues.solvers.simulation.heavy_tails import with_unseen_jobs
+from kronmap.queues.solvers.simulation.replay import overload_of_a_log
+from kronmap.queues.solvers.simulation.tally import BinnedTally, ExactTally, Tally
 from kronmap.queues.sources.customers import mean_square
 from kronmap.queues.sources.processes import phase_chains
 

@@ -1,1 +1,1 @@
-"""The methods that solve a queue, one in each file. `base` is their interface."""
+"""The methods that solve a queue, each beside its equations. `base` is their interface."""

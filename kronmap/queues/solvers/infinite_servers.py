@@ -14,7 +14,7 @@ from kronmap.queues.distributions import GeometricCount, no_time
 from kronmap.queues.problem import UNLIMITED
 from kronmap.queues.result import QueueResult
 from kronmap.queues.solvers.base import Answer, Solver
-from kronmap.queues.solvers.simulation import SimulationSolver
+from kronmap.queues.solvers.simulation.solver import SimulationSolver
 from kronmap.queues.sources.processes import Processes
 
 _ROUNDING = 1e-12

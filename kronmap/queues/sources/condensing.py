@@ -5,7 +5,7 @@ times smaller. The load then varies as the real one does, apart from the roundin
 
 *Windows.* Where a slot of the clock is far longer than the work, only windows in it are simulated.
 Each counts once it has forgotten the one before. The work between them enters as a backlog: see
-`simulator.condensed`.
+`solvers.simulation.condensed`.
 
 A cycle is drawn whole, or laid out from a shorter stream: see `tiling`.
 """

@@ -19,6 +19,7 @@ from kronmap.models.mdmap.model import MDMAP, chain_of, without_clock
 from kronmap.models.mdmap.tenants import Tenants, longest_clock, mean_gap
 from kronmap.models.processes.process import MAP, as_process
 from kronmap.queues.rules import Rules
+from kronmap.queues.solvers.fluid.workload_stages import WorkloadStages, workload_stages
 from kronmap.queues.sources.columns import Roles, Rows, find_roles, models_of
 from kronmap.queues.sources.customers import (
     CUSTOMERS,
@@ -30,7 +31,6 @@ from kronmap.queues.sources.customers import (
 )
 from kronmap.queues.sources.drawn import Draw, Drawn, Extent, needed_parts, regime_chains
 from kronmap.queues.sources.replayed import Replayed, replayed_run, what_to_replay
-from kronmap.queues.theory.workload_stages import WorkloadStages, workload_stages
 from kronmap.traces.notes import caveats
 from kronmap.traces.resolution import dithered
 from kronmap.traces.trace import GAP, Trace

@@ -15,13 +15,13 @@ from kronmap.linalg.markov.chains import small_stationary
 from kronmap.linalg.markov.elimination import Elimination, moves_of
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.queues.distributions import reversed_tail
+from kronmap.queues.solvers.fluid.returns import first_returns
 from kronmap.queues.structured.blocks import (
     dense_block,
     require_rates,
     require_shape,
     require_zero_sums,
 )
-from kronmap.queues.theory.returns import first_returns
 
 
 class FluidQueue:

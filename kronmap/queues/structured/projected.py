@@ -1,4 +1,4 @@
-"""A chain whose blocks are operators, projected on a few vectors as in `theory.levels.bases`.
+"""A chain whose blocks are operators, projected on a few vectors as in `solvers.qbd.bases`.
 
 The residuals of the levels are summed with geometric weights, and passed through a shifted
 resolvent of the phases. That is direct for a Kronecker sum; else a few Krylov steps stand for it.
@@ -18,7 +18,7 @@ from kronmap.linalg.markov.stationary import stationary
 from kronmap.linalg.memory import require_memory
 from kronmap.linalg.operators.algebra import sum_blocks
 from kronmap.linalg.operators.operator import Operator, kronsum, terms_of
-from kronmap.queues.theory.levels.bases import (
+from kronmap.queues.solvers.qbd.bases import (
     FEWEST_VECTORS,
     FIRST_SHIFTS,
     Product,
@@ -26,7 +26,7 @@ from kronmap.queues.theory.levels.bases import (
     recent_change,
     scales,
 )
-from kronmap.queues.theory.levels.chain import Blocks, Levels
+from kronmap.queues.solvers.qbd.chain import Blocks, Levels
 
 _COUNT = 6  # Vectors in a turn.
 _LEAST_SHIFT = 0.01  # It keeps the resolvent regular where a phase has no move of the level.

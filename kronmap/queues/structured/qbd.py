@@ -9,10 +9,10 @@ from kronmap.linalg.arrays import Array, Matrix, positive_number, whole_number
 from kronmap.linalg.memory import require_dense
 from kronmap.linalg.operators.operator import as_operator
 from kronmap.queues.distributions import GeometricCount
+from kronmap.queues.solvers.qbd.chain import MOST_LEVELS, Blocks, Levels
 from kronmap.queues.structured.blocks import dense_block, is_lazy, require_shape, require_zero_sums
 from kronmap.queues.structured.drift import rising_error, survey
 from kronmap.queues.structured.projected import LazyBlocks, ProjectedLevels
-from kronmap.queues.theory.levels.chain import MOST_LEVELS, Blocks, Levels
 
 _NAMES = ("local", "up", "down")
 _FIRST_CUT = 32

@@ -14,14 +14,14 @@ from kronmap.errors import InvalidModelError, UnstableQueueError
 from kronmap.linalg.arrays import Array, Matrix, frozen, whole_number
 from kronmap.linalg.memory import require_dense
 from kronmap.queues.distributions import Count, GeometricCount
+from kronmap.queues.solvers.qbd.blocks import DENSE_BLOCK
+from kronmap.queues.solvers.qbd.chain import Blocks, Levels
 from kronmap.queues.structured.blocks import (
     dense_block,
     require_rates,
     require_shape,
     require_zero_sums,
 )
-from kronmap.queues.theory.levels.blocks import DENSE_BLOCK
-from kronmap.queues.theory.levels.chain import Blocks, Levels
 
 
 class _Ungrouped(Count):

@@ -15,7 +15,7 @@ from kronmap.fitting.traces.tilting.calibration import Linear
 from kronmap.fitting.traces.tilting.draft import Draft
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
-from kronmap.queues.theory.fluid import Fluid, Stage
+from kronmap.queues.solvers.fluid.riccati import Fluid, Stage
 from kronmap.traces.statistics.envelope import BUCKET_FLOOR, DRAINS, LONGEST, TAIL, Load
 from kronmap_kernels.threads import parallel_map
 

@@ -5,8 +5,8 @@ from slopes import difference, keeping_margins
 
 import kronmap as km
 from kronmap.linalg.equations.margins import Joint
-from kronmap.queues.theory.fluid import Fluid
-from kronmap.queues.theory.regime_stages import reduced_stage
+from kronmap.queues.solvers.fluid.regime_stages import reduced_stage
+from kronmap.queues.solvers.fluid.riccati import Fluid
 
 
 @pytest.mark.parametrize("figure", ["mean", "quantile"])

@@ -1,4 +1,4 @@
-"""Large MAPs and large pools, each projected on a few vectors: see `theory.levels`.
+"""Large MAPs and large pools, each projected on a few vectors: see `bases` and `pool`.
 
 The bases grow until the moments of the population and of the queue, and the loss, have settled.
 """
@@ -12,17 +12,17 @@ from kronmap.models.distributions.phase_type import PH
 from kronmap.models.processes.process import MAP
 from kronmap.queues.checks import with_twin
 from kronmap.queues.solvers.base import Answer, Solver
-from kronmap.queues.solvers.level_queue import LevelQueue, block_order, has_levels, sides_of
-from kronmap.queues.sources.processes import Processes
-from kronmap.queues.theory.levels.bases import (
+from kronmap.queues.solvers.qbd.bases import (
     MOST_VECTORS,
     SMALL_ORDER,
     Basis,
     demands,
     recent_change,
 )
-from kronmap.queues.theory.levels.blocks import DENSE_BLOCK, Stream
-from kronmap.queues.theory.levels.pool import PoolBasis
+from kronmap.queues.solvers.qbd.blocks import DENSE_BLOCK, Stream
+from kronmap.queues.solvers.qbd.level_queue import LevelQueue, block_order, has_levels, sides_of
+from kronmap.queues.solvers.qbd.pool import PoolBasis
+from kronmap.queues.sources.processes import Processes
 from kronmap_kernels.threads import single_blas_thread
 
 RIVAL_BLOCK = 400  # Blocks up to this order are solved whole in a fraction of a second.

@@ -23,8 +23,8 @@ from kronmap.linalg.memory import allowed_bytes, require_memory
 from kronmap.linalg.operators.operator import kronsum
 from kronmap.models.processes.process import MAP, RAP
 from kronmap.models.processes.superposition import sources_of
-from kronmap.queues.theory.levels.blocks import Stream
-from kronmap.queues.theory.levels.chain import Levels
+from kronmap.queues.solvers.qbd.blocks import Stream
+from kronmap.queues.solvers.qbd.chain import Levels
 
 SMALL_ORDER = 16  # A process up to this order is kept whole.
 MOST_VECTORS = 320

@@ -16,7 +16,7 @@ from kronmap.linalg.markov.chains import is_rates, null_vector, small_stationary
 from kronmap.linalg.markov.elimination import Elimination, moves_of
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.queues.distributions import reversed_tail
-from kronmap.queues.theory.fluid import Fluid, Stage
+from kronmap.queues.solvers.fluid.riccati import Fluid, Stage
 
 _SMALL = 48  # Up to so many phases, this form takes milliseconds.
 _GOOD_ENOUGH = 1e-9

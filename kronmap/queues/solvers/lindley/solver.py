@@ -1,4 +1,4 @@
-"""One server and a regime model, on a lattice of times: see `theory.lindley`."""
+"""One server and a regime model, on a lattice of times: see `recursion`."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -16,9 +16,9 @@ from kronmap.queues.distributions import SteppedCount, Tabulated
 from kronmap.queues.problem import Problem
 from kronmap.queues.result import QueueResult
 from kronmap.queues.solvers.base import Answer, Solver
+from kronmap.queues.solvers.lindley.constants import Alignment, aligned_walk
+from kronmap.queues.solvers.lindley.recursion import Lattice, LindleyWalk, solve_on_lattice
 from kronmap.queues.sources.workload import Workload
-from kronmap.queues.theory.constants import Alignment, aligned_walk
-from kronmap.queues.theory.lindley import Lattice, LindleyWalk, solve_on_lattice
 from kronmap_kernels.threads import single_blas_thread
 
 _RIVAL_PHASES = 600  # A lattice takes a second or two, as a fluid of this size does.

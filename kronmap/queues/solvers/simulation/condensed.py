@@ -14,7 +14,7 @@ import numpy as np
 from kronmap.linalg.arrays import Array
 from kronmap.queues.problem import Problem
 from kronmap.queues.schedule import Schedule
-from kronmap.queues.simulator.engine import Engine
+from kronmap.queues.solvers.simulation.engine import Engine
 from kronmap.queues.sources.condensing import GOLDEN
 from kronmap.queues.sources.customers import MEMORY, PIECE, Condensed, Customers, Run
 from kronmap_kernels.queues.condensing import fill_backlogs

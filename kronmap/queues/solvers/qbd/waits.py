@@ -16,9 +16,9 @@ from kronmap.linalg.memory import require_dense
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.phase_type import PH, unchecked
 from kronmap.queues.distributions import matrix_tail, no_time, reversed_tail
-from kronmap.queues.theory.levels.blocks import Stream
-from kronmap.queues.theory.levels.chain import Levels
-from kronmap.queues.theory.transforms import Transformed
+from kronmap.queues.solvers.qbd.blocks import Stream
+from kronmap.queues.solvers.qbd.chain import Levels
+from kronmap.queues.solvers.transforms import Transformed
 
 _NEGLIGIBLE = 1e-13  # Of the chance of waiting: the levels that hold less are left out.
 _MOST_LEVELS = 10**5

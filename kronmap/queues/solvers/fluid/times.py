@@ -12,7 +12,7 @@ from kronmap.linalg.equations.sylvester import Schur, sylvester_solver
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.queues.distributions import Delayed, SteppedCount
 from kronmap.queues.result import QueueResult
-from kronmap.queues.theory.fluid import Fluid
+from kronmap.queues.solvers.fluid.riccati import Fluid
 
 #: For each label, the probability of that class at each arrival node and at each departure node.
 Classes = Mapping[str, tuple[Array, Array]]

@@ -18,26 +18,26 @@ from kronmap.models.processes.marked import BatchMAP, as_batches, batch_moves
 from kronmap.models.processes.process import MAP, RAP, as_process
 from kronmap.queues.problem import UNLIMITED, Problem
 from kronmap.queues.result import QueueResult
-from kronmap.queues.solvers.simulation import SimulationSolver
-from kronmap.queues.sources.customers import HasSupport, Sampled
-from kronmap.queues.sources.processes import Processes
-from kronmap.queues.theory.fluid import Fluid
-from kronmap.queues.theory.levels.blocks import (
+from kronmap.queues.solvers.fluid.markovian import node_shares, solve_fluid
+from kronmap.queues.solvers.fluid.riccati import Fluid
+from kronmap.queues.solvers.qbd.blocks import (
     DENSE_BLOCK,
     MOST_SERVERS,
     Servers,
     Stream,
     level_process,
 )
-from kronmap.queues.theory.levels.chain import MOST_LEVELS, Levels
-from kronmap.queues.theory.levels.waits import (
+from kronmap.queues.solvers.qbd.chain import MOST_LEVELS, Levels
+from kronmap.queues.solvers.qbd.waits import (
     arrival_rates,
     departures_ahead,
     served_rate,
     served_wait,
 )
-from kronmap.queues.theory.markov_fluid import node_shares, solve_fluid
-from kronmap.queues.theory.transforms import INVERSION_ERROR, Transformed
+from kronmap.queues.solvers.simulation.solver import SimulationSolver
+from kronmap.queues.solvers.transforms import INVERSION_ERROR, Transformed
+from kronmap.queues.sources.customers import HasSupport, Sampled
+from kronmap.queues.sources.processes import Processes
 
 _RARE = 1e-4  # With negative rates, a smaller figure loses digits in proportion.
 

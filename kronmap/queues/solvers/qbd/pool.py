@@ -24,8 +24,8 @@ from kronmap.linalg.equations.subspaces import to_ones
 from kronmap.linalg.markov.elimination import Elimination, moves_of
 from kronmap.linalg.memory import count_text
 from kronmap.models.distributions.phase_type import PH
-from kronmap.queues.theory.levels.blocks import BusyMoves, Servers, Stream
-from kronmap.queues.theory.levels.chain import Levels
+from kronmap.queues.solvers.qbd.blocks import BusyMoves, Servers, Stream
+from kronmap.queues.solvers.qbd.chain import Levels
 
 _MOST_ENTRIES = 2**23  # The states, times the moves from each.
 _FIRST_STATES = 500

@@ -12,7 +12,7 @@ from kronmap.models.distributions.distribution import Distribution, set_check
 from kronmap.queues.checks import FewSamples
 from kronmap.queues.distributions import GeometricCount, Observed, no_time
 from kronmap.queues.result import QueueResult
-from kronmap.queues.simulator.binned import Binned
+from kronmap.queues.solvers.simulation.binned import Binned
 from kronmap.queues.sources.customers import BATCHES, Run
 from kronmap.traces.statistics.replay import half_width
 from kronmap_kernels.queues.records import ABANDONED, LOST, SERVED

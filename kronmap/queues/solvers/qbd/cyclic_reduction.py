@@ -3,8 +3,8 @@
 from kronmap.errors import TooLargeError
 from kronmap.linalg.memory import count_text
 from kronmap.queues.solvers.base import Answer, Solver
-from kronmap.queues.solvers.level_queue import LevelQueue, block_order, has_levels, sides_of
-from kronmap.queues.theory.levels.blocks import DENSE_BLOCK, Stream
+from kronmap.queues.solvers.qbd.blocks import DENSE_BLOCK, Stream
+from kronmap.queues.solvers.qbd.level_queue import LevelQueue, block_order, has_levels, sides_of
 
 _LEVELS_PER_REDUCTION = 8  # So many levels below the queue take as long as the reduction.
 

@@ -13,8 +13,8 @@ from kronmap.linalg.arrays import Array, dense
 from kronmap.linalg.memory import require_dense
 from kronmap.models.distributions.phase_type import ME
 from kronmap.models.processes.process import RAP
-from kronmap.queues.theory.fluid import Stage
-from kronmap.queues.theory.levels.chain import Blocks, Computed, Levels
+from kronmap.queues.solvers.fluid.riccati import Stage
+from kronmap.queues.solvers.qbd.chain import Blocks, Computed, Levels
 
 MOST_SERVERS = 10**5  # Each is one level, and one step in Python.
 DENSE_BLOCK = 4096  # Cyclic reduction takes a few minutes at this size.

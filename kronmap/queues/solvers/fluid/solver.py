@@ -1,4 +1,4 @@
-"""One server, as a fluid: see `theory.fluid`.
+"""One server, as a fluid: see `riccati`.
 
 Two processes with batches are solved exactly, in one step. A workload's long Erlang branches and
 constants are replaced by stand-ins of a few phases. That order rises step by step, until it needs
@@ -21,18 +21,18 @@ from kronmap.queues.checks import with_twin
 from kronmap.queues.problem import MANY_REGIMES, Problem
 from kronmap.queues.result import QueueResult, settling_error
 from kronmap.queues.solvers.base import Answer, Solver
-from kronmap.queues.sources.processes import Processes
-from kronmap.queues.sources.workload import Workload
-from kronmap.queues.theory.fluid import Fluid, Stage
-from kronmap.queues.theory.fluid_queue import fluid_result
-from kronmap.queues.theory.levels.blocks import Stream
-from kronmap.queues.theory.markov_fluid import node_shares
-from kronmap.queues.theory.workload_stages import (
+from kronmap.queues.solvers.fluid.markovian import node_shares
+from kronmap.queues.solvers.fluid.riccati import Fluid, Stage
+from kronmap.queues.solvers.fluid.times import fluid_result
+from kronmap.queues.solvers.fluid.workload_stages import (
     Staged,
     WorkloadStages,
     renewal_stage,
     require_phases,
 )
+from kronmap.queues.solvers.qbd.blocks import Stream
+from kronmap.queues.sources.processes import Processes
+from kronmap.queues.sources.workload import Workload
 from kronmap_kernels.threads import single_blas_thread
 
 _FIRST_ORDERS = (2, 3)  # For many regimes, where each step is costly.

@@ -23,8 +23,8 @@ from kronmap.linalg.equations.doubling import solve_riccati
 from kronmap.linalg.equations.sylvester import Schur, sylvester_solver
 from kronmap.linalg.markov.chains import small_stationary
 from kronmap.models.distributions.phase_type import ME
-from kronmap.queues.theory.returns import Returns, first_returns
-from kronmap.queues.theory.transforms import Transformed
+from kronmap.queues.solvers.fluid.returns import Returns, first_returns
+from kronmap.queues.solvers.transforms import Transformed
 
 
 class CustomerClass(NamedTuple):

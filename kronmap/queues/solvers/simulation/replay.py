@@ -10,9 +10,9 @@ import numpy as np
 
 from kronmap.queues.problem import Problem
 from kronmap.queues.result import QueueResult
-from kronmap.queues.simulator.condensed import engine_for
-from kronmap.queues.simulator.tally import ExactTally
 from kronmap.queues.solvers.base import Answer, Solver
+from kronmap.queues.solvers.simulation.condensed import engine_for
+from kronmap.queues.solvers.simulation.tally import ExactTally
 from kronmap.queues.sources.workload import Workload
 from kronmap.traces.trace import Trace
 

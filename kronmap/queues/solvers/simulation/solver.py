@@ -11,11 +11,11 @@ from functools import partial
 from kronmap.linalg.arrays import Array
 from kronmap.queues.problem import UNLIMITED, Problem, mean_servers
 from kronmap.queues.result import QueueResult
-from kronmap.queues.simulator import settling
-from kronmap.queues.simulator.condensed import engine_for
-from kronmap.queues.simulator.heavy_tails import with_unseen_jobs
-from kronmap.queues.simulator.tally import WAIT, BinnedTally, ExactTally
 from kronmap.queues.solvers.base import Answer, Solver
+from kronmap.queues.solvers.simulation import settling
+from kronmap.queues.solvers.simulation.condensed import engine_for
+from kronmap.queues.solvers.simulation.heavy_tails import with_unseen_jobs
+from kronmap.queues.solvers.simulation.tally import WAIT, BinnedTally, ExactTally
 from kronmap.queues.sources.customers import Condensed
 from kronmap.queues.sources.workload import Workload
 

@@ -1,4 +1,4 @@
-"""One server with priority classes: see `theory.priority`."""
+"""One server with priority classes: see `priority_waits`."""
 
 from dataclasses import replace
 from functools import cache
@@ -12,11 +12,11 @@ from kronmap.models.processes.marked import MarkedMAP
 from kronmap.queues.deferred import DeferredCount
 from kronmap.queues.result import QueueResult
 from kronmap.queues.solvers.base import Answer, Solver
-from kronmap.queues.solvers.simulation import SimulationSolver
+from kronmap.queues.solvers.fluid.priority_waits import CustomerClass, PriorityQueue
+from kronmap.queues.solvers.fluid.workload_stages import require_phases
+from kronmap.queues.solvers.simulation.solver import SimulationSolver
+from kronmap.queues.solvers.transforms import INVERSION_ERROR, Transformed, mixed
 from kronmap.queues.sources.processes import Processes
-from kronmap.queues.theory.priority import CustomerClass, PriorityQueue
-from kronmap.queues.theory.transforms import INVERSION_ERROR, Transformed, mixed
-from kronmap.queues.theory.workload_stages import require_phases
 
 
 class PrioritySolver(Solver):

@@ -12,11 +12,11 @@ from kronmap.models.processes.process import MAP
 from kronmap.queues.deferred import Deferred
 from kronmap.queues.result import QueueResult
 from kronmap.queues.solvers.base import Answer, Solver
-from kronmap.queues.solvers.fluid import FluidSolver
-from kronmap.queues.solvers.level_queue import block_order, has_levels, sides_of
-from kronmap.queues.solvers.projection import RIVAL_BLOCK, TIGHT
+from kronmap.queues.solvers.fluid.solver import FluidSolver
+from kronmap.queues.solvers.qbd.blocks import DENSE_BLOCK, Stream
+from kronmap.queues.solvers.qbd.level_queue import block_order, has_levels, sides_of
+from kronmap.queues.solvers.qbd.projection import RIVAL_BLOCK, TIGHT
 from kronmap.queues.structured.projected import LazyBlocks, ProjectedLevels
-from kronmap.queues.theory.levels.blocks import DENSE_BLOCK, Stream
 from kronmap_kernels.threads import single_blas_thread
 
 _TIGHTEST = 1e-11

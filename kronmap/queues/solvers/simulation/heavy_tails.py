@@ -14,7 +14,7 @@ import numpy as np
 
 from kronmap.queues.deferred import Deferred, DeferredCount
 from kronmap.queues.result import QueueResult, with_times
-from kronmap.queues.simulator.tally import Tally
+from kronmap.queues.solvers.simulation.tally import Tally
 
 _LONGEST = 20  # The jobs from which the tail's index is estimated, by Hill's method.
 _HEAVY = 0.01  # If the unseen jobs hold less of a moment, the tail is light.

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.inverse import Inverse
 from kronmap.models.mdmap.columns import Column
-from kronmap.queues.theory.fluid import Stage
+from kronmap.queues.solvers.fluid.riccati import Stage
 
 _EXHAUSTED = 1e-9  # A new direction this small, relative to what it came from, is rounding.
 

@@ -25,7 +25,7 @@ from kronmap.linalg.markov.chains import (
 from kronmap.linalg.markov.elimination import Elimination, moves_of
 from kronmap.linalg.memory import require_dense
 from kronmap.queues.distributions import GeometricCount
-from kronmap.queues.theory.levels.first_passage import Powers, first_passage
+from kronmap.queues.solvers.qbd.first_passage import Powers, first_passage
 
 _EPS = float(np.finfo(float).eps)
 _ROUNDED = 1e-13  # A solve that loses more is done again, without subtraction.

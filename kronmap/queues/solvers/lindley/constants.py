@@ -6,7 +6,7 @@ import numpy as np
 
 from kronmap.linalg.arrays import Array
 from kronmap.models.distributions.mixtures import Erlangs
-from kronmap.queues.theory.lindley import LindleyWalk, RegimeTime
+from kronmap.queues.solvers.lindley.recursion import LindleyWalk, RegimeTime
 
 _FINEST_STEP = 5e-4  # In mean works, if everything is constant...
 _FINEST_BESIDE_BRANCHES = 1 / 64  # ...and else, as that lattice must still be refined.

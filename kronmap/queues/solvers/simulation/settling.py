@@ -3,7 +3,7 @@
 import numpy as np
 
 from kronmap.linalg.arrays import Array
-from kronmap.queues.simulator.tally import Tally, ratio_error
+from kronmap.queues.solvers.simulation.tally import Tally, ratio_error
 from kronmap.queues.sources.customers import rows_to_mix
 
 NEGLIGIBLE = 0.01  # Of the mean work: a shorter mean wait need not have settled.

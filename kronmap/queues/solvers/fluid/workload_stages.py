@@ -18,11 +18,11 @@ from kronmap.models.mdmap.columns import Branches, Column
 from kronmap.models.mdmap.couplings.base import RegimeForm, StateChain
 from kronmap.models.mdmap.couplings.explicit import explicit_chain
 from kronmap.models.mdmap.model import MDMAP, chain_of
-from kronmap.queues.theory.fluid import Fluid, Stage
-from kronmap.queues.theory.fluid_queue import Classes
-from kronmap.queues.theory.lindley import LindleyWalk, RegimeTime
-from kronmap.queues.theory.markov_fluid import solve_fluid
-from kronmap.queues.theory.regime_stages import reduced_stage
+from kronmap.queues.solvers.fluid.markovian import solve_fluid
+from kronmap.queues.solvers.fluid.regime_stages import reduced_stage
+from kronmap.queues.solvers.fluid.riccati import Fluid, Stage
+from kronmap.queues.solvers.fluid.times import Classes
+from kronmap.queues.solvers.lindley.recursion import LindleyWalk, RegimeTime
 
 MOST_PHASES = 3000  # Of a stage; the Riccati equation then takes a few minutes.
 _FASTEST = 30  # Over the mean work: the finest detail that a wait feels.

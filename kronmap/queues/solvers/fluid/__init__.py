@@ -1,0 +1,1 @@
+"""One server, whose unfinished work is a fluid: in the order of arrival, or by priority."""

@@ -1,1 +1,0 @@
-"""The mathematical objects that the solvers work with: fluids, lattices and QBDs."""

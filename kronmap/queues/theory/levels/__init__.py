@@ -1,1 +1,0 @@
-"""Chains whose level moves by one: solving them, projecting huge blocks, and a queue's waits."""
