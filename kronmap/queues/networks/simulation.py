@@ -24,10 +24,10 @@ from kronmap.queues.sources.customers import mean_square
 from kronmap.queues.sources.processes import phase_chains
 
 _FIRST_VISITS = 2_000_000
-_MOST_VISITS = 100_000_000  # They take about a quarter of a minute.
+_MOST_VISITS = 200_000_000  # They take about half a minute.
 _AIM = 0.045
-# A network has many figures. With intervals so much wider than 95 %, all of them usually hold.
-_JOINTLY = 1.5
+# A network has many means. With intervals so much wider than 95 %, each misses once in a thousand.
+_JOINTLY = 1.8
 
 
 def _counted(engine: NetworkEngine, tallies: list[Tally]) -> None:
@@ -40,6 +40,7 @@ def _stations(
     problem: NetworkProblem, engine: NetworkEngine, tallies: list[Tally], method: str
 ) -> Stations:
     """Return what was counted at each station, and last on the whole way."""
+    widening = 1.0 if problem.is_replay else _JOINTLY
     occupancy = engine.occupancy
     time = occupancy[-1].sum() or np.inf
     results = []
@@ -49,15 +50,15 @@ def _stations(
         problem.require_stable(k, utilization)
         result = tally.result(method, station.servers, utilization, occupancy[k].copy)
         result.throughput = float(rate * (1 - result.loss))
-        result.error = tally.error(SLIGHT)
+        result.error = tally.error(SLIGHT, widening)
         results.append(result)
     way = tallies[-1].result(method, 1, 0.0, occupancy[-1].copy)
     batches, served = tallies[-1].batches, tallies[-1].served
     # The sojourn's tail is about as sure as that of the wait, which a tally covers.
     way_error = (
-        tallies[-1].error(SLIGHT)
+        tallies[-1].error(SLIGHT, widening)
         if batches["wait"].sum() > _AIM * batches["work"].sum()
-        else tallies[-1].error_of(batches["work"], served)
+        else widening * tallies[-1].error_of(batches["work"], served)
     )
     return Stations(results, way_error, way.loss, way.sojourn)
 
@@ -117,11 +118,10 @@ class NetworkSimulationSolver(Method[NetworkProblem, Stations]):
         ]
         _counted(engine, tallies)
         found = _stations(problem, engine, tallies, "simulated")
-        worst = _JOINTLY * found.error
         reason = self._unsettled(tallies, scales)
         aim = _AIM if isinstance(problem.tol, DefaultTolerance) else problem.tol
-        if (reason or worst > aim) and 2 * engine.run.counted <= self._most:
-            growth = max(1.4 * (worst / aim) ** 2, 8 if reason else 2)
+        if (reason or found.error > aim) and 2 * engine.run.counted <= self._most:
+            growth = max(1.4 * (found.error / aim) ** 2, 8 if reason else 2)
             self._count = round(min(engine.run.counted * growth, self._most))
             return None
 
@@ -144,6 +144,7 @@ class NetworkSimulationSolver(Method[NetworkProblem, Stations]):
                 added = result.wait.mean() - tallies[k].mean_wait
                 lacking += added * (own.throughput or 0.0) / problem.rate
                 doubts[k] = min(abs(added) / (tallies[k].mean_wait or 1.0), 1.0)
+                result.error *= _JOINTLY
             elif result.error > error:
                 doubts[k] = result.error
             results.append(result)
@@ -151,9 +152,9 @@ class NetworkSimulationSolver(Method[NetworkProblem, Stations]):
         # The backlog behind a long job floods the stations that follow.
         floods = (doubts[:, None] * downstream(problem.shares)).max(axis=0)
         for result, flood in zip(results, floods, strict=True):
-            result.error = float(_JOINTLY * result.error + flood)
+            result.error = float(result.error + flood)
         way = cast(Distribution, seen.sojourn)
-        way_error = float(_JOINTLY * seen.way_error + floods.max())
+        way_error = float(seen.way_error + floods.max())
         sojourn = Deferred(way.mean() + lacking, lambda: way) if lacking else way
         return replace(seen, results=results, way_error=way_error, sojourn=sojourn)
 
@@ -164,7 +165,7 @@ class NetworkSimulationSolver(Method[NetworkProblem, Stations]):
             if (station.capacity and not result.loss) or (may_wait and not tally.mean_wait):
                 result.error = 1.0
             elif station.capacity:
-                result.error = max(result.error, _JOINTLY * tally.error())
+                result.error = max(result.error, tally.error(widening=_JOINTLY))
 
     def _unsettled(self, tallies: list[Tally], scales: list[float]) -> str | None:
         problem = self.problem

@@ -78,16 +78,16 @@ class Tally(ABC):
         """Return the relative error of a mean, from its sums in each batch."""
         return ratio_error(amounts, counts, self.long_batches)
 
-    def error(self, least_share: float = 0.0) -> float:
+    def error(self, least_share: float = 0.0, widening: float = 1.0) -> float:
         """Return the largest relative error of the means and of the shares that are not served.
 
-        Shares below `least_share` are left out.
+        Shares below `least_share` are left out. `widening` multiplies the intervals.
         """
         batches = self.batches
         arrivals = batches["fates"].sum(axis=1)
         unserved = batches["fates"].T[[LOST, ABANDONED]]
         counted = unserved[unserved.sum(axis=1) >= least_share * arrivals.sum()]
-        return max(
+        return widening * max(
             self.error_of(batches["wait"], self.served),
             self.error_of(batches["wait"] + batches["work"], self.served),
             *(self.error_of(own, arrivals) for own in counted),
@@ -183,17 +183,18 @@ class BinnedTally(Tally):
         per_batch = max(self._counted / BATCHES, 1.0)
         add_times(self._bins, self._sums, self.coarse, outcomes, self._scale, per_batch)
 
-    def error(self, least_share: float = 0.0) -> float:
+    def error(self, least_share: float = 0.0, widening: float = 1.0) -> float:
         """Cover the 99th percentile of the wait too, by the error of the share beyond it."""
+        of_means = super().error(least_share, widening)
         if not self.mean_wait:
-            return super().error(least_share)
+            return of_means
         counts = self.coarse.sum(axis=0)
         place = np.searchsorted(np.cumsum(counts), (1 - _TAIL) * counts.sum())
         beyond = self.coarse[:, place + 1 :].sum(axis=1)
         spread = _TAIL * min(self.error_of(beyond, self.coarse.sum(axis=1)), 0.9)
         levels = 1 - _TAIL + np.array([-spread, 0, spread])
         low, quantile, high = np.asarray(self.histogram(WAIT).ppf(levels))
-        return max(super().error(least_share), float((high - low) / 2 / max(quantile, self._scale)))
+        return max(of_means, float((high - low) / 2 / max(quantile, self._scale)))
 
     def histogram(self, which: int, code: int | None = None) -> Binned:
         """Return the times, with no check of their tails."""
