@@ -25,6 +25,7 @@ from kronmap.queues.sources.processes import phase_chains
 
 _FIRST_VISITS = 2_000_000
 _MOST_VISITS = 200_000_000  # They take about half a minute.
+_MOST_GROWTH = 10  # Of a run beside the one before, whose own error is a rough figure.
 _AIM = 0.045
 # A network has many means. With intervals so much wider than 95 %, each misses once in a thousand.
 _JOINTLY = 1.8
@@ -121,7 +122,9 @@ class NetworkSimulationSolver(Method[NetworkProblem, Stations]):
         reason = self._unsettled(tallies, scales)
         aim = _AIM if isinstance(problem.tol, DefaultTolerance) else problem.tol
         if (reason or found.error > aim) and 2 * engine.run.counted <= self._most:
-            growth = max(1.4 * (found.error / aim) ** 2, 8 if reason else 2)
+            growth = (
+                _MOST_GROWTH if reason else np.clip(1.4 * (found.error / aim) ** 2, 2, _MOST_GROWTH)
+            )
             self._count = round(min(engine.run.counted * growth, self._most))
             return None
 
