@@ -2,6 +2,7 @@ import importlib.util
 import inspect
 import re
 import shlex
+from decimal import Decimal
 
 import pytest
 from cases import ROOT
@@ -22,8 +23,20 @@ PAGES = [
 NUMBER = re.compile(r"<?-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?%?")
 
 
-def assert_shown(shown, printed):
-    """Compare with the last lines printed, or the first. Numbers vary a little between machines."""
+FITS = re.compile(r"(km\.|kronmap )(fit|plan|backtest)")
+
+
+def is_near(found, wanted, is_fitted):
+    """A fit follows the processor's rounding. Any other figure must have the digits shown."""
+    found, wanted = (Decimal(text.replace(",", "")) for text in (found, wanted))
+    if is_fitted:
+        return float(found) == pytest.approx(float(wanted), rel=0.15, abs=0.02)
+    last_place = wanted.as_tuple().exponent
+    return abs(found - wanted) <= (last_place != 0) * Decimal(10) ** last_place
+
+
+def assert_shown(shown, printed, is_fitted):
+    """Compare with the last lines printed, or the first."""
     lines = shown.removesuffix("...\n").splitlines()
     part = slice(len(lines)) if shown.endswith("...\n") else slice(-len(lines), None)
     for wanted, found in zip(lines, printed.splitlines()[part], strict=True):
@@ -32,22 +45,23 @@ def assert_shown(shown, printed):
         words = ["".join(NUMBER.sub("#", line).split()) for line in (found, wanted)]
         assert words[0] == words[1]
         for a, b in zip(NUMBER.findall(found), NUMBER.findall(wanted), strict=True):
-            if "%" not in b:
-                a, b = (float(text.replace(",", "")) for text in (a, b))
-                assert a == pytest.approx(b, rel=0.25, abs=0.02), found
+            assert "%" in b or is_near(a, b, is_fitted), found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COLUMNS", "100")
     km.example_trace().to_polars().drop("gap").write_csv("requests.csv")
     names, absent = {}, [name for name in ("simpy", "ciw") if not importlib.util.find_spec(name)]
+    is_fitted = False
     for language, title, code in BLOCK.findall(page.read_text()):
+        is_fitted |= bool(FITS.search(code))
         if language in ("toml", "csv", "prism"):
             (tmp_path / title).write_text(code)
         elif language == "text" and title:  # The output of the command above it.
-            assert_shown(code, capsys.readouterr().out)
+            assert_shown(code, capsys.readouterr().out, is_fitted)
         elif language == "python" and not any(f"import {name}" in code for name in absent):
             capsys.readouterr()
             exec(code, names)

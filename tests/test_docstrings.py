@@ -24,6 +24,7 @@ class ToRounding(doctest.OutputChecker):
         return words[0] == words[1] and np.allclose(found, wanted, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DOCUMENTED)
 def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -34,6 +34,7 @@ model.simulate(10**15)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")
 def test_absurd_sizes_are_refused_under_a_cap_on_memory():
     printed = run_python(CAPPED.format(calls=ABSURD), OPENBLAS_NUM_THREADS="1")

@@ -39,6 +39,7 @@ def test_fit_show_and_sample_agree(run):
     assert "R1" in run("show new.json")
 
 
+@pytest.mark.slow
 def test_queue_tables_and_targets(run):
     rows = run("queue t.csv --work service=2,bytes=1e-6 --servers 1 2 --arrival-scale 1,4 --json")[
         "rows"
@@ -59,6 +60,7 @@ def test_queue_tables_and_targets(run):
     )
 
 
+@pytest.mark.slow
 def test_queues_with_rules(run, rng):
     trace = km.read_trace("t.csv")
     tiers = np.where(rng.random(len(trace)) < 0.2, "gold", "free")
@@ -96,6 +98,7 @@ def test_a_window_on_the_command_line_inherits_its_backlog(run):
     assert row["wait"]["mean"] == pytest.approx(waits[first:].mean())
 
 
+@pytest.mark.slow
 def test_a_cycle_is_fitted_sampled_and_backtested(run):
     truth = km.MDMAP([[[-1 / 200]]], np.ones((1, 1)), names=["gap"], clock=km.Clock(86400, [1, 3]))
     week = truth.generate(duration="8d", start="2024-03-04", rng=0)
@@ -123,6 +126,7 @@ def test_counts_are_fitted_as_arrivals(run, rng, tmp_path):
     assert "hits" in run("fit c.csv --counts hits", status=2)
 
 
+@pytest.mark.slow
 def test_build_export_and_bench(run, tmp_path):
     (tmp_path / "s.toml").write_text(SPEC)
     assert run("build s.toml -o b.json --json")["targets_met"]
@@ -171,6 +175,7 @@ def test_an_old_file_survives_a_failed_write(run, tmp_path, monkeypatch, fault, 
     assert sorted(os.listdir()) == ["m.json", "t.csv"]
 
 
+@pytest.mark.slow
 def test_pipes(run, tmp_path):
     env = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "kernels")])}
     command = [sys.executable, "-m", "kronmap.cli", "sample", "m.json", "-n", "1e6", "--seed", "1"]

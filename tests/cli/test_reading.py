@@ -73,6 +73,7 @@ def test_work_and_a_models_columns_are_asked_for(run):
     }
 
 
+@pytest.mark.slow
 def test_a_folder_is_fitted_like_its_file_and_gets_a_report(run, tmp_path):
     wanted = run("fit t.csv --regimes 1 --json")["mean"]["trace"]
     assert run("fit folder --regimes 1 --json")["mean"]["trace"] == pytest.approx(wanted)
@@ -80,6 +81,7 @@ def test_a_folder_is_fitted_like_its_file_and_gets_a_report(run, tmp_path):
     assert "taken as arrival times" in (tmp_path / "r.html").read_text()
 
 
+@pytest.mark.slow
 def test_names_that_the_terminals_code_page_lacks(tmp_path):
     (tmp_path / "t.csv").write_text("時間\n1\n5\n2\n", "utf-8")
     command = "-m", "kronmap.cli", "inspect", str(tmp_path / "t.csv")

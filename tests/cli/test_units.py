@@ -21,12 +21,14 @@ def log(rng, tmp_path):
     return fewest_servers(arrivals[1:], work[1:], 0.2), work[1:].mean() / np.diff(arrivals).mean()
 
 
+@pytest.mark.slow
 def test_a_plan_takes_units_and_times(command, log):
     plan = command("plan t.csv --work service --unit service=ms --target wait:p95=200ms --json")
     assert (plan["replayed"], plan["target"]["target"], plan["unit"]) == (log[0], 0.2, "s")
     assert plan["preface"] == []
 
 
+@pytest.mark.slow
 def test_an_assumed_unit_comes_before_the_answer(command, log, tmp_path):
     lines = command("plan t.csv --work same --target p95=2s --report r.html").split("\n\n")
     first = " ".join(lines[0].split())
@@ -90,6 +92,7 @@ def test_a_sample_lasts_as_long_as_it_should(command, rng):
     assert str(drawn["time"][-1]).startswith("2026-06-01 09:01:59")
 
 
+@pytest.mark.slow
 def test_a_plan_in_python_is_that_of_the_command(command, log):
     shown = command("plan t.csv --work service --unit service=ms --target wait:p95=200ms --json")
     trace = km.read_trace("t.csv", units={"service": "ms"})

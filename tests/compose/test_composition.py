@@ -27,6 +27,7 @@ def padded(part, rng):
     return km.Component(part.initial @ split[2], events, V @ part.local @ split[3])
 
 
+@pytest.mark.slow
 @given(seeds, st.booleans())
 def test_small_compositions_equal_the_dense_chain(seed, signed):
     rng = np.random.default_rng(seed)
@@ -146,6 +147,7 @@ def test_simulation_and_trains_agree_with_the_solution(model):
     assert model.throughput(event, format="tt") == pytest.approx(model.throughput(event), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_model_with_two_ends_has_the_limit_from_its_start():
     fork = km.Component([1, 0, 0], {"a": [[0, 1, 3], [0, 0, 0], [0, 0, 0]]})
     assert km.compose([fork]).stationary() == pytest.approx([0, 0.25, 0.75])

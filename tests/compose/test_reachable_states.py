@@ -116,6 +116,7 @@ def test_a_wrong_dependence_is_refused(depends, message):
         km.compose([km.Component.queue(1, "a", "b")], depends=depends)
 
 
+@pytest.mark.slow
 def test_twelve_queues_are_refused_before_their_states_are_listed(monkeypatch):
     monkeypatch.setattr(reachable, "allowed_bytes", lambda: 2**31)
     with pytest.raises(km.TooLargeError, match=r"had reached \d+,\d+ states.*format='tt'"):

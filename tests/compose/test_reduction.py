@@ -57,6 +57,7 @@ def disk_system(requests, disks, channels, seek=2.3, send=4.1):
     return km.Component(np.eye(1, n)[0], matrices, local)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sync", [(), ("arrive", "send")])
 def test_rounding_adds_no_states_to_the_disk_system(sync):
     system = disk_system(8, 4, 2)

@@ -5,6 +5,7 @@ from hard.trials import KINDS, trial
 ROUNDS = 0, 2, 4, 8  # Round 6 has a stiff queue that takes minutes. The benchmark runs it.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [len(KINDS) * own for own in ROUNDS])
 def test_no_answer_is_off_by_ten_times_its_error_and_few_give_a_warning(first):
     verdicts = [trial(seed, most_states=4000) for seed in range(first, first + 2 * len(KINDS))]

@@ -39,6 +39,7 @@ def value_and_hits(package, before=""):
     return tuple(map(int, run_python(before + PROGRAM, **folders).split()))
 
 
+@pytest.mark.slow
 def test_an_upgrade_of_a_called_kernel_is_noticed(package):
     assert value_and_hits(package) == (2, 0)
     assert value_and_hits(package) == (2, 1)
@@ -46,6 +47,7 @@ def test_an_upgrade_of_a_called_kernel_is_noticed(package):
     assert value_and_hits(package) == (42, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 def test_a_damaged_cache_is_replaced(package, suffix):
     value_and_hits(package)
@@ -63,6 +65,7 @@ def test_a_full_disk_does_not_stop_a_run(package):
     assert value_and_hits(package, no_room) == (2, 0)
 
 
+@pytest.mark.slow
 def test_kernels_run_where_the_user_has_turned_numba_off(tmp_path):
     program = """
 import numba, numpy as np, kronmap as km

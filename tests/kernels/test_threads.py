@@ -1,3 +1,4 @@
+import pytest
 from cases import run_python
 
 # Neither job can pass the barrier unless the other runs at the same time.
@@ -26,6 +27,7 @@ def test_jobs_run_side_by_side():
     assert run_python(MEETING, NUMBA_NUM_THREADS="2").strip() == "[0, 1]"
 
 
+@pytest.mark.slow
 def test_products_fits_and_samples_are_the_same_on_one_thread_and_on_two():
     alone, *first = run_python(WORK, NUMBA_NUM_THREADS="1").split()
     together, *second = run_python(WORK, NUMBA_NUM_THREADS="2").split()

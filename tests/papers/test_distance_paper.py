@@ -64,6 +64,7 @@ def test_the_rap_of_order_four_is_invalid():
     assert RAP.joint_pdf(km.find_negative_density(RAP)) < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("k", "bound"), [(2, 1.05e-4), (11, 5.76e-5)])
 def test_a_valid_map_comes_as_close_as_the_paper_s(k, bound):
     found = km.approximate(RAP, 3, k)

@@ -65,6 +65,7 @@ def test_correlations_near_a_limit_are_refused(rho):
         km.correlated_exponential(rho)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "n"), POPULATIONS)
 def test_the_correlated_queue(form, n):
     model = extreme(form, n)

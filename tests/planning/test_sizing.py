@@ -66,6 +66,7 @@ def test_a_target_for_one_class_and_with_a_part_of_the_work(rng):
         km.size_queue(trace, target=3, metric="wait", plus="read", **options)
 
 
+@pytest.mark.slow
 def test_the_range_holds_nine_stretches_of_ten(tmp_path):
     columns = [km.Branches([0.02, 0.2], [1, 1])]
     bursts = km.Regimes([[0.98, 0.02], [0.005, 0.995]], [np.eye(2)])
@@ -97,6 +98,7 @@ def test_erlang_c_agrees_with_the_exact_queue():
             assert better <= 0.3 < worse
 
 
+@pytest.mark.slow
 def test_staff_allows_for_the_backlog_that_an_hour_leaves():
     model = poisson(0.02, clock=km.Clock(4 * 3600, [1, 6, 1, 1]))
     options = {"work": E(1 / 1500), "target": 60, "quantile": 0.8, "customers": 300_000}
@@ -127,6 +129,7 @@ def test_staff_closes_an_empty_night_and_refuses_what_cannot_be_met():
         km.staff(model, target=30, every="7h", **options)
 
 
+@pytest.mark.slow
 def test_the_bank_is_staffed_from_its_first_two_weeks(data):
     with pytest.warns(km.KronmapWarning, match="3,835 request.s. gave up"):
         calls = km.read_trace(data / "bank-calls.txt.gz")

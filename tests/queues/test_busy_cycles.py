@@ -43,6 +43,7 @@ def test_a_sharp_peak_keeps_its_length():
     assert result.wait.mean() == pytest.approx(np.average(waits, weights=rates), rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_peak_of_five_minutes_is_sized():
     model = poisson(100, [1] * 287 + [4])
     found = km.size_queue(model, work=E(1 / 20), target=2, metric="wait").servers
@@ -60,6 +61,7 @@ def test_short_work_gives_erlang_c_in_each_hour():
     assert result.wait.mean() == pytest.approx(exact, rel=result.error)
 
 
+@pytest.mark.slow
 def test_tiles_follow_bursts_and_the_clocks_scales_and_classes():
     columns = [
         km.Branches([0.008, 0.024], [1, 1]),
@@ -81,6 +83,7 @@ def test_tiles_follow_bursts_and_the_clocks_scales_and_classes():
         assert figure(found) == pytest.approx(figure(whole), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_schedule_for_a_large_call_centre_meets_its_target():
     week = np.concatenate([np.repeat(DAY, 2) * day for day in (1.1, 1, 1, 1, 1, 0.8, 0.7)])
     model = poisson(15_000 / 1800, week, 7 * 86400)

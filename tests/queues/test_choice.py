@@ -16,6 +16,7 @@ def large():
     return km.queue(random_map(rng, 22, 0.8), random_map(rng, 22), tol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_tight_tolerance_gets_one_basis_for_both_sides():
     rng = np.random.default_rng(0)
     sides = random_map(rng, 20, 0.8), random_map(rng, 40)

@@ -93,6 +93,7 @@ def test_a_qbd_with_an_irregular_boundary():
         assert caught.value.utilization == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [1, 1e4])
 def test_the_projection_s_error_is_honest(rng, spread):
     sources = km.superpose(
@@ -109,6 +110,7 @@ def test_the_projection_s_error_is_honest(rng, spread):
     assert near.wait.isf(0.01) == pytest.approx(exact.wait.isf(0.01), rel=3e-3)
 
 
+@pytest.mark.slow
 def test_two_large_maps_are_projected_and_a_stall_is_reported(rng):
     a, s = random_map(rng, 22, 0.8), random_map(rng, 22)
     near = km.queue(a, s, tol=1e-4)

@@ -55,6 +55,7 @@ def regular_sources(order):
     return km.superpose(*map(km.MAP.renewal, laws))
 
 
+@pytest.mark.slow
 def test_a_tiny_wait_is_right():
     found = km.queue(regular_sources(8), km.PH.exponential(4.47 / 1.2), servers=8)
     assert found.wait.mean() == pytest.approx(3.1e-11, rel=0.02, abs=0)

@@ -18,6 +18,7 @@ def figures(result):
     return [*times, result.population.mean(), result.loss, result.abandoned]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"capacity": 24}, {"patience": E(1)}], ids=str)
 def test_the_projected_pool_agrees_with_the_whole_one(options):
     projected, exact = (
@@ -69,6 +70,7 @@ def test_erlang_a():
     assert figures(result) == pytest.approx(figures(simulated), rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"servers": 3}, {"servers": 3, "capacity": 5}, {"capacity": 4}, {"servers": 12, "tol": 1e-4}],

@@ -65,6 +65,7 @@ def test_the_chain_with_losses_and_feedback_agrees_with_a_simulation():
             assert figure(found[name]) == pytest.approx(figure(exact[name]), rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rates", "speeds", "sojourn"), [((0.1, 1.5), (30, 1), 116.14), ((0.3, 1.7), (2, 1.4), 30.07)]
 )
@@ -77,6 +78,7 @@ def test_bursts_pass_through_a_station(rates, speeds, sojourn):
     assert km.queue(gaps, services["b"]).sojourn.mean() == pytest.approx(sojourn, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_split_and_a_merge_over_fast_stations_change_nothing():
     first, last = km.PH.erlang(10, 10 / 0.9), E(1.25)
     forked = km.network(
@@ -103,6 +105,7 @@ def test_a_trace_is_replayed_with_the_work_of_its_columns(rng):
     assert results.sojourn.values == pytest.approx(ways)
 
 
+@pytest.mark.slow
 def test_a_fitted_model_enters_with_its_clock(example_fit):
     model = example_fit[1].model
     clocked = km.MDMAP(model.columns, model.coupling, clock=km.Clock(5000, [1, 1.5]))
@@ -140,6 +143,7 @@ def test_a_faulty_network_is_refused(parts, message):
         km.network(*parts)
 
 
+@pytest.mark.slow
 def test_an_overload_behind_losses_is_found():
     with pytest.raises(km.UnstableQueueError, match="'b'"):
         km.network({"a": E(1), "b": E(0.5)}, {"a": E(5)}, {"a": {"b": 1}}, capacity={"a": 3})

@@ -88,6 +88,7 @@ def test_infinitely_many_servers_hold_a_poisson_number():
     assert result.population.pmf([0, 5]) == pytest.approx(stats.poisson(3).pmf([0, 5]))
 
 
+@pytest.mark.slow
 def test_periods_without_a_length_are_refused(command):
     with pytest.raises(km.InvalidModelError, match="at least"):
         km.Schedule([20, 20], every=1e-9)

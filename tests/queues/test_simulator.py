@@ -28,6 +28,7 @@ def jobs_trace(rng, rows=300):
     return km.Trace(np.column_stack([*columns.values()]), list(columns), labels={"class": "abc"})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*overloaded")
 @hypothesis_settings(max_examples=150)
 @given(

@@ -73,6 +73,7 @@ def sources(count):
     return km.superpose(*(km.MAP.ipp(1 + k / 10, 0.5, 0.2) for k in range(count)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [None, 30])
 def test_operator_blocks_give_what_the_queue_does(levels):
     arrivals = sources(11)
@@ -99,6 +100,7 @@ def test_operators_that_are_no_kronecker_sum(monkeypatch, rng):
     assert projected.level(2) == pytest.approx(whole.level(2), abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 11])
 def test_blocks_that_depend_on_the_level(count):
     arrivals = sources(count)

@@ -23,6 +23,7 @@ def agree(model, **options):
     return solved, simulated
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", COUPLINGS)
 @pytest.mark.parametrize("work", [1, {1: 0.3, 2: 2}, km.PH.erlang(2)])
 def test_every_coupling_is_solved(rng, kind, work):
@@ -102,6 +103,7 @@ def test_the_lattice_agrees_with_the_exact_fluid(rng):
         found.wait.isf(1e-30)
 
 
+@pytest.mark.slow
 def test_the_lattice_sees_a_rare_long_work():
     with pytest.raises(km.ConvergenceError):
         on_lattice(renewal(([1], [1]), ([1, 1e6], [3, 1]), [1 - 1e-10, 1e-10]), 0.1, work=1)

@@ -31,6 +31,7 @@ def on_a_phone(path):
         yield page
 
 
+@pytest.mark.slow
 def test_the_page_in_a_browser(example_fit, tmp_path):
     trace, fit = example_fit
     names = ["gap", NAME, "service"]
@@ -43,6 +44,7 @@ def test_the_page_in_a_browser(example_fit, tmp_path):
         assert page.evaluate("document.images.length > 20")
 
 
+@pytest.mark.slow
 def test_a_plan_and_its_page_give_the_same_figures(tmp_path, capsys):
     log = km.example_trace(900, days=4)
     log.to_polars().select("time", "service").rename({"service": NAME}).write_parquet(

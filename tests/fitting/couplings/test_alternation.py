@@ -91,6 +91,7 @@ def test_the_rank_grows_until_the_targets_are_met():
     assert len(fit.model.coupling.weights) > 8
 
 
+@pytest.mark.slow
 def test_a_train_follows_signs_and_weights():
     signs = (-1) ** np.arange(12)
     R0 = np.outer(signs, signs) * (0.6 * banded(12) + 0.4 * np.eye(12))
@@ -120,6 +121,7 @@ def test_a_time_limit_is_kept_and_reported(method):
     assert fit.model.mean() == pytest.approx(np.ones(20))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")
 def test_a_thousand_columns_fit_under_a_cap_on_memory():
     is_met, neighbours = run_python(THOUSAND, OPENBLAS_NUM_THREADS="1").split()

@@ -17,6 +17,7 @@ distribution = "expon"
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [0.5, 0.85])
 def test_lags_that_are_not_given_decay_without_an_echo(memory):
     model = km.fit_correlations([X] * 8, R0, memory * R0).model

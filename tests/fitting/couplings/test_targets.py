@@ -7,6 +7,7 @@ import kronmap as km
 X = km.PH.exponential()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["joint", "two-step", "als", "tt", "regimes"])
 def test_each_method_meets_targets_and_keeps_marginals(method):
     marginals = [X.scaled(1e-9), km.match_moments([1, 4]), km.PH.erlang(2, 1e-6)]
@@ -22,6 +23,7 @@ def test_each_method_meets_targets_and_keeps_marginals(method):
         )
 
 
+@pytest.mark.slow
 def test_many_columns_each_leading_the_next():
     R0, R1 = banded(30), np.zeros((30, 30))
     R1[:, 1:] = 0.24 * R0[:, :-1]

@@ -114,6 +114,7 @@ def test_a_queue_runs_over_whole_cycles(daily):
     )
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_envelope_and_the_cycle(daily, tmp_path):
     km.write_report(daily[1], daily[0], tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()

@@ -46,6 +46,7 @@ def test_a_folder_gives_the_fit_of_one_memory(stored):
     )
 
 
+@pytest.mark.slow
 def test_a_dask_frame_survives_the_loss_of_a_worker(stored, client):
     import dask.dataframe
 
@@ -62,6 +63,7 @@ def test_a_dask_frame_survives_the_loss_of_a_worker(stored, client):
     assert model.loglik(trace) / len(trace) == pytest.approx(wanted, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_sweeps_and_simulations_run_on_a_cluster(client):
     model, options = km.correlated_exponential(0.3), {"work": 1, "utilization": [0.5, 0.7]}
     assert [
@@ -72,6 +74,7 @@ def test_sweeps_and_simulations_run_on_a_cluster(client):
     ).throughput("t2")
 
 
+@pytest.mark.slow
 def test_products_with_dask_arrays(client, rng):
     import dask.array
 
@@ -87,6 +90,7 @@ def test_products_with_dask_arrays(client, rng):
             assert (dask.array.from_array(part, chunks=50) @ A).compute() == pytest.approx(part @ A)
 
 
+@pytest.mark.slow
 def test_the_profile_and_the_buckets_are_the_same_in_partitions(tmp_path):
     frame = km.example_trace(200_001).to_polars().drop("time")
     for i, (first, rows) in enumerate([(0, 70_001), (70_001, 100_002), (170_003, 29_998)]):

@@ -18,6 +18,7 @@ def fitted(values, **options):
     return fit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bellcore-paug89.txt", "irish-wind.csv", "geyser.csv"])
 def test_real_traces(data, name):
     trace = km.read_trace(data / name)
@@ -34,6 +35,7 @@ def test_real_traces(data, name):
         assert 1 / 1.5 < solved.wait.mean() / replayed.wait.mean() < 1.5
 
 
+@pytest.mark.slow
 def test_the_azure_trace_needs_as_many_servers_as_some_of_the_model_s_hours(data):
     trace = km.read_trace(data / "azure-llm-code.csv")
     work = {"ContextTokens": 0.0002, "GeneratedTokens": 0.03}
@@ -58,6 +60,7 @@ def test_a_known_model_is_learned(rng):
     assert (true.loglik(fresh) - model.loglik(fresh)) / len(fresh) < 0.01
 
 
+@pytest.mark.slow
 def test_the_result_does_not_depend_on_unit_or_executor(example_fit):
     trace, fit = example_fit
     with ThreadPoolExecutor(2) as pool:
@@ -90,6 +93,7 @@ def test_awkward_columns(rng, change):
     fitted(change(rng.exponential(size=900)), regimes=4)
 
 
+@pytest.mark.slow
 def test_a_copied_column_is_nearly_reached(rng):
     x = rng.lognormal(0, 1.5, 3000)
     fit = fitted(np.column_stack([x, x]))
@@ -110,6 +114,7 @@ def wait_ratios(trace, loads, **options):
     return np.array([a.wait.mean() / b.wait.mean() for a, b in zip(solved, replayed, strict=True)])
 
 
+@pytest.mark.slow
 def test_regular_pauses_bound_the_backlog(rng):
     gaps = rng.exponential(size=6000)
     gaps[::300] = 600
@@ -117,6 +122,7 @@ def test_regular_pauses_bound_the_backlog(rng):
     assert np.abs(np.log(wait_ratios(trace, [0.5, 0.8]))).max() < np.log(1.5)
 
 
+@pytest.mark.slow
 def test_a_long_trace_keeps_a_slow_overload_that_its_sample_hardly_shows(rng):
     rate = np.where(np.arange(200_000) // 10_000 == 7, 1.4, 1)
     trace = km.Trace(

@@ -20,6 +20,7 @@ def test_a_wide_trace_is_fitted_and_its_samples_agree(fitted):
     assert drawn.mean() == pytest.approx(trace.mean(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_wide_trace_takes_a_product_form(fitted):
     rows = np.random.default_rng(0).permutation(fitted[0].values)
     fit = km.fit(rows, method="als", regimes=8, time_limit=60)
@@ -27,6 +28,7 @@ def test_a_wide_trace_takes_a_product_form(fitted):
     assert fit.model.correlation(0) == pytest.approx(np.corrcoef(rows.T), abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_fitted_model_is_compressed_with_its_true_error(fitted):
     model = fitted[1].model
     found = km.compress(model, 6, sweeps=20)

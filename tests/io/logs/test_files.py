@@ -217,6 +217,7 @@ def test_limits_name_their_option(read, content, name):
         read(content)
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(
     st.lists(

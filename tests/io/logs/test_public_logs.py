@@ -12,6 +12,7 @@ import kronmap as km
 pytestmark = pytest.mark.filterwarnings("ignore::kronmap.errors.KronmapWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rows", "means"),
     [
@@ -113,6 +114,7 @@ def jobs(path):
     return pl.DataFrame(np.loadtxt(path, comments=";", usecols=(1, 3)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "work", "target", "reference", "step"),
     [

@@ -87,6 +87,7 @@ def test_a_file_from_windows_reads_the_same(tmp_path, encoding):
     assert read(tmp_path, saved).order == 16
 
 
+@pytest.mark.slow
 def test_a_model_beyond_memory_is_refused_long_before_memory_is_full(tmp_path, monkeypatch):
     monkeypatch.setattr(reachable, "allowed_bytes", lambda: 2**32)
     copies = "".join(f"module c{k} = q [n=n{k}, in=in{k}] endmodule\n" for k in range(30))
@@ -96,6 +97,7 @@ def test_a_model_beyond_memory_is_refused_long_before_memory_is_full(tmp_path, m
     assert 5 * int(reached.replace(",", "")) < int(room.replace(",", ""))
 
 
+@pytest.mark.slow
 def test_damaged_models_give_a_result_or_one_of_our_errors(tmp_path):
     rng = random.Random(1)
     tokens = re.findall(r"\w+'?|\.\.|->|\s+|.", GOOD)

@@ -67,6 +67,7 @@ def method(request, monkeypatch):
         monkeypatch.setattr(long_run, "_is_worth_iterating", lambda chain: True)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("method")
 def test_the_published_counts_and_values_are_reproduced(data):
     folder = data.parent / "prism"

@@ -16,6 +16,7 @@ def two_states(away, back):
     return np.array([[-away, away], [back, -back]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbours", [1, 2])
 def test_a_server_that_slows_under_load_is_seldom_congested(neighbours):
     down = np.where(np.arange(94) < 50, 2, 0.5)
@@ -46,6 +47,7 @@ def test_wells_that_no_component_shows_are_found():
     assert case.model.stationary() == pytest.approx(case.vector, rel=1e-6, abs=1e-20)
 
 
+@pytest.mark.slow
 def test_a_tiny_unavailability_is_a_result():
     machine = km.Component([1, 0], {}, two_states(1e-12, 1))
     assert km.compose([machine, tandem(4)]).marginal(0)[1] == pytest.approx(1e-12, rel=1e-6, abs=0)

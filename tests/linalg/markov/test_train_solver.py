@@ -19,6 +19,7 @@ def test_the_train_solver_refuses_several_classes():
         km.stationary(km.kronsum(moving, frozen, moving), format="tt")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blocking", [False, True])
 def test_nested_truncation_takes_over_when_amen_stalls(blocking, monkeypatch):
     monkeypatch.setattr("kronmap.linalg.markov.trains.solver._ARRAY_STATES", 0)

@@ -36,6 +36,7 @@ def gaussian_kernel(n):
     return np.exp(-(np.subtract.outer(x, x) ** 2) / 0.1)
 
 
+@pytest.mark.slow
 @given(seeds, kinds, st.sampled_from([0, 0.7, 0.3 + 1j]))
 def test_trace_determinant_solve_and_inverse_agree_with_numpy(seed, kind, shift):
     rng = np.random.default_rng(seed)
@@ -51,6 +52,7 @@ def test_trace_determinant_solve_and_inverse_agree_with_numpy(seed, kind, shift)
         assert A.inv() @ M == pytest.approx(np.eye(len(M)), abs=1e-13 * np.linalg.cond(M))
 
 
+@pytest.mark.slow
 @given(seeds, st.sampled_from(["symmetric", "hermitian"]))
 def test_the_decompositions_give_the_operator_back(seed, kind):
     operators = structures(np.random.default_rng(seed), kind)
@@ -104,6 +106,7 @@ def test_the_exponential_acts_for_any_operator(rng, n):
     assert x @ E == pytest.approx(x @ wanted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3, 13])
 @pytest.mark.parametrize("join", [km.kron, km.kronsum])
 def test_single_precision_is_kept(rng, n, join):

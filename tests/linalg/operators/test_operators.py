@@ -37,6 +37,7 @@ def close(found, wanted, tol=1e-11):
     assert np.abs(found - wanted).max() <= tol * max(np.abs(wanted).max(), 1)
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.tuples(orders, orders), min_size=1, max_size=4),
     st.sampled_from([float, np.float32, complex]),
@@ -60,6 +61,7 @@ def test_products_equal_numpy_kron(shapes, dtype, seed):
     close(A.diagonal(), np.diag(M), 1e-5)
 
 
+@pytest.mark.slow
 @given(st.lists(orders, min_size=1, max_size=4), seeds)
 def test_sums_and_their_algebra_equal_the_dense_ones(sizes, seed):
     rng = np.random.default_rng(seed)
@@ -121,6 +123,7 @@ def test_a_descriptor_equals_its_sparse_matrix(rng, dtype):
 WIDEST = "import kronmap_kernels.compiler as c; c.vector_unit = lambda: c.VectorUnit(64, 32)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "first"),
     [
@@ -249,6 +252,7 @@ def test_half_precision_and_big_endian_factors_work(dtype):
     assert np.ones(4) @ km.kron(A.astype(dtype), A.astype(dtype)) == pytest.approx([4, 8, 8, 16])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
 @pytest.mark.parametrize("orders", [(2,) * 19, (3, 5, 2, 4, 4, 3, 7, 5, 3, 3), (6, 15, 15, 15, 15)])
 def test_long_vectors_in_pieces_agree_with_numpy(rng, orders, dtype):

@@ -37,6 +37,7 @@ def test_rates_over_twelve_decades():
         assert [ph.pdf(x), ph.cdf(x), ph.sf(x)] == pytest.approx(wanted, rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_closure_follows_its_laws(seed):
     rng, x = np.random.default_rng(seed), np.array([0, 0.3, 2])
