@@ -1,4 +1,4 @@
-"""The vector steps of BiCGSTAB, each in one pass over memory."""
+"""The vector steps of the iterations on a chain, each in one pass over memory."""
 
 from typing import Any
 
@@ -10,7 +10,25 @@ Array = NDArray[Any]
 
 
 @vector_kernel
-def move(x: Array, r: Array, z: Array, v: Array, length: float, w: Array) -> tuple[float, float]:
+def dot(a: Array, b: Array) -> float:
+    """Return the inner product. `a` may hold small integers."""
+    total = 0.0
+    for i in range(len(b)):
+        total += a[i] * b[i]
+    return total
+
+
+@vector_kernel
+def add_multiple(x: Array, v: Array, length: float) -> None:
+    """Add `length` v to x."""
+    for i in range(len(x)):
+        x[i] += length * v[i]
+
+
+@vector_kernel
+def move(
+    x: Array, r: Array, z: Array, v: Array, length: float, w: Array | None
+) -> tuple[float, float]:
     """Add `length` z to x, and `length` v to r. Returns the sum of |r|, and that of (w r)^2."""
     total = 0.0
     squares = 0.0
@@ -18,18 +36,19 @@ def move(x: Array, r: Array, z: Array, v: Array, length: float, w: Array) -> tup
         x[i] += length * z[i]
         r[i] += length * v[i]
         total += abs(r[i])
-        squares += (w[i] * r[i]) ** 2
+        squares += (r[i] if w is None else w[i] * r[i]) ** 2
     return total, squares
 
 
 @vector_kernel
-def least_length(r: Array, v: Array, w: Array) -> float:
+def least_length(r: Array, v: Array, w: Array | None) -> float:
     """Return the multiple of v that leaves the least sum of (w r)^2, when added to r."""
     along = 0.0
     size = 0.0
     for i in range(len(r)):
-        along += (w[i] * v[i]) * (w[i] * r[i])
-        size += (w[i] * v[i]) ** 2
+        weight = 1.0 if w is None else w[i]
+        along += (weight * v[i]) * (weight * r[i])
+        size += (weight * v[i]) ** 2
     return -along / size
 
 

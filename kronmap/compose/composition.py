@@ -15,7 +15,7 @@ from scipy.sparse.linalg import expm_multiply
 
 from kronmap.compose.component import Component
 from kronmap.compose.dependence import Depends, factors_of
-from kronmap.compose.long_run import LongRun, best_space, deepened, signed_long_run, solve_long_run
+from kronmap.compose.long_run import SignedLongRun, best_space
 from kronmap.compose.measures import (
     Occupancy,
     TrainOccupancy,
@@ -26,24 +26,21 @@ from kronmap.compose.measures import (
 from kronmap.compose.simulation import Simulation, simulate
 from kronmap.compose.spaces import ListedSpace, ProductSpace
 from kronmap.compose.wiring import Wiring, wire, wire_alone
-from kronmap.errors import InvalidModelError, warn
+from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import (
     Array,
     Numbers,
     Seed,
     frozen,
     numbers,
-    positive_number,
     real_array,
     whole_number,
 )
-from kronmap.linalg.markov.stationary import (
-    DEFAULT_MAXITER,
-    DEFAULT_TOL,
-    StationaryResult,
-)
+from kronmap.linalg.markov.long_run import LongRun
+from kronmap.linalg.markov.solution import Settings
+from kronmap.linalg.markov.stationary import StationaryResult, settings_of
 from kronmap.linalg.markov.trains.solver import MOST_RANK, TrainSolution, solve_in_train_form
-from kronmap.linalg.markov.transient import transient
+from kronmap.linalg.markov.transient import at_times, transient_figures
 from kronmap.linalg.memory import count_text, require_dense
 from kronmap.linalg.operators.operator import Operator
 from kronmap.models.distributions.phase_type import ME
@@ -95,8 +92,8 @@ class Composition:
         self.rates = {name: self._wiring.known_rates.get(name, 1.0) for name in self._wiring.events}
         self.order: int = self._product.size
         self.markovian = all(leaf.markovian for leaf in self._wiring.leaves)
-        self._long_runs: dict[float | None, LongRun] = {}
-        self._trains: dict[float | None, TrainSolution] = {}
+        self._long_runs: dict[Settings, LongRun] = {}
+        self._trains: dict[Settings, TrainSolution] = {}
 
     def __repr__(self) -> str:
         return (
@@ -137,8 +134,7 @@ class Composition:
 
     def explain(self) -> str:
         """Say on which states the model is solved, how the generator is held there, and why."""
-        solved = self._long_runs.get(None)
-        return (solved.occupancy.space if solved else self._space).explain()
+        return self._space.explain()
 
     def states(self) -> Array:
         """Return the reachable states, as rows, in the order of `to_component` and `to_map`."""
@@ -158,66 +154,73 @@ class Composition:
         return kind(self._listed.generator - D1, D1, repair=True)
 
     def stationary(
-        self, *, format: str = "array", tol: float | None = None, full_output: bool = False
+        self,
+        *,
+        format: str = "array",
+        tol: float | None = None,
+        method: str | None = None,
+        full_output: bool = False,
     ) -> StationaryResult:
         """Return the long-run vector over the product space; the options are `km.stationary`'s.
 
         It is the limit from the start, also where there are several closed classes. The array is
         read-only.
         """
+        settings = settings_of(format, tol, method=method)
         if format == "array":
             self._product.require_vector()
-            run = self._long_run(tol)
-            x = frozen(run.occupancy.space.to_product(run.occupancy.vector))
-            return (x, run.info) if full_output else x
-        train = self._train(format, tol)
+            x, info, _ = self._long_run(settings).solution()
+            x = frozen(self._space.to_product(self._space.in_order(x)))
+            return (x, info) if full_output else x
+        train = self._train(settings)
         train.warn_if_unsure(train.info.error, "Some marginal probabilities")
         return (train.vector, train.info) if full_output else train.vector
 
-    def _long_run(self, tol: float | None = None) -> LongRun:
-        if tol not in self._long_runs and self.markovian:
-            self._long_runs[tol] = solve_long_run(self._space, self._wiring, tol)
-        elif tol not in self._long_runs:
-            self._long_runs[tol] = signed_long_run(self._wiring)
-        return self._long_runs[tol]
+    def _long_run(self, settings: Settings) -> LongRun:
+        if settings not in self._long_runs and self.markovian:
+            self._long_runs[settings] = LongRun(self._space.chain, settings)
+        elif settings not in self._long_runs:
+            self._long_runs[settings] = SignedLongRun(self._wiring)
+        return self._long_runs[settings]
 
-    def _train(self, format: str, tol: float | None = None) -> TrainSolution:
-        if format != "tt":
-            raise InvalidModelError(f"format must be 'array' or 'tt', not {format!r}.")
-        if tol not in self._trains:
-            wanted = DEFAULT_TOL["tt"] if tol is None else positive_number(tol, "tol")
-            self._trains[tol] = solve_in_train_form(
-                self.generator, wanted, DEFAULT_MAXITER["tt"], MOST_RANK, self.stationary
-            )
-        return self._trains[tol]
+    def _train(self, settings: Settings) -> TrainSolution:
+        if settings not in self._trains:
+            train = solve_in_train_form(self.generator, settings, MOST_RANK, self.stationary)
+            self._trains[settings] = train
+        return self._trains[settings]
 
-    def _vectors(self, t: Any) -> list[VectorOccupancy]:
-        """Return the distribution at each time; without times, the stationary one."""
-        if t is None:
-            return [self._long_run().occupancy]
-        space = self._space
-        if self.markovian:
-            vectors = transient(space.generator, space.initial(), np.ravel(t))
-            return [VectorOccupancy(space, x) for x in vectors]
-        later = (expm_multiply(space.generator.T * time, space.initial()) for time in _times(t))
-        return [VectorOccupancy(space, x) for x in later]
+    def _occupancy(self, x: Array) -> VectorOccupancy:
+        return VectorOccupancy(self._space, self._space.in_order(x))
 
     def _occupancies(self, t: Any, format: str) -> Sequence[Occupancy]:
-        if format == "array":
-            return self._vectors(t)
-        if t is not None:
-            raise InvalidModelError("Transient measures need format='array'.")
-        return [TrainOccupancy(self._wiring.sizes, self._train(format))]
+        """Return the distribution at each time; without times, the stationary one."""
+        settings = settings_of(format)
+        if format == "tt":
+            if t is not None:
+                raise InvalidModelError("Transient measures need format='array'.")
+            return [TrainOccupancy(self._wiring.sizes, self._train(settings))]
+        if t is None:
+            return [self._occupancy(self._long_run(settings).solution().vector)]
+        space = self._space
+        if self.markovian:
+            return [self._occupancy(x) for x in at_times(space.chain, _times(t)).vectors]
+        vectors = (expm_multiply(space.generator.T * time, space.initial()) for time in _times(t))
+        return [VectorOccupancy(space, x) for x in vectors]
 
     def _measure(self, of: Callable[[Any], float], largest: float, t: Any, format: str) -> Numbers:
         """Take the mean of a function of the state, which is at most `largest`."""
-        values = [of(x) for x in self._occupancies(t, format)]
-        if t is None and format == "array" and abs(values[0]) < self._long_run().floor * largest:
-            run = self._long_runs[None] = deepened(self._long_run(), self._wiring)
-            values = [of(run.occupancy)]
-            if run.floor:
-                warn("This figure is too small to be accurate, in a model too large to write out.")
-        return numbers(values, np.shape(t))
+        if format != "array" or not self.markovian:
+            return numbers([of(x) for x in self._occupancies(t, format)], np.shape(t))
+
+        def mean(x: Array) -> float:
+            return of(self._occupancy(x))
+
+        if t is not None:
+            values = transient_figures(self._space.chain, _times(t), mean, largest)
+            return numbers(values, np.shape(t))
+        run = self._long_run(settings_of(format))
+        run.solution()  # Its plain sweeps settle a small figure sooner than a lower residual does.
+        return numbers([run.figure(mean, largest)], ())
 
     def throughput(self, event: str, t: Any = None, *, format: str = "array") -> Numbers:
         """Return how often an event happens in a unit of time."""
@@ -357,7 +360,7 @@ def _names(events: Collection[str]) -> tuple[str, ...]:
 
 
 def _times(t: ArrayLike) -> Array:
-    times = real_array(t, "t", 1)
+    times = real_array(np.ravel(t), "t", 1)
     if times.min() < 0:
         raise InvalidModelError("No time may be negative.")
     return times

@@ -13,7 +13,7 @@ from kronmap.compose.spaces import ListedSpace, StateSpace
 from kronmap.compose.terms import Move
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, dense, row_sums
-from kronmap.linalg.markov.chains import reachable
+from kronmap.linalg.markov.small_chains import reachable
 from kronmap.linalg.markov.trains.solver import TrainSolution
 from kronmap.linalg.trains.formats import TensorTrain
 from kronmap.models.checks import DENSE_ORDER

@@ -18,7 +18,7 @@ from kronmap.compose.spaces import ProductSpace
 from kronmap.compose.terms import Move
 from kronmap.compose.wiring import Wiring
 from kronmap.linalg.arrays import Array, Sparse
-from kronmap.linalg.markov.chains import reachable
+from kronmap.linalg.markov.small_chains import reachable
 from kronmap.linalg.memory import count_text, require_memory
 
 _MOST_PAIRS = 2**18  # Of states, that are looked at for two leaves.

@@ -20,6 +20,9 @@ from kronmap.compose.terms import Move, as_lazy
 from kronmap.compose.wiring import Wiring
 from kronmap.errors import TooLargeError
 from kronmap.linalg.arrays import Array, Matrix, Sparse, row_sums
+from kronmap.linalg.markov.chain import Chain, WrittenChain
+from kronmap.linalg.markov.explicit.chain import ExplicitChain
+from kronmap.linalg.markov.storages import OperatorChain
 from kronmap.linalg.memory import count_text, require_dense, require_memory
 from kronmap.linalg.operators.operator import Operator
 
@@ -38,6 +41,15 @@ class StateSpace(ABC):
     def __init__(self, wiring: Wiring) -> None:
         self.wiring = wiring
         self.sizes = wiring.sizes
+
+    @property
+    @abstractmethod
+    def chain(self) -> Chain:
+        """The chain on these states, perhaps in another order."""
+
+    def in_order(self, x: Array) -> Array:
+        """Return a vector over the states of `chain` in the order of this space."""
+        return x
 
     @property
     @abstractmethod
@@ -81,6 +93,10 @@ class ProductSpace(StateSpace):
         moves = list(filter(None, map(Move.changes_state, self.wiring.all_moves())))
         return as_lazy([*moves, *(move.staying() for move in moves)], self.sizes)
 
+    @cached_property
+    def chain(self) -> Chain:
+        return _ProductChain(self)
+
     def require_vector(self) -> None:
         """Refuse a space that is too large for one vector."""
         require_memory(8 * self.size, "A vector over these states (format='tt' needs none)")
@@ -111,14 +127,32 @@ class ProductSpace(StateSpace):
         )
 
 
+class _ProductChain(OperatorChain):
+    """It is written out as the list of its reachable states."""
+
+    def __init__(self, space: ProductSpace) -> None:
+        super().__init__(space.generator)
+        self._space = space
+
+    def start(self) -> Array:
+        return self._space.initial()
+
+    def written(self) -> WrittenChain | None:
+        listed = ListedSpace.within(self._space.wiring, self.size)
+        if listed is None:
+            return None
+        places = np.empty(listed.size, np.int64)
+        places[listed.order] = listed.states_of(range(len(listed.sizes)))
+        return WrittenChain(listed.chain, places)
+
+
 class ListedSpace(StateSpace):
     """The states that the start leads to, in the product's order, with a sparse generator.
 
     Nothing is reached by way of the states that are within all masks of `stops`.
 
     Attributes:
-        chain: The moves, with the states in the order in which they were found.
-        order: The number in `chain` of each state of the list.
+        order: The number of each state in `chain`, which has them as they were found.
 
     Raises:
         TooLargeError: There are more than `most` states, or than fit in memory.
@@ -130,7 +164,7 @@ class ListedSpace(StateSpace):
         super().__init__(wiring)
         self._found = Reachable(tables_of_wiring(wiring, stops or {}), most=most)
         chances = [leaf.initial[leaf.initial != 0] for leaf in wiring.leaves]
-        self.chain = replace(self._found.chain, initial=reduce(np.kron, chances))
+        self._chain = replace(self._found.chain, initial=reduce(np.kron, chances))
         self.size = self.chain.size
         self.order = np.lexsort(self._found.states.T).astype(np.int32)
         self._states = self._found.states[self.order]
@@ -142,6 +176,13 @@ class ListedSpace(StateSpace):
             return cls(wiring, most)
         except TooLargeError:
             return None
+
+    @property
+    def chain(self) -> ExplicitChain:
+        return self._chain
+
+    def in_order(self, x: Array) -> Array:
+        return np.asarray(x[self.order])
 
     def _matrix(self, chosen: Array) -> Sparse:
         require_memory(_BYTES_PER_MOVE * self.chain.moves, "The matrix on the reachable states")
@@ -173,7 +214,7 @@ class ListedSpace(StateSpace):
         return joint
 
     def initial(self) -> Array:
-        return np.asarray(self.chain.start()[self.order])
+        return self.in_order(self.chain.start())
 
     def rate_of(self, moves: Sequence[Move], x: Array) -> float:
         total = 0.0

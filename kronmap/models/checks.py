@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Matrix, formed, is_sparse, real_array, square_array
-from kronmap.linalg.markov.chains import reachable
+from kronmap.linalg.markov.small_chains import reachable
 
 ROUNDING = 1e-9  # Passes sums of rounded doubles, and stops numbers typed to a few digits.
 _CANCELLED = 8 * np.finfo(float).eps  # An exit rate this small is the rounding of a zero sum.

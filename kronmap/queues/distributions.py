@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from kronmap.errors import TooLargeError, warn
 from kronmap.linalg.arrays import Array, Matrix, Numbers, dense, row_sums
 from kronmap.linalg.equations.subspaces import to_ones
-from kronmap.linalg.markov.chains import restricted
 from kronmap.linalg.markov.elimination import moves_of
+from kronmap.linalg.markov.small_chains import restricted
 from kronmap.models.checks import DENSE_ORDER
 from kronmap.models.distributions.distribution import Distribution, on_axis
 from kronmap.models.distributions.mixtures import BranchMixture

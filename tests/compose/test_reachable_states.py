@@ -3,7 +3,6 @@ import pytest
 from cases import null, tandem
 
 import kronmap as km
-from kronmap.compose import long_run
 from kronmap.compose.guarded import reachable
 
 
@@ -41,24 +40,27 @@ def test_a_ring_has_transient_measures_too():
 
 def twins():
     """Components 1 and 3 always hold the same number, and 0 and 2 sway them."""
-    twin = km.Component.queue(11, "in", "out", blocking=True)
+    twin = km.Component.queue(39, "in", "out", blocking=True)
     sway = km.Component([1, *[0] * 8], {"in": np.diag(np.arange(1, 10))}, np.roll(np.eye(9), 1, 1))
     last = km.Component.queue(8, "out", "gone")
     return km.compose([sway, twin, last, twin], sync=["in", "out"], rates={"in": 0.15})
 
 
-def test_merged_components_give_what_the_list_gives(monkeypatch):
-    listed = twins()
-    expected = listed.stationary()
-    monkeypatch.setattr(long_run, "_MERGED_FROM", 1)
-    monkeypatch.setattr(long_run, "GTH_STATES", 1)
+@pytest.mark.parametrize("method", [None, "gth", "aggregation"])
+def test_merged_components_give_what_the_list_gives(method):
     merged = twins()
     assert "1 and 3 move together" in merged.explain()
-    assert merged.stationary() == pytest.approx(expected, abs=1e-10)
+    reached = np.ravel_multi_index(merged.states().T, (9, 40, 9, 40))
+    Q = merged.generator.to_sparse()[reached][:, reached]
+    expected = np.zeros(merged.order)
+    expected[reached] = km.stationary(Q, method="gth")
+    found, info = merged.stationary(method=method, full_output=True)
+    assert found == pytest.approx(expected, abs=1e-10)
+    assert method is None or method in info.method
     values = np.sin(np.arange(merged.order))
     assert merged.reward(values) == pytest.approx(expected @ values, abs=1e-9)
-    assert merged.throughput("out") == pytest.approx(listed.throughput("out"))
-    later = km.transient(listed.generator, listed.initial(), 2).reshape(-1, 12).sum(axis=0)
+    assert merged.throughput("out") == pytest.approx(merged.throughput("in"))
+    later = km.transient(merged.generator, merged.initial(), 2).reshape(-1, 40).sum(axis=0)
     assert merged.marginal(3, t=2) == pytest.approx(later)
 
 

@@ -86,15 +86,14 @@ def test_operator_blocks_give_what_the_queue_does(levels):
     assert chain.level(3).sum() == pytest.approx(wanted.pmf(3), rel=1e-3)
 
 
-def test_operators_that_are_no_kronecker_sum(monkeypatch, rng):
+def test_operators_that_are_no_kronecker_sum(rng):
     # The service is faster while the first two sources are both on.
     arrivals = sources(6)
     on = np.diag([1.0, 0])
     down = 2.5 * km.identity(64) + 2 * km.kron(on, np.array([[0, 1.0], [0, 0]]), km.identity(16))
     blocks = down, arrivals.D0 - km.diag(down @ np.ones(64)), arrivals.D1
     whole = km.QBD(*blocks)
-    monkeypatch.setattr("kronmap.queues.structured.blocks.LAZY_ORDER", 8)
-    projected = km.QBD(*blocks)
+    projected = km.QBD(*blocks, method="projected")
     assert (projected.R, whole.R.shape) == (None, (64, 64))
     assert projected.distribution.mean() == pytest.approx(whole.distribution.mean(), rel=1e-6)
     assert projected.level(2) == pytest.approx(whole.level(2), abs=1e-5)

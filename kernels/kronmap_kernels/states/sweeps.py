@@ -79,55 +79,15 @@ def drain(rows: SparseMoves, pending: Array, width: int, least: float, patience:
                 return
 
 
-@inner_kernel
-def _shadow(index: int, seed: int) -> float:
-    """Return an entry of a vector of random signs, which needs no memory."""
-    mixed = np.uint32(np.uint32(index + seed) * np.uint32(0x9E3779B1))
-    mixed = np.uint32(np.uint32(mixed ^ mixed >> np.uint32(15)) * np.uint32(0x85EBCA6B))
-    return float(np.int32(mixed)) / 2.0**31
-
-
 @vector_kernel
-def stabilised_step(
-    rows: SparseMoves, stopped: Array, vectors: Array, scalars: Array, seed: int
-) -> float:
-    """Do one step of BiCGSTAB for x - sweep(x) = b, and return the 1-norm of the residual.
-
-    `vectors` are x, the residual, and three that start as zeros. `scalars` start as 1, 1, 1.
-    """
-    x, r, p, v, t = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
-    nothing = scalars[:0]
-    rho = 0.0
+def sweep_change(rows: SparseMoves, stopped: Array, x: Array, out: Array) -> None:
+    """Set `out` to what a sweep adds to x."""
+    nothing = out[:0]
     for i in range(len(x)):
-        rho += _shadow(i, seed) * r[i]
-    beta = rho / scalars[0] * scalars[1] / scalars[2]
-    omega = scalars[2]
+        out[i] = x[i]
+    sweep(rows, stopped, out, nothing, nothing)
     for i in range(len(x)):
-        v[i] = p[i] = r[i] + beta * (p[i] - omega * v[i])
-    sweep(rows, stopped, v, nothing, nothing)
-    along = 0.0
-    for i in range(len(x)):
-        v[i] = p[i] - v[i]
-        along += _shadow(i, seed) * v[i]
-    alpha = rho / along
-    for i in range(len(x)):
-        t[i] = r[i] = r[i] - alpha * v[i]
-    sweep(rows, stopped, t, nothing, nothing)
-    overlap = size = 0.0
-    for i in range(len(x)):
-        t[i] = r[i] - t[i]
-        overlap += t[i] * r[i]
-        size += t[i] * t[i]
-    omega = overlap / (size + 1e-300)
-    norm = 0.0
-    for i in range(len(x)):
-        x[i] += alpha * p[i] + omega * r[i]
-        r[i] -= omega * t[i]
-        norm += abs(r[i])
-    scalars[0] = rho
-    scalars[1] = alpha
-    scalars[2] = omega
-    return norm
+        out[i] -= x[i]
 
 
 @inner_kernel

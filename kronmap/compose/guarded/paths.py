@@ -1,7 +1,8 @@
 """The chance of a kind of path, and rewards, from a chain's first state.
 
 The meanings are those of continuous stochastic logic (Baier, Haverkort, Hermanns and Katoen, 2003).
-Each is computed forward from the start, so no transpose is needed.
+Each is computed forward from the start, so no transpose is needed. `method` is that of
+`km.stationary`, for paths without an end in time.
 """
 
 import math
@@ -9,12 +10,12 @@ import math
 import numpy as np
 
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.markov.coded.chain import CodedChain
-from kronmap.linalg.markov.coded.long_run import Absorption
-from kronmap.linalg.markov.coded.uniformization import later, refined
+from kronmap.linalg.markov.explicit.absorption import until_absorbed
+from kronmap.linalg.markov.explicit.chain import ExplicitChain
+from kronmap.linalg.markov.transient import at_times, refined
 
 
-def next_chance(chain: CodedChain, targets: Array, first: float, last: float) -> float:
+def next_chance(chain: ExplicitChain, targets: Array, first: float, last: float) -> float:
     """Return the chance that the first move, which may be a loop, goes to a target in that time."""
     rows = chain.rows
     moves = slice(0, rows.starts[1])
@@ -27,7 +28,13 @@ def next_chance(chain: CodedChain, targets: Array, first: float, last: float) ->
 
 
 def _over_interval(
-    chain: CodedChain, before: Array, ends: Array, counted: Array, first: float, last: float
+    chain: ExplicitChain,
+    before: Array,
+    ends: Array,
+    counted: Array,
+    first: float,
+    last: float,
+    method: str | None,
 ) -> float:
     """Return the chance of staying in `before` until `first`, and being `counted` at `last`.
 
@@ -41,45 +48,41 @@ def _over_interval(
     if not first and not chain.ancestors(counted, ends)[0]:
         return 0.0
 
-    def figure(least: float) -> tuple[float, float]:
-        start, error = later(chain, chain.start(), ~before, first, least)
-        if first:
-            start = start * before
+    def attempt(least: float) -> tuple[Array, float]:
+        (start,), error = at_times(chain.stopping(~before), np.array([first]), least)
+        onward = chain.stopping(ends, start * before if first else start)
         if is_endless:
-            return Absorption(chain, start, ends).chance_of(1.0 * (counted & ends)), error
-        found = later(chain, start, ends, last - first, least)
-        return float(found.vector @ counted), error + found.error
+            chance = until_absorbed(onward, 1.0 * (counted & ends), method, in_time=False)
+            return np.array([chance]), error
+        found = at_times(onward, np.array([last - first]), least)
+        return found.vectors @ counted, error + found.error
 
-    return min(max(refined(figure), 0.0), 1.0)
+    return float(refined(attempt).clip(0, 1)[0])
 
 
 def until_chance(
-    chain: CodedChain, before: Array, targets: Array, first: float, last: float
+    chain: ExplicitChain,
+    before: Array,
+    targets: Array,
+    first: float,
+    last: float,
+    method: str | None,
 ) -> float:
     """Return the chance of being in a target within the interval, and in `before` till then."""
-    return _over_interval(chain, before, targets | ~before, targets, first, last)
+    return _over_interval(chain, before, targets | ~before, targets, first, last, method)
 
 
-def always_chance(chain: CodedChain, inside: Array, first: float, last: float) -> float:
+def always_chance(
+    chain: ExplicitChain, inside: Array, first: float, last: float, method: str | None
+) -> float:
     """Return the chance of being inside throughout the interval."""
-    return _over_interval(chain, ~chain.nowhere(), ~inside, inside, first, last)
+    return _over_interval(chain, ~chain.nowhere(), ~inside, inside, first, last, method)
 
 
-def reward_in_time(chain: CodedChain, values: Array, time: float, *, summed: bool) -> float:
-    """Return the mean reward at a time; if `summed`, what is earned at those rates until then."""
-    largest = float(np.abs(values).max())
-
-    def figure(least: float) -> tuple[float, float]:
-        vector, error = later(chain, chain.start(), chain.nowhere(), time, least, summed=summed)
-        return float(vector @ values), error * largest
-
-    return refined(figure)
-
-
-def reward_until(chain: CodedChain, rates: Array, targets: Array) -> float:
+def reward_until(chain: ExplicitChain, rates: Array, targets: Array, method: str | None) -> float:
     """Return what is earned until a target is reached; infinity if that may never happen."""
     hopeless = ~chain.ancestors(targets, targets)
     doomed = chain.ancestors(hopeless, targets)
     if doomed[0]:
         return math.inf
-    return Absorption(chain, chain.start(), targets | doomed).reward(rates)
+    return until_absorbed(chain.stopping(targets | doomed), rates, method, in_time=True)

@@ -3,11 +3,9 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.markov.chains import closed_classes
-from kronmap.linalg.markov.coded.chain import CodedChain
+from kronmap.linalg.markov.explicit.chain import ExplicitChain
+from kronmap.linalg.markov.small_chains import closed_classes
 
 
 class Possible(NamedTuple):
@@ -22,15 +20,14 @@ class Possible(NamedTuple):
         return 0.5 if self.holds and self.fails else float(self.holds)
 
 
-def in_long_run(chain: CodedChain, condition: Array) -> Possible:
+def in_long_run(chain: ExplicitChain, condition: Array) -> Possible:
     """Judge the share of the time in some states: only the recurrent states have any."""
-    first = np.eye(1, chain.size, dtype=bool)[0]
-    if not chain.ancestors(first, chain.nowhere()).all():
+    if not chain.returns_to_first():
         condition = condition[closed_classes(chain.to_sparse()) >= 0]
     return Possible(bool(condition.any()), not condition.all())
 
 
-def on_next(chain: CodedChain, targets: Array, first: float, last: float) -> Possible:
+def on_next(chain: ExplicitChain, targets: Array, first: float, last: float) -> Possible:
     """Judge `paths.next_chance`."""
     following = chain.rows.columns[: chain.rows.starts[1]]
     hits = targets[following] if len(following) else targets[:1]
@@ -39,7 +36,7 @@ def on_next(chain: CodedChain, targets: Array, first: float, last: float) -> Pos
 
 
 def on_until(
-    chain: CodedChain, before: Array, targets: Array, first: float, last: float
+    chain: ExplicitChain, before: Array, targets: Array, first: float, last: float
 ) -> Possible:
     """Judge `paths.until_chance`. Any path of the graph can happen within any positive time."""
     ends = targets | ~before
@@ -51,7 +48,7 @@ def on_until(
     return Possible(bool(may_hold[0]), bool(may_fail[0]))
 
 
-def on_always(chain: CodedChain, inside: Array, first: float, last: float) -> Possible:
+def on_always(chain: ExplicitChain, inside: Array, first: float, last: float) -> Possible:
     """Judge `paths.always_chance`, as the opposite of leaving."""
     leaves = on_until(chain, ~chain.nowhere(), ~inside, first, last)
     return Possible(leaves.fails, leaves.holds)

@@ -13,7 +13,8 @@ from kronmap.compose.guarded.program import Tables
 from kronmap.errors import InvalidModelError, KronmapError, TooLargeError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.executors import long_loop
-from kronmap.linalg.markov.coded.chain import CodedChain, StepProgress
+from kronmap.linalg.markov.explicit.chain import ExplicitChain
+from kronmap.linalg.markov.explicit.sweeps import StepProgress
 from kronmap.linalg.memory import allowed_bytes
 from kronmap_kernels.states import moves as stepping
 from kronmap_kernels.states import search
@@ -70,7 +71,9 @@ class Reachable:
             found.starts, found.columns, found.codes, kinds["rate"].copy(), found.leaving
         )
         self.states = found.states
-        self.chain = CodedChain(rows, kinds["action"].copy(), self._progress, np.ones(1))
+        self.chain = ExplicitChain(
+            rows, kinds["action"].copy(), self._progress, np.ones(1), np.zeros(count, bool)
+        )
 
     def _new_scratch(self) -> stepping.Scratch:
         most = 4 * max(self._tables.most_moves, 16 * search.BATCH)  # With room for a batch.

@@ -20,8 +20,11 @@ from kronmap.io.prism.modules import Description, RewardItem
 from kronmap.io.prism.syntax import Text, parsed, statements
 from kronmap.io.sources import Location, open_source
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.markov.coded.chain import StepProgress
-from kronmap.linalg.markov.coded.long_run import CodedLongRun
+from kronmap.linalg.markov.explicit.sweeps import StepProgress
+from kronmap.linalg.markov.long_run import LongRun
+from kronmap.linalg.markov.solution import Settings
+from kronmap.linalg.markov.stationary import settings_of
+from kronmap.linalg.markov.transient import transient_figures
 
 _BOUNDS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _PATHS: dict[str, tuple[Callable[..., float], Callable[..., qualitative.Possible]]] = {
@@ -30,6 +33,7 @@ _PATHS: dict[str, tuple[Callable[..., float], Callable[..., qualitative.Possible
     "until": (paths.until_chance, qualitative.on_until),
     "eventually": (paths.until_chance, qualitative.on_until),
 }
+_TOL = 1e-10  # The residual of a first attempt. It is tightened as far as a figure needs.
 _DEFINITION = re.compile(r"\s*(const|formula|label|rate|prob)\b")
 _NAME = re.compile(r'\s*"([^"\n]*)"\s*:')
 
@@ -57,7 +61,10 @@ class PrismModel:
         0.5
     """
 
-    def __init__(self, description: Description, progress: StepProgress | None) -> None:
+    def __init__(
+        self, description: Description, settings: Settings, progress: StepProgress | None
+    ) -> None:
+        self._settings = settings
         self._description = description
         self._progress = progress
 
@@ -73,8 +80,8 @@ class PrismModel:
         return Reachable(tables, self._progress)
 
     @cached_property
-    def _long_run(self) -> CodedLongRun:
-        return CodedLongRun(self._states.chain)
+    def _long_run(self) -> LongRun:
+        return LongRun(self._states.chain, self._settings)
 
     @property
     def order(self) -> int:
@@ -167,7 +174,11 @@ class PrismModel:
             masks.insert(0, ~chain.nowhere())
         arguments = chain, *masks, *_interval(interval, scope)
         solve, judge = _PATHS[tree.data]
-        return judge(*arguments).stand_in if on_graph else solve(*arguments)
+        if on_graph:
+            return judge(*arguments).stand_in
+        return (
+            solve(*arguments) if tree.data == "next" else solve(*arguments, self._settings.method)
+        )
 
     def _structure(self, which: Any, scope: Scope) -> list[RewardItem]:
         rewards = self._description.rewards
@@ -197,9 +208,12 @@ class PrismModel:
         if tree.data == "steady":
             return self._long_run.mean(rates)
         if tree.data == "reach":
-            return paths.reward_until(chain, rates, self._holds(tree.children[0], scope))
-        time = _time(tree.children[0], scope)
-        return paths.reward_in_time(chain, rates, time, summed=tree.data == "summed")
+            targets = self._holds(tree.children[0], scope)
+            return paths.reward_until(chain, rates, targets, self._settings.method)
+        times = np.array([_time(tree.children[0], scope)])
+        largest = np.abs(rates).max()
+        summed = tree.data == "summed"
+        return float(transient_figures(chain, times, rates.dot, largest, summed=summed)[0])
 
 
 def answer_all(model: PrismModel, texts: Sequence[str], path: Location | None) -> Answers:
@@ -258,6 +272,7 @@ def read_prism(
     path: Location,
     constants: Mapping[str, float] | None = None,
     *,
+    method: str | None = None,
     limits: Limits | None = None,
     progress: StepProgress | None = None,
 ) -> PrismModel:
@@ -266,6 +281,7 @@ def read_prism(
     Args:
         path: The file.
         constants: The values of the undefined constants, of the model and of its properties.
+        method: The solver to try first, as in `km.stationary`.
         limits: Raises the limits on the file's size.
         progress: Called during long work, with the share of a step that is done and a few words.
 
@@ -285,4 +301,5 @@ def read_prism(
     """
     text, where = _read(path, limits)
     given = {name: _given(name, value) for name, value in (constants or {}).items()}
-    return PrismModel(Description(parsed(text, where.name, "model"), where, given), progress)
+    description = Description(parsed(text, where.name, "model"), where, given)
+    return PrismModel(description, settings_of("array", _TOL, method=method), progress)

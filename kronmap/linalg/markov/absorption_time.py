@@ -15,8 +15,10 @@ import scipy.sparse as sp
 
 from kronmap.errors import warn
 from kronmap.linalg.arrays import Array, Matrix
+from kronmap.linalg.markov.chain import Chain
 from kronmap.linalg.markov.passage import Passage
-from kronmap.linalg.markov.transient import MOST_JUMPS, jumps, poisson_weights
+from kronmap.linalg.markov.storages import jumps
+from kronmap.linalg.markov.transient import poisson_weights
 from kronmap.linalg.operators.operator import Operator, as_operator
 
 _CHEAP_JUMPS = 10_000  # Beyond these, and two for each state of a long line, projection is tried...
@@ -129,7 +131,7 @@ class AbsorptionTime:
                 self._projections[octave] = _Projection(*self._parts, 2.0 ** (_OCTAVES * octave))
         projection = self._projections[octave]
         if not projection.error < _DOUBTFUL:
-            if steps <= MOST_JUMPS:
+            if steps <= Chain.most_jumps:
                 return self._uniformized(steps)
             warn(f"The distribution near the time {time:.3g} may be off by {projection.error:.0e}.")
         return np.ravel(projection(np.array([time])))

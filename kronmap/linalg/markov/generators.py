@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Matrix
-from kronmap.linalg.markov.chains import several_classes
+from kronmap.linalg.markov.small_chains import several_classes
 from kronmap.linalg.memory import require_memory
 from kronmap.linalg.operators.operator import Operator, terms_of
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.markov.chains import closed_classes, small_stationary
 from kronmap.linalg.markov.elimination import moves_of
+from kronmap.linalg.markov.small_chains import closed_classes, small_stationary
 from kronmap.linalg.trains.modes import Modes
 
 _ROUNDS = 30

@@ -1,4 +1,4 @@
-"""What every solver of a stationary vector reports."""
+"""What every solver of a stationary vector is told, and what it reports."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,6 +6,15 @@ from typing import NamedTuple
 from kronmap.linalg.arrays import Array
 
 ITERATION_FLOOR = 1e-20  # Smaller probabilities lose their digits, and have none left at 1e-36.
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The residual to reach, the most products, and the method to try first; None chooses."""
+
+    tol: float = 1e-12
+    maxiter: int = 20_000
+    method: str | None = None
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.markov.chains import reachable
+from kronmap.linalg.markov.small_chains import reachable
 from kronmap.linalg.memory import require_dense
 from kronmap.models.mdmap.columns import Column
 from kronmap.models.mdmap.couplings.explicit import Explicit

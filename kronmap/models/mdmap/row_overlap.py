@@ -10,7 +10,7 @@ from scipy.special import gammaln, xlog1py, xlogy
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.sylvester import Schur, sylvester_solver
-from kronmap.linalg.markov.chains import small_stationary
+from kronmap.linalg.markov.small_chains import small_stationary
 from kronmap.linalg.memory import require_dense
 from kronmap.models.distributions.mixtures import Erlangs
 from kronmap.models.mdmap.columns import Branches, Column

@@ -34,12 +34,17 @@ from kronmap.linalg.arrays import (
 from kronmap.linalg.choices import draw_from
 from kronmap.linalg.equations.inverse import Inverse
 from kronmap.linalg.executors import long_loop
-from kronmap.linalg.markov.chains import GTH_STATES, closed_class, null_vector, small_stationary
 from kronmap.linalg.markov.elimination import moves_of
 from kronmap.linalg.markov.exponential import Exponential
-from kronmap.linalg.markov.large import solve_matrix
+from kronmap.linalg.markov.long_run import LongRun
 from kronmap.linalg.markov.passage import Passage, times_of
-from kronmap.linalg.markov.stationary import DEFAULT_MAXITER, DEFAULT_TOL
+from kronmap.linalg.markov.small_chains import (
+    GTH_STATES,
+    closed_class,
+    null_vector,
+    small_stationary,
+)
+from kronmap.linalg.markov.storages import MatrixChain
 from kronmap.models.checks import (
     ROUNDING,
     distribution,
@@ -401,7 +406,7 @@ class MAP(RAP):
         Q = self.D0 + self.D1
         if self.order <= GTH_STATES:
             return small_stationary(Q, "D0 + D1")
-        return solve_matrix(moves_of(Q), DEFAULT_TOL["array"], DEFAULT_MAXITER["array"]).vector
+        return LongRun(MatrixChain(moves_of(Q))).solution().vector
 
     def _sampler(self, rng: np.random.Generator) -> Sampler:
         jumps = self._theta @ -self.D0.diagonal() / self.rate()

@@ -11,10 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from kronmap.compose.component import Component
-from kronmap.compose.long_run import slowly_mixing_long_run
 from kronmap.compose.spaces import ListedSpace
 from kronmap.compose.wiring import wire, wire_alone
 from kronmap.linalg.arrays import Array, Sparse, dense, row_sums
+from kronmap.linalg.markov import costs
+from kronmap.linalg.markov.long_run import LongRun
+from kronmap.linalg.markov.solution import Settings
 from kronmap.models.checks import DENSE_ORDER
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.phase_type import PH, unchecked
@@ -100,8 +102,11 @@ class NetworkChain:
         rates = {name: self._shares[route] for name, route in routes.items()}
         wiring = wire(list(map(wire_alone, parts)), routes, rates)
         self._space = ListedSpace(wiring)
-        self._run = slowly_mixing_long_run(self._space)
-        self._x = self._run.occupancy.vector
+        chain = self._space.chain
+        # Long queues mix slowly, so an iteration takes longer than its usual cost.
+        method = "gth" if chain.costs.elimination <= costs.SLOW else None
+        x, self._info, _ = LongRun(chain, Settings(method=method)).solution()
+        self._x = self._space.in_order(x)
 
     def _component(self, k: int, routes: Mapping[str, tuple[int, int]], jobs: int) -> Component:
         station = self._stations[k]
@@ -148,7 +153,7 @@ class NetworkChain:
             utilization=found.sum() * station.service.mean() / servers,
             method="exact",
             solver="reachable states",
-            error=10 * self._run.info.error + _ROUNDING,
+            error=10 * self._info.error + _ROUNDING,
             servers=servers,
             loss=found[station.is_full].sum() / found.sum(),
             mean_wait=queued / throughput,

@@ -8,7 +8,7 @@ import numpy as np
 
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, whole_number
-from kronmap.linalg.markov.chains import closed_classes
+from kronmap.linalg.markov.small_chains import closed_classes
 from kronmap.linalg.memory import count_text, require_memory
 from kronmap.models.distributions.phase_type import PH
 from kronmap.queues.networks.chain import NetworkChain, StationMoves

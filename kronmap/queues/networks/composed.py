@@ -11,7 +11,7 @@ import numpy as np
 
 from kronmap.errors import TooLargeError
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.markov.large import SLOW_PRODUCTS
+from kronmap.linalg.markov import costs
 from kronmap.linalg.memory import count_text
 from kronmap.models.distributions.phase_type import PH
 from kronmap.models.processes.process import MAP, RAP, as_process
@@ -64,7 +64,7 @@ class ComposedSolver(Method[NetworkProblem, Stations]):
             sizes.append(math.comb(servers + phases, phases) + room * when_busy)
         count = math.prod(sizes)
         band = count // (int(rooms.max()) + 1)
-        is_quick = count <= _MOST_STATES and count * band**2 <= SLOW_PRODUCTS
+        is_quick = count <= _MOST_STATES and count * band**2 <= costs.SLOW
         is_asked = problem.method == "exact" or problem.tol < _FINE_TOL
         if not is_quick and not (is_asked and count <= _MOST_STATES_IF_ASKED):
             raise TooLargeError(

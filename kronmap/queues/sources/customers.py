@@ -8,8 +8,8 @@ import numpy as np
 
 from kronmap.errors import InvalidModelError, TooLargeError
 from kronmap.linalg.arrays import Array, whole_number
-from kronmap.linalg.markov.chains import small_stationary
 from kronmap.linalg.markov.elimination import moves_of
+from kronmap.linalg.markov.small_chains import small_stationary
 from kronmap.traces.units import as_time, written_length
 
 CUSTOMERS = 4_000_000  # Of a simulation, by default.

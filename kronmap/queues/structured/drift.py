@@ -8,7 +8,7 @@ import numpy as np
 
 from kronmap.errors import InvalidModelError, KronmapError, TooLargeError, UnstableQueueError
 from kronmap.linalg.arrays import Array, Matrix
-from kronmap.linalg.markov.chains import small_stationary
+from kronmap.linalg.markov.small_chains import small_stationary
 from kronmap.linalg.markov.stationary import stationary
 
 FARTHEST = 2**24

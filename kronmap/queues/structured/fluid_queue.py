@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from kronmap.errors import InvalidModelError, UnstableQueueError
 from kronmap.linalg.arrays import Array, Matrix, dense, frozen, real_array
-from kronmap.linalg.markov.chains import small_stationary
 from kronmap.linalg.markov.elimination import Elimination, moves_of
+from kronmap.linalg.markov.small_chains import small_stationary
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.queues.distributions import reversed_tail
 from kronmap.queues.solvers.fluid.returns import first_returns

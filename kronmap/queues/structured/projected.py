@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from kronmap.errors import ConvergenceError
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.markov.chains import small_stationary
+from kronmap.linalg.markov.small_chains import small_stationary
 from kronmap.linalg.markov.stationary import stationary
 from kronmap.linalg.memory import require_memory
 from kronmap.linalg.operators.algebra import sum_blocks

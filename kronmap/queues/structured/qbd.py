@@ -42,6 +42,7 @@ class QBD:
             are functions and this is None, the chain ends at the first level without a move up;
             or it is cut where it hardly ever comes, if it drifts down from there to level 2^24.
         tol: The relative error that a projection must reach; a larger one gives a warning.
+        method: `"exact"` or `"projected"`, whatever the size of the blocks.
 
     Attributes:
         R: The rate matrix of an infinite process: level k + 1 is level k times R. It is None if
@@ -76,7 +77,10 @@ class QBD:
         boundary: Sequence[Sequence[Matrix]] | None = None,
         levels: int | None = None,
         tol: float = 1e-6,
+        method: str | None = None,
     ) -> None:
+        if method not in (None, "exact", "projected"):
+            raise InvalidModelError(f"method must be 'exact' or 'projected', not {method!r}.")
         self._tol = positive_number(tol, "tol")
         given = dict(zip(_NAMES, (local, up, down), strict=True))
         boundary = list(boundary or ())
@@ -85,7 +89,8 @@ class QBD:
                 "boundary must be a list of (local, up, down) matrices, one triple for each level."
             )
         first = max(len(boundary), 1)
-        self._is_lazy = any(is_lazy(b(first) if _is_function(b) else b) for b in given.values())
+        is_large = any(is_lazy(b(first) if _is_function(b) else b) for b in given.values())
+        self._is_lazy = is_large if method is None else method == "projected"
         self._boundary = [
             [
                 self._made(block, f"{name} of boundary[{k}]")

@@ -8,7 +8,6 @@ import scipy.linalg
 from cases import tandem
 
 import kronmap as km
-from kronmap.linalg.markov.coded import long_run
 
 MIXED = """
 ctmc
@@ -54,27 +53,25 @@ rewards true : 1; endrewards"""
 
 @pytest.fixture
 def model(tmp_path):
-    def run(text, **constants):
+    def run(text, method=None, **constants):
         (tmp_path / "m.prism").write_text(text)
-        return km.read_prism(tmp_path / "m.prism", constants)
+        return km.read_prism(tmp_path / "m.prism", constants, method=method)
 
     return run
 
 
-@pytest.fixture(params=["direct", "iterated"])
-def method(request, monkeypatch):
-    if request.param == "iterated":
-        monkeypatch.setattr(long_run, "_is_worth_iterating", lambda chain: True)
+@pytest.fixture(params=[None, "bicgstab"])
+def method(request):
+    return request.param
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("method")
-def test_the_published_counts_and_values_are_reproduced(data):
+def test_the_published_counts_and_values_are_reproduced(data, method):
     folder = data.parent / "prism"
     cases = [json.loads(line) for line in (folder / "reference.jsonl").read_text().splitlines()]
     checked = 0
     for case in (case for case in cases if case["states"] < 60_000):
-        found = km.read_prism(folder / case["file"], case["constants"])
+        found = km.read_prism(folder / case["file"], case["constants"], method=method)
         assert found.order == case["states"]
         lines = (folder / f"{case['file'].split('.')[0]}.props").read_text().splitlines()
         for name, value in case["results"].items():
@@ -84,10 +81,9 @@ def test_the_published_counts_and_values_are_reproduced(data):
     assert checked >= 20
 
 
-@pytest.mark.usefixtures("method")
-def test_every_construct_means_what_it_does_to_storm(model, tmp_path):
+def test_every_construct_means_what_it_does_to_storm(model, tmp_path, method):
     stormpy = pytest.importorskip("stormpy", reason="stormpy is not installed")
-    ours = model(MIXED, N=3)
+    ours = model(MIXED, method, N=3)
     program = stormpy.parse_prism_program(str(tmp_path / "m.prism"), prism_compatibility=True)
     program, _ = stormpy.instantiate_constants(program, "N=3")
     formulas = stormpy.parse_properties(";".join(PROPERTIES), program)
@@ -127,11 +123,13 @@ def test_a_transient_value_is_that_of_the_matrix_exponential(model):
     assert model(QUEUE, N=6, r=0.8).check("P=? [ F=2.5 n=3 ]") == pytest.approx(expected, rel=1e-9)
 
 
-@pytest.mark.usefixtures("method")
-def test_several_ends_are_weighted_and_a_reward_may_be_infinite(model):
-    fork = model("""ctmc module m s : [0..3];
+def test_several_ends_are_weighted_and_a_reward_may_be_infinite(model, method):
+    fork = model(
+        """ctmc module m s : [0..3];
         [] s=0 -> 1 : (s'=1) + 3 : (s'=2); [] s=2 -> 1 : (s'=3); [] s=3 -> 2 : (s'=2); endmodule
-        rewards true : 1; endrewards""")
+        rewards true : 1; endrewards""",
+        method,
+    )
     assert fork.check("S=? [ s=3 ]") == pytest.approx(0.25)
     assert fork.check('P=? [ F "deadlock" ]') == pytest.approx(0.25)
     assert fork.check("R=? [ F s=3 ]") == math.inf

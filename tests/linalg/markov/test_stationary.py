@@ -37,3 +37,17 @@ def test_several_closed_classes_are_refused(n):
         km.stationary(sp.block_diag([line, line]))
     with pytest.raises(km.InvalidModelError, match="not a generator"):
         km.stationary(line + sp.eye_array(n))
+
+
+@pytest.mark.parametrize("method", ["gth", "bicgstab", "aggregation"])
+@pytest.mark.parametrize("is_written", [False, True])
+def test_a_caller_can_name_the_method(method, is_written):
+    Q = tandem(3, 5).generator
+    x, info = km.stationary(Q.to_sparse() if is_written else Q, method=method, full_output=True)
+    assert method in info.method
+    assert x == pytest.approx(null(Q.to_dense()), abs=1e-10)
+
+
+def test_an_unknown_method_is_refused():
+    with pytest.raises(km.InvalidModelError, match="'gth' or 'bicgstab'"):
+        km.stationary([[-1, 1], [1, -1]], method="lu")

@@ -21,11 +21,12 @@ def test_the_train_solver_refuses_several_classes():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("blocking", [False, True])
-def test_nested_truncation_takes_over_when_amen_stalls(blocking, monkeypatch):
-    monkeypatch.setattr("kronmap.linalg.markov.trains.solver._ARRAY_STATES", 0)
+def test_nested_truncation_takes_over_when_amen_stalls(blocking):
     line = [km.Component.queue(5, f"t{k}", f"t{k + 1}", blocking=True) for k in range(5)]
     model = km.compose(line, sync=["t1", "t2", "t3", "t4"]) if blocking else overflow(5, 6)
-    x, info = km.stationary(model.generator, format="tt", maxiter=1, full_output=True)
+    x, info = km.stationary(
+        model.generator, format="tt", method="amen", maxiter=1, full_output=True
+    )
     assert info.method == "nested truncation"
     for k in range(5):
         assert x.marginal(k) == pytest.approx(model.marginal(k), abs=2e-4)

@@ -12,7 +12,7 @@ from functools import partial, reduce
 import numpy as np
 
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.markov.chains import small_stationary
+from kronmap.linalg.markov.small_chains import small_stationary
 from kronmap.linalg.trains.modes import Modes
 
 #: Takes some axes in rising order, and weights on other axes. Gives the weighted sum over all

@@ -1,4 +1,4 @@
-"""BiCGSTAB, with an answer only if it passes the test for wells."""
+"""BiCGSTAB, with an answer only if it passes the test for metastable sets."""
 
 from contextlib import suppress
 
@@ -6,10 +6,11 @@ import numpy as np
 
 from kronmap.errors import ConvergenceError, InvalidModelError
 from kronmap.linalg.arrays import Array
+from kronmap.linalg.markov.chain import Iteration
 from kronmap.linalg.markov.iterative.axes import rescale
 from kronmap.linalg.markov.iterative.krylov import Krylov
 from kronmap.linalg.markov.iterative.preconditioner import mean_field_inverse
-from kronmap.linalg.markov.solution import ITERATION_FLOOR, Solution, SolverInfo
+from kronmap.linalg.markov.solution import ITERATION_FLOOR, Settings, Solution, SolverInfo
 from kronmap.linalg.operators.operator import Operator, terms_of
 from kronmap.linalg.trains.modes import Modes
 from kronmap_kernels.threads import single_blas_thread
@@ -17,21 +18,20 @@ from kronmap_kernels.threads import single_blas_thread
 _SAFETY = 3
 _WORTH_TRYING = 500  # Preconditioned products, after which another method is cheaper...
 _PLAIN_PRODUCTS = 8  # ...each of which counts as so many without a preconditioner.
+_AXES_FROM = 200_000  # A smaller chain is written out instead.
 _AXIS_ROUNDS = 10
-_AGREED = 1e-7  # Two starts must agree this well, in the norm of the test for wells.
+_AGREED = 1e-7  # Two starts must agree this well, in the norm of that test.
 
 
-class Iteration:
+class CheckedIteration(Iteration):
     """The attempts on one generator.
 
     Args:
         rates: Each state's rate of leaving; infinite for a state that does not count.
-        maxiter: The most products.
-        patient: Whether to use them all, as no other method is left.
+        patient: Whether to use all products that the settings allow, as no other method is left.
 
     Attributes:
-        vector: The best vector so far.
-        residual: Its residual.
+        residual: That of the best vector so far.
     """
 
     def __init__(
@@ -39,12 +39,12 @@ class Iteration:
         Q: Operator,
         rates: Array,
         start: Array | None,
-        tol: float,
-        maxiter: int,
+        settings: Settings,
         patient: bool,
     ) -> None:
-        self._tol = tol
-        self._maxiter = maxiter
+        self._tol = settings.tol
+        self._maxiter = maxiter = settings.maxiter
+        self._patient = patient
         self._most = maxiter if patient else min(maxiter, _WORTH_TRYING * _PLAIN_PRODUCTS)
         self._method = "bicgstab"
         self._modes = Modes.of(terms_of(Q)) if np.isfinite(rates).all() else None
@@ -61,7 +61,12 @@ class Iteration:
         self._krylov = Krylov(Q, rates, precondition)
 
     def solve(self) -> Solution | None:
-        """Return the solution, or None if it did not converge or may have a well."""
+        found = self._solve_plainly()
+        if found is None and not self._patient and len(self.vector) > _AXES_FROM:
+            return self._solve_along_axes()
+        return found
+
+    def _solve_plainly(self) -> Solution | None:
         krylov = self._krylov
         with single_blas_thread(), np.errstate(all="ignore"):
             self.vector, self.residual, met = krylov.solve(self.vector, self._tol, self._most)
@@ -85,8 +90,8 @@ class Iteration:
             f" {self._tol:.0e}. Raise maxiter or tol, or pass a better x0."
         )
 
-    def solve_along_axes(self) -> Solution | None:
-        """Mend the wells that single components show. Two starts must lead to the same vector."""
+    def _solve_along_axes(self) -> Solution | None:
+        """Mend the metastable sets that single components show. Two starts must agree."""
         if self._modes is None or len(self._modes.sizes) < 2:
             return None
         with single_blas_thread(), np.errstate(all="ignore"), suppress(InvalidModelError):

@@ -1,14 +1,14 @@
-"""The stationary vector of a large chain by BiCGSTAB (van der Vorst, 1992), and a test for wells.
+"""The stationary vector of a large chain by BiCGSTAB, and a test for metastable sets.
 
 Each state's residual is its inflow less its outflow. It is weighted by 1 / (q x^(2/3)), with q the
 state's rate and x its probability, so that rare states come out relatively accurate too.
 
 A small residual does not prove a small error: probability can sit on the wrong side of a rare
 move. So `Krylov.error` solves a problem whose answer is known. It disturbs the solution in
-every state, and watches that disturbance die out. One that lands in a well does not.
+every state, and watches that disturbance die out. One that lands in a metastable set, which the
+chain hardly ever leaves, does not.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from itertools import islice
@@ -16,14 +16,15 @@ from itertools import islice
 import numpy as np
 
 from kronmap.linalg.arrays import Array
+from kronmap.linalg.markov.iterative.bicgstab import bicgstab_steps
 from kronmap.linalg.operators.operator import Operator
-from kronmap_kernels.krylov import least_length, move, remainder, turn
+from kronmap_kernels.krylov import remainder
 
 _RESTART = 400  # Products after which the true residual is taken, and the method starts afresh.
 _RAREST = 1e-36  # Below this probability, the weighted residual asks for no accuracy at all.
 _ROUND_GAIN = 1e-12  # Rounding allows no more within one round.
-# Noise leaves about 1 in any well, in the norm of the test, and less than d with the chance d.
-# Slopes along the axes leave far more, in every well that some marginal shows.
+# Noise leaves about 1 in any metastable set, in the test's norm, and under d with the chance d.
+# Slopes along the axes leave far more, in every such set that some marginal shows.
 _DIED_OUT = 1e-5
 
 _DIED_OUT_WITH_SLOPES = 0.05
@@ -55,33 +56,15 @@ class Krylov:
             return float(x @ self._rates)
         return float(x[self._counted] @ self._rates[self._counted])
 
+    def _product(self, z: Array, out: Array) -> None:
+        self._Q.vecmat(z, out=out)
+
     def _steps(self, x: Array, r: Array, weights: Array) -> Iterator[tuple[float, float]]:
         """Improve x and its residual r in place. Yields the plain and the weighted size of r."""
         shadow = r * weights * weights
-        direction = r.copy()
-        v = np.empty(len(x))
-        t = np.empty(len(x))
-        along = shadow @ r
-        while True:
-            z = self._precondition(direction)
-            length = -along / (shadow @ self._Q.vecmat(z, out=v))
-            if not np.isfinite(length):
-                return
+        for sizes in bicgstab_steps(self._product, x, r, shadow, weights, self._precondition):
             self.products += 1
-            total, squares = move(x, r, z, v, length, weights)
-            yield total, math.sqrt(squares / len(x))
-
-            z = self._precondition(r)
-            polish = least_length(r, self._Q.vecmat(z, out=t), weights)
-            if not np.isfinite(polish):
-                return
-            self.products += 1
-            total, squares = move(x, r, z, t, polish, weights)
-            yield total, math.sqrt(squares / len(x))
-
-            before = along
-            along = shadow @ r
-            turn(direction, r, v, along / before * length / polish, polish)
+            yield sizes
 
     def _weights(self, x: Array) -> Array:
         weights = np.cbrt(np.maximum(x, _RAREST, dtype=np.float32)).astype(float)
@@ -131,10 +114,10 @@ class Krylov:
         return np.asarray(2 * noise * np.sqrt(np.maximum(x, _RAREST)))
 
     def error(self, x: Array, sizes: Sequence[int], most: int) -> float:
-        """Estimate the total error of the solution x; infinite if there may be a well.
+        """Estimate the total error of the solution x; infinite if a set may be metastable.
 
         The disturbance is measured in the norm in which a reversible chain is symmetric. There a
-        well of any probability takes its share. What is left shows the error over the residual.
+        set of any probability takes its share. What is left shows the error over the residual.
         """
         y = self.disturbance(x, sizes)
         y -= y.sum() * x

@@ -1,8 +1,8 @@
 """The stationary vector by multilevel aggregation (Horton and Leutenegger, 1994).
 
-A *well* is a set of states that the chain hardly ever leaves. A residual does not show how the
-probability is shared among wells. So states are merged in pairs along their strongest flows, level
-by level, and each well ends up as one state of a small chain, which is solved exactly. That
+A *metastable set* of states is one that the chain hardly ever leaves. A residual does not show how
+such sets share the probability. So states are merged in pairs along their strongest flows, level
+by level, and each set ends up as one state of a small chain, which is solved exactly. That
 solution rescales the level below, and a Gauss-Seidel sweep mends the detail.
 
 A cycle through all levels reduces every kind of error, so the change that it makes estimates the

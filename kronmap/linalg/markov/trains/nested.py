@@ -17,7 +17,7 @@ import scipy.linalg
 
 from kronmap.errors import ConvergenceError
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.markov.chains import null_vector
+from kronmap.linalg.markov.small_chains import null_vector
 from kronmap.linalg.trains.formats import TensorTrain, TrainOperator, right_orthogonal
 
 _SHIFTS = np.geomspace(1e-3, 3, 6)  # Times the rate of one component.

@@ -21,9 +21,9 @@ import numpy as np
 
 from kronmap.errors import ConvergenceError, InvalidModelError, warn
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.markov.chains import GTH_STATES
 from kronmap.linalg.markov.mean_field import is_bistable, mean_field
-from kronmap.linalg.markov.solution import SolverInfo
+from kronmap.linalg.markov.small_chains import GTH_STATES
+from kronmap.linalg.markov.solution import Settings, SolverInfo
 from kronmap.linalg.markov.trains.amen import FLOOR, roots_of, scaled_by, stationary_train
 from kronmap.linalg.markov.trains.marginals import (
     aggregated,
@@ -51,6 +51,7 @@ _SLOW = 1e-3  # Of the rate of all moves: an axis that relaxes more slowly needs
 _ARRAY_STATES = 2**20
 
 _ATTEMPTS_IF_SMALL = 2
+_NESTING_FAULTS = ConvergenceError, InvalidModelError, np.linalg.LinAlgError
 
 
 @dataclass(frozen=True)
@@ -245,11 +246,14 @@ class _TrainProblem:
 
 
 def solve_in_train_form(
-    Q: Operator, tol: float, sweeps: int, rank: int, as_array: Callable[[], Array]
+    Q: Operator, settings: Settings, rank: int, as_array: Callable[[], Array]
 ) -> TrainSolution:
-    """Solve x Q = 0 with at most so many sweeps at a time, and at most this rank."""
-    problem = _TrainProblem(Q, tol, sweeps, rank)
-    if Q.shape[0] > _ARRAY_STATES:
+    """Solve x Q = 0 with at most `maxiter` sweeps at a time, and at most this rank."""
+    problem = _TrainProblem(Q, settings.tol, settings.maxiter, rank)
+    if settings.method == "nested":
+        with single_blas_thread(), suppress(*_NESTING_FAULTS):
+            return problem.by_nesting()
+    if Q.shape[0] > _ARRAY_STATES or settings.method == "amen":
         with single_blas_thread():
             return _by_either(problem)
     if Q.shape[0] > GTH_STATES:
@@ -266,5 +270,5 @@ def _by_either(problem: _TrainProblem) -> TrainSolution:
     except ConvergenceError as stalled:
         try:
             return problem.by_nesting()
-        except (ConvergenceError, InvalidModelError, np.linalg.LinAlgError):
+        except _NESTING_FAULTS:
             raise stalled from None

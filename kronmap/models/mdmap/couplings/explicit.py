@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Matrix, Sparse, dense, frozen, whole_number
 from kronmap.linalg.choices import choices, draw_from
-from kronmap.linalg.markov.chains import GTH_STATES
+from kronmap.linalg.markov.small_chains import GTH_STATES
 from kronmap.linalg.markov.stationary import chain_stationary
 from kronmap.linalg.memory import count_text, require_dense
 from kronmap.linalg.operators.operator import as_operator, identity, kron

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Matrix, frozen, real_array, square_array
 from kronmap.linalg.choices import choices, draw, draw_from
-from kronmap.linalg.markov.chains import small_stationary
+from kronmap.linalg.markov.small_chains import small_stationary
 from kronmap.linalg.memory import require_dense
 from kronmap.linalg.trains.formats import CP, TensorTrain
 from kronmap.models.checks import stochastic

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Matrix, frozen, real_array, square_array
 from kronmap.linalg.choices import choices, draw, draw_from
-from kronmap.linalg.markov.chains import GTH_STATES, small_stationary
+from kronmap.linalg.markov.small_chains import GTH_STATES, small_stationary
 from kronmap.linalg.markov.stationary import chain_stationary
 from kronmap.linalg.markov.trains.amen import stationary_train
 from kronmap.linalg.memory import require_dense

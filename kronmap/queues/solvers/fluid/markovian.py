@@ -12,8 +12,13 @@ import numpy as np
 from kronmap.errors import ConvergenceError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.doubling import solve_markov_riccati
-from kronmap.linalg.markov.chains import is_rates, null_vector, small_stationary, spans_decades
 from kronmap.linalg.markov.elimination import Elimination, moves_of
+from kronmap.linalg.markov.small_chains import (
+    is_rates,
+    null_vector,
+    small_stationary,
+    spans_decades,
+)
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.queues.distributions import reversed_tail
 from kronmap.queues.solvers.fluid.riccati import Fluid, Stage

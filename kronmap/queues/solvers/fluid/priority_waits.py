@@ -21,7 +21,7 @@ from scipy.linalg import block_diag
 from kronmap.linalg.arrays import Array, dense
 from kronmap.linalg.equations.doubling import solve_riccati
 from kronmap.linalg.equations.sylvester import Schur, sylvester_solver
-from kronmap.linalg.markov.chains import small_stationary
+from kronmap.linalg.markov.small_chains import small_stationary
 from kronmap.models.distributions.phase_type import ME
 from kronmap.queues.solvers.fluid.returns import Returns, first_returns
 from kronmap.queues.solvers.transforms import Transformed

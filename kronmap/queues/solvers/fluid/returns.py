@@ -12,7 +12,7 @@ import numpy as np
 from kronmap.errors import ConvergenceError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.doubling import solve_markov_riccati, solve_riccati
-from kronmap.linalg.markov.chains import relaxation_time
+from kronmap.linalg.markov.small_chains import relaxation_time
 
 _EPS = float(np.finfo(float).eps)
 _GOOD_ENOUGH = 1e-9

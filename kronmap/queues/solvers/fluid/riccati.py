@@ -20,7 +20,7 @@ from kronmap.errors import ConvergenceError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.doubling import solve_riccati, solve_stable_sylvester
 from kronmap.linalg.equations.inverse import Inverse
-from kronmap.linalg.markov.chains import is_rates, off_diagonal, relaxation_time
+from kronmap.linalg.markov.small_chains import is_rates, off_diagonal, relaxation_time
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.queues.distributions import matrix_tail
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from kronmap.errors import TooLargeError
 from kronmap.linalg.arrays import Array, dense
-from kronmap.linalg.markov.chains import is_rates, off_diagonal, small_stationary
 from kronmap.linalg.markov.elimination import Elimination, moves_of
+from kronmap.linalg.markov.small_chains import is_rates, off_diagonal, small_stationary
 from kronmap.models.distributions.mixtures import BranchMixture, Erlangs
 from kronmap.models.distributions.phase_type import ME
 from kronmap.models.mdmap.columns import Branches, Column

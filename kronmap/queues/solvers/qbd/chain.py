@@ -15,14 +15,14 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, frozen
 from kronmap.linalg.executors import by_scipy
-from kronmap.linalg.markov.chains import (
+from kronmap.linalg.markov.elimination import Elimination, moves_of
+from kronmap.linalg.markov.small_chains import (
     is_rates,
     null_vector,
     off_diagonal,
     relaxation_time,
     small_stationary,
 )
-from kronmap.linalg.markov.elimination import Elimination, moves_of
 from kronmap.linalg.memory import require_dense
 from kronmap.queues.distributions import GeometricCount
 from kronmap.queues.solvers.qbd.first_passage import Powers, first_passage

@@ -19,13 +19,13 @@ from kronmap.errors import ConvergenceError, UnstableQueueError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.inverse import Inverse
 from kronmap.linalg.executors import interruptibly
-from kronmap.linalg.markov.chains import (
+from kronmap.linalg.markov.elimination import Elimination, moves_of
+from kronmap.linalg.markov.small_chains import (
     null_vector,
     relaxation_time,
     small_stationary,
     spans_decades,
 )
-from kronmap.linalg.markov.elimination import Elimination, moves_of
 from kronmap.linalg.memory import require_memory
 
 _MOST_REDUCTIONS = 200

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from kronmap.errors import warn
 from kronmap.linalg.arrays import Array, dense
-from kronmap.linalg.markov.chains import is_rates, off_diagonal
+from kronmap.linalg.markov.small_chains import is_rates, off_diagonal
 from kronmap.linalg.memory import require_dense
 from kronmap.models.distributions.closure import convolve
 from kronmap.models.distributions.distribution import Distribution

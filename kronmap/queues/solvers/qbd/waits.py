@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.markov.chains import is_rates, off_diagonal
+from kronmap.linalg.markov.small_chains import is_rates, off_diagonal
 from kronmap.linalg.memory import require_dense
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.phase_type import PH, unchecked

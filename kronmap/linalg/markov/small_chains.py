@@ -34,10 +34,15 @@ def closed_classes(chain: Matrix) -> Array:
 def closed_class(chain: Matrix, name: str) -> Array:
     """Return the states of the only closed class of a generator or stochastic matrix."""
     labels = closed_classes(chain)
+    require_one_label(labels, name)
+    return np.flatnonzero(labels == 0)
+
+
+def require_one_label(labels: Array, name: str) -> None:
+    """Refuse a chain whose `closed_classes` are several."""
     if labels.max() > 0:
         a, b = sorted(int(np.argmax(labels == label)) for label in (0, 1))
         raise several_classes(name, a, b)
-    return np.flatnonzero(labels == 0)
 
 
 def several_classes(name: str, a: int, b: int) -> InvalidModelError:

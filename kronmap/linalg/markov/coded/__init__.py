@@ -1,1 +1,0 @@
-"""Chains with millions of states, written out in six bytes a move."""

@@ -1,0 +1,40 @@
+"""The cost model of the methods for a chain. Its unit is one multiplication of an elimination."""
+
+from kronmap.linalg.markov.chain import Chain
+from kronmap.linalg.markov.small_chains import GTH_STATES
+from kronmap.linalg.memory import allowed_bytes
+
+SLOW = 2e10  # A second or two.
+BEARABLE = 1e12  # For the last method that is left.
+# A whole iterative solution takes about so much for each move of the chain.
+JACOBI_PER_MOVE = 5000
+GAUSS_SEIDEL_PER_MOVE = 500
+JUMP_PER_MOVE = 20
+EXACT_STATES = 30_000  # Up to here every probability is made relatively accurate, however small.
+SQUARING_STATES = 1000  # Up to here, repeated squaring is quick however stiff the chain is.
+
+_SQUARES = 40  # Dense products, for the series and the ladder of an exponential.
+_SETUP = 1e9  # A tenth of a second.
+_BYTES_PER_MOVE = 150  # Of multilevel aggregation.
+
+
+def most_moves() -> int:
+    """Return the most moves that are written out as a matrix."""
+    return min(allowed_bytes() // _BYTES_PER_MOVE, 2**31 - 1)
+
+
+def is_worth_iterating(chain: Chain, method: str | None) -> bool:
+    """Tell whether an iteration was asked for, or else is likely to be quicker than elimination."""
+    if method is not None:
+        return method == "bicgstab"
+    return chain.size > GTH_STATES and chain.costs.iteration < chain.costs.elimination
+
+
+def is_worth_squaring(chain: Chain, jumps: float) -> bool:
+    """Tell whether a dense exponential takes less than so many steps of uniformization."""
+    return chain.size <= SQUARING_STATES and _SQUARES * chain.size**3 < jumps * chain.jump_cost
+
+
+def iterated_passage(moves: int) -> float:
+    """Return the cost of the mean times before a chain ends, by iteration. Few need only one."""
+    return _SETUP + 2 * JACOBI_PER_MOVE * moves

@@ -1,0 +1,1 @@
+"""Chains with an explicit list of millions of states, in six bytes a move."""
