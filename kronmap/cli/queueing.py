@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -12,6 +13,7 @@ import typer
 import kronmap as km
 from kronmap.cli import options
 from kronmap.cli.options import option
+from kronmap.cli.reading import Reading
 from kronmap.errors import InvalidModelError
 
 _LAWS = "exponential:MEAN, constant:VALUE, erlang:K:MEAN or a model file"
@@ -44,18 +46,44 @@ class Queueing:
     needs: Annotated[str | None, option("COL", "The servers that a job holds at once.")] = None
     slots: Annotated[int | None, option("N", "The jobs that one server runs at once.")] = None
     copies: Annotated[float, option("N", "So many times the users.")] = 1
+    speed: Annotated[float, option("F", "Divides the work.")] = 1
+    tenant: Annotated[
+        list[str] | None, option("MODEL", "A further model that shares the queue.")
+    ] = None
+    only: Annotated[str | None, option("CLASS", "The class that the target is for.")] = None
     plus: Annotated[
         str | None, option("COL[=WEIGHT],...", "A part of the work that a wait target includes.")
     ] = None
 
-    def named_columns(self) -> list[str]:
-        """Return the names that must be read, if the file has them."""
-        names = options.named_columns(self.work, self.gap, self.by, self.needs, self.patience)
-        return names + options.named_columns(self.plus)
+    def read_log(self, reading: Reading, source: object) -> "km.Trace":
+        """Read a log, with the columns that these options name."""
+        needed = options.named_columns(self.work, self.gap, self.by, self.needs, self.patience)
+        needed += options.named_columns(self.plus)
+        categories = [self.by] if self.by and self.priority else []
+        return reading.read(source, needed=needed, categories=categories, for_replay=True)
 
-    def categories(self) -> list[str]:
-        """Return the column that must be read as classes."""
-        return [self.by] if self.by and self.priority else []
+    def read(self, reading: Reading, path: str) -> Any:
+        """Read a log, or a model with its further tenants."""
+        from kronmap.io.models.files import model_or_source
+        from kronmap.models.mdmap.model import fitted_to
+        from kronmap.models.mdmap.tenants import Tenants
+
+        found: object = path
+        if not Path(path).is_dir():
+            found = model_or_source(path, options.limits(reading.limit))
+        if not isinstance(found, km.MDMAP):
+            if self.tenant:
+                raise InvalidModelError(
+                    "Tenants must be models, each in its own file. Make them with fit."
+                )
+            return found if isinstance(found, Tenants) else self.read_log(reading, found)
+        found = fitted_to(found, found.fitted_rows, reading.units_of(found), found.resolution)
+        if not self.tenant:
+            return found
+        labels = [Path(name).name.split(".")[0] for name in (path, *self.tenant)]
+        others = [options.load_mdmap(name, reading.limit) for name in self.tenant]
+        are_distinct = len({*labels}) == len(labels)
+        return km.superpose(found, *others, labels=labels if are_distinct else None)
 
     def arguments(self, source: Any) -> dict[str, Any]:
         """Return the keywords of `sweep_queue`, for a trace or a model."""
@@ -76,14 +104,15 @@ class Queueing:
             "needs": self.needs,
             "slots": self.slots,
             "copies": self.copies,
+            "speed": self.speed,
         }
 
     def goal(self, target: str, names: Sequence[str]) -> dict[str, Any]:
-        """Return the keywords of `size_queue` that --target and --plus stand for."""
+        """Return the keywords of `size_queue` that --target, --only and --plus stand for."""
         from kronmap.planning.service_levels import read_target
 
         level = dict(zip(("target", "metric", "quantile"), read_target(target), strict=True))
-        return level | {"plus": options.work_weights(self.plus, names)}
+        return level | {"plus": options.work_weights(self.plus, names), "only": self.only}
 
     def _patience(self, names: Sequence[str], unit: str | None) -> object:
         text = self.patience

@@ -12,7 +12,7 @@ from kronmap.queues.sources.columns import column_weights
 from kronmap.queues.sources.customers import as_distribution
 from kronmap.traces.names import hint
 from kronmap.traces.statistics.envelope import DRAINS, Envelope, Load, envelope_of, spans_of
-from kronmap.traces.trace import GAP, Trace, column_index, default_names
+from kronmap.traces.trace import GAP, Trace, gap_column
 from kronmap_kernels.threads import parallel_map
 
 FEWEST_ROWS = 500  # A shorter trace shows no envelope.
@@ -31,14 +31,10 @@ _FIGURES = (
 
 
 def gap_of(names: Sequence[str], gap: int | str | None) -> int | None:
-    """Return the column of the gaps: the given one, `gap`, or the first of a few without names."""
-    if gap is not None:
-        return column_index(names, gap, TraceError)
-    if GAP in names:
-        return names.index(GAP)
-    if len(names) == 1 or (len(names) <= WIDE_COLUMNS and list(names) == default_names(len(names))):
-        return 0
-    return None
+    """Return the gaps of a trace to fit. A single column is those; a wide trace must name them."""
+    if gap is None and len(names) > WIDE_COLUMNS and GAP not in names:
+        return None
+    return 0 if gap is None and len(names) == 1 else gap_column(names, gap)
 
 
 def load_of(trace: Trace, work: Any, gap: int | None) -> Load | None:

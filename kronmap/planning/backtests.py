@@ -19,7 +19,7 @@ from kronmap.queues.sources.customers import as_distribution, draw_times
 from kronmap.queues.sources.workload import trace_or_model
 from kronmap.traces.resolution import dithered
 from kronmap.traces.statistics.questions import Questions, block_bootstrap, typical_factor
-from kronmap.traces.trace import Trace
+from kronmap.traces.trace import Trace, as_window, window_of
 from kronmap_kernels.threads import parallel_map
 
 _SAMPLED_ROWS = 4_000_000
@@ -85,6 +85,14 @@ class Backtest:
         }
 
 
+def held_out(trace: Trace, split: float) -> tuple[Trace, Trace]:
+    """Return the earlier share of the rows, and the later ones, which keep the rows around them."""
+    count = int(split * len(trace))
+    window = window_of(trace)
+    around = window and window._replace(rows=window.rows[count:])
+    return trace[:count], as_window(trace[count:], around)
+
+
 def backtest(
     trace: Any,
     *,
@@ -127,8 +135,7 @@ def backtest(
     if not isinstance(rows, Trace) or rows.interval is not None or not 0 < split < 1:
         raise TraceError("backtest takes a trace of single arrivals, and a split between 0 and 1.")
     rows = dithered(rows).trace
-    earlier = rows[: int(split * len(rows))]
-    later = rows[len(earlier) :]
+    earlier, later = held_out(rows, split)
     load = load_of(earlier, work, gap_of(rows.names, gap))
     if load is None or len(later) < FEWEST_ROWS:
         raise TraceError(f"A backtest needs a column of gaps, and {FEWEST_ROWS} rows in each part.")

@@ -1,12 +1,13 @@
-"""From a trace to every figure of a capacity plan."""
+"""From a log or a model to every figure of a capacity plan."""
 
+import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from operator import call
-from typing import Any, NamedTuple, Unpack, cast
+from typing import Any, Unpack, cast
 
 import numpy as np
 
@@ -15,20 +16,22 @@ from kronmap.fitting.budget import Budget
 from kronmap.fitting.result import Fit, Progress
 from kronmap.fitting.traces.trace_fit import fit_within
 from kronmap.linalg.arrays import Seed
+from kronmap.models.mdmap.tenants import Tenants
+from kronmap.planning.backtests import held_out
 from kronmap.planning.erlang import erlang_servers
-from kronmap.planning.rare import resolving
-from kronmap.planning.result import Curve, Growth, Need, Plan, PlanBacktest, Shifts
-from kronmap.planning.search import Search, middle_range
-from kronmap.planning.service_levels import ServiceLevel, service_level
+from kronmap.planning.result import Curve, Growth, Plan, PlanBacktest, Shifts
+from kronmap.planning.search import Dimensions, Search
+from kronmap.planning.service_levels import service_level
+from kronmap.planning.sizing import Sizing, sized
 from kronmap.planning.staffing import Staffing
 from kronmap.queues.keywords import PoolKeywords, takes_pool
-from kronmap.queues.problem import workload_problem
+from kronmap.queues.problem import Problem
 from kronmap.queues.rules import Rules
 from kronmap.queues.schedule import Schedule, period_name
 from kronmap.queues.solvers.simulation.offered import offered
 from kronmap.queues.sources.assumed_units import require_likely_load
 from kronmap.queues.sources.columns import Roles
-from kronmap.queues.sources.workload import Workload, fixed_seed, make_workload
+from kronmap.queues.sources.workload import fixed_seed, make_workload, trace_or_model
 from kronmap.traces.trace import Trace, as_window, column_index, picked, window_of
 from kronmap_kernels.threads import parallel_map
 
@@ -38,60 +41,13 @@ _FEWEST_FOR_BACKTEST = 1000
 _BACKTEST_EFFORT = 0.3
 _CURVE_POINTS = 13
 _FEW_SIZES = 256  # A column of needs with no more values than this is kept exactly.
-_ONE_SERVER = {"servers": 1, "arrival_scale": 1.0, "speed": 1.0}
 
 
-class _Planner(NamedTuple):
-    """One question, which can be put to any model or trace.
-
-    Attributes:
-        columns: The keywords `work`, `gap`, `by` and `plus`.
-        fitting: The other keywords of the fit.
-    """
-
-    columns: Mapping[str, Any]
-    rules: Rules
-    goal: ServiceLevel
-    fitting: Mapping[str, Any]
-    seed: Seed
-
-    def workload(self, source: Any, customers: int = _CUSTOMERS // 2, users: float = 1) -> Workload:
-        rules = replace(self.rules, copies=self.rules.copies * users)
-        drawn = make_workload(
-            source, **self.columns, customers=customers, rng=self.seed, rules=rules
-        )
-        return resolving(drawn, self.goal).holding()
-
-    def search(self, workload: Workload, arrival_scale: float = 1.0) -> Search:
-        return Search(
-            workload, self.goal, "servers", _ONE_SERVER | {"arrival_scale": arrival_scale}
-        )
-
-    def servers(self, workload: Workload, arrival_scale: float = 1.0, guess: float = 0) -> float:
-        search = self.search(workload, arrival_scale)
-        return search.value(search.simulated(round(guess) or None))
-
-    def achieved(self, workload: Workload, servers: int | Schedule) -> float:
-        with suppress(UnstableQueueError, InvalidModelError):
-            return self.goal.achieved(workload_problem(workload, servers=servers))
-        return np.inf
-
-    def penalty(self, workload: Workload, servers: int | Schedule) -> float:
-        """Return the share that misses a quantile's target; for other goals, what is achieved."""
-        with suppress(UnstableQueueError, InvalidModelError):
-            return self.goal.penalty(workload_problem(workload, servers=servers))
-        return np.inf
-
-    def fitted(self, trace: Trace, effort: float = 1.0) -> Fit:
-        named = {key: self.columns[key] for key in ("work", "gap")}
-        return fit_within(Budget(effort=effort), trace, **named, **self.fitting)
-
-    def need(self, search: Search, trace: Trace) -> Need:
-        servers = search.simulated()
-        if servers is None:
-            raise search.failure()
-        spread = middle_range(search.stretches(servers), 0.9)
-        return Need(servers, spread, self.servers(self.workload(trace), guess=servers))
+def _outcome(measure: Callable[[Problem], float], search: Search, servers: int | Schedule) -> float:
+    """Return what some servers achieve; infinity if they cannot serve the workload."""
+    with suppress(UnstableQueueError, InvalidModelError):
+        return measure(search.with_servers(servers))
+    return np.inf
 
 
 def _only_what_is_used(trace: Trace, roles: Roles, has_classes: bool) -> Trace:
@@ -102,75 +58,75 @@ def _only_what_is_used(trace: Trace, roles: Roles, has_classes: bool) -> Trace:
     return as_window(picked(trace, names), around)
 
 
-def _curve(planner: _Planner, model: Workload, replay: Workload, need: Need) -> Curve:
-    known = [x for x in (need.servers, *need.range, need.replayed) if np.isfinite(x)]
-    fewest, most = planner.search(model).ends
+def _curve(model: Search, replay: Search | None, sizing: Sizing) -> Curve:
+    known = [x for x in (sizing.value, *sizing.range, sizing.replayed) if x and np.isfinite(x)]
+    fewest, most = model.ends
     low = max(fewest, min(int(0.8 * min(known)), int(min(known)) - 2))
     high = min(most, max(int(1.15 * max(known)), int(max(known)) + 2))
-    points = sorted(
-        {int(need.servers), *np.linspace(low, high, _CURVE_POINTS).round().astype(int).tolist()}
-    )
-    columns = [
-        parallel_map(lambda servers, own=own: planner.achieved(own, servers), points)  # type: ignore[misc]
-        for own in (model, replay)
-    ]
-    return Curve(points, *columns)
+    spaced = np.linspace(low, high, _CURVE_POINTS).round().astype(int).tolist()
+    points = sorted({sizing.servers, *spaced})
+
+    def achieved(search: Search) -> list[float]:
+        return parallel_map(partial(_outcome, search.goal.achieved, search), points)
+
+    return Curve(points, achieved(model), [] if replay is None else achieved(replay))
 
 
-def _shifts(
-    planner: _Planner, model: Workload, replay: Workload, servers: int, every: Any
-) -> Shifts:
-    staffing = Staffing(model, planner.goal, every, {})
+def _shifts(model: Search, replay: Search | None, servers: int, every: Any) -> Shifts:
+    goal, workload = model.goal, model.workload
+    rules = workload.rules
+    if model.given.arrival_scale != 1:  # A faster log would have shorter days.
+        replay = None
+    penalty = partial(_outcome, goal.penalty, replay or model)
+    staffing = Staffing(model, every)
     schedule = staffing.find(each=False)
     shifts = Shifts(
         schedule.every,
         [period_name(schedule, k) for k in range(len(schedule.servers))],
-        (staffing.offered.busy / planner.rules.places).tolist(),
+        (staffing.offered.busy / rules.places).tolist(),
         schedule.servers.tolist(),
         schedule.server_hours(),
-        planner.penalty(replay, schedule),
-        planner.penalty(replay, servers),
+        replay is not None,
+        penalty(schedule),
+        penalty(servers),
     )
-    goal = planner.goal
-    rules = planner.rules
-    if goal.metric != "wait" or model.roles.plus or rules.needs is not None or rules.shares:
+    if goal.metric != "wait" or workload.roles.plus or rules.needs is not None or rules.shares:
         return shifts
     ample = Schedule(np.full(len(schedule.servers), 2**20), schedule.every)
-    seen = offered(workload_problem(replay, servers=ample))
+    seen = staffing.offered if replay is None else offered(replay.with_servers(ample))
     places = erlang_servers(seen.rates, seen.loads, goal.target, goal.quantile)
     erlang = Schedule(np.ceil(places / rules.places), schedule.every)
     return replace(
         shifts,
         erlang_c=erlang.servers.tolist(),
         erlang_c_hours=erlang.server_hours(),
-        erlang_c_replayed=planner.penalty(replay, erlang),
+        erlang_c_replayed=penalty(erlang),
     )
 
 
-def _growth(planner: _Planner, model: Workload, servers: float) -> list[Growth]:
+def _growth(model: Search, servers: float) -> list[Growth]:
     def row(users: float) -> tuple[float, float]:
-        more = planner.servers(
-            planner.workload(model.rows, users=users), guess=servers * users**0.7
-        )
-        return more, planner.servers(model.holding(), users, more)
+        more = model.on(model.workload.rows, users).cheapest(guess=servers * users**0.7)
+        faster = replace(model.given, arrival_scale=model.given.arrival_scale * users)
+        return more, replace(model, given=faster).holding().cheapest(guess=more)
 
     # Each row has its own customers. Yet more load can need no fewer servers.
     found = np.maximum.accumulate([(servers, servers), *parallel_map(row, GROWTHS)])[1:]
     return [Growth(users, *pair) for users, pair in zip(GROWTHS, found.tolist(), strict=True)]
 
 
-def _backtest(planner: _Planner, trace: Trace) -> PlanBacktest | None:
+def _backtest(replay: Search, fitted: Callable[[Budget, Trace], Fit]) -> PlanBacktest | None:
+    trace = cast(Trace, replay.workload.rows)
     if len(trace) < _FEWEST_FOR_BACKTEST:
         return None
-    half = len(trace) // 2
-    window = window_of(trace)
-    later = as_window(trace[half:], window and window._replace(rows=window.rows[half:]))
+    earlier, later = held_out(trace, 0.5)
     try:
-        model = planner.workload(planner.fitted(trace[:half], _BACKTEST_EFFORT))
-        need = planner.need(planner.search(model), later)
+        actual = replay.on(later)
+        sizing = sized(replay.on(fitted(Budget(effort=_BACKTEST_EFFORT), earlier)), actual)
+        achieved = _outcome(actual.goal.achieved, actual, sizing.servers)
+        return PlanBacktest(sizing.servers, sizing.range, cast(float, sizing.replayed), achieved)
     except (InvalidModelError, TraceError):  # A half may lack a class, or a whole cycle.
         return None
-    return PlanBacktest(need, planner.achieved(planner.workload(later), int(need.servers)))
 
 
 @takes_pool
@@ -182,6 +138,8 @@ def plan(
     quantile: float | None = 0.99,
     metric: str = "sojourn",
     gap: int | str | None = None,
+    arrival_scale: float = 1.0,
+    speed: float = 1.0,
     by: int | str | None = None,
     only: Any = None,
     plus: Any = None,
@@ -195,12 +153,15 @@ def plan(
     """Fit a model to a log, and find the servers that meet a target, as `kronmap plan` does.
 
     Args:
-        trace: A `Trace` or a frame, with a row for each request.
+        trace: A `Trace` with a row for each request. Or an `MDMAP`, a superposition of several or
+            a `MAP`; then nothing is fitted, replayed or backtested.
         work: A column; a mapping of columns to weights; or an independent distribution.
         target: Text such as `"wait:p95=20s"`; or a number or a time, as in `size_queue`.
         quantile: Which quantile, unless the target names one; None means the mean.
         metric: As in `size_queue`, unless the target names one.
         gap: The column of gaps; by default `gap`.
+        arrival_scale: Multiplies the rate of arrivals.
+        speed: Divides the work.
         by: The column of the classes.
         only: The class that the target is for.
         plus: A part of the work that is added to each wait.
@@ -222,47 +183,43 @@ def plan(
         >>> km.plan(km.example_trace(900), work="service", target="wait:p95=5s").servers
         1
     """
-    if not isinstance(trace, Trace) or trace.interval is not None:
+    if isinstance(trace, str | os.PathLike) or getattr(trace, "interval", None) is not None:
         raise TraceError(
-            "A plan needs single arrivals, to replay them. For counts, use fit and then queue; for"
-            " a model, use size_queue; and read a file with read_trace."
+            "A plan needs single arrivals or a model. Read a file with read_trace; and for counts,"
+            " plan for the model that fit makes of them."
         )
     if isinstance(rng, np.random.Generator):  # Every simulation must see the same customers.
         rng = fixed_seed(rng)
-    seed = 0 if rng is None else rng
+    source = trace if isinstance(trace, Tenants) else trace_or_model(trace)
+    columns = _by_name(source.names, work=work, gap=gap, by=by, plus=plus)
     rules = Rules(**pool)
-    columns = _by_name(trace, work=work, gap=gap, by=by, plus=plus)
-    rules = replace(rules, **_by_name(trace, needs=rules.needs))
+    rules = replace(rules, **_by_name(source.names, needs=rules.needs))
+    tell = progress or (lambda *_: None)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", KronmapWarning)
-        asked = make_workload(trace, **columns, customers=_CUSTOMERS, rng=seed, rules=rules)
-        require_likely_load(asked)
+        asked = make_workload(source, **columns, customers=_CUSTOMERS, rng=rng or 0, rules=rules)
         goal = service_level(asked, target, metric, quantile, only)
-        has_classes = any(given is not None for given in (by, rules.priority, only))
-        trace = _only_what_is_used(trace, asked.roles, has_classes)
-        fitting = {"kinds": _kinds(trace, asked.roles, kinds or {}), "cycle": cycle, "rng": rng}
-        planner = _Planner(columns, rules, goal, fitting, seed)
-        replay = planner.workload(trace)
-        _require_reachable(planner, replay)
-        jobs: list[Any] = [
-            partial(_planned, planner, trace, replay, every, progress or (lambda *_: None)),
-            partial(_backtest, planner, trace),
-        ]
-        made, backtest = cast(tuple[Plan, PlanBacktest | None], parallel_map(call, jobs))
+        search = Search(asked, goal, Dimensions(arrival_scale=arrival_scale, speed=speed))
+        search.require_sense()
+        if isinstance(source, Trace):
+            require_likely_load(asked, arrival_scale / speed)
+            made = _from_log(search, every, tell, {"kinds": kinds, "cycle": cycle, "rng": rng})
+        else:
+            made = _from_model(search, None, every, tell)
     said = dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, KronmapWarning))
     for text in said:
         warn(text)
-    return replace(made, backtest=backtest, warnings=list(said))
+    return replace(made, warnings=list(said))
 
 
-def _by_name(trace: Trace, **columns: Any) -> dict[str, Any]:
+def _by_name(names: Sequence[str], **columns: Any) -> dict[str, Any]:
     """Name the columns that are given by position, as the plan leaves other columns out."""
 
     def named(key: Any) -> Any:
         if isinstance(key, Mapping):
             return {named(column): weight for column, weight in key.items()}
         is_position = isinstance(key, int | np.integer)
-        return trace.names[column_index(trace.names, key, TraceError)] if is_position else key
+        return names[column_index(names, key, TraceError)] if is_position else key
 
     return {role: named(key) for role, key in columns.items()}
 
@@ -275,48 +232,39 @@ def _kinds(trace: Trace, roles: Roles, given: Mapping[str, str]) -> dict[str, st
     return few | {name: kind for name, kind in given.items() if name in trace.names}
 
 
-def _require_reachable(planner: _Planner, replay: Workload) -> None:
-    """Refuse a target before the fit has taken its time."""
-    if not replay.mean_work:
-        raise InvalidModelError("The work is always zero, so there is nothing to size.")
-    search = planner.search(replay)
-    if not planner.goal.is_met(search.problem(search.ends[1])):
-        raise search.failure()
+def _from_log(search: Search, every: Any, tell: Progress, options: dict[str, Any]) -> Plan:
+    """Fit a model with these `options` and plan for it. Meanwhile, test that on the halves."""
+    workload = search.workload
+    named = workload.columns
+    has_classes = any(x is not None for x in (named.by, workload.rules.priority, search.goal.only))
+    trace = _only_what_is_used(cast(Trace, workload.rows), workload.roles, has_classes)
+    options["kinds"] = _kinds(trace, workload.roles, options["kinds"] or {})
+    replay = search.holding(customers=_CUSTOMERS // 2).on(trace)
+    if not replay.goal.is_met(replay.problem(replay.ends[1])):  # Before the fit takes its time.
+        raise replay.failure()
+
+    def fitted(budget: Budget, rows: Trace) -> Fit:
+        return fit_within(budget, rows, work=named.work, gap=named.gap, **options)
+
+    def planned() -> Plan:
+        tell(0.05, "fitting a model")
+        fit = fitted(Budget(), trace)
+        return replace(_from_model(search.on(fit), replay, every, tell), fit=fit)
+
+    jobs: list[Any] = [planned, partial(_backtest, replay, fitted)]
+    made, backtest = cast(tuple[Plan, PlanBacktest | None], parallel_map(call, jobs))
+    return replace(made, backtest=backtest)
 
 
-def _planned(planner: _Planner, trace: Trace, replay: Workload, every: Any, tell: Progress) -> Plan:
-    """Work out all but the backtest."""
-    tell(0.05, "fitting a model")
-    fitted = planner.fitted(trace)
-
+def _from_model(search: Search, replay: Search | None, every: Any, tell: Progress) -> Plan:
     tell(0.6, "finding the servers")
-    search = planner.search(planner.workload(fitted, _CUSTOMERS))
-    need = planner.need(search, trace)
-    servers = int(need.servers)
-    low, high = middle_range(search.resampled(servers), 0.95)
-    curve = _curve(planner, search.workload, replay, need)
+    sizing = sized(search, replay)
+    _ = sizing.error, sizing.range  # A plan holds its figures, so that showing it takes no time.
+    curve = _curve(search.holding(), replay, sizing)
 
     tell(0.8, "planning the hours, and for growth")
-    model = planner.workload(fitted)
-    shifts = None if model.clock is None else _shifts(planner, model, replay, servers, every)
-    overloaded = []
-    if shifts is not None:
-        overloaded = [
-            name for name, busy in zip(shifts.starts, shifts.busy, strict=True) if busy > servers
-        ]
-    growth = _growth(planner, model, servers)
-    return Plan(
-        trace,
-        replay,
-        fitted,
-        planner.goal,
-        model.roles.unit,
-        need,
-        error=(high - low) / 2,
-        achieved=curve.model[curve.servers.index(servers)],
-        utilization=search.problem(servers).utilization,
-        curve=curve,
-        shifts=shifts,
-        overloaded=overloaded,
-        growth=growth,
-    )
+    model = search.holding(customers=_CUSTOMERS // 2)
+    shifts = _shifts(model, replay, sizing.servers, every) if model.workload.clock else None
+    growth = _growth(model, sizing.servers)
+    workload = replace((replay or search).workload, held=None)
+    return Plan(workload, search.given, search.goal, sizing, curve, shifts, growth)

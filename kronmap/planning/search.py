@@ -6,7 +6,7 @@ Whatever is varied lies on a ladder of *rungs*, on which a higher rung is easier
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
@@ -14,12 +14,15 @@ from typing import Any
 import numpy as np
 
 from kronmap.errors import InvalidModelError, KronmapWarning, UnstableQueueError
-from kronmap.linalg.arrays import Array
-from kronmap.planning.rare import customers_to_resolve, exact_answer
+from kronmap.linalg.arrays import Array, positive_number
+from kronmap.planning.rare import customers_to_resolve, exact_answer, resolving
 from kronmap.planning.service_levels import SHARES, ServiceLevel, Totals
 from kronmap.queues.choice import best_answer
 from kronmap.queues.problem import Problem, mean_servers, workload_problem
+from kronmap.queues.rules import class_code
+from kronmap.queues.schedule import Schedule
 from kronmap.queues.solvers.base import Answer
+from kronmap.queues.sources.assumed_units import require_likely_load
 from kronmap.queues.sources.columns import models_of
 from kronmap.queues.sources.workload import Workload
 from kronmap_kernels.threads import parallel_map
@@ -70,20 +73,52 @@ def middle_range(answers: Array, share: float) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
+class Dimensions:
+    """The arguments of those names in `size_queue`. A search varies one of them."""
+
+    servers: int | Schedule = 1
+    arrival_scale: float = 1.0
+    speed: float = 1.0
+
+    def __post_init__(self) -> None:
+        positive_number(self.arrival_scale, "arrival_scale")
+        positive_number(self.speed, "speed")
+
+
+@dataclass(frozen=True)
 class Search:
-    """A workload, a goal, what to `vary`, and the `given` servers, arrival scale and speed."""
+    """A question: a workload in its pool, the pool's dimensions, a goal, and what to `vary`."""
 
     workload: Workload
     goal: ServiceLevel
-    vary: str
-    given: Mapping[str, Any]
+    given: Dimensions
+    vary: str = "servers"
+
+    def on(self, source: Any, users: float = 1) -> "Search":
+        """Put the same question to another model or trace, or for so many times the users."""
+        return replace(self, workload=self.workload.from_source(source, users)).holding()
+
+    def holding(self, **changes: Any) -> "Search":
+        """Return the search on a run that is kept, and long enough for the goal."""
+        workload = resolving(self.workload.holding(**changes), self.goal)
+        return replace(self, workload=workload)
+
+    def require_sense(self) -> None:
+        """Refuse a workload for which no answer would mean anything."""
+        workload = self.workload
+        if not workload.mean_work:
+            raise InvalidModelError("The work is always zero, so there is nothing to size.")
+        if self.vary == "servers" and workload.roles.unit is not None:
+            require_likely_load(workload, self.given.arrival_scale / self.given.speed)
+        if self.goal.only is not None:
+            class_code(workload.labels, self.goal.only)
 
     @cached_property
     def _busy(self) -> float:
         """The servers that the given load keeps busy."""
         workload = self.workload
         load = workload.mean_load / workload.mean_gap / workload.rules.places
-        return float(load * self.given["arrival_scale"] / self.given["speed"])
+        return float(load * self.given.arrival_scale / self.given.speed)
 
     @cached_property
     def _must_keep_up(self) -> bool:
@@ -111,13 +146,29 @@ class Search:
         if self.vary == "servers":
             return rung
         utilization = _HEAVIEST * math.exp((_rung_of(_HEAVIEST) - rung) * _STEP)
-        growth = utilization * mean_servers(self.given["servers"]) / self._busy
-        return float(self.given[self.vary] * (1 / growth if self.vary == "speed" else growth))
+        growth = utilization * mean_servers(self.given.servers) / self._busy
+        given = self.given
+        return float(given.speed / growth if self.vary == "speed" else given.arrival_scale * growth)
 
     def problem(self, rung: int, method: str | None = None) -> Problem:
         """Return the queue of a rung."""
-        options: dict[str, Any] = {**self.given, self.vary: self.value(rung)}
+        options: dict[str, Any] = vars(self.given) | {self.vary: self.value(rung)}
         return workload_problem(self.workload, **options, method=method)
+
+    def with_servers(self, servers: int | Schedule) -> Problem:
+        """Return the queue with these servers."""
+        return workload_problem(self.workload, **vars(replace(self.given, servers=servers)))
+
+    def cheapest(self, guess: float = 0) -> float:
+        """Return the servers, the speed or the scale that a simulation or a replay needs."""
+        return self.value(self.simulated(round(guess) or None))
+
+    def required(self) -> int:
+        """Return the lowest rung of `simulated`, or say why there is none."""
+        rung = self.simulated()
+        if rung is None:
+            raise self.failure()
+        return rung
 
     def simulated(self, guess: int | None = None) -> int | None:
         """Return the lowest rung that meets the goal in a simulation or a replay."""

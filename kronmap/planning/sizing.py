@@ -1,20 +1,18 @@
 """The fewest servers, the lowest speed or the most traffic that meets a target."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Unpack
 
 from kronmap.errors import InvalidModelError, warn
-from kronmap.linalg.arrays import Seed, positive_number
-from kronmap.planning.rare import resolving
-from kronmap.planning.search import Search, middle_range
+from kronmap.linalg.arrays import Seed
+from kronmap.planning.search import Dimensions, Search, middle_range
 from kronmap.planning.service_levels import TIMES, service_level
 from kronmap.queues.choice import accepted
 from kronmap.queues.keywords import PoolKeywords, takes_pool
 from kronmap.queues.result import QueueResult
-from kronmap.queues.rules import Rules, class_code
+from kronmap.queues.rules import Rules
 from kronmap.queues.schedule import Schedule
-from kronmap.queues.sources.assumed_units import require_likely_load
 from kronmap.queues.sources.customers import CUSTOMERS
 from kronmap.queues.sources.workload import make_workload
 from kronmap.traces.trace import Trace, in_units
@@ -44,8 +42,9 @@ class Sizing:
     value: float
     achieved: float
     queue: QueueResult
-    replayed: float | None = field(default=None, kw_only=True)
-    _found: tuple[Search, int] | None = field(default=None, init=False, repr=False, compare=False)
+    _search: Search = field(repr=False, compare=False)
+    _rung: int = field(repr=False, compare=False)
+    replayed: float | None = None
 
     @property
     def servers(self) -> int:
@@ -53,13 +52,13 @@ class Sizing:
         return self.queue.servers
 
     @property
-    def stretch(self) -> int | None:
+    def stretch(self) -> int:
         """The rows of the stretches that `range` speaks of, before any copies.
 
         That is the length of the trace, or of the one that the model was fitted to. For any other
         model it is one cycle, or else 10,000 rows.
         """
-        return None if self._found is None else self._found[0].stretch
+        return self._search.stretch
 
     @cached_property
     def range(self) -> tuple[float, float]:
@@ -68,18 +67,14 @@ class Sizing:
         A model's stretches are drawn. Those of a trace are made of its twentieths, so they hold
         no burst worse than its own.
         """
-        if self._found is None:
-            return self.value, self.value
-        search, rung = self._found
-        return middle_range(search.stretches(rung), 0.9)
+        return middle_range(self._search.stretches(self._rung), 0.9)
 
     @cached_property
     def error(self) -> float:
         """Half a 95 % interval of `value`, from the finite length of the simulation alone."""
-        if self._found is None or self.queue.method != "simulated":
+        if self.queue.method != "simulated":
             return 0.0
-        search, rung = self._found
-        low, high = middle_range(search.resampled(rung), 0.95)
+        low, high = middle_range(self._search.resampled(self._rung), 0.95)
         return (high - low) / 2
 
 
@@ -148,50 +143,23 @@ def size_queue(
         raise InvalidModelError(f"vary must be one of {', '.join(VARIED)}, not {vary!r}.")
     if vary == "servers" and isinstance(servers, Schedule):
         raise InvalidModelError("A schedule fixes the servers. Vary the speed, or use km.staff.")
-    rules = Rules(**pool)
-    given = {
-        "servers": servers,
-        "arrival_scale": positive_number(arrival_scale, "arrival_scale"),
-        "speed": positive_number(speed, "speed"),
-    }
-    options: dict[str, Any] = {
-        "customers": customers,
-        "rng": rng,
-        "start": start,
-        "plus": plus,
-        "rules": rules,
-    }
-    workload_of = partial(make_workload, work=work, gap=gap, by=by, **options)
-    workload = workload_of(source=source)
+    options: dict[str, Any] = {"customers": customers, "rng": rng, "start": start, "plus": plus}
+    workload = make_workload(source, work, gap, by, **options, rules=Rules(**pool))
     goal = service_level(workload, target, metric, quantile, only)
-    if not workload.mean_work:
-        raise InvalidModelError("The work is always zero, so there is nothing to size.")
-    if vary == "servers" and workload.roles.unit is not None:
-        require_likely_load(workload, arrival_scale / speed)
-    if only is not None:
-        class_code(workload.labels, only)
-
-    search = Search(workload.holding(), goal, vary, given)
-    sizing = sized(search)
-    if trace is None:
-        return sizing
+    search = Search(workload, goal, Dimensions(servers, arrival_scale, speed), vary)
+    search.require_sense()
     if isinstance(trace, Trace):
         trace = in_units(trace, workload.rows.units)
-    replay = replace(search, workload=workload_of(source=trace).holding())
-    object.__setattr__(sizing, "replayed", replay.value(replay.simulated()))
-    return sizing
+    return sized(search, None if trace is None else search.on(trace))
 
 
-def sized(search: Search) -> Sizing:
-    """Carry out a search."""
+def sized(search: Search, replay: Search | None = None) -> Sizing:
+    """Carry out a search, and beside it that of a `replay`."""
     if found := search.exactly():
         rung, achieved, answer = found
     else:
-        search = replace(search, workload=resolving(search.workload, search.goal))
-        simulated = search.simulated()
-        if simulated is None:
-            raise search.failure()
-        rung, achieved, answer = search.solved(simulated)
+        search = search.holding()
+        rung, achieved, answer = search.solved(search.required())
     queue = accepted(answer)
     goal = search.goal
     unserved = queue.loss + queue.abandoned
@@ -202,9 +170,8 @@ def sized(search: Search) -> Sizing:
         )
     if goal.metric in TIMES and not search.workload.rules.sheds_load:
         goal.of_result(queue)  # This warns if that tail is unsure.
-    sizing = Sizing(search.vary, search.value(rung), achieved, queue)
     light = replace(search, workload=replace(search.workload, held=None))
-    object.__setattr__(sizing, "_found", (light, rung))
     if search.workload.held:
-        search.workload.held.clear()
-    return sizing
+        search.workload.held.clear()  # The result would keep the run in memory.
+    replayed = None if replay is None else replay.cheapest(rung if search.vary == "servers" else 0)
+    return Sizing(search.vary, search.value(rung), achieved, queue, light, rung, replayed)

@@ -10,24 +10,22 @@ A model of a large pool is staffed by `square_root` instead.
 """
 
 import math
-from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Unpack, cast
 
 import numpy as np
 
 from kronmap.errors import InvalidModelError, TooLargeError, TraceError, UnstableQueueError, warn
-from kronmap.linalg.arrays import Array, Seed, positive_number
-from kronmap.planning.rare import resolving
-from kronmap.planning.search import Search, least
-from kronmap.planning.service_levels import ServiceLevel, Totals, service_level
+from kronmap.linalg.arrays import Array, Seed
+from kronmap.planning.search import Dimensions, Search, least
+from kronmap.planning.service_levels import Totals, service_level
 from kronmap.planning.square_root import cautious_penalty, expected_loads
 from kronmap.queues.keywords import PoolKeywords, takes_pool
-from kronmap.queues.problem import Problem, workload_problem
+from kronmap.queues.problem import Problem
 from kronmap.queues.rules import Rules
 from kronmap.queues.schedule import HOUR, Schedule, period_name
 from kronmap.queues.solvers.simulation.offered import offered
-from kronmap.queues.sources.assumed_units import require_likely_load
 from kronmap.queues.sources.condensing import GOLDEN
 from kronmap.queues.sources.workload import Workload, make_workload
 from kronmap.traces.instants import DAY_SECONDS, WEEK_SECONDS
@@ -86,8 +84,8 @@ def staff(
     which hardly anybody arrives may get no server.
 
     Args:
-        source: An `MDMAP` with a clock, a superposition of several, or a `Trace` with times. A
-            trace gets a weekly schedule if it covers two weeks, and else a daily one.
+        source: As in `size_queue`. A model without a clock gets the same servers all day. A
+            trace needs times; its schedule is weekly if it covers two weeks, and else daily.
         work: As in `size_queue`.
         target: As in `size_queue`.
         quantile: Which quantile; None means the mean. For 80 % within 20 s, 0.8 and `target=20`.
@@ -117,16 +115,13 @@ def staff(
         >>> km.staff(model, **calls, every="12h", each=True).servers
         array([ 8, 19])
     """
-    rules = Rules(**pool)
     workload = make_workload(
-        source, work, gap, by, customers=customers, rng=rng, plus=plus, rules=rules
+        source, work, gap, by, customers=customers, rng=rng, plus=plus, rules=Rules(**pool)
     )
     goal = service_level(workload, target, metric, quantile, only)
-    if workload.roles.unit is not None:
-        require_likely_load(workload, arrival_scale / positive_number(speed, "speed"))
-    return Staffing(workload, goal, every, {"arrival_scale": arrival_scale, "speed": speed}).find(
-        each
-    )
+    search = Search(workload, goal, Dimensions(arrival_scale=arrival_scale, speed=speed))
+    search.require_sense()
+    return Staffing(search, every).find(each)
 
 
 def _cycle(workload: Workload) -> float:
@@ -156,13 +151,11 @@ class Staffing:
         offered: What arrives in each period.
     """
 
-    def __init__(
-        self, workload: Workload, goal: ServiceLevel, every: Any, scales: Mapping[str, Any]
-    ) -> None:
-        self._workload = resolving(workload, goal).holding(fewest_cycles=1)
-        self._goal = goal
+    def __init__(self, search: Search, every: Any) -> None:
+        self._search = search.holding(fewest_cycles=1)
+        self._workload = workload = self._search.workload
+        self._goal = search.goal
         self._every = as_duration(every)
-        self._scales = scales
         cycle = _cycle(workload)
         periods = round(cycle / self._every)
         if abs(periods * self._every / cycle - 1) > 1e-9:
@@ -177,8 +170,8 @@ class Staffing:
 
     def problem(self, servers: Array, workload: Workload | None = None) -> Problem:
         """Return the queue with these servers; by default for the customers of the search."""
-        schedule = Schedule(servers, self._every)
-        return workload_problem(workload or self._workload, servers=schedule, **self._scales)
+        search = replace(self._search, workload=workload or self._workload)
+        return search.with_servers(Schedule(servers, self._every))
 
     def _totals(self, servers: Array, workload: Workload | None = None) -> Totals:
         if servers.max() >= self._fewest:
@@ -191,24 +184,13 @@ class Staffing:
         goal = self._goal
         best = goal.totals(self._ample, by_period=True)
         if best.penalties.sum() > goal.limit * best.counts.sum():
-            raise self._search().failure()
+            raise self._search.failure()
         return best
-
-    def _search(self) -> Search:
-        return Search(self._workload, self._goal, "servers", {"servers": 1, **self._scales})
-
-    def _steady(self) -> Schedule:
-        """Return the same servers all day, for a model without a clock."""
-        search = self._search()
-        servers = search.simulated()
-        if servers is None:
-            raise search.failure()
-        return Schedule(np.full(len(self.offered.rates), servers), self._every)
 
     def find(self, each: bool) -> Schedule:
         """Return the schedule."""
         if self._workload.is_model and self._workload.clock is None:
-            return self._steady()
+            return Schedule(np.full(len(self.offered.rates), self._search.required()), self._every)
         best = self._best()
         if self._workload.is_model and self._is_noisy():
             return Schedule(self._by_square_root(best, each), self._every)
@@ -261,7 +243,7 @@ class Staffing:
         lowest = -math.ceil(math.sqrt(loads.max()) / _MARGIN)
         rung = least(meets, _USUAL_MARGINS, _USUAL_MARGINS // 2, lowest, _AMPLE)
         if rung is None:
-            raise self._search().failure()
+            raise self._search.failure()
         return np.asarray(np.maximum(_raised(loads, rung), floors))
 
     def _warn_of(self, beyond: Array) -> None:

@@ -58,6 +58,7 @@ class _SweepPoint(NamedTuple):
     servers: int | Schedule
     arrival_scale: float
     utilization: float | None
+    speed: float
 
 
 def _row(workload: Workload, independent: Workload | None, case: _SweepPoint) -> dict[str, Any]:
@@ -101,6 +102,7 @@ def sweep_queue(
     servers: Sequence[int] | int | Schedule = 1,
     arrival_scale: Sequence[float] | float = 1.0,
     utilization: Sequence[float] | float | None = None,
+    speed: float = 1.0,
     by: int | str | None = None,
     customers: int = CUSTOMERS,
     rng: Seed = 0,
@@ -110,12 +112,13 @@ def sweep_queue(
     """Run `workload_queue` for every combination, beside the same with independent draws.
 
     Args:
-        source: An `MDMAP`, a `Trace` or an array.
+        source: As in `workload_queue`.
         work: A column; a mapping of columns to weights; or an independent distribution.
         gap: The column of gaps; by default `gap`.
         servers: One number of servers or several, or a `Schedule`.
         arrival_scale: One factor on the rate of arrivals, or several.
         utilization: One load to rescale the work to, or several.
+        speed: Divides the work.
         by: The column of the classes.
         customers: The length of a simulation.
         rng: Seeds the simulations, which all see the same customers.
@@ -140,7 +143,7 @@ def sweep_queue(
     is_one_stream = rules.copies == 1 and not isinstance(workload.rows, Tenants)
     independent = workload.independent() if is_one_stream and rules.needs is None else None
     axes = [np.ravel(np.asarray(given)).tolist() for given in (servers, arrival_scale, utilization)]
-    cases = [_SweepPoint(*values) for values in product(*axes)]
+    cases = [_SweepPoint(count, scale, load, speed) for count, scale, load in product(*axes)]
     job = partial(_row, workload, independent)
     if executor is None:
         return list(map(job, cases))

@@ -366,6 +366,17 @@ def default_names(count: int) -> list[str]:
     return [f"c{k + 1}" for k in range(count)]
 
 
+def gap_column(
+    names: Sequence[str], gap: int | str | None = None, error: type[Exception] = TraceError
+) -> int | None:
+    """Return the column of the gaps: the given one, `gap`, or the first if none has a name."""
+    if gap is not None:
+        return column_index(names, gap, error)
+    if GAP in names:
+        return names.index(GAP)
+    return 0 if list(names) == default_names(len(names)) else None
+
+
 def check_names(names: Sequence[str], count: int, error: type[Exception]) -> tuple[str, ...]:
     """Return `names` if they are `count` different, non-empty texts."""
     given = (names,) if isinstance(names, str) else tuple(names)

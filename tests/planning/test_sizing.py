@@ -167,3 +167,39 @@ def test_every_function_of_a_pool_shows_its_keywords_and_names_a_misspelt_one(na
         TypeError, match=f"{name} has no keyword 'capcity'. Did you mean 'capacity'"
     ):
         function(None, capcity=3)
+
+
+def erlang_c_servers(load, target, share):
+    """The fewest M/M/c servers, with a mean work of 1, for which so many wait at most `target`."""
+    blocked = 1.0
+    for servers in range(1, 999):
+        blocked = load * blocked / (servers + load * blocked)
+        delayed = blocked / (1 - load / servers * (1 - blocked))
+        if servers > load and delayed * np.exp((load - servers) * target) <= 1 - share:
+            return servers
+
+
+def test_a_map_is_sized_staffed_and_planned_for_as_erlang_c_says():
+    asked = {"work": km.PH.exponential(1), "target": "wait:p80=0.2", "arrival_scale": 2, "speed": 2}
+    source = km.MAP.poisson(9)
+    expected = erlang_c_servers(9, 0.4, 0.8)
+    assert km.size_queue(source, **asked).servers == expected
+    assert set(km.staff(source, **asked, every="12h").servers) == {expected}
+    plan = km.plan(source, **asked)
+    assert (plan.servers, plan.replayed, plan.fit) == (expected, None, None)
+    assert (
+        plan.growth[1].servers == plan.growth[1].faster_arrivals == erlang_c_servers(18, 0.4, 0.8)
+    )
+
+
+def test_tenants_are_saved_and_planned_for(tmp_path, command):
+    parts = [
+        km.MDMAP([[[-rate]], [[-1]]], np.ones((1, 1)), names=["gap", "work"]) for rate in (4, 5)
+    ]
+    km.save(km.superpose(*parts, labels=["web", "batch"]), tmp_path / "both.json")
+    tenants = km.load(tmp_path / "both.json")
+    assert (tenants.labels["source"], tenants.rate()) == (("web", "batch"), pytest.approx(9))
+    printed = command("plan both.json --work work --target wait:p80=0.4 --report plan.html")
+    sentence = f"Plan {erlang_c_servers(9, 0.4, 0.8)} servers"
+    assert sentence in printed
+    assert sentence in (tmp_path / "plan.html").read_text()

@@ -22,10 +22,12 @@ _EXAMPLE_DAYS = 10
 def plan(
     reading: Reading,
     queueing: Queueing,
-    trace: Annotated[str | None, typer.Argument(help="A log, or - for standard input.")] = None,
+    trace: Annotated[
+        str | None, typer.Argument(help="A log, - for standard input, or a model.")
+    ] = None,
     example: Annotated[bool, typer.Option("--example", help="Run on a generated log.")] = False,
     target: Annotated[str | None, option("wait:p95=20s", TARGET_HELP)] = None,
-    only: Annotated[str | None, option("CLASS", "The class that the target is for.")] = None,
+    arrival_scale: Annotated[float, option("F", "Multiply the traffic by this.")] = 1,
     every: options.Every = "1h",
     cycle: options.CycleOption = "auto",
     report: options.Report = None,
@@ -39,9 +41,7 @@ def plan(
 
     if (trace is None) != example:
         raise TraceError("Give a log to plan for, or --example.")
-    source: object = trace
     if example:
-        source = km.example_trace(_EXAMPLE_ROWS, days=_EXAMPLE_DAYS).to_polars().drop("gap")
         target = target or "wait:p95=20s"
         reading.unit = ["service=s", *(reading.unit or ())]
         if queueing.work is None and queueing.service is None:
@@ -51,15 +51,18 @@ def plan(
     if output == "-":
         raise TraceError("The plan goes to standard output, so -o needs a file.")
     options.require_writable(output, report, source=trace)
-    needed = queueing.named_columns()
-    data = reading.read(source, needed=needed, categories=queueing.categories(), for_replay=True)
+    if trace is None:
+        example_log = km.example_trace(_EXAMPLE_ROWS, days=_EXAMPLE_DAYS).to_polars().drop("gap")
+        data = queueing.read_log(reading, example_log)
+    else:
+        data = queueing.read(reading, trace)
     question = queueing.arguments(data) | queueing.goal(target, data.names)
     # The plan's own text gives its warnings.
     with progress_bar() as progress, warnings.catch_warnings(action="ignore"):
         made = km.plan(
             data,
             **question,
-            only=only,
+            arrival_scale=arrival_scale,
             every=every,
             cycle=options.cycle_of(cycle),
             kinds=reading.kinds(data.names),
@@ -71,7 +74,7 @@ def plan(
     else:
         print(summary(made))
     if output is not None:
-        km.save(made.fit, output)
+        km.save(made.fit or data, output)
         options.tell(f"Wrote {output}.")
     if report is not None:
         write_plan(made, report)

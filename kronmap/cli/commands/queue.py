@@ -2,7 +2,6 @@
 
 import textwrap
 import warnings
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -29,9 +28,6 @@ def queue(
         str,
         typer.Argument(metavar="MODEL_OR_TRACE", help="A model is solved; a trace is replayed."),
     ],
-    tenant: Annotated[
-        list[str] | None, option("MODEL", "A further model that shares the queue.")
-    ] = None,
     servers: Annotated[list[int] | None, option("C ...", "Numbers of servers.")] = None,
     schedule: Annotated[
         str | None, option("C,C,...", "The servers of each period, from (Monday's) midnight.")
@@ -57,14 +53,21 @@ def queue(
     for clashes, reason in (
         (target and utilization, "--utilization rescales the work, so it cannot go with --target."),
         (schedule and servers, "Give either --servers or --schedule."),
-        (not target and (queueing.plus or trace), "--plus and --trace need a --target."),
+        (
+            not target and (queueing.plus or queueing.only or trace),
+            "--plus, --only and --trace need a --target.",
+        ),
     ):
         if clashes:
             raise InvalidModelError(reason)
-    data = _read(reading, queueing, source, tenant or [])
+    data = queueing.read(reading, source)
     case: dict[str, Any] = queueing.arguments(data) | {"rng": seed}
     is_rescaled = bool(utilization) or (bool(target) and vary != "servers")
-    assumed = None if is_rescaled else _assumed_unit(data, case, min(arrival_scale or [1.0]))
+    assumed = (
+        None
+        if is_rescaled
+        else _assumed_unit(data, case, min(arrival_scale or [1.0]) / queueing.speed)
+    )
     pools: list[Any] = servers or [1]
     if schedule:
         levels = [options.number(text, "--schedule") for text in schedule.split(",")]
@@ -76,7 +79,7 @@ def queue(
         )
     else:
         case |= queueing.goal(target, data.names) | {"vary": vary.replace("-", "_")}
-        case["trace"] = trace and _read(reading, queueing, trace, [])
+        case["trace"] = trace and queueing.read_log(reading, trace)
         cases = [(pool, scale) for pool in pools for scale in arrival_scale or [1.0]]
         rows = [_sized(data, case, pool, scale) for pool, scale in cases]
     if as_json:
@@ -103,26 +106,6 @@ def _assumed_unit(data: Any, case: dict[str, Any], scale: float) -> str | None:
         workload = make_workload(data, case["work"], case["gap"], rules=Rules(needs=case["needs"]))
     require_likely_load(workload, scale)
     return assumed_unit(workload)
-
-
-def _read(reading: Reading, queueing: Queueing, path: str, tenants: list[str]) -> Any:
-    from kronmap.io.models.files import model_or_source
-    from kronmap.models.mdmap.model import fitted_to
-
-    found: object = path
-    if not Path(path).is_dir():
-        found = model_or_source(path, options.limits(reading.limit))
-    if not isinstance(found, km.MDMAP):
-        if tenants:
-            raise InvalidModelError("Tenants must be models. Make one of each log with fit.")
-        needed = queueing.named_columns()
-        return reading.read(found, needed=needed, categories=queueing.categories(), for_replay=True)
-    found = fitted_to(found, found.fitted_rows, reading.units_of(found), found.resolution)
-    if not tenants:
-        return found
-    labels = [Path(name).name.split(".")[0] for name in (path, *tenants)]
-    others = [options.load_mdmap(name, reading.limit) for name in tenants]
-    return km.superpose(found, *others, labels=labels if len({*labels}) == len(labels) else None)
 
 
 def _sizing_text(row: dict[str, Any], target: str, scaled: bool) -> list[str]:

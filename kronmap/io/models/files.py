@@ -1,7 +1,7 @@
 """Model files: JSON with a format version. Loading one never runs code."""
 
 import re
-from typing import Any
+from typing import Any, cast
 
 import msgspec
 
@@ -11,7 +11,11 @@ from kronmap.io.limits import Limits, nesting_depth
 from kronmap.io.models.records import Model, describe
 from kronmap.io.sources import Location, Source, open_source
 from kronmap.models.description import model_in
+from kronmap.models.distributions.phase_type import PH
 from kronmap.models.mdmap.model import MDMAP
+from kronmap.models.mdmap.tenants import Tenants
+from kronmap.models.processes.process import MAP
+from kronmap.queues.sources.workload import trace_or_model
 
 
 class _File(msgspec.Struct):
@@ -35,7 +39,7 @@ def save(model: Any, path: Location) -> None:
     """Write a model of any class, or that of a `Fit`. The file is replaced atomically.
 
     Args:
-        model: A distribution, a process, an MDMAP, a composition, or a result that holds a `model`.
+        model: A distribution, a process, an MDMAP, tenants, a composition, or a `Fit`.
         path: The file; `.gz` compresses it.
 
     Raises:
@@ -110,17 +114,19 @@ def _migrated(stored: Any) -> Any:
     return migrated
 
 
-def model_or_source(path: Location, limits: Limits | None) -> MDMAP | Source:
-    """Read a file once: return its model as an MDMAP, or else the source of a trace."""
+def model_or_source(path: Location, limits: Limits | None) -> MDMAP | Tenants | Source:
+    """Read a file once: return its model of a workload, or else the source of a trace."""
     source = open_source(path, limits, TraceError)
     with source.mapped() as view:
         ends = view[:200] + view[-200:]
     if not re.search(rb'"format"\s*:\s*"kronmap"', ends):
         return source
     model = read_model(source)
-    if not isinstance(model, MDMAP):
-        raise InvalidModelError(
-            f"{source.name} holds a {type(model).__name__}. This command takes an MDMAP; use"
-            " km.queue."
-        )
-    return model
+    if isinstance(model, MDMAP | Tenants):
+        return model
+    if isinstance(model, MAP | PH):
+        return cast(MDMAP, trace_or_model(model))
+    raise InvalidModelError(
+        f"{source.name} holds a {type(model).__name__}. This command takes an MDMAP, tenants or a"
+        " MAP; use km.queue."
+    )

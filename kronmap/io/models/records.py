@@ -13,7 +13,7 @@ from kronmap.errors import InvalidModelError
 from kronmap.io.limits import Limits, require_within
 from kronmap.linalg.arrays import HasSparseForm, formed, is_sparse
 from kronmap.models.distributions import mixtures, phase_type
-from kronmap.models.mdmap import clock, columns
+from kronmap.models.mdmap import clock, columns, tenants
 from kronmap.models.mdmap import model as mdmap
 from kronmap.models.mdmap.couplings import explicit, regimes, terms
 from kronmap.models.processes import marked, process, superposition
@@ -249,6 +249,13 @@ class MDMAPRecord(Record):
     resolution: float = 0.0
 
 
+class TenantsRecord(Record):
+    """Independent MDMAPs that share a queue, and the label of each."""
+
+    models: list[MDMAPRecord]
+    sources: list[str]
+
+
 class ComponentRecord(Record):
     """A part of a composed model."""
 
@@ -309,6 +316,7 @@ Model: TypeAlias = (
     | MarkedMAPRecord
     | BatchMAPRecord
     | MDMAPRecord
+    | TenantsRecord
 )
 CLASSES: dict[type[Record], Any] = {
     PHRecord: phase_type.PH,
@@ -328,6 +336,7 @@ CLASSES: dict[type[Record], Any] = {
     RegimesRecord: regimes.Regimes,
     ClockRecord: clock.Clock,
     MDMAPRecord: mdmap.MDMAP,
+    TenantsRecord: tenants.Tenants,
     ComponentRecord: component.Component,
     CompositionRecord: composition.Composition,
 }

@@ -18,19 +18,12 @@ from kronmap.models.mdmap.model import (
 )
 from kronmap.traces.streams import RowStream, merged_blocks, thinned_blocks
 from kronmap.traces.synthetic import DrawnColumns, stamped_trace
-from kronmap.traces.trace import GAP, Trace, check_names, default_names
+from kronmap.traces.trace import Trace, check_names, gap_column
 
 SOURCE = "source"
 _BLOCK = 2**16  # Rows that all streams together draw at once...
 _LEAST_BLOCK = 1024  # ...and that each does.
 _LEAD = 4096  # The most mean gaps for which a stream runs before the others join it.
-
-
-def gap_column(model: MDMAP) -> int | None:
-    """Return the column named `gap`, or the first if the columns have no names."""
-    if GAP in model.names:
-        return model.names.index(GAP)
-    return 0 if list(model.names) == default_names(len(model.names)) else None
 
 
 def mean_gap(model: MDMAP, gap: int) -> float:
@@ -43,17 +36,20 @@ class Tenants:
 
     Attributes:
         models: Each tenant's model.
+        sources: Each tenant's label.
         names: The columns that all of them have, the gap first; and `source`.
         labels: For each category, the label of each code.
         units: Those that the columns are in. Each is that of the first tenant that knows one.
     """
 
-    def __init__(self, models: Sequence[MDMAP], labels: Sequence[str] | None = None) -> None:
-        given = [str(k) for k in range(len(models))] if labels is None else labels
+    def __init__(self, models: Sequence[MDMAP], sources: Sequence[str] | None = None) -> None:
+        if not models:
+            raise InvalidModelError("There must be at least one tenant.")
+        given = [str(k) for k in range(len(models))] if sources is None else sources
         sources = check_names(given, len(models), InvalidModelError)
         units = {name: unit for model in reversed(models) for name, unit in model.units.items()}
         models = [model_in_units(model, units) for model in models]
-        gaps = [gap_column(model) for model in models]
+        gaps = [gap_column(model.names) for model in models]
         gap_names = {None if k is None else m.names[k] for m, k in zip(models, gaps, strict=True)}
         if None in gap_names or len(gap_names) > 1:
             raise InvalidModelError("Each tenant needs a column named 'gap'.")
@@ -65,6 +61,7 @@ class Tenants:
             raise InvalidModelError("The tenants' clocks have different units of time.")
 
         self.models = tuple(models)
+        self.sources = sources
         self.names = (*shared, SOURCE)
         self.labels = {name: texts for name in shared if (texts := _joined_labels(models, name))}
         self.labels[SOURCE] = sources

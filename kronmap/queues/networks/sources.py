@@ -21,7 +21,14 @@ from kronmap.models.mdmap.tenants import Tenants, longest_clock, shared_blocks
 from kronmap.models.processes.marked import BatchMAP, MarkedMAP
 from kronmap.models.processes.process import RAP
 from kronmap.queues.rules import Rules
-from kronmap.queues.sources.columns import Rows, column_weights, find_roles, labels_of, models_of
+from kronmap.queues.sources.columns import (
+    NamedColumns,
+    Rows,
+    column_weights,
+    find_roles,
+    labels_of,
+    models_of,
+)
 from kronmap.queues.sources.customers import PIECE
 from kronmap.queues.sources.drawn import regime_chains
 from kronmap.queues.sources.processes import mean_time, phase_chains, time_sampler
@@ -105,7 +112,7 @@ def make_sources(
     """
     given = {entry: _process_or_rows(source) for entry, source in arrivals.items()}
     roles = {
-        entry: find_roles(rows, {}, None, None, None, Rules())
+        entry: find_roles(rows, NamedColumns({}), Rules())
         for entry, rows in given.items()
         if isinstance(rows, MDMAP | Tenants | Trace)
     }
@@ -126,7 +133,7 @@ def make_sources(
         weights = np.zeros((len(rows.names), 1 + len(own_work)))
         weights[gap, 0] = 1
         for place, k in enumerate(own_work, 1):
-            find_roles(rows, visited.get(k, {}), gap, None, None, Rules())  # It refuses a category.
+            find_roles(rows, NamedColumns(visited.get(k, {}), gap), Rules())  # Refuses a category.
             for column, weight in column_weights(rows, visited.get(k, {}), gap).items():
                 weights[column, place] = weight
         weights *= factor(roles[entry].unit, unit)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from kronmap.queues.sources.customers import (
     draw_times,
     patience_law,
 )
-from kronmap.traces.trace import GAP, Trace, column_index, default_names
+from kronmap.traces.trace import Trace, column_index, gap_column
 from kronmap.traces.units import factor, written_length
 
 Rows: TypeAlias = MDMAP | Tenants | Trace
@@ -30,6 +30,15 @@ Rows: TypeAlias = MDMAP | Tenants | Trace
 MOST_CLASSES = 1024
 _PROCESSORS = re.compile(r"(n|num|alloc|req)?_?(processors|procs|cpus|cores|gpus)", re.IGNORECASE)
 _LARGEST_NEED = 0.999  # The quantile that stands for the largest job, if the needs are unbounded.
+
+
+class NamedColumns(NamedTuple):
+    """The arguments of those names in `size_queue`, as the user wrote them."""
+
+    work: Any
+    gap: int | str | None = None
+    by: int | str | None = None
+    plus: Any = None
 
 
 @dataclass(frozen=True)
@@ -174,9 +183,7 @@ def _default_class(rows: Rows, rules: Rules) -> str | None:
     return next(iter(named or categories), None)
 
 
-def find_roles(
-    rows: Rows, work: Any, gap: int | str | None, by: int | str | None, plus: Any, rules: Rules
-) -> Roles:
+def find_roles(rows: Rows, columns: NamedColumns, rules: Rules) -> Roles:
     """Find the columns that the arguments of `workload_queue` name, and check them."""
     names = rows.names
     error = TraceError if isinstance(rows, Trace) else InvalidModelError
@@ -184,7 +191,13 @@ def find_roles(
     def place(key: int | str | None) -> int | None:
         return None if key is None else column_index(names, key, error)
 
-    gap = 0 if gap is None and isinstance(rows, Tenants) else _gap_column(names, gap, error)
+    work, gap, by, plus = columns
+    gap = 0 if gap is None and isinstance(rows, Tenants) else gap_column(names, gap, error)
+    if gap is None:
+        raise error(
+            f"No column is named 'gap'. Say which of {', '.join(names)} holds the gaps, with gap="
+            " or --gap."
+        )
     service = as_distribution(work)
     weights = column_weights(rows, work, gap) if service is None else {}
     parts = {} if plus is None else column_weights(rows, plus, gap)
@@ -207,19 +220,6 @@ def find_roles(
         deadline=deadline,
         patience=None if deadline else patience_law(patience, rows.units.get(names[gap])),
         assumed=[] if service is not None else _without_unit(rows, work, gap),
-    )
-
-
-def _gap_column(names: Sequence[str], gap: int | str | None, error: type[Exception]) -> int:
-    if gap is not None:
-        return column_index(names, gap, error)
-    if GAP in names:
-        return names.index(GAP)
-    if list(names) == default_names(len(names)):
-        return 0
-    raise error(
-        f"No column is named 'gap'. Say which of {', '.join(names)} holds the gaps, with gap= or"
-        " --gap."
     )
 
 

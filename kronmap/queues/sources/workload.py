@@ -20,7 +20,7 @@ from kronmap.models.mdmap.tenants import Tenants, longest_clock, mean_gap
 from kronmap.models.processes.process import MAP, as_process
 from kronmap.queues.rules import Rules
 from kronmap.queues.solvers.fluid.workload_stages import WorkloadStages, workload_stages
-from kronmap.queues.sources.columns import Roles, Rows, find_roles, models_of
+from kronmap.queues.sources.columns import NamedColumns, Roles, Rows, find_roles, models_of
 from kronmap.queues.sources.customers import (
     CUSTOMERS,
     Customers,
@@ -44,6 +44,7 @@ class Workload:
     """A source of customers. Every load and number of servers sees the same ones, to compare.
 
     Attributes:
+        columns: Those that the user named.
         roles: The rows, and what their columns mean.
         rules: How the queue treats them.
         parts: The models that are drawn from, or else...
@@ -53,6 +54,7 @@ class Workload:
         held: If it is not None, the last run is kept here.
     """
 
+    columns: NamedColumns
     roles: Roles
     rules: Rules
     draw: Draw
@@ -101,6 +103,12 @@ class Workload:
     def holding(self, **changes: Any) -> "Workload":
         """Return the workload for a search, which runs it many times. `changes` alter its draw."""
         return replace(self, draw=self.draw._replace(**changes), held={})
+
+    def from_source(self, source: Any, users: float = 1) -> "Workload":
+        """Return the same columns of another model or trace, for so many times the users."""
+        work, gap, by, plus = self.columns
+        rules = replace(self.rules, copies=self.rules.copies * users)
+        return replace(make_workload(source, work, gap, by, plus=plus, rules=rules), draw=self.draw)
 
     @cached_property
     def _drawn(self) -> Drawn:
@@ -232,7 +240,8 @@ def make_workload(
     """Turn the arguments of `workload_queue` into a source of customers."""
     rules = rules or Rules()
     rows = source if isinstance(source, Tenants) else trace_or_model(source)
-    roles = find_roles(rows, work, gap, by, plus, rules)
+    columns = NamedColumns(work, gap, by, plus)
+    roles = find_roles(rows, columns, rules)
     if rules.priority is not None:
         rules.ranks(roles.labels)
     if unused := roles.unused_processors():
@@ -255,6 +264,7 @@ def make_workload(
         mean_work = float(roles.service.mean())
     draw = Draw(checked_count(customers), fixed_seed(rng), start)
     return Workload(
+        columns,
         roles,
         rules,
         draw,

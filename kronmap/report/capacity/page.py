@@ -1,6 +1,7 @@
 """The page of a capacity plan."""
 
 from functools import partial
+from typing import Any
 
 from kronmap.io.sources import Location
 from kronmap.models.description import TextRows
@@ -35,6 +36,10 @@ def write_plan(plan: Plan, path: Location) -> None:
     shifts = plan.shifts
     roles = plan.workload.roles
     title = f"The {words.figure_name(plan)} against the number of servers"
+    fitted: dict[str, Any] = {}
+    if plan.fit is not None and plan.trace is not None:
+        work = roles.service or roles.weights
+        fitted = diagnostics(plan.fit, plan.trace, work, roles.gap, brief=True)
     write_page(
         "plan.html",
         path,
@@ -50,5 +55,6 @@ def write_plan(plan: Plan, path: Location) -> None:
         growth=words.growth_table(plan),
         backtest=words.backtest_text(plan),
         assumptions=words.assumptions(plan),
-        **diagnostics(plan.fit, plan.trace, roles.service or roles.weights, roles.gap, brief=True),
+        has_log=bool(fitted),
+        **fitted,
     )

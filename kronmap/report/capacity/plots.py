@@ -19,18 +19,19 @@ def plot_curve(plan: Plan, ax: Any) -> Axes:
     axes = labelled(ax, "", "servers", f"{figure_name(plan)} ({unit_text(plan)})")
     factor = 100 if plan.goal.metric in SHARES else 1
     target = factor * plan.goal.target
-    low, high = np.minimum(plan.need.range, plan.curve.servers[-1])
+    low, high = np.minimum(plan.range, plan.curve.servers[-1])
     axes.axvspan(low - 0.2, high + 0.2, color=MODEL, alpha=0.12, linewidth=0, label="range")
     for values, label, color, style in (
         (plan.curve.replayed, "the log", TRACE, "s:"),
         (plan.curve.model, "model", MODEL, "o-"),
     ):
         shown = np.minimum(factor * np.array(values), 100 * target)
-        axes.plot(plan.curve.servers, shown, style, color=color, markersize=4, label=label)
+        if values:
+            axes.plot(plan.curve.servers, shown, style, color=color, markersize=4, label=label)
     label = f"target, {value_text(plan, plan.goal.target)}"
     axes.axhline(target, color=INDEPENDENT, linestyle="--", linewidth=1.2, label=label)
-    axes.plot(plan.need.servers, factor * plan.achieved, "o", color=MODEL, markersize=10)
-    highest = factor * max(*plan.curve.model, *plan.curve.replayed)
+    axes.plot(plan.servers, factor * plan.sizing.achieved, "o", color=MODEL, markersize=10)
+    highest = factor * max(plan.curve.model + plan.curve.replayed)
     top = np.clip(1.1 * highest, 1.5 * target, _HIGHEST * target)
     axes.set_ylim(-0.03 * top, top)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

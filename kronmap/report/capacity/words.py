@@ -8,6 +8,7 @@ import numpy as np
 from kronmap.models.description import TextRows, aligned, number_text
 from kronmap.planning.result import Plan
 from kronmap.planning.service_levels import SHARES
+from kronmap.traces.trace import Trace
 from kronmap.traces.units import seconds_in, unit_symbol
 
 _SPANS = ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
@@ -86,45 +87,57 @@ def _goal(plan: Plan) -> str:
     return f"{_percent(goal.quantile)} of {who} {verb} within {target}"
 
 
-def _length(plan: Plan) -> str:
-    rows = f"{len(plan.trace):,} requests"
+def _length(plan: Plan, trace: Trace) -> str:
+    rows = f"{len(trace):,} requests"
     if plan.unit is None:
         return rows
-    seconds = plan.trace.values[:, 0].sum() * seconds_in(plan.unit)
+    seconds = trace.values[:, 0].sum() * seconds_in(plan.unit)
     size, name = next((pair for pair in _SPANS if seconds >= 2 * pair[0]), _SPANS[-1])
     return f"{rows} in {number_text(seconds / size, 3 - (seconds < 100 * size))} {name}"
 
 
 def answer(plan: Plan) -> str:
     """Return the one sentence."""
-    copies = plan.workload.rules.copies
-    users = "" if copies == 1 else f" for {copies:g} times the users"
-    other = f"could need {_range(plan.need.range)}"
-    if set(plan.need.range) == {plan.need.servers}:
+    factors = {
+        "for {:g} times the users": plan.workload.rules.copies,
+        "at {:g} times the traffic": plan.given.arrival_scale,
+        "at {:g} times the speed": plan.given.speed,
+    }
+    scaled = "".join(f" {text.format(x)}" for text, x in factors.items() if x != 1)
+    other = f"could need {_range(plan.range)}"
+    if set(plan.range) == {plan.servers}:
         other = "would need the same"
-    return (
-        f"Plan {_servers(plan.need.servers)}{users}, so that {_goal(plan)}; another stretch like"
-        f" this log {other}."
-    )
+    stretch = "another stretch like this log"
+    if plan.trace is None:
+        stretch = f"a stretch of {plan.sizing.stretch:,} requests"
+    return f"Plan {_servers(plan.servers)}{scaled}, so that {_goal(plan)}; {stretch} {other}."
+
+
+def _replay_text(plan: Plan) -> list[str]:
+    if plan.trace is None or plan.replayed is None:
+        return []
+    low, high = plan.range
+    text = f"The log itself ({_length(plan, plan.trace)}) needs {count_text(plan.replayed)}."
+    if plan.replayed > plan.servers:
+        text += " Take that many, if its worst hours must be covered when they come again."
+    if not low <= plan.replayed <= high:
+        text += " That is outside the range, so the model misses something in the log."
+    if plan.replayed < low:
+        text += " Perhaps the system that wrote it held its arrivals back."
+    return [text]
 
 
 def reasons(plan: Plan) -> list[str]:
     """Return what stands behind the answer."""
-    need = plan.need
-    replayed = f"The log itself ({_length(plan)}) needs {count_text(need.replayed)}."
-    if need.replayed > need.servers:
-        replayed += " Take that many, if its worst hours must be covered when they come again."
-    if not need.range[0] <= need.replayed <= need.range[1]:
-        replayed += " That is outside the range, so the model misses something in the log."
-    if need.replayed < need.range[0]:
-        replayed += " Perhaps the system that wrote it held its arrivals back."
+    sizing = plan.sizing
+    stretches = "such stretches" if plan.trace is None else "stretches as long as the log"
     lines = [
-        replayed,
-        f"With {_servers(need.servers)}, the {figure_name(plan)} is"
-        f" {value_text(plan, plan.achieved)} in the long run, at a mean load of"
-        f" {100 * plan.utilization:.0f} %.",
-        "The range holds nine of ten stretches as long as the log. The simulation's own error is"
-        f" {f'±{plan.error:g}' if plan.error else 'under one server'}, and is no part of it.",
+        *_replay_text(plan),
+        f"With {_servers(plan.servers)}, the {figure_name(plan)} is"
+        f" {value_text(plan, sizing.achieved)} in the long run, at a mean load of"
+        f" {100 * sizing.queue.utilization:.0f} %.",
+        f"The range holds nine of ten {stretches}. The simulation's own error is"
+        f" {f'±{sizing.error:g}' if sizing.error else 'under one server'}, and is no part of it.",
     ]
     if plan.overloaded:
         lines.append(
@@ -143,14 +156,15 @@ def shift_table(plan: Plan) -> TextRows:
     hours = len(shifts.servers) * shifts.every / 3600
     cycle = {24: "a day", 168: "a week"}.get(round(hours), "a cycle")
     plans = [
-        ("fixed pool", [int(plan.need.servers)], plan.need.servers * hours, shifts.fixed_replayed),
+        ("fixed pool", [plan.servers], plan.servers * hours, shifts.fixed_replayed),
         ("schedule", shifts.servers, shifts.server_hours, shifts.replayed),
     ]
     if shifts.erlang_c is not None:
         plans.append(("Erlang C", shifts.erlang_c, shifts.erlang_c_hours, shifts.erlang_c_replayed))  # type: ignore[arg-type]
     is_quantile = plan.goal.quantile is not None
     figure = f"within {value_text(plan, plan.goal.target)}" if is_quantile else figure_name(plan)
-    rows = [["", "servers", f"server hours {cycle}", f"{figure} in the log"]]
+    where = "in the log" if shifts.in_log else "by the model"
+    rows = [["", "servers", f"server hours {cycle}", f"{figure} {where}"]]
     for name, servers, total, achieved in plans:
         spread = _range((min(servers), max(servers)))
         shown = value_text(plan, achieved)
@@ -172,9 +186,11 @@ def growth_table(plan: Plan) -> TextRows:
 
 def backtest_text(plan: Plan) -> str:
     """Say how the method fares within the log."""
+    if plan.trace is None:
+        return "A model was given, so there is no log to test the plan on."
     if plan.backtest is None:
         return "The log is too short to test the method on its halves."
-    need = plan.backtest.need
+    need = plan.backtest
     place = "inside" if need.range[0] <= need.replayed <= need.range[1] else "outside"
     text = (
         f"From the first half of the log alone, the plan would have been {_servers(need.servers)},"
@@ -223,7 +239,7 @@ def assumptions(plan: Plan) -> list[str]:
         lines.append("Every request waits for as long as it takes.")
     if roles.plus:
         lines.append(f"The first output comes after the wait and {_formula(plan, roles.plus)}.")
-    clock = plan.fit.model.clock
+    clock = plan.workload.clock if plan.fit is None else plan.fit.model.clock
     cycle = "no cycle" if clock is None else f"a {repr(clock)[1:-1].split(':')[0].lower()}"
     lines.append(
         f"The future is like the log. The model has {cycle}; it extends no trend, and foresees no"
