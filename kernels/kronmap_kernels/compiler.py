@@ -1,30 +1,34 @@
 """How kernels are compiled, and for which processor."""
 
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from typing import Any, NamedTuple, TypeVar, cast
 
+import llvmlite.binding as llvm
 import numba
-from numba.core.ccallback import CFunc
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import CPUDispatcher, cpu_target
 
-from kronmap_kernels.disk_cache import use_disk_cache
+try:
+    from kronmap_kernels import numba_internals as _internals
+except (ImportError, AttributeError):  # Numba has changed. Its public API loads more slowly.
+    _internals = None  # type: ignore[assignment]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Enough freedom to vectorise sums, while infinities and NaNs keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz", "arcp"}
+_INLINED = {"forceinline": True, **(_internals.NO_REFERENCE_COUNTS if _internals else {})}
+_switching = threading.RLock()
 
 
 @contextmanager
-def _compiler_enabled() -> Iterator[None]:
+def _jit_switched_on() -> Iterator[None]:
     """Compile even under `NUMBA_DISABLE_JIT=1`, as kernels hold LLVM code that Python cannot run.
 
     People set that variable to debug their own functions, and for those it stays in force.
     """
-    with global_compiler_lock:
+    with _switching:
         disabled = numba.config.DISABLE_JIT
         numba.config.DISABLE_JIT = 0
         try:
@@ -33,11 +37,21 @@ def _compiler_enabled() -> Iterator[None]:
             numba.config.DISABLE_JIT = disabled
 
 
+_is_jit_off = bool(numba.config.DISABLE_JIT)
+_compiler_enabled = _jit_switched_on if _is_jit_off else nullcontext
+
+
 def _compiled_on_call(function: Function, **options: Any) -> Function:
-    options |= {"nopython": True, "nogil": True, "error_model": "numpy"}
-    dispatcher = CPUDispatcher(function, targetoptions=options)
-    use_disk_cache(dispatcher, function)
-    dispatcher.compile = _compiler_enabled()(dispatcher.compile)
+    options |= {"nogil": True, "error_model": "numpy"}
+    with _compiler_enabled():
+        dispatcher = numba.njit(function, **options)
+    if _internals is not None:
+        _internals.use_disk_cache(dispatcher, function)
+    else:
+        with suppress(RuntimeError), _compiler_enabled():  # No folder may be writable.
+            dispatcher = numba.njit(function, cache=True, **options)
+    if _is_jit_off:
+        dispatcher.compile = _jit_switched_on()(dispatcher.compile)
     return cast(Function, dispatcher)
 
 
@@ -48,7 +62,7 @@ def kernel(function: Function) -> Function:
 
 def inner_kernel(function: Function) -> Function:
     """Compile a `kernel` that makes no array. It counts no references, and is always inlined."""
-    return _compiled_on_call(function, _nrt=False, forceinline=True)
+    return _compiled_on_call(function, **_INLINED)
 
 
 def vector_kernel(function: Function) -> Function:
@@ -61,17 +75,16 @@ def bare_vector_kernel(function: Function) -> Function:
 
     It is always inlined. Else a fresh caller and a cached one would round differently.
     """
-    return _compiled_on_call(function, fastmath=_REORDER, _nrt=False, forceinline=True)
+    return _compiled_on_call(function, fastmath=_REORDER, **_INLINED)
 
 
-def callback(function: Callable[..., None], words: int) -> CFunc:
+def callback(function: Callable[..., None], words: int) -> Any:
     """Compile a C function of so many 64-bit integers. Its `address` lasts as long as it does."""
-    signature = (numba.int64,) * words, numba.void
-    compiled: Any = CFunc(function, signature, locals={}, options={"error_model": "numpy"})
-    use_disk_cache(compiled, function)
+    arguments = (numba.int64,) * words
     with _compiler_enabled():
-        compiled.compile()
-    return cast(CFunc, compiled)
+        if _internals is not None:
+            return _internals.cached_callback(function, arguments)
+        return numba.cfunc(numba.void(*arguments), error_model="numpy")(function)
 
 
 class VectorUnit(NamedTuple):
@@ -83,11 +96,13 @@ class VectorUnit(NamedTuple):
 
 @cache
 def vector_unit() -> VectorUnit:
-    """Read the width from Numba's target, so that `NUMBA_CPU_FEATURES` is obeyed."""
-    triple, _, features = cpu_target.target_context.codegen().magic_tuple()
+    """Read the width as Numba does, so that `NUMBA_CPU_FEATURES` is obeyed."""
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        features = llvm.get_host_cpu_features().flatten() if numba.config.ENABLE_AVX else ""
     enabled = set(features.split(","))
     if "+avx512f" in enabled:
         return VectorUnit(64, 32)
     if "+avx" in enabled or "+avx2" in enabled:
         return VectorUnit(32, 16)
-    return VectorUnit(16, 16 if triple.startswith("x86") else 32)
+    return VectorUnit(16, 16 if llvm.get_process_triple().startswith("x86") else 32)

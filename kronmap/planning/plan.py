@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -14,7 +14,7 @@ import numpy as np
 from kronmap.errors import InvalidModelError, KronmapWarning, TraceError, UnstableQueueError, warn
 from kronmap.fitting.budget import Budget
 from kronmap.fitting.result import Fit, Progress
-from kronmap.fitting.traces.trace_fit import fit_within
+from kronmap.fitting.traces.trace_fit import FitOptions, by_name, fit_within
 from kronmap.linalg.arrays import Seed
 from kronmap.models.mdmap.tenants import Tenants
 from kronmap.planning.backtests import held_out
@@ -32,7 +32,7 @@ from kronmap.queues.solvers.simulation.offered import offered
 from kronmap.queues.sources.assumed_units import require_likely_load
 from kronmap.queues.sources.columns import Roles
 from kronmap.queues.sources.workload import fixed_seed, make_workload, trace_or_model
-from kronmap.traces.trace import Trace, as_window, column_index, picked, window_of
+from kronmap.traces.trace import Trace, as_window, picked, window_of
 from kronmap_kernels.threads import parallel_map
 
 GROWTHS = (1.5, 2.0, 3.0)
@@ -191,37 +191,30 @@ def plan(
     if isinstance(rng, np.random.Generator):  # Every simulation must see the same customers.
         rng = fixed_seed(rng)
     source = trace if isinstance(trace, Tenants) else trace_or_model(trace)
-    columns = _by_name(source.names, work=work, gap=gap, by=by, plus=plus)
+    # The plan leaves other columns out, so these must not be given by position.
+    work, gap, by, plus = (by_name(source.names, key) for key in (work, gap, by, plus))
     rules = Rules(**pool)
-    rules = replace(rules, **_by_name(source.names, needs=rules.needs))
+    rules = replace(rules, needs=by_name(source.names, rules.needs))
     tell = progress or (lambda *_: None)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", KronmapWarning)
-        asked = make_workload(source, **columns, customers=_CUSTOMERS, rng=rng or 0, rules=rules)
+        asked = make_workload(
+            source, work, gap, by, plus=plus, customers=_CUSTOMERS, rng=rng or 0, rules=rules
+        )
         goal = service_level(asked, target, metric, quantile, only)
         search = Search(asked, goal, Dimensions(arrival_scale=arrival_scale, speed=speed))
         search.require_sense()
         if isinstance(source, Trace):
             require_likely_load(asked, arrival_scale / speed)
-            made = _from_log(search, every, tell, {"kinds": kinds, "cycle": cycle, "rng": rng})
+            made = _from_log(
+                search, every, tell, FitOptions(kinds, rng, work=work, gap=gap, cycle=cycle)
+            )
         else:
             made = _from_model(search, None, every, tell)
     said = dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, KronmapWarning))
     for text in said:
         warn(text)
     return replace(made, warnings=list(said))
-
-
-def _by_name(names: Sequence[str], **columns: Any) -> dict[str, Any]:
-    """Name the columns that are given by position, as the plan leaves other columns out."""
-
-    def named(key: Any) -> Any:
-        if isinstance(key, Mapping):
-            return {named(column): weight for column, weight in key.items()}
-        is_position = isinstance(key, int | np.integer)
-        return names[column_index(names, key, TraceError)] if is_position else key
-
-    return {role: named(key) for role, key in columns.items()}
 
 
 def _kinds(trace: Trace, roles: Roles, given: Mapping[str, str]) -> dict[str, str]:
@@ -232,19 +225,17 @@ def _kinds(trace: Trace, roles: Roles, given: Mapping[str, str]) -> dict[str, st
     return few | {name: kind for name, kind in given.items() if name in trace.names}
 
 
-def _from_log(search: Search, every: Any, tell: Progress, options: dict[str, Any]) -> Plan:
+def _from_log(search: Search, every: Any, tell: Progress, options: FitOptions) -> Plan:
     """Fit a model with these `options` and plan for it. Meanwhile, test that on the halves."""
     workload = search.workload
-    named = workload.columns
-    has_classes = any(x is not None for x in (named.by, workload.rules.priority, search.goal.only))
+    naming_classes = workload.columns.by, workload.rules.priority, search.goal.only
+    has_classes = any(given is not None for given in naming_classes)
     trace = _only_what_is_used(cast(Trace, workload.rows), workload.roles, has_classes)
-    options["kinds"] = _kinds(trace, workload.roles, options["kinds"] or {})
+    kinds = _kinds(trace, workload.roles, options.kinds or {})
+    fitted = partial(fit_within, options=replace(options, kinds=kinds))
     replay = search.holding(customers=_CUSTOMERS // 2).on(trace)
     if not replay.goal.is_met(replay.problem(replay.ends[1])):  # Before the fit takes its time.
         raise replay.failure()
-
-    def fitted(budget: Budget, rows: Trace) -> Fit:
-        return fit_within(budget, rows, work=named.work, gap=named.gap, **options)
 
     def planned() -> Plan:
         tell(0.05, "fitting a model")

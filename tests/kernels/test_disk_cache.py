@@ -74,3 +74,16 @@ print(int((np.ones(6) @ km.kron(np.ones((2, 2)), np.ones((3, 3)))).sum()), numba
 """
     printed = run_python(program, NUMBA_DISABLE_JIT="1", NUMBA_CACHE_DIR=str(tmp_path))
     assert printed.split() == ["36", "True"]
+
+
+@pytest.mark.slow
+def test_the_public_api_takes_over_when_numbas_private_one_changes(tmp_path):
+    program = """
+import numba, numba.core.caching
+del numba.core.caching.FunctionCache
+import numpy as np, kronmap as km, kronmap_kernels.compiler as compiler
+A, x = np.arange(81.0).reshape(9, 9), np.arange(729.0)
+same = np.allclose(x @ km.kron(A, A, A), x @ np.kron(A, np.kron(A, A)))
+print(compiler._internals, same, km.stationary([[-1, 1], [3, -3]]))
+"""
+    assert run_python(program, NUMBA_CACHE_DIR=str(tmp_path)).strip() == "None True [0.75 0.25]"

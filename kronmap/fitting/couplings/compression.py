@@ -15,7 +15,7 @@ from kronmap.fitting.couplings.ports import Ports
 from kronmap.fitting.result import Progress
 from kronmap.linalg.arrays import Array, Seed, whole_number
 from kronmap.linalg.memory import require_dense
-from kronmap.models.mdmap.model import MDMAP, chain_of, described_like, inner_model
+from kronmap.models.mdmap.model import MDMAP, chain_of, described_like
 from kronmap_kernels.threads import single_blas_thread
 
 _MOST_STATES = 20_000
@@ -129,7 +129,7 @@ def compress(
         raise InvalidModelError(f"form must be 'cp' or 'tt', not {form!r}.")
     if model.clock is not None:
         inner = compress(
-            inner_model(model),
+            MDMAP(model.columns, model.coupling),
             rank,
             form=form,
             sweeps=sweeps,

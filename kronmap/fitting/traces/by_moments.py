@@ -28,7 +28,9 @@ def _marginal_model(study: Study) -> MDMAP:
     """Fit hyper-Erlang marginals, as a model of one regime."""
     first = start(study.trial_rows, study.shapes, Labelling(), study.seed)
     run = EMRun(first, partial(maximise, study.shapes))
-    rows = LocalRows(study.trial_rows, study.shapes) if study.is_wide else study.rows
+    rows = (
+        study.rows if study.effort.marginals_from_all else LocalRows(study.trial_rows, study.shapes)
+    )
     for _ in range(_PASSES - 1):
         run.step(rows)
     run.messages = None

@@ -16,7 +16,7 @@ from kronmap.fitting.bursts import Bursts, sampled_envelopes
 from kronmap.fitting.evidence import Evidence, stretches
 from kronmap.fitting.traces.cycle.matching import under_clock
 from kronmap.fitting.traces.slow.profile import measured_envelope
-from kronmap.fitting.traces.study import WORKLOAD_COLUMNS, Clocked, Study
+from kronmap.fitting.traces.study import WORKLOAD_COLUMNS, RemovedClock, Study
 from kronmap.fitting.traces.tilting.bucket_targets import Buckets, RoughFluid, forgetful, lopsided
 from kronmap.fitting.traces.tilting.calibration import Aim, TiltPoint, calibrate, price, steepened
 from kronmap.fitting.traces.tilting.draft import Draft
@@ -45,8 +45,6 @@ _SHORTFALL = 2  # ...which counts again, with this weight.
 _SCORED_ROWS = 8192
 _LONG_MEMORY = 64  # Rows.
 _MOMENT_STEPS = 12
-_WIDE_STEPS = (5, 16)
-_WIDE_EFFORT = 1400  # Steps times columns.
 _FIRMNESS = (1, 1 / 16)  # The share of the rows that counts, in the error of a level's mean.
 _SAFE = 3.2  # A correlation with this residual stays within its tolerance under a clock.
 _RETREAT = 0.4  # The part of a step that is tried after it has failed.
@@ -101,7 +99,7 @@ class Objective:
             )
         self._moments = moment_targets(evidence, self._study.shapes, across=few_columns)
 
-    def _aim_through_clock(self, draft: Draft, clocked: Clocked) -> None:
+    def _aim_through_clock(self, draft: Draft, clocked: RemovedClock) -> None:
         """Shift the correlations of even time by what the clock leaves them off in real time."""
         study = self._study
         inner = draft.model(study.names)
@@ -207,9 +205,7 @@ class Objective:
         study = self._study
         # A long trace fixes its memory so tightly that it would bend the mixes too far.
         aims = self._moments.all if self._is_whole else self._moments.near
-        steps = _MOMENT_STEPS if study.load else 2 * _MOMENT_STEPS
-        if study.is_wide:
-            steps = int(np.clip(_WIDE_EFFORT / len(study.shapes), *_WIDE_STEPS))
+        steps = study.effort.tilt_steps or (_MOMENT_STEPS if study.load else 2 * _MOMENT_STEPS)
         for firmness in _FIRMNESS:
             held = kept_levels(origin, firmness * len(study.sample))
             draft = calibrate(

@@ -24,7 +24,6 @@ from kronmap.linalg.arrays import Array
 
 PAIRED_REGIMES = 96  # Of slow levels times fast regimes. A queue's cost grows with their cube.
 _FEWEST_PASSES = 2  # Over all rows...
-_MOST_PASSES = 10
 _FINAL_ROWS = 5e5  # ...by the rows times passes that a start may take.
 _MOST_PAIRED = 2  # That are refined.
 _EM_REGIMES = 4  # The fast regimes of a paired start...
@@ -43,8 +42,8 @@ class _Start(NamedTuple):
 def _on_all_rows(study: Study, trial: Trial) -> _Start:
     run = EMRun(trial.run.model, trial.run.update)
     counts = run.step(study.rows)
-    most_passes = np.clip(_FINAL_ROWS / study.rows.count, _FEWEST_PASSES, _MOST_PASSES)
-    while run.passes < most_passes and not study.is_wide:
+    most_passes = max(_FINAL_ROWS / study.rows.count, _FEWEST_PASSES)
+    while run.passes < min(most_passes, study.effort.final_passes):
         settled = run.passes > _FEWEST_PASSES + 1 and abs(run.gain) < SETTLED
         if settled or not study.budget.left(0.8):
             break

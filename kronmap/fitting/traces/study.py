@@ -28,7 +28,47 @@ WORKLOAD_COLUMNS = 6
 _TRIAL_ROWS = 40_000  # Starts of EM are compared on this many...
 _TRIAL_VALUES = 4_000_000  # ...or on fewer, if they are wide.
 
+_WIDE_STEPS = (5, 16)
+_WIDE_TILT = 1400  # Steps times columns.
 _CONVERGED = 5e-3  # Gain of the last pass, in log-likelihood for each row and column.
+
+
+class Effort(NamedTuple):
+    """How long the fit searches, which depends on the number of columns.
+
+    Attributes:
+        regimes: Those of the only first start; None to double them while that pays.
+        trial_passes: Of EM, for one start.
+        final_passes: The most over all rows.
+        growths: The factors on the regimes, if more are needed.
+        tilt_steps: Toward the correlations; None for the usual number.
+        marginals_from_all: Whether marginals that are fitted alone use all rows in each pass.
+    """
+
+    regimes: int | None = None
+    trial_passes: int = 24
+    final_passes: int = 10
+    growths: Sequence[int] = (2, 4, 8, 16)
+    tilt_steps: int | None = None
+    marginals_from_all: bool = True
+
+    @classmethod
+    def for_columns(cls, count: int) -> "Effort":
+        """Return the effort for so many columns.
+
+        In a wide trace each row all but tells its regime, so starts hardly differ, and EM is done
+        at once. The tilt needs a regime for each column.
+        """
+        if count <= WIDE_COLUMNS:
+            return cls()
+        return cls(
+            regimes=int(np.clip(1.25 * count, 64, 128)),
+            trial_passes=2,
+            final_passes=1,
+            growths=(2,),
+            tilt_steps=int(np.clip(_WIDE_TILT / count, *_WIDE_STEPS)),
+            marginals_from_all=False,
+        )
 
 
 class StationaryFit(NamedTuple):
@@ -40,7 +80,7 @@ class StationaryFit(NamedTuple):
     bursts: Bursts | None = None
 
 
-class Clocked(NamedTuple):
+class RemovedClock(NamedTuple):
     """A clock, and the trace in real time."""
 
     clock: Clock
@@ -69,7 +109,7 @@ class Study:
     seed: int
     budget: Budget
     executor: Any = None
-    clocked: Clocked | None = None
+    clocked: RemovedClock | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -98,9 +138,9 @@ class Study:
         return self.sample[stretches(len(self.sample), int(wanted))]
 
     @property
-    def is_wide(self) -> bool:
-        """Whether there are so many columns that each row all but tells its regime."""
-        return len(self.shapes) > WIDE_COLUMNS
+    def effort(self) -> Effort:
+        """How long the fit searches."""
+        return Effort.for_columns(len(self.shapes))
 
     def finished(self, model: MDMAP) -> MDMAP:
         """Put the clock back on, if there is one."""

@@ -5,9 +5,9 @@ three methods then fits a stationary model, the clock goes back on, and the trac
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from kronmap.fitting.traces.from_counts import fit_counts
 from kronmap.fitting.traces.partitioned_data import Changed, PartitionedData
 from kronmap.fitting.traces.search import fit_regimes
 from kronmap.fitting.traces.small_map import fit_small
-from kronmap.fitting.traces.study import Clocked, StationaryFit, Study, lay_out
+from kronmap.fitting.traces.study import RemovedClock, StationaryFit, Study, lay_out
 from kronmap.fitting.traces.verdict import judged, reordered, sampled_bursts
 from kronmap.linalg.arrays import Seed, whole_number
 from kronmap.models.mdmap.columns import Branches
@@ -36,6 +36,27 @@ from kronmap.traces.trace import GAP, Trace, column_index, default_names, picked
 from kronmap_kernels.threads import parallel_map, single_blas_thread
 
 _SCORED_ROWS = 2**18
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of those names in `fit`."""
+
+    kinds: Mapping[str, str] | None = None
+    rng: Seed = None
+    method: str = "em"
+    regimes: int | None = None
+    branches: int | None = None
+    order: int | None = None
+    executor: Any = None
+    work: Any = None
+    gap: int | str | None = None
+    cycle: Any = "auto"
+
+    def __post_init__(self) -> None:
+        for name in ("regimes", "branches", "order"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, whole_number(getattr(self, name), name, 1))
 
 
 def _prepared(order: list[int], trace: Trace) -> Trace:
@@ -58,12 +79,12 @@ def _measure(source: Trace | Partitioned, order: list[int]) -> TraceData:
     return PartitionedData(Changed(source, partial(_prepared, order)))
 
 
-def _by_name(names: Sequence[str], work: Any) -> Any:
+def by_name(names: Sequence[str], work: Any) -> Any:
     """Replace the places of columns by their names, which outlast a change of order."""
     if isinstance(work, int | np.integer):
         return names[column_index(names, work, TraceError)]
     if isinstance(work, Mapping):
-        return {_by_name(names, key): weight for key, weight in work.items()}
+        return {by_name(names, key): weight for key, weight in work.items()}
     return work
 
 
@@ -79,7 +100,7 @@ def _without_cycle(study: Study, cycle: FittedCycle, branches: int | None) -> St
         before = shapes[k].template
         template = Branches(own.means, own.orders, resolution=before.resolution, whole=before.whole)
         shapes[k] = replace(fresh[k], template=template)
-    return replace(study, data=data, shapes=shapes, clocked=Clocked(cycle.clock, study.data))
+    return replace(study, data=data, shapes=shapes, clocked=RemovedClock(cycle.clock, study.data))
 
 
 def _scalable(study: Study) -> list[str]:
@@ -133,12 +154,6 @@ def _with_facts_of(source: Trace | Partitioned, fitted: Fit, rows: int, work: An
     return replace(fitted, model=model, comparison=comparison, losses=losses(source.notes))
 
 
-def _size(value: int | None, name: str) -> int | None:
-    if value is None:
-        return None
-    return whole_number(value, name, 1)
-
-
 def fit(
     data: Any,
     *,
@@ -190,88 +205,75 @@ def fit(
         >>> fit.model.names
         ('gap', 'bytes', 'service')
     """
-    return fit_within(
-        Budget(time_limit, progress),
-        data,
-        kinds=kinds,
-        rng=rng,
-        method=method,
-        regimes=regimes,
-        branches=branches,
-        order=order,
-        executor=executor,
-        work=work,
-        gap=gap,
-        cycle=cycle,
-    )
+    options = FitOptions(kinds, rng, method, regimes, branches, order, executor, work, gap, cycle)
+    return fit_within(Budget(time_limit, progress), data, options)
 
 
-def fit_within(
-    budget: Budget,
-    data: Any,
-    *,
-    kinds: Mapping[str, str] | None,
-    rng: Seed,
-    work: Any,
-    gap: int | str | None,
-    cycle: Any,
-    method: str = "em",
-    regimes: int | None = None,
-    branches: int | None = None,
-    order: int | None = None,
-    executor: Any = None,
-) -> Fit:
+def fit_within(budget: Budget, data: Any, options: FitOptions) -> Fit:
     """Do what `fit` does."""
-    kinds = dict(kinds or {})
-    seed = int(np.random.default_rng(0 if rng is None else rng).integers(2**62))
-    regimes = _size(regimes, "regimes")
-    branches = _size(branches, "branches")
-    order = _size(order, "order")
-
     budget.report(0.0, "measuring the trace")
     with single_blas_thread():
         source = data if isinstance(data, Trace | Partitioned) else Trace(data)
-        if isinstance(source, Trace) and source.interval is not None:
-            if work is not None:
-                raise TraceError(
-                    "A model of counts has no work. Give its queue a distribution of the work."
-                )
-            arrivals = int(np.ceil(source.values[:, 0].sum()))
-            counted = fit_counts(picked(source, source.names[:1]), cycle, regimes or order)
-            return _with_facts_of(source, counted, arrivals, None)
-        given_names = source.names
-        gap = gap_of(given_names, gap)
-        places = _fixed_order(source, given_names, gap)
-        measured = _measure(source, places)
-        names = measured.sample.names
-        work = _by_name(given_names, work)
-        load = load_of(measured.sample, work, None if gap is None else 0)
-        given = dict.fromkeys(_constant_work(measured, work), "discrete") | {
-            column_index(names, _by_name(given_names, key), TraceError): kind
-            for key, kind in kinds.items()
-        }
-        first = places.index(gap or 0)
-        if order is not None:
-            given[first] = "continuous"
-        study = Study(
-            measured, lay_out(measured, given, branches), first, load, seed, budget, executor
-        )
+        are_counts = isinstance(source, Trace) and source.interval is not None
+        result = (_of_counts if are_counts else _of_rows)(source, options, budget)
+    budget.report(1.0, "done")
+    return result
 
-        is_plain = order is not None or method != "em"
-        wanted = None if cycle == "auto" and is_plain else cycle
-        found_cycle = find_cycle(measured.pieces, measured.sample, wanted, _scalable(study))
-        even = study if found_cycle is None else _without_cycle(study, found_cycle, branches)
-        if method != "em":
-            found = fit_by_moments(even, method, regimes, budget.report)
-        elif order is None:
-            found = fit_regimes(even, regimes)
-        else:
-            found = fit_small(even, order, regimes)
-        finished = _finished(found, even, found_cycle, method)
-        result = _with_facts_of(source, finished, measured.evidence.rows, work)
+
+def _of_counts(source: Trace | Partitioned, options: FitOptions, budget: Budget) -> Fit:
+    """This takes a moment, and draws no random number."""
+    if options.work is not None:
+        raise TraceError(
+            "A model of counts has no work. Give its queue a distribution of the work."
+        )
+    unfit = [name for name in ("kinds", "branches") if getattr(options, name)]
+    unfit += ["method"] * (options.method != "em") + ["gap"] * (options.gap is not None)
+    if unfit:
+        raise TraceError(f"A trace of counts is fitted in one way, so it takes no {unfit[0]}.")
+    counts = picked(cast(Trace, source), source.names[:1])
+    levels = min(filter(None, (options.regimes, options.order)), default=None)
+    fitted = fit_counts(counts, options.cycle, levels)
+    return _with_facts_of(source, fitted, int(np.ceil(counts.values.sum())), None)
+
+
+def _study(
+    source: Trace | Partitioned, options: FitOptions, budget: Budget
+) -> tuple[Study, list[int]]:
+    """Measure the trace with its columns in a fixed order, and return that order too."""
+    gap = gap_of(source.names, options.gap)
+    places = _fixed_order(source, source.names, gap)
+    measured = _measure(source, places)
+    work = by_name(source.names, options.work)
+    load = load_of(measured.sample, work, None if gap is None else 0)
+    kinds = dict.fromkeys(_constant_work(measured, work), "discrete") | {
+        column_index(measured.sample.names, by_name(source.names, key), TraceError): kind
+        for key, kind in (options.kinds or {}).items()
+    }
+    first = places.index(gap or 0)
+    if options.order is not None:
+        kinds[first] = "continuous"
+    shapes = lay_out(measured, kinds, options.branches)
+    seed = int(np.random.default_rng(0 if options.rng is None else options.rng).integers(2**62))
+    return Study(measured, shapes, first, load, seed, budget, options.executor), places
+
+
+def _of_rows(source: Trace | Partitioned, options: FitOptions, budget: Budget) -> Fit:
+    study, places = _study(source, options, budget)
+    is_plain = options.order is not None or options.method != "em"
+    wanted = None if options.cycle == "auto" and is_plain else options.cycle
+    cycle = find_cycle(study.data.pieces, study.data.sample, wanted, _scalable(study))
+    even = study if cycle is None else _without_cycle(study, cycle, options.branches)
+    if options.method != "em":
+        found = fit_by_moments(even, options.method, options.regimes, budget.report)
+    elif options.order is None:
+        found = fit_regimes(even, options.regimes)
+    else:
+        found = fit_small(even, options.order, options.regimes)
+    finished = _finished(found, even, cycle, options.method)
+    work = by_name(source.names, options.work)
+    result = _with_facts_of(source, finished, study.data.evidence.rows, work)
 
     back = np.argsort(places).tolist()
-    budget.report(1.0, "done")
     if back == sorted(back):
         return result
     return replace(

@@ -23,9 +23,6 @@ _WORKLOAD_ROWS = 16_384  # Enough to compare starts with so few regimes.
 _MOST_REGIMES = 512
 _SIZES = (4, 8, 16, 32, 64, 128)
 _HELD_SHARE = 0.15  # Single rows, so that a drifting trace keeps all its periods in both parts.
-_TRIAL_PASSES = 24
-_WIDE_PASSES = 2
-_WIDE_REGIMES = (64, 128)
 _WORTH_GROWING = -0.003  # A larger change of the held-out score lets the size double again.
 
 
@@ -78,8 +75,8 @@ class Trials:
             default = _WORKLOAD_REGIMES
         self._most = max(1, min(len(self._rows) // ROWS_PER_REGIME, most or default))
         self._known: dict[Labelling, Trial] = {}
-        if study.is_wide:  # Starts hardly differ, and the tilt needs a regime for each column.
-            self.of_size(min(self._most, int(np.clip(1.25 * len(study.shapes), *_WIDE_REGIMES))))
+        if study.effort.regimes:
+            self.of_size(min(self._most, study.effort.regimes))
         else:
             self._grow()
         self.best = max(self._known.values(), key=lambda t: t.score - SETTLED * t.regimes / 4)
@@ -87,7 +84,7 @@ class Trials:
     def _run(self, recipes: Sequence[Labelling], share: float) -> list[Trial]:
         """Train the recipes that are new, within this share of the time."""
         study = self._study
-        passes = _WIDE_PASSES if study.is_wide else _TRIAL_PASSES
+        passes = study.effort.trial_passes
         deadline = study.budget.deadline(share)
         job = partial(_train, self._rows, study.shapes, study.seed, passes, deadline)
         new = [recipe for recipe in dict.fromkeys(recipes) if recipe not in self._known]
@@ -119,7 +116,7 @@ class Trials:
 
     def larger(self) -> Iterator[Trial]:
         """Yield models with more regimes than the best. Each is run only when it is asked for."""
-        factors = (2,) if self._study.is_wide else (2, 4, 8, 16)
+        factors = self._study.effort.growths
         sizes = {min(self._most, self.best.regimes * times) for times in factors}
         for size in sorted(sizes):
             if Labelling(clusters=size) != self.best.recipe:

@@ -21,26 +21,12 @@ from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.mixtures import sample_size
 from kronmap.models.distributions.phase_type import PH
 from kronmap.models.mdmap.arrivals import arrival_process
-from kronmap.models.mdmap.clock import (
-    Clock,
-    TimeChange,
-    changed_clock,
-    offset_at,
-    phase_at,
-    phases_of,
-)
-from kronmap.models.mdmap.clocked import (
-    require_fitting,
-    scaled_column,
-    timed_blocks,
-    timed_loglik,
-    with_classes,
-    with_clocks_unit,
-)
+from kronmap.models.mdmap.clock import Clock, changed_clock, offset_at
+from kronmap.models.mdmap.clocked import Clocked, scaled_column
 from kronmap.models.mdmap.columns import Branches, Column, Subgenerator, renamed
-from kronmap.models.mdmap.couplings.base import Coupling, StateChain, Statistics, bind
+from kronmap.models.mdmap.couplings.base import Coupling, StateChain, bind
 from kronmap.models.mdmap.couplings.explicit import coupling_of_matrix, explicit_coupling
-from kronmap.models.mdmap.whole_cycles import WholeCycles
+from kronmap.models.mdmap.stationary import BLOCK_VALUES, Stationary
 from kronmap.models.processes.marked import BatchMAP, MarkedMAP
 from kronmap.models.processes.process import MAP, remember_marginal
 from kronmap.traces.frames import has_named_columns
@@ -61,7 +47,6 @@ from kronmap.traces.trace import (
 )
 from kronmap.traces.units import Units, factor
 
-_BLOCK_VALUES = 2**16  # Values drawn at once: their states stay in the cache.
 _POINTS = 2**22  # Entries of the port matrices that are held at once.
 Key = int | str
 
@@ -123,14 +108,10 @@ class MDMAP(Shown):
                 names = default_names(len(given))
         self._names = check_names(names, len(given), InvalidModelError)
         self._columns = tuple(renamed(c, name) for c, name in zip(given, self._names, strict=True))
-        if isinstance(coupling, Coupling):
-            self._coupling = coupling
-        else:
-            self._coupling = coupling_of_matrix(coupling, given)
-        self._chain = bind(self._coupling, self._columns)
-        if clock is not None:
-            require_fitting(clock, self._chain)
-        self._clock = clock
+        if not isinstance(coupling, Coupling):
+            coupling = coupling_of_matrix(coupling, given)
+        even = Stationary(self._columns, coupling)
+        self._rows = even if clock is None else Clocked(even, clock)
         self._describe(fitted_rows, units or {}, resolution)
 
     def _describe(self, fitted_rows: int | None, units: Units, resolution: float | str) -> None:
@@ -138,7 +119,7 @@ class MDMAP(Shown):
         self._fitted_rows = None
         if fitted_rows is not None:
             self._fitted_rows = whole_number(fitted_rows, "fitted_rows", 1)
-        known = with_clocks_unit(units, self.clock)
+        known = self._rows.with_own_unit(units)
         self._units = checked_units(known, self.names, InvalidModelError)
         self._resolution = checked_resolution(resolution, self._units.get(GAP), InvalidModelError)
 
@@ -155,7 +136,7 @@ class MDMAP(Shown):
     @property
     def coupling(self) -> Coupling:
         """The coupling."""
-        return self._coupling
+        return self._rows.coupling
 
     def __repr__(self) -> str:
         shown = ", ".join(self.names[:6]) + ", ..." * (len(self.names) > 6)
@@ -165,7 +146,7 @@ class MDMAP(Shown):
     @property
     def clock(self) -> Clock | None:
         """The daily or weekly cycle, if there is one."""
-        return self._clock
+        return self._rows.clock
 
     @property
     def fitted_rows(self) -> int | None:
@@ -182,30 +163,17 @@ class MDMAP(Shown):
         """The step of the coarse stamps that the model was fitted to; 0 for exact ones."""
         return self._resolution
 
-    @cached_property
-    def _statistics(self) -> Statistics:
-        return self._chain if self.clock is None else WholeCycles(self._chain, self.clock)
-
     def at(self, time: Any) -> "MDMAP":
         """Return the stationary model that holds at a time; without a clock, this one.
 
         A date without an offset is local time, but a `datetime64` is UTC, as a trace's times are.
         """
-        clock = self.clock
-        if clock is None:
+        return self._with_rows(self._rows.at(time))
+
+    def _with_rows(self, rows: Stationary) -> "MDMAP":
+        if rows is self._rows:
             return self
-        slot = int(TimeChange(clock).slots(np.array(phase_at(clock, time))))
-        coupling = self.coupling
-        for name, shares in clock.mixes.items():
-            coupling = with_classes(self._chain, name, shares[slot])
-        gap = self.names.index(GAP)
-        mean_gaps = [
-            MDMAP(self.columns, own).marginal(gap).mean() for own in (self.coupling, coupling)
-        ]
-        factors = {name: own[slot] for name, own in clock.scales.items()}
-        factors[GAP] = mean_gaps[0] / mean_gaps[1] / clock.rates[slot]
-        columns = [scaled_column(column, factors.get(column.name, 1)) for column in self.columns]
-        return MDMAP(columns, coupling, units=self.units, resolution=self.resolution)
+        return MDMAP(rows.columns, rows.coupling, units=self.units, resolution=self.resolution)
 
     def _index(self, key: Key) -> int:
         return column_index(self.names, key, InvalidModelError)
@@ -218,8 +186,8 @@ class MDMAP(Shown):
         if format not in ("array", "tt"):
             raise InvalidModelError(f"format must be 'array' or 'tt', not {format!r}.")
         if format == "tt":
-            return self._chain.train(tol)
-        return self._chain.joint(range(len(self.names))).ravel()
+            return self._rows.chain.train(tol)
+        return self._rows.chain.joint(range(len(self.names))).ravel()
 
     def marginal(self, k: Key) -> Distribution:
         """Return one column's distribution: a `PH`, unless the column has positive constants."""
@@ -227,7 +195,7 @@ class MDMAP(Shown):
 
     @cached_property
     def _marginals(self) -> list[Distribution]:
-        seen = self._statistics
+        seen = self._rows.statistics
         return [column.distribution(seen.joint([k])) for k, column in enumerate(seen.columns)]
 
     def mean(self) -> Array:
@@ -252,10 +220,10 @@ class MDMAP(Shown):
         centred = [
             (column.port_moments(1) - mean * column.port_moments(0)) / (deviation or 1.0)
             for column, mean, deviation in zip(
-                self._statistics.columns, self.mean(), deviations, strict=True
+                self._rows.statistics.columns, self.mean(), deviations, strict=True
             )
         ]
-        matrices = self._statistics.crosses(centred, lags)
+        matrices = self._rows.statistics.crosses(centred, lags)
         if 0 in lags:
             np.fill_diagonal(matrices[0], 1.0)
         return np.where(np.outer(deviations > 0, deviations > 0), matrices, np.nan)
@@ -269,9 +237,9 @@ class MDMAP(Shown):
         m, n = (whole_number(order, "An order") for order in orders)
         if k == l and lag == 0:
             return float(self.marginal(k).moment(m + n))
-        left = self._statistics.columns[k].port_moments(m)
-        right = self._statistics.columns[l].port_moments(n)
-        return float(self._statistics.expect(k, l, left[None], right[None], lag)[0])
+        left = self._rows.statistics.columns[k].port_moments(m)
+        right = self._rows.statistics.columns[l].port_moments(n)
+        return float(self._rows.statistics.expect(k, l, left[None], right[None], lag)[0])
 
     def joint_cdf(self, k: Key, l: Key, x: ArrayLike, y: ArrayLike, lag: int = 0) -> Numbers:
         """Return P(X_k <= x, X_l <= y), with column l taken `lag` rows later. Vectorised."""
@@ -289,8 +257,8 @@ class MDMAP(Shown):
         """Return the density at `y` of column l, `lag` rows after column k had the value `x`."""
         given = np.asarray(x, float)
         index = self._index(k)
-        by_state = _density_ports(self._statistics.columns[index], given.ravel()).sum(axis=2)
-        alone = by_state @ self._statistics.joint([index])
+        by_state = _density_ports(self._rows.statistics.columns[index], given.ravel()).sum(axis=2)
+        alone = by_state @ self._rows.statistics.joint([index])
         with np.errstate(invalid="ignore", divide="ignore"):
             ratio = self.joint_pdf(k, l, x, y, lag) / alone.reshape(given.shape)
             return numbers(ratio, np.shape(ratio))
@@ -302,13 +270,13 @@ class MDMAP(Shown):
         l = self._index(l)
         xs, ys = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
         out = np.empty(xs.size)
-        first = self._statistics.columns[k]
-        second = self._statistics.columns[l]
+        first = self._rows.statistics.columns[k]
+        second = self._rows.statistics.columns[l]
         step = max(1, min(256, _POINTS // max(first.states, second.states) ** 2))
         for i in range(0, len(out), step):
             left = ports(first, xs.ravel()[i : i + step])
             right = ports(second, ys.ravel()[i : i + step])
-            out[i : i + step] = self._statistics.expect(k, l, left, right, lag)
+            out[i : i + step] = self._rows.statistics.expect(k, l, left, right, lag)
         return np.where(np.isnan(xs) | np.isnan(ys), np.nan, out.reshape(xs.shape))[()]
 
     def project(self, columns: Sequence[Key], *, aggregate: bool = False) -> "MDMAP":
@@ -326,15 +294,10 @@ class MDMAP(Shown):
         if self.clock is not None and GAP not in names:
             return without_clock(self).project(ks, aggregate=aggregate)
         kept = [self.columns[k] for k in ks]
-        coupling = self._chain.project(ks)
+        coupling = self._rows.chain.project(ks)
         if aggregate:
             coupling = bind(coupling, kept).aggregate()
-        if self.clock is None:
-            return described_like(self, MDMAP(kept, coupling))
-        scales = {name: own for name, own in self.clock.scales.items() if name in names}
-        mixes = {name: own for name, own in self.clock.mixes.items() if name in names}
-        clock = changed_clock(self.clock, scales=scales, mixes=mixes)
-        return described_like(self, MDMAP(kept, coupling, clock=clock))
+        return described_like(self, MDMAP(kept, coupling, clock=self._rows.clock_for(names)))
 
     def to_map(self, k: Key = 0, *, marks: Key | None = None) -> MAP | BatchMAP | MarkedMAP:
         """Return column k as the gaps of a `MAP`, with sparse matrices where they are large.
@@ -363,12 +326,10 @@ class MDMAP(Shown):
         Under a clock the rows need their times. Without them, or if the clock mixes a category,
         the answer is that of a stationary model with the same marginals.
         """
-        phases = None
+        trace = None
         if isinstance(rows, Trace) or has_named_columns(rows):
             trace = matching_columns(self, rows)
             rows = trace.values
-            if self.clock is not None and trace.times is not None:
-                phases = phases_of(self.clock, trace.times, trace.utc_offsets)
         single = len(self.names) == 1 and np.ndim(rows) == 1
         values = real_array(np.reshape(rows, (-1, 1)) if single else rows, "rows", 2)
         if values.shape[1] != len(self.names):
@@ -376,53 +337,14 @@ class MDMAP(Shown):
                 f"Rows have {values.shape[1]} values; the model has {len(self.names)} columns."
             )
         require_non_negative(values, "rows")
-        if self.clock is None or self.clock.mixes or phases is None:
-            total = chain_of(self).loglik(values)
-        else:
-            total = timed_loglik(self.clock, self._chain, values, phases)
+        total = self._rows.loglik(values, trace)
         # The kernels' stand-in for a density of zero.
         if total > -1e100:
             return total
         return -np.inf
 
-    def _stationary_blocks(
-        self, rng: np.random.Generator, first: int, most: int
-    ) -> Iterator[Array]:
-        walk = self._chain.walker(rng)
-        size = min(most, max(1024, _BLOCK_VALUES // len(self.names)))
-        count = max(1, min(first, size))
-        while True:
-            block = np.empty((len(self.names), count))
-            for out, column, ports in zip(block, self.columns, walk(count), strict=True):
-                out[:] = column.draw(*ports, rng)
-            yield block.T
-            count = size
-
-    def _blocks(
-        self, rng: Seed, first: int, start: Any, most: int = _BLOCK_VALUES
-    ) -> Iterator[Array]:
-        """Yield blocks of consecutive rows without end; the first has at most `first` rows."""
-        generator = np.random.default_rng(rng)
-        if self.clock is None:
-            return self._stationary_blocks(generator, first, most)
-        if self.clock.mixes:  # A row that changes its class needs others to choose from.
-            first = _BLOCK_VALUES
-        phase = None if start is None else phase_at(self.clock, start)
-        blocks = self._stationary_blocks(generator, first, most)
-        return timed_blocks(self.clock, self.names, blocks, phase, generator)
-
-    def _rounded(self, blocks: Iterator[Array]) -> Iterator[Array]:
-        """Round the whole columns. Under a clock the times are rounded, which keeps the rate."""
-        whole = [k for k, column in enumerate(self.columns) if column.whole]
-        timed = [k for k in whole if self.clock is not None and self.names[k] == GAP]
-        whole = [k for k in whole if k not in timed]
-        left = np.zeros(len(timed))
-        for block in blocks:
-            block[:, whole] = np.maximum(np.rint(block[:, whole]), block[:, whole] > 0)
-            ticks, rests = np.divmod(left + np.cumsum(block[:, timed], axis=0), 1)
-            block[:, timed] = np.diff(ticks, axis=0, prepend=0)
-            left = rests[-1]
-            yield block
+    def _blocks(self, rng: Seed, first: int, start: Any) -> Iterator[Array]:
+        return self._rows.rounded(self._rows.blocks(np.random.default_rng(rng), first, start))
 
     def sample(self, n: int, *, rng: Seed = None, start: Any = None) -> Array:
         """Draw `n` consecutive rows, as an n x K array, starting in the stationary state.
@@ -431,11 +353,11 @@ class MDMAP(Shown):
         column of whole numbers is rounded.
         """
         n = sample_size(n, len(self.names))
-        return RowStream(self._rounded(self._blocks(rng, n, start))).take(n)
+        return RowStream(self._blocks(rng, n, start)).take(n)
 
     def rows(self, *, rng: Seed = None, start: Any = None) -> Iterator[Array]:
         """Yield rows without end, for a simulator to consume. `iter(model)` does the same."""
-        for block in self._rounded(self._blocks(rng, _BLOCK_VALUES, start)):
+        for block in self._blocks(rng, BLOCK_VALUES, start):
             yield from block
 
     def __iter__(self) -> Iterator[Array]:
@@ -457,11 +379,10 @@ class MDMAP(Shown):
         """
         rows = rows_to_generate(n, duration, len(self.names))
         generator = np.random.default_rng(rng)
-        if self.clock is not None and start is None:
-            start = int(self.clock.origin + generator.random() * self.clock.period)
+        start = self._rows.start_or_any(start, generator)
         labels = {column.name: column.labels for column in self.columns if column.labels}
-        blocks = self._rounded(self._blocks(generator, rows or _BLOCK_VALUES, start))
-        means = self.mean() if self.clock is None else inner_model(self).mean()
+        blocks = self._blocks(generator, rows or BLOCK_VALUES, start)
+        means = np.array([self._rows.even_mean(k) for k in range(len(self.names))])
         columns = DrawnColumns(self.names, means, labels, self.units)
         return stamped_trace(blocks, columns, rows, duration, start, offset_at(self.clock, start))
 
@@ -477,8 +398,8 @@ def blocks_of(
     model: MDMAP, rng: np.random.Generator, size: int, start: Any, *, rounded: bool = False
 ) -> Iterator[Array]:
     """Yield a model's rows without end, in blocks of at most about `size`."""
-    blocks = model._blocks(rng, size, start, size)  # noqa: SLF001
-    return model._rounded(blocks) if rounded else blocks  # noqa: SLF001
+    blocks = rows_of(model).blocks(rng, size, start, size)
+    return rows_of(model).rounded(blocks) if rounded else blocks
 
 
 def fitted_to(model: MDMAP, rows: int | None, units: Units, resolution: float) -> MDMAP:
@@ -553,24 +474,19 @@ def _has_batches(model: MDMAP) -> bool:
     return isinstance(gap, Branches) and not gap.means.all()
 
 
-def inner_model(model: MDMAP) -> MDMAP:
-    """Return the stationary model that runs in the even time of a model's clock."""
-    return model if model.clock is None else MDMAP(model.columns, model.coupling)
+def rows_of(model: MDMAP) -> Stationary:
+    """Return a model's stationary rows, within its clock if it has one."""
+    return model._rows  # noqa: SLF001
 
 
 def without_clock(model: MDMAP, *, coarse: bool = False) -> MDMAP:
     """Return a stationary model with the marginals of whole cycles."""
-    cycles = model._statistics  # noqa: SLF001
-    if not isinstance(cycles, WholeCycles):
-        return model
-    if coarse:
-        cycles = cycles.coarse
-    return MDMAP(cycles.columns, cycles.stand_in, units=model.units, resolution=model.resolution)
+    return model._with_rows(rows_of(model).stand_in(coarse))  # noqa: SLF001
 
 
 def chain_of(model: MDMAP) -> StateChain:
     """Return the chain of entry and exit states, for methods that know no clock."""
-    return without_clock(model)._chain  # noqa: SLF001
+    return rows_of(model).stand_in().chain
 
 
 @figures_of.register

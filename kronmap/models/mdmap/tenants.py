@@ -12,8 +12,8 @@ from kronmap.models.mdmap.clock import Clock, offset_at, phase_at
 from kronmap.models.mdmap.model import (
     MDMAP,
     blocks_of,
-    inner_model,
     model_in_units,
+    rows_of,
     rows_to_generate,
 )
 from kronmap.traces.streams import RowStream, merged_blocks, thinned_blocks
@@ -28,7 +28,7 @@ _LEAD = 4096  # The most mean gaps for which a stream runs before the others joi
 
 def mean_gap(model: MDMAP, gap: int) -> float:
     """Return the mean gap, which no clock changes."""
-    return inner_model(model).marginal(gap).mean()
+    return rows_of(model).even_mean(gap)
 
 
 class Tenants:

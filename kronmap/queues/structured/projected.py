@@ -23,10 +23,10 @@ from kronmap.queues.solvers.qbd.bases import (
     FIRST_SHIFTS,
     Product,
     Subspace,
-    recent_change,
     scales,
 )
 from kronmap.queues.solvers.qbd.chain import Blocks, Levels
+from kronmap.queues.solvers.qbd.settling import TURNS_COMPARED, Projection
 
 _COUNT = 6  # Vectors in a turn.
 _LEAST_SHIFT = 0.01  # It keeps the resolvent regular where a phase has no move of the level.
@@ -71,7 +71,7 @@ def _resolved(A: Operator, shift: float, row: Array) -> Array:
     return np.asarray(gmres(system, row, rtol=1e-3, restart=_KRYLOV_STEPS, maxiter=2)[0] / diagonal)
 
 
-class ProjectedLevels:
+class ProjectedLevels(Projection[Levels]):
     """Solves the chain with these `steps`, `regular` blocks and `highest` level, as `Levels` would.
 
     Attributes:
@@ -97,7 +97,9 @@ class ProjectedLevels:
         products = [(self._forward(A), self._backward(A)) for A in self._operators]
         self._basis = Subspace(root, products)
         self._start()
-        self.small, self.error = self._settled(tol)
+        self.small, _, self.error = self.settle(tol)
+        if not np.isfinite(self.error):
+            raise ConvergenceError("The projection of these blocks did not settle.")
 
     def _forward(self, A: Operator) -> Product:
         return lambda rows: _each(lambda row: A.vecmat(row * self._root) / self._root, rows)
@@ -116,27 +118,25 @@ class ProjectedLevels:
             rows = [_resolved(A, shift * self._rate, drift) / weights for shift in FIRST_SHIFTS]
             self._basis.add(np.array(rows))
 
-    def _projected(self) -> Levels:
+    def solved(self) -> Levels:
         small = self._basis.projected()
         *steps, regular = (Blocks(*(small[k] for k in own)) for own in self._places)
         return Levels(steps, regular, self._highest)
 
-    def _settled(self, tol: float) -> tuple[Levels, float]:
-        figures = []
-        for turn in range(self._basis.order):
-            levels = self._projected()
-            law = levels.distribution
-            moments = np.abs(law.moment([1, 2, 4])) ** (1 / np.array([1, 2, 4]))
-            figures.append(np.append(moments, [law.sf(0), law.moment_beyond(1, 1) or 1.0]))
-            error = recent_change(figures) + levels.error
-            size = self._basis.size
-            if error > tol and not self._basis.full:
-                self._grow(levels, turn)
-            if self._basis.size == size and (len(figures) > 3 or self._basis.full):
-                break
-        if not np.isfinite(error):
-            raise ConvergenceError("The projection of these blocks did not settle.")
-        return levels, error
+    def figures(self, small: Levels) -> Array:
+        law = small.distribution
+        moments = np.abs(law.moment([1, 2, 4])) ** (1 / np.array([1, 2, 4]))
+        return np.append(moments, [law.sf(0), law.moment_beyond(1, 1) or 1.0])
+
+    def unseen_error(self, small: Levels) -> float:
+        return small.error
+
+    def grow(self, small: Levels, turn: int) -> bool:
+        size = self._basis.size
+        if self._basis.full:
+            return False
+        self._add_residuals(small, turn)
+        return self._basis.size > size or turn < TURNS_COMPARED
 
     def _weighted(self, levels: Levels, z: float, centre: int) -> Array:
         """Return, for each operator, the weighted sum of the small vectors that it multiplies."""
@@ -158,7 +158,7 @@ class ProjectedLevels:
             sums[up] += z ** abs(min(k + 1, levels.highest) - centre) * x
         return sums
 
-    def _grow(self, levels: Levels, turn: int) -> None:
+    def _add_residuals(self, levels: Levels, turn: int) -> None:
         local, up, down = self._regular
         root = self._root
         rows = np.zeros((_COUNT, len(root)))

@@ -187,3 +187,10 @@ def test_a_backtest_judges_the_later_part(daily):
     assert result.factors["model"] < 1.15 * result.factors["bootstrap"]
     assert result.wrong_hour < 0.08
     assert "bootstrap" in repr(result)
+
+
+@pytest.mark.parametrize("option", [{"method": "als"}, {"branches": 3}, {"gap": 0}, {"work": 0}])
+def test_an_option_that_counts_cannot_use_is_refused(rng, option):
+    counts = km.Trace(rng.poisson(5, (200, 1)), ["calls"], interval=60)
+    with pytest.raises(km.TraceError, match=f"no {next(iter(option))}"):
+        km.fit(counts, **option)

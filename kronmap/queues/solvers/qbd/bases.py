@@ -32,7 +32,6 @@ _SHIFTS = (0.05, 1.0, 0.3)
 FIRST_SHIFTS = (2.0, 0.3, 0.01)
 FEWEST_VECTORS = 64  # That memory must have room for...
 _SPARE_VECTORS = 30  # ...and of which so many are for the work on the basis.
-_TURN_WEIGHTS = np.array([0.3, 1, 1])  # Of the changes since three turns ago, two turns, and one.
 _GOLDEN = 0.618034
 _NEW = 1e-7  # A direction with less than this outside the basis is left out.
 
@@ -157,14 +156,6 @@ class Basis(Subspace):
         for row, demand in zip(self.outside(rows), demands, strict=True):
             row[:] = self._resolve(demand.z, demand.shift, row)
         self.add(rows)
-
-
-def recent_change(figures: Sequence[Array]) -> float:
-    """Estimate the relative error of the last figures, from those of the three turns before."""
-    if len(figures) < 4 or figures[-1].min() <= 0:
-        return np.inf
-    changes = np.abs(np.array(figures[-4:-1]) / figures[-1] - 1)
-    return float((changes.max(axis=1) * _TURN_WEIGHTS).max()) + 1e-13
 
 
 def scales(levels: Levels, turn: int, count: int) -> list[tuple[float, float]]:

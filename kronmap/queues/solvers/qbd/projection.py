@@ -11,17 +11,18 @@ from kronmap.linalg.arrays import Array
 from kronmap.models.distributions.phase_type import PH
 from kronmap.models.processes.process import MAP
 from kronmap.queues.checks import with_twin
+from kronmap.queues.problem import Problem
 from kronmap.queues.solvers.base import Answer, Solver
 from kronmap.queues.solvers.qbd.bases import (
     MOST_VECTORS,
     SMALL_ORDER,
     Basis,
     demands,
-    recent_change,
 )
 from kronmap.queues.solvers.qbd.blocks import DENSE_BLOCK, Stream
 from kronmap.queues.solvers.qbd.level_queue import LevelQueue, block_order, has_levels, sides_of
 from kronmap.queues.solvers.qbd.pool import PoolBasis
+from kronmap.queues.solvers.qbd.settling import Projection
 from kronmap.queues.sources.processes import Processes
 from kronmap_kernels.threads import single_blas_thread
 
@@ -69,63 +70,70 @@ class ProjectionSolver(Solver):
         return rival**3 + 1
 
     def step(self) -> Answer:
-        with single_blas_thread() if self._has_large_pool() else nullcontext():
-            queue, coarser, error = self._project()
+        has_pool = self._has_large_pool()
+        with single_blas_thread() if has_pool else nullcontext():
+            queue, coarser, error = _ProjectedQueue(self.problem, has_pool).settle(self.problem.tol)
         result = queue.result("projected", max(error, queue.rounding()))
         if coarser is not None:
             result = with_twin(result, coarser.result("projected", 1.0), self.problem.tol)
         return Answer(result)
 
-    def _project(self) -> tuple[LevelQueue, LevelQueue | None, float]:
-        """Return the last small queue, the one before it, and the error."""
-        problem = self.problem
+
+class _ProjectedQueue(Projection[LevelQueue]):
+    """A basis for each large process, and one for the servers if they are a large pool."""
+
+    def __init__(self, problem: Problem, has_pool: bool) -> None:
         source = cast(Processes, problem.source)
-        sides = sides_of(problem)
-        block = block_order(problem)
-        pool = (
-            PoolBasis(cast(PH, source.service), problem.servers) if self._has_large_pool() else None
-        )
+        self._problem = problem
+        self._sides = sides = sides_of(problem)
+        self._pool = PoolBasis(cast(PH, source.service), problem.servers) if has_pool else None
         large = [k for k, side in enumerate(sides) if side.order > SMALL_ORDER]
-        if pool is None:
+        if not has_pool:
             large = large or list(range(len(sides)))
         elif source.has_instants or not isinstance(sides[0], MAP):
             large = []
-        bases = {k: Basis(sides[k]) for k in large}
-        largest = _LARGEST_BLOCK
-        turns = MOST_VECTORS if pool is None else _POOL_TURNS
-        if block <= DENSE_BLOCK and pool is None:  # It is not worth more than the exact solution.
-            largest = max(block // 3, RIVAL_BLOCK)
+        self._bases = {k: Basis(sides[k]) for k in large}
+        self._effort = 0
+        self._largest = _LARGEST_BLOCK
+        self._turns = _POOL_TURNS if has_pool else MOST_VECTORS
+        block = block_order(problem)
+        if block <= DENSE_BLOCK and not has_pool:  # It is not worth more than the exact solution.
+            self._largest = max(block // 3, RIVAL_BLOCK)
             if problem.method is None:
-                turns = _FEWEST_TURNS + block // _ORDER_PER_TURN
+                self._turns = _FEWEST_TURNS + block // _ORDER_PER_TURN
 
-        figures: list[Array] = []
-        coarser = queue = None
-        effort = 0
-        for turn in range(turns):
-            streams = [
-                bases[k].stream() if k in bases else Stream.of(side) for k, side in enumerate(sides)
-            ]
-            coarser = queue
-            queue = LevelQueue(problem, streams, None if pool is None else pool.servers())
-            if pool is None and all(basis.size == basis.order for basis in bases.values()):
-                return queue, None, 0.0
-            figures.append(queue.figures(with_wait=pool is not None))
-            effort += len(queue.levels.stored) * len(queue.levels.local) ** 3
-            error = recent_change(figures) + (0 if pool is None else _CUT_MARGIN * pool.cut)
-            growing = [k for k, basis in bases.items() if not basis.full]
-            is_spent = len(queue.levels.local) > largest or effort > _MOST_EFFORT
-            if error <= problem.tol or not (growing or pool) or is_spent:
-                break
-            # The block is the product of both sizes, so two bases must grow slowly.
-            count = 3 if len(growing) + (pool is not None) > 1 else 6
-            if growing:
-                wanted = demands(queue.levels, len(streams[0].D0), turn, count)
-                for k in growing:
-                    bases[k].grow(wanted[k])
-            if pool is not None:
-                pool.grow(
-                    queue.levels, streams[0], queue.timed, problem.tol / _CUT_MARGIN / 4, count
-                )
-                if problem.servers < queue.levels.highest < math.inf:
-                    pool.grow_for_wait(int(queue.levels.highest) - problem.servers, count // 2)
-        return cast(LevelQueue, queue), coarser, error
+    def solved(self) -> LevelQueue:
+        streams = [
+            self._bases[k].stream() if k in self._bases else Stream.of(side)
+            for k, side in enumerate(self._sides)
+        ]
+        self._arrivals = streams[0]
+        return LevelQueue(self._problem, streams, self._pool.servers() if self._pool else None)
+
+    def is_whole(self) -> bool:
+        return not self._pool and all(own.size == own.order for own in self._bases.values())
+
+    def figures(self, small: LevelQueue) -> Array:
+        return small.figures(with_wait=self._pool is not None)
+
+    def unseen_error(self, small: LevelQueue) -> float:
+        return _CUT_MARGIN * self._pool.cut if self._pool else 0.0
+
+    def grow(self, small: LevelQueue, turn: int) -> bool:
+        problem, pool, levels = self._problem, self._pool, small.levels
+        self._effort += len(levels.stored) * len(levels.local) ** 3
+        is_spent = len(levels.local) > self._largest or self._effort > _MOST_EFFORT
+        growing = [k for k, basis in self._bases.items() if not basis.full]
+        if is_spent or turn + 1 == self._turns or not (growing or pool):
+            return False
+        # The block is the product of both sizes, so two bases must grow slowly.
+        count = 3 if len(growing) + (pool is not None) > 1 else 6
+        if growing:
+            wanted = demands(levels, len(self._arrivals.D0), turn, count)
+            for k in growing:
+                self._bases[k].grow(wanted[k])
+        if pool is not None:
+            pool.grow(levels, self._arrivals, small.timed, problem.tol / _CUT_MARGIN / 4, count)
+            if problem.servers < levels.highest < math.inf:
+                pool.grow_for_wait(int(levels.highest) - problem.servers, count // 2)
+        return True

@@ -1,4 +1,7 @@
-"""A disk cache of compiled kernels that is never stale, and never stops a run.
+"""All that uses Numba's private API. If importing this fails, `compiler` uses the public one.
+
+It gives kernels that count no references, and a disk cache that is never stale, loads half a second
+sooner, and never stops a run.
 
 Numba's own cache judges a function by the one file that holds it, so it misses a change to a
 kernel that the function calls. It also trusts whatever it reads. Here every entry carries a
@@ -14,8 +17,13 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numba
 from numba.core import caching, serialize
+from numba.core.ccallback import CFunc
+from numba.core.cpu import CPUTargetOptions
 from numba.core.runtime import rtsys
+
+NO_REFERENCE_COUNTS = {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
 
 
 @cache
@@ -63,9 +71,11 @@ class _QuickCache(caching.FunctionCache):  # type: ignore[misc]
     """Loads a kernel without first importing all that Numba needs to compile, for half a second."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        rtsys.initialize(target_context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(sig, target_context)
+        with suppress(AttributeError, TypeError):
+            rtsys.initialize(target_context)
+            with self._guard_against_spurious_io_errors():
+                return self._load_overload(sig, target_context)
+        return super().load_overload(sig, target_context)
 
 
 def use_disk_cache(compiled: Any, function: Callable[..., Any]) -> None:
@@ -75,7 +85,16 @@ def use_disk_cache(compiled: Any, function: Callable[..., Any]) -> None:
     """
     try:
         found = _QuickCache(function)
-        found._cache_file = _SealedFiles(found._cache_file)  # noqa: SLF001
     except RuntimeError:
-        found = caching.NullCache()
+        return
+    with suppress(AttributeError):
+        found._cache_file = _SealedFiles(found._cache_file)  # noqa: SLF001
     compiled._cache = found  # noqa: SLF001
+
+
+def cached_callback(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:
+    """Compile a C function. The public `cfunc` compiles at once, before a cache could be set."""
+    compiled = CFunc(function, (arguments, numba.void), locals={}, options={"error_model": "numpy"})
+    use_disk_cache(compiled, function)
+    compiled.compile()
+    return compiled
