@@ -6,7 +6,7 @@ from cases import banded
 from measuring import alone, table, timed
 
 import kronmap as km
-from kronmap.fitting.couplings.goals import Wanted
+from kronmap.fitting.couplings.goals import CheckedTargets
 from kronmap.fitting.couplings.joint_ports import Grid
 from kronmap.fitting.couplings.ports import with_paths
 from kronmap.fitting.couplings.targets import CorrelationTargets
@@ -51,7 +51,7 @@ def general_solver():
     import clarabel
 
     ports = [with_paths(H)] * 3
-    goals = Wanted(CorrelationTargets({0: R0, 1: R1}), "abc", [H] * 3).goals(ports)
+    goals = CheckedTargets(CorrelationTargets({0: R0, 1: R1}), "abc", [H] * 3).goals(ports)
     grid, n, d = Grid(ports, goals), 125, len(goals.values)
     a, b = grid.features(goals)
     out, into = sp.kron(sp.eye(n), np.ones((1, n))), sp.kron(np.ones((1, n)), sp.eye(n))

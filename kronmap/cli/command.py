@@ -13,7 +13,7 @@ from kronmap.errors import InvalidModelError
 
 
 class GroupedCommand(TyperCommand):
-    """Its callback's attribute `groups` has the names of the options under each heading."""
+    """A command whose help lists options under the headings in its callback's `groups`."""
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         groups = getattr(self.callback, "groups", {})

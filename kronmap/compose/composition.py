@@ -37,7 +37,7 @@ from kronmap.linalg.arrays import (
     whole_number,
 )
 from kronmap.linalg.markov.long_run import LongRun
-from kronmap.linalg.markov.solution import Settings
+from kronmap.linalg.markov.solution import SolverSettings
 from kronmap.linalg.markov.stationary import StationaryResult, settings_of
 from kronmap.linalg.markov.trains.solver import MOST_RANK, TrainSolution, solve_in_train_form
 from kronmap.linalg.markov.transient import at_times, transient_figures
@@ -92,8 +92,8 @@ class Composition:
         self.rates = {name: self._wiring.known_rates.get(name, 1.0) for name in self._wiring.events}
         self.order: int = self._product.size
         self.markovian = all(leaf.markovian for leaf in self._wiring.leaves)
-        self._long_runs: dict[Settings, LongRun] = {}
-        self._trains: dict[Settings, TrainSolution] = {}
+        self._long_runs: dict[SolverSettings, LongRun] = {}
+        self._trains: dict[SolverSettings, TrainSolution] = {}
 
     def __repr__(self) -> str:
         return (
@@ -176,14 +176,14 @@ class Composition:
         train.warn_if_unsure(train.info.error, "Some marginal probabilities")
         return (train.vector, train.info) if full_output else train.vector
 
-    def _long_run(self, settings: Settings) -> LongRun:
+    def _long_run(self, settings: SolverSettings) -> LongRun:
         if settings not in self._long_runs and self.markovian:
             self._long_runs[settings] = LongRun(self._space.chain, settings)
         elif settings not in self._long_runs:
             self._long_runs[settings] = SignedLongRun(self._wiring)
         return self._long_runs[settings]
 
-    def _train(self, settings: Settings) -> TrainSolution:
+    def _train(self, settings: SolverSettings) -> TrainSolution:
         if settings not in self._trains:
             train = solve_in_train_form(self.generator, settings, MOST_RANK, self.stationary)
             self._trains[settings] = train

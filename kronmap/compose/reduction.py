@@ -249,7 +249,7 @@ def equivalent_components(
 
 
 class Copies(Component):
-    """What `replicate` returns.
+    """Identical components, lumped by how many of them are in each state.
 
     Attributes:
         counts: For each state, how many of the copies are in each of their own states.

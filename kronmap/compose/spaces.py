@@ -128,7 +128,7 @@ class ProductSpace(StateSpace):
 
 
 class _ProductChain(OperatorChain):
-    """It is written out as the list of its reachable states."""
+    """The chain on a product space, which is written out as the list of its reachable states."""
 
     def __init__(self, space: ProductSpace) -> None:
         super().__init__(space.generator)

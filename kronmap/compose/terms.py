@@ -13,7 +13,7 @@ from kronmap.linalg.operators.operator import Operator, identity, kron
 
 
 class Move(NamedTuple):
-    """`matrices` maps the place of a component to its weights; the others stand still."""
+    """One Kronecker term. `matrices` has the weights of each component that takes part."""
 
     weight: float
     matrices: dict[int, Any]

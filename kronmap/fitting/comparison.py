@@ -258,7 +258,7 @@ def cycle_pair(clock: Clock, tally: SlotCounts) -> Pair:
 def _with_sampled_bursts(
     comparison: Comparison, model: MDMAP, trace: Trace, load: Load
 ) -> Comparison:
-    """Any stretch that the model could well have made is no miss."""
+    """Add the envelope. A figure within the range of the model's own samples is no miss."""
     values = trace.values[:LONGEST]
     series = load.series(values, trace.mean())
     wanted = envelope_of(*series)

@@ -124,7 +124,7 @@ def text_tables(model: Any) -> list[str]:
     return [line for rows in _tables(model) for line in ("", *aligned(rows))]
 
 
-class Shown:
+class NotebookDisplay:
     """Makes a model appear as tables in Jupyter."""
 
     def _repr_html_(self) -> str:

@@ -74,7 +74,7 @@ def middle_range(answers: Array, share: float) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Dimensions:
-    """The arguments of those names in `size_queue`. A search varies one of them."""
+    """The servers, their speed, and the scale of the traffic. A search varies one of them."""
 
     servers: int | Schedule = 1
     arrival_scale: float = 1.0

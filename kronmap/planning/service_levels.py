@@ -34,7 +34,7 @@ class Totals(NamedTuple):
 
 @dataclass(frozen=True)
 class ServiceLevel:
-    """The arguments of those names in `size_queue`."""
+    """A `target` for a `quantile` or the mean of a `metric`, perhaps for `only` one class."""
 
     target: float
     metric: str

@@ -154,7 +154,7 @@ def size_queue(
 
 
 def sized(search: Search, replay: Search | None = None) -> Sizing:
-    """Carry out a search, and beside it that of a `replay`."""
+    """Return the cheapest queue that meets the goal, with the value that a `replay` needs."""
     if found := search.exactly():
         rung, achieved, answer = found
     else:

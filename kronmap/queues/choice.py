@@ -67,7 +67,7 @@ def accepted(answer: Outcome[Result]) -> Result:
 
 
 def best_answer(problem: Problem) -> Answer:
-    """Do as `solve`, but leave the warning to the caller."""
+    """Return the result of the best solver, with its doubt in place of a warning."""
     if classical := as_classical(problem):
         with suppress(ConvergenceError, TooLargeError):
             answer = best_answer(classical)

@@ -50,7 +50,7 @@ class Deferred(Distribution):
 
 
 class DeferredCount(Count, Deferred):
-    """The same for a count."""
+    """A count with this mean, whose distribution is solved when it is first used."""
 
     def _tail(self, k: int) -> float:
         return float(self._made.sf(k))

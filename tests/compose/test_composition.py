@@ -171,3 +171,23 @@ def test_a_solved_model_whose_rates_depend_on_states_can_be_pickled():
     rate = model.throughput("t2")
     assert pickle.loads(pickle.dumps(model)).throughput("t2") == pytest.approx(rate)
     assert rate < km.compose(queues, sync=["t1"]).throughput("t2")
+
+
+def test_a_timer_fires_after_its_distribution():
+    time = km.PH.erlang(3, 2)
+    timer = km.compose([km.Component.from_distribution(time, "start", "end")], rates={"start": 5})
+    assert timer.throughput("end") == pytest.approx(1 / (1 / 5 + 3 / 2))
+    density = 5 * np.exp(-5 * 0.1) * time.pdf(0.9)
+    assert timer.density(["start", "end"], [0.1, 0.9]) == pytest.approx(density)
+
+
+def test_a_reward_is_the_same_in_every_form():
+    model = tandem(3, 4)
+    lengths = np.arange(4.0)
+    exact = null(model.generator.to_dense()) @ np.kron(np.ones(16), lengths)
+    assert model.reward(np.kron(np.ones(16), lengths)) == pytest.approx(exact)
+    assert model.reward(lambda states: states[:, 2]) == pytest.approx(exact)
+    assert model.reward({2: lengths}, format="tt") == pytest.approx(exact)
+    assert model.simulate(400_000, rng=1).reward({2: lengths}).value == pytest.approx(
+        exact, rel=0.05
+    )

@@ -8,7 +8,7 @@ from kronmap.linalg.markov.explicit.chain import ExplicitChain
 from kronmap.linalg.markov.small_chains import closed_classes
 
 
-class Possible(NamedTuple):
+class Possibility(NamedTuple):
     """Whether something holds with a positive chance, and whether it fails with one."""
 
     holds: bool
@@ -20,24 +20,24 @@ class Possible(NamedTuple):
         return 0.5 if self.holds and self.fails else float(self.holds)
 
 
-def in_long_run(chain: ExplicitChain, condition: Array) -> Possible:
+def in_long_run(chain: ExplicitChain, condition: Array) -> Possibility:
     """Judge the share of the time in some states: only the recurrent states have any."""
     if not chain.returns_to_first():
         condition = condition[closed_classes(chain.to_sparse()) >= 0]
-    return Possible(bool(condition.any()), not condition.all())
+    return Possibility(bool(condition.any()), not condition.all())
 
 
-def on_next(chain: ExplicitChain, targets: Array, first: float, last: float) -> Possible:
+def on_next(chain: ExplicitChain, targets: Array, first: float, last: float) -> Possibility:
     """Judge `paths.next_chance`."""
     following = chain.rows.columns[: chain.rows.starts[1]]
     hits = targets[following] if len(following) else targets[:1]
     is_timed = first > 0 or last < math.inf
-    return Possible(bool(hits.any()) and last > first, is_timed or not hits.all())
+    return Possibility(bool(hits.any()) and last > first, is_timed or not hits.all())
 
 
 def on_until(
     chain: ExplicitChain, before: Array, targets: Array, first: float, last: float
-) -> Possible:
+) -> Possibility:
     """Judge `paths.until_chance`. Any path of the graph can happen within any positive time."""
     ends = targets | ~before
     may_hold = targets if last == first else chain.ancestors(targets, ends)
@@ -45,10 +45,10 @@ def on_until(
     if first:
         may_hold = chain.ancestors(may_hold & before, ~before)
         may_fail = chain.ancestors(may_fail | ~before, ~before)
-    return Possible(bool(may_hold[0]), bool(may_fail[0]))
+    return Possibility(bool(may_hold[0]), bool(may_fail[0]))
 
 
-def on_always(chain: ExplicitChain, inside: Array, first: float, last: float) -> Possible:
+def on_always(chain: ExplicitChain, inside: Array, first: float, last: float) -> Possibility:
     """Judge `paths.always_chance`, as the opposite of leaving."""
     leaves = on_until(chain, ~chain.nowhere(), ~inside, first, last)
-    return Possible(leaves.fails, leaves.holds)
+    return Possibility(leaves.fails, leaves.holds)

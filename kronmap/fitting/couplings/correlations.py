@@ -24,7 +24,7 @@ from kronmap.fitting.couplings.expansions import (
 from kronmap.fitting.couplings.factored.alternation import Allowance
 from kronmap.fitting.couplings.factored.search import FactorSearch
 from kronmap.fitting.couplings.fitted import FittedCoupling
-from kronmap.fitting.couplings.goals import Goals, Wanted
+from kronmap.fitting.couplings.goals import CheckedTargets, Goals
 from kronmap.fitting.couplings.joint_ports import fit_joint, fit_two_step
 from kronmap.fitting.couplings.ports import Ports, as_given, checked_marginals, with_paths
 from kronmap.fitting.couplings.regimes.search import RegimeSearch
@@ -47,9 +47,9 @@ _JOINT_COLUMNS = 3  # Beyond this the joint ports leave too few for each column.
 
 @dataclass
 class _Job:
-    """One request. `maps` are the columns' own MAPs, where those are kept."""
+    """The arguments of one coupling fit. `maps` are the columns' own MAPs, if those are kept."""
 
-    wanted: Wanted
+    wanted: CheckedTargets
     maps: list[MAP] | None
     names: tuple[str, ...]
     method: str
@@ -189,7 +189,7 @@ def fit_targets(
     K = len(distributions)
     names = check_names(default_names(K) if names is None else names, K, InvalidModelError)
     maps = _kept_maps(marginals, method)
-    wanted = Wanted(targets, names, distributions)
+    wanted = CheckedTargets(targets, names, distributions)
     if maps:
         expand = "none"
         method = method or "als"
@@ -239,7 +239,7 @@ def _aim(method: str, tolerance: float, K: int) -> float:
     return tolerance / (100 if K < _MANY_COLUMNS else 2.5)
 
 
-def _default_method(marginals: Sequence[Distribution], wanted: Wanted, expand: str) -> str:
+def _default_method(marginals: Sequence[Distribution], wanted: CheckedTargets, expand: str) -> str:
     plain = wanted.plain.is_correlation.all()
     if wanted.plain.lag.max(initial=0) > 1:
         small = False
@@ -255,7 +255,9 @@ def _default_method(marginals: Sequence[Distribution], wanted: Wanted, expand: s
     return "als"
 
 
-def _comparison(model: MDMAP, wanted: Wanted, errors: Array, tolerance: float) -> Comparison:
+def _comparison(
+    model: MDMAP, wanted: CheckedTargets, errors: Array, tolerance: float
+) -> Comparison:
     goals = wanted.plain
     misses = [
         f"{wanted.targets[t]} is {wanted.targets[t].measure(model):.6g}."

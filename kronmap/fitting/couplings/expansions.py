@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kronmap.fitting.couplings.goals import Wanted
+from kronmap.fitting.couplings.goals import CheckedTargets
 from kronmap.fitting.couplings.joint_ports import MOST_PORTS
 from kronmap.fitting.couplings.ports import MOST_PHASES, Ports, as_given, refined, with_paths
 from kronmap.fitting.couplings.regimes.cycles import usual_regimes
@@ -77,7 +77,7 @@ def fixed_ports(marginals: Sequence[Distribution], expand: str, method: str) -> 
 
 
 def finer_ports(
-    marginals: Sequence[Distribution], wanted: Wanted, method: str
+    marginals: Sequence[Distribution], wanted: CheckedTargets, method: str
 ) -> Iterator[list[Ports]]:
     """Yield ever finer ports, starting with the coarsest that could do."""
     K = len(marginals)

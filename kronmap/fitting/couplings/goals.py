@@ -135,7 +135,7 @@ def _functions_of(target: Target) -> list[_ColumnFunction]:
     return [_FIRST_POWER, _FIRST_POWER]
 
 
-class Wanted:
+class CheckedTargets:
     """Checked targets, apart from any representation of the marginals.
 
     Attributes:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kronmap.errors import ConvergenceError, InvalidModelError
-from kronmap.fitting.couplings.goals import Wanted
+from kronmap.fitting.couplings.goals import CheckedTargets
 from kronmap.fitting.couplings.joint_ports import Grid
 from kronmap.fitting.couplings.ports import as_given, checked_marginals, with_paths
 from kronmap.fitting.couplings.targets import Target
@@ -54,13 +54,13 @@ def correlation_range(
         objective = {(0, 1, 0): 1.0} if len(names) > 1 else {(0, 0, 1): 1.0}
     entries = [*objective.items(), *(fixed or {}).items()]
     targets = [Target(k, l, value, lag) for (k, l, lag), value in entries]
-    Wanted(targets, names, distributions)  # Checks them against all columns.
+    CheckedTargets(targets, names, distributions)  # Checks them against all columns.
 
     used = sorted({column for (k, l, _), _ in entries for column in (k, l)})
     distributions = [distributions[k] for k in used]
     targets = [Target(used.index(k), used.index(l), value, lag) for (k, l, lag), value in entries]
     ports = list(map(as_given if expand == "none" else with_paths, distributions))
-    goals = Wanted(targets, names[: len(used)], distributions).goals(ports)
+    goals = CheckedTargets(targets, names[: len(used)], distributions).goals(ports)
     return _linear_range(Grid(ports, goals), len(objective))
 
 

@@ -16,7 +16,7 @@ from kronmap.fitting.result import Progress
 from kronmap.fitting.traces.em.expectation import LocalRows
 from kronmap.fitting.traces.em.run import EMRun, maximise
 from kronmap.fitting.traces.em.starts import Labelling, start
-from kronmap.fitting.traces.study import StationaryFit, Study
+from kronmap.fitting.traces.problem import FitProblem, StationaryFit
 from kronmap.fitting.traces.tilting.draft import make_draft
 from kronmap.models.mdmap.model import MDMAP
 
@@ -24,30 +24,34 @@ _PASSES = 12  # Few, so that the branches stay narrow enough to carry correlatio
 _LAX = 4  # Factors aim far below their tolerance, and would spend terms on sampling noise.
 
 
-def _marginal_model(study: Study) -> MDMAP:
+def _marginal_model(problem: FitProblem) -> MDMAP:
     """Fit hyper-Erlang marginals, as a model of one regime."""
-    first = start(study.trial_rows, study.shapes, Labelling(), study.seed)
-    run = EMRun(first, partial(maximise, study.shapes))
+    first = start(problem.trial_rows, problem.shapes, Labelling(), problem.seed)
+    run = EMRun(first, partial(maximise, problem.shapes))
     rows = (
-        study.rows if study.effort.marginals_from_all else LocalRows(study.trial_rows, study.shapes)
+        problem.rows
+        if problem.effort.marginals_from_all
+        else LocalRows(problem.trial_rows, problem.shapes)
     )
     for _ in range(_PASSES - 1):
         run.step(rows)
     run.messages = None
-    counts = run.step(study.rows)
-    return make_draft(study.shapes, run.model, counts, study.data.evidence.values["p99"]).model()
+    counts = run.step(problem.rows)
+    return make_draft(
+        problem.shapes, run.model, counts, problem.data.evidence.values["p99"]
+    ).model()
 
 
 def fit_by_moments(
-    study: Study, method: str, regimes: int | None, progress: Progress | None
+    problem: FitProblem, method: str, regimes: int | None, progress: Progress | None
 ) -> StationaryFit:
     """Fit the marginals, and couple their branches by a method of `fit_targets`."""
-    evidence = study.data.evidence
-    alone = _marginal_model(study)
+    evidence = problem.data.evidence
+    alone = _marginal_model(problem)
     is_category = np.array([column.kind == "category" for column in alone.columns])
     left_free = np.where(is_category | (alone.var() == 0), np.nan, 1.0)
     matrices = [evidence.values[name] * np.outer(left_free, left_free) for name in ("R0", "R1")]
-    marginals = [alone.marginal(k) for k in range(len(study.names))]
+    marginals = [alone.marginal(k) for k in range(len(problem.names))]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", KronmapWarning)  # The comparison below names the misses.
         fit = fit_targets(
@@ -57,10 +61,10 @@ def fit_by_moments(
             expand="none",
             rank=regimes,
             tol=CORRELATION_TOLERANCE * (_LAX if method in ("als", "tt") else 1),
-            time_limit=study.budget.remaining(),
-            rng=study.seed,
+            time_limit=problem.budget.remaining(),
+            rng=problem.seed,
             progress=progress,
         )
-    study.budget.left()  # Notes if the time has run out.
-    model = MDMAP(alone.columns, fit.model.coupling, names=study.names)
+    problem.budget.left()  # Notes if the time has run out.
+    model = MDMAP(alone.columns, fit.model.coupling, names=problem.names)
     return StationaryFit(model, fit.converged, fit.history)

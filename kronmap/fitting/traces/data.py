@@ -32,7 +32,7 @@ class Pieces(Protocol):
         """Return `function(trace, *its arguments)` for each part."""
 
 
-class Whole(NamedTuple):
+class SinglePart(NamedTuple):
     """A trace as its only part."""
 
     trace: Trace
@@ -109,7 +109,7 @@ class LocalData:
     def __init__(self, trace: Trace) -> None:
         require_rows(len(trace))
         self._trace = trace
-        self.pieces: Pieces = Whole(trace)
+        self.pieces: Pieces = SinglePart(trace)
         chosen = sampled_rows(len(trace))
         self.sample = trace if len(chosen) == len(trace) else trace[chosen]
         self.evidence = gather_evidence(trace)

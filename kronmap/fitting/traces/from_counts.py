@@ -25,7 +25,7 @@ from kronmap.fitting.comparison import (
 )
 from kronmap.fitting.result import Fit
 from kronmap.fitting.traces.cycle.finding import find_cycle
-from kronmap.fitting.traces.data import Whole, require_rows
+from kronmap.fitting.traces.data import SinglePart, require_rows
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.choices import choices
 from kronmap.linalg.equations.margins import Joint
@@ -187,7 +187,7 @@ def fit_counts(trace: Trace, cycle: Any, regimes: int | None) -> Fit:
     counts = trace.values[:, 0]
     if not counts.any():
         raise TraceError(f"Column {trace.names[0]!r} counts no arrival.")
-    found = find_cycle(Whole(trace), trace, cycle, ())
+    found = find_cycle(SinglePart(trace), trace, cycle, ())
     shape = np.ones(len(counts))
     if found is not None:
         assert trace.times is not None

@@ -15,8 +15,8 @@ import numpy as np
 from kronmap.fitting.bursts import Bursts, sampled_envelopes
 from kronmap.fitting.evidence import Evidence, stretches
 from kronmap.fitting.traces.cycle.matching import under_clock
+from kronmap.fitting.traces.problem import WORKLOAD_COLUMNS, FitProblem, RemovedClock
 from kronmap.fitting.traces.slow.profile import measured_envelope
-from kronmap.fitting.traces.study import WORKLOAD_COLUMNS, RemovedClock, Study
 from kronmap.fitting.traces.tilting.bucket_targets import Buckets, RoughFluid, forgetful, lopsided
 from kronmap.fitting.traces.tilting.calibration import Aim, TiltPoint, calibrate, price, steepened
 from kronmap.fitting.traces.tilting.draft import Draft
@@ -54,7 +54,7 @@ _STEPS = 3
 _NEAR = 1.5  # Buckets with no larger residual are left as they are.
 
 
-class Scored(NamedTuple):
+class ScoredModel(NamedTuple):
     """A model, its envelope if the trace is a workload, its largest residual, and its score."""
 
     draft: Draft
@@ -75,69 +75,71 @@ def _long_run(samples: list[Envelope]) -> Array:
 
 
 class Objective:
-    """The statistics of one trace."""
+    """Scores models against the statistics of one trace, and tilts them toward those."""
 
-    def __init__(self, study: Study) -> None:
-        self._study = study
-        self._aim_at(study.data.evidence)
-        self._rows = study.sample[stretches(len(study.sample), _SCORED_ROWS)]
-        self._is_whole = study.is_whole
+    def __init__(self, problem: FitProblem) -> None:
+        self._fit_problem = problem
+        self._aim_at(problem.data.evidence)
+        self._rows = problem.sample[stretches(len(problem.sample), _SCORED_ROWS)]
+        self._is_whole = problem.is_whole
         # Samples of a long trace may hold only part of a cycle, so they are judged in even time.
-        self._clocked = study.clocked if self._is_whole else None
-        self._judge = self._clocked.data if self._clocked else study.data
-        if study.load is not None:
-            self._wanted, self._errors = measured_envelope(self._judge, study.load)
+        self._clocked = problem.clocked if self._is_whole else None
+        self._judge = self._clocked.data if self._clocked else problem.data
+        if problem.load is not None:
+            self._wanted, self._errors = measured_envelope(self._judge, problem.load)
             tolerances = (np.clip(2 * errors, *_ENVELOPE_TOLERANCES) for errors in self._errors)
             buckets, windows = (TOLERANCE_UNITS / own for own in tolerances)
             self._weights = Envelope(buckets, _WINDOW_SHARE * windows)
 
     def _aim_at(self, evidence: Evidence) -> None:
-        few_columns = len(self._study.shapes) <= WORKLOAD_COLUMNS
-        if self._study.load is not None:  # The envelope measures the longer memory, and better.
+        few_columns = len(self._fit_problem.shapes) <= WORKLOAD_COLUMNS
+        if (
+            self._fit_problem.load is not None
+        ):  # The envelope measures the longer memory, and better.
             evidence = replace(
                 evidence, memory={L: own for L, own in evidence.memory.items() if L < _LONG_MEMORY}
             )
-        self._moments = moment_targets(evidence, self._study.shapes, across=few_columns)
+        self._moments = moment_targets(evidence, self._fit_problem.shapes, across=few_columns)
 
     def _aim_through_clock(self, draft: Draft, clocked: RemovedClock) -> None:
         """Shift the correlations of even time by what the clock leaves them off in real time."""
-        study = self._study
-        inner = draft.model(study.names)
-        outer = study.finished(inner)
+        problem = self._fit_problem
+        inner = draft.model(problem.names)
+        outer = problem.finished(inner)
         real = clocked.data.evidence
-        values = dict(study.data.evidence.values)
-        errors = dict(study.data.evidence.errors)
+        values = dict(problem.data.evidence.values)
+        errors = dict(problem.data.evidence.errors)
         for lag, name in enumerate(("R0", "R1")):
             shift = inner.correlation(lag) - outer.correlation(lag)
             values[name] = real.values[name] + shift
             errors[name] = real.errors[name]
-        self._aim_at(replace(study.data.evidence, values=values, errors=errors))
+        self._aim_at(replace(problem.data.evidence, values=values, errors=errors))
 
-    def bursts(self, scored: Scored) -> Bursts | None:
+    def bursts(self, scored: ScoredModel) -> Bursts | None:
         """Return a model's envelope beside the trace's."""
-        study = self._study
-        if study.load is None or scored.envelope is None:
+        problem = self._fit_problem
+        if problem.load is None or scored.envelope is None:
             return None
         return Bursts(
-            study.load, study.data.evidence.rows, self._wanted, self._errors, scored.envelope
+            problem.load, problem.data.evidence.rows, self._wanted, self._errors, scored.envelope
         )
 
     def _likelihood(self, draft: Draft) -> float:
         """Return that of a row, less Akaike's charge for each probability that rows have fixed."""
-        rows = self._study.data.evidence.rows
+        rows = self._fit_problem.data.evidence.rows
         fixed = sum(np.sum(joint.matrix * rows > 0.5) for joint in (draft.flows, *draft.mixes))
         return float(draft.model().loglik(self._rows) / len(self._rows) - fixed / rows)
 
     def _samples(self, draft: Draft, load: Load, turn: int, effort: float) -> list[Envelope]:
-        study = self._study
+        problem = self._fit_problem
         evidence = self._judge.evidence
-        rows = len(study.sample) if self._is_whole else LONGEST
-        model = draft.model(study.names)
+        rows = len(problem.sample) if self._is_whole else LONGEST
+        model = draft.model(problem.names)
         if self._clocked:
             model = under_clock(model, self._clocked.clock, evidence, deviations=False)
         means = evidence.values["mean"]
         return sampled_envelopes(
-            model, load, rows, means, study.seed + turn, effort * study.budget.effort
+            model, load, rows, means, problem.seed + turn, effort * problem.budget.effort
         )
 
     def _envelope(self, draft: Draft, load: Load, turn: int, effort: float) -> _SampledEnvelope:
@@ -164,8 +166,8 @@ class Objective:
         buckets = np.maximum(np.exp(found.buckets) + np.nan_to_num(whole - short), BUCKET_FLOOR)
         return _SampledEnvelope(Envelope(np.log(buckets), found.windows[:, :0]), np.zeros(0))
 
-    def _scored(self, draft: Draft, correlations: Array, turn: int, effort: float) -> Scored:
-        load = self._study.load
+    def _scored(self, draft: Draft, correlations: Array, turn: int, effort: float) -> ScoredModel:
+        load = self._fit_problem.load
         envelope = None
         errors = np.zeros(0)
         if load is not None:
@@ -177,47 +179,52 @@ class Objective:
         misfit = np.sum(steepened(correlations)[0] ** 2) + np.sum(lopsided(errors)[0] ** 2)
         score = self._likelihood(draft) - price(draft) * misfit / 2
         worst = max(np.abs(own).max(initial=0) for own in (correlations, errors))
-        return Scored(draft, envelope, float(worst), float(score))
+        return ScoredModel(draft, envelope, float(worst), float(score))
 
     def hope(self, draft: Draft) -> float:
         """Guess a start's best score from a few samples. A tilt will mend its correlations."""
         first_look = self._scored(draft, np.zeros(0), turn=0, effort=0.35)
         return first_look.score + _HOPE * price(draft)
 
-    def _in_full(self, draft: Draft, turn: int) -> Scored:
+    def _in_full(self, draft: Draft, turn: int) -> ScoredModel:
         return self._scored(draft, self._correlations(draft), turn, effort=1.0)
 
     def _correlations(self, draft: Draft) -> Array:
         return TiltPoint(draft, draft, self._moments.near, mixes=False).errors
 
-    def refined(self, start: Draft) -> Scored:
+    def refined(self, start: Draft) -> ScoredModel:
         """Tilt the mixes and the flows toward the correlations, and then the flows toward all."""
-        study = self._study
+        problem = self._fit_problem
         draft = self._toward_correlations(start, start)
-        if study.clocked is not None:
-            self._aim_through_clock(draft, study.clocked)
+        if problem.clocked is not None:
+            self._aim_through_clock(draft, problem.clocked)
             draft = self._toward_correlations(draft, start)
         scored = self._in_full(draft, 1)
-        return scored if study.load is None else self._toward_buckets(scored, study.load)
+        return scored if problem.load is None else self._toward_buckets(scored, problem.load)
 
     def _toward_correlations(self, draft: Draft, origin: Draft) -> Draft:
         """Hold the means of the slow levels; but less firmly, if that would miss a correlation."""
-        study = self._study
+        problem = self._fit_problem
         # A long trace fixes its memory so tightly that it would bend the mixes too far.
         aims = self._moments.all if self._is_whole else self._moments.near
-        steps = study.effort.tilt_steps or (_MOMENT_STEPS if study.load else 2 * _MOMENT_STEPS)
+        steps = problem.effort.tilt_steps or (_MOMENT_STEPS if problem.load else 2 * _MOMENT_STEPS)
         for firmness in _FIRMNESS:
-            held = kept_levels(origin, firmness * len(study.sample))
+            held = kept_levels(origin, firmness * len(problem.sample))
             draft = calibrate(
-                draft, aims + held, mixes=True, steps=steps, go_on=study.budget.left, origin=origin
+                draft,
+                aims + held,
+                mixes=True,
+                steps=steps,
+                go_on=problem.budget.left,
+                origin=origin,
             )
             if not held or np.abs(self._correlations(draft)).max() < _SAFE:
                 break
         return draft
 
-    def _toward_buckets(self, origin: Scored, load: Load) -> Scored:
+    def _toward_buckets(self, origin: ScoredModel, load: Load) -> ScoredModel:
         """Sample and tilt in turns. After a step that makes the score worse, try a part of it."""
-        go_on = self._study.budget.left
+        go_on = self._fit_problem.budget.left
         fluid = RoughFluid(origin.draft, load)
         best = last = origin
         for turn in range(_TURNS):

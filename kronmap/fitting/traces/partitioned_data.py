@@ -22,7 +22,7 @@ from kronmap.fitting.traces.em.expectation import (
     LocalRows,
     Messages,
     Parameters,
-    Passed,
+    SegmentPass,
     gathered,
 )
 from kronmap.fitting.traces.em.first_branches import ColumnShape, Histogram
@@ -65,7 +65,7 @@ def _merged_quantiles(sketches: Array, rows: Sequence[int], levels: Sequence[flo
 
 def _expect_part(
     shapes: Sequence[ColumnShape], model: Parameters, trace: Trace, messages: Messages | None
-) -> Passed:
+) -> SegmentPass:
     return LocalRows(trace.values, shapes).passed(model, messages)
 
 
@@ -75,7 +75,7 @@ def _after(
     return function(change(trace), *arguments)
 
 
-class Changed(NamedTuple):
+class MappedParts(NamedTuple):
     """Parts, each of which passes through a function when it is read."""
 
     parts: Pieces
@@ -146,7 +146,7 @@ class PartitionedData:
         return _PartitionedRows(self.pieces, shapes)
 
     def changed(self, change: Callable[[Trace], Trace]) -> "PartitionedData":
-        return PartitionedData(Changed(self.pieces, change))
+        return PartitionedData(MappedParts(self.pieces, change))
 
 
 class _PartitionedRows:

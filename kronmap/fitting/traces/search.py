@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kronmap.fitting.traces.em.run import EMRun
-from kronmap.fitting.traces.objective import Objective, Scored
+from kronmap.fitting.traces.objective import Objective, ScoredModel
+from kronmap.fitting.traces.problem import FitProblem, StationaryFit
 from kronmap.fitting.traces.slow.counted import (
-    Labelled,
+    LabelledRows,
     clustered,
     counted_draft,
     label,
@@ -16,7 +17,6 @@ from kronmap.fitting.traces.slow.counted import (
 )
 from kronmap.fitting.traces.slow.levels import LevelCounts, SlowLevels, layouts
 from kronmap.fitting.traces.slow.profile import profile_of
-from kronmap.fitting.traces.study import StationaryFit, Study
 from kronmap.fitting.traces.tilting.draft import Draft, make_draft
 from kronmap.fitting.traces.tilting.moment_targets import TOLERANCE_UNITS
 from kronmap.fitting.traces.trials import ROWS_PER_REGIME, SETTLED, Trial, Trials
@@ -39,38 +39,38 @@ class _Start(NamedTuple):
     hope: float = np.inf
 
 
-def _on_all_rows(study: Study, trial: Trial) -> _Start:
+def _on_all_rows(problem: FitProblem, trial: Trial) -> _Start:
     run = EMRun(trial.run.model, trial.run.update)
-    counts = run.step(study.rows)
-    most_passes = max(_FINAL_ROWS / study.rows.count, _FEWEST_PASSES)
-    while run.passes < min(most_passes, study.effort.final_passes):
+    counts = run.step(problem.rows)
+    most_passes = max(_FINAL_ROWS / problem.rows.count, _FEWEST_PASSES)
+    while run.passes < min(most_passes, problem.effort.final_passes):
         settled = run.passes > _FEWEST_PASSES + 1 and abs(run.gain) < SETTLED
-        if settled or not study.budget.left(0.8):
+        if settled or not problem.budget.left(0.8):
             break
-        counts = run.step(study.rows)
+        counts = run.step(problem.rows)
     return _Start(
-        make_draft(study.shapes, run.model, counts, study.data.evidence.values["p99"]), run
+        make_draft(problem.shapes, run.model, counts, problem.data.evidence.values["p99"]), run
     )
 
 
 def _paired_starts(
-    study: Study, trials: Trials, free: _Start, most: int | None
+    problem: FitProblem, trials: Trials, free: _Start, most: int | None
 ) -> Iterator[_Start]:
     """Pair a few fast regimes, from EM or from clusters, with each layout of slow levels.
 
     A long trace gets the clusters only, on the branches of `free`. That saves passes over all rows.
     """
-    most = min(most or PAIRED_REGIMES, len(study.sample) // ROWS_PER_REGIME)
+    most = min(most or PAIRED_REGIMES, len(problem.sample) // ROWS_PER_REGIME)
     most_fast = most // _FEWEST_LEVELS
-    if study.load is None or most_fast < 2 or not study.budget.left(0.5):
+    if problem.load is None or most_fast < 2 or not problem.budget.left(0.5):
         return
-    profile = profile_of(study.data, study.load)
-    rng = np.random.default_rng(study.seed)
+    profile = profile_of(problem.data, problem.load)
+    rng = np.random.default_rng(problem.seed)
     size = _EM_REGIMES if most_fast >= _EM_REGIMES else 2
-    fast = _on_all_rows(study, trials.of_size(size)) if study.is_whole else free
-    labelled = label(fast.draft, study.sample, rng)
+    fast = _on_all_rows(problem, trials.of_size(size)) if problem.is_whole else free
+    labelled = label(fast.draft, problem.sample, rng)
     counts = sorted({min(count, most_fast) for count in _CLUSTERS})
-    choices = [(size, labelled)] if study.is_whole else []
+    choices = [(size, labelled)] if problem.is_whole else []
     choices += [(count, clustered(labelled, count, rng)) for count in counts]
     levels = SlowLevels(profile)
     for count, own in choices:
@@ -79,7 +79,7 @@ def _paired_starts(
             yield _Start(counted_draft(own, fitting, profile), fast.run)
 
 
-def _within(labelled: Labelled, levels: SlowLevels, layout: LevelCounts, most: int) -> Array:
+def _within(labelled: LabelledRows, levels: SlowLevels, layout: LevelCounts, most: int) -> Array:
     """Return the levels of a layout; fewer, if more combinations occur than usual."""
     found = levels.of(layout)
     if pair_count(labelled, found[levels.profile.sampled]) > most and layout.smaller() != layout:
@@ -87,34 +87,34 @@ def _within(labelled: Labelled, levels: SlowLevels, layout: LevelCounts, most: i
     return found
 
 
-def _ranked_starts(study: Study, objective: Objective, most: int | None) -> Iterator[_Start]:
+def _ranked_starts(problem: FitProblem, objective: Objective, most: int | None) -> Iterator[_Start]:
     """Yield the starts in the order in which they are refined."""
-    trials = Trials(study, most)
-    free = _on_all_rows(study, trials.best)
-    if study.load is None:  # More regimes carry more correlation.
+    trials = Trials(problem, most)
+    free = _on_all_rows(problem, trials.best)
+    if problem.load is None:  # More regimes carry more correlation.
         yield free
-        yield from (_on_all_rows(study, trial) for trial in trials.larger())
+        yield from (_on_all_rows(problem, trial) for trial in trials.larger())
         return
     yield free  # A small model is quick to solve, and learns less by heart.
-    study.budget.report(0.6, "trying slow levels of load")
+    problem.budget.report(0.6, "trying slow levels of load")
     paired = [
         start._replace(hope=objective.hope(start.draft))
-        for start in _paired_starts(study, trials, free, most)
+        for start in _paired_starts(problem, trials, free, most)
     ]
     yield from sorted(paired, key=lambda start: -start.hope)[:_MOST_PAIRED]
 
 
-def fit_regimes(study: Study, most: int | None) -> StationaryFit:
+def fit_regimes(problem: FitProblem, most: int | None) -> StationaryFit:
     """Refine one start after the other, until all statistics are within their tolerances."""
-    objective = Objective(study)
-    results: list[tuple[Scored, EMRun]] = []
-    for start in _ranked_starts(study, objective, most):
+    objective = Objective(problem)
+    results: list[tuple[ScoredModel, EMRun]] = []
+    for start in _ranked_starts(problem, objective, most):
         if any(scored.score > start.hope for scored, _ in results):
             break
-        study.budget.report(0.6 + 0.06 * len(results), "matching correlations and bursts")
+        problem.budget.report(0.6 + 0.06 * len(results), "matching correlations and bursts")
         results.append((objective.refined(start.draft), start.run))
         best, run = max(results, key=lambda result: result[0].score)
         got_worse = results[-1][0] is not best
-        if best.worst < TOLERANCE_UNITS or got_worse or not study.budget.left(0.7):
+        if best.worst < TOLERANCE_UNITS or got_worse or not problem.budget.left(0.7):
             break
-    return study.found(best.draft.model(study.names), run, objective.bursts(best))
+    return problem.found(best.draft.model(problem.names), run, objective.bursts(best))

@@ -13,7 +13,7 @@ from kronmap.fitting.traces.em.expectation import Counts, LocalRows, Parameters
 from kronmap.fitting.traces.em.first_branches import ColumnShape
 from kronmap.fitting.traces.em.run import FLOW_PRIOR, MIX_PRIOR, EMRun, maximise, smoothed
 from kronmap.fitting.traces.em.starts import Labelling, start
-from kronmap.fitting.traces.study import StationaryFit, Study
+from kronmap.fitting.traces.problem import FitProblem, StationaryFit
 from kronmap.fitting.univariate.hyper_erlang import shared_orders
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
@@ -69,32 +69,32 @@ def _recipes(most: int) -> list[Labelling]:
     return by_clusters + by_levels + by_both
 
 
-def _model(study: Study, found: Parameters, counts: Counts) -> MDMAP:
+def _model(problem: FitProblem, found: Parameters, counts: Counts) -> MDMAP:
     """Return the model in the trace's units, with the regimes' shares as they were counted."""
-    sizes = counts.mixes[study.gap].sum(axis=1) + 1e-9
+    sizes = counts.mixes[problem.gap].sum(axis=1) + 1e-9
     shares = sizes / sizes.sum()
-    flows = (counts.flows + FLOW_PRIOR * shares) / study.rows.count
+    flows = (counts.flows + FLOW_PRIOR * shares) / problem.rows.count
     P = Joint(flows, shares, shares).conditional()
     columns = []
-    for shape, means, orders in zip(study.shapes, found.means, found.orders, strict=True):
+    for shape, means, orders in zip(problem.shapes, found.means, found.orders, strict=True):
         constants = shape.template.means[: shape.constants]
         erlangs = means[shape.constants :] * shape.unit
         columns.append(with_branches(shape.template, np.append(constants, erlangs), orders))
     mixes = [smoothed(mix, MIX_PRIOR / 100) for mix in counts.mixes]
-    mixes[study.gap] = found.mixes[study.gap]
-    return MDMAP(columns, Regimes(P, mixes), names=study.names)
+    mixes[problem.gap] = found.mixes[problem.gap]
+    return MDMAP(columns, Regimes(P, mixes), names=problem.names)
 
 
-def fit_small(study: Study, order: int, regimes: int | None) -> StationaryFit:
+def fit_small(problem: FitProblem, order: int, regimes: int | None) -> StationaryFit:
     """Try several numbers of regimes, and run the likeliest on."""
-    recipes = _recipes(max(1, min(order, regimes or 32, len(study.sample) // 12)))
-    study.budget.report(0.1, f"trying {len(recipes)} starts")
-    job = partial(_trial, study.trial_rows, study.shapes, study.gap, order, study.seed)
-    best = max(run_all(job, recipes, study.executor), key=lambda trial: trial.history[-1])
+    recipes = _recipes(max(1, min(order, regimes or 32, len(problem.sample) // 12)))
+    problem.budget.report(0.1, f"trying {len(recipes)} starts")
+    job = partial(_trial, problem.trial_rows, problem.shapes, problem.gap, order, problem.seed)
+    best = max(run_all(job, recipes, problem.executor), key=lambda trial: trial.history[-1])
 
     run = EMRun(best.model, best.update)
-    counts = run.step(study.rows)
-    most_passes = min(_FINAL_PASSES, 10 + _FINAL_ROWS / study.rows.count)
-    while run.passes < most_passes and abs(run.gain) > _SETTLED and study.budget.left():
-        counts = run.step(study.rows)
-    return study.found(_model(study, run.model, counts), run)
+    counts = run.step(problem.rows)
+    most_passes = min(_FINAL_PASSES, 10 + _FINAL_ROWS / problem.rows.count)
+    while run.passes < most_passes and abs(run.gain) > _SETTLED and problem.budget.left():
+        counts = run.step(problem.rows)
+    return problem.found(_model(problem, run.model, counts), run)

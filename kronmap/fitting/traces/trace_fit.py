@@ -19,10 +19,10 @@ from kronmap.fitting.traces.by_moments import fit_by_moments
 from kronmap.fitting.traces.cycle.finding import FittedCycle, find_cycle, in_even_time
 from kronmap.fitting.traces.data import LocalData, TraceData
 from kronmap.fitting.traces.from_counts import fit_counts
-from kronmap.fitting.traces.partitioned_data import Changed, PartitionedData
+from kronmap.fitting.traces.partitioned_data import MappedParts, PartitionedData
+from kronmap.fitting.traces.problem import FitProblem, RemovedClock, StationaryFit, lay_out
 from kronmap.fitting.traces.search import fit_regimes
 from kronmap.fitting.traces.small_map import fit_small
-from kronmap.fitting.traces.study import RemovedClock, StationaryFit, Study, lay_out
 from kronmap.fitting.traces.verdict import judged, reordered, sampled_bursts
 from kronmap.linalg.arrays import Seed, whole_number
 from kronmap.models.mdmap.columns import Branches
@@ -40,7 +40,7 @@ _SCORED_ROWS = 2**18
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The arguments of those names in `fit`."""
+    """What to fit and how: the arguments of those names in `fit`."""
 
     kinds: Mapping[str, str] | None = None
     rng: Seed = None
@@ -76,7 +76,7 @@ def _fixed_order(source: Trace | Partitioned, names: Sequence[str], gap: int | N
 def _measure(source: Trace | Partitioned, order: list[int]) -> TraceData:
     if isinstance(source, Trace):
         return LocalData(_prepared(order, source))
-    return PartitionedData(Changed(source, partial(_prepared, order)))
+    return PartitionedData(MappedParts(source, partial(_prepared, order)))
 
 
 def by_name(names: Sequence[str], work: Any) -> Any:
@@ -88,26 +88,28 @@ def by_name(names: Sequence[str], work: Any) -> Any:
     return work
 
 
-def _without_cycle(study: Study, cycle: FittedCycle, branches: int | None) -> Study:
-    """Columns keep their kind and their resolution; those that the clock scales lose their ties."""
-    data = study.data.changed(partial(in_even_time, cycle.clock))
-    timed = [k for k, name in enumerate(study.names) if name == GAP or name in cycle.clock.scales]
-    kinds = {k: shape.template.kind for k, shape in enumerate(study.shapes)}
+def _without_cycle(problem: FitProblem, cycle: FittedCycle, branches: int | None) -> FitProblem:
+    """Return the problem in even time. Columns that the clock scales lose their ties."""
+    data = problem.data.changed(partial(in_even_time, cycle.clock))
+    timed = [k for k, name in enumerate(problem.names) if name == GAP or name in cycle.clock.scales]
+    kinds = {k: shape.template.kind for k, shape in enumerate(problem.shapes)}
     fresh = lay_out(data, kinds | dict.fromkeys(timed, "continuous"), branches)
-    shapes = list(study.shapes)
+    shapes = list(problem.shapes)
     for k in timed:
         own = fresh[k].template
         before = shapes[k].template
         template = Branches(own.means, own.orders, resolution=before.resolution, whole=before.whole)
         shapes[k] = replace(fresh[k], template=template)
-    return replace(study, data=data, shapes=shapes, clocked=RemovedClock(cycle.clock, study.data))
+    return replace(
+        problem, data=data, shapes=shapes, clocked=RemovedClock(cycle.clock, problem.data)
+    )
 
 
-def _scalable(study: Study) -> list[str]:
+def _scalable(problem: FitProblem) -> list[str]:
     """Return the columns that a clock may scale: continuous ones with no constant but 0."""
     return [
         name
-        for name, shape in zip(study.names, study.shapes, strict=True)
+        for name, shape in zip(problem.names, problem.shapes, strict=True)
         if name != GAP
         and shape.template.kind == "continuous"
         and not shape.template.means[: shape.constants].any()
@@ -120,12 +122,14 @@ def _loglik(model: MDMAP, trace: Trace) -> float:
     return sum(parallel_map(lambda i: model.loglik(trace[i : i + _SCORED_ROWS]), firsts))
 
 
-def _finished(found: StationaryFit, study: Study, cycle: FittedCycle | None, method: str) -> Fit:
-    data = study.data if study.clocked is None else study.clocked.data
-    model = study.finished(found.model)
-    bursts = found.bursts or sampled_bursts(model, data, study.load, study.seed)
+def _finished(
+    found: StationaryFit, problem: FitProblem, cycle: FittedCycle | None, method: str
+) -> Fit:
+    data = problem.data if problem.clocked is None else problem.clocked.data
+    model = problem.finished(found.model)
+    bursts = found.bursts or sampled_bursts(model, data, problem.load, problem.seed)
     comparison = judged(model, data, bursts, cycle)
-    if study.budget.cut_short:
+    if problem.budget.cut_short:
         comparison.cautions.append("The time limit cut the search short.")
     history = found.history
     if method == "em":
@@ -210,7 +214,7 @@ def fit(
 
 
 def fit_within(budget: Budget, data: Any, options: FitOptions) -> Fit:
-    """Do what `fit` does."""
+    """Return the fit of a trace or of counts, within a budget of time and effort."""
     budget.report(0.0, "measuring the trace")
     with single_blas_thread():
         source = data if isinstance(data, Trace | Partitioned) else Trace(data)
@@ -221,7 +225,7 @@ def fit_within(budget: Budget, data: Any, options: FitOptions) -> Fit:
 
 
 def _of_counts(source: Trace | Partitioned, options: FitOptions, budget: Budget) -> Fit:
-    """This takes a moment, and draws no random number."""
+    """Fit a trace of counts. That is quick, and draws no random number."""
     if options.work is not None:
         raise TraceError(
             "A model of counts has no work. Give its queue a distribution of the work."
@@ -236,9 +240,9 @@ def _of_counts(source: Trace | Partitioned, options: FitOptions, budget: Budget)
     return _with_facts_of(source, fitted, int(np.ceil(counts.values.sum())), None)
 
 
-def _study(
+def _fit_problem(
     source: Trace | Partitioned, options: FitOptions, budget: Budget
-) -> tuple[Study, list[int]]:
+) -> tuple[FitProblem, list[int]]:
     """Measure the trace with its columns in a fixed order, and return that order too."""
     gap = gap_of(source.names, options.gap)
     places = _fixed_order(source, source.names, gap)
@@ -254,15 +258,15 @@ def _study(
         kinds[first] = "continuous"
     shapes = lay_out(measured, kinds, options.branches)
     seed = int(np.random.default_rng(0 if options.rng is None else options.rng).integers(2**62))
-    return Study(measured, shapes, first, load, seed, budget, options.executor), places
+    return FitProblem(measured, shapes, first, load, seed, budget, options.executor), places
 
 
 def _of_rows(source: Trace | Partitioned, options: FitOptions, budget: Budget) -> Fit:
-    study, places = _study(source, options, budget)
+    problem, places = _fit_problem(source, options, budget)
     is_plain = options.order is not None or options.method != "em"
     wanted = None if options.cycle == "auto" and is_plain else options.cycle
-    cycle = find_cycle(study.data.pieces, study.data.sample, wanted, _scalable(study))
-    even = study if cycle is None else _without_cycle(study, cycle, options.branches)
+    cycle = find_cycle(problem.data.pieces, problem.data.sample, wanted, _scalable(problem))
+    even = problem if cycle is None else _without_cycle(problem, cycle, options.branches)
     if options.method != "em":
         found = fit_by_moments(even, options.method, options.regimes, budget.report)
     elif options.order is None:
@@ -271,7 +275,7 @@ def _of_rows(source: Trace | Partitioned, options: FitOptions, budget: Budget) -
         found = fit_small(even, options.order, options.regimes)
     finished = _finished(found, even, cycle, options.method)
     work = by_name(source.names, options.work)
-    result = _with_facts_of(source, finished, study.data.evidence.rows, work)
+    result = _with_facts_of(source, finished, problem.data.evidence.rows, work)
 
     back = np.argsort(places).tolist()
     if back == sorted(back):

@@ -12,7 +12,7 @@ from kronmap.fitting.traces.em.expectation import LocalRows
 from kronmap.fitting.traces.em.first_branches import ColumnShape
 from kronmap.fitting.traces.em.run import EMRun, maximise
 from kronmap.fitting.traces.em.starts import Labelling, start
-from kronmap.fitting.traces.study import WORKLOAD_COLUMNS, Study
+from kronmap.fitting.traces.problem import WORKLOAD_COLUMNS, FitProblem
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.executors import run_all
 
@@ -66,34 +66,34 @@ class Trials:
         best: The trial that predicts best, with a small charge for each regime.
     """
 
-    def __init__(self, study: Study, most: int | None) -> None:
-        self._study = study
-        self._rows = study.trial_rows
+    def __init__(self, problem: FitProblem, most: int | None) -> None:
+        self._fit_problem = problem
+        self._rows = problem.trial_rows
         default = _MOST_REGIMES
-        if len(study.shapes) <= WORKLOAD_COLUMNS:
-            self._rows = study.sample[stretches(len(study.sample), _WORKLOAD_ROWS)]
+        if len(problem.shapes) <= WORKLOAD_COLUMNS:
+            self._rows = problem.sample[stretches(len(problem.sample), _WORKLOAD_ROWS)]
             default = _WORKLOAD_REGIMES
         self._most = max(1, min(len(self._rows) // ROWS_PER_REGIME, most or default))
         self._known: dict[Labelling, Trial] = {}
-        if study.effort.regimes:
-            self.of_size(min(self._most, study.effort.regimes))
+        if problem.effort.regimes:
+            self.of_size(min(self._most, problem.effort.regimes))
         else:
             self._grow()
         self.best = max(self._known.values(), key=lambda t: t.score - SETTLED * t.regimes / 4)
 
     def _run(self, recipes: Sequence[Labelling], share: float) -> list[Trial]:
         """Train the recipes that are new, within this share of the time."""
-        study = self._study
-        passes = study.effort.trial_passes
-        deadline = study.budget.deadline(share)
-        job = partial(_train, self._rows, study.shapes, study.seed, passes, deadline)
+        problem = self._fit_problem
+        passes = problem.effort.trial_passes
+        deadline = problem.budget.deadline(share)
+        job = partial(_train, self._rows, problem.shapes, problem.seed, passes, deadline)
         new = [recipe for recipe in dict.fromkeys(recipes) if recipe not in self._known]
-        self._known.update(zip(new, run_all(job, new, study.executor), strict=True))
+        self._known.update(zip(new, run_all(job, new, problem.executor), strict=True))
         return [self._known[recipe] for recipe in recipes]
 
     def _grow(self) -> None:
         """Double the regimes until the held-out rows are predicted worse."""
-        budget = self._study.budget
+        budget = self._fit_problem.budget
         sizes = sorted({min(size, self._most) for size in _SIZES})
         window = max(3, round(len(self._rows) ** 0.33))
         kinds = [1, 4]  # Of levels. From the third size on, only the better kind is tried.
@@ -111,12 +111,12 @@ class Trials:
 
     def of_size(self, regimes: int) -> Trial:
         """Return the model that starts from so many clusters of single rows."""
-        self._study.budget.report(0.4, f"trying {regimes} regimes")
+        self._fit_problem.budget.report(0.4, f"trying {regimes} regimes")
         return self._run([Labelling(clusters=regimes)], 0.7)[0]
 
     def larger(self) -> Iterator[Trial]:
         """Yield models with more regimes than the best. Each is run only when it is asked for."""
-        factors = self._study.effort.growths
+        factors = self._fit_problem.effort.growths
         sizes = {min(self._most, self.best.regimes * times) for times in factors}
         for size in sorted(sizes):
             if Labelling(clusters=size) != self.best.recipe:

@@ -47,7 +47,7 @@ class Mixtures(NamedTuple):
         return Mixtures(softmax(logits), np.exp(log_means.clip(-230, 230)), self.orders)
 
 
-class Improved(NamedTuple):
+class ImprovedMixtures(NamedTuple):
     """Mixtures after EM, with their branches' spreads and the last step's log-likelihoods."""
 
     mixtures: Mixtures
@@ -55,7 +55,7 @@ class Improved(NamedTuple):
     logliks: Array
 
 
-def improve(points: Points, mixtures: Mixtures, steps: int) -> Improved:
+def improve(points: Points, mixtures: Mixtures, steps: int) -> ImprovedMixtures:
     """Make steps of EM on the weights and the means."""
     weights, means, orders = mixtures
     count, branches = weights.shape
@@ -74,7 +74,9 @@ def improve(points: Points, mixtures: Mixtures, steps: int) -> Improved:
         weights = sums.rows.reshape(orders.shape)
         means = sums.means().reshape(orders.shape)
     logliks = (np.log(totals) + log_scales) @ points.weights
-    return Improved(Mixtures(weights, means, orders), sums.spreads().reshape(orders.shape), logliks)
+    return ImprovedMixtures(
+        Mixtures(weights, means, orders), sums.spreads().reshape(orders.shape), logliks
+    )
 
 
 def negative_loglik(vector: Array, points: Points, structure: Mixtures) -> tuple[float, Array]:

@@ -57,7 +57,7 @@ def _as_trace(log: Any, options: Mapping[str, Any], *, for_fit: bool = False) ->
 
 
 def _for_fit(log: Any, options: Mapping[str, Any]) -> object:
-    """A fit also takes a Dask frame or a folder, part by part."""
+    """Return the trace of a fit's argument; of a Dask frame or a folder, in parts."""
     is_path = isinstance(log, str | os.PathLike)
     if is_path and not os.path.isdir(log):
         raise TraceError(

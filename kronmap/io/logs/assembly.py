@@ -12,7 +12,7 @@ from kronmap.io.logs.choice import Choice
 from kronmap.io.logs.counts import as_counts, for_counts
 from kronmap.io.logs.formats.text_logs import PATTERN_HINT
 from kronmap.io.logs.roles.decision import decide
-from kronmap.io.logs.roles.record import Decision, Taken
+from kronmap.io.logs.roles.record import Decision, KeptColumn
 from kronmap.io.logs.rows.blocks import RowChoice, map_blocks, taken
 from kronmap.io.logs.rows.timeline import Timeline
 from kronmap.io.logs.table import Table
@@ -93,7 +93,7 @@ def assemble(decision: Decision, previous: Any = None) -> Trace:
 
 
 def _times(timeline: Timeline, decision: Decision) -> Array:
-    """Numbers as times are in the unit of the gaps. Beside gaps in another, they are converted."""
+    """Return the arrival times. Those that are numbers are put in the unit of the gaps."""
     times = timeline.times()
     ratio = decision.arrivals.gap_ratio
     if ratio in (None, 1) or times.dtype.kind == "M":
@@ -102,7 +102,7 @@ def _times(timeline: Timeline, decision: Decision) -> Array:
     return times / ratio if dates is None else dates
 
 
-def complete_rows(decision: Decision, notes: list[str]) -> tuple[list[Taken], Timeline | None]:
+def complete_rows(decision: Decision, notes: list[str]) -> tuple[list[KeptColumn], Timeline | None]:
     """Leave out the rows that lack a value. Gaps then run between the rows that remain."""
     columns = decision.columns
     arrivals = decision.arrivals
@@ -141,14 +141,16 @@ def _codes(values: pl.Series) -> pl.Series:
     return values.unique().sort().search_sorted(values)
 
 
-def sorted_column(column: Taken, rows: RowChoice) -> Taken:
+def sorted_column(column: KeptColumn, rows: RowChoice) -> KeptColumn:
     """Return the column with the values of `rows`."""
     if not column.unsorted:
         return column
     return replace(column, values=taken(column.values, rows), unsorted=False)
 
 
-def _column_writer(columns: list[Taken], rows: RowChoice, out: Array) -> Callable[[slice], None]:
+def _column_writer(
+    columns: list[KeptColumn], rows: RowChoice, out: Array
+) -> Callable[[slice], None]:
     """Return a function that writes a block of rows. Unsorted columns are fetched together."""
     ready = {
         k: _codes(column.values) if column.is_category else column.values

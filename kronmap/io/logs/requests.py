@@ -9,7 +9,7 @@ from kronmap.errors import TraceError
 from kronmap.io.logs.cells.columns import Cells, TypedTable
 from kronmap.io.logs.cells.durations import SECOND
 from kronmap.io.logs.choice import AUTO, Choice
-from kronmap.io.logs.roles.asked import Asked, find_columns, given_arrivals
+from kronmap.io.logs.roles.asked import ResolvedChoice, find_columns, given_arrivals
 from kronmap.io.logs.roles.units import TableUnits, find_units
 from kronmap.io.logs.rows import ends
 from kronmap.io.logs.rows.arrivals import Arrivals, arrange_rows
@@ -111,7 +111,9 @@ def _with_durations(
 ) -> Requests:
     spans = _asked_spans(typed, choice, timing) or _found_spans(typed, timing)
     units = find_units(typed, timing, spans, choice)
-    durations = ends.durations_in(typed, timing, units, Asked.of(choice, typed.names, "").needed)
+    durations = ends.durations_in(
+        typed, timing, units, ResolvedChoice.of(choice, typed.names, "").needed
+    )
     response = ends.find_response(typed, durations, units)
     stamping = ends.find_stamping(typed, timing, response, units, choice)
     units = ends.with_shown_unit(units, response, stamping)
@@ -123,7 +125,7 @@ def _timing(typed: TypedTable, choice: Choice, given: list[str] | None) -> Timin
         return Timing()
     table = typed.table
     convention = table.format
-    free = Asked.of(choice, typed.names, table.source).may_be_times(typed.names)
+    free = ResolvedChoice.of(choice, typed.names, table.source).may_be_times(typed.names)
     free = [name for name in free if convention.unit(name) is None]
     if convention.time is not None and convention.data is not None:
         free = []  # The format has said it all.

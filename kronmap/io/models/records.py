@@ -103,7 +103,7 @@ StoredMatrix: TypeAlias = Dense | SparseRecord
 
 
 class _WithOrders(Record):
-    """JSON has no infinity, so the order of a constant is null."""
+    """A record with Erlang orders. JSON has no infinity, so that of a constant is null."""
 
     def fields(self, limits: Limits) -> dict[str, Any]:
         fields = super().fields(limits)

@@ -39,7 +39,7 @@ _DECLARED = {None: "int", "rate": "double", "prob": "double"}
 _WORDS = {"int": "a whole number", "double": "a number", "bool": "a Boolean"}
 
 
-class Typed(NamedTuple):
+class TypedCode(NamedTuple):
     """Code, and its type: int, double or bool."""
 
     code: Code
@@ -53,10 +53,10 @@ class Definition(NamedTuple):
     text: Text
 
 
-def literal(value: object) -> Typed:
+def literal(value: object) -> TypedCode:
     """Return a Python value."""
     kind = {bool: "bool", int: "int"}.get(type(value), "double")
-    return Typed(constant(value), kind)  # type: ignore[arg-type]
+    return TypedCode(constant(value), kind)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -72,13 +72,13 @@ class Scope:
     """
 
     text: Text
-    given: Mapping[str, Typed]
+    given: Mapping[str, TypedCode]
     definitions: dict[str, Definition] = field(default_factory=dict)
-    known: dict[str, Typed] = field(default_factory=dict)
+    known: dict[str, TypedCode] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)
     renames: Mapping[str, str] = field(default_factory=dict)
     _open: tuple[str, ...] = ()
-    _expanded: dict[str, Typed] = field(default_factory=dict)
+    _expanded: dict[str, TypedCode] = field(default_factory=dict)
 
     def extended(self, text: Text) -> "Scope":
         """Return a scope for another text, which may add its own definitions."""
@@ -103,7 +103,7 @@ class Scope:
 
     def add_variable(self, name: str, index: int, kind: str) -> None:
         """Give a name to a variable."""
-        self.known[name] = Typed(variable(index), kind)
+        self.known[name] = TypedCode(variable(index), kind)
 
     def code(self, node: Any, kind: str, what: str, depth: int = 0) -> Code:
         """Compile an expression that must have some type. An int is a double too."""
@@ -123,19 +123,19 @@ class Scope:
             raise self.text.error(node, f"{what} is {value:g}, which is no whole number in range.")
         return value
 
-    def _require(self, node: Any, found: Typed, kind: str, what: str) -> None:
+    def _require(self, node: Any, found: TypedCode, kind: str, what: str) -> None:
         if found.type != kind and (found.type, kind) != ("int", "double"):
             raise self.text.error(
                 node, f"Type error: {what} must be {_WORDS[kind]}, not {found.type}."
             )
 
-    def typed(self, node: Any, depth: int = 0) -> Typed:
+    def typed(self, node: Any, depth: int = 0) -> TypedCode:
         """Compile an expression."""
         if depth > MOST_NESTING:
             raise TooLargeError(f"{self.text.place(node)}: nested more than {MOST_NESTING} deep.")
         if isinstance(node, Token):
             if node.type == "NUMBER":
-                return Typed(constant(float(node)), "int" if node.isdigit() else "double")
+                return TypedCode(constant(float(node)), "int" if node.isdigit() else "double")
             return self._named(node, depth)
         if node.data == "truth":
             return literal(node.children[0] == "true")
@@ -158,7 +158,7 @@ class Scope:
             total = self._joined(sign.children[0], total, self.typed(operand, depth + 1), sign)
         return total
 
-    def _named(self, token: Token, depth: int) -> Typed:
+    def _named(self, token: Token, depth: int) -> TypedCode:
         name = str(token)
         written = self.definitions.get(name)
         if written is None or written.tree.data == "constant":
@@ -180,17 +180,17 @@ class Scope:
             return self.known[name]
         body = written.tree.children[-1]
         if written.tree.data == "label":
-            self._expanded[name] = Typed(inner.code(body, "bool", "a label", depth + 1), "bool")
+            self._expanded[name] = TypedCode(inner.code(body, "bool", "a label", depth + 1), "bool")
         else:
             self._expanded[name] = inner.typed(body, depth + 1)
         return self._expanded[name]
 
-    def constant(self, tree: Any, depth: int) -> Typed:
+    def constant(self, tree: Any, depth: int) -> TypedCode:
         """Work out a constant's definition."""
         declared, name, value = tree.children
         kind = _DECLARED.get(declared, str(declared))
         if value is not None:
-            return Typed(constant(self.value(value, kind, f"the constant {name}", depth)), kind)
+            return TypedCode(constant(self.value(value, kind, f"the constant {name}", depth)), kind)
         if name not in self.given:
             raise self.text.error(
                 name,
@@ -202,16 +202,16 @@ class Scope:
         self._require(name, found, kind, f"the value given for {name}")
         return found._replace(type=kind)
 
-    def _choice(self, node: Any, depth: int) -> Typed:
+    def _choice(self, node: Any, depth: int) -> TypedCode:
         condition = self.code(node.children[0], "bool", "a condition", depth)
         then, otherwise = (self.typed(child, depth) for child in node.children[1:])
         kinds = {then.type, otherwise.type}
         if len(kinds) > 1 and "bool" in kinds:
             raise self.text.error(node, "Type error: one side of ':' is a Boolean, and one is not.")
         kind = "double" if len(kinds) > 1 else then.type
-        return self._sized(node, Typed(chosen(condition, then.code, otherwise.code), kind))
+        return self._sized(node, TypedCode(chosen(condition, then.code, otherwise.code), kind))
 
-    def _call(self, node: Any, depth: int) -> Typed:
+    def _call(self, node: Any, depth: int) -> TypedCode:
         name, *arguments = node.children
         if name == "func":
             name, *arguments = arguments
@@ -219,7 +219,7 @@ class Scope:
         operands = [self.typed(argument, depth) for argument in arguments]
         if name in _ROUNDING and len(operands) == 1:
             self._require(node, operands[0], "double", f"the argument of {name}")
-            return Typed(applied(_ROUNDING[name], operands[0].code), "int")
+            return TypedCode(applied(_ROUNDING[name], operands[0].code), "int")
         fits = len(operands) >= 2 if name in ("min", "max") else len(operands) == 2
         if name not in _ARITHMETIC or not fits:
             raise self.text.error(
@@ -227,7 +227,7 @@ class Scope:
             )
         return reduce(lambda a, b: self._joined(name, a, b, node), operands)
 
-    def _joined(self, sign: str, a: Typed, b: Typed, node: Any) -> Typed:
+    def _joined(self, sign: str, a: TypedCode, b: TypedCode, node: Any) -> TypedCode:
         wanted = "bool"
         if sign in _ARITHMETIC or sign in COMPARISONS or (sign in _EQUALITIES and a.type != "bool"):
             wanted = "int" if sign == "mod" else "double"
@@ -247,9 +247,9 @@ class Scope:
         else:
             operations = _ARITHMETIC | COMPARISONS | _EQUALITIES | {"<=>": machine.EQUAL}
             code = applied(operations[sign], a.code, b.code)
-        return self._sized(node, Typed(code, kind))
+        return self._sized(node, TypedCode(code, kind))
 
-    def _sized(self, node: Any, found: Typed) -> Typed:
+    def _sized(self, node: Any, found: TypedCode) -> TypedCode:
         if len(found.code.instructions) > MOST_OPERATIONS:
             raise TooLargeError(
                 f"{self.text.place(node)}: with its formulas written out, this expression has more"

@@ -15,19 +15,19 @@ from kronmap.compose.guarded.program import tables_of
 from kronmap.compose.guarded.reachable import Reachable
 from kronmap.errors import InvalidModelError, warn
 from kronmap.io.limits import Limits
-from kronmap.io.prism.expressions import Scope, Typed, literal
+from kronmap.io.prism.expressions import Scope, TypedCode, literal
 from kronmap.io.prism.modules import Description, RewardItem
 from kronmap.io.prism.syntax import Text, parsed, statements
 from kronmap.io.sources import Location, open_source
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.markov.explicit.sweeps import StepProgress
 from kronmap.linalg.markov.long_run import LongRun
-from kronmap.linalg.markov.solution import Settings
+from kronmap.linalg.markov.solution import SolverSettings
 from kronmap.linalg.markov.stationary import settings_of
 from kronmap.linalg.markov.transient import transient_figures
 
 _BOUNDS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-_PATHS: dict[str, tuple[Callable[..., float], Callable[..., qualitative.Possible]]] = {
+_PATHS: dict[str, tuple[Callable[..., float], Callable[..., qualitative.Possibility]]] = {
     "next": (paths.next_chance, qualitative.on_next),
     "always": (paths.always_chance, qualitative.on_always),
     "until": (paths.until_chance, qualitative.on_until),
@@ -62,7 +62,7 @@ class PrismModel:
     """
 
     def __init__(
-        self, description: Description, settings: Settings, progress: StepProgress | None
+        self, description: Description, settings: SolverSettings, progress: StepProgress | None
     ) -> None:
         self._settings = settings
         self._description = description
@@ -259,7 +259,7 @@ def _interval(tree: Any, scope: Scope) -> tuple[float, float]:
     return _time(start, scope), time
 
 
-def _given(name: str, value: object) -> Typed:
+def _given(name: str, value: object) -> TypedCode:
     value = value.item() if isinstance(value, np.generic) else value
     if not isinstance(value, int | float) or not abs(value) < 1e300:
         raise InvalidModelError(

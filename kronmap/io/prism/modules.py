@@ -8,7 +8,7 @@ from lark import Token
 from kronmap.compose.guarded.code import Code, chosen, constant
 from kronmap.compose.guarded.program import Action, Command, Update, Variable
 from kronmap.errors import TooLargeError
-from kronmap.io.prism.expressions import Scope, Typed
+from kronmap.io.prism.expressions import Scope, TypedCode
 from kronmap.io.prism.syntax import Text
 
 MOST_COMMANDS = 100_000  # And variables, with the renamed modules written out.
@@ -39,7 +39,7 @@ class Description:
         rewards: Each structure's name and items, in the order of the file.
     """
 
-    def __init__(self, items: Sequence[Any], text: Text, given: Mapping[str, Typed]) -> None:
+    def __init__(self, items: Sequence[Any], text: Text, given: Mapping[str, TypedCode]) -> None:
         self._text = text
         self._require_ctmc([item for item in items if isinstance(item, Token)])
         trees = [item for item in items if not isinstance(item, Token)]

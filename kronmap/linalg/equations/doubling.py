@@ -96,7 +96,7 @@ def solve_stable_sylvester(A: Array, B: Array, C: Array, scale: float, tol: floa
 
 
 def _balanced(E: Array, F: Array) -> tuple[Array, Array]:
-    """Only the product of the two sizes matters, so neither is let run away."""
+    """Rescale two matrices to the same size, which keeps their product."""
     a = np.abs(E).max()
     b = np.abs(F).max()
     if not a * b < 1e60:

@@ -39,7 +39,7 @@ class Tails(NamedTuple):
     pdf: Array
 
 
-class _Projection:
+class _ShiftInvertArnoldi:
     """The chain on a few vectors, accurate for times from `first` up to 2^`_OCTAVES` times that."""
 
     def __init__(self, alpha: Array, A: Matrix, exits: Array, first: float) -> None:
@@ -102,7 +102,7 @@ class AbsorptionTime:
         self._state = np.array(alpha)
         self._alive: list[float] = []
         self._ending: list[float] = []
-        self._projections: dict[int, _Projection] = {}
+        self._projections: dict[int, _ShiftInvertArnoldi] = {}
 
     @cached_property
     def _operator(self) -> Operator:
@@ -128,7 +128,9 @@ class AbsorptionTime:
         octave = math.floor(math.log2(time) / _OCTAVES)
         if octave not in self._projections:
             with np.errstate(all="ignore"):
-                self._projections[octave] = _Projection(*self._parts, 2.0 ** (_OCTAVES * octave))
+                self._projections[octave] = _ShiftInvertArnoldi(
+                    *self._parts, 2.0 ** (_OCTAVES * octave)
+                )
         projection = self._projections[octave]
         if not projection.error < _DOUBTFUL:
             if steps <= Chain.most_jumps:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from kronmap.errors import TooLargeError
 from kronmap.linalg.arrays import Array, Matrix
-from kronmap.linalg.markov.solution import Settings, Solution
+from kronmap.linalg.markov.solution import Solution, SolverSettings
 
 
 class Costs(NamedTuple):
@@ -76,14 +76,14 @@ class Chain(ABC):
         """Return the distribution at time 0. A chain without one must have one closed class."""
 
     @abstractmethod
-    def iteration(self, settings: Settings, guess: Array | None) -> Iteration | None:
+    def iteration(self, settings: SolverSettings, guess: Array | None) -> Iteration | None:
         """Set up its iteration; None if it has states that rule that out."""
 
     @abstractmethod
     def written(self) -> "WrittenChain | None":
         """Return it in the next more explicit storage; None if that does not fit in memory."""
 
-    def unwritten_solution(self, settings: Settings) -> Solution:
+    def unwritten_solution(self, settings: SolverSettings) -> Solution:
         """Return its long-run distribution as well as can be, when no other method is left."""
         raise TooLargeError(
             f"This chain of {self.size:,} states has several parts that it hardly or never"

@@ -21,7 +21,7 @@ from kronmap.linalg.markov.chain import Chain, Iteration
 from kronmap.linalg.markov.elimination import BandOrdering, Elimination
 from kronmap.linalg.markov.iterative.multilevel import aggregate
 from kronmap.linalg.markov.small_chains import GTH_STATES, require_one_label, restricted
-from kronmap.linalg.markov.solution import Settings, Solution, SolverInfo
+from kronmap.linalg.markov.solution import Solution, SolverInfo, SolverSettings
 from kronmap.linalg.markov.storages import MatrixChain
 
 _CYCLES = 300
@@ -34,10 +34,10 @@ class LongRun:
     """The limit of a chain's distribution from its start, as accurate as its figures need."""
 
     def __init__(
-        self, chain: Chain, settings: Settings | None = None, guess: Array | None = None
+        self, chain: Chain, settings: SolverSettings | None = None, guess: Array | None = None
     ) -> None:
         self.chain = chain
-        self._settings = settings or Settings()
+        self._settings = settings or SolverSettings()
         self._guess = guess
         self._iteration: Iteration | None = None  # That of `_best`, while it can go on.
 
@@ -94,7 +94,7 @@ def _is_deep_enough(found: Solution) -> bool:
 
 def _solve_written(
     chain: Chain,
-    settings: Settings,
+    settings: SolverSettings,
     guess: Array | None,
     iterate: bool = False,
     *,
@@ -125,7 +125,7 @@ def _solve_written(
 
 
 def _solve_classes(
-    chain: MatrixChain, settings: Settings, guess: Array | None, iterate: bool
+    chain: MatrixChain, settings: SolverSettings, guess: Array | None, iterate: bool
 ) -> Solution:
     """Weigh the stationary vector of each closed class by the chance of ending up in it."""
     labels = chain.classes
@@ -175,7 +175,9 @@ def _class_shares(chain: MatrixChain) -> tuple[Array, float]:
     return np.bincount(labels[closed], entered) / entered.sum(), error
 
 
-def _solve_irreducible(chain: MatrixChain, settings: Settings, guess: Array | None) -> Solution:
+def _solve_irreducible(
+    chain: MatrixChain, settings: SolverSettings, guess: Array | None
+) -> Solution:
     """Return the stationary vector with every entry relatively accurate."""
     allowed = {"gth": costs.BEARABLE, "aggregation": -1}.get(settings.method or "", costs.SLOW)
     if (chain.size == 1 or chain.band.fits(allowed)) and (found := _eliminated(chain)):

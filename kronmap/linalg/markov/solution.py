@@ -9,7 +9,7 @@ ITERATION_FLOOR = 1e-20  # Smaller probabilities lose their digits, and have non
 
 
 @dataclass(frozen=True)
-class Settings:
+class SolverSettings:
     """The residual to reach, the most products, and the method to try first; None chooses."""
 
     tol: float = 1e-12

@@ -13,15 +13,15 @@ from kronmap.linalg.arrays import Array, Matrix, positive_number, real_array, wh
 from kronmap.linalg.markov.generators import SOLVER_VECTORS
 from kronmap.linalg.markov.long_run import LongRun
 from kronmap.linalg.markov.small_chains import GTH_STATES, small_stationary
-from kronmap.linalg.markov.solution import Settings
+from kronmap.linalg.markov.solution import SolverSettings
 from kronmap.linalg.markov.storages import OperatorChain
 from kronmap.linalg.markov.trains.solver import MOST_RANK, solve_in_train_form
 from kronmap.linalg.memory import require_memory
 from kronmap.linalg.operators.operator import Operator, as_operator
 
 _FORMATS = {
-    "array": (Settings(), ("gth", "bicgstab", "aggregation")),
-    "tt": (Settings(tol=1e-4, maxiter=60), ("amen", "nested")),
+    "array": (SolverSettings(), ("gth", "bicgstab", "aggregation")),
+    "tt": (SolverSettings(tol=1e-4, maxiter=60), ("amen", "nested")),
 }
 
 #: A vector, a tensor train, or either with its `SolverInfo`, as the arguments ask.
@@ -84,7 +84,7 @@ def stationary(
 
 def settings_of(
     format: str, tol: float | None = None, maxiter: int | None = None, method: str | None = None
-) -> Settings:
+) -> SolverSettings:
     """Check the options of `stationary`, and fill in those that are not given."""
     if format not in _FORMATS:
         raise InvalidModelError(f"format must be 'array' or 'tt', not {format!r}.")
@@ -93,7 +93,7 @@ def settings_of(
         raise InvalidModelError(
             f"method must be {' or '.join(map(repr, methods))}, not {method!r}."
         )
-    return Settings(
+    return SolverSettings(
         default.tol if tol is None else positive_number(tol, "tol"),
         default.maxiter if maxiter is None else whole_number(maxiter, "maxiter", 1),
         method,
@@ -115,4 +115,4 @@ def chain_stationary(P: Operator, name: str) -> Array:
     # Each step of P is taken at rate 1, so its diagonal, which may be costly, is never needed.
     require_memory(8 * SOLVER_VECTORS * n, f"The stationary vector of {name.lower()}")
     chain = OperatorChain(P - as_operator(sp.eye_array(n)), leaving=np.ones(n))
-    return LongRun(chain, Settings(tol=1e-13)).solution().vector
+    return LongRun(chain, SolverSettings(tol=1e-13)).solution().vector

@@ -21,7 +21,7 @@ from kronmap.linalg.markov.generators import (
 )
 from kronmap.linalg.markov.iterative.checked import CheckedIteration
 from kronmap.linalg.markov.small_chains import closed_classes
-from kronmap.linalg.markov.solution import Settings, Solution, SolverInfo
+from kronmap.linalg.markov.solution import Solution, SolverInfo, SolverSettings
 from kronmap.linalg.operators.operator import Operator, as_operator
 from kronmap_kernels.krylov import add_multiple
 
@@ -67,7 +67,7 @@ class OperatorChain(Chain):
     def start(self) -> Array | None:
         return self._initial
 
-    def iteration(self, settings: Settings, guess: Array | None) -> Iteration | None:
+    def iteration(self, settings: SolverSettings, guess: Array | None) -> Iteration | None:
         if self.leaving.min() <= 100 * rounding_of(self._Q, self.leaving):
             return None
         return CheckedIteration(self._Q, self.leaving, guess, settings, patient=False)
@@ -88,7 +88,7 @@ class OperatorChain(Chain):
         except TooLargeError:
             return None
 
-    def unwritten_solution(self, settings: Settings) -> Solution:
+    def unwritten_solution(self, settings: SolverSettings) -> Solution:
         """Return the stationary vector of the states that the start leads to, by BiCGSTAB.
 
         Warns if the chain may have a metastable set, as the residual does not bound the error then.
@@ -154,7 +154,7 @@ class MatrixChain(OperatorChain):
         elimination = self.band.products if self.band.fits(math.inf) else math.inf
         return Costs(elimination, costs.JACOBI_PER_MOVE * sp.csr_array(self.moves).nnz)
 
-    def iteration(self, settings: Settings, guess: Array | None) -> Iteration | None:
+    def iteration(self, settings: SolverSettings, guess: Array | None) -> Iteration | None:
         if self.classes.any() or self.size == 1:
             return None
         return CheckedIteration(self.generator, self.leaving, guess, settings, patient=False)

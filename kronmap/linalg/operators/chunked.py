@@ -51,7 +51,7 @@ class _Group:
 
 
 def _groups(terms: Sequence[Term], longest: int) -> list[_Group]:
-    """Terms that leave one side alone share their pass over the other."""
+    """Group the terms that leave one side alone, so that they share a pass over the other."""
     groups: dict[object, _Group] = defaultdict(_Group)
     for number, (scale, factors) in enumerate(terms):
         head, tail = _split(factors, longest)

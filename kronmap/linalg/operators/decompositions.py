@@ -87,7 +87,7 @@ def _of_factor(factor: Factor) -> Slogdet:
 
 
 def _of_product(term: Term) -> Slogdet:
-    """Each factor's determinant counts as often as the others have rows."""
+    """Return the determinant: each factor's counts as often as the others have rows."""
     order = rows(term.factors)
     parts = [(_of_factor(factor), order // factor.shape[0]) for factor in term.factors]
     parts.append((_of_values(np.array([term.scale + 0.0])), order))

@@ -145,7 +145,7 @@ class Spectrum:
         return np.asarray(self.basis @ y)
 
     def _triangular(self, y: Array, shift: complex) -> Array:
-        """Axes that the operator leaves alone, the batch among them, go first in a loop."""
+        """Solve with the triangles, in a loop over the axes that the operator leaves alone."""
         active = [k for k, factor in enumerate(self.factors) if factor.kind != "identity"]
         forms = [self._forms[k] for k in active]
         orders = np.array([len(form.values) for form in forms])

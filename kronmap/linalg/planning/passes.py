@@ -82,7 +82,7 @@ class Step(NamedTuple):
 
 @cache
 def _dense_blocking(columns: int, widths: tuple[int, ...], parts: int) -> tuple[int, int]:
-    """A block has as many columns as there are registers left for their sums."""
+    """Return a block with as many columns as there are registers left for their sums."""
 
     def blocks(width: int) -> int:
         return -(-columns // max(1, (vector_unit().registers - parts * (width + 1)) // width))

@@ -114,7 +114,7 @@ def minimum(*distributions: ME) -> ME:
 
 
 def _later(a: ME, b: ME) -> ME:
-    """Run both; when one has ended, the other goes on alone."""
+    """Return the maximum of two times: when one has ended, the other goes on alone."""
     both = _race(a, b)
     A = scipy.linalg.block_diag(both.A, dense(a.A), dense(b.A))
     b_ends = np.kron(np.eye(a.order), b.exit_rates[:, None])

@@ -42,7 +42,7 @@ def concentrated(order: int, mean: float = 1.0) -> ME:
     turns = np.subtract.outer(np.arange(n + 1), np.arange(n + 1))
 
     def best(x: Array) -> tuple[float, Array]:
-        """E[(X / c - 1)^2] is a ratio of Hermitian forms in p, least at an eigenvector."""
+        """Minimise E[(X / c - 1)^2], a ratio of Hermitian forms in p, by an eigenvector."""
         w, c = x
         z = 1 / (1 - 1j * w * turns)
         values, vectors = scipy.linalg.eigh(2 * z**3 / c**2 - 2 * z**2 / c + z, z)

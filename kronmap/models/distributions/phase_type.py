@@ -44,7 +44,7 @@ from kronmap.models.checks import (
     similarity,
     stored,
 )
-from kronmap.models.description import Shown
+from kronmap.models.description import NotebookDisplay
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.mixtures import BranchMixture, sample_size
 from kronmap_kernels.markov import advance
@@ -60,7 +60,7 @@ _PRINTED_ORDER = 100  # Up to here, the moments cost less than printing them.
 _MOST_JUMPS = 10_000  # Of a typical sample that is drawn jump by jump.
 
 
-class ME(Distribution, Shown):
+class ME(Distribution, NotebookDisplay):
     """The matrix-exponential distribution with P(X > x) = alpha exp(A x) 1.
 
     If `alpha` sums to less than 1, the rest is a mass at zero. Entries may have any sign, so

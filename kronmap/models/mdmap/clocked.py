@@ -99,7 +99,7 @@ class Clocked(Stationary):
     def blocks(
         self, rng: np.random.Generator, first: int, start: Any, most: int = BLOCK_VALUES
     ) -> Iterator[Array]:
-        """Without a `start`, the rows begin at a random arrival."""
+        """Yield rows in real time. Without a `start`, they begin at a random arrival."""
         if self.clock.mixes:  # A row that changes its class needs others to choose from.
             first = BLOCK_VALUES
         phase = None if start is None else phase_at(self.clock, start)
@@ -118,7 +118,7 @@ class Clocked(Stationary):
             even = (even + block[:, self._gap].sum()) % clock.period
 
     def rounded(self, blocks: Iterator[Array]) -> Iterator[Array]:
-        """The times are rounded in place of the gaps, which keeps the rate."""
+        """Round the whole columns; the times in place of the gaps, which keeps the rate."""
         return self._even.rounded(self._ticked(blocks) if self.columns[self._gap].whole else blocks)
 
     def _ticked(self, blocks: Iterator[Array]) -> Iterator[Array]:

@@ -16,7 +16,7 @@ from kronmap.errors import InvalidModelError, TraceError, warn
 from kronmap.linalg.arrays import Array, Matrix, Numbers, Seed, numbers, real_array, whole_number
 from kronmap.linalg.trains.formats import TensorTrain
 from kronmap.models.checks import require_non_negative
-from kronmap.models.description import Shown, figures_of, model_statistics
+from kronmap.models.description import NotebookDisplay, figures_of, model_statistics
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.mixtures import sample_size
 from kronmap.models.distributions.phase_type import PH
@@ -51,7 +51,7 @@ _POINTS = 2**22  # Entries of the port matrices that are held at once.
 Key = int | str
 
 
-class MDMAP(Shown):
+class MDMAP(NotebookDisplay):
     """K absorbing chains side by side, each giving one column of a row, and their coupling.
 
     Wherever a method takes a column, it takes its index or its name.

@@ -14,7 +14,7 @@ from kronmap.linalg.markov.small_chains import small_stationary
 from kronmap.linalg.memory import require_dense
 from kronmap.models.distributions.mixtures import Erlangs
 from kronmap.models.mdmap.columns import Branches, Column
-from kronmap.models.mdmap.couplings.explicit import ExplicitChain, explicit_chain
+from kronmap.models.mdmap.couplings.explicit import PortChain, explicit_chain
 from kronmap.models.mdmap.model import MDMAP, chain_of, without_clock
 
 
@@ -68,7 +68,7 @@ def row_overlap(a: MDMAP, b: MDMAP, k: int) -> float:
     return float(joint.sum())
 
 
-def _on_ports(a: ExplicitChain, b: ExplicitChain, pairs: list[Array], k: int) -> float:
+def _on_ports(a: PortChain, b: PortChain, pairs: list[Array], k: int) -> float:
     require_dense(
         [max(a.coupling.ports.shape), max(b.coupling.ports.shape)], "The ports of both models"
     )

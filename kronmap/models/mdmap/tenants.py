@@ -32,7 +32,7 @@ def mean_gap(model: MDMAP, gap: int) -> float:
 
 
 class Tenants:
-    """What `superpose` makes of MDMAPs.
+    """Independent MDMAPs that share one stream of arrivals, as `superpose` makes them.
 
     Attributes:
         models: Each tenant's model.

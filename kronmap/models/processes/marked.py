@@ -21,7 +21,7 @@ from kronmap.models.checks import (
     stochastic,
     stored,
 )
-from kronmap.models.description import Shown, arrival_figures, figures_of
+from kronmap.models.description import NotebookDisplay, arrival_figures, figures_of
 from kronmap.models.distributions.mixtures import sample_size
 from kronmap.models.distributions.phase_type import PH, passage_table, unchecked
 from kronmap.models.processes.process import MAP, Sampler, as_process, next_gaps
@@ -38,7 +38,7 @@ def _arrival_matrices(D0: Matrix, named: Mapping[str, Matrix]) -> tuple[Any, lis
     return hidden, matrices
 
 
-class MarkedMAP(Shown):
+class MarkedMAP(NotebookDisplay):
     """A MAP whose arrivals each carry a label.
 
     Args:
@@ -124,7 +124,7 @@ def marked_sampler(
     return draw
 
 
-class BatchMAP(Shown):
+class BatchMAP(NotebookDisplay):
     """A MAP in which several arrivals may come at once.
 
     Within a batch the process passes through states that take no time, so batch sizes need no

@@ -54,7 +54,7 @@ from kronmap.models.checks import (
     similarity,
     stored,
 )
-from kronmap.models.description import SOLVED_ORDER, Shown, arrival_figures, figures_of
+from kronmap.models.description import SOLVED_ORDER, NotebookDisplay, arrival_figures, figures_of
 from kronmap.models.distributions.mixtures import sample_size
 from kronmap.models.distributions.phase_type import ME, PH, passage_table, unchecked
 from kronmap_kernels.filtering import GapRows, forward
@@ -69,7 +69,7 @@ _MOST_JUMPS = 10_000  # Of a typical gap that is drawn jump by jump.
 Sampler: TypeAlias = Callable[[int], Array]
 
 
-class RAP(Shown):
+class RAP(NotebookDisplay):
     """The arrival process whose gaps have the joint density alpha prod(exp(D0 x) D1) 1.
 
     Entries may have any sign, so the density is not known to be non-negative;

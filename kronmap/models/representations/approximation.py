@@ -20,7 +20,7 @@ from kronmap.linalg.equations.sylvester import Schur, sylvester_solver
 from kronmap.models.distributions.phase_type import PH
 from kronmap.models.processes.process import MAP, RAP, as_process
 from kronmap.models.representations.distances import (
-    Echo,
+    AutocorrelationForm,
     Gaps,
     echo_overlap,
     geometric_sum,
@@ -33,7 +33,7 @@ _LOG_RATES = (-25.0, 12.0)  # At a mean gap of 1.
 _FLOOR = 1e-9  # Of independence, mixed in so that the chain has one closed class.
 
 
-class Slopes(NamedTuple):
+class Gradient(NamedTuple):
     """A value, and its derivatives by the initial vector and the two matrices of a MAP."""
 
     value: float
@@ -43,10 +43,10 @@ class Slopes(NamedTuple):
 
 
 #: Takes (alpha, B0, B1), and gives a distance.
-Objective = Callable[[Array, Array, Array], Slopes]
+Objective = Callable[[Array, Array, Array], Gradient]
 
 
-def _overlap_slopes(a: Gaps, b: Gaps, k: int) -> Slopes:
+def _overlap_slopes(a: Gaps, b: Gaps, k: int) -> Gradient:
     """Return the overlap and its derivatives by b, from the same recursion run backwards."""
     forward = list(overlaps(a, b, k))
     solve = sylvester_solver(a.schur, b.schur.T)
@@ -56,7 +56,7 @@ def _overlap_slopes(a: Gaps, b: Gaps, k: int) -> Slopes:
         by_D1 += Y.T @ a.D1 @ Z
         Z = solve(-a.D1 @ Z @ b.D1.T)
         by_D0 += Y.T @ Z
-    return Slopes(float(a.alpha @ Z @ b.alpha), a.alpha @ Z, by_D0, by_D1)
+    return Gradient(float(a.alpha @ Z @ b.alpha), a.alpha @ Z, by_D0, by_D1)
 
 
 def density_objective(target: RAP, k: int) -> Objective:
@@ -64,11 +64,11 @@ def density_objective(target: RAP, k: int) -> Objective:
     a = Gaps.of(target)
     own = overlap(a, a, k)
 
-    def objective(alpha: Array, B0: Array, B1: Array) -> Slopes:
+    def objective(alpha: Array, B0: Array, B1: Array) -> Gradient:
         b = Gaps(alpha, Schur.of(B0), B1)
         mixed = _overlap_slopes(a, b, k)
         alone = _overlap_slopes(b, b, k)
-        return Slopes(
+        return Gradient(
             (own - 2 * mixed.value + alone.value) / own,
             2 * (alone.by_alpha - mixed.by_alpha) / own,
             2 * (alone.by_B0 - mixed.by_B0) / own,
@@ -80,21 +80,23 @@ def density_objective(target: RAP, k: int) -> Objective:
 
 def acf_objective(target: RAP) -> Objective:
     """Return D_acf, with its derivative by B1 alone: the marginal must be fixed."""
-    a = Echo.of(target)
+    a = AutocorrelationForm.of(target)
     own = echo_overlap(a, a)
 
-    def slope(x: Echo, y: Echo) -> Array:
+    def slope(x: AutocorrelationForm, y: AutocorrelationForm) -> Array:
         right = geometric_sum(x.T, np.outer(x.right, y.right), y.T.T)
         return np.asarray(geometric_sum(y.T.T, np.outer(y.left, x.left), x.T) @ x.T @ right)
 
-    def objective(alpha: Array, B0: Array, B1: Array) -> Slopes:
+    def objective(alpha: Array, B0: Array, B1: Array) -> Gradient:
         times = np.linalg.inv(-B0)
         left = alpha @ times
         right = times.sum(axis=1)
         deviation = np.sqrt(2 * left @ right - left.sum() ** 2)
-        b = Echo(left / deviation, (1 - _FLOOR) * (times @ B1 - alpha), right / deviation)
+        b = AutocorrelationForm(
+            left / deviation, (1 - _FLOOR) * (times @ B1 - alpha), right / deviation
+        )
         value = own - 2 * echo_overlap(a, b) + echo_overlap(b, b)
-        return Slopes(value, 0 * alpha, 0 * B0, 2 * times.T @ (slope(b, b) - slope(a, b)))
+        return Gradient(value, 0 * alpha, 0 * B0, 2 * times.T @ (slope(b, b) - slope(a, b)))
 
     return objective
 

@@ -86,7 +86,7 @@ def density_distance(a: Any, b: Any, k: int) -> float:
     return max(float(integral(a, a, k) - 2 * integral(a, b, k) + integral(b, b, k)), 0.0)
 
 
-class Echo(NamedTuple):
+class AutocorrelationForm(NamedTuple):
     """The autocorrelation at lag i >= 1 is `left T^i right`."""
 
     left: Array
@@ -94,7 +94,7 @@ class Echo(NamedTuple):
     right: Array
 
     @classmethod
-    def of(cls, process: RAP) -> "Echo":
+    def of(cls, process: RAP) -> "AutocorrelationForm":
         """Take the stationary part out of the chain from one arrival to the next."""
         times = Inverse(-process.D0)
         left = times.left(process.alpha)
@@ -119,7 +119,7 @@ def geometric_sum(A: Array, C: Array, B: Array) -> Array:
     )
 
 
-def echo_overlap(a: Echo, b: Echo) -> float:
+def echo_overlap(a: AutocorrelationForm, b: AutocorrelationForm) -> float:
     """Sum the products of two autocorrelations over the lags from 1."""
     return float(
         a.left @ geometric_sum(a.T, np.outer(a.T @ a.right, b.T @ b.right), b.T.T) @ b.left
@@ -144,7 +144,7 @@ def acf_distance(a: Any, b: Any) -> float:
         >>> round(km.acf_distance(bursts, km.MAP.poisson()), 4)
         0.6187
     """
-    first, second = (Echo.of(as_process(model)) for model in (a, b))
+    first, second = (AutocorrelationForm.of(as_process(model)) for model in (a, b))
     return max(
         echo_overlap(first, first) - 2 * echo_overlap(first, second) + echo_overlap(second, second),
         0.0,

@@ -81,7 +81,7 @@ class _DensityGrid:
         return None
 
     def _extremes(self, beam: _Beam, after: Array, values: Array) -> _Beam:
-        """The next density is linear in the state, so only extreme states can make it negative."""
+        """Return the extreme states. The next density is linear, so it is least in one of those."""
         h, t = np.nonzero(values > _NOISE)
         states = after[h, t] / after[h, t].sum(axis=1, keepdims=True)
         at_random = np.random.default_rng(0).standard_normal((len(self.D0), _BEAM))

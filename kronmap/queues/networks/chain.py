@@ -16,7 +16,7 @@ from kronmap.compose.wiring import wire, wire_alone
 from kronmap.linalg.arrays import Array, Sparse, dense, row_sums
 from kronmap.linalg.markov import costs
 from kronmap.linalg.markov.long_run import LongRun
-from kronmap.linalg.markov.solution import Settings
+from kronmap.linalg.markov.solution import SolverSettings
 from kronmap.models.checks import DENSE_ORDER
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.phase_type import PH, unchecked
@@ -105,7 +105,7 @@ class NetworkChain:
         chain = self._space.chain
         # Long queues mix slowly, so an iteration takes longer than its usual cost.
         method = "gth" if chain.costs.elimination <= costs.SLOW else None
-        x, self._info, _ = LongRun(chain, Settings(method=method)).solution()
+        x, self._info, _ = LongRun(chain, SolverSettings(method=method)).solution()
         self._x = self._space.in_order(x)
 
     def _component(self, k: int, routes: Mapping[str, tuple[int, int]], jobs: int) -> Component:

@@ -32,7 +32,7 @@ _MOST_ROUNDS = 5
 
 
 class ComposedSolver(Method[NetworkProblem, Stations]):
-    """Each step solves the chain with one set of cuts."""
+    """Solves a network as one chain. Each step cuts its endless queues further up."""
 
     name = "reachable states"
     methods = (None, "exact")

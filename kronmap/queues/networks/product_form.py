@@ -23,7 +23,7 @@ def _is_memoryless(side: object) -> bool:
 
 
 class ProductFormSolver(Method[NetworkProblem, Stations]):
-    """Exact, with any routing and any number of servers."""
+    """Solves a Jackson network exactly, with any routing and any number of servers."""
 
     name = "product form"
     methods = (None, "exact")

@@ -13,7 +13,7 @@ SLIGHT = 1e-3  # A loss, or a wait beside the sojourn, that adds nothing to the 
 
 @dataclass
 class Stations:
-    """What a solver has found.
+    """What a solver has found for each station, and for the whole network.
 
     Attributes:
         results: Each station's.

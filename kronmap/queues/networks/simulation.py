@@ -90,7 +90,7 @@ class NetworkReplaySolver(Method[NetworkProblem, Stations]):
 
 
 class NetworkSimulationSolver(Method[NetworkProblem, Stations]):
-    """Each step is one run from the start, as long as the one before has shown to be needed."""
+    """Simulates a network. Each step is one run, as long as the last has shown to be needed."""
 
     name = "simulation"
     methods = (None, "simulated")

@@ -7,7 +7,7 @@ from kronmap.queues.problem import Problem
 from kronmap.queues.result import QueueResult
 
 
-class Judged(Protocol):
+class SolverResult(Protocol):
     """A result that says what has computed it, and how well."""
 
     solver: str
@@ -26,7 +26,7 @@ class Question(Protocol):
     def method(self) -> str | None: ...
 
 
-Result = TypeVar("Result", bound=Judged)
+Result = TypeVar("Result", bound=SolverResult)
 Posed = TypeVar("Posed", bound=Question)
 
 

@@ -21,7 +21,7 @@ _ROUNDING = 1e-12
 
 
 class InfiniteServerSolver(Solver):
-    """Exact. The population of Poisson arrivals is Poisson, whatever the service."""
+    """Solves infinitely many servers exactly. Poisson arrivals give a Poisson population."""
 
     name = "infinite servers"
     methods = (None, "exact")

@@ -33,7 +33,7 @@ _LARGEST_NEED = 0.999  # The quantile that stands for the largest job, if the ne
 
 
 class NamedColumns(NamedTuple):
-    """The arguments of those names in `size_queue`, as the user wrote them."""
+    """The columns of the work, the gaps, the classes and the added work, as the user gave them."""
 
     work: Any
     gap: int | str | None = None

@@ -52,7 +52,7 @@ _QUIET_SHARE = 0.005  # Of the customers: the quietest slots', which may be too 
 
 
 class Draw(NamedTuple):
-    """What to draw.
+    """The length, the seed and the start of a simulation.
 
     Attributes:
         customers: Their number.
@@ -111,7 +111,7 @@ def whole_batches(cycles: float, fewest: int = 2) -> tuple[int, int]:
 
 
 @dataclass(frozen=True)
-class Drawn:
+class CustomerSampler:
     """Draws from the `needed_parts` of some roles. `mean_gap` is that of all copies together."""
 
     roles: Roles

@@ -29,7 +29,7 @@ from kronmap.queues.sources.customers import (
     checked_count,
     mean_square,
 )
-from kronmap.queues.sources.drawn import Draw, Drawn, Extent, needed_parts, regime_chains
+from kronmap.queues.sources.drawn import CustomerSampler, Draw, Extent, needed_parts, regime_chains
 from kronmap.queues.sources.replayed import Replayed, replayed_run, what_to_replay
 from kronmap.traces.notes import caveats
 from kronmap.traces.resolution import dithered
@@ -111,8 +111,8 @@ class Workload:
         return replace(make_workload(source, work, gap, by, plus=plus, rules=rules), draw=self.draw)
 
     @cached_property
-    def _drawn(self) -> Drawn:
-        return Drawn(self.roles, self.rules, self.parts, self.mean_gap)
+    def _drawn(self) -> CustomerSampler:
+        return CustomerSampler(self.roles, self.rules, self.parts, self.mean_gap)
 
     @property
     def probe(self) -> Customers:

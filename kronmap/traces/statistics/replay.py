@@ -7,8 +7,6 @@ from kronmap.linalg.arrays import Array
 from kronmap.linalg.executors import long_loop
 from kronmap_kernels.queues.recursion import serve
 
-_BATCHES = 20  # Few and long, so that their means are nearly independent.
-
 
 def replay(gaps: Array, work: Array, servers: int = 1, first: float = 0.0) -> Array:
     """Return each customer's wait. Each server has `first` work left."""
@@ -22,11 +20,6 @@ def replay(gaps: Array, work: Array, servers: int = 1, first: float = 0.0) -> Ar
         waits,
     )
     return waits
-
-
-def batch_means(values: Array, batches: int = _BATCHES) -> Array:
-    """Return the means of consecutive batches."""
-    return np.array([part.mean() for part in np.array_split(values, min(batches, len(values)))])
 
 
 def half_width(means: Array, confidence: float = 0.95) -> Array:

@@ -5,7 +5,7 @@ import scipy.stats
 import kronmap as km
 from kronmap.fitting.traces.data import LocalData
 from kronmap.fitting.traces.em.starts import Labelling, start
-from kronmap.fitting.traces.study import lay_out
+from kronmap.fitting.traces.problem import lay_out
 
 
 def test_every_row_is_counted_though_one_is_impossible(rng):

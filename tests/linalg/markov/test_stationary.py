@@ -4,6 +4,8 @@ import scipy.sparse as sp
 from cases import kron, null, random_map, tandem
 
 import kronmap as km
+from kronmap.linalg.markov.solution import SolverSettings
+from kronmap.linalg.markov.storages import OperatorChain
 
 
 def generators(rng, count, n):
@@ -51,3 +53,11 @@ def test_a_caller_can_name_the_method(method, is_written):
 def test_an_unknown_method_is_refused():
     with pytest.raises(km.InvalidModelError, match="'gth' or 'bicgstab'"):
         km.stationary([[-1, 1], [1, -1]], method="lu")
+
+
+def test_a_chain_that_cannot_be_written_is_solved_on_what_its_start_reaches():
+    block = tandem(3, 4).generator
+    start = np.eye(1, 2 * 64, 64)[0]
+    chain = OperatorChain(km.kron(km.identity(2), block), start)
+    found = chain.unwritten_solution(SolverSettings()).vector
+    assert found == pytest.approx(np.append(np.zeros(64), null(block.to_dense())), abs=1e-10)

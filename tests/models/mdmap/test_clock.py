@@ -50,3 +50,21 @@ def test_a_clock_must_suit_the_columns():
 def test_a_stored_model_knows_the_length_of_its_trace():
     model = km.load(STORED.with_name("fitted.json"))
     assert (model.fitted_rows, model.mean()[0], model.clock) == (1234, 2, None)
+
+
+def test_joint_moments_over_whole_cycles_are_those_of_a_sample():
+    columns = [km.Branches([1.0], [1]), km.Branches([2.0], [2])]
+    clock = km.Clock(500, [0.5, 1.5], scales={"size": [1.6, 0.8]})
+    model = km.MDMAP(columns, km.Regimes([[1]], [[[1]], [[1]]]), names=["gap", "size"], clock=clock)
+    gaps, sizes = model.sample(400_000, rng=1).T
+    lagged = np.mean(gaps[:-1] * sizes[1:])
+    assert model.joint_moment("gap", "size", lag=1) == pytest.approx(lagged, rel=0.02)
+
+
+def test_whole_gaps_under_a_clock_keep_their_rate():
+    gap = km.Branches([0.4], [1], whole=True)
+    clock = km.Clock(500, [0.5, 1.5])
+    model = km.MDMAP([gap], km.Regimes([[1]], [[[1]]]), names=["gap"], clock=clock)
+    gaps = model.sample(200_000, rng=1)[:, 0]
+    assert not (gaps % 1).any()
+    assert gaps.mean() == pytest.approx(0.4, rel=0.02)

@@ -156,3 +156,11 @@ def test_a_column_of_whole_numbers_is_sampled_as_such(rng):
     rows = np.c_[rng.exponential(1, 3000), rng.geometric(0.002, 3000)]
     sizes = km.fit(km.Trace(rows, ["gap", "size"]), regimes=1).model.sample(500, rng=0)[:, 1]
     assert (sizes == np.rint(sizes)).all()
+
+
+@pytest.mark.parametrize("lag", [0, 2])
+def test_a_conditional_density_is_the_joint_one_over_the_marginal(both, lag):
+    model, twin = both
+    joint = twin.expect(0, 1, twin.pdf(0, 0.4), twin.pdf(1, 1.3), lag)
+    alone = (twin.pi @ twin.row({0: twin.pdf(0, 0.4)})).sum()
+    assert model.conditional_pdf(0, 1, 0.4, 1.3, lag) == pytest.approx(joint / alone, **exact)

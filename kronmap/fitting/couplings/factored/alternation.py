@@ -63,7 +63,7 @@ def _ahead(layout: ColumnLayout, before: Terms, now: Terms, shares: Array, lengt
 
 
 class Alternation:
-    """One search.
+    """Alternating least squares on the terms of a coupling, from one start.
 
     Attributes:
         best: The best terms so far, with their `errors`.

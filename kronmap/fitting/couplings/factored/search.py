@@ -48,7 +48,7 @@ class _StartForm(NamedTuple):
 
 @dataclass(frozen=True)
 class FactorSearch:
-    """One fit.
+    """The search for a coupling in product or train form, over several starts and ranks.
 
     Attributes:
         rank: The terms. Without it they are doubled until the goals are met.
@@ -80,7 +80,7 @@ class FactorSearch:
         return ColumnLayout(self.ports, self.goals.functions, exits)
 
     def _recipes(self) -> list[_StartForm]:
-        """Few columns can afford more starts."""
+        """Return the starts to try; more of them for few columns."""
         recipes = [_StartForm(self.is_train)]
         if len(self.ports) <= _FEW_COLUMNS:
             recipes += [

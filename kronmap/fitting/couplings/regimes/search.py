@@ -129,7 +129,7 @@ def _horizon(walk: RegimeWalk, K: int, S: int, last: int) -> int:
 
 @dataclass(frozen=True)
 class RegimeSearch:
-    """One fit, with at most `size` regimes. It stops when the largest error is below `enough`."""
+    """The search for at most `size` regimes, until the largest error is below `enough`."""
 
     ports: Sequence[Ports]
     goals: Goals
@@ -212,7 +212,7 @@ class RegimeSearch:
         return _Descent(M, False, history)
 
     def _cycles(self, walk: RegimeWalk, last: int) -> Cycles:
-        """A path needs a regime for each column, and each step that it takes within the horizon."""
+        """Lay out the cycles, with a regime for each column and each step within the horizon."""
         K = len(self.ports)
         usual = usual_regimes(K)
         steps = _horizon(walk, K, 2 * usual, last) * (walk.forward - walk.back)

@@ -104,7 +104,7 @@ class Messages(NamedTuple):
         return cls(*np.full((2, pieces, regimes), 1 / regimes))
 
 
-class Passed(NamedTuple):
+class SegmentPass(NamedTuple):
     """Some segments' counts, and the message that each sends `onward` and `back`."""
 
     counts: PooledCounts
@@ -112,14 +112,14 @@ class Passed(NamedTuple):
     back: Array
 
 
-def _joined(results: Sequence[Passed]) -> Passed:
+def _joined(results: Sequence[SegmentPass]) -> SegmentPass:
     counts = reduce(PooledCounts.plus, [result.counts for result in results])
     onward = np.vstack([result.onward for result in results])
     back = np.vstack([result.back for result in results])
-    return Passed(counts, onward, back)
+    return SegmentPass(counts, onward, back)
 
 
-def gathered(results: Sequence[Passed], model: Parameters) -> tuple[Counts, Messages]:
+def gathered(results: Sequence[SegmentPass], model: Parameters) -> tuple[Counts, Messages]:
     """Sum the counts of all segments, and hand each segment its neighbours' messages."""
     counts, onward, back = _joined(results)
     messages = Messages(np.roll(onward, 1, axis=0), np.roll(back, -1, axis=0))
@@ -211,14 +211,14 @@ class LocalRows:
         least = -(-rows // SEGMENT_ROWS)
         return least + (least > 1 and least % 2)
 
-    def passed(self, model: Parameters, messages: Messages | None) -> Passed:
+    def passed(self, model: Parameters, messages: Messages | None) -> SegmentPass:
         """Run all segments."""
         ends = messages or Messages.flat(len(self._segments), len(model.P))
         size = len(model.P), max(map(len, model.means))
         spare = self._spare.get(size, [])
         self._spare = {size: spare}
 
-        def run(job: tuple[slice, Array, Array]) -> Passed:
+        def run(job: tuple[slice, Array, Array]) -> SegmentPass:
             try:
                 scratch = spare.pop()
             except IndexError:
@@ -241,7 +241,7 @@ class LocalRows:
         rows: slice,
         belief: Array,
         message: Array,
-    ) -> Passed:
+    ) -> SegmentPass:
         tiles = self._tiles.get(rows.start) or _prepared(self._values[rows], self._shapes)
         if self._keeps:
             self._tiles[rows.start] = tiles
@@ -277,4 +277,4 @@ class LocalRows:
         sums = np.zeros((len(mixes.terms), len(BranchSums._fields)))
         count(tiles, mixes, scratch.work, scratch.spare, posterior, shares, sums)
         totals = PooledCounts(float(loglik), float(held_loglik), flows, shares[:-3], sums)
-        return Passed(totals, belief, message / message.sum())
+        return SegmentPass(totals, belief, message / message.sum())

@@ -25,7 +25,7 @@ _JUMPS = 0.1  # Moves to any regime, in as many rows as the trace has.
 _CHUNK = 2**14
 
 
-class Labelled(NamedTuple):
+class LabelledRows(NamedTuple):
     """A fast model, and for each sampled row its regime and the branch of each column."""
 
     draft: Draft
@@ -33,7 +33,7 @@ class Labelled(NamedTuple):
     branches: list[Array]
 
 
-def label(draft: Draft, values: Array, rng: np.random.Generator) -> Labelled:
+def label(draft: Draft, values: Array, rng: np.random.Generator) -> LabelledRows:
     """Draw the hidden states of some rows."""
     mixes = [mix.conditional() for mix in draft.mixes]
     P = draft.flows.conditional()
@@ -53,10 +53,10 @@ def label(draft: Draft, values: Array, rng: np.random.Generator) -> Labelled:
         for out, own, mix in zip(branches, densities, mixes, strict=True):
             totals = np.cumsum(own * mix[regimes[rows]], axis=1)
             out[rows] = (totals < rng.random((len(totals), 1)) * totals[:, -1:]).sum(axis=1)
-    return Labelled(draft, regimes, branches)
+    return LabelledRows(draft, regimes, branches)
 
 
-def clustered(labelled: Labelled, count: int, rng: np.random.Generator) -> Labelled:
+def clustered(labelled: LabelledRows, count: int, rng: np.random.Generator) -> LabelledRows:
     """Replace the fast regimes by clusters of the rows' values.
 
     Likelihood looks at logarithms, and correlations at the large values. Clusters set those apart.
@@ -74,14 +74,14 @@ def _table(rows: Array, columns: Array, shape: tuple[int, int]) -> Array:
     return np.bincount(rows * shape[1] + columns, minlength=shape[0] * shape[1]).reshape(shape)
 
 
-def pair_count(labelled: Labelled, levels: Array) -> int:
+def pair_count(labelled: LabelledRows, levels: Array) -> int:
     """Return the number of regimes that these levels of the sampled rows would give."""
     sizes = _table(levels, labelled.regimes, (levels.max() + 1, labelled.regimes.max() + 1))
     kept = np.sum(sizes >= _FEWEST_ROWS, axis=1)
     return int(np.maximum(kept, sizes.any(axis=1)).sum())
 
 
-def counted_draft(labelled: Labelled, levels: Array, profile: Profile) -> Draft:
+def counted_draft(labelled: LabelledRows, levels: Array, profile: Profile) -> Draft:
     """Count the pairs. Flows between levels are the whole trace's, and the rest the sample's."""
     fast = labelled.draft
     F = labelled.regimes.max() + 1

@@ -58,7 +58,7 @@ def profile_of(data: TraceData, load: Load) -> Profile:
     return Profile(gaps, np.mean(works, axis=0), step, sampled_rows(rows) // step)
 
 
-class _Drained(NamedTuple):
+class _BucketLevels(NamedTuple):
     """One part's buckets, as kinds x drains: what is left, what came net, and the levels."""
 
     left: Array
@@ -66,7 +66,7 @@ class _Drained(NamedTuple):
     levels: Array
 
 
-def _drain(load: Load, means: Array, trace: Trace, held: Array) -> _Drained:
+def _drain(load: Load, means: Array, trace: Trace, held: Array) -> _BucketLevels:
     gaps, works = load.series(trace.values, means)
     left = np.empty(held.shape)
     levels = np.empty((*held.shape, min(len(gaps), _SKETCH)))
@@ -76,7 +76,7 @@ def _drain(load: Load, means: Array, trace: Trace, held: Array) -> _Drained:
         left[j, d] = waits[-1] + works[j][-1]
         levels[j, d] = waits[chosen]
     net = np.subtract.outer([work.sum() for work in works], gaps.sum() * np.array(DRAINS))
-    return _Drained(left, net, levels)
+    return _BucketLevels(left, net, levels)
 
 
 def _long_buckets(data: TraceData, load: Load) -> Array:

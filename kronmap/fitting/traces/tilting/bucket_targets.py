@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kronmap.errors import ConvergenceError
-from kronmap.fitting.traces.tilting.calibration import Linear
+from kronmap.fitting.traces.tilting.calibration import Linearization
 from kronmap.fitting.traces.tilting.draft import Draft
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
@@ -106,10 +106,10 @@ class Buckets:
     wanted: Array
     weights: Array
 
-    def __call__(self, flows: Array, means: Array) -> Linear:
+    def __call__(self, flows: Array, means: Array) -> Linearization:
         solved = self.fluid(flows)
         slopes = solved.slopes * self.weights.reshape(-1, 1)
-        return Linear(
+        return Linearization(
             np.ravel((solved.values + self.offsets - self.wanted) * self.weights),
             lambda change, _: slopes @ change.ravel(),
             lambda pull: ((pull @ slopes).reshape(flows.shape), np.zeros_like(means)),

@@ -30,7 +30,7 @@ def steepened(errors: Array) -> tuple[Array, Array]:
     return errors * growth, 3 * growth - 2 / growth
 
 
-class Linear(NamedTuple):
+class Linearization(NamedTuple):
     """Residuals, with their derivative by the flows and by the regimes' standardised means.
 
     The `loss` turns them into what is squared, with its slopes.
@@ -43,7 +43,7 @@ class Linear(NamedTuple):
 
 
 #: Takes the flows and the regimes x columns matrix of standardised means.
-Aim = Callable[[Array, Array], Linear]
+Aim = Callable[[Array, Array], Linearization]
 
 
 def price(draft: Draft) -> float:

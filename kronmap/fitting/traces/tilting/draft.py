@@ -92,7 +92,7 @@ def _match_tail(column: Branches, weights: Array, p99: float) -> Array:
 def _match_variance(
     shape: ColumnShape, weights: Array, means: Array, orders: Array, spreads: Array
 ) -> tuple[Array, Array]:
-    """Likelihood fits a branch's logarithms; give the worst branches their variance instead."""
+    """Give the worst branches their variance, where EM has fitted their logarithms."""
     free = orders < np.inf
     orders = orders.copy()
     wanted = weights @ ((means - weights @ means) ** 2 + spreads)

@@ -9,7 +9,12 @@ import numpy as np
 from kronmap.fitting.comparison import CORRELATION_TOLERANCE
 from kronmap.fitting.evidence import Evidence
 from kronmap.fitting.traces.em.first_branches import ColumnShape
-from kronmap.fitting.traces.tilting.calibration import Aim, Linear, branch_scores, regime_means
+from kronmap.fitting.traces.tilting.calibration import (
+    Aim,
+    Linearization,
+    branch_scores,
+    regime_means,
+)
 from kronmap.fitting.traces.tilting.draft import Draft
 from kronmap.linalg.arrays import Array
 
@@ -26,7 +31,7 @@ class RowCorrelation:
     wanted: Array
     weights: Array
 
-    def __call__(self, flows: Array, means: Array) -> Linear:
+    def __call__(self, flows: Array, means: Array) -> Linearization:
         weighted = flows.sum(axis=1)[:, None] * means
 
         def forward(_: Array, change: Array) -> Array:
@@ -38,7 +43,7 @@ class RowCorrelation:
             return np.zeros_like(flows), weighted @ (Y + Y.T)
 
         residuals = self.weights * (weighted.T @ means - self.wanted)
-        return Linear(np.ravel(residuals), forward, adjoint)
+        return Linearization(np.ravel(residuals), forward, adjoint)
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,7 @@ class Memory:
     wanted: Array
     weights: Array
 
-    def __call__(self, flows: Array, means: Array) -> Linear:
+    def __call__(self, flows: Array, means: Array) -> Linearization:
         shares = flows.sum(axis=1)[:, None]
         lasting = np.linalg.inv(np.diag(shares[:, 0]) - self.decay * flows)
         past = lasting.T @ (shares * means)
@@ -76,7 +81,7 @@ class Memory:
             return past @ Y @ future.T, late @ Y.T + early @ Y
 
         residuals = self.weights * (paired(means, late) - self.wanted)
-        return Linear(np.ravel(residuals), forward, adjoint)
+        return Linearization(np.ravel(residuals), forward, adjoint)
 
 
 @dataclass(frozen=True)
@@ -87,12 +92,12 @@ class LevelMeans:
     wanted: Array
     weights: Array
 
-    def __call__(self, flows: Array, means: Array) -> Linear:
+    def __call__(self, flows: Array, means: Array) -> Linearization:
         def adjoint(pull: Array) -> tuple[Array, Array]:
             Y = self.weights * pull.reshape(self.wanted.shape)
             return np.zeros_like(flows), self.averages.T @ Y
 
-        return Linear(
+        return Linearization(
             np.ravel(self.weights * (self.averages @ means - self.wanted)),
             lambda _, change: np.ravel(self.weights * (self.averages @ change)),
             adjoint,

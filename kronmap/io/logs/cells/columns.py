@@ -238,7 +238,7 @@ def _offsets(series: pl.Series) -> pl.Series | int:
 
 
 def _nanoseconds(series: pl.Series) -> pl.Series:
-    """Dates too far off for nanoseconds, such as the year 9999, stand for none."""
+    """Return dates in nanoseconds. One out of their range, as in the year 9999, is null."""
     if series.dtype == pl.Date:
         per_tick = DAY
     else:
@@ -250,7 +250,7 @@ def _nanoseconds(series: pl.Series) -> pl.Series:
 
 
 def _excel_durations(cells: Cells) -> Cells:
-    """Excel's times of day and durations arrive as dates in the first days of its calendar."""
+    """Read Excel's times of day and durations, which come as dates in its first days."""
     if cells.kind != "date" or not len(cells.glimpse):
         return cells
     first = int(cells.glimpse.min())

@@ -246,7 +246,7 @@ def _rewritten(stamps: pl.Series, pattern: str, replacement: str) -> pl.Series:
 
 
 def _offsets(stamps: pl.Series) -> tuple[pl.Series, bool]:
-    """A zone's name is not unique, so it only shows a change to or from summer time."""
+    """Return the offsets from UTC. A zone's name only shows a change of summer time."""
     _, sign, hours, minutes, name = stamps.str.extract_groups(_ZONE).struct.unnest().get_columns()
     east = 60 * hours.cast(pl.Int64).fill_null(0) + minutes.cast(pl.Int64).fill_null(0)
     offsets = east * (1 - 2 * (sign == "-").fill_null(False).cast(pl.Int64))

@@ -65,7 +65,7 @@ def _has_fixed_offset(file: Path | bytes) -> bool:
 
 @contextmanager
 def _any_zone() -> Iterator[None]:
-    """Polars panics at a zone such as +05:30, unless this variable is set while it reads."""
+    """Let Polars read a zone such as +05:30, at which it would otherwise panic."""
     with _SETTING_ANY_ZONE:
         was_set = _ANY_ZONE in os.environ
         os.environ.setdefault(_ANY_ZONE, "1")

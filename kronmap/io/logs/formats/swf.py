@@ -90,7 +90,7 @@ def _number(name: str) -> pl.Expr:
 
 
 def _with_cancelled_jobs(frame: pl.DataFrame, source: Source) -> pl.DataFrame:
-    """A job that was cancelled before it started did arrive, and ran for no time."""
+    """Give a run time of 0 to the jobs that were cancelled before they started."""
     never_ran = (_number("status") == _CANCELLED) & pl.col("run_time").is_null()
     count = frame.select(never_ran.sum()).item()
     if not count:
@@ -145,7 +145,7 @@ def write_swf(trace: Trace, stream: BinaryIO) -> None:
 
 
 def _submit_times(trace: Trace) -> Array:
-    """The format counts from the first job. Sums of doubles are cut to 15 digits."""
+    """Return the times since the first job, cut to 15 digits."""
     times = np.cumsum(np.append(0, trace[GAP][1:]))[: len(trace)]
     largest = times.max(initial=0)
     if largest:

@@ -10,7 +10,7 @@ from kronmap.traces.trace import GAP, column_index
 
 
 @dataclass(frozen=True)
-class Asked:
+class ResolvedChoice:
     """A `Choice` with the names as the table spells them.
 
     Attributes:
@@ -26,7 +26,7 @@ class Asked:
     errors: list[str]
 
     @classmethod
-    def of(cls, choice: Choice, names: Sequence[str], source: str) -> "Asked":
+    def of(cls, choice: Choice, names: Sequence[str], source: str) -> "ResolvedChoice":
         """Look the names up. `gap` may be asked for before it exists."""
         errors: list[str] = []
 

@@ -8,7 +8,7 @@ import polars as pl
 
 from kronmap.io.logs.cells.columns import TypedTable
 from kronmap.io.logs.requests import Requests
-from kronmap.io.logs.roles.record import Taken
+from kronmap.io.logs.roles.record import KeptColumn
 from kronmap.io.logs.rows.arrivals import Arrivals
 from kronmap.io.logs.rows.blocks import row_numbers
 from kronmap.io.logs.times.spans import Span
@@ -46,7 +46,7 @@ def _spread(values: Array) -> float:
     return float(np.subtract(*np.quantile(values, [0.75, 0.25])))
 
 
-def find_caveats(log: Requests, arrivals: Arrivals, columns: Sequence[Taken]) -> list[Caveat]:
+def find_caveats(log: Requests, arrivals: Arrivals, columns: Sequence[KeptColumn]) -> list[Caveat]:
     """Judge a stretch from the middle of the log."""
     timeline = arrivals.timeline
     stamps = log.timing.arrival

@@ -6,10 +6,10 @@ import polars as pl
 
 from kronmap.io.logs.cells.columns import Cells
 from kronmap.io.logs.choice import Choice
-from kronmap.io.logs.roles.asked import Asked
+from kronmap.io.logs.roles.asked import ResolvedChoice
 from kronmap.io.logs.roles.meaning import MOST_LABELS, Meaning, guessed_meaning, plain_meaning
 from kronmap.io.logs.roles.outcomes import Outcomes
-from kronmap.io.logs.roles.record import ColumnRole, Decision, Taken
+from kronmap.io.logs.roles.record import ColumnRole, Decision, KeptColumn
 from kronmap.io.logs.roles.units import TableUnits
 from kronmap.io.logs.roles.usability import (
     EMPTY,
@@ -37,7 +37,7 @@ class ColumnJudge:
     """
 
     choice: Choice
-    asked: Asked
+    asked: ResolvedChoice
     decision: Decision
     units: TableUnits
     outcomes: Outcomes
@@ -153,7 +153,7 @@ class ColumnJudge:
             return
         if cells.doubt and self.units.of(name) in (None, "s"):
             self.decision.notes.append(f"In column {name!r}, {cells.doubt}.")
-        self._take(Taken(name, name, values, span=span, unsorted=unsorted), meaning)
+        self._take(KeptColumn(name, name, values, span=span, unsorted=unsorted), meaning)
 
     def _constant(self, values: pl.Series) -> Flaw | None:
         name = values.name
@@ -238,9 +238,9 @@ class ColumnJudge:
             return
         if 0 < values.null_count() < len(values):
             values, _ = self._without_blanks(values.alias(name), True)
-        self._take(Taken(name, name, values, is_category=True), meaning)
+        self._take(KeptColumn(name, name, values, is_category=True), meaning)
 
-    def _take(self, column: Taken, meaning: Meaning) -> None:
+    def _take(self, column: KeptColumn, meaning: Meaning) -> None:
         name = column.name
         overrule = option("--exclude", name)
         if name == GAP and not self._is_gap(name):

@@ -10,7 +10,7 @@ from kronmap.errors import TraceError
 from kronmap.io.logs.cells.columns import Cells, TypedTable
 from kronmap.io.logs.choice import AUTO, Choice, name_list
 from kronmap.io.logs.requests import Requests, read_requests
-from kronmap.io.logs.roles.asked import Asked
+from kronmap.io.logs.roles.asked import ResolvedChoice
 from kronmap.io.logs.roles.caveats import find_caveats
 from kronmap.io.logs.roles.data_columns import ColumnJudge
 from kronmap.io.logs.roles.outcomes import find_outcomes
@@ -38,7 +38,7 @@ def decide(table: Table, choice: Choice) -> Decision:
         raise TraceError(f"{table.source} has no rows of data, and so no column to use.")
     log = read_requests(table, choice)
     typed, timing, spans = log.typed, log.timing, log.spans
-    asked = Asked.of(choice, [*typed.names, *spans], table.source)
+    asked = ResolvedChoice.of(choice, [*typed.names, *spans], table.source)
     arrivals = log.arrivals(_own_gaps(typed, choice, asked), choice)
     decision = Decision(typed.table, timing.arrival, arrivals, errors=asked.errors)
     decision.cases = log.cases
@@ -114,7 +114,7 @@ def _judge_columns(
             decision.notes.append(f"Column {name!r} left out: {record.left_out_as}.")
 
 
-def _own_gaps(typed: TypedTable, choice: Choice, asked: Asked) -> Cells | None:
+def _own_gaps(typed: TypedTable, choice: Choice, asked: ResolvedChoice) -> Cells | None:
     """Return the file's column of gaps, unless the user has chosen times in its place."""
     is_used = GAP not in asked.excluded and GAP in (asked.listed or typed.names)
     if choice.time != AUTO or not is_used:
@@ -125,7 +125,7 @@ def _own_gaps(typed: TypedTable, choice: Choice, asked: Asked) -> Cells | None:
     return None
 
 
-def _judging_order(typed: TypedTable, asked: Asked) -> list[str]:
+def _judging_order(typed: TypedTable, asked: ResolvedChoice) -> list[str]:
     """Return the order of the trace's columns. Durations written as text follow the numbers."""
     chosen: Sequence[str] | None = typed.table.format.data if asked.listed is None else asked.listed
     if chosen is not None:
@@ -169,7 +169,7 @@ def _obstacle(typed: TypedTable, span: Span, own: Sequence[str]) -> str | None:
 
 
 def _finish(
-    decision: Decision, typed: TypedTable, choice: Choice, asked: Asked, timing: Timing
+    decision: Decision, typed: TypedTable, choice: Choice, asked: ResolvedChoice, timing: Timing
 ) -> None:
     """Put records and columns in their order, and add what only the whole shows."""
     places = {name: k for k, name in enumerate(typed.names)}

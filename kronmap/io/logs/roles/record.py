@@ -32,7 +32,7 @@ class ColumnRole:
 
 
 @dataclass(frozen=True)
-class Taken:
+class KeptColumn:
     """A column that goes into the trace.
 
     Attributes:
@@ -79,7 +79,7 @@ class Decision:
     are_ends: bool = False
     consulted: list[str] = field(default_factory=list)
     roles: list[ColumnRole] = field(default_factory=list)
-    columns: list[Taken] = field(default_factory=list)
+    columns: list[KeptColumn] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     row_notes: list[str] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)

@@ -42,7 +42,7 @@ EMPTY = Flaw("it has no values", cure="Do not ask for the column", is_loss=False
 _CORRECT = "Correct it, or do not ask for the column"
 
 
-class Checked(NamedTuple):
+class CheckedValues(NamedTuple):
     """A column's values with its bad cells as blanks.
 
     Attributes:
@@ -55,7 +55,7 @@ class Checked(NamedTuple):
     is_usable: bool
 
 
-def checked(cells: Cells, values: pl.Series, rows: RowChoice, is_work: bool) -> Checked:
+def checked(cells: Cells, values: pl.Series, rows: RowChoice, is_work: bool) -> CheckedValues:
     """Find the unreadable, negative and infinite cells among `values`, those of `rows`."""
     fault = cells.fault
     if fault is not None and cells.kind != "text":  # A row of units or of totals is no arrival.
@@ -65,11 +65,11 @@ def checked(cells: Cells, values: pl.Series, rows: RowChoice, is_work: bool) -> 
     if fault is not None:
         flaw = Flaw(fault.cause, fault.row, "" if fault.options else _CORRECT, fault.options)
         if cells.kind == "text" or len(fault.rows) > max(1, _UNREADABLE * len(values)):
-            return Checked(values, flaw, False)
+            return CheckedValues(values, flaw, False)
     if values.null_count() == len(values):
-        return Checked(values, flaw or EMPTY, False)
+        return CheckedValues(values, flaw or EMPTY, False)
     if is_in_range(values):
-        return Checked(values, flaw, True)
+        return CheckedValues(values, flaw, True)
 
     is_bad = ((values < 0) | (values == np.inf)).fill_null(False)
     position = is_bad.arg_true()[0]
@@ -80,8 +80,8 @@ def checked(cells: Cells, values: pl.Series, rows: RowChoice, is_work: bool) -> 
     if bad.n_unique() == 1:  # A value such as -1 stands for one that was not measured.
         share = _FILLED_WORK if is_work else _FILLED_AMOUNT
     if len(bad) > max(1, share * len(values)) or len(bad) == values.count():
-        return Checked(values, out_of_range, False)
-    return Checked(values.set(is_bad, None), flaw or out_of_range, True)
+        return CheckedValues(values, out_of_range, False)
+    return CheckedValues(values.set(is_bad, None), flaw or out_of_range, True)
 
 
 def is_in_range(values: pl.Series) -> bool:

@@ -12,7 +12,7 @@ import polars as pl
 from kronmap.errors import TraceError
 from kronmap.io.logs.cells.columns import TypedTable, glimpse
 from kronmap.io.logs.choice import AUTO, Choice
-from kronmap.io.logs.roles.asked import Asked, find_column
+from kronmap.io.logs.roles.asked import ResolvedChoice, find_column
 from kronmap.io.logs.times.instants import Times
 from kronmap.io.logs.times.timing import Timing
 from kronmap.traces import names
@@ -63,7 +63,7 @@ def find_cases(typed: TypedTable, timing: Timing, choice: Choice) -> Cases | Non
 def work_columns(typed: TypedTable, timing: Timing, choice: Choice) -> dict[str, pl.Series]:
     """Return the columns that say how much work a row is: its durations, and its ends."""
     ends = {t.name: t.cells.data for t in timing.others if names.stage(t.name) == "end"}
-    needed = Asked.of(choice, typed.names, typed.table.source).needed - set(choice.kinds)
+    needed = ResolvedChoice.of(choice, typed.names, typed.table.source).needed - set(choice.kinds)
     durations = [
         name
         for name in typed.names

@@ -57,7 +57,7 @@ def _where(table: Table, name: str, values: Any, may_be_empty: bool) -> Table:
 
 
 def _without_job_steps(table: Table) -> Table:
-    """Slurm's `sacct` lists each job, and then its steps, such as 1234.batch. A step is no arrival.
+    """Leave out the steps, such as 1234.batch, that Slurm's `sacct` lists after each job.
 
     Where the id is absent or cut short, a step shows by its name, or by what it leaves blank.
     """

@@ -16,14 +16,14 @@ _KEY_BITS = 63
 _SCALE_ROWS = 4096
 
 
-class Sorted(NamedTuple):
+class SortedTimes(NamedTuple):
     """Times in order, and the position that each came from. Ties keep their order."""
 
     times: Array
     positions: Array
 
 
-def sort_times(times: Array) -> Sorted:
+def sort_times(times: Array) -> SortedTimes:
     """Sort integers or finite doubles, which must not all be equal."""
     position_bits = len(times).bit_length()
     least = times.min()
@@ -40,7 +40,9 @@ def sort_times(times: Array) -> Sorted:
     return _by_rounded_times(times, least, min(room / 2, 1e300), position_bits)
 
 
-def _by_whole_ticks(times: Array, least: float, scale: float, position_bits: int) -> Sorted | None:
+def _by_whole_ticks(
+    times: Array, least: float, scale: float, position_bits: int
+) -> SortedTimes | None:
     """The keys hold the times exactly, and give them back. Return None if some are no ticks."""
     is_decimal = times.dtype.kind == "f"
     origin = round(least * scale) if is_decimal else least
@@ -64,11 +66,11 @@ def _by_whole_ticks(times: Array, least: float, scale: float, position_bits: int
         return None
     sort_in_place(keys)
     map_blocks(unpack, len(times))
-    return Sorted(ordered, keys)
+    return SortedTimes(ordered, keys)
 
 
-def _by_rounded_times(times: Array, least: float, scale: float, position_bits: int) -> Sorted:
-    """The keys hold the leading bits. A second sort, of nearly ordered times, does the rest."""
+def _by_rounded_times(times: Array, least: float, scale: float, position_bits: int) -> SortedTimes:
+    """Sort by the leading bits of the times, and then sort those nearly ordered times."""
     keys = np.empty(len(times), np.int64)
 
     def pack(block: slice) -> None:
@@ -79,9 +81,9 @@ def _by_rounded_times(times: Array, least: float, scale: float, position_bits: i
     keys &= 2**position_bits - 1
     ordered = gathered(times, keys)
     if (ordered[1:] >= ordered[:-1]).all():
-        return Sorted(ordered, keys)
+        return SortedTimes(ordered, keys)
     rest = np.argsort(ordered, kind="stable")
-    return Sorted(gathered(ordered, rest), gathered(keys, rest))
+    return SortedTimes(gathered(ordered, rest), gathered(keys, rest))
 
 
 def _keys(ticks: Array, block: slice, position_bits: int) -> Array:

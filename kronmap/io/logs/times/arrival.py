@@ -85,7 +85,7 @@ def _rank(times: Times) -> int:
 
 
 def _unlikeness(times: Times, fullest: int) -> tuple[bool, bool, bool, float]:
-    """A log is written in the order of one of its own times; a date of birth has no order."""
+    """Return a key that sorts arrivals before ends, and before unordered dates."""
     values = times.cells.glimpse
     is_shuffled = not patterns.order_of(values).mostly
     lacks_rows = times.cells.filled < _COMPLETE * fullest

@@ -100,7 +100,7 @@ def _is_unset_clock(times: pl.Series) -> pl.Series:
 
 
 def _without_placeholders(lengths: pl.Series, per_second: int) -> pl.Series:
-    """Among lengths of minutes or days, one of years comes from a date that was never set."""
+    """Blank the lengths of years among short ones: they come from dates that were never set."""
     is_huge = (lengths > _YEARS * per_second).fill_null(False)
     if not is_huge.any() or not 100 * lengths.median() < _YEARS * per_second:  # type: ignore[operator]
         return lengths
@@ -124,7 +124,7 @@ def asked_span(start: Times, end: Times, source: str) -> Span:
 
 
 def without_unset(times: Times, arrival: Times) -> Times:
-    """A start or an end of 0, or in 1970, is one that never happened."""
+    """Blank each start or end of 0, or in 1970, as it never happened."""
     data = times.cells.data
     if times.cells.kind == "clock" or not (data <= 0).any():
         return times

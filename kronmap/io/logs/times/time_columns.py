@@ -108,7 +108,7 @@ def _alone(typed: TypedTable, name: str) -> Times | None:
 
 
 def _finite(cells: Cells) -> Cells:
-    """An infinite time is no time."""
+    """Blank the infinite times."""
     if not cells.data.dtype.is_float() or math.isfinite(cells.data.sum()):
         return cells
     is_infinite = cells.data.is_infinite().fill_null(False)

@@ -66,13 +66,13 @@ def find_timing(
 
 
 def _may_be_arrivals(found: list[Times], timing: Timing) -> list[Times]:
-    """Beside the dates of a monitor's samples, a rising column is a counter and no time."""
+    """Return the times that may be arrivals. Beside a monitor's dates, numbers are counters."""
     is_sampled = any(times.per_second for times, _ in timing.even)
     return [times for times in found if times.per_second or not is_sampled]
 
 
 def _is_time_anyway(times: Times, arrival: Times | None) -> bool:
-    """A name like "start_time" may be that of a duration, once other times are the arrivals."""
+    """Tell whether a column is a time beside the arrivals. "start_time" may be a duration."""
     if times.cells.kind in ("date", "clock") or times.epoch:
         return True
     if times.guessed or arrival is None:

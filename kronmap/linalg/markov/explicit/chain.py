@@ -14,7 +14,7 @@ from kronmap.linalg.markov import costs
 from kronmap.linalg.markov.chain import Chain, Costs, Iteration, WrittenChain
 from kronmap.linalg.markov.elimination import moves_of
 from kronmap.linalg.markov.explicit.sweeps import GaussSeidel, StepProgress, SweptIteration
-from kronmap.linalg.markov.solution import Settings
+from kronmap.linalg.markov.solution import SolverSettings
 from kronmap.linalg.markov.storages import MatrixChain
 from kronmap.linalg.memory import count_text
 from kronmap_kernels.states.sweeps import (
@@ -90,7 +90,7 @@ class ExplicitChain(Chain):
     def start(self) -> Array:
         return np.pad(self.initial, (0, self.size - len(self.initial)))
 
-    def iteration(self, settings: Settings, guess: Array | None) -> Iteration | None:
+    def iteration(self, settings: SolverSettings, guess: Array | None) -> Iteration | None:
         if not self.returns_to_first() or self.size == 1:
             return None
         return SweptIteration(self.sweeps, self.start(), self.bandwidth, settings.tol)
@@ -102,7 +102,7 @@ class ExplicitChain(Chain):
         return WrittenChain(MatrixChain(self.to_sparse(), self.start()))
 
     def mixture(self, start: Array, weights: Array, least: float) -> tuple[Array, float]:
-        """Wherever far states are rare, the probability stays in the first few."""
+        """Only the first states are visited for as long as the later ones are rare."""
         rate = float(self.leaving.max())
         vectors = np.zeros((3, self.size))
         vectors[0] = start

@@ -145,7 +145,7 @@ class SweptIteration(Iteration):
         return self._iterated(self._pending, self._tol)
 
     def settled(self, found: Solution) -> Solution | None:
-        """A residual hardly feels small probabilities. Plain sweeps never subtract, and do."""
+        """Settle the small probabilities, which a residual hardly shows, by plain sweeps."""
         if found.info.error > self._largest_error:
             return None
         pending = np.abs(self._pending)

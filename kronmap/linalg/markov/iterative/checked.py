@@ -10,7 +10,7 @@ from kronmap.linalg.markov.chain import Iteration
 from kronmap.linalg.markov.iterative.axes import rescale
 from kronmap.linalg.markov.iterative.krylov import Krylov
 from kronmap.linalg.markov.iterative.preconditioner import mean_field_inverse
-from kronmap.linalg.markov.solution import ITERATION_FLOOR, Settings, Solution, SolverInfo
+from kronmap.linalg.markov.solution import ITERATION_FLOOR, Solution, SolverInfo, SolverSettings
 from kronmap.linalg.operators.operator import Operator, terms_of
 from kronmap.linalg.trains.modes import Modes
 from kronmap_kernels.threads import single_blas_thread
@@ -24,7 +24,7 @@ _AGREED = 1e-7  # Two starts must agree this well, in the norm of that test.
 
 
 class CheckedIteration(Iteration):
-    """The attempts on one generator.
+    """BiCGSTAB on one generator, with the test for metastable sets.
 
     Args:
         rates: Each state's rate of leaving; infinite for a state that does not count.
@@ -39,7 +39,7 @@ class CheckedIteration(Iteration):
         Q: Operator,
         rates: Array,
         start: Array | None,
-        settings: Settings,
+        settings: SolverSettings,
         patient: bool,
     ) -> None:
         self._tol = settings.tol

@@ -31,7 +31,7 @@ _DIED_OUT_WITH_SLOPES = 0.05
 
 
 class Krylov:
-    """Solves with one generator.
+    """BiCGSTAB for the stationary vector of one generator, and for a disturbance of it.
 
     Args:
         rates: Each state's rate of leaving; infinite for a state that does not count.

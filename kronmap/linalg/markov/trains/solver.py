@@ -23,7 +23,7 @@ from kronmap.errors import ConvergenceError, InvalidModelError, warn
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.markov.mean_field import is_bistable, mean_field
 from kronmap.linalg.markov.small_chains import GTH_STATES
-from kronmap.linalg.markov.solution import Settings, SolverInfo
+from kronmap.linalg.markov.solution import SolverInfo, SolverSettings
 from kronmap.linalg.markov.trains.amen import FLOOR, roots_of, scaled_by, stationary_train
 from kronmap.linalg.markov.trains.marginals import (
     aggregated,
@@ -246,7 +246,7 @@ class _TrainProblem:
 
 
 def solve_in_train_form(
-    Q: Operator, settings: Settings, rank: int, as_array: Callable[[], Array]
+    Q: Operator, settings: SolverSettings, rank: int, as_array: Callable[[], Array]
 ) -> TrainSolution:
     """Solve x Q = 0 with at most `maxiter` sweeps at a time, and at most this rank."""
     problem = _TrainProblem(Q, settings.tol, settings.maxiter, rank)

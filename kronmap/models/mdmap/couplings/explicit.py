@@ -95,12 +95,12 @@ class Explicit(Coupling):
         G = self.ports.tocoo()
         return sp.csr_array((G.data, (rows[G.row], columns[G.col])), shape=(math.prod(sizes),) * 2)
 
-    def _bind(self, columns: Sequence[Column]) -> "ExplicitChain":
+    def _bind(self, columns: Sequence[Column]) -> "PortChain":
         require_columns(len(self.states), columns, "a coupling")
         for k, column in enumerate(columns):
             if column.states != self.states[k] or not np.array_equal(column.exits, self.exits[k]):
                 raise InvalidModelError(f"Column {k} has other states or exits than the coupling.")
-        return ExplicitChain(self, columns)
+        return PortChain(self, columns)
 
 
 def _flat(indices: Sequence[Array], sizes: Sequence[int]) -> Array:
@@ -111,7 +111,7 @@ def _flat(indices: Sequence[Array], sizes: Sequence[int]) -> Array:
     return flat
 
 
-class ExplicitChain(StateChain):
+class PortChain(StateChain):
     """Vectors live on (memory, ports), and meet the columns through the Kronecker kernel."""
 
     def __init__(self, coupling: Explicit, columns: Sequence[Column]) -> None:
@@ -180,7 +180,7 @@ class ExplicitChain(StateChain):
         return np.column_stack([self._read(x, l, m.sum(axis=1)[None]) for l, m in enumerate(ports)])
 
     def project(self, ks: Sequence[int]) -> Explicit:
-        """The entry ports of the columns left out become memory."""
+        """Return the coupling of some columns. The entry ports of the others become memory."""
         dropped = [k for k in range(len(self._H)) if k not in ks]
         sizes = [H.shape[0 if k in dropped else 1] for k, H in enumerate(self._H)]
         factors = [H if k in dropped else identity(sizes[k]) for k, H in enumerate(self._H)]
@@ -309,8 +309,8 @@ def explicit_coupling(chain: StateChain) -> Explicit:
     return Explicit(written.ports, states, written.entries, exits, written.memory)
 
 
-def explicit_chain(chain: StateChain) -> ExplicitChain:
+def explicit_chain(chain: StateChain) -> PortChain:
     """Return the same chain, with its coupling as one matrix."""
-    if isinstance(chain, ExplicitChain):
+    if isinstance(chain, PortChain):
         return chain
-    return ExplicitChain(explicit_coupling(chain), chain.columns)
+    return PortChain(explicit_coupling(chain), chain.columns)

@@ -102,7 +102,6 @@ class RegimeChain(StateChain):
 
     def __init__(self, coupling: Regimes, columns: Sequence[Column]) -> None:
         super().__init__(columns)
-        self._coupling = coupling
         self._P = coupling.transitions
         self._mixes = coupling.mixes
         self._shares = coupling.shares()

@@ -20,7 +20,7 @@ from kronmap.queues.sources.processes import Processes
 
 
 class PrioritySolver(Solver):
-    """Exact for a `MarkedMAP` with phase-type service."""
+    """Solves a priority queue exactly, for a `MarkedMAP` with phase-type service."""
 
     name = "priority"
     methods = (None, "exact")

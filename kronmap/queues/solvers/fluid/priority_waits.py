@@ -100,7 +100,7 @@ def _integrals(A: Schur, C: Array, H: Sequence[Array], first: Schur) -> list[Arr
     return X
 
 
-class _Ahead(NamedTuple):
+class _WorkAhead(NamedTuple):
     """The work that a customer of one rank finds ahead: `idle`, or `start exp(K x) Psi`."""
 
     idle: Array
@@ -126,7 +126,7 @@ class PriorityQueue:
         """The relative error that rounding leaves in the means."""
         return 4 * sum(self._work(rank).returns.error for rank in self._ranks)
 
-    def _find_ahead(self, rank: int) -> _Ahead:
+    def _find_ahead(self, rank: int) -> _WorkAhead:
         work = self._work(rank)
         Psi, K, H, _ = work.returns
         idle = work.idle if self._preemptive else self._work(self._ranks[-1]).idle
@@ -134,7 +134,7 @@ class PriorityQueue:
             k for k, own in enumerate(self._classes) if own.rank > rank and not self._preemptive
         ]
         if not lower:
-            return _Ahead(idle, idle @ work.entering, work.forms[0], Psi)
+            return _WorkAhead(idle, idle @ work.entering, work.forms[0], Psi)
         # The phases of a lower class's service are entered at level zero only.
         jobs = _Work(H, [self._classes[k]._replace(D=0 * H) for k in lower])
         below = sylvester_solver(Schur.of(jobs.rising), Schur.of(H))(-jobs.ending)
@@ -143,7 +143,7 @@ class PriorityQueue:
             [[jobs.rising, below @ work.entering], [np.zeros((len(K), len(below))), K]]
         )
         start = np.concatenate([*first, idle @ work.entering])
-        return _Ahead(idle, start, Schur.of(whole), np.vstack([below, Psi]))
+        return _WorkAhead(idle, start, Schur.of(whole), np.vstack([below, Psi]))
 
     def _find_starts(self, k: int) -> Array:
         """Return the rate at which services of a class start, by the phase of the arrivals."""

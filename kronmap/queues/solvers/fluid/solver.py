@@ -25,7 +25,7 @@ from kronmap.queues.solvers.fluid.markovian import node_shares
 from kronmap.queues.solvers.fluid.riccati import Fluid, Stage
 from kronmap.queues.solvers.fluid.times import fluid_result
 from kronmap.queues.solvers.fluid.workload_stages import (
-    Staged,
+    FluidStages,
     WorkloadStages,
     renewal_stage,
     require_phases,
@@ -45,12 +45,12 @@ _NO_WAIT = 1e-7  # Of the mean work: a wait below this needs no relative accurac
 
 
 class _FluidSolution(NamedTuple):
-    staged: Staged
+    staged: FluidStages
     fluid: Fluid
 
 
 class FluidSolver(Solver):
-    """Each step solves the stages that are ready, and builds those of the next order."""
+    """Solves one server as a fluid. Each step takes stand-ins of the next order."""
 
     name = "fluid"
     methods = (None, "exact", "projected")
@@ -60,7 +60,7 @@ class FluidSolver(Solver):
         source = problem.source
         is_large = isinstance(source, Workload) and source.regimes > MANY_REGIMES
         self._orders = iter((*_FIRST_ORDERS, *_ORDERS) if is_large else _ORDERS)
-        self._ready: Staged | None = None
+        self._ready: FluidStages | None = None
         self._best: _FluidSolution | None = None
         self._coarser: _FluidSolution | None = None
         self._waits: list[float] = []  # The mean at each order so far.
@@ -90,7 +90,7 @@ class FluidSolver(Solver):
                 self._solve(self._ready)
             return self._prepare(source.stages)
 
-    def _solve(self, staged: Staged) -> None:
+    def _solve(self, staged: FluidStages) -> None:
         # A low order can be too coarse to give a queue at all.
         with suppress(ConvergenceError, np.linalg.LinAlgError):
             solved = _FluidSolution(staged, staged.solve())
@@ -158,7 +158,7 @@ class FluidSolver(Solver):
         )
 
 
-def process_stages(source: Processes) -> Staged:
+def process_stages(source: Processes) -> FluidStages:
     """Return the stages of two processes. The states inside a batch take no time."""
     require_phases(source.arrivals.order * source.service.order)
     if source.marked is not None and source.services is not None:
@@ -172,11 +172,11 @@ def process_stages(source: Processes) -> Staged:
     flows = [node_shares(gap), node_shares(work)]
     gap = Stage(*(np.kron(M, np.eye(work_nodes)) for M in gap))
     work = Stage(*(np.kron(np.eye(gap_nodes), M) for M in work))
-    return Staged(gap, work, np.eye(gap_nodes * work_nodes), np.kron(*flows), {})
+    return FluidStages(gap, work, np.eye(gap_nodes * work_nodes), np.kron(*flows), {})
 
 
-def _class_stages(arrivals: MarkedMAP, services: Mapping[str, ME]) -> Staged:
-    """A gap starts in a phase, and ends in a node (class, phase), which the work keeps."""
+def _class_stages(arrivals: MarkedMAP, services: Mapping[str, ME]) -> FluidStages:
+    """Return the stages with classes. A gap ends in a node (class, phase), which the work keeps."""
     eye = np.eye(arrivals.order)
     leave = np.hstack([dense(D) for D in arrivals.marks.values()])
     gap = Stage(eye, dense(arrivals.D0), leave, np.zeros_like(leave))
@@ -185,7 +185,7 @@ def _class_stages(arrivals: MarkedMAP, services: Mapping[str, ME]) -> Staged:
     flow = arrivals.total.time_stationary @ leave / arrivals.rate()
     masks = np.kron(np.eye(len(services)), np.ones(len(eye)))
     classes = {label: (mask, mask) for label, mask in zip(services, masks, strict=True)}
-    return Staged(gap, work, np.tile(eye, (len(services), 1)), flow, classes)
+    return FluidStages(gap, work, np.tile(eye, (len(services), 1)), flow, classes)
 
 
 def _stage_of(side: BatchMAP | ME | RAP) -> Stage:

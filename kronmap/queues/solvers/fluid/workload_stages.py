@@ -28,7 +28,7 @@ MOST_PHASES = 3000  # Of a stage; the Riccati equation then takes a few minutes.
 _FASTEST = 30  # Over the mean work: the finest detail that a wait feels.
 
 
-class Staged(NamedTuple):
+class FluidStages(NamedTuple):
     """The arguments of a `Fluid`, and the classes at its nodes."""
 
     gap: Stage
@@ -147,7 +147,9 @@ class WorkloadStages(ABC):
         orders = [c.orders[c.means > 0].max(initial=0) for c in used if isinstance(c, Branches)]
         return bool(max(orders, default=0) <= order)
 
-    def at(self, order: int, gap_factor: float, work_factor: float, mean_work: float) -> Staged:
+    def at(
+        self, order: int, gap_factor: float, work_factor: float, mean_work: float
+    ) -> FluidStages:
         """Return the stages. `mean_work` is after scaling."""
         factors = self._factors(gap_factor, work_factor)
         layout = self._layout(order, factors, mean_work)
@@ -160,7 +162,7 @@ class WorkloadStages(ABC):
             label: (layout.at_arrival @ own, layout.at_departure @ own)
             for label, own in self._classes().items()
         }
-        return Staged(gap, work, layout.P[: work.leave.shape[1]], layout.flow, classes)
+        return FluidStages(gap, work, layout.P[: work.leave.shape[1]], layout.flow, classes)
 
     def _factors(self, gap_factor: float, work_factor: float) -> dict[int, float]:
         return {0: gap_factor} | {k: weight * work_factor for k, weight in self._weights.items()}
@@ -174,7 +176,7 @@ class WorkloadStages(ABC):
 
 
 class _OnRegimes(WorkloadStages):
-    """The nodes are the regimes."""
+    """The stages of a workload whose nodes are its regimes."""
 
     def __init__(
         self,

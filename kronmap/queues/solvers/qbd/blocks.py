@@ -14,7 +14,7 @@ from kronmap.linalg.memory import require_dense
 from kronmap.models.distributions.phase_type import ME
 from kronmap.models.processes.process import RAP
 from kronmap.queues.solvers.fluid.riccati import Stage
-from kronmap.queues.solvers.qbd.chain import Blocks, Computed, Levels
+from kronmap.queues.solvers.qbd.chain import Blocks, BlocksOnDemand, Levels
 
 MOST_SERVERS = 10**5  # Each is one level, and one step in Python.
 DENSE_BLOCK = 4096  # Cyclic reduction takes a few minutes at this size.
@@ -125,4 +125,4 @@ def level_process(
         waiting = k - count
         return blocks(S0 - waiting * giving_up * eye, eye, S1 + (waiting + 1) * giving_up * eye)
 
-    return Levels(Computed(step, irregular), regular, capacity, timed)
+    return Levels(BlocksOnDemand(step, irregular), regular, capacity, timed)

@@ -40,7 +40,7 @@ class Blocks(NamedTuple):
     down: Array
 
 
-class Computed(Sequence[Blocks]):
+class BlocksOnDemand(Sequence[Blocks]):
     """The blocks of so many levels, each made when it is needed, so that they take no memory."""
 
     def __init__(self, step: Callable[[int], Blocks], count: int) -> None:
@@ -92,7 +92,7 @@ class Levels:
             require_dense([highest], "The list of levels", MOST_LEVELS)
             require_dense([highest, *L.shape], "The matrices of all levels")
             given = steps
-            steps = Computed(lambda k: given[k] if k < len(given) else regular, highest)
+            steps = BlocksOnDemand(lambda k: given[k] if k < len(given) else regular, highest)
             top = L + F
         vectors, error = _reduce_levels(steps, top, markovian)
         self.error += error

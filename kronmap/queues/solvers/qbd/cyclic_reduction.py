@@ -10,7 +10,7 @@ _LEVELS_PER_REDUCTION = 8  # So many levels below the queue take as long as the 
 
 
 class CyclicReductionSolver(Solver):
-    """Exact, at a cost that is cubic in the order of a block."""
+    """Solves a queue's QBD exactly, at a cost that is cubic in the order of a block."""
 
     name = "cyclic reduction"
     methods = (None, "exact")

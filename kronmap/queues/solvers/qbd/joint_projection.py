@@ -24,7 +24,7 @@ _SMALLEST_BLOCK = 800
 
 
 class JointProjectionSolver(Solver):
-    """For a tolerance that separate bases do not reach, where the dense solution takes seconds."""
+    """Projects the joint phases, for a tolerance that separate bases do not reach."""
 
     name = "projection"
     methods = (None,)

@@ -136,7 +136,7 @@ class LevelQueue:
         self._error = 0.0  # What `result` has stated.
 
     def _solved(self) -> Levels:
-        """With patience, the levels are cut where the queue has practically never been."""
+        """Solve the levels. With patience, they are cut where the queue hardly ever comes."""
         problem = self._problem
         solve = partial(level_process, self._arrivals, self._servers, timed=self.timed)
         if not self._giving_up:
@@ -254,7 +254,7 @@ class LevelQueue:
         return times
 
     def _by_class_solved_whole(self) -> dict[str, tuple[Distribution, Distribution]]:
-        """A projection has lost the classes' matrices."""
+        """Solve each class's times without the projection, which has lost their matrices."""
         problem = self._problem
         if not problem.source.labels:
             return {}

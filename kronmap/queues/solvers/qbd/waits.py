@@ -74,7 +74,7 @@ def _over_levels(findings: Array, busy: Stream) -> Distribution:
 def _over_all_levels(
     levels: Levels, arrivals: Stream, busy: Stream, rate: float, first: int
 ) -> Distribution:
-    """Z(x), the sum over j of R^j E P_j(x), solves Z' = Z S0 + R Z S1; E picks the arrivals."""
+    """Return Z(x) = sum of R^j E P_j(x), from Z' = Z S0 + R Z S1; E picks the arrivals."""
     S0, S1 = busy
     R = levels.R
     E = np.kron(arrivals.D1.sum(axis=1)[:, None], np.eye(len(S0))).ravel()

@@ -20,7 +20,7 @@ def bin_edges(scale: float) -> Array:
 
 
 class Binned(Distribution):
-    """Bins are under 0.4 % wide. Each one's elected value has its votes; the rest lies evenly.
+    """A time from a histogram with bins under 0.4 % wide. A bin's commonest value is an atom.
 
     Args:
         bins: A histogram of `kronmap_kernels.queues.tallies`.

@@ -40,7 +40,7 @@ def _require_few_shifts(problem: Problem, run: Run) -> None:
 
 
 class Engine:
-    """One run. Iterating gives arrays of `OUTCOME`, each of which the next one overwrites.
+    """One simulation. Iterating gives arrays of `OUTCOME`; each overwrites the one before.
 
     Attributes:
         run: The customers.

@@ -30,7 +30,7 @@ class Offered(NamedTuple):
 
 
 def offered(problem: Problem) -> Offered:
-    """Go through the customers of a problem that has a schedule."""
+    """Return the arrivals and the work in each period of a problem's schedule."""
     schedule = problem.schedule
     assert schedule is not None
     run = problem.run()

@@ -31,7 +31,7 @@ def drift(tally: Tally) -> str | None:
 
 
 def growth(tally: Tally) -> str | None:
-    """Under a cycle the waits do drift. Jobs that leave servers idle may yet pile up for good."""
+    """Judge whether jobs pile up for good under a cycle, in which the waits always drift."""
     parts = (
         tally.batches["wait"]
         .reshape(4 if tally.long_batches % 4 == 0 else tally.long_batches, -1)

@@ -23,7 +23,7 @@ _BUNDLED_WAIT = 30  # Times the work over the root of the servers. Longer waits 
 
 
 class SimulationSolver(Solver):
-    """Applies to every model."""
+    """Simulates the queue of any model."""
 
     name = "simulation"
     methods = (None, "simulated")

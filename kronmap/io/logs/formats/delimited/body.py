@@ -109,7 +109,7 @@ class Body:
             yield start, record, False
 
     def _opens_a_quotation(self, line: str) -> bool:
-        """Only a mark at the start of a cell does; that of `27" monitor` does not."""
+        """Tell whether a mark opens a cell. That of `27" monitor` does not."""
         if line.count('"') % 2 == 0:
             return False
         cell_start = f"(?:^|{re.escape(self.dialect.separator)}) *"

@@ -71,7 +71,7 @@ def _are_iso(cells: Sequence[str]) -> bool:
 
 
 def _iso_dates(name: str, example: str) -> pl.Expr:
-    """With their format given, dates are read three times as fast as by the parser itself."""
+    """Read ISO dates by their format, which is three times as fast as guessing it."""
     match = _ISO.fullmatch(example)
     assert match is not None
     column = pl.col(name)

@@ -67,7 +67,7 @@ def read_json(source: Source, text: bytes, part: str | None) -> Table:
 
 @contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """Decoded JSON has no cycles, and looking for them would take most of the time."""
+    """Pause the collector: decoded JSON has no cycles, and the search for them is slow."""
     was_on = gc.isenabled()
     gc.disable()
     try:

@@ -38,7 +38,7 @@ def as_fields(cell: Any) -> Record:
 
 
 def _untagged(value: Any) -> Any:
-    """OpenTelemetry wraps each value in the name of its type."""
+    """Return a value without the name of its type, in which OpenTelemetry wraps it."""
     return next(iter(value.values())) if type(value) is dict and len(value) == 1 else value
 
 

@@ -88,8 +88,8 @@ class RemovedClock(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Study:
-    """One trace, and the means that the user allows for fitting it.
+class FitProblem:
+    """A measured trace, and the time and the workers that the user allows for fitting it.
 
     Attributes:
         data: The trace.
@@ -149,7 +149,7 @@ class Study:
         return under_clock(model, self.clocked.clock, self.clocked.data.evidence)
 
     def found(self, model: MDMAP, run: EMRun, bursts: Bursts | None = None) -> StationaryFit:
-        """Wrap a model that came from this EM."""
+        """Return a model with the history of the EM that it came from."""
         settled = abs(run.gain) < _CONVERGED * len(self.shapes)
         log_unit = sum(np.log(shape.unit) for shape in self.shapes)
         history = tuple(float(loglik - log_unit) for loglik in run.history)
