@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
-from kronmap.errors import InvalidModelError
+from kronmap.errors import InvalidModelError, warn
 from kronmap.fitting.univariate.points import Points, density_points, sample_points
 from kronmap.fitting.univariate.structures import Mixtures, likeliest
 from kronmap.linalg.arrays import Array, real_array, whole_number
@@ -17,6 +17,7 @@ from kronmap.models.distributions.scipy_laws import ClassicLaw, classic_law
 DISTANCES = ("entropy", "cdf", "pdf")
 _BINS = 200  # Of a sample, on which the structures are compared.
 _FINE_BINS = 2000  # Bins keep their mean and mean logarithm, so more gain below 1e-6 a value.
+_LEAST_SQUARE = 0.9  # Of the data's second moment, to which a mean wait is proportional.
 
 
 class _Observations(NamedTuple):
@@ -77,6 +78,16 @@ def _nearest(start: Mixtures, grid: Array, levels: Array, distance: str) -> Mixt
     return start.from_vector(found.x.clip(-50, 50))
 
 
+def _warn_of_a_short_tail(fitted: Mixtures, points: Points) -> None:
+    square = np.sum(fitted.weights * fitted.means**2 * (1 + 1 / fitted.orders))
+    share = square / (points.weights @ points.x**2)
+    if share < _LEAST_SQUARE:
+        warn(
+            f"The fit has only {share:.0%} of the second moment, so waits behind it come out too"
+            " short. Raise the order, use km.match_moments, or pass the distribution as work=."
+        )
+
+
 def distribution_distance(target: Any, fitted: Any, distance: str = "entropy") -> float:
     """Return a distance from one distribution to another.
 
@@ -122,7 +133,7 @@ def fit_ph(data: Any, order: int, *, distance: str = "entropy") -> PH:
             and keeps the mean. For a sample, `"pdf"` compares with a histogram.
 
     Returns:
-        A `HyperErlang`.
+        A `HyperErlang`. It comes with a warning if it lacks a tenth of the second moment.
 
     Raises:
         InvalidModelError: The data have a negative value, or no positive one.
@@ -145,6 +156,7 @@ def fit_ph(data: Any, order: int, *, distance: str = "entropy") -> PH:
     if distance != "entropy":
         best = _nearest(best, observed.grid / unit, observed.levels, distance)
 
+    _warn_of_a_short_tail(best, observed.fine.in_units_of(unit))
     zero = observed.mass_at_zero
     if not zero:
         return HyperErlang(best.weights, best.means * unit, best.orders)

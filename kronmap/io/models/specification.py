@@ -1,12 +1,13 @@
 """The TOML file from which `kronmap build` makes a model."""
 
 import math
+import warnings
 from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 
-from kronmap.errors import InvalidModelError
+from kronmap.errors import InvalidModelError, KronmapWarning
 from kronmap.fitting.couplings.correlations import fit_correlations
 from kronmap.fitting.couplings.targets import LONGEST_LAG, matrices_by_lag
 from kronmap.fitting.result import Fit, Progress
@@ -83,7 +84,8 @@ def _marginal(name: str, given: dict[str, Any], cautions: list[str]) -> PH:
     if exact:
         fitted = PH.erlang(round(shape), shape / law.mean())
     else:
-        fitted = fit_ph(law, order or min(400, 24 + 3 * math.ceil(shape)))
+        with warnings.catch_warnings(action="ignore", category=KronmapWarning):  # Said below.
+            fitted = fit_ph(law, order or min(400, 24 + 3 * math.ceil(shape)))
     if abs(fitted.std() / law.std() - 1) > _KEPT:
         cautions.append(
             f"The PH for {name!r} has {fitted.std() / law.std():.3f} times the standard deviation"

@@ -48,3 +48,10 @@ def test_masked_values_are_left_out(rng):
     assert km.fit_ph(data, 2).mean() == pytest.approx(data.mean(), rel=1e-3)
     with pytest.raises(km.KronmapError, match="Row 500"):
         km.Trace(data, ["gap"])
+
+
+def test_a_fit_that_lacks_the_second_moment_says_so():
+    law = scipy.stats.lognorm(2)
+    with pytest.warns(km.KronmapWarning, match="of the second moment") as caught:
+        fitted = km.fit_ph(law, 4)
+    assert f"{fitted.moment(2) / law.moment(2):.0%}" in str(caught[0].message)
