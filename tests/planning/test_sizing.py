@@ -199,6 +199,7 @@ def test_tenants_are_saved_and_planned_for(tmp_path, command):
     km.save(km.superpose(*parts, labels=["web", "batch"]), tmp_path / "both.json")
     tenants = km.load(tmp_path / "both.json")
     assert (tenants.labels["source"], tenants.rate()) == (("web", "batch"), pytest.approx(9))
+    assert command("sample both.json -n 3").startswith("gap,work,source")
     printed = command("plan both.json --work work --target wait:p80=0.4 --report plan.html")
     sentence = f"Plan {erlang_c_servers(9, 0.4, 0.8)} servers"
     assert sentence in printed

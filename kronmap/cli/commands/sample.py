@@ -44,13 +44,15 @@ def sample(
     limit: options.Limit = None,
 ) -> None:
     """Draw synthetic rows from a model."""
+    from kronmap.models.mdmap.tenants import Tenants
+
     if (rows is None) == (duration is None):
         raise InvalidModelError("Give either -n ROWS or --duration D.")
     options.require_writable(output, source=model)
     loaded = options.load_model(model, limit)
     drawn = secrets.randbelow(2**32) if seed is None else seed
     count = cast(int, rows)  # 1e6 is a float; the models check that it is whole.
-    if isinstance(loaded, km.MDMAP):
+    if isinstance(loaded, km.MDMAP | Tenants):
         trace = loaded.generate(count, duration=duration, start=start, rng=drawn)
     elif isinstance(loaded, _Univariate) and duration is None and start is None:
         trace = _as_trace(loaded.sample(count, rng=drawn))

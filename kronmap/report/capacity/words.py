@@ -222,6 +222,8 @@ def assumptions(plan: Plan) -> list[str]:
         " average, whatever the load. That must not include a wait.",
         f"{_DISCIPLINES[rules.discipline]}. All servers are alike, and share one queue.",
     ]
+    if plan.given.speed != 1:
+        lines.append(f"The planned servers do that work {plan.given.speed:g} times as fast.")
     if rules.slots is not None:
         speed = "" if rules.shares else ", each at full speed"
         lines.append(f"A server runs up to {rules.slots} requests at once{speed}.")
@@ -241,6 +243,8 @@ def assumptions(plan: Plan) -> list[str]:
         lines.append(f"The first output comes after the wait and {_formula(plan, roles.plus)}.")
     clock = plan.workload.clock if plan.fit is None else plan.fit.model.clock
     cycle = "no cycle" if clock is None else f"a {repr(clock)[1:-1].split(':')[0].lower()}"
+    if plan.trace is None:
+        return [*lines, f"The future is like the model, which has {cycle} and no trend."]
     lines.append(
         f"The future is like the log. The model has {cycle}; it extends no trend, and foresees no"
         " event that is rarer than those of the log."
