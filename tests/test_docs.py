@@ -27,11 +27,15 @@ FITS = re.compile(r"(km\.|kronmap )(fit|plan|backtest)")
 
 
 def is_near(found, wanted, is_fitted):
-    """A fit follows the processor's rounding. Any other figure must have the digits shown."""
+    """A fit follows the processor's rounding, which may move a count by one.
+
+    Any other figure must have the digits shown.
+    """
     found, wanted = (Decimal(text.replace(",", "")) for text in (found, wanted))
-    if is_fitted:
-        return float(found) == pytest.approx(float(wanted), rel=0.15, abs=0.02)
     last_place = wanted.as_tuple().exponent
+    if is_fitted:
+        slack = 1 if last_place == 0 and wanted > 2 else 0.02
+        return float(found) == pytest.approx(float(wanted), rel=0.15, abs=slack)
     return abs(found - wanted) <= (last_place != 0) * Decimal(10) ** last_place
 
 

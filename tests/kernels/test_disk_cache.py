@@ -79,7 +79,7 @@ print(int((np.ones(6) @ km.kron(np.ones((2, 2)), np.ones((3, 3)))).sum()), numba
 @pytest.mark.slow
 def test_the_public_api_takes_over_when_numbas_private_one_changes(tmp_path):
     program = """
-import numba, numba.core.caching
+import numba, numba.core.caching, numba.core.ccallback
 del numba.core.caching.FunctionCache
 import numpy as np, kronmap as km, kronmap_kernels.compiler as compiler
 A, x = np.arange(81.0).reshape(9, 9), np.arange(729.0)
