@@ -122,7 +122,8 @@ def _backtest(replay: Search, fitted: Callable[[Budget, Trace], Fit]) -> PlanBac
     earlier, later = held_out(trace, 0.5)
     try:
         actual = replay.on(later)
-        sizing = sized(replay.on(fitted(Budget(effort=_BACKTEST_EFFORT), earlier)), actual)
+        model = replay.on(fitted(Budget(effort=_BACKTEST_EFFORT), earlier))
+        sizing = sized(model, actual, warns=False)
         achieved = _outcome(actual.goal.achieved, actual, sizing.servers)
         return PlanBacktest(sizing.servers, sizing.range, cast(float, sizing.replayed), achieved)
     except (InvalidModelError, TraceError):  # A half may lack a class, or a whole cycle.
@@ -140,6 +141,7 @@ def plan(
     gap: int | str | None = None,
     arrival_scale: float = 1.0,
     speed: float = 1.0,
+    customers: int = _CUSTOMERS,
     by: int | str | None = None,
     only: Any = None,
     plus: Any = None,
@@ -162,6 +164,7 @@ def plan(
         gap: The column of gaps; by default `gap`.
         arrival_scale: Multiplies the rate of arrivals.
         speed: Divides the work.
+        customers: The length of the simulation that gives the answer.
         by: The column of the classes.
         only: The class that the target is for.
         plus: A part of the work that is added to each wait.
@@ -199,7 +202,7 @@ def plan(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", KronmapWarning)
         asked = make_workload(
-            source, work, gap, by, plus=plus, customers=_CUSTOMERS, rng=rng or 0, rules=rules
+            source, work, gap, by, plus=plus, customers=customers, rng=rng or 0, rules=rules
         )
         goal = service_level(asked, target, metric, quantile, only)
         search = Search(asked, goal, Dimensions(arrival_scale=arrival_scale, speed=speed))
@@ -233,7 +236,7 @@ def _from_log(search: Search, every: Any, tell: Progress, options: FitOptions) -
     trace = _only_what_is_used(cast(Trace, workload.rows), workload.roles, has_classes)
     kinds = _kinds(trace, workload.roles, options.kinds or {})
     fitted = partial(fit_within, options=replace(options, kinds=kinds))
-    replay = search.holding(customers=_CUSTOMERS // 2).on(trace)
+    replay = search.holding(customers=search.workload.count // 2).on(trace)
     if not replay.goal.is_met(replay.problem(replay.ends[1])):  # Before the fit takes its time.
         raise replay.failure()
 
@@ -254,7 +257,7 @@ def _from_model(search: Search, replay: Search | None, every: Any, tell: Progres
     curve = _curve(search.holding(), replay, sizing)
 
     tell(0.8, "planning the hours, and for growth")
-    model = search.holding(customers=_CUSTOMERS // 2)
+    model = search.holding(customers=search.workload.count // 2)
     shifts = _shifts(model, replay, sizing.servers, every) if model.workload.clock else None
     growth = _growth(model, sizing.servers)
     workload = replace((replay or search).workload, held=None)

@@ -13,6 +13,7 @@ from kronmap.queues.keywords import PoolKeywords, takes_pool
 from kronmap.queues.result import QueueResult
 from kronmap.queues.rules import Rules
 from kronmap.queues.schedule import Schedule
+from kronmap.queues.solvers.base import Answer
 from kronmap.queues.sources.customers import CUSTOMERS
 from kronmap.queues.sources.workload import make_workload
 from kronmap.traces.trace import Trace, in_units
@@ -153,13 +154,23 @@ def size_queue(
     return sized(search, None if trace is None else search.on(trace))
 
 
-def sized(search: Search, replay: Search | None = None) -> Sizing:
+def sized(search: Search, replay: Search | None = None, *, warns: bool = True) -> Sizing:
     """Return the cheapest queue that meets the goal, with the value that a `replay` needs."""
     if found := search.exactly():
         rung, achieved, answer = found
     else:
         search = search.holding()
         rung, achieved, answer = search.solved(search.required())
+    if warns:
+        _warn_of(search, answer)
+    light = replace(search, workload=replace(search.workload, held=None))
+    if search.workload.held:
+        search.workload.held.clear()  # The result would keep the run in memory.
+    replayed = None if replay is None else replay.cheapest(rung if search.vary == "servers" else 0)
+    return Sizing(search.vary, search.value(rung), achieved, answer.result, light, rung, replayed)
+
+
+def _warn_of(search: Search, answer: Answer) -> None:
     queue = accepted(answer)
     goal = search.goal
     unserved = queue.loss + queue.abandoned
@@ -170,8 +181,3 @@ def sized(search: Search, replay: Search | None = None) -> Sizing:
         )
     if goal.metric in TIMES and not search.workload.rules.sheds_load:
         goal.of_result(queue)  # This warns if that tail is unsure.
-    light = replace(search, workload=replace(search.workload, held=None))
-    if search.workload.held:
-        search.workload.held.clear()  # The result would keep the run in memory.
-    replayed = None if replay is None else replay.cheapest(rung if search.vary == "servers" else 0)
-    return Sizing(search.vary, search.value(rung), achieved, queue, light, rung, replayed)

@@ -185,7 +185,8 @@ def test_a_map_is_sized_staffed_and_planned_for_as_erlang_c_says():
     expected = erlang_c_servers(9, 0.4, 0.8)
     assert km.size_queue(source, **asked).servers == expected
     assert set(km.staff(source, **asked, every="12h").servers) == {expected}
-    plan = km.plan(source, **asked)
+    plan = km.plan(source, **asked, customers=600_000)
+    assert plan.workload.count == 600_000
     assert (plan.servers, plan.replayed, plan.fit) == (expected, None, None)
     assert (
         plan.growth[1].servers == plan.growth[1].faster_arrivals == erlang_c_servers(18, 0.4, 0.8)
