@@ -3,6 +3,7 @@
 import inspect
 import os
 import warnings
+from collections.abc import Iterable
 
 
 class KronmapError(Exception):
@@ -50,3 +51,11 @@ def warn(message: str) -> None:
         frame = frame.f_back
         level += 1
     warnings.warn(message, KronmapWarning, stacklevel=level)
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """Return the sentence, after a space, that names the nearest known name; if one is near."""
+    from difflib import get_close_matches  # Only an error needs it, so start-up does not.
+
+    nearest = get_close_matches(name, list(known), 1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""

@@ -14,15 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kronmap_kernels.compiler import kernel, vector_kernel
+from kronmap_kernels.krylov import add_multiple
 
 Array = NDArray[Any]
 _SMALLEST = 1e-305  # Entries below this are dropped, as denormal numbers are slow.
-
-
-@vector_kernel
-def _add_multiple(row: Array, factor: float, other: Array) -> None:
-    for j in range(len(row)):
-        row[j] += factor * other[j]
 
 
 @vector_kernel
@@ -42,14 +37,14 @@ def eliminate_panel(
         for i in range(first, k):
             share = data[i * width + k]
             if share > _SMALLEST:
-                _add_multiple(data[i * width + low : i * width + k], share, onward)
+                add_multiple(data[i * width + low : i * width + k], share, onward)
                 exits[i] += share * exits[k]
     for i in range(low, first):
         row = data[i * width + first : i * width + end]
         for k in range(end - 1, first - 1, -1):
             share = row[k - first]
             if share > _SMALLEST:
-                _add_multiple(row[: k - first], share, data[k * width + first : k * width + k])
+                add_multiple(row[: k - first], share, data[k * width + first : k * width + k])
                 exits[i] += share * exits[k]
             else:
                 row[k - first] = 0.0
@@ -67,7 +62,7 @@ def unfold(data: Array, width: int, lows: Array, pivots: Array, x: Array) -> flo
             high += 1
         if i:
             x[i] /= pivots[i]
-        _add_multiple(x[i + 1 : high], x[i], data[i * width + i + 1 : i * width + high])
+        add_multiple(x[i + 1 : high], x[i], data[i * width + i + 1 : i * width + high])
         for entry in data[i * width + lows[i] : i * width + high]:
             least = min(least, entry if entry > 0 else np.inf)
     return least

@@ -19,7 +19,7 @@ def dot(a: Array, b: Array) -> float:
 
 
 @vector_kernel
-def add_multiple(x: Array, v: Array, length: float) -> None:
+def add_multiple(x: Array, length: float, v: Array) -> None:
     """Add `length` v to x."""
     for i in range(len(x)):
         x[i] += length * v[i]

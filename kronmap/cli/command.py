@@ -1,6 +1,5 @@
 """What every command has: `--config`, and a help that lists its options in groups."""
 
-import difflib
 import functools
 import inspect
 from typing import Annotated, Any
@@ -9,7 +8,7 @@ import typer
 from typer.core import TyperCommand, TyperOption
 
 from kronmap.cli.options import Command
-from kronmap.errors import InvalidModelError
+from kronmap.errors import InvalidModelError, did_you_mean
 
 
 class GroupedCommand(TyperCommand):
@@ -64,8 +63,7 @@ def _configure(ctx: typer.Context, path: str | None) -> None:
     for key, value in read_settings(path).items():
         flag = key.replace("_", "-")
         if flag not in options:
-            nearest = difflib.get_close_matches(flag, options, 1)
-            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+            hint = did_you_mean(flag, options)
             raise InvalidModelError(f"{path}: {ctx.info_name} has no option {key!r}.{hint}")
         option = options[flag]
         if option.is_flag != isinstance(value, bool):

@@ -23,7 +23,7 @@ from kronmap.planning.result import Curve, Growth, Plan, PlanBacktest, Shifts
 from kronmap.planning.search import Dimensions, Search
 from kronmap.planning.service_levels import service_level
 from kronmap.planning.sizing import Sizing, sized
-from kronmap.planning.staffing import Staffing
+from kronmap.planning.staffing import AMPLE, Staffing
 from kronmap.queues.keywords import PoolKeywords, takes_pool
 from kronmap.queues.problem import Problem
 from kronmap.queues.rules import Rules
@@ -92,7 +92,7 @@ def _shifts(model: Search, replay: Search | None, servers: int, every: Any) -> S
     )
     if goal.metric != "wait" or workload.roles.plus or rules.needs is not None or rules.shares:
         return shifts
-    ample = Schedule(np.full(len(schedule.servers), 2**20), schedule.every)
+    ample = Schedule(np.full(len(schedule.servers), AMPLE), schedule.every)
     seen = staffing.offered if replay is None else offered(replay.with_servers(ample))
     places = erlang_servers(seen.rates, seen.loads, goal.target, goal.quantile)
     erlang = Schedule(np.ceil(places / rules.places), schedule.every)

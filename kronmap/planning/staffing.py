@@ -35,7 +35,7 @@ from kronmap_kernels.threads import parallel_map
 
 STAFF_CUSTOMERS = 1_000_000
 _MOST_PERIODS = 2016  # Five minutes of a week.
-_AMPLE = 2**20
+AMPLE = 2**20  # Servers with which nobody waits.
 _ROUNDS = 8
 _REPAIR = 0.1  # Of the root of its load: what a period that misses the target gets, at first.
 _MOST_REPAIRS = 20
@@ -164,7 +164,7 @@ class Staffing:
             )
         if periods > _MOST_PERIODS:
             raise TooLargeError(f"A schedule can have {_MOST_PERIODS:,} periods, not {periods:,}.")
-        self._ample = self.problem(np.full(periods, _AMPLE))
+        self._ample = self.problem(np.full(periods, AMPLE))
         self.offered = offered(self._ample)
         self._fewest = math.ceil(workload.roles.largest_need / workload.rules.places)
 
@@ -241,7 +241,7 @@ class Staffing:
             return cautious_penalty(totals) <= goal.limit
 
         lowest = -math.ceil(math.sqrt(loads.max()) / _MARGIN)
-        rung = least(meets, _USUAL_MARGINS, _USUAL_MARGINS // 2, lowest, _AMPLE)
+        rung = least(meets, _USUAL_MARGINS, _USUAL_MARGINS // 2, lowest, AMPLE)
         if rung is None:
             raise self._search.failure()
         return np.asarray(np.maximum(_raised(loads, rung), floors))
@@ -275,7 +275,7 @@ class Staffing:
         rounds = 0
         while (missing := self._lacking(servers, loads, allowed)).any():
             steps = np.maximum(_REPAIR * np.sqrt(loads), 1) * 1.3 ** max(rounds - 2, 0)
-            servers = np.minimum(servers + missing * np.ceil(steps), _AMPLE)
+            servers = np.minimum(servers + missing * np.ceil(steps), AMPLE)
             rounds += 1
             if rounds > _MOST_REPAIRS:  # The cause lies in a neighbour.
                 servers = np.maximum(servers, np.maximum(np.roll(servers, 1), np.roll(servers, -1)))

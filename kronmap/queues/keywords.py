@@ -1,13 +1,13 @@
 """The keywords that describe a pool, declared once for every function that takes one."""
 
 import dataclasses
-import difflib
 import functools
 import inspect
 import re
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypedDict, TypeVar
 
+from kronmap.errors import did_you_mean
 from kronmap.queues.rules import Rules
 
 Arguments = ParamSpec("Arguments")
@@ -57,8 +57,7 @@ def takes_pool(function: Callable[Arguments, Returned]) -> Callable[Arguments, R
     @functools.wraps(function)
     def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
         for name in keywords.keys() - known:
-            nearest = difflib.get_close_matches(name, known, 1)
-            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+            hint = did_you_mean(name, known)
             raise TypeError(f"{function.__name__} has no keyword {name!r}.{hint}")
         return function(*arguments, **keywords)
 

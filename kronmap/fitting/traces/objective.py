@@ -78,7 +78,7 @@ class Objective:
     """Scores models against the statistics of one trace, and tilts them toward those."""
 
     def __init__(self, problem: FitProblem) -> None:
-        self._fit_problem = problem
+        self._problem = problem
         self._aim_at(problem.data.evidence)
         self._rows = problem.sample[stretches(len(problem.sample), _SCORED_ROWS)]
         self._is_whole = problem.is_whole
@@ -92,18 +92,16 @@ class Objective:
             self._weights = Envelope(buckets, _WINDOW_SHARE * windows)
 
     def _aim_at(self, evidence: Evidence) -> None:
-        few_columns = len(self._fit_problem.shapes) <= WORKLOAD_COLUMNS
-        if (
-            self._fit_problem.load is not None
-        ):  # The envelope measures the longer memory, and better.
+        few_columns = len(self._problem.shapes) <= WORKLOAD_COLUMNS
+        if self._problem.load is not None:  # The envelope measures the longer memory, and better.
             evidence = replace(
                 evidence, memory={L: own for L, own in evidence.memory.items() if L < _LONG_MEMORY}
             )
-        self._moments = moment_targets(evidence, self._fit_problem.shapes, across=few_columns)
+        self._moments = moment_targets(evidence, self._problem.shapes, across=few_columns)
 
     def _aim_through_clock(self, draft: Draft, clocked: RemovedClock) -> None:
         """Shift the correlations of even time by what the clock leaves them off in real time."""
-        problem = self._fit_problem
+        problem = self._problem
         inner = draft.model(problem.names)
         outer = problem.finished(inner)
         real = clocked.data.evidence
@@ -117,7 +115,7 @@ class Objective:
 
     def bursts(self, scored: ScoredModel) -> Bursts | None:
         """Return a model's envelope beside the trace's."""
-        problem = self._fit_problem
+        problem = self._problem
         if problem.load is None or scored.envelope is None:
             return None
         return Bursts(
@@ -126,12 +124,12 @@ class Objective:
 
     def _likelihood(self, draft: Draft) -> float:
         """Return that of a row, less Akaike's charge for each probability that rows have fixed."""
-        rows = self._fit_problem.data.evidence.rows
+        rows = self._problem.data.evidence.rows
         fixed = sum(np.sum(joint.matrix * rows > 0.5) for joint in (draft.flows, *draft.mixes))
         return float(draft.model().loglik(self._rows) / len(self._rows) - fixed / rows)
 
     def _samples(self, draft: Draft, load: Load, turn: int, effort: float) -> list[Envelope]:
-        problem = self._fit_problem
+        problem = self._problem
         evidence = self._judge.evidence
         rows = len(problem.sample) if self._is_whole else LONGEST
         model = draft.model(problem.names)
@@ -167,7 +165,7 @@ class Objective:
         return _SampledEnvelope(Envelope(np.log(buckets), found.windows[:, :0]), np.zeros(0))
 
     def _scored(self, draft: Draft, correlations: Array, turn: int, effort: float) -> ScoredModel:
-        load = self._fit_problem.load
+        load = self._problem.load
         envelope = None
         errors = np.zeros(0)
         if load is not None:
@@ -194,7 +192,7 @@ class Objective:
 
     def refined(self, start: Draft) -> ScoredModel:
         """Tilt the mixes and the flows toward the correlations, and then the flows toward all."""
-        problem = self._fit_problem
+        problem = self._problem
         draft = self._toward_correlations(start, start)
         if problem.clocked is not None:
             self._aim_through_clock(draft, problem.clocked)
@@ -204,7 +202,7 @@ class Objective:
 
     def _toward_correlations(self, draft: Draft, origin: Draft) -> Draft:
         """Hold the means of the slow levels; but less firmly, if that would miss a correlation."""
-        problem = self._fit_problem
+        problem = self._problem
         # A long trace fixes its memory so tightly that it would bend the mixes too far.
         aims = self._moments.all if self._is_whole else self._moments.near
         steps = problem.effort.tilt_steps or (_MOMENT_STEPS if problem.load else 2 * _MOMENT_STEPS)
@@ -224,7 +222,7 @@ class Objective:
 
     def _toward_buckets(self, origin: ScoredModel, load: Load) -> ScoredModel:
         """Sample and tilt in turns. After a step that makes the score worse, try a part of it."""
-        go_on = self._fit_problem.budget.left
+        go_on = self._problem.budget.left
         fluid = RoughFluid(origin.draft, load)
         best = last = origin
         for turn in range(_TURNS):

@@ -67,7 +67,7 @@ class Trials:
     """
 
     def __init__(self, problem: FitProblem, most: int | None) -> None:
-        self._fit_problem = problem
+        self._problem = problem
         self._rows = problem.trial_rows
         default = _MOST_REGIMES
         if len(problem.shapes) <= WORKLOAD_COLUMNS:
@@ -83,7 +83,7 @@ class Trials:
 
     def _run(self, recipes: Sequence[Labelling], share: float) -> list[Trial]:
         """Train the recipes that are new, within this share of the time."""
-        problem = self._fit_problem
+        problem = self._problem
         passes = problem.effort.trial_passes
         deadline = problem.budget.deadline(share)
         job = partial(_train, self._rows, problem.shapes, problem.seed, passes, deadline)
@@ -93,7 +93,7 @@ class Trials:
 
     def _grow(self) -> None:
         """Double the regimes until the held-out rows are predicted worse."""
-        budget = self._fit_problem.budget
+        budget = self._problem.budget
         sizes = sorted({min(size, self._most) for size in _SIZES})
         window = max(3, round(len(self._rows) ** 0.33))
         kinds = [1, 4]  # Of levels. From the third size on, only the better kind is tried.
@@ -111,12 +111,12 @@ class Trials:
 
     def of_size(self, regimes: int) -> Trial:
         """Return the model that starts from so many clusters of single rows."""
-        self._fit_problem.budget.report(0.4, f"trying {regimes} regimes")
+        self._problem.budget.report(0.4, f"trying {regimes} regimes")
         return self._run([Labelling(clusters=regimes)], 0.7)[0]
 
     def larger(self) -> Iterator[Trial]:
         """Yield models with more regimes than the best. Each is run only when it is asked for."""
-        factors = self._fit_problem.effort.growths
+        factors = self._problem.effort.growths
         sizes = {min(self._most, self.best.regimes * times) for times in factors}
         for size in sorted(sizes):
             if Labelling(clusters=size) != self.best.recipe:

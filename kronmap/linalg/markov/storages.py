@@ -34,7 +34,7 @@ def jumps(Q: Operator, rate: float, start: Array) -> Iterator[Array]:
     change = np.empty(len(start))
     while True:
         yield x
-        add_multiple(x, Q.vecmat(x, out=change), 1 / rate)
+        add_multiple(x, 1 / rate, Q.vecmat(x, out=change))
 
 
 class OperatorChain(Chain):
@@ -121,7 +121,7 @@ class OperatorChain(Chain):
         steps = jumps(self.generator, self.leaving.max(), start)
         for weight, x in zip(weights, steps, strict=False):
             if weight:
-                add_multiple(total, x, weight)
+                add_multiple(total, weight, x)
         return total, 0.0
 
 

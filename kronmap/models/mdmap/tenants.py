@@ -36,7 +36,6 @@ class Tenants:
 
     Attributes:
         models: Each tenant's model.
-        sources: Each tenant's label.
         names: The columns that all of them have, the gap first; and `source`.
         labels: For each category, the label of each code.
         units: Those that the columns are in. Each is that of the first tenant that knows one.
@@ -61,7 +60,6 @@ class Tenants:
             raise InvalidModelError("The tenants' clocks have different units of time.")
 
         self.models = tuple(models)
-        self.sources = sources
         self.names = (*shared, SOURCE)
         self.labels = {name: texts for name in shared if (texts := _joined_labels(models, name))}
         self.labels[SOURCE] = sources
@@ -70,6 +68,11 @@ class Tenants:
 
     def __repr__(self) -> str:
         return f"<{len(self.models)} tenants ({', '.join(self.names)}): rate {self.rate():.6g}>"
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """Each tenant's label."""
+        return self.labels[SOURCE]
 
     def rate(self) -> float:
         """Return the mean number of rows in a unit of time."""
