@@ -62,6 +62,7 @@ from .models.mdmap.columns import Branches as Branches
 from .models.mdmap.couplings.regimes import Regimes as Regimes
 from .models.mdmap.couplings.terms import ProductForm as ProductForm
 from .models.mdmap.couplings.terms import TrainForm as TrainForm
+from .models.mdmap.levels import Level as Level
 from .models.mdmap.model import MDMAP as MDMAP
 from .models.mdmap.pairs import correlated_exponential as correlated_exponential
 from .models.mdmap.pairs import correlated_map as correlated_map
@@ -89,6 +90,7 @@ from .models.representations.similarity import minimal as minimal
 from .models.representations.validity import find_negative_density as find_negative_density
 from .planning.backtests import Backtest as Backtest
 from .planning.backtests import backtest as backtest
+from .planning.futures.origins import PlanBacktest as PlanBacktest
 from .planning.plan import plan as plan
 from .planning.result import Plan as Plan
 from .planning.sizing import Sizing as Sizing

@@ -36,6 +36,11 @@ CycleOption = Annotated[
     str, typer.Option(metavar="auto|none|day|week|PERIOD", help="The cycle that the model follows.")
 ]
 
+Horizon = Annotated[
+    str | None, typer.Option(metavar="4w", help="The time to plan for; by default a week.")
+]
+Confidence = Annotated[str, typer.Option(metavar="90%", help="The chance that a plan is enough.")]
+
 Every = Annotated[str, typer.Option(metavar="1h", help="The length of a schedule's periods.")]
 
 Command: TypeAlias = Callable[..., None]

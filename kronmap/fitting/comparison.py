@@ -13,7 +13,7 @@ from kronmap.linalg.arrays import Array
 from kronmap.models.description import QUANTILES, aligned, model_statistics, number_text
 from kronmap.models.distributions.mixtures import BranchMixture
 from kronmap.models.mdmap.clock import Clock, tally_under
-from kronmap.models.mdmap.model import MDMAP, matching_columns
+from kronmap.models.mdmap.model import MDMAP, matching_columns, over_dates
 from kronmap.traces.statistics.envelope import (
     BUCKET_FLOOR,
     DRAINS,
@@ -275,7 +275,7 @@ def compare(
     """Compare a model with a trace, allowing for the trace's own sampling error.
 
     Args:
-        model: The model.
+        model: The model. If its days have levels, it is taken on the trace's dates.
         trace: A `Trace`, whose columns are found by name, or an array with the model's columns.
         work: Whose bursts are compared, as in `fit`.
         gap: The column of gaps, if it is not named `gap`.
@@ -296,6 +296,8 @@ def compare(
     trace = matching_columns(model, trace)
     if len(trace) < 10:
         raise TraceError(f"A comparison needs at least 10 rows, but there are {len(trace)}.")
+    clock = model.clock
+    model = over_dates(model, trace)
     result = compare_evidence(model, gather_evidence(trace, memory=False), fitted=False)
     for column in (c for c in model.columns if c.labels):
         labels = trace.labels[column.name]
@@ -309,6 +311,6 @@ def compare(
             )
     if load := load_of(trace, work, gap_of(trace.names, gap)):
         result = _with_sampled_bursts(result, model, trace, load)
-    if model.clock is not None and trace.times is not None:
-        result = with_cycle(result, cycle_pair(model.clock, tally_under(model.clock, trace)))
+    if clock is not None and trace.times is not None:
+        result = with_cycle(result, cycle_pair(clock, tally_under(clock, trace)))
     return result

@@ -1,8 +1,8 @@
-"""Fitting the earlier part of a trace, and judging the model on the later part."""
+"""Judging a method on the later part of a log: by a plan's own question, or by nine others."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -15,6 +15,12 @@ from kronmap.linalg.arrays import Array, Seed
 from kronmap.models.description import aligned, number_text
 from kronmap.models.distributions.phase_type import PH
 from kronmap.models.mdmap.clock import tally_under
+from kronmap.planning.futures.origins import PlanBacktest
+from kronmap.planning.questions import CUSTOMERS, Asked, LogQuestion, checked_confidence
+from kronmap.planning.search import Dimensions
+from kronmap.queues.keywords import PoolKeywords, takes_pool
+from kronmap.queues.rules import Rules
+from kronmap.queues.sources.columns import NamedColumns
 from kronmap.queues.sources.customers import as_distribution, draw_times
 from kronmap.queues.sources.workload import trace_or_model
 from kronmap.traces.resolution import dithered
@@ -85,7 +91,7 @@ class Backtest:
         }
 
 
-def held_out(trace: Trace, split: float) -> tuple[Trace, Trace]:
+def _held_out(trace: Trace, split: float) -> tuple[Trace, Trace]:
     """Return the earlier share of the rows, and the later ones, which keep the rows around them."""
     count = int(split * len(trace))
     window = window_of(trace)
@@ -93,10 +99,12 @@ def held_out(trace: Trace, split: float) -> tuple[Trace, Trace]:
     return trace[:count], as_window(trace[count:], around)
 
 
+@takes_pool
 def backtest(
     trace: Any,
     *,
     work: Any = None,
+    target: float | str | None = None,
     gap: int | str | None = None,
     split: float = 0.5,
     cycle: Any = "auto",
@@ -104,25 +112,49 @@ def backtest(
     regimes: int | None = None,
     rng: Seed = None,
     progress: Progress | None = None,
-) -> Backtest:
-    """Fit the earlier rows, and put nine questions on waits, loss and counts to the later ones.
+    horizon: Any = None,
+    confidence: float | str = 0.9,
+    quantile: float | None = 0.99,
+    metric: str = "sojourn",
+    arrival_scale: float = 1.0,
+    speed: float = 1.0,
+    by: int | str | None = None,
+    only: Any = None,
+    plus: Any = None,
+    **pool: Unpack[PoolKeywords],
+) -> Backtest | PlanBacktest:
+    """Test on a log's own past: plans for a `target`, or else a model's answers to nine questions.
 
-    The model answers with the median of samples as long as the later part. Beside it stand a
-    replay of the earlier part, and its block bootstrap.
+    With a target, this is the backtest of `plan`: a plan is made at each of several origins.
+
+    Without one, the earlier rows are fitted, and the questions on waits, loss and counts are put to
+    the later ones. The model answers with the median of samples as long as the later part. Beside
+    it stand a replay of the earlier part, and its block bootstrap.
 
     Args:
         trace: A `Trace`, a frame or an array.
         work: As in `workload_queue`; by default the first kind that `fit` takes.
+        target: As in `plan`.
         gap: The column of gaps, if it is not named `gap`.
-        split: The share of the rows that is fitted.
+        split: The share of the rows that is fitted, for the nine questions.
         cycle: As in `fit`.
         kinds: As in `fit`.
         regimes: As in `fit`.
         rng: Seeds the fit and the samples. Without it the result is repeatable.
         progress: Called with the share of the fit that is done, and a few words.
+        horizon: As in `plan`.
+        confidence: As in `plan`.
+        quantile: As in `plan`.
+        metric: As in `plan`.
+        arrival_scale: As in `plan`.
+        speed: As in `plan`.
+        by: As in `plan`.
+        only: As in `plan`.
+        plus: As in `plan`.
+        **pool: `capacity`, `patience` and the other `PoolKeywords`, for a target.
 
     Returns:
-        The answers of the later part, beside the three predictions.
+        The plans beside what was needed; or the nine answers beside the three predictions.
 
     Raises:
         TraceError: The trace has no gaps, or a part has fewer than 500 rows.
@@ -131,24 +163,43 @@ def backtest(
         >>> km.backtest(km.example_trace(2000), work="service", regimes=4).questions[0]
         'mean wait, 4 servers at 0.6'
     """
+    given = Dimensions(arrival_scale=arrival_scale, speed=speed)
+    rules = Rules(**pool)
+    if target is None:
+        if (given, rules, horizon, by, only, plus) != (Dimensions(), Rules(), *[None] * 4):
+            raise TraceError(
+                "The nine questions have their own queues. Give a target, to ask yours."
+            )
+        options = {"work": work, "gap": gap, "cycle": cycle, "kinds": kinds, "regimes": regimes}
+        return _nine_questions(trace, split, rng, progress, options)
+    columns = NamedColumns(work, gap, by, plus)
+    asked = Asked(columns, rules, given, target, metric, quantile, only, CUSTOMERS, None)
+    asked, rows = asked.of(trace)
+    if not isinstance(rows, Trace):
+        raise TraceError("A backtest needs a log, not a model.")
+    log = LogQuestion.of(rows, asked, cycle, kinds)
+    tested = log.backtest(log.horizon(horizon), checked_confidence(confidence))
+    if tested is None:
+        raise TraceError("The log is too short for a backtest, which needs some hundred requests.")
+    return tested
+
+
+def _nine_questions(
+    trace: Any, split: float, rng: Seed, progress: Progress | None, options: dict[str, Any]
+) -> Backtest:
+    """Fit the earlier rows with some `options`, and judge the model on the later ones."""
+    work, gap = options["work"], options["gap"]
     rows = trace_or_model(trace)
     if not isinstance(rows, Trace) or rows.interval is not None or not 0 < split < 1:
-        raise TraceError("backtest takes a trace of single arrivals, and a split between 0 and 1.")
+        raise TraceError(
+            "Without a target, backtest takes single arrivals, and a split between 0 and 1."
+        )
     rows = dithered(rows).trace
-    earlier, later = held_out(rows, split)
+    earlier, later = _held_out(rows, split)
     load = load_of(earlier, work, gap_of(rows.names, gap))
     if load is None or len(later) < FEWEST_ROWS:
         raise TraceError(f"A backtest needs a column of gaps, and {FEWEST_ROWS} rows in each part.")
-    fitted = fit(
-        earlier,
-        work=work,
-        gap=gap,
-        cycle=cycle,
-        kinds=kinds,
-        regimes=regimes,
-        rng=rng,
-        progress=progress,
-    )
+    fitted = fit(earlier, rng=rng, progress=progress, **options)
 
     service = as_distribution(work) or (None if load.works[0].any() else PH.exponential())
     questions = Questions()

@@ -1,133 +1,55 @@
 """From a log or a model to every figure of a capacity plan."""
 
-import os
+import math
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import call
 from typing import Any, Unpack, cast
 
 import numpy as np
 
-from kronmap.errors import InvalidModelError, KronmapWarning, TraceError, UnstableQueueError, warn
-from kronmap.fitting.budget import Budget
-from kronmap.fitting.result import Fit, Progress
-from kronmap.fitting.traces.trace_fit import FitOptions, by_name, fit_within
+from kronmap.errors import KronmapWarning, warn
+from kronmap.fitting.result import Progress
 from kronmap.linalg.arrays import Seed
-from kronmap.models.mdmap.tenants import Tenants
-from kronmap.planning.backtests import held_out
-from kronmap.planning.erlang import erlang_servers
-from kronmap.planning.result import Curve, Growth, Plan, PlanBacktest, Shifts
+from kronmap.planning.cautions import log_cautions
+from kronmap.planning.course import course_of
+from kronmap.planning.futures.forecast import MODEL, Forecast
+from kronmap.planning.futures.modelled import LongRun, model_futures
+from kronmap.planning.futures.needs import (
+    Future,
+    enough_for,
+    futures_for,
+    need_of,
+    range_of,
+    sized_futures,
+)
+from kronmap.planning.futures.outlook import Scenario
+from kronmap.planning.purchase import Purchase
+from kronmap.planning.questions import (
+    CUSTOMERS,
+    Asked,
+    LogQuestion,
+    checked_confidence,
+    horizon_length,
+)
+from kronmap.planning.result import Curve, Growth, Horizon, Plan
+from kronmap.planning.roster import Roster, Shifts
 from kronmap.planning.search import Dimensions, Search
-from kronmap.planning.service_levels import service_level
-from kronmap.planning.sizing import Sizing, sized
-from kronmap.planning.staffing import AMPLE, Staffing
+from kronmap.planning.sizing import sized
 from kronmap.queues.keywords import PoolKeywords, takes_pool
-from kronmap.queues.problem import Problem
 from kronmap.queues.rules import Rules
-from kronmap.queues.schedule import Schedule, period_name
-from kronmap.queues.solvers.simulation.offered import offered
-from kronmap.queues.sources.assumed_units import require_likely_load
-from kronmap.queues.sources.columns import Roles
-from kronmap.queues.sources.workload import fixed_seed, make_workload, trace_or_model
-from kronmap.traces.trace import Trace, as_window, picked, window_of
+from kronmap.queues.sources.columns import NamedColumns
+from kronmap.queues.sources.workload import fixed_seed
+from kronmap.traces.instants import DAY_SECONDS
+from kronmap.traces.trace import Trace
+from kronmap.traces.units import seconds_in
 from kronmap_kernels.threads import parallel_map
 
 GROWTHS = (1.5, 2.0, 3.0)
-_CUSTOMERS = 1_000_000  # For the answer; every other figure gets half as many.
-_FEWEST_FOR_BACKTEST = 1000
-_BACKTEST_EFFORT = 0.3
-_CURVE_POINTS = 13
-_FEW_SIZES = 256  # A column of needs with no more values than this is kept exactly.
-
-
-def _outcome(measure: Callable[[Problem], float], search: Search, servers: int | Schedule) -> float:
-    """Return what some servers achieve; infinity if they cannot serve the workload."""
-    with suppress(UnstableQueueError, InvalidModelError):
-        return measure(search.with_servers(servers))
-    return np.inf
-
-
-def _only_what_is_used(trace: Trace, roles: Roles, has_classes: bool) -> Trace:
-    """Leave out the other columns, so that the fit spends all on these."""
-    names = [trace.names[k] for k in roles.used if has_classes or k != roles.by]
-    window = window_of(trace)
-    around = window and window._replace(whole=picked(window.whole, names))
-    return as_window(picked(trace, names), around)
-
-
-def _curve(model: Search, replay: Search | None, sizing: Sizing) -> Curve:
-    known = [x for x in (sizing.value, *sizing.range, sizing.replayed) if x and np.isfinite(x)]
-    fewest, most = model.ends
-    low = max(fewest, min(int(0.8 * min(known)), int(min(known)) - 2))
-    high = min(most, max(int(1.15 * max(known)), int(max(known)) + 2))
-    spaced = np.linspace(low, high, _CURVE_POINTS).round().astype(int).tolist()
-    points = sorted({sizing.servers, *spaced})
-
-    def achieved(search: Search) -> list[float]:
-        return parallel_map(partial(_outcome, search.goal.achieved, search), points)
-
-    return Curve(points, achieved(model), [] if replay is None else achieved(replay))
-
-
-def _shifts(model: Search, replay: Search | None, servers: int, every: Any) -> Shifts:
-    goal, workload = model.goal, model.workload
-    rules = workload.rules
-    if model.given.arrival_scale != 1:  # A faster log would have shorter days.
-        replay = None
-    penalty = partial(_outcome, goal.penalty, replay or model)
-    staffing = Staffing(model, every)
-    schedule = staffing.find(each=False)
-    shifts = Shifts(
-        schedule.every,
-        [period_name(schedule, k) for k in range(len(schedule.servers))],
-        (staffing.offered.busy / rules.places).tolist(),
-        schedule.servers.tolist(),
-        schedule.server_hours(),
-        replay is not None,
-        penalty(schedule),
-        penalty(servers),
-    )
-    if goal.metric != "wait" or workload.roles.plus or rules.needs is not None or rules.shares:
-        return shifts
-    ample = Schedule(np.full(len(schedule.servers), AMPLE), schedule.every)
-    seen = staffing.offered if replay is None else offered(replay.with_servers(ample))
-    places = erlang_servers(seen.rates, seen.loads, goal.target, goal.quantile)
-    erlang = Schedule(np.ceil(places / rules.places), schedule.every)
-    return replace(
-        shifts,
-        erlang_c=erlang.servers.tolist(),
-        erlang_c_hours=erlang.server_hours(),
-        erlang_c_replayed=penalty(erlang),
-    )
-
-
-def _growth(model: Search, servers: float) -> list[Growth]:
-    def row(users: float) -> tuple[float, float]:
-        more = model.on(model.workload.rows, users).cheapest(guess=servers * users**0.7)
-        faster = replace(model.given, arrival_scale=model.given.arrival_scale * users)
-        return more, replace(model, given=faster).holding().cheapest(guess=more)
-
-    # Each row has its own customers. Yet more load can need no fewer servers.
-    found = np.maximum.accumulate([(servers, servers), *parallel_map(row, GROWTHS)])[1:]
-    return [Growth(users, *pair) for users, pair in zip(GROWTHS, found.tolist(), strict=True)]
-
-
-def _backtest(replay: Search, fitted: Callable[[Budget, Trace], Fit]) -> PlanBacktest | None:
-    trace = cast(Trace, replay.workload.rows)
-    if len(trace) < _FEWEST_FOR_BACKTEST:
-        return None
-    earlier, later = held_out(trace, 0.5)
-    try:
-        actual = replay.on(later)
-        model = replay.on(fitted(Budget(effort=_BACKTEST_EFFORT), earlier))
-        sizing = sized(model, actual, warns=False)
-        achieved = _outcome(actual.goal.achieved, actual, sizing.servers)
-        return PlanBacktest(sizing.servers, sizing.range, cast(float, sizing.replayed), achieved)
-    except (InvalidModelError, TraceError):  # A half may lack a class, or a whole cycle.
-        return None
+_STAFFED = 0.25  # Of the customers: the run that gives the schedule its shape.
+_CURVE_POINTS = 9
 
 
 @takes_pool
@@ -136,12 +58,18 @@ def plan(
     *,
     work: Any,
     target: float | str,
+    horizon: Any = None,
+    confidence: float | str = 0.9,
+    spare: int = 0,
+    shrinkage: float | str = 0,
+    min_servers: int = 0,
+    price: float | None = None,
     quantile: float | None = 0.99,
     metric: str = "sojourn",
     gap: int | str | None = None,
     arrival_scale: float = 1.0,
     speed: float = 1.0,
-    customers: int = _CUSTOMERS,
+    customers: int = CUSTOMERS,
     by: int | str | None = None,
     only: Any = None,
     plus: Any = None,
@@ -152,113 +80,233 @@ def plan(
     progress: Progress | None = None,
     **pool: Unpack[PoolKeywords],
 ) -> Plan:
-    """Fit a model to a log, and find the servers that meet a target, as `kronmap plan` does.
+    """Find the servers that meet a target in the time after a log, as `kronmap plan` does.
 
     Args:
-        trace: A `Trace` with a row for each request. Or an `MDMAP`, a superposition of several or
+        trace: A `Trace` of requests, or of counts. Or an `MDMAP`, a superposition of several or
             a `MAP`; then nothing is fitted, replayed or backtested.
-        work: A column; a mapping of columns to weights; or an independent distribution.
+        work: A column; a mapping of columns to weights; or an independent distribution. For
+            counts, the column holds each interval's mean.
         target: Text such as `"wait:p95=20s"`; or a number or a time, as in `size_queue`.
+        horizon: The time to plan for, such as `"4w"`, from the end of the log. By default a week,
+            or the log's own length if that is under two. A model that was not fitted is planned
+            for in the long run.
+        confidence: The chance that the servers are enough. From 0.9 on, they are never fewer than
+            the log's latest week needs.
+        spare: Further servers, which may fail.
+        shrinkage: The share of its time that a server is away, such as `"25%"`.
+        min_servers: The fewest to buy, in every period too.
+        price: That of one server for an hour.
         quantile: Which quantile, unless the target names one; None means the mean.
         metric: As in `size_queue`, unless the target names one.
         gap: The column of gaps; by default `gap`.
         arrival_scale: Multiplies the rate of arrivals.
         speed: Divides the work.
-        customers: The length of the simulation that gives the answer.
+        customers: About how many all futures have together.
         by: The column of the classes.
         only: The class that the target is for.
         plus: A part of the work that is added to each wait.
         every: The length of the schedule's periods.
         cycle: As in `fit`.
         kinds: As in `fit`.
-        rng: Seeds the fit and the simulations. Without it, the plan is repeatable.
+        rng: Seeds the fit and the futures. Without it, the plan is repeatable.
         progress: Is called with the share that is done, and what comes next.
         **pool: `capacity`, `patience` and the other `PoolKeywords`.
 
     Returns:
-        The servers, their range, what the log itself needs, and a schedule.
+        The servers to buy, the range of the need, what the log itself needs, and a schedule.
 
     Raises:
         InvalidModelError: No number of servers meets the target; the message says why.
-        TraceError: A column is unknown, or the trace holds counts.
+        TraceError: A column is unknown.
 
     Examples:
-        >>> km.plan(km.example_trace(900), work="service", target="wait:p95=5s").servers
-        1
+        >>> km.plan(km.example_trace(900), work="service", target="wait:p95=5s", spare=1).servers
+        2
     """
-    if isinstance(trace, str | os.PathLike) or getattr(trace, "interval", None) is not None:
-        raise TraceError(
-            "A plan needs single arrivals or a model. Read a file with read_trace; and for counts,"
-            " plan for the model that fit makes of them."
-        )
     if isinstance(rng, np.random.Generator):  # Every simulation must see the same customers.
         rng = fixed_seed(rng)
-    source = trace if isinstance(trace, Tenants) else trace_or_model(trace)
-    # The plan leaves other columns out, so these must not be given by position.
-    work, gap, by, plus = (by_name(source.names, key) for key in (work, gap, by, plus))
-    rules = Rules(**pool)
-    rules = replace(rules, needs=by_name(source.names, rules.needs))
-    tell = progress or (lambda *_: None)
+    columns = NamedColumns(work, gap, by, plus)
+    given = Dimensions(arrival_scale=arrival_scale, speed=speed)
+    asked = Asked(columns, Rules(**pool), given, target, metric, quantile, only, customers, rng)
+    asked, rows = asked.of(trace)
+    purchase = Purchase(spare, cast(float, shrinkage), min_servers, price)
+    planner = _Planner(
+        checked_confidence(confidence), purchase, every, progress or (lambda *_: None)
+    )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", KronmapWarning)
-        asked = make_workload(
-            source, work, gap, by, plus=plus, customers=customers, rng=rng or 0, rules=rules
-        )
-        goal = service_level(asked, target, metric, quantile, only)
-        search = Search(asked, goal, Dimensions(arrival_scale=arrival_scale, speed=speed))
-        search.require_sense()
-        if isinstance(source, Trace):
-            require_likely_load(asked, arrival_scale / speed)
-            made = _from_log(
-                search, every, tell, FitOptions(kinds, rng, work=work, gap=gap, cycle=cycle)
-            )
+        if isinstance(rows, Trace):
+            made = planner.for_log(LogQuestion.of(rows, asked, cycle, kinds), horizon)
         else:
-            made = _from_model(search, None, every, tell)
-    said = dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, KronmapWarning))
-    for text in said:
+            made = planner.for_model(asked.question(rows), horizon)
+    said = [str(w.message) for w in caught if issubclass(w.category, KronmapWarning)]
+    for text in dict.fromkeys(said):
         warn(text)
-    return replace(made, warnings=list(said))
+    return replace(made, warnings=list(dict.fromkeys([*said, *made.warnings])))
 
 
-def _kinds(trace: Trace, roles: Roles, given: Mapping[str, str]) -> dict[str, str]:
-    """Return the kinds for the fit: those given, and `discrete` for few sizes or classes."""
-    named = {roles.rows.names[k] for k in (roles.needs, roles.by) if k is not None}
-    numeric = named.intersection(trace.names).difference(trace.labels)
-    few = {name: "discrete" for name in numeric if len(np.unique(trace[name])) <= _FEW_SIZES}
-    return few | {name: kind for name, kind in given.items() if name in trace.names}
+def _nearest(futures: Sequence[Future], need: float) -> Future:
+    """Return a future that needs so many, or as few less as can be; of such, the middle one."""
+    distances = [(own.need > need, abs(own.need - need)) for own in futures]
+    nearest = [own for own, far in zip(futures, distances, strict=True) if far == min(distances)]
+    return nearest[len(nearest) // 2]
 
 
-def _from_log(search: Search, every: Any, tell: Progress, options: FitOptions) -> Plan:
-    """Fit a model with these `options` and plan for it. Meanwhile, test that on the halves."""
-    workload = search.workload
-    naming_classes = workload.columns.by, workload.rules.priority, search.goal.only
-    has_classes = any(given is not None for given in naming_classes)
-    trace = _only_what_is_used(cast(Trace, workload.rows), workload.roles, has_classes)
-    kinds = _kinds(trace, workload.roles, options.kinds or {})
-    fitted = partial(fit_within, options=replace(options, kinds=kinds))
-    replay = search.holding(customers=search.workload.count // 2).on(trace)
-    if not replay.goal.is_met(replay.problem(replay.ends[1])):  # Before the fit takes its time.
-        raise replay.failure()
+def _curve(stretches: Mapping[str, Search | None], horizon: Horizon, at_work: int) -> Curve:
+    """Try some numbers of servers on the `busy` future, the `usual` one and the `latest` week."""
+    needed = horizon.needed
+    ends = [x for x in (*range_of(horizon.needs), needed, horizon.latest or needed) if x < math.inf]
+    spaced = np.linspace(min(0.9 * min(ends), min(ends) - 2), max(ends) + 1, _CURVE_POINTS)
+    points = sorted({needed, at_work, at_work - 1, *spaced.round().astype(int).tolist()} - {0})
+    points = [servers for servers in points if servers > 0]
+    tried = {name: own.holding() for name, own in stretches.items() if own is not None}
 
-    def planned() -> Plan:
-        tell(0.05, "fitting a model")
-        fit = fitted(Budget(), trace)
-        return replace(_from_model(search.on(fit), replay, every, tell), fit=fit)
+    def measured(search: Search) -> list[tuple[float, float]]:
+        return [search.outcomes(servers) for servers in points]
 
-    jobs: list[Any] = [planned, partial(_backtest, replay, fitted)]
-    made, backtest = cast(tuple[Plan, PlanBacktest | None], parallel_map(call, jobs))
-    return replace(made, backtest=backtest)
+    found = dict(zip(tried, parallel_map(measured, list(tried.values())), strict=True))
+    return Curve(
+        points,
+        [figure for figure, _ in found.get("busy", [(0.0, 0.0)] * len(points))],
+        [figure for figure, _ in found.get("latest", [])],
+        {name: [penalty for _, penalty in own] for name, own in found.items()},
+        [float(np.mean(np.array(horizon.needs) <= servers)) for servers in points],
+    )
 
 
-def _from_model(search: Search, replay: Search | None, every: Any, tell: Progress) -> Plan:
-    tell(0.6, "finding the servers")
-    sizing = sized(search, replay)
-    _ = sizing.error, sizing.range  # A plan holds its figures, so that showing it takes no time.
-    curve = _curve(search.holding(), replay, sizing)
+def _growth(future: Future, needed: int, purchase: Purchase) -> list[Growth]:
+    """Grow the future that decides the plan. What the floor adds to it stays."""
+    same = future.search()
 
-    tell(0.8, "planning the hours, and for growth")
-    model = search.holding(customers=search.workload.count // 2)
-    shifts = _shifts(model, replay, sizing.servers, every) if model.workload.clock else None
-    growth = _growth(model, sizing.servers)
-    workload = replace((replay or search).workload, held=None)
-    return Plan(workload, search.given, search.goal, sizing, curve, shifts, growth)
+    def row(users: float) -> tuple[float, float]:
+        more = need_of(future.search(users), future.need * users**0.8)
+        if same is None:
+            return more, more
+        faster = replace(same.given, arrival_scale=same.given.arrival_scale * users)
+        return more, need_of(replace(same, given=faster).holding(), more)
+
+    found = np.array(parallel_map(row, GROWTHS)) + max(needed - future.need, 0)
+    # Each row has its own customers. Yet more load can need no fewer servers.
+    rising = np.maximum.accumulate(found.clip(needed))
+    bought = np.where(np.isfinite(rising), purchase.bought(np.nan_to_num(rising, posinf=0)), np.inf)
+    return [Growth(users, *pair) for users, pair in zip(GROWTHS, bought.tolist(), strict=True)]
+
+
+@dataclass(frozen=True)
+class _Planner:
+    """What a plan is made with, whatever its source."""
+
+    confidence: float
+    purchase: Purchase
+    every: Any
+    tell: Progress
+
+    def for_log(self, log: LogQuestion, horizon: Any) -> Plan:
+        """Fit a model. Meanwhile, let the log's own past decide where the futures come from."""
+        history = log.history
+        question = history.question
+        length = log.horizon(horizon)
+        self.tell(0.05, "fitting a model, and testing plans on the log's past")
+        jobs: list[Any] = [log.fitted, partial(log.backtest, length, self.confidence)]
+        fit, backtest = parallel_map(call, jobs)
+        forecast = Forecast(history, length, self.confidence, log.options.cycle, fit.model)
+
+        self.tell(0.6, "drawing futures")
+        source = forecast.sources[0] if backtest is None else forecast.usable(backtest.source)
+        futures = forecast.futures(source, question.workload.count, question.workload.draw.seed)
+        start = history.name(history.end) if history.has_dates else None
+        needs = [future.need for future in futures]
+        ahead = Horizon(
+            length,
+            start,
+            self.confidence,
+            source,
+            needs,
+            forecast.latest_need,
+            history.span <= history.week,
+            forecast.floor,
+        )
+        whole = history.replay(history.start, history.end)
+        roster = Roster(question.on(fit), futures, self.confidence)
+        if question.given.arrival_scale == 1:  # A faster log would have shorter days.
+            roster = replace(
+                roster, log=whole, latest=forecast.latest, is_floored=forecast.floor > 0
+            )
+        made = self._finished(question, ahead, futures, roster, forecast.latest)
+        return replace(
+            made,
+            trace=history.trace,
+            extent=(history.count(-math.inf, math.inf), history.span),
+            replayed=need_of(whole, forecast.latest_need),
+            fit=fit,
+            course=course_of(forecast, self.purchase.at_work(made.servers)),
+            backtest=backtest,
+            warnings=log_cautions(forecast, fit),
+        )
+
+    def for_model(self, question: Search, horizon: Any) -> Plan:
+        """Draw stretches of a model. One that stands for no log is sized for the long run."""
+        workload = question.workload
+        unit = workload.roles.unit
+        day = DAY_SECONDS / seconds_in(unit) if unit or workload.clock else math.inf
+        length = None if horizon is None else horizon_length(horizon, unit, day)
+        self.tell(0.2, "drawing futures")
+        source = model_futures(question, length)
+        if source is None:
+            futures = [Future(LongRun(question), Scenario(0, 0, 0), sized(question).value)]
+        else:
+            count = futures_for(workload.count, source.horizon / workload.mean_gap, self.confidence)
+            futures = sized_futures(source, count, workload.draw.seed, 0)
+        needs = [future.need for future in futures]
+        ahead = Horizon(
+            source and source.horizon, source and source.date, self.confidence, MODEL, needs
+        )
+        roster = Roster(question, futures if source else [], self.confidence)
+        return self._finished(question, ahead, futures, roster, None)
+
+    def _finished(
+        self,
+        question: Search,
+        ahead: Horizon,
+        futures: Sequence[Future],
+        roster: Roster,
+        latest: Search | None,
+    ) -> Plan:
+        """Add the schedule, and what other numbers of servers or of users would do."""
+        if max(ahead.foreseen, ahead.floor) == math.inf:
+            hopeless = next((own.search() for own in futures if own.need == math.inf), None)
+            raise (hopeless or latest or question).failure()
+        self.tell(0.8, "planning the hours, and for growth")
+        needed, purchase = ahead.needed, self.purchase
+        busy = _nearest(futures, needed)
+        usual = _nearest(futures, enough_for(ahead.needs, 0.5))
+
+        def curve() -> Curve:
+            stretches = {"busy": busy.search(), "latest": latest}
+            if usual is not busy:
+                stretches["usual"] = usual.search()
+            return _curve(stretches, ahead, purchase.at_work(int(purchase.bought(needed))))
+
+        def shifts() -> Shifts | None:
+            model = roster.model.holding(customers=round(_STAFFED * question.workload.count))
+            clock = model.workload.clock
+            if clock is None or np.ptp(clock.rates) == 0:
+                return None
+            return replace(roster, model=model).shifts(self.every, needed, purchase)
+
+        jobs: list[Any] = [shifts, curve, partial(_growth, busy, needed, purchase)]
+        scheduled, tried, growth = parallel_map(call, jobs)
+        workload = replace(question.workload, held=None)
+        utilization = (latest or question).busy / needed
+        return Plan(
+            workload,
+            question.given,
+            question.goal,
+            purchase,
+            ahead,
+            tried,
+            scheduled,
+            growth,
+            utilization,
+        )

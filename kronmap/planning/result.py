@@ -4,23 +4,43 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+
+from kronmap.errors import InvalidModelError
 from kronmap.fitting.result import Fit
+from kronmap.io.rosters import write_roster
+from kronmap.io.sources import Location
+from kronmap.planning.course import Course
+from kronmap.planning.futures.needs import enough_for, error_of, range_of
+from kronmap.planning.futures.origins import PlanBacktest
+from kronmap.planning.purchase import Purchase
+from kronmap.planning.roster import Shifts
 from kronmap.planning.search import Dimensions
 from kronmap.planning.service_levels import ServiceLevel
-from kronmap.planning.sizing import Sizing
-from kronmap.queues.schedule import Schedule
+from kronmap.queues.schedule import HOUR, Schedule
 from kronmap.queues.sources.assumed_units import assumed_unit
 from kronmap.queues.sources.workload import Workload, caveats_on
 from kronmap.traces.trace import Trace
+from kronmap.traces.units import seconds_in
 
 
 @dataclass(frozen=True)
 class Curve:
-    """What each number of servers achieves, by the model and, if there is a log, in its replay."""
+    """What each number of servers at work achieves.
+
+    Attributes:
+        model: The target's figure in the future that decides the plan.
+        replayed: That in the log's latest week, if there is a log.
+        penalties: For that `busy` future, a `usual` one and the `latest` week: the share that
+            misses a quantile's target, or else the figure again.
+        enough: The share of the futures for which so many are enough.
+    """
 
     servers: list[int]
     model: list[float]
     replayed: list[float]
+    penalties: dict[str, list[float]]
+    enough: list[float]
 
 
 @dataclass(frozen=True)
@@ -33,44 +53,51 @@ class Growth:
 
 
 @dataclass(frozen=True)
-class Shifts:
-    """The servers of each period, beside a fixed pool and Erlang C.
+class Horizon:
+    """The time that a plan is for.
 
-    For a quantile, each `replayed` is the share that misses the target: of the log if `in_log`,
-    and else by the model.
+    Attributes:
+        length: In the unit of the gaps; None for the long run.
+        start: As a local date, if it is one.
+        source: Where the futures came from: `"log"`, `"model"` or `"both"`.
+        needs: Those of the futures.
+        latest: The need of the log's latest week, or of all of a shorter one.
+        is_short: Whether it is such a shorter one.
+        floor: The fewest servers that the plan may have.
     """
 
-    every: float
-    starts: list[str]
-    busy: list[float]
-    servers: list[int]
-    server_hours: float
-    in_log: bool
-    replayed: float
-    fixed_replayed: float
-    erlang_c: list[int] | None = None
-    erlang_c_hours: float | None = None
-    erlang_c_replayed: float | None = None
+    length: float | None
+    start: str | None
+    confidence: float
+    source: str
+    needs: list[float]
+    latest: float | None = None
+    is_short: bool = False
+    floor: float = 0
 
+    @property
+    def foreseen(self) -> float:
+        """The servers that are enough for the futures, with the confidence."""
+        return enough_for(self.needs, self.confidence)
 
-@dataclass(frozen=True)
-class PlanBacktest:
-    """The plan from the earlier half; its `replayed` is what the later half needed."""
-
-    servers: int
-    range: tuple[float, float]
-    replayed: float
-    achieved: float
+    @property
+    def needed(self) -> int:
+        """Those, or the floor."""
+        return int(max(self.foreseen, self.floor))
 
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """The servers that a log's traffic needs, with all that `kronmap plan` shows.
+    """The servers to buy for the time after a log, with all that `kronmap plan` shows.
 
     Attributes:
         workload: The log or the model, as the queue sees it.
-        sizing: The servers, what they achieve, and the simulation's own error.
+        trace: The columns of the log that the plan uses; None if a model was given.
+        extent: Its requests, and its length.
+        replayed: The servers that the whole log needs; None if a model was given.
         fit: The model of the log; None if a model was given.
+        backtest: Plans from earlier parts of the log; None if it is too short for them.
+        warnings: What to beware of.
 
     Examples:
         >>> plan = km.plan(km.example_trace(900), work="service", target="wait:p95=5s")
@@ -81,25 +108,25 @@ class Plan:
     workload: Workload
     given: Dimensions
     goal: ServiceLevel
-    sizing: Sizing
+    purchase: Purchase
+    horizon: Horizon
     curve: Curve
     shifts: Shifts | None
     growth: list[Growth]
+    utilization: float
+    trace: Trace | None = None
+    extent: tuple[float, float] | None = None
+    replayed: float | None = None
     fit: Fit | None = None
+    course: Course | None = None
     backtest: PlanBacktest | None = None
     warnings: Sequence[str] = ()
 
     def __repr__(self) -> str:
         low, high = self.range
         replayed = "" if self.replayed is None else f"; the log needs {self.replayed:,}"
-        return (
-            f"<Plan of {self.servers:,} server(s), with a range of {low:,} to {high:,}{replayed}>"
-        )
-
-    @property
-    def trace(self) -> Trace | None:
-        """The columns of the log that the plan uses; None if a model was given."""
-        return self.workload.rows if isinstance(self.workload.rows, Trace) else None
+        failed = "; its backtest has failed" * (self.backtest is not None and self.backtest.failed)
+        return f"<Plan of {self.servers:,} server(s), for needs of {low:,} to {high:,}{replayed}{failed}>"
 
     @property
     def unit(self) -> str | None:
@@ -107,32 +134,49 @@ class Plan:
         return self.workload.roles.unit
 
     @property
+    def needed(self) -> int:
+        """The servers at work that meet the target over the horizon, with the confidence."""
+        return self.horizon.needed
+
+    @property
+    def servers(self) -> int:
+        """The number to buy: those that are needed, with shrinkage and spare ones."""
+        return int(self.purchase.bought(self.needed))
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The ends that hold 90 % of the futures' needs."""
+        return range_of(self.horizon.needs)
+
+    @property
+    def schedule(self) -> Schedule | None:
+        """The servers to buy for each period; None if the log has no cycle."""
+        return None if self.shifts is None else Schedule(self.shifts.servers, self.shifts.every)
+
+    @property
     def overloaded(self) -> list[str]:
         """The periods in which more work is under way than the servers can do."""
         if self.shifts is None:
             return []
         periods = zip(self.shifts.starts, self.shifts.busy, strict=True)
-        return [name for name, busy in periods if busy > self.servers]
+        return [name for name, busy in periods if busy > self.needed]
 
     @property
-    def servers(self) -> int:
-        """The fewest that meet the target in the long run, by the model."""
-        return self.sizing.servers
+    def hours(self) -> float | None:
+        """The length of the horizon, if its unit is known."""
+        if self.horizon.length is None or (self.unit is None and self.shifts is None):
+            return None
+        return self.horizon.length * seconds_in(self.unit) / HOUR
 
     @property
-    def range(self) -> tuple[float, float]:
-        """The ends that hold the needs of 90 % of the stretches as long as the log."""
-        return self.sizing.range
-
-    @property
-    def replayed(self) -> float | None:
-        """The servers that the log itself needs; None if a model was given."""
-        return self.sizing.replayed
-
-    @property
-    def schedule(self) -> Schedule | None:
-        """The servers of each period; None if the log has no cycle."""
-        return None if self.shifts is None else Schedule(self.shifts.servers, self.shifts.every)
+    def costs(self) -> dict[str, float | None] | None:
+        """Those of the `fixed` pool and of the `schedule`: over the horizon, or else of an hour."""
+        if self.purchase.price is None:
+            return None
+        hours = self.hours or 1.0
+        scheduled = self.shifts and float(np.mean(self.shifts.servers)) * hours
+        cost = self.purchase.cost
+        return {"hours": hours, "fixed": cost(self.servers * hours), "schedule": cost(scheduled)}
 
     @property
     def preface(self) -> list[str]:
@@ -143,27 +187,47 @@ class Plan:
     @property
     def cautions(self) -> list[str]:
         """What else to beware of."""
-        said = dict.fromkeys([*self.warnings, *(self.fit.comparison.cautions if self.fit else ())])
-        return [text for text in said if text not in self.preface]
+        return [text for text in self.warnings if text not in self.preface]
+
+    def write_schedule(self, path: Location) -> None:
+        """Write the servers of each period of the horizon as CSV, for a rostering tool."""
+        if self.shifts is None:
+            raise InvalidModelError(
+                "There is no schedule to write, as the load shows no daily or weekly cycle. That"
+                " takes a log of three days or more; or ask for one with --cycle day."
+            )
+        needed = Schedule(self.shifts.needed, self.shifts.every)
+        write_roster(path, needed, self.shifts.servers, self.horizon.start, self.hours)
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `kronmap plan --json` prints."""
+        horizon = self.horizon
         return {
             "preface": self.preface,
             "servers": self.servers,
+            "needed": self.needed,
             "range": self.range,
             "replayed": self.replayed,
-            "error": self.sizing.error,
-            "achieved": self.sizing.achieved,
-            "utilization": self.sizing.queue.utilization,
+            "horizon": horizon.length,
+            "start": horizon.start,
+            "confidence": horizon.confidence,
+            "source": horizon.source,
+            "latest": horizon.latest,
+            "floor_decides": horizon.floor > horizon.foreseen,
+            "error": error_of(horizon.needs, horizon.confidence),
+            "achieved": self.curve.model[self.curve.servers.index(self.needed)],
+            "utilization": self.utilization,
             "target": asdict(self.goal),
+            **asdict(self.purchase),
+            "cost": self.costs,
             "unit": self.unit,
-            "rows": self.sizing.stretch if self.trace is None else len(self.trace),
+            "rows": None if self.trace is None else len(self.trace),
             "curve": asdict(self.curve),
+            "days": self.course and asdict(self.course),
             "schedule": self.shifts and asdict(self.shifts),
             "overloaded": self.overloaded,
             "growth": [asdict(row) for row in self.growth],
-            "backtest": self.backtest and asdict(self.backtest),
+            "backtest": self.backtest and self.backtest.to_dict(),
             "warnings": self.warnings,
             "notes": [] if self.trace is None else list(map(str, self.trace.notes)),
             "fit": self.fit and self.fit.to_dict(),

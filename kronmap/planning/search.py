@@ -7,6 +7,7 @@ Whatever is varied lies on a ladder of *rungs*, on which a higher rung is easier
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
@@ -98,6 +99,13 @@ class Search:
         """Put the same question to another model or trace, or for so many times the users."""
         return replace(self, workload=self.workload.from_source(source, users)).holding()
 
+    def over(self, source: Any, arrivals: float, start: float, users: float = 1) -> "Search":
+        """Put it to a stretch of a model's `arrivals`, from a time since its clock's origin."""
+        workload = self.workload.from_source(source, users)
+        rows = max(1, round(arrivals * workload.rules.copies))
+        stretch = workload.holding(customers=rows, phase=start, is_stretch=True)
+        return replace(self, workload=stretch)
+
     def holding(self, **changes: Any) -> "Search":
         """Return the search on a run that is kept, and long enough for the goal."""
         workload = resolving(self.workload.holding(**changes), self.goal)
@@ -114,7 +122,7 @@ class Search:
             class_code(workload.labels, self.goal.only)
 
     @cached_property
-    def _busy(self) -> float:
+    def busy(self) -> float:
         """The servers that the given load keeps busy."""
         workload = self.workload
         load = workload.mean_load / workload.mean_gap / workload.rules.places
@@ -133,7 +141,7 @@ class Search:
                 _LIGHTEST
             )
         rules = self.workload.rules
-        stable = int(self._busy * (1 + 1e-12)) + 1 if self._must_keep_up else 1
+        stable = int(self.busy * (1 + 1e-12)) + 1 if self._must_keep_up else 1
         low = max(stable, math.ceil(self.workload.roles.largest_need / rules.places))
         if rules.capacity is None or rules.needs is not None or rules.shares:
             return low, max(low, _MOST_SERVERS)
@@ -146,7 +154,7 @@ class Search:
         if self.vary == "servers":
             return rung
         utilization = _HEAVIEST * math.exp((_rung_of(_HEAVIEST) - rung) * _STEP)
-        growth = utilization * mean_servers(self.given.servers) / self._busy
+        growth = utilization * mean_servers(self.given.servers) / self.busy
         given = self.given
         return float(given.speed / growth if self.vary == "speed" else given.arrival_scale * growth)
 
@@ -158,6 +166,18 @@ class Search:
     def with_servers(self, servers: int | Schedule) -> Problem:
         """Return the queue with these servers."""
         return workload_problem(self.workload, **vars(replace(self.given, servers=servers)))
+
+    def outcome(self, measure: Callable[[Problem], float], servers: float | Schedule) -> float:
+        """Return what some servers achieve; infinity if they cannot serve the workload."""
+        with suppress(UnstableQueueError, InvalidModelError):
+            return measure(self.with_servers(servers))  # type: ignore[arg-type]
+        return math.inf
+
+    def outcomes(self, servers: int) -> tuple[float, float]:
+        """Return both the target's figure and the mean penalty, likewise."""
+        with suppress(UnstableQueueError, InvalidModelError):
+            return self.goal.measured(self.with_servers(servers))
+        return math.inf, math.inf
 
     def cheapest(self, guess: float = 0) -> float:
         """Return the servers, the speed or the scale that a simulation or a replay needs."""
@@ -182,9 +202,9 @@ class Search:
         """A likely rung, and a step from there."""
         if self.vary == "servers":
             clock = self.workload.clock
-            step = math.ceil(math.sqrt(self._busy))
-            stride = 0 if clock is None else int(self._busy * (clock.rates.max() - 1) / 4)
-            return math.ceil(self._busy) + step + 2 * stride, max(step, stride)
+            step = math.ceil(math.sqrt(self.busy))
+            stride = 0 if clock is None else int(self.busy * (clock.rates.max() - 1) / 4)
+            return math.ceil(self.busy) + step + 2 * stride, max(step, stride)
         return _rung_of(0.5), round(0.5 / _STEP)
 
     def exactly(self) -> tuple[int, float, Answer] | None:

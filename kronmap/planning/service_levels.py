@@ -74,18 +74,25 @@ class ServiceLevel:
             return self._times(outcomes) * ~unserved, ~unserved
         return unserved | (self._times(outcomes) > self.target * _ROUNDING), None
 
-    def totals(self, problem: Problem, *, by_period: bool = False) -> Totals:
-        """Run a problem, and add up by batch or by the period of its schedule."""
+    def totals(
+        self, problem: Problem, *, by_period: bool = False, ends: Array | None = None
+    ) -> Totals:
+        """Run a problem, and add up by batch or by the period of its schedule.
+
+        With `ends`, the groups end where these shares of the customers have come.
+        """
         engine = engine_for(problem)
-        groups = (
-            len(problem.schedule.servers) if by_period and problem.schedule else engine.run.batches
-        )
+        groups = engine.run.batches if ends is None else len(ends)
+        if by_period and problem.schedule:
+            groups = len(problem.schedule.servers)
         sums = Totals(np.zeros(groups), np.zeros(groups))
         for outcomes in engine:
             chosen = self._chosen(problem, outcomes)
             penalties, counts = self._penalties(chosen)
             if by_period:
                 places = chosen["period"].astype(np.intp)
+            elif ends is not None:
+                places = np.searchsorted(ends[:-1] * engine.run.counted, chosen["number"] + 0.5)
             else:
                 places = (chosen["number"] * (groups / engine.run.counted)).astype(np.intp)
                 places = places.clip(max=groups - 1)
@@ -115,8 +122,13 @@ class ServiceLevel:
 
     def achieved(self, problem: Problem) -> float:
         """Run a problem, and return the quantile, the mean or the share."""
+        return self.measured(problem)[0]
+
+    def measured(self, problem: Problem) -> tuple[float, float]:
+        """Run a problem, and return what it has `achieved`, and its mean `penalty`."""
         if self.metric in SHARES or self.quantile is None:
-            return self.penalty(problem)
+            penalty = self.penalty(problem)
+            return penalty, penalty
         scale = problem.mean_work or 1.0
         bins = np.zeros((1, BINS), BIN)
         sums = np.zeros(1, SUMS)
@@ -134,12 +146,14 @@ class ServiceLevel:
                 kept.append(times)
         if not arrived:
             raise InvalidModelError(f"No customer of class {label_text(self.only)!r} arrives.")
+        missed = 1 - in_time / arrived
         if self.quantile * arrived > served * _ROUNDING:
-            return np.inf
+            return np.inf, missed
         law = Observed(np.concatenate(kept)) if kept else Binned(bins[0], sums[0], scale, None)
         value = float(law.ppf(min(self.quantile * arrived / served, 1)))
         # The count is exact, where a histogram may err by a hair.
-        return min(value, self.target) if arrived - in_time <= self.limit * arrived else value
+        is_met = arrived - in_time <= self.limit * arrived
+        return min(value, self.target) if is_met else value, missed
 
     def of_result(self, queue: QueueResult) -> float:
         """Return the quantile, the mean or the share of a queue."""

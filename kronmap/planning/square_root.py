@@ -7,7 +7,7 @@ busy, plus one multiple of their root (Jennings, Mandelbaum, Massey and Whitt, 1
 import numpy as np
 
 from kronmap.linalg.arrays import Array
-from kronmap.models.mdmap.clock import TimeChange
+from kronmap.models.mdmap.clock import TimeChange, changed_clock
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.planning.service_levels import Totals
 from kronmap.queues.problem import Problem
@@ -32,9 +32,11 @@ def _loads_at(workload: Workload, times: Array) -> Array:
         if part.clock is None:
             loads += _load(workload, part)
             continue
-        timing = TimeChange(part.clock)
-        middles = part.clock.origin + (np.arange(len(part.clock.rates)) + 0.5) * timing.width
-        loads += np.array([_load(workload, part.at(t)) for t in middles])[timing.slots(times)]
+        clock = changed_clock(part.clock, levels={})
+        usual = MDMAP(part.columns, part.coupling, clock=clock)
+        timing = TimeChange(clock)
+        middles = clock.origin + (np.arange(len(clock.rates)) + 0.5) * timing.width
+        loads += np.array([_load(workload, usual.at(t)) for t in middles])[timing.slots(times)]
     return loads * workload.rules.copies * workload.mean_load / workload.mean_work
 
 

@@ -36,6 +36,8 @@ from kronmap_kernels.threads import parallel_map
 STAFF_CUSTOMERS = 1_000_000
 _MOST_PERIODS = 2016  # Five minutes of a week.
 AMPLE = 2**20  # Servers with which nobody waits.
+_RARE = 0.05  # Arrivals. A model expects a few even of hours in which its log had none.
+_FEWEST_CYCLES = 20  # Of a run whose days have levels. With fewer, each period follows its own.
 _ROUNDS = 8
 _REPAIR = 0.1  # Of the root of its load: what a period that misses the target gets, at first.
 _MOST_REPAIRS = 20
@@ -80,8 +82,8 @@ def staff(
     """Find the servers for each period of the day or the week, so that a target is met.
 
     The target holds over the whole cycle, with as few server hours as can be found. A period may
-    fall short of it, by at most the misses that are allowed in an average period. So one in
-    which hardly anybody arrives may get no server.
+    fall short of it, by at most the misses that are allowed in an average period. Every period
+    that has arrivals gets a server.
 
     Args:
         source: As in `size_queue`. A model without a clock gets the same servers all day. A
@@ -138,10 +140,11 @@ def _cycle(workload: Workload) -> float:
     return WEEK_SECONDS if seconds > 13 * DAY_SECONDS else DAY_SECONDS
 
 
-def _raised(servers: Array, margins: int) -> Array:
-    """Add so many margins, and round up or down in turn."""
+def with_margins(servers: Array, margins: int, variation: float = 0.0) -> Array:
+    """Add so many margins, and round up or down in turn. The level has a relative `variation`."""
     rounding = GOLDEN * np.arange(len(servers)) % 1
-    return np.asarray(np.floor(servers + margins * _MARGIN * np.sqrt(servers) + rounding))
+    deviations = np.sqrt(servers + (variation * servers) ** 2)
+    return np.asarray(np.floor(servers + margins * _MARGIN * deviations + rounding))
 
 
 class Staffing:
@@ -166,12 +169,20 @@ class Staffing:
             raise TooLargeError(f"A schedule can have {_MOST_PERIODS:,} periods, not {periods:,}.")
         self._ample = self.problem(np.full(periods, AMPLE))
         self.offered = offered(self._ample)
+        levels = workload.clock.levels.values() if workload.clock else ()
+        self._variation = math.hypot(*(level.deviation for level in levels))
+        in_cycle = self.offered.rates * self._every * self._ample.run().second
+        self._cycles = self.offered.seen.sum() / (in_cycle.sum() or 1)
+        self._is_open = in_cycle > (_RARE if workload.is_model else 0)
         self._fewest = math.ceil(workload.roles.largest_need / workload.rules.places)
 
     def problem(self, servers: Array, workload: Workload | None = None) -> Problem:
         """Return the queue with these servers; by default for the customers of the search."""
         search = replace(self._search, workload=workload or self._workload)
         return search.with_servers(Schedule(servers, self._every))
+
+    def _raised(self, servers: Array, margins: int) -> Array:
+        return with_margins(servers, margins, self._variation)
 
     def _totals(self, servers: Array, workload: Workload | None = None) -> Totals:
         if servers.max() >= self._fewest:
@@ -215,17 +226,18 @@ class Staffing:
         fresh = self._workload.holding(seed=self._workload.draw.seed + 1)
 
         def meets(rung: int) -> bool:
-            penalties, counts = self._totals(_raised(servers, rung), fresh)
+            penalties, counts = self._totals(self._raised(servers, rung), fresh)
             return bool(penalties.sum() <= _BY_CHANCE * self._goal.limit * counts.sum())
 
         rung = least(meets, 0, 2, 0, _MOST_MARGINS)
-        return _raised(servers, rung or 0)
+        return self._raised(servers, rung or 0)
 
     def _is_noisy(self) -> bool:
-        """Tell whether the servers of a usual period see few customers each."""
+        """Tell whether the servers of a usual period see few customers each, or few days."""
         run = self._ample.run()
         seen = self.offered.seen * (run.condensed.bundle if run.condensed else 1)
-        return bool(seen.sum() < _FEWEST_TURNS * self.offered.busy.sum())
+        has_few_days = self._variation > 0 and self._cycles < _FEWEST_CYCLES
+        return bool(has_few_days or seen.sum() < _FEWEST_TURNS * self.offered.busy.sum())
 
     def _by_square_root(self, best: Totals, each: bool) -> Array:
         goal = self._goal
@@ -235,7 +247,7 @@ class Staffing:
         limits = np.maximum(goal.limit, _BY_CHANCE * best.penalties / best.counts.clip(1))
 
         def meets(rung: int) -> bool:
-            totals = self._totals(np.maximum(_raised(loads, rung), floors), longer)
+            totals = self._totals(np.maximum(self._raised(loads, rung), floors), longer)
             if each:
                 return bool((totals.penalties <= limits * totals.counts).all())
             return cautious_penalty(totals) <= goal.limit
@@ -244,7 +256,7 @@ class Staffing:
         rung = least(meets, _USUAL_MARGINS, _USUAL_MARGINS // 2, lowest, AMPLE)
         if rung is None:
             raise self._search.failure()
-        return np.asarray(np.maximum(_raised(loads, rung), floors))
+        return np.asarray(np.maximum(self._raised(loads, rung), floors))
 
     def _warn_of(self, beyond: Array) -> None:
         if len(beyond):
@@ -314,7 +326,7 @@ class Staffing:
             left = budget - penalties.sum()
             if left < _SPENT * budget or grains.sum() <= _SLIGHT * servers.sum():
                 break
-            cuts = np.minimum(grains, servers)
+            cuts = np.minimum(grains, servers - self._is_open).clip(0)
             harms = self._harms(servers, cuts, penalties, allowed)
             is_possible = (harms <= left) & np.isfinite(harms)
             order = np.argsort(np.where(is_possible, harms / cuts.clip(1), np.inf), kind="stable")

@@ -7,7 +7,7 @@ import numpy as np
 from kronmap.errors import InvalidModelError, TraceError
 from kronmap.fitting.bursts import FEWEST_ROWS, gap_of, load_of, sampled_envelopes
 from kronmap.models.mdmap.clock import tally_under
-from kronmap.models.mdmap.model import MDMAP, matching_columns
+from kronmap.models.mdmap.model import MDMAP, matching_columns, over_dates
 from kronmap.report.canvas import MODEL, TRACE, Axes, labelled, with_legend
 from kronmap.traces.calendar import DAYS
 from kronmap.traces.instants import DAY_SECONDS, NO_TIMES, WEEK_SECONDS
@@ -51,7 +51,7 @@ def plot_envelope(
     if load is None:
         raise TraceError(f"An envelope needs a column of gaps, and {FEWEST_ROWS} rows.")
     spans = spans_of(len(data))
-    samples = sampled_envelopes(model, load, len(data), data.mean(), seed=0)
+    samples = sampled_envelopes(over_dates(model, data), load, len(data), data.mean(), seed=0)
     wanted = envelope_of(*load.series(data.values, data.mean()))
     seen, usual, *drawn = (
         window_amounts(own, spans)[0, :, 1] / spans for own in (wanted, typical(samples), *samples)

@@ -11,7 +11,7 @@ from kronmap.fitting.comparison import Comparison, compare
 from kronmap.fitting.result import Fit
 from kronmap.io.sources import Location
 from kronmap.models.description import model_in
-from kronmap.models.mdmap.model import MDMAP, matching_columns
+from kronmap.models.mdmap.model import MDMAP, matching_columns, over_dates
 from kronmap.report import plots
 from kronmap.report.bursts import plot_cycle, plot_envelope
 from kronmap.report.rendering import Image, image, write_page
@@ -128,6 +128,7 @@ def diagnostics(
     curves = None
     are_counts = isinstance(trace, Trace) and trace.interval is not None
     data = trace if are_counts else matching_columns(fitted, trace)
+    dated = over_dates(fitted, data)
     if work is not None and not brief:
         curves = wait_curves(fitted, data, work, gap, UTILIZATIONS)
         sections["Waiting times"] = [image("Wait against utilization", curves.draw, 6.5)]
@@ -136,15 +137,15 @@ def diagnostics(
         sections["Bursts"] = [image("The envelope", draw, 6.5)]
     if fitted.clock is not None and data.times is not None:
         sections["Cycle"] = [image("The cycle", partial(plot_cycle, fitted, data), 8.8)]
-    if brief:
-        tails = {name: partial(plots.plot_tail, fitted, data, name) for name in fitted.names}
+    if brief and not are_counts:
+        tails = {name: partial(plots.plot_tail, dated, data, name) for name in fitted.names}
         numeric = [fitted.names[k] for k in _numeric(fitted)]
         sections["Tails"] = [image(f"Tail of {name}", tails[name]) for name in numeric]
     elif not are_counts:
         for k, name in enumerate(fitted.names[:_MOST_COLUMNS]):
-            sections[f"Column {name}"] = _column_images(fitted, data, k)
-        sections["Correlation"] = _correlation_images(fitted, data)
-        sections["The strongest pairs"] = _pair_images(fitted, data, comparison)
+            sections[f"Column {name}"] = _column_images(dated, data, k)
+        sections["Correlation"] = _correlation_images(dated, data)
+        sections["The strongest pairs"] = _pair_images(dated, data, comparison)
 
     good, verdict = _verdict(comparison, curves)
     return {

@@ -39,3 +39,15 @@ def warn_of_losses(notes: Iterable[str]) -> None:
 def caveats(notes: Iterable[str], work: Collection[str]) -> list[str]:
     """Return the caveats on a question whose work is in these columns."""
     return [str(note) for note in notes if isinstance(note, Caveat) and note.work in (None, *work)]
+
+
+class Patience(str):
+    """Says how long requests wait before they give up.
+
+    Attributes:
+        wait: The column of the waits that show it.
+        mean: In that column's unit.
+    """
+
+    wait = ""
+    mean = 0.0

@@ -195,12 +195,7 @@ class Trace:
         """
         if self.times is None:
             raise TraceError(NO_TIMES)
-        return self._cut(rows_between(self.times, self.utc_offsets, start, end))
-
-    def _cut(self, rows: slice | Array) -> "Trace":
-        """Return some rows as a window, which remembers the trace around it."""
-        around = self._window or Window(self, np.arange(len(self)), frozenset())
-        return as_window(self[rows], around._replace(rows=around.rows[rows]))
+        return cut(self, rows_between(self.times, self.utc_offsets, start, end))
 
     def during(self, hours: Any = None, days: Any = None) -> "Trace":
         """Return the rows in a window that recurs, in the file's own local time.
@@ -218,7 +213,7 @@ class Trace:
         inside, _ = time_inside(seconds, hours, days)
         if not inside.any():
             raise TraceError("No row lies in those hours and days.")
-        chosen = self._cut(inside)
+        chosen = cut(self, inside)
         if GAP not in self.names:
             return chosen
         ends = seconds[inside]
@@ -353,6 +348,12 @@ class Window(NamedTuple):
 def window_of(trace: Trace) -> Window | None:
     """Return where a result of `between` or `during` came from."""
     return trace._window  # noqa: SLF001
+
+
+def cut(trace: Trace, rows: slice | Array) -> Trace:
+    """Return some rows as a window, which remembers the trace around it."""
+    around = window_of(trace) or Window(trace, np.arange(len(trace)), frozenset())
+    return as_window(trace[rows], around._replace(rows=around.rows[rows]))
 
 
 def as_window(trace: Trace, window: Window | None) -> Trace:

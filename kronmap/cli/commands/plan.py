@@ -27,16 +27,23 @@ def plan(
     ] = None,
     example: Annotated[bool, typer.Option("--example", help="Run on a generated log.")] = False,
     target: Annotated[str | None, option("wait:p95=20s", TARGET_HELP)] = None,
+    horizon: options.Horizon = None,
+    confidence: options.Confidence = "90%",
+    spare: Annotated[int, option("N", "Further servers, which may fail.")] = 0,
+    shrinkage: Annotated[str, option("25%", "The share of its time that a server is away.")] = "0",
+    min_servers: Annotated[int, option("N", "The fewest to buy, in every period too.")] = 0,
+    price: Annotated[float | None, option("X", "The cost of one server for an hour.")] = None,
     arrival_scale: Annotated[float, option("F", "Multiply the traffic by this.")] = 1,
-    customers: Annotated[int, option("N", "The length of the simulation.")] = 1_000_000,
+    customers: Annotated[int, option("N", "Those of all futures together.")] = 1_000_000,
     every: options.Every = "1h",
     cycle: options.CycleOption = "auto",
     report: options.Report = None,
+    schedule: Annotated[str | None, option("FILE", "Write the schedule here, as CSV.")] = None,
     output: options.Output = None,
     seed: options.SeedOption = None,
     as_json: options.Json = False,
 ) -> None:
-    """From a log to a capacity plan: the servers that meet a target, with a range."""
+    """From a log to a capacity plan: the servers to buy for the time ahead."""
     from kronmap.report.capacity.page import write_plan
     from kronmap.report.capacity.words import summary
 
@@ -49,9 +56,9 @@ def plan(
             queueing.work = "service"
     if target is None:
         raise TraceError("Say what to plan for, such as --target wait:p95=20s.")
-    if output == "-":
-        raise TraceError("The plan goes to standard output, so -o needs a file.")
-    options.require_writable(output, report, source=trace)
+    if "-" in (output, schedule):
+        raise TraceError("The plan goes to standard output, so -o and --schedule need a file.")
+    options.require_writable(output, report, schedule, source=trace)
     if trace is None:
         example_log = km.example_trace(_EXAMPLE_ROWS, days=_EXAMPLE_DAYS).to_polars().drop("gap")
         data = queueing.read_log(reading, example_log)
@@ -63,6 +70,12 @@ def plan(
         made = km.plan(
             data,
             **question,
+            horizon=horizon,
+            confidence=confidence,
+            spare=spare,
+            shrinkage=shrinkage,
+            min_servers=min_servers,
+            price=price,
             arrival_scale=arrival_scale,
             customers=customers,
             every=every,
@@ -81,3 +94,6 @@ def plan(
     if report is not None:
         write_plan(made, report)
         options.tell(f"Wrote {report}.")
+    if schedule is not None:
+        made.write_schedule(schedule)
+        options.tell(f"Wrote {schedule}.")

@@ -20,22 +20,23 @@ from kronmap.fitting.comparison import (
     Comparison,
     Pair,
     correlation_misses,
-    cycle_pair,
-    with_cycle,
 )
 from kronmap.fitting.result import Fit
 from kronmap.fitting.traces.cycle.finding import find_cycle
 from kronmap.fitting.traces.data import SinglePart, require_rows
+from kronmap.fitting.traces.verdict import with_calendar
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.choices import choices
 from kronmap.linalg.equations.margins import Joint
 from kronmap.models.description import QUANTILES
-from kronmap.models.mdmap.clock import TimeChange, phases_of
+from kronmap.models.mdmap.clock import Clock, TimeChange, phases_of
+from kronmap.models.mdmap.columns import Branches
+from kronmap.models.mdmap.day_paths import dated_path, span_of
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.traces.counts import interval_numbers
 from kronmap.traces.statistics.estimators import mean_and_error
 from kronmap.traces.statistics.trends import cautions
-from kronmap.traces.trace import GAP, Trace
+from kronmap.traces.trace import GAP, Trace, picked
 from kronmap_kernels.sampling import walk
 
 _LEVELS = 32
@@ -180,30 +181,50 @@ def _comparison(trace: Trace, drawn: Array) -> Comparison:
     )
 
 
+def _mean_works(trace: Trace, path: Clock | None) -> list[Branches]:
+    """Return an exponential column for each mean beside the counts, with the clock taken out."""
+    counts = trace.values[:, 0]
+    columns = []
+    for name in trace.names[1:]:
+        weights = counts
+        if path is not None and name in path.scales:
+            assert trace.times is not None
+            middles = phases_of(path, trace.times, trace.utc_offsets) + (trace.interval or 0) / 2
+            weights = counts * path.scales[name][TimeChange(path).slots(middles)]
+        columns.append(Branches([counts @ trace[name] / weights.sum()], [1]))
+    return columns
+
+
 def fit_counts(trace: Trace, cycle: Any, regimes: int | None) -> Fit:
-    """Return a model with one column, `gap`."""
+    """Return a model with the column `gap`, and one for each mean beside the counts."""
     assert trace.interval is not None
     require_rows(len(trace))
     counts = trace.values[:, 0]
     if not counts.any():
         raise TraceError(f"Column {trace.names[0]!r} counts no arrival.")
-    found = find_cycle(SinglePart(trace), trace, cycle, ())
+    found = find_cycle(SinglePart(trace), trace, cycle, trace.names[1:])
     shape = np.ones(len(counts))
+    path, rate = None, 1.0
     if found is not None:
         assert trace.times is not None
-        ends = phases_of(found.clock, trace.times, trace.utc_offsets) + trace.interval
+        path = found.clock
+        if path.levels:
+            path, rate = dated_path(path, span_of(path, trace))
+        ends = phases_of(path, trace.times, trace.utc_offsets) + trace.interval
         shape = (
-            TimeChange(found.clock).even_gaps(ends, np.full(len(ends), trace.interval))
-            / trace.interval
+            TimeChange(path).even_gaps(ends, np.full(len(ends), trace.interval)) / trace.interval
         )
+        rate *= shape.mean() if found.clock.levels else 1.0
     expected = shape * counts.sum() / shape.sum()
     used = shape > _QUIET
     numbers = interval_numbers(trace)
     Q, rates = _modulation(counts[used], expected[used], numbers[used], regimes or _LEVELS)
 
-    D0 = (Q - np.diag(rates * counts.mean())) / trace.interval
-    model = MDMAP([D0], np.eye(len(D0)), names=[GAP], clock=found and found.clock)
-    comparison = _comparison(trace, _simulated(Q, rates, expected))
+    D0 = (Q - np.diag(rates * counts.mean() / rate)) / trace.interval
+    columns = [D0, *_mean_works(trace, path)]
+    names = [GAP, *trace.names[1:]]
+    model = MDMAP(columns, np.eye(len(D0)), names=names, clock=found and found.clock)
+    comparison = _comparison(picked(trace, trace.names[:1]), _simulated(Q, rates, expected))
     if found is not None:
-        comparison = with_cycle(comparison, cycle_pair(found.clock, found.tally))
+        comparison = with_calendar(comparison, found)
     return Fit(model, True, comparison, "counts")

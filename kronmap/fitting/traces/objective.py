@@ -14,8 +14,8 @@ import numpy as np
 
 from kronmap.fitting.bursts import Bursts, sampled_envelopes
 from kronmap.fitting.evidence import Evidence, stretches
-from kronmap.fitting.traces.cycle.matching import under_clock
-from kronmap.fitting.traces.problem import WORKLOAD_COLUMNS, FitProblem, RemovedClock
+from kronmap.fitting.traces.cycle.matching import RemovedClock
+from kronmap.fitting.traces.problem import WORKLOAD_COLUMNS, FitProblem
 from kronmap.fitting.traces.slow.profile import measured_envelope
 from kronmap.fitting.traces.tilting.bucket_targets import Buckets, RoughFluid, forgetful, lopsided
 from kronmap.fitting.traces.tilting.calibration import Aim, TiltPoint, calibrate, price, steepened
@@ -84,7 +84,7 @@ class Objective:
         self._is_whole = problem.is_whole
         # Samples of a long trace may hold only part of a cycle, so they are judged in even time.
         self._clocked = problem.clocked if self._is_whole else None
-        self._judge = self._clocked.data if self._clocked else problem.data
+        self._judge = (self._clocked and problem.real) or problem.data
         if problem.load is not None:
             self._wanted, self._errors = measured_envelope(self._judge, problem.load)
             tolerances = (np.clip(2 * errors, *_ENVELOPE_TOLERANCES) for errors in self._errors)
@@ -103,8 +103,8 @@ class Objective:
         """Shift the correlations of even time by what the clock leaves them off in real time."""
         problem = self._problem
         inner = draft.model(problem.names)
-        outer = problem.finished(inner)
-        real = clocked.data.evidence
+        outer = clocked.as_traced(clocked.put_back(inner))
+        real = clocked.evidence
         values = dict(problem.data.evidence.values)
         errors = dict(problem.data.evidence.errors)
         for lag, name in enumerate(("R0", "R1")):
@@ -134,7 +134,7 @@ class Objective:
         rows = len(problem.sample) if self._is_whole else LONGEST
         model = draft.model(problem.names)
         if self._clocked:
-            model = under_clock(model, self._clocked.clock, evidence, deviations=False)
+            model = self._clocked.as_traced(self._clocked.put_back(model, deviations=False))
         means = evidence.values["mean"]
         return sampled_envelopes(
             model, load, rows, means, problem.seed + turn, effort * problem.budget.effort

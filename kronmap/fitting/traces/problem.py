@@ -11,13 +11,12 @@ from kronmap.errors import TraceError
 from kronmap.fitting.budget import Budget
 from kronmap.fitting.bursts import WIDE_COLUMNS, Bursts
 from kronmap.fitting.evidence import stretches
-from kronmap.fitting.traces.cycle.matching import under_clock
+from kronmap.fitting.traces.cycle.matching import RemovedClock
 from kronmap.fitting.traces.data import TraceData
 from kronmap.fitting.traces.em.expectation import EMRows
 from kronmap.fitting.traces.em.first_branches import ColumnShape, column_shape
 from kronmap.fitting.traces.em.run import EMRun
 from kronmap.linalg.arrays import Array
-from kronmap.models.mdmap.clock import Clock
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.traces.statistics.envelope import Load
 from kronmap.traces.trace import GAP
@@ -80,13 +79,6 @@ class StationaryFit(NamedTuple):
     bursts: Bursts | None = None
 
 
-class RemovedClock(NamedTuple):
-    """A clock, and the trace in real time."""
-
-    clock: Clock
-    data: TraceData
-
-
 @dataclass(frozen=True)
 class FitProblem:
     """A measured trace, and the time and the workers that the user allows for fitting it.
@@ -99,7 +91,8 @@ class FitProblem:
         seed: Of every start.
         budget: The clock.
         executor: Runs the starts, if the user gave one.
-        clocked: If a clock was taken out of `data`: that clock, and the trace as it came.
+        clocked: The clock, if one was taken out of `data`.
+        real: The trace as it came, in that case.
     """
 
     data: TraceData
@@ -110,6 +103,7 @@ class FitProblem:
     budget: Budget
     executor: Any = None
     clocked: RemovedClock | None = None
+    real: TraceData | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -141,12 +135,6 @@ class FitProblem:
     def effort(self) -> Effort:
         """How long the fit searches."""
         return Effort.for_columns(len(self.shapes))
-
-    def finished(self, model: MDMAP) -> MDMAP:
-        """Put the clock back on, if there is one."""
-        if self.clocked is None:
-            return model
-        return under_clock(model, self.clocked.clock, self.clocked.data.evidence)
 
     def found(self, model: MDMAP, run: EMRun, bursts: Bursts | None = None) -> StationaryFit:
         """Return a model with the history of the EM that it came from."""

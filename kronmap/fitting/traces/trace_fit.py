@@ -17,15 +17,17 @@ from kronmap.fitting.bursts import gap_of, load_of
 from kronmap.fitting.result import Fit, Progress
 from kronmap.fitting.traces.by_moments import fit_by_moments
 from kronmap.fitting.traces.cycle.finding import FittedCycle, find_cycle, in_even_time
+from kronmap.fitting.traces.cycle.matching import RemovedClock
 from kronmap.fitting.traces.data import LocalData, TraceData
 from kronmap.fitting.traces.from_counts import fit_counts
 from kronmap.fitting.traces.partitioned_data import MappedParts, PartitionedData
-from kronmap.fitting.traces.problem import FitProblem, RemovedClock, StationaryFit, lay_out
+from kronmap.fitting.traces.problem import FitProblem, StationaryFit, lay_out
 from kronmap.fitting.traces.search import fit_regimes
 from kronmap.fitting.traces.small_map import fit_small
-from kronmap.fitting.traces.verdict import judged, reordered, sampled_bursts
+from kronmap.fitting.traces.verdict import judged, reordered, sampled_bursts, with_calendar
 from kronmap.linalg.arrays import Seed, whole_number
 from kronmap.models.mdmap.columns import Branches
+from kronmap.models.mdmap.day_paths import span_of
 from kronmap.models.mdmap.model import MDMAP, fitted_to
 from kronmap.queues.sources.columns import column_weights
 from kronmap.queues.sources.customers import as_distribution
@@ -90,7 +92,9 @@ def by_name(names: Sequence[str], work: Any) -> Any:
 
 def _without_cycle(problem: FitProblem, cycle: FittedCycle, branches: int | None) -> FitProblem:
     """Return the problem in even time. Columns that the clock scales lose their ties."""
-    data = problem.data.changed(partial(in_even_time, cycle.clock))
+    span = span_of(cycle.clock, problem.data.sample)
+    clocked = RemovedClock(cycle.clock, span, problem.data.evidence)
+    data = problem.data.changed(partial(in_even_time, clocked.path(cycle.clock).clock))
     timed = [k for k, name in enumerate(problem.names) if name == GAP or name in cycle.clock.scales]
     kinds = {k: shape.template.kind for k, shape in enumerate(problem.shapes)}
     fresh = lay_out(data, kinds | dict.fromkeys(timed, "continuous"), branches)
@@ -100,9 +104,7 @@ def _without_cycle(problem: FitProblem, cycle: FittedCycle, branches: int | None
         before = shapes[k].template
         template = Branches(own.means, own.orders, resolution=before.resolution, whole=before.whole)
         shapes[k] = replace(fresh[k], template=template)
-    return replace(
-        problem, data=data, shapes=shapes, clocked=RemovedClock(cycle.clock, problem.data)
-    )
+    return replace(problem, data=data, shapes=shapes, clocked=clocked, real=problem.data)
 
 
 def _scalable(problem: FitProblem) -> list[str]:
@@ -125,15 +127,20 @@ def _loglik(model: MDMAP, trace: Trace) -> float:
 def _finished(
     found: StationaryFit, problem: FitProblem, cycle: FittedCycle | None, method: str
 ) -> Fit:
-    data = problem.data if problem.clocked is None else problem.clocked.data
-    model = problem.finished(found.model)
-    bursts = found.bursts or sampled_bursts(model, data, problem.load, problem.seed)
-    comparison = judged(model, data, bursts, cycle)
+    data = problem.real or problem.data
+    model = traced = found.model
+    if problem.clocked is not None:
+        model = problem.clocked.put_back(model)
+        traced = problem.clocked.as_traced(model)
+    bursts = found.bursts or sampled_bursts(traced, data, problem.load, problem.seed)
+    comparison = judged(traced, data, bursts)
+    if cycle is not None:
+        comparison = with_calendar(comparison, cycle)
     if problem.budget.cut_short:
         comparison.cautions.append("The time limit cut the search short.")
     history = found.history
     if method == "em":
-        history += (float(sum(data.pieces.map(partial(_loglik, model)))) / data.evidence.rows,)
+        history += (float(sum(data.pieces.map(partial(_loglik, traced)))) / data.evidence.rows,)
     return Fit(model, found.converged, comparison, method, history)
 
 
@@ -191,7 +198,8 @@ def fit(
             passes over partitions.
         progress: Called with the share done and a few words.
         work: The work whose bursts are kept, as in `workload_queue`. By default each duration; or,
-            without one, each amount. At most the first three by name are taken.
+            without one, each amount. At most the first three by name are taken. For counts, a
+            mean duration, which becomes an exponential column.
         gap: The column of gaps, if it is not named `gap`.
         cycle: `"auto"` gives the model a clock if the times show a daily or a weekly cycle.
             `"day"`, `"week"` or a period asks for one, and None for none. With `order` or another
@@ -226,18 +234,19 @@ def fit_within(budget: Budget, data: Any, options: FitOptions) -> Fit:
 
 def _of_counts(source: Trace | Partitioned, options: FitOptions, budget: Budget) -> Fit:
     """Fit a trace of counts. That is quick, and draws no random number."""
-    if options.work is not None:
-        raise TraceError(
-            "A model of counts has no work. Give its queue a distribution of the work."
-        )
     unfit = [name for name in ("kinds", "branches") if getattr(options, name)]
     unfit += ["method"] * (options.method != "em") + ["gap"] * (options.gap is not None)
     if unfit:
         raise TraceError(f"A trace of counts is fitted in one way, so it takes no {unfit[0]}.")
-    counts = picked(cast(Trace, source), source.names[:1])
+    counts = cast(Trace, source)
+    work = by_name(counts.names, options.work)
+    in_columns = [] if work is None or as_distribution(work) else column_weights(counts, work, None)
+    if 0 in in_columns:
+        raise TraceError(f"Column {counts.names[0]!r} counts the arrivals, so it is no work.")
+    counts = picked(counts, [counts.names[k] for k in (0, *in_columns)])
     levels = min(filter(None, (options.regimes, options.order)), default=None)
     fitted = fit_counts(counts, options.cycle, levels)
-    return _with_facts_of(source, fitted, int(np.ceil(counts.values.sum())), None)
+    return _with_facts_of(source, fitted, int(np.ceil(counts.values[:, 0].sum())), work)
 
 
 def _fit_problem(

@@ -16,16 +16,22 @@ from kronmap.fitting.comparison import (
 from kronmap.fitting.traces.cycle.finding import FittedCycle
 from kronmap.fitting.traces.data import TraceData
 from kronmap.fitting.traces.slow.profile import measured_envelope
+from kronmap.models.mdmap.clock import Clock
 from kronmap.models.mdmap.model import MDMAP
+from kronmap.traces.calendar import DAYS
+from kronmap.traces.instants import FIRST_MONDAY
 from kronmap.traces.statistics.envelope import LONGEST, Envelope, Load, typical
 from kronmap.traces.statistics.estimators import mean_and_error, standardised
-from kronmap.traces.statistics.trends import DAILY_CYCLE
+from kronmap.traces.statistics.trends import DAILY_CYCLE, DRIFT
+from kronmap.traces.trace import GAP
 
 _LONGEST_LAG = 64
 
 _CHECKED_LAGS = 2  # Of the strongest autocorrelations beyond lag 1.
 
 _LAG_TOLERANCE = 0.15
+_NAMED_DAYS = 8
+HOLIDAY = "Little or nothing arrived on"
 
 
 def _lag_misses(model: MDMAP, data: TraceData) -> list[str]:
@@ -58,9 +64,7 @@ def sampled_bursts(model: MDMAP, data: TraceData, load: Load | None, seed: int) 
     return Bursts(load, rows, *measured_envelope(data, load), typical(samples))
 
 
-def judged(
-    model: MDMAP, data: TraceData, bursts: Bursts | None, cycle: FittedCycle | None
-) -> Comparison:
+def judged(model: MDMAP, data: TraceData, bursts: Bursts | None) -> Comparison:
     """Compare a model with the trace that it was fitted to."""
     comparison = compare_evidence(model, data.evidence, fitted=True)
     comparison.misses.extend(_lag_misses(model, data))
@@ -68,11 +72,50 @@ def judged(
         errors = bursts.errors
         allowed = Envelope(np.full(errors.buckets.shape, MISSED), MISSED + 2 * errors.windows)
         comparison = with_bursts(comparison, bursts, allowed)
-    if cycle is not None:
-        comparison = with_cycle(comparison, cycle_pair(cycle.clock, cycle.tally))
-        cautions = [text for text in comparison.cautions if not text.startswith(DAILY_CYCLE)]
-        comparison = replace(comparison, cautions=cautions)
     return comparison
+
+
+def with_calendar(comparison: Comparison, cycle: FittedCycle) -> Comparison:
+    """Add the arrivals in each hour, and say what the days show."""
+    settled = (DAILY_CYCLE, DRIFT) if cycle.clock.levels else (DAILY_CYCLE,)
+    cautions = [text for text in comparison.cautions if not text.startswith(settled)]
+    cautions += holiday_notes(cycle) + drift_notes(cycle)
+    return with_cycle(replace(comparison, cautions=cautions), cycle_pair(cycle.clock, cycle.tally))
+
+
+def day_name(clock: Clock, day: int) -> str:
+    """Write the number of a day as its date, if the clock counts dates."""
+    if not clock.origin:
+        return f"day {day}"
+    date = np.datetime64(FIRST_MONDAY, "s").astype("datetime64[D]") + day
+    return f"{DAYS[day % len(DAYS)][:3].title()} {date}"
+
+
+def holiday_notes(cycle: FittedCycle) -> list[str]:
+    """Name the days that were all but empty."""
+    days = [day_name(cycle.clock, day) for day in cycle.holidays.tolist()]
+    if not days:
+        return []
+    named = ", ".join(days[-_NAMED_DAYS:])
+    if len(days) > _NAMED_DAYS:
+        named += f" and {len(days) - _NAMED_DAYS} earlier days"
+    return [
+        f"{HOLIDAY} {named}, though such a weekday is usually busy. That is taken"
+        " as a holiday or an outage, and does not shape the ordinary days. If such a day"
+        " lies ahead, expect as little of it."
+    ]
+
+
+def drift_notes(cycle: FittedCycle) -> list[str]:
+    """Say which levels have moved, so that the long run differs from the trace's mean."""
+    return [
+        f"{DRIFT}: {'the rate of arrivals' if name == GAP else repr(name)} ends at"
+        f" {own.long_run:.2f} times its mean in the trace, with a trend of"
+        f" {np.expm1(7 * own.level.trend):+.1%} a week. The model's long run has that latest level."
+        " Give a date as the start, to draw the load of that date."
+        for name, own in cycle.days.items()
+        if own.drifts
+    ]
 
 
 def reordered(comparison: Comparison, order: list[int]) -> Comparison:

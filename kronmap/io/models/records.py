@@ -13,7 +13,7 @@ from kronmap.errors import InvalidModelError
 from kronmap.io.limits import Limits, require_within
 from kronmap.linalg.arrays import HasSparseForm, formed, is_sparse
 from kronmap.models.distributions import mixtures, phase_type
-from kronmap.models.mdmap import clock, columns, tenants
+from kronmap.models.mdmap import clock, columns, levels, tenants
 from kronmap.models.mdmap import model as mdmap
 from kronmap.models.mdmap.couplings import explicit, regimes, terms
 from kronmap.models.processes import marked, process, superposition
@@ -224,6 +224,18 @@ class RegimesRecord(Record):
     mixes: list[Dense]
 
 
+class LevelRecord(Record):
+    """How one day differs from the next."""
+
+    deviation: float
+    memory: float
+    days: Vector
+    first_day: int
+    latest: float
+    trend: float
+    doubt: Vector
+
+
 class ClockRecord(Record):
     """A cycle's profiles."""
 
@@ -235,6 +247,7 @@ class ClockRecord(Record):
     unit: float
     utc_offset: float
     zone: str | None = None
+    levels: dict[str, LevelRecord] = msgspec.field(default_factory=dict)
 
 
 class MDMAPRecord(Record):
@@ -334,6 +347,7 @@ CLASSES: dict[type[Record], Any] = {
     ProductFormRecord: terms.ProductForm,
     TrainFormRecord: terms.TrainForm,
     RegimesRecord: regimes.Regimes,
+    LevelRecord: levels.Level,
     ClockRecord: clock.Clock,
     MDMAPRecord: mdmap.MDMAP,
     TenantsRecord: tenants.Tenants,

@@ -2,7 +2,7 @@
 
 With the relative rate r(t), *even time* is its integral: it runs fast in busy hours. A gap of the
 stationary model is a stretch of even time. The other columns are then scaled by the hour in which
-their row arrives, and some rows change their class.
+their row arrives, and some rows change their class. Each day may have a level too: see `day_paths`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,6 +18,7 @@ from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Numbers, frozen, numbers, positive_number, real_array
 from kronmap.linalg.choices import choices, draw
 from kronmap.models.checks import require_non_negative, stochastic
+from kronmap.models.mdmap.levels import Level, dated_levels
 from kronmap.traces.calendar import Calendar
 from kronmap.traces.instants import (
     DAY_SECONDS,
@@ -45,6 +46,7 @@ class Clock:
             starts on a Monday at midnight, local time.
         scales: For some continuous columns, the factor on their values in each slot.
         mixes: For at most one category, the share of each class in each slot, as slots x classes.
+        levels: A `Level` for `gap`, which multiplies the rate of each day; and for columns.
         origin: For times that are numbers, one at which the first slot starts.
         unit: The seconds in the unit of the gaps.
         utc_offset: The seconds by which local time is ahead of UTC.
@@ -66,6 +68,7 @@ class Clock:
         *,
         scales: Mapping[str, ArrayLike] | None = None,
         mixes: Mapping[str, ArrayLike] | None = None,
+        levels: Mapping[str, Level] | None = None,
         origin: float = 0.0,
         unit: float = 1.0,
         utc_offset: float = 0.0,
@@ -95,6 +98,17 @@ class Clock:
         if len(self._mixes) > 1 or any(own.min() <= 0 for own in self._scales.values()):
             raise InvalidModelError("A clock takes positive scales, and at most one category.")
 
+        self._levels = dict(levels or {})
+        if not all(isinstance(level, Level) for level in self._levels.values()):
+            raise InvalidModelError("levels must map names of columns to km.Level.")
+        for name in sorted(self._levels.keys() - {GAP, *self._scales}):
+            self._scales[name] = frozen(np.ones(len(given)))
+
+    @property
+    def levels(self) -> Mapping[str, Level]:
+        """How the arrivals, and some columns, differ from day to day."""
+        return MappingProxyType(self._levels)
+
     @property
     def scales(self) -> Mapping[str, Array]:
         """The factor on each scaled column, in each slot."""
@@ -109,16 +123,34 @@ class Clock:
         seconds = round(self.period * self.unit)
         name = {DAY_SECONDS: "Daily", WEEK_SECONDS: "Weekly"}.get(seconds)
         name = f"{name} clock" if name else f"Clock of period {self.period:g}"
-        return f"<{name}: the peak has {self.rates.max():.3g} times the mean rate>"
+        days = ""
+        if GAP in self._levels:
+            days = f"; its level {repr(self._levels[GAP])[1:-1].removeprefix('Level that ')}"
+        return f"<{name}: the peak has {self.rates.max():.3g} times the mean rate{days}>"
 
     def rate(self, time: Any) -> Numbers:
-        """Return the rate at one time or several, relative to the mean rate.
+        """Return the rate at one time or several, relative to the mean rate of the long run.
 
+        It includes the level that is expected of that day.
         A date without an offset is local time, but a `datetime64` is UTC, as a trace's times are.
         """
         times = list(time) if np.ndim(time) else [time]
         slots = TimeChange(self).slots(np.array([phase_at(self, one) for one in times]))
-        return numbers(self.rates[slots], np.shape(time))
+        levels = [levels_at(self, one).get(GAP, 1.0) for one in times]
+        return numbers(self.rates[slots] * levels, np.shape(time))
+
+
+def days_in_cycle(clock: Clock) -> int:
+    """Return the levels in one cycle: its days, if it has whole ones, and else 1."""
+    days = round(clock.period * clock.unit / DAY_SECONDS)
+    is_whole = days and abs(clock.period * clock.unit / DAY_SECONDS - days) < 1e-9
+    return days if is_whole and len(clock.rates) % days == 0 else 1
+
+
+def levels_at(clock: Clock, time: Any) -> dict[str, float]:
+    """Return the levels that are expected of the day of a time."""
+    day = np.array([int(elapsed_at(clock, time) * days_in_cycle(clock) // clock.period)])
+    return {name: float(dated_levels(own, day)[0]) for name, own in clock.levels.items()}
 
 
 def offset_at(clock: Clock | None, time: Any) -> float:
@@ -135,10 +167,15 @@ def _is_date(time: Any) -> bool:
     return isinstance(as_instant(time), np.datetime64)
 
 
+def elapsed_at(clock: Clock, time: Any) -> float:
+    """Return the local time since the clock's first cycle began."""
+    times = np.array([as_instant(time)])
+    return float(elapsed_of(clock, times, np.array([offset_at(clock, time)]))[0])
+
+
 def phase_at(clock: Clock, time: Any) -> float:
     """Return how far a cycle has got at this time."""
-    times = np.array([as_instant(time)])
-    return float(phases_of(clock, times, np.array([offset_at(clock, time)]))[0])
+    return elapsed_at(clock, time) % clock.period
 
 
 def unit_told(clock: Clock) -> str | None:
@@ -160,14 +197,19 @@ def _calendar(clock: Clock, times: Array) -> Calendar:
     return Calendar(clock.unit, origin)
 
 
+def elapsed_of(clock: Clock, times: Array, utc_offsets: Array | None) -> Array:
+    """Return the local time since the clock's first cycle began, at each of a trace's times."""
+    return _calendar(clock, times).local(times, utc_offsets)
+
+
 def phases_of(clock: Clock, times: Array, utc_offsets: Array | None) -> Array:
     """Return how far a cycle has got at each of a trace's times."""
-    return _calendar(clock, times).local(times, utc_offsets) % clock.period
+    return elapsed_of(clock, times, utc_offsets) % clock.period
 
 
 def changed_clock(clock: Clock, **changes: Any) -> Clock:
     """Return a clock with some arguments replaced."""
-    names = ("period", "rates", "scales", "mixes", "origin", "unit", "utc_offset", "zone")
+    names = ("period", "rates", "scales", "mixes", "levels", "origin", "unit", "utc_offset", "zone")
     return Clock(**({name: getattr(clock, name) for name in names} | changes))
 
 
@@ -186,6 +228,12 @@ class TimeChange:
     def _edges(self) -> tuple[Array, Array]:
         real = self.width * np.arange(len(self.clock.rates) + 1)
         return real, self.width * np.append(0, np.cumsum(self.clock.rates))
+
+    @cached_property
+    def usual_mixes(self) -> dict[str, Array]:
+        """The shares of a category's classes among all rows."""
+        clock = self.clock
+        return {name: clock.rates @ own / len(own) for name, own in clock.mixes.items()}
 
     def slots(self, real: Array) -> Array:
         """Return the slot of each time."""
@@ -225,8 +273,13 @@ def reclassed(
 ) -> Array:
     """Return for each row one whose class it takes, so that the slots' shares become `want`.
 
-    `have` and `want` are slots x classes. As few rows change as can; each takes a row at random.
+    `have` and `want` are slots x classes, or one row for all slots. As few rows change as can;
+    each takes a row at random.
     """
+    have, want = np.broadcast_arrays(have, want)
+    if len(have) > len(slots):  # Of a long path of days, only a few slots are in use.
+        used, slots = np.unique(slots, return_inverse=True)
+        have, want = have[used], want[used]
     kept = np.minimum(have, want)
     moves = rng.random(len(codes)) * have[slots, codes] > kept[slots, codes]
     counts = np.bincount(codes, minlength=want.shape[1])
@@ -245,21 +298,17 @@ class TimedRows(NamedTuple):
     sources: Array | slice
 
 
-def overall_shares(clock: Clock, shares: Array) -> Array:
-    """Return the shares of the classes among all rows, once for each slot."""
-    return np.broadcast_to(clock.rates @ shares / len(shares), shares.shape)
-
-
 def timed_rows(
-    clock: Clock, names: Sequence[str], values: Array, start: float, rng: np.random.Generator
+    timing: TimeChange, names: Sequence[str], values: Array, start: float, rng: np.random.Generator
 ) -> TimedRows:
     """Put rows of the stationary model under the clock, from the even time `start`."""
     gap = names.index(GAP)
-    gaps, slots = TimeChange(clock).real_gaps(start, values[:, gap])
+    clock = timing.clock
+    gaps, slots = timing.real_gaps(start, values[:, gap])
     sources: Array | slice = slice(None)
     for name, shares in clock.mixes.items():
         codes = values[:, names.index(name)].astype(np.int64)
-        sources = reclassed(codes, slots, overall_shares(clock, shares), shares, rng)
+        sources = reclassed(codes, slots, timing.usual_mixes[name], shares, rng)
     timed = values[sources].copy(order="K")
     timed[:, gap] = gaps
     for name, factors in clock.scales.items():
@@ -277,7 +326,7 @@ def even_rows(clock: Clock, names: Sequence[str], values: Array, phases: Array) 
     for name, shares in clock.mixes.items():
         codes = values[:, names.index(name)].astype(np.int64)
         even = even[
-            reclassed(codes, slots, shares, overall_shares(clock, shares), np.random.default_rng(0))
+            reclassed(codes, slots, shares, timing.usual_mixes[name], np.random.default_rng(0))
         ]
     gap = names.index(GAP)
     even[:, gap] = np.maximum(timing.even_gaps(phases, values[:, gap]), 0)

@@ -13,19 +13,34 @@ from kronmap.models.mdmap.clock import (
     Clock,
     TimeChange,
     changed_clock,
+    elapsed_at,
     even_rows,
+    levels_at,
     phase_at,
     phases_of,
     timed_rows,
     unit_told,
 )
-from kronmap.models.mdmap.columns import Branches, Column, Subgenerator, renamed
+from kronmap.models.mdmap.columns import Branches, Column, Subgenerator, renamed, with_branches
 from kronmap.models.mdmap.couplings.base import StateChain
 from kronmap.models.mdmap.couplings.regimes import Regimes
+from kronmap.models.mdmap.day_paths import (
+    UNDATED_DAYS,
+    DayPath,
+    dated_path,
+    day_length,
+    fair_path,
+    span_of,
+    undated_path,
+    whole_cycles,
+)
 from kronmap.models.mdmap.stationary import BLOCK_VALUES, Stationary
 from kronmap.models.mdmap.whole_cycles import WholeCycles
 from kronmap.traces.trace import GAP, Trace
 from kronmap.traces.units import Units, checked_unit, unit_of
+
+_FAIR_DAYS = 91  # That stand for the long run in statistics. An odd number of weeks.
+_SPARE_DAYS = 14  # Of a path, beyond twice those that its rows are expected to fill.
 
 
 class Clocked(Stationary):
@@ -37,13 +52,48 @@ class Clocked(Stationary):
         _require_fitting(clock, even.chain)
         self._even = even
         self.clock = clock
+        self._timing = TimeChange(clock)
         self.columns, self.coupling, self.chain = even.columns, even.coupling, even.chain
         self._names = [column.name for column in even.columns]
         self._gap = self._names.index(GAP)
 
     @cached_property
     def statistics(self) -> WholeCycles:
-        return WholeCycles(self.chain, self.clock)
+        clock = self.clock
+        if clock.levels:
+            clock = fair_path(
+                clock, whole_cycles(clock, _FAIR_DAYS), np.random.default_rng(0)
+            ).clock
+        return WholeCycles(self.chain, clock)
+
+    def along(self, path: DayPath) -> "Clocked":
+        """Return the rows of a path of days."""
+        if path.rate == 1:
+            return Clocked(self._even, path.clock)
+        columns = list(self.columns)
+        columns[self._gap] = scaled_column(columns[self._gap], 1 / path.rate, keeps_ticks=True)
+        return Clocked(Stationary(columns, self.coupling), path.clock)
+
+    def on_days(self, rng: np.random.Generator, rows: float, start: Any) -> Stationary:
+        clock = self.clock
+        if not clock.levels:
+            return self
+        days = 2 * rows * self.even_mean(self._gap) / day_length(clock) + _SPARE_DAYS
+        if start is None:
+            return self.along(
+                undated_path(clock, whole_cycles(clock, min(days, UNDATED_DAYS)), rng)
+            )
+        first = int(elapsed_at(clock, start) // day_length(clock))
+        lasts = [(own.first_day + len(own.days), len(own.days)) for own in clock.levels.values()]
+        known = max(np.clip(last - first, 0, count) for last, count in lasts)
+        edges = np.array([first, first + whole_cycles(clock, days + known)]) * day_length(clock)
+        return self.along(dated_path(clock, tuple(edges), rng))
+
+    def over(self, trace: Trace, rng: np.random.Generator | None) -> "Clocked":
+        """Return the rows of the days of a trace. Without `rng`, unknown levels are expected."""
+        if not self.clock.levels or trace.times is None or not len(trace):
+            return self
+        return self.along(dated_path(self.clock, span_of(self.clock, trace), rng))
 
     def even_mean(self, k: int) -> float:
         return self._even.even_mean(k)
@@ -54,19 +104,22 @@ class Clocked(Stationary):
 
     def at(self, time: Any) -> Stationary:
         clock = self.clock
-        slot = int(TimeChange(clock).slots(np.array(phase_at(clock, time))))
+        slot = int(self._timing.slots(np.array(phase_at(clock, time))))
         mixed = self._even
         for name, shares in clock.mixes.items():
             mixed = Stationary(self.columns, _with_classes(self.chain, name, shares[slot]))
         factors = {name: own[slot] for name, own in clock.scales.items()}
         factors[GAP] = self.even_mean(self._gap) / mixed.even_mean(self._gap) / clock.rates[slot]
+        for name, level in levels_at(clock, time).items():
+            factors[name] *= 1 / level if name == GAP else level
         columns = [scaled_column(column, factors.get(column.name, 1)) for column in self.columns]
         return Stationary(columns, mixed.coupling)
 
     def clock_for(self, names: Sequence[str]) -> Clock:
         scales = {name: own for name, own in self.clock.scales.items() if name in names}
         mixes = {name: own for name, own in self.clock.mixes.items() if name in names}
-        return changed_clock(self.clock, scales=scales, mixes=mixes)
+        levels = {name: own for name, own in self.clock.levels.items() if name in names}
+        return changed_clock(self.clock, scales=scales, mixes=mixes, levels=levels)
 
     def with_own_unit(self, units: Units) -> Units:
         if not isinstance(units, Mapping):
@@ -84,12 +137,17 @@ class Clocked(Stationary):
     def start_or_any(self, start: Any, rng: np.random.Generator) -> Any:
         return int(self.clock.origin + rng.random() * self.clock.period) if start is None else start
 
+    def phase_at(self, time: Any) -> float | None:
+        return None if time is None else phase_at(self.clock, time)
+
     def loglik(self, values: Array, trace: Trace | None) -> float:
         clock = self.clock
         if trace is None or trace.times is None or clock.mixes:
             return self.stand_in().loglik(values, None)
+        if (dated := self.over(trace, None)) is not self:
+            return dated.loglik(values, trace)
         phases = phases_of(clock, trace.times, trace.utc_offsets)
-        slots = TimeChange(clock).slots(phases)
+        slots = self._timing.slots(phases)
         stretched = np.log(clock.rates)[slots] @ (values[:, self._gap] > 0)
         for name, factors in clock.scales.items():
             stretched -= np.log(factors)[slots] @ (values[:, self._names.index(name)] > 0)
@@ -97,12 +155,11 @@ class Clocked(Stationary):
         return self._even.loglik(even, None) + float(stretched)
 
     def blocks(
-        self, rng: np.random.Generator, first: int, start: Any, most: int = BLOCK_VALUES
+        self, rng: np.random.Generator, first: int, phase: float | None, most: int = BLOCK_VALUES
     ) -> Iterator[Array]:
-        """Yield rows in real time. Without a `start`, they begin at a random arrival."""
+        """Yield rows in real time. Without a `phase`, they begin at a random arrival."""
         if self.clock.mixes:  # A row that changes its class needs others to choose from.
             first = BLOCK_VALUES
-        phase = None if start is None else phase_at(self.clock, start)
         return self._timed(self._even.blocks(rng, first, None, most), phase, rng)
 
     def _timed(
@@ -112,9 +169,9 @@ class Clocked(Stationary):
         if phase is None:
             even = rng.random() * clock.period
         else:
-            even = float(TimeChange(clock).even(np.array(phase)))
+            even = float(self._timing.even(np.array(phase % clock.period)))
         for block in blocks:
-            yield timed_rows(clock, self._names, block, even, rng).values
+            yield timed_rows(self._timing, self._names, block, even, rng).values
             even = (even + block[:, self._gap].sum()) % clock.period
 
     def rounded(self, blocks: Iterator[Array]) -> Iterator[Array]:
@@ -150,13 +207,16 @@ def _require_fitting(clock: object, chain: StateChain) -> None:
             )
 
 
-def scaled_column(column: Column, factor: float) -> Column:
-    """Return the column with its values multiplied. They are then no longer whole."""
+def scaled_column(column: Column, factor: float, *, keeps_ticks: bool = False) -> Column:
+    """Return the column with its values multiplied. Its ticks are too, unless it keeps them."""
     if factor == 1:
         return column
-    if isinstance(column, Branches):
+    scaled: Column
+    if isinstance(column, Branches) and keeps_ticks:
+        scaled = with_branches(column, column.means * factor, column.orders)
+    elif isinstance(column, Branches):
         resolution = column.resolution and column.resolution * factor
-        scaled: Column = Branches(column.means * factor, column.orders, resolution=resolution)
+        scaled = Branches(column.means * factor, column.orders, resolution=resolution)
     else:
         scaled = Subgenerator(cast(Subgenerator, column).A / factor)
     return renamed(scaled, column.name)

@@ -26,6 +26,7 @@ from kronmap.models.mdmap.clocked import Clocked, scaled_column
 from kronmap.models.mdmap.columns import Branches, Column, Subgenerator, renamed
 from kronmap.models.mdmap.couplings.base import Coupling, StateChain, bind
 from kronmap.models.mdmap.couplings.explicit import coupling_of_matrix, explicit_coupling
+from kronmap.models.mdmap.day_paths import DayPath
 from kronmap.models.mdmap.stationary import BLOCK_VALUES, Stationary
 from kronmap.models.processes.marked import BatchMAP, MarkedMAP
 from kronmap.models.processes.process import MAP, remember_marginal
@@ -45,8 +46,9 @@ from kronmap.traces.trace import (
     recoded,
     trace_with,
 )
-from kronmap.traces.units import Units, factor
+from kronmap.traces.units import Units, as_duration, factor
 
+ENDLESS = 2**62  # Rows.
 _POINTS = 2**22  # Entries of the port matrices that are held at once.
 Key = int | str
 
@@ -173,7 +175,8 @@ class MDMAP(NotebookDisplay):
     def _with_rows(self, rows: Stationary) -> "MDMAP":
         if rows is self._rows:
             return self
-        return MDMAP(rows.columns, rows.coupling, units=self.units, resolution=self.resolution)
+        facts: dict[str, Any] = {"units": self.units, "resolution": self.resolution}
+        return MDMAP(rows.columns, rows.coupling, clock=rows.clock, **facts)
 
     def _index(self, key: Key) -> int:
         return column_index(self.names, key, InvalidModelError)
@@ -343,21 +346,23 @@ class MDMAP(NotebookDisplay):
             return total
         return -np.inf
 
-    def _blocks(self, rng: Seed, first: int, start: Any) -> Iterator[Array]:
-        return self._rows.rounded(self._rows.blocks(np.random.default_rng(rng), first, start))
+    def _blocks(self, rng: Seed, count: int, start: Any) -> Iterator[Array]:
+        generator = np.random.default_rng(rng)
+        rows = self._rows.on_days(generator, count, start)
+        return rows.rounded(rows.blocks(generator, count, rows.phase_at(start)))
 
     def sample(self, n: int, *, rng: Seed = None, start: Any = None) -> Array:
         """Draw `n` consecutive rows, as an n x K array, starting in the stationary state.
 
-        Under a clock they begin at the time `start`, or else at a random point of the cycle. A
-        column of whole numbers is rounded.
+        Under a clock they begin at the time `start`, with the levels of those dates; or else at a
+        random point of the long run. A column of whole numbers is rounded.
         """
         n = sample_size(n, len(self.names))
         return RowStream(self._blocks(rng, n, start)).take(n)
 
     def rows(self, *, rng: Seed = None, start: Any = None) -> Iterator[Array]:
         """Yield rows without end, for a simulator to consume. `iter(model)` does the same."""
-        for block in self._blocks(rng, BLOCK_VALUES, start):
+        for block in self._blocks(rng, ENDLESS, start):
             yield from block
 
     def __iter__(self) -> Iterator[Array]:
@@ -374,15 +379,19 @@ class MDMAP(NotebookDisplay):
                 `timedelta`, or text such as `"90m"`.
             start: When the trace starts: a number (0 by default) or a date. Stamps need a
                 column named `gap`; if its unit is unknown, it counts as seconds. A model with a
-                clock gives the load of that time; by default of a random one.
+                clock gives the load of that time, with its trend; by default that of the long run.
             rng: A seed or a `Generator`.
         """
         rows = rows_to_generate(n, duration, len(self.names))
         generator = np.random.default_rng(rng)
+        means = np.array([self._rows.even_mean(k) for k in range(len(self.names))])
+        expected: float | None = rows
+        if rows is None and self.clock is not None:
+            expected = as_duration(duration, self.units.get(GAP)) / means[self._index(GAP)]
+        drawn = self._rows.on_days(generator, expected or 0, start)
         start = self._rows.start_or_any(start, generator)
         labels = {column.name: column.labels for column in self.columns if column.labels}
-        blocks = self._blocks(generator, rows or BLOCK_VALUES, start)
-        means = np.array([self._rows.even_mean(k) for k in range(len(self.names))])
+        blocks = drawn.rounded(drawn.blocks(generator, rows or BLOCK_VALUES, drawn.phase_at(start)))
         columns = DrawnColumns(self.names, means, labels, self.units)
         return stamped_trace(blocks, columns, rows, duration, start, offset_at(self.clock, start))
 
@@ -395,10 +404,10 @@ def rows_to_generate(n: int | None, duration: Any, columns: int) -> int | None:
 
 
 def blocks_of(
-    model: MDMAP, rng: np.random.Generator, size: int, start: Any, *, rounded: bool = False
+    model: MDMAP, rng: np.random.Generator, size: int, phase: float, *, rounded: bool = False
 ) -> Iterator[Array]:
-    """Yield a model's rows without end, in blocks of at most about `size`."""
-    blocks = rows_of(model).blocks(rng, size, start, size)
+    """Yield a model's rows from a `phase` of its cycle on, in blocks of at most about `size`."""
+    blocks = rows_of(model).blocks(rng, size, phase, size)
     return rows_of(model).rounded(blocks) if rounded else blocks
 
 
@@ -482,6 +491,25 @@ def rows_of(model: MDMAP) -> Stationary:
 def without_clock(model: MDMAP, *, coarse: bool = False) -> MDMAP:
     """Return a stationary model with the marginals of whole cycles."""
     return model._with_rows(rows_of(model).stand_in(coarse))  # noqa: SLF001
+
+
+def along(model: MDMAP, path: DayPath) -> MDMAP:
+    """Return the model of a path of its clock's days."""
+    return model._with_rows(cast(Clocked, rows_of(model)).along(path))  # noqa: SLF001
+
+
+def on_days(model: MDMAP, rng: np.random.Generator, rows: float, start: Any = None) -> MDMAP:
+    """Return the model with the levels drawn, of enough days for so many rows from `start`."""
+    return model._with_rows(rows_of(model).on_days(rng, rows, start))  # noqa: SLF001
+
+
+def over_dates(model: MDMAP, trace: Any) -> MDMAP:
+    """Return the model of the days of a trace, to set beside it."""
+    rows = rows_of(model)
+    if not isinstance(rows, Clocked) or not isinstance(trace, Trace):
+        return model
+    dated = rows.over(in_units(trace, model.units), np.random.default_rng(0))
+    return model._with_rows(dated)  # noqa: SLF001
 
 
 def chain_of(model: MDMAP) -> StateChain:

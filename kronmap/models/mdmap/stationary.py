@@ -57,12 +57,20 @@ class Stationary:
         """Return the time at which a trace starts; without one, a random one if that matters."""
         return start
 
+    def phase_at(self, time: Any) -> float | None:
+        """Return how far the cycle has got at a time, if there are both."""
+        return None
+
+    def on_days(self, rng: np.random.Generator, rows: float, start: Any) -> "Stationary":
+        """Return the rows with the levels of their days drawn, for about so many from `start`."""
+        return self
+
     def loglik(self, values: Array, trace: Trace | None) -> float:
         """Return the log-likelihood of rows. Their `trace` may have their times."""
         return self.chain.loglik(values)
 
     def blocks(
-        self, rng: np.random.Generator, first: int, start: Any, most: int = BLOCK_VALUES
+        self, rng: np.random.Generator, first: int, phase: float | None, most: int = BLOCK_VALUES
     ) -> Iterator[Array]:
         """Yield blocks of consecutive rows without end; the first has at most `first` rows."""
         walk = self.chain.walker(rng)

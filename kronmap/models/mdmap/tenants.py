@@ -8,11 +8,13 @@ import numpy as np
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Seed
 from kronmap.models.distributions.mixtures import sample_size
-from kronmap.models.mdmap.clock import Clock, offset_at, phase_at
+from kronmap.models.mdmap.clock import Clock, elapsed_at, offset_at
 from kronmap.models.mdmap.model import (
+    ENDLESS,
     MDMAP,
     blocks_of,
     model_in_units,
+    on_days,
     rows_of,
     rows_to_generate,
 )
@@ -87,22 +89,27 @@ class Tenants:
 
     def sample(self, n: int, *, rng: Seed = None, start: Any = None) -> Array:
         """Draw `n` consecutive rows, as `MDMAP.sample` does."""
-        generator = np.random.default_rng(rng)
-        phase = starting_phase(self.models, start, generator)
-        blocks = shared_blocks(self.models, self.names, self.labels, generator, phase, rounded=True)
+        blocks, _ = self._blocks(np.random.default_rng(rng), start)
         return RowStream(blocks).take(sample_size(n, len(self.names)))
+
+    def _blocks(self, rng: np.random.Generator, start: Any) -> tuple[Iterator[Array], float]:
+        """Return the rows from `start` or from a random time, and that time on the clock."""
+        clock = longest_clock(self.models)
+        phase = 0.0
+        if clock is not None:
+            phase = rng.random() * clock.period if start is None else elapsed_at(clock, start)
+        models = [on_days(model, rng, ENDLESS, start) for model in self.models]
+        return shared_blocks(models, self.names, self.labels, rng, phase, rounded=True), phase
 
     def generate(
         self, n: int | None = None, *, duration: Any = None, start: Any = None, rng: Seed = None
     ) -> Trace:
         """Draw a trace, as `MDMAP.generate` does."""
         rows = rows_to_generate(n, duration, len(self.names))
-        generator = np.random.default_rng(rng)
-        phase = starting_phase(self.models, start, generator)
+        blocks, phase = self._blocks(np.random.default_rng(rng), start)
         clock = longest_clock(self.models)
         if clock is not None and start is None:
             start = clock.origin + phase
-        blocks = shared_blocks(self.models, self.names, self.labels, generator, phase, rounded=True)
         columns = DrawnColumns(self.names, self.mean(), self.labels, self.units)
         return stamped_trace(blocks, columns, rows, duration, start, offset_at(clock, start))
 
@@ -118,14 +125,6 @@ def longest_clock(models: Sequence[MDMAP]) -> Clock | None:
     """Return the clock with the longest period, if any model has one."""
     clocks = [model.clock for model in models if model.clock is not None]
     return max(clocks, key=lambda clock: clock.period, default=None)
-
-
-def starting_phase(models: Sequence[MDMAP], start: Any, rng: np.random.Generator) -> float:
-    """Return how far the longest cycle has got at `start`, or else at a random time."""
-    clock = longest_clock(models)
-    if clock is None:
-        return 0.0
-    return rng.random() * clock.period if start is None else phase_at(clock, start)
 
 
 def _arranged(
@@ -163,8 +162,10 @@ def shared_blocks(
 
     All clocks start at `phase`. A stream starts at an arrival, which is likely to lie in a burst,
     so each of several runs alone for a random time first. A fraction of a copy keeps that share
-    of a whole copy's rows. If only a few `rows` are wanted, the blocks are small.
+    of a whole copy's rows. If only a few `rows` are wanted, the blocks are small. The copies of a
+    model share the levels of its days.
     """
+    models = [on_days(model, rng, ENDLESS) for model in models]
     rates = np.array([1 / mean_gap(model, model.names.index(names[0])) for model in models])
     shares = np.minimum(copies - np.arange(np.ceil(copies)), 1)
     is_alone = len(models) * len(shares) == 1
@@ -172,10 +173,9 @@ def shared_blocks(
     leads = []
     for number, (model, rate) in enumerate(zip(models, rates, strict=True)):
         size = max(_LEAST_BLOCK, int(min(rows, _BLOCK) * rate / rates.sum() / len(shares)))
-        origin = 0.0 if model.clock is None else model.clock.origin
         for share, own in zip(shares, rng.spawn(len(shares)), strict=True):
             leads.append(0.0 if is_alone else own.random() * _LEAD / rate)
-            blocks = blocks_of(model, own, size, origin + phase - leads[-1], rounded=rounded)
+            blocks = blocks_of(model, own, size, phase - leads[-1], rounded=rounded)
             stream = _arranged(model, blocks, names, labels, number)
             streams.append(stream if share == 1 else thinned_blocks(stream, share, own))
     return streams[0] if is_alone else merged_blocks(streams, leads)

@@ -90,6 +90,7 @@ class WholeCycles(Statistics):
         self._bin_ratio = bin_ratio
         self._chain = chain
         self._clock = clock
+        self._timing = TimeChange(clock)
         self._names = [column.name for column in chain.columns]
         self._gap = self._names.index(GAP)
         self._groups: dict[int, Array] = {}  # Of the slots, for each scaled column.
@@ -139,7 +140,7 @@ class WholeCycles(Statistics):
         ports = self._chain.walker(rng)(length)
         columns = self._chain.columns
         values = np.array([c.draw(*own, rng) for c, own in zip(columns, ports, strict=True)]).T
-        timed = timed_rows(self._clock, self._names, values, phase * self._clock.period, rng)
+        timed = timed_rows(self._timing, self._names, values, phase * self._clock.period, rng)
         even = np.array([entries for entries, _ in ports], np.int32)
         states = np.vstack([even[:, timed.sources], timed.slots, even], dtype=np.int32)
         states[self._gap] = np.searchsorted(self._edges, timed.values[:, self._gap])
@@ -154,7 +155,7 @@ class WholeCycles(Statistics):
             count = max(4, _ROWS // length)
             require_memory(48 * count * length * len(self.columns), "A sample for this lag")
             rng = np.random.default_rng(0)
-            stretches = [self._stretch(length, (i + 0.5) / count, rng) for i in range(count)]
+            stretches = [self._stretch(length, (i + 0.5) * _GOLDEN % 1, rng) for i in range(count)]
             self._sampled = np.stack(stretches, axis=1)
         return self._sampled
 

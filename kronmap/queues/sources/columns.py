@@ -10,6 +10,7 @@ import numpy as np
 
 from kronmap.errors import InvalidModelError, TraceError
 from kronmap.linalg.arrays import Array, positive_number
+from kronmap.models.distributions.phase_type import PH
 from kronmap.models.mdmap.columns import Branches
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.models.mdmap.tenants import SOURCE, Tenants
@@ -22,6 +23,8 @@ from kronmap.queues.sources.customers import (
     draw_times,
     patience_law,
 )
+from kronmap.traces.names import is_elapsed, is_wait, words
+from kronmap.traces.notes import Patience
 from kronmap.traces.trace import Trace, column_index, gap_column
 from kronmap.traces.units import factor, written_length
 
@@ -181,6 +184,26 @@ def _default_class(rows: Rows, rules: Rules) -> str | None:
     wanted = {label_text(label) for label in np.ravel(np.array(rules.priority, object))}
     named = [name for name, labels in categories.items() if wanted <= set(labels)]
     return next(iter(named or categories), None)
+
+
+def estimated_patience(rows: Rows, patience: Any, gap: int | str | None) -> Any:
+    """Return the patience as it is; but for a column of waits, the distribution that those show."""
+    if not isinstance(patience, str) or patience not in rows.names:
+        return patience
+    notes = rows.notes if isinstance(rows, Trace) else ()
+    shown = next((n for n in notes if isinstance(n, Patience) and n.wait == patience), None)
+    if shown is not None:
+        gaps = rows.names[gap_column(rows.names, gap) or 0]
+        return PH.exponential(
+            1 / (shown.mean * factor(rows.units.get(patience), rows.units.get(gaps)))
+        )
+    if is_wait(patience) and is_elapsed(patience) and "max" not in words(patience):
+        raise InvalidModelError(
+            f"Column {patience!r} holds waits, and whoever was served would have waited longer. A"
+            " patience can be estimated from them only in a log that says who gave up. Give a time"
+            " or a distribution; or, if these are limits, name the column 'patience'."
+        )
+    return patience
 
 
 def find_roles(rows: Rows, columns: NamedColumns, rules: Rules) -> Roles:

@@ -207,10 +207,11 @@ def condensed_run(
     """Draw a cycle with each of the `rngs`, from about the share `start` of a cycle on."""
     first = int(start * layout.strides) * layout.steps
     counts, is_kept = _windows(layout, len(rngs), rngs[0].random())
-    tasks = list(zip(rngs, np.split(is_kept, len(rngs)), strict=True))
-    cycles = parallel_map(lambda task: make(layout, first, *task), tasks)
-
     length = layout.strides * layout.steps
+    firsts = range(first, first + len(rngs) * length, length)
+    tasks = list(zip(firsts, rngs, np.split(is_kept, len(rngs)), strict=True))
+    cycles = parallel_map(lambda task: make(layout, *task), tasks)
+
     times = np.concatenate([own.customers.gaps + k * length for k, own in enumerate(cycles)])
     steps = times.astype(np.int64).clip(max=len(counts) - 1)
     times -= np.cumsum(~is_kept)[steps]

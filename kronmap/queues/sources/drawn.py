@@ -15,7 +15,14 @@ from kronmap.errors import TooLargeError
 from kronmap.linalg.arrays import Array, dense
 from kronmap.models.mdmap.clock import Clock, changed_clock, phase_at
 from kronmap.models.mdmap.couplings.regimes import Regimes
-from kronmap.models.mdmap.model import MDMAP
+from kronmap.models.mdmap.day_paths import (
+    UNDATED_DAYS,
+    day_length,
+    fair_path,
+    undated_path,
+    whole_cycles,
+)
+from kronmap.models.mdmap.model import MDMAP, along
 from kronmap.models.mdmap.tenants import longest_clock, shared_blocks
 from kronmap.queues.rules import Rules
 from kronmap.queues.sources.columns import Roles, Rows, labels_of, models_of
@@ -47,6 +54,8 @@ _LONGEST_STRETCH = 2**21  # Rows. A longer one is cut to these or to a cycle, wh
 _ALWAYS_WHOLE = 2**17  # A cycle of no more rows is too quick to be worth condensing.
 _CONDENSED = 0.5  # Of the customers of a run: so many bundles take about as long.
 _DRAWN_FOR_EACH = 5  # Rows that are drawn for a condensed customer, if that gives more cycles.
+_FEWEST_DAYS = 10  # Of a run whose days have levels.
+_LONGEST_LEAD = 3  # Times a stretch.
 _PROBED = 2**13
 _QUIET_SHARE = 0.005  # Of the customers: the quietest slots', which may be too few to bundle.
 
@@ -57,6 +66,7 @@ class Draw(NamedTuple):
     Attributes:
         customers: Their number.
         start: The time at which they start; by default a random one.
+        phase: In its place, the time since the clock's origin. Such a stretch has a warm-up.
         is_stretch: Whether they stand for a trace: all count, and they cover what time they do.
         fewest_cycles: An error needs two.
     """
@@ -64,6 +74,7 @@ class Draw(NamedTuple):
     customers: int
     seed: int
     start: Any = None
+    phase: float | None = None
     is_stretch: bool = False
     fewest_cycles: int = 2
 
@@ -140,14 +151,16 @@ class CustomerSampler:
         period = max(setting.cycle / self._clock.unit, self._clock.period * has_clock)
         scale = setting.arrival_scale if period else 1.0
         in_cycle = period * scale / self.mean_gap
+        fewest = self._fewest_cycles(draw, period)
         # Speeds within a factor of two share their customers, so that a search sees the same ones.
         load_scale = 2.0 ** round(np.log2(setting.arrival_scale * setting.work_scale or 1.0))
         if draw.is_stretch:
             rows = max(1, round(min(draw.customers * scale, max(_LONGEST_STRETCH, in_cycle))))
-            whole = Extent(scale, period, rows, 0)
+            memory = min(self._memory * load_scale / self.mean_gap, _LONGEST_LEAD * rows)
+            whole = Extent(scale, period, rows, 0 if draw.phase is None else round(memory))
             budget = _LONGEST_STRETCH // 4 if rows > _LONGEST_STRETCH else np.inf
         else:
-            cycles, batches = whole_batches(draw.customers / (in_cycle or 1), draw.fewest_cycles)
+            cycles, batches = whole_batches(draw.customers / (in_cycle or 1), fewest)
             rows = round(cycles * in_cycle) or draw.customers
             memory = max(self._memory * load_scale / self.mean_gap, in_cycle)
             whole = Extent(scale, period, rows, warm_up(rows, memory), batches)
@@ -161,17 +174,42 @@ class CustomerSampler:
         if budget == np.inf or not setting.may_condense:
             return whole
         traffic = self._traffic(period * scale, setting, load_scale)
-        drawn = in_cycle if self._scales is None else min(in_cycle, self._tile_rows)
+        drawn = min(in_cycle, self._tile_rows) if self._is_tiled else in_cycle
         cycles = 1 if draw.is_stretch else max(int(_DRAWN_FOR_EACH * budget / drawn), 1)
         while True:
-            cycles, batches = whole_batches(cycles, 1 if draw.is_stretch else draw.fewest_cycles)
+            cycles, batches = whole_batches(cycles, fewest)
             layout = lay_out(traffic, budget / cycles)
-            if cycles * layout.customers <= 1.2 * budget or cycles <= draw.fewest_cycles:
+            if cycles * layout.customers <= 1.2 * budget or cycles <= fewest:
                 break
             cycles //= 2
         if not layout.can_be_held(cycles):
             return whole
         return whole._replace(counted=cycles, batches=batches, layout=layout)
+
+    def _fewest_cycles(self, draw: Draw, period: float) -> int:
+        """Return the cycles that a run needs. With levels, they must hold enough days."""
+        if draw.is_stretch:
+            return 1
+        days = [day_length(p.clock) for p in self.parts if p.clock is not None and p.clock.levels]
+        needed = _FEWEST_DAYS * max(days) / period if days else 0
+        return next(
+            n for n in (1, 2, 5, _FEWEST_DAYS) if n >= max(needed - 0.01, draw.fewest_cycles)
+        )
+
+    def _on_days(self, draw: Draw, extent: Extent, rng: np.random.Generator) -> list[MDMAP]:
+        """Return the parts for a run. The days of a long run are a fair sample of all days."""
+        length = extent.counted * self.mean_gap / extent.arrival_scale
+        if extent.layout is not None:
+            length = extent.counted * extent.period
+        parts = []
+        for part in self.parts:
+            clock = part.clock
+            if clock is not None and clock.levels:
+                days = whole_cycles(clock, min(round(length / day_length(clock)), UNDATED_DAYS))
+                path = (undated_path if draw.is_stretch else fair_path)(clock, days, rng)
+                part = along(part, path)
+            parts.append(_stretched(part, extent.arrival_scale))
+        return parts
 
     def _traffic(self, period: float, setting: Setting, load_scale: float) -> Traffic:
         """Describe a cycle of this length, in the time before scaling."""
@@ -180,9 +218,7 @@ class CustomerSampler:
         widths += [setting.every / self._clock.unit] if setting.every else []
         rates = np.sort(self._clock.rates)
         quiet = rates[np.searchsorted(np.cumsum(rates), _QUIET_SHARE * rates.sum())]
-        are_apart = self.rules.priority is not None or (
-            self._scales is not None and self._mix is not None
-        )
+        are_apart = self.rules.priority is not None or (self._is_tiled and bool(self._clock.mixes))
         return Traffic(
             self.probe,
             self.rules,
@@ -195,14 +231,12 @@ class CustomerSampler:
         )
 
     @cached_property
-    def _mix(self) -> Array | None:
-        """The share of each class in each slot, if the clock changes them."""
-        return next(iter(self._clock.mixes.values()), None)
+    def _is_tiled(self) -> bool:
+        return self._scales(self._clock) is not None
 
-    @cached_property
-    def _scales(self) -> dict[str, Array] | None:
-        """The clock's factors on the fields of the customers; None if tiles cannot follow it."""
-        roles, clock = self.roles, self._clock
+    def _scales(self, clock: Clock) -> dict[str, Array] | None:
+        """Return a clock's factors on the customers' fields; None if tiles cannot follow it."""
+        roles = self.roles
         names = roles.rows.names
         is_by_class = all(names.index(name) == roles.by for name in clock.mixes)
         if len(self.parts) > 1 or names[roles.gap] != GAP or not is_by_class:
@@ -212,7 +246,8 @@ class CustomerSampler:
         roles_of_fields = {"work": roles.weights, "parts": roles.plus, "patience": roles.deadline}
         for field, columns in roles_of_fields.items():
             factors = np.array([clock.scales.get(names[k], ones) for k in columns] or [ones])
-            if (factors != factors[0]).any() or roles.gap in columns:
+            differ_by_day = len(columns) > 1 and any(names[k] in clock.levels for k in columns)
+            if (factors != factors[0]).any() or differ_by_day or roles.gap in columns:
                 return None
             if columns:
                 scales[field] = factors[0]
@@ -224,12 +259,13 @@ class CustomerSampler:
         mixing = rows_to_mix(regime_chains(self.roles.rows)) * self.rules.copies
         return max(FEWEST_ROWS, 10 * mixing, self._memory / self.mean_gap)
 
-    def _maker(self, extent: Extent) -> Maker:
+    def _maker(self, parts: Sequence[MDMAP], extent: Extent) -> Maker:
         """Return what makes the cycles: from tiles, if those are far shorter."""
-        parts = [_stretched(part, extent.arrival_scale) for part in self.parts]
         whole = partial(whole_cycle, partial(self._pieces, parts))
         in_cycle = extent.period * extent.arrival_scale / self.mean_gap
-        if self._scales is None or in_cycle < 2 * self._tile_rows:
+        clock = parts[0].clock or self._clock
+        scales = self._scales(clock) if self._is_tiled else None
+        if scales is None or in_cycle < 2 * self._tile_rows:
             return whole
         roles = self.roles
         steady = MDMAP(parts[0].columns, parts[0].coupling)
@@ -237,12 +273,12 @@ class CustomerSampler:
         mean_work = sum(weight * means[k] for k, weight in roles.weights.items())
         return Tiling(
             partial(self._pieces, [steady]),
-            self.mean_gap,
+            steady.marginal(GAP).mean() / self.rules.copies,
             float(mean_work if roles.service is None else roles.service.mean()) or 1.0,
             self._tile_rows,
-            parts[0].clock or self._clock,
-            self._scales,
-            self._mix,
+            clock,
+            scales,
+            next(iter(clock.mixes.values()), None),
             whole,
         ).cycle
 
@@ -253,9 +289,12 @@ class CustomerSampler:
         start = rng.random() * extent.period
         if draw.start is not None and extent.period:
             start = phase_at(changed_clock(clock, period=extent.period), draw.start)
+        if draw.phase is not None and extent.period:
+            start = draw.phase % extent.period
+        parts = self._on_days(draw, extent, rng)
         if extent.layout is not None:
             return condensed_run(
-                self._maker(extent),
+                self._maker(parts, extent),
                 extent.layout,
                 rng.spawn(extent.counted),
                 start / extent.period,
@@ -264,7 +303,6 @@ class CustomerSampler:
 
         def pieces() -> Iterator[Customers]:
             total = extent.counted + extent.skipped
-            parts = [_stretched(part, extent.arrival_scale) for part in self.parts]
             endless = self._pieces(parts, rng, start * extent.arrival_scale, total)
             done = 0
             while done < total:

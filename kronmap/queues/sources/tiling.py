@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kronmap.linalg.arrays import Array
-from kronmap.models.mdmap.clock import Clock, TimeChange, overall_shares, reclassed
+from kronmap.models.mdmap.clock import Clock, TimeChange, reclassed
 from kronmap.queues.sources.condensing import CycleLayout, DrawnCycle, Maker, bundled, first_heaps
 from kronmap.queues.sources.customers import Customers, joined
 from kronmap_kernels.threads import stop_if_abandoned
@@ -83,7 +83,7 @@ class Tiling:
         slots = timing.slots(edges[:-1] + layout.step / 2)
         if self.mix is not None:
             codes = np.asarray(tile.customers.codes)
-            usual = overall_shares(self.clock, self.mix)
+            usual = next(iter(timing.usual_mixes.values()))
             chosen = chosen[reclassed(codes[chosen], slots[steps], usual, self.mix, rng)]
             work *= self._work_of_mix(tile.customers, self.mix, usual)[slots]
         kept = tile.customers.rows(chosen)._replace(gaps=steps + passed.clip(0, 1 - 1e-9))

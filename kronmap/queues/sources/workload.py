@@ -20,7 +20,14 @@ from kronmap.models.mdmap.tenants import Tenants, longest_clock, mean_gap
 from kronmap.models.processes.process import MAP, as_process
 from kronmap.queues.rules import Rules
 from kronmap.queues.solvers.fluid.workload_stages import WorkloadStages, workload_stages
-from kronmap.queues.sources.columns import NamedColumns, Roles, Rows, find_roles, models_of
+from kronmap.queues.sources.columns import (
+    NamedColumns,
+    Roles,
+    Rows,
+    estimated_patience,
+    find_roles,
+    models_of,
+)
 from kronmap.queues.sources.customers import (
     CUSTOMERS,
     Customers,
@@ -240,6 +247,9 @@ def make_workload(
     """Turn the arguments of `workload_queue` into a source of customers."""
     rules = rules or Rules()
     rows = source if isinstance(source, Tenants) else trace_or_model(source)
+    if isinstance(rows, Trace) and rows.interval is not None:
+        raise TraceError("Counts cannot be replayed here. Make a plan for them, or fit a model.")
+    rules = replace(rules, patience=estimated_patience(rows, rules.patience, gap))
     columns = NamedColumns(work, gap, by, plus)
     roles = find_roles(rows, columns, rules)
     if rules.priority is not None:

@@ -1,15 +1,16 @@
 """The page of a capacity plan."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from kronmap.io.sources import Location
 from kronmap.models.description import TextRows
-from kronmap.planning.result import Plan, Shifts
-from kronmap.report.capacity import words
-from kronmap.report.capacity.plots import plot_curve, plot_shifts
+from kronmap.planning.result import Plan
+from kronmap.planning.roster import Shifts
+from kronmap.report.capacity import plots, words
 from kronmap.report.page import diagnostics
-from kronmap.report.rendering import image, write_page
+from kronmap.report.rendering import Image, image, write_page
 
 _WIDTH = 5.2  # Inches, at which a plot's text can still be read on a phone.
 _SHARP = 200  # Dots in an inch.
@@ -35,11 +36,16 @@ def write_plan(plan: Plan, path: Location) -> None:
     """Write the page, which needs nothing beside it."""
     shifts = plan.shifts
     roles = plan.workload.roles
-    title = f"The {words.figure_name(plan)} against the number of servers"
+    course = plan.course
+
+    def drawn(text: str, plot: Callable[..., object], *arguments: object) -> Image:
+        return image(text, partial(plot, *arguments), _WIDTH, _SHARP)
+
     fitted: dict[str, Any] = {}
     if plan.fit is not None and plan.trace is not None:
-        work = roles.service or roles.weights
-        fitted = diagnostics(plan.fit, plan.trace, work, roles.gap, brief=True)
+        names = plan.workload.rows.names
+        work = roles.service or {names[k]: weight for k, weight in roles.weights.items()}
+        fitted = diagnostics(plan.fit, plan.trace, work, names[roles.gap], brief=True)
     write_page(
         "plan.html",
         path,
@@ -47,13 +53,22 @@ def write_plan(plan: Plan, path: Location) -> None:
         reasons=words.reasons(plan),
         preface=plan.preface,
         cautions=plan.cautions,
-        curve=image(title, partial(plot_curve, plan), _WIDTH, _SHARP),
-        hours=shifts and image("The servers by hour", partial(plot_shifts, shifts), _WIDTH, _SHARP),
+        failure=words.failure(plan),
+        load=course and drawn("The load of each day", plots.plot_load, course),
+        days=course
+        and course.penalty
+        and drawn("How each day fares", plots.plot_days, plan, course),
+        day="day" if course and course.are_days else "part",
+        at_work=plan.purchase.at_work(plan.servers),
+        curve=drawn("What each number of servers achieves", plots.plot_curve, plan),
+        loss_of_one=words.loss_of_one(plan),
+        cost=words.cost_text(plan),
+        hours=shifts and drawn("The servers by hour", plots.plot_shifts, shifts),
         shift_table=words.shift_table(plan),
         timetable=shifts and _timetable(shifts),
-        closed=shifts and shifts.servers.count(0),
         growth=words.growth_table(plan),
         backtest=words.backtest_text(plan),
+        origins=plan.backtest and plan.backtest.table(),
         assumptions=words.assumptions(plan),
         has_log=bool(fitted),
         **fitted,

@@ -3,74 +3,34 @@
 import textwrap
 from collections.abc import Mapping
 
-import numpy as np
-
-from kronmap.models.description import TextRows, aligned, number_text
+from kronmap.models.description import TextRows, aligned
+from kronmap.planning.futures.forecast import BOTH, LOG, MODEL
 from kronmap.planning.result import Plan
 from kronmap.planning.service_levels import SHARES
-from kronmap.traces.trace import Trace
-from kronmap.traces.units import seconds_in, unit_symbol
+from kronmap.report.capacity.figures import (
+    Scale,
+    count_text,
+    duration_text,
+    latest_name,
+    percent,
+    range_text,
+    servers_text,
+    stretch_names,
+    time_name,
+    value_text,
+)
 
-_SPANS = ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
+_SOURCES = {
+    LOG: "are made of the log's own {days}",
+    MODEL: "are drawn from the model",
+    BOTH: "come from the log's own {days} and from the model",
+}
 _DISCIPLINES = {
     "fcfs": "Requests are served in the order in which they arrive",
     "ps": "The requests in service share the servers equally",
     "easy": "Jobs start in order, but a later one may go first if it does not delay the next in"
     " line (EASY backfilling, with each job's run time known)",
 }
-
-
-def count_text(servers: float) -> str:
-    """Write a number of servers, which is infinite if none is enough."""
-    return f"{servers:,.0f}" if np.isfinite(servers) else "no number"
-
-
-def _servers(count: float) -> str:
-    return f"{count_text(count)} server{'s' * (count != 1)}"
-
-
-def _range(ends: tuple[float, float]) -> str:
-    if not np.isfinite(ends[1]):
-        return f"{count_text(ends[0])} or more"
-    return " to ".join(map(count_text, dict.fromkeys(ends)))
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.4g} %"
-
-
-def unit_text(plan: Plan) -> str:
-    """Name the unit of the figure that the target is on."""
-    if plan.goal.metric in SHARES:
-        return "%"
-    return _time_unit(plan)
-
-
-def _time_unit(plan: Plan) -> str:
-    return unit_symbol(plan.unit) if plan.unit else "time units"
-
-
-def value_text(plan: Plan, value: float) -> str:
-    """Write a value of that figure."""
-    if not np.isfinite(value):
-        return "unbounded"
-    return f"{number_text(value * (100 if plan.goal.metric in SHARES else 1), 3)} {unit_text(plan)}"
-
-
-def _times(plan: Plan) -> str:
-    if plan.goal.metric == "sojourn":
-        return "response time"
-    return "time to first output" if plan.workload.roles.plus else "wait"
-
-
-def figure_name(plan: Plan) -> str:
-    """Name the figure that the target is on."""
-    goal = plan.goal
-    if goal.metric in SHARES:
-        return "share not served" if goal.metric == "loss" else "share that gives up"
-    if goal.quantile is None:
-        return f"mean {_times(plan)}"
-    return f"p{100 * goal.quantile:.6g} of the {_times(plan)}"
 
 
 def _goal(plan: Plan) -> str:
@@ -80,65 +40,98 @@ def _goal(plan: Plan) -> str:
     if goal.metric in SHARES:
         return f"at most {target} of {who} {'go unserved' if goal.metric == 'loss' else 'give up'}"
     if goal.quantile is None:
-        return f"the mean {_times(plan)} of {who} is at most {target}"
-    verb = {"wait": "start", "response time": "are done"}.get(
-        _times(plan), "give their first output"
-    )
-    return f"{_percent(goal.quantile)} of {who} {verb} within {target}"
+        return f"the mean {time_name(plan)} of {who} is at most {target}"
+    verbs = {"wait": "start", "response time": "are done"}
+    verb = verbs.get(time_name(plan), "give their first output")
+    return f"{percent(goal.quantile)} of {who} {verb} within {target}"
 
 
-def _length(plan: Plan, trace: Trace) -> str:
-    rows = f"{len(trace):,} requests"
-    if plan.unit is None:
-        return rows
-    seconds = trace.values[:, 0].sum() * seconds_in(plan.unit)
-    size, name = next((pair for pair in _SPANS if seconds >= 2 * pair[0]), _SPANS[-1])
-    return f"{rows} in {number_text(seconds / size, 3 - (seconds < 100 * size))} {name}"
+def _length(plan: Plan, length: float) -> str:
+    """Write a stretch of the calendar. Stamps without a unit count as seconds."""
+    return duration_text(length, plan.unit or (None if plan.hours is None else "s"))
 
 
 def answer(plan: Plan) -> str:
-    """Return the one sentence."""
+    """Return the headline."""
     factors = {
         "for {:g} times the users": plan.workload.rules.copies,
         "at {:g} times the traffic": plan.given.arrival_scale,
         "at {:g} times the speed": plan.given.speed,
     }
     scaled = "".join(f" {text.format(x)}" for text, x in factors.items() if x != 1)
-    other = f"could need {_range(plan.range)}"
-    if set(plan.range) == {plan.servers}:
-        other = "would need the same"
-    stretch = "another stretch like this log"
-    if plan.trace is None:
-        stretch = f"a stretch of {plan.sizing.stretch:,} requests"
-    return f"Plan {_servers(plan.servers)}{scaled}, so that {_goal(plan)}; {stretch} {other}."
+    horizon = plan.horizon
+    start = f"Plan {servers_text(plan.servers)}{scaled}"
+    if horizon.length is None:
+        return f"{start}, so that {_goal(plan)} in the long run."
+    when = f"the next {_length(plan, horizon.length)}"
+    if horizon.start is not None:
+        when = f"the {_length(plan, horizon.length)} from {horizon.start}"
+    return (
+        f"{start} for {when}, so that {_goal(plan)}, with {percent(horizon.confidence)} confidence."
+    )
 
 
-def _replay_text(plan: Plan) -> list[str]:
-    if plan.trace is None or plan.replayed is None:
+def failure(plan: Plan) -> str | None:
+    """Return what stands beside the headline if the backtest has failed."""
+    backtest = plan.backtest
+    if backtest is None or not backtest.failed:
+        return None
+    last = backtest.short[-1]
+    return (
+        f"The backtest has failed: {len(backtest.short)} of {len(backtest.origins)} plans from"
+        f" earlier parts of the log had too few servers. That from {last.time} had"
+        f" {count_text(last.servers)}, where {count_text(last.replayed)} were needed. This load can"
+        " outgrow its plan, so keep servers in reserve, or raise the confidence."
+    )
+
+
+def _purchase(plan: Plan) -> list[str]:
+    purchase = plan.purchase
+    if plan.servers == plan.needed:
         return []
-    low, high = plan.range
-    text = f"The log itself ({_length(plan, plan.trace)}) needs {count_text(plan.replayed)}."
-    if plan.replayed > plan.servers:
-        text += " Take that many, if its worst hours must be covered when they come again."
-    if not low <= plan.replayed <= high:
-        text += " That is outside the range, so the model misses something in the log."
-    if plan.replayed < low:
-        text += " Perhaps the system that wrote it held its arrivals back."
-    return [text]
+    extras = {
+        f"a shrinkage of {percent(purchase.shrinkage)}": purchase.shrinkage,
+        f"{purchase.spare:,} spare": purchase.spare,
+        f"the least number, {purchase.min_servers:,}": purchase.min_servers == plan.servers,
+    }
+    added = " and ".join(text for text, applies in extras.items() if applies)
+    return [f"{count_text(plan.needed)} must be at work; the rest come from {added}."]
+
+
+def _log(plan: Plan) -> list[str]:
+    horizon = plan.horizon
+    if plan.replayed is None or horizon.latest is None or plan.extent is None:
+        return []
+    requests, span = plan.extent
+    text = f"The log ({requests:,.0f} requests in {_length(plan, span)}) needs {count_text(plan.replayed)}"
+    lines = [
+        text + ("." if horizon.is_short else f", and its latest week {count_text(horizon.latest)}.")
+    ]
+    if horizon.floor > horizon.foreseen:
+        lines.append(
+            f"The futures alone ask for {count_text(horizon.foreseen)}. A plan is never below what"
+            f" the {latest_name(plan)} needs, and here that floor decides."
+        )
+    return lines
 
 
 def reasons(plan: Plan) -> list[str]:
     """Return what stands behind the answer."""
-    sizing = plan.sizing
-    stretches = "such stretches" if plan.trace is None else "stretches as long as the log"
-    lines = [
-        *_replay_text(plan),
-        f"With {_servers(plan.servers)}, the {figure_name(plan)} is"
-        f" {value_text(plan, sizing.achieved)} in the long run, at a mean load of"
-        f" {100 * sizing.queue.utilization:.0f} %.",
-        f"The range holds nine of ten {stretches}. The simulation's own error is"
-        f" {f'±{sizing.error:g}' if sizing.error else 'under one server'}, and is no part of it.",
-    ]
+    horizon = plan.horizon
+    lines = _purchase(plan)
+    if horizon.length is not None:
+        days = "parts" if plan.course is None or not plan.course.are_days else "days"
+        source = _SOURCES[horizon.source].format(days=days)
+        if plan.backtest is not None and len(plan.backtest.losses) > 1:
+            source += (
+                ", as the backtest found best"
+                if horizon.source != LOG
+                else "; the model did not do clearly better in the backtest"
+            )
+        lines.append(
+            f"Nine of ten futures need {range_text(plan.range)}. The {len(horizon.needs)} futures {source}."
+        )
+    lines += _log(plan)
     if plan.overloaded:
         lines.append(
             f"In {len(plan.overloaded)} period(s), first at {plan.overloaded[0]}, more work is"
@@ -146,6 +139,39 @@ def reasons(plan: Plan) -> list[str]:
             " those periods fare far worse than the rest."
         )
     return lines
+
+
+def loss_of_one(plan: Plan) -> str:
+    """Say what happens if a server fails for the whole horizon."""
+    left = plan.purchase.at_work(plan.servers) - 1
+    if left < 1:
+        return "If the one server fails, nobody is served."
+    scale = Scale.of(plan)
+    place = plan.curve.servers.index(left)
+    outcomes = [
+        f"{scale.text(plan.curve.penalties[key][place])} in {name}"
+        for key, name in stretch_names(plan).items()
+    ]
+    text = f"With one server lost, {count_text(left)} are at work. {scale.name.capitalize()}: {', '.join(outcomes)}."
+    if plan.horizon.length is None:
+        return text
+    return f"{text} The target then holds in {100 * plan.curve.enough[place]:.0f} % of the futures."
+
+
+def cost_text(plan: Plan) -> str:
+    """Say what the plan costs, in money if there is a price."""
+    costs = plan.costs
+    hours = plan.hours
+    if costs is None:
+        used = "" if hours is None else f"The plan takes {plan.servers * hours:,.0f} server hours. "
+        return f"{used}Give --price, the cost of one server for an hour, to see the money."
+    when = "an hour" if hours is None else "over the horizon"
+    text = (
+        f"At {plan.purchase.price:g} a server hour, a fixed pool costs {costs['fixed']:,.2f} {when}"
+    )
+    return text + (
+        "." if costs["schedule"] is None else f", and the schedule {costs['schedule']:,.2f}."
+    )
 
 
 def shift_table(plan: Plan) -> TextRows:
@@ -161,16 +187,13 @@ def shift_table(plan: Plan) -> TextRows:
     ]
     if shifts.erlang_c is not None:
         plans.append(("Erlang C", shifts.erlang_c, shifts.erlang_c_hours, shifts.erlang_c_replayed))  # type: ignore[arg-type]
-    is_quantile = plan.goal.quantile is not None
-    figure = f"within {value_text(plan, plan.goal.target)}" if is_quantile else figure_name(plan)
-    where = "in the log" if shifts.in_log else "by the model"
-    rows = [["", "servers", f"server hours {cycle}", f"{figure} {where}"]]
-    for name, servers, total, achieved in plans:
-        spread = _range((min(servers), max(servers)))
-        shown = value_text(plan, achieved)
-        if is_quantile and np.isfinite(achieved):
-            shown = f"{100 * (1 - achieved):.1f} %"
-        rows.append([name, spread, f"{total:,.0f}", shown])
+    scale = Scale.of(plan)
+    where = f"in the {latest_name(plan)}" if shifts.in_log else "by the model"
+    rows = [["", "servers", f"server hours {cycle}", f"{scale.name} {where}"]]
+    for name, servers, total, penalty in plans:
+        rows.append(
+            [name, range_text((min(servers), max(servers))), f"{total:,.0f}", scale.text(penalty)]
+        )
     return rows
 
 
@@ -188,20 +211,14 @@ def backtest_text(plan: Plan) -> str:
     """Say how the method fares within the log."""
     if plan.trace is None:
         return "A model was given, so there is no log to test the plan on."
-    if plan.backtest is None:
-        return "The log is too short to test the method on its halves."
-    need = plan.backtest
-    place = "inside" if need.range[0] <= need.replayed <= need.range[1] else "outside"
-    text = (
-        f"From the first half of the log alone, the plan would have been {_servers(need.servers)},"
-        f" with a range of {_range(need.range)}. The second half needed"
-        f" {count_text(need.replayed)}, which is {place} that range. With"
-        f" {count_text(need.servers)}, its {figure_name(plan)} was"
-        f" {value_text(plan, plan.backtest.achieved)}."
+    backtest = plan.backtest
+    if backtest is None:
+        return "The log is too short to test the plan on its own past."
+    count = len(backtest.origins)
+    return (
+        f"In the backtest, {count - len(backtest.short)} of {count} plans from earlier parts of the"
+        f" log were enough for the {_length(plan, backtest.horizon)} that followed."
     )
-    if place == "outside":
-        text += " So the load changes by more than the range allows for."
-    return text
 
 
 def _formula(plan: Plan, weights: Mapping[int, float]) -> str:
@@ -214,11 +231,10 @@ def assumptions(plan: Plan) -> list[str]:
     roles = plan.workload.roles
     rules = plan.workload.rules
     names = plan.workload.rows.names
-    unit = _time_unit(plan)
     work = _formula(plan, roles.weights) or "a time from the given distribution"
     held = "one server" if roles.needs is None else f"{names[roles.needs]!r} servers"
     lines = [
-        f"A request holds {held} for {work}: {number_text(plan.workload.mean_work, 3)} {unit} on"
+        f"A request holds {held} for {work}: {duration_text(plan.workload.mean_work, plan.unit)} on"
         " average, whatever the load. That must not include a wait.",
         f"{_DISCIPLINES[rules.discipline]}. All servers are alike, and share one queue.",
     ]
@@ -234,20 +250,26 @@ def assumptions(plan: Plan) -> list[str]:
     if rules.capacity is not None:
         lines.append(f"A request that finds {rules.capacity:,} present is lost.")
     if rules.patience is not None:
-        lines.append("A request gives up when its patience ends, and does not try again.")
+        mean = getattr(roles.patience, "mean", None)
+        usual = "" if mean is None else f", after {duration_text(mean(), plan.unit)} on average"
+        lines.append(f"A request gives up when its patience ends{usual}. It does not try again.")
     if rules.sheds_load:
         lines.append("A request that is not served misses every percentile; a mean leaves it out.")
     else:
         lines.append("Every request waits for as long as it takes.")
     if roles.plus:
         lines.append(f"The first output comes after the wait and {_formula(plan, roles.plus)}.")
-    clock = plan.workload.clock if plan.fit is None else plan.fit.model.clock
-    cycle = "no cycle" if clock is None else f"a {repr(clock)[1:-1].split(':')[0].lower()}"
     if plan.trace is None:
-        return [*lines, f"The future is like the model, which has {cycle} and no trend."]
+        return [*lines, "The future is like the model."]
+    if plan.trace.interval is not None:
+        lines.append(
+            "Within an interval, requests come at random. Their work is exponential around the interval's mean."
+            if roles.service is None
+            else "Within an interval, requests come at random."
+        )
     lines.append(
-        f"The future is like the log. The model has {cycle}; it extends no trend, and foresees no"
-        " event that is rarer than those of the log."
+        "The future is like the log's latest weeks, at a level that follows its trend. No holiday is"
+        " foreseen, nor any event that is rarer than those of the log."
     )
     return lines
 
@@ -259,11 +281,15 @@ def summary(plan: Plan) -> str:
         return [*textwrap.wrap(" ".join(sentences), 100, break_on_hyphens=False), ""]
 
     lines = [line for text in plan.preface for line in paragraph(text)]
-    lines += paragraph(answer(plan)) + paragraph(*reasons(plan))
+    failed = failure(plan)
+    lines += paragraph(answer(plan), failed or "") + paragraph(*reasons(plan))
+    for text in plan.cautions:
+        lines += paragraph("Take care:", text)
     for table in (shift_table(plan), growth_table(plan)):
         if table:
             lines += [*aligned(table), ""]
+    lines += paragraph(loss_of_one(plan))
+    if plan.costs is not None:
+        lines += paragraph(cost_text(plan))
     lines += paragraph(backtest_text(plan))
-    for text in plan.cautions:
-        lines += paragraph("Take care:", text)
     return "\n".join(lines).rstrip()

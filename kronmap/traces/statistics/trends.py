@@ -13,6 +13,7 @@ _UNCERTAIN = 0.1  # Relative standard error of a mean.
 _FEW_ROWS = 1000
 
 DAILY_CYCLE = "Arrivals follow a daily cycle"
+DRIFT = "The load drifts"
 
 
 def cautions(trace: Trace, mean_errors: Array) -> list[str]:
@@ -23,7 +24,7 @@ def cautions(trace: Trace, mean_errors: Array) -> list[str]:
     if shifts:
         ratio, k, place = max(shifts, key=lambda shift: abs(np.log(shift[0])))
         found.append(
-            f"The load drifts: after {place:.0%} of the rows, {trace.names[k]!r} is typically"
+            f"{DRIFT}: after {place:.0%} of the rows, {trace.names[k]!r} is typically"
             f" {ratio:.3g} times what it was before. The model repeats such periods, and does not"
             " extend a trend. To plan for the peak, fit that period alone with --from and --until."
         )

@@ -18,6 +18,17 @@ _NOTABLE = 0.03  # The least deviation of a profile, relative to the overall mea
 _PRIOR = 5.0  # Rows of the overall mean that each slot borrows.
 
 
+def capped_sums(
+    cells: Array, count: int, caps: Mapping[str, float], trace: Trace
+) -> dict[str, Array]:
+    """Return the sum of each capped column in each cell. The key "" has the arrivals."""
+    arrivals = np.ones(len(trace)) if trace.interval is None else trace.values[:, 0]
+    amounts = {name: arrivals * np.minimum(trace[name], cap) for name, cap in caps.items()}
+    return {
+        name: np.bincount(cells, own, count) for name, own in ({"": arrivals} | amounts).items()
+    }
+
+
 def slot_sums(
     grid: SlotGrid, slots: int, caps: Mapping[str, float], trace: Trace
 ) -> dict[str, Array]:
@@ -26,9 +37,7 @@ def slot_sums(
     The key "" has the number of rows.
     """
     cells = (grid.first + grid.places(trace)) % (2 * slots)
-    sums: dict[str, Array] = {"": np.bincount(cells, minlength=2 * slots)}
-    for name, cap in caps.items():
-        sums[name] = np.bincount(cells, np.minimum(trace[name], cap), 2 * slots)
+    sums = capped_sums(cells, 2 * slots, caps, trace)
     for name, labels in trace.labels.items():
         pairs = cells * len(labels) + trace[name].astype(np.int64)
         sums[name] = np.bincount(pairs, minlength=2 * slots * len(labels))

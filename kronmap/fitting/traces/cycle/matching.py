@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.optimize import brentq
@@ -11,8 +11,10 @@ from scipy.optimize import brentq
 from kronmap.fitting.evidence import Evidence
 from kronmap.linalg.arrays import Array
 from kronmap.models.mdmap.clock import Clock, changed_clock
+from kronmap.models.mdmap.clocked import scaled_column
 from kronmap.models.mdmap.columns import Branches, with_branches
-from kronmap.models.mdmap.model import MDMAP, chain_of
+from kronmap.models.mdmap.day_paths import DayPath, dated_path
+from kronmap.models.mdmap.model import MDMAP, along, chain_of
 from kronmap.models.mdmap.whole_cycles import real_gap_points, slot_weights
 from kronmap.traces.trace import GAP
 
@@ -72,24 +74,44 @@ def _quieter(clock: Clock, factor: float) -> Clock:
     return changed_clock(clock, rates=rates, scales=scales)
 
 
-def under_clock(
-    model: MDMAP, clock: Clock, evidence: Evidence, *, deviations: bool = True
-) -> MDMAP:
-    """Return the model of even time under its clock. Matching the `deviations` takes a while."""
-    means = evidence.values["mean"]
+class RemovedClock(NamedTuple):
+    """A clock, the `span` of the trace on it, and the statistics of that trace in real time."""
 
-    def excess(k: int, quiet: float, power: float) -> float:
-        if not deviations:
-            return 0.0
-        found = _deviation(model, _quieter(clock, quiet), k, means[k], power)
-        return float(found / (evidence.values["std"][k] or 1.0) - 1)
+    clock: Clock
+    span: tuple[float, float]
+    evidence: Evidence
 
-    gap = model.names.index(GAP)
-    clock = _quieter(clock, _root(partial(excess, gap, power=1.0), _QUIET_FACTORS))
-    columns = list(model.columns)
-    for k, name in enumerate(model.names):
-        if columns[k].kind == "continuous" and (k == gap or name in clock.scales or clock.mixes):
-            columns[k] = _matched(
-                model, clock, k, means[k], _root(partial(excess, k, 1.0), _POWERS)
+    def put_back(self, model: MDMAP, *, deviations: bool = True) -> MDMAP:
+        """Return a model of even time under its clock. Matching the `deviations` takes a while."""
+        wanted = self.evidence.values
+
+        def excess(k: int, clock: Clock, power: float) -> float:
+            found = _deviation(model, clock, k, wanted["mean"][k], power)
+            return float(found / (wanted["std"][k] or 1.0) - 1)
+
+        gap = model.names.index(GAP)
+        clock = self.clock
+        if deviations:
+            quiet = _root(
+                lambda x: excess(gap, self.path(_quieter(clock, x)).clock, 1), _QUIET_FACTORS
             )
-    return MDMAP(columns, model.coupling, names=model.names, clock=clock)
+            clock = _quieter(clock, quiet)
+        path = self.path(clock)
+        columns = list(model.columns)
+        for k, name in enumerate(model.names):
+            if columns[k].kind == "continuous" and (
+                k == gap or name in clock.scales or clock.mixes
+            ):
+                power = _root(partial(excess, k, path.clock), _POWERS) if deviations else 1.0
+                columns[k] = _matched(model, path.clock, k, wanted["mean"][k], power)
+        columns[gap] = scaled_column(columns[gap], path.rate, keeps_ticks=True)
+        return MDMAP(columns, model.coupling, names=model.names, clock=clock)
+
+    def path(self, clock: Clock) -> DayPath:
+        """Return the trace's own days of a clock; without levels, its whole cycles."""
+        return dated_path(clock, self.span) if clock.levels else DayPath(clock, 1.0)
+
+    def as_traced(self, model: MDMAP) -> MDMAP:
+        """Return a result of `put_back` over the trace's own days, to judge it by that trace."""
+        assert model.clock is not None
+        return along(model, self.path(model.clock))

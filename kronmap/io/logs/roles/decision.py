@@ -13,7 +13,7 @@ from kronmap.io.logs.requests import Requests, read_requests
 from kronmap.io.logs.roles.asked import ResolvedChoice
 from kronmap.io.logs.roles.caveats import find_caveats
 from kronmap.io.logs.roles.data_columns import ColumnJudge
-from kronmap.io.logs.roles.outcomes import find_outcomes
+from kronmap.io.logs.roles.outcomes import find_outcomes, patience_shown
 from kronmap.io.logs.roles.record import ColumnRole, Decision
 from kronmap.io.logs.roles.time_records import arrival_notes, time_records
 from kronmap.io.logs.rows.arrivals import Arrivals
@@ -22,6 +22,7 @@ from kronmap.io.logs.rows.ends import ends_note
 from kronmap.io.logs.table import Table
 from kronmap.io.logs.times.spans import Span
 from kronmap.io.logs.times.timing import Timing
+from kronmap.traces import names
 from kronmap.traces.resolution import resolution_note
 from kronmap.traces.trace import GAP, checked_resolution
 from kronmap.traces.units import seconds_in, unit_of
@@ -56,6 +57,13 @@ def decide(table: Table, choice: Choice) -> Decision:
     _judge_spans(typed, spans, judge)
     _finish(decision, typed, choice, asked, timing)
     _judge_stamps(log, decision, choice)
+    for column in decision.columns:
+        waits = column.span.lengths if column.span else log.durations.get(column.source)
+        if waits is not None and names.is_wait(column.name) and names.is_elapsed(column.name):
+            unit = decision.units.get(column.name)
+            decision.row_notes += patience_shown(
+                outcomes, waits.alias(column.name), arrivals.rows, unit
+            )
     decision.notes[:0] = find_caveats(log, decision.arrivals, decision.columns)
     return decision
 

@@ -9,8 +9,11 @@ from typing import NamedTuple
 import polars as pl
 
 from kronmap.io.logs.cells.columns import TypedTable, glimpse
+from kronmap.io.logs.rows.blocks import RowChoice, taken
 from kronmap.io.logs.times.spans import Span
 from kronmap.traces import names
+from kronmap.traces.notes import Patience
+from kronmap.traces.units import unit_symbol
 
 _GAVE_UP = (
     r"(?i)^\s*(h[au]ng([-_ ]?up)?|(caller[-_ ]?)?abandon\w*([-_ ].*)?|aband?|reneged?|gave[-_ ]up"
@@ -22,6 +25,7 @@ _NO = r"(?i)^\s*(n|no|f|false|0(\.0)?)\s*$"
 _FLAGS = {"abandoned": _YES, "abandon": _YES, "reneged": _YES, "answered": _NO, "served": _NO}
 _FLAG_WORDS = {"is", "was", "call", "flag", "y", "n"}
 _MOST_OUTCOMES = 50
+_FEWEST_GIVING_UP = 5
 
 
 class Outcomes(NamedTuple):
@@ -85,3 +89,22 @@ def _marked(typed: TypedTable, outcome: str, flags: Mapping[str, str]) -> pl.Ser
         if glimpse(series).unique().cast(pl.String).str.contains(flag or outcome).any():
             return series.cast(pl.String).str.contains(flag or outcome).fill_null(False)
     return None
+
+
+def patience_shown(
+    outcomes: Outcomes, waits: pl.Series, rows: RowChoice, unit: str | None
+) -> list[Patience]:
+    """Estimate an exponential patience. Whoever was served would have waited longer (Palm, 1953)."""
+    if outcomes.gave_up is None:
+        return []
+    waited = taken(waits, rows).cast(pl.Float64).fill_nan(None).clip(0)
+    gave_up = int((taken(outcomes.gave_up, rows) & (waited > 0)).sum())
+    if gave_up < _FEWEST_GIVING_UP:
+        return []
+    mean = float(waited.sum()) / gave_up
+    note = Patience(
+        f"{gave_up:,} request(s) gave up while they waited, which shows a mean patience of"
+        f" {mean:.3g}{f' {unit_symbol(unit)}' if unit else ''}. A queue takes it from --patience {waits.name}."
+    )
+    note.wait, note.mean = waits.name, mean
+    return [note]

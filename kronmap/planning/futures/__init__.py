@@ -1,0 +1,1 @@
+"""What the time after a log may bring, and what it would need."""
