@@ -7,16 +7,9 @@ from kronmap.linalg.arrays import positive_number
 
 
 class Budget:
-    """Tells a fit when to stop. Without a time limit, nothing depends on the clock.
+    """Tells a fit when to stop. Without a time limit, nothing depends on the clock."""
 
-    Attributes:
-        effort: The share of the usual samples from which a model's bursts are judged.
-    """
-
-    def __init__(
-        self, time_limit: float | None = None, progress: Progress | None = None, effort: float = 1.0
-    ) -> None:
-        self.effort = effort
+    def __init__(self, time_limit: float | None = None, progress: Progress | None = None) -> None:
         if time_limit is None:
             self._limit = float("inf")
         else:

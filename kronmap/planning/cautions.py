@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kronmap.fitting.result import Fit
 from kronmap.fitting.traces.verdict import HOLIDAY, holiday_notes
 from kronmap.planning.futures.forecast import Forecast
 from kronmap.traces.statistics.trends import DAILY_CYCLE, DRIFT
@@ -50,7 +49,7 @@ def _changes(forecast: Forecast) -> Iterator[str]:
         yield f"Over the log's {parts}, a request's work has changed by {ratio - 1:+.0%}. {advice}"
 
 
-def log_cautions(forecast: Forecast, fit: Fit) -> list[str]:
+def log_cautions(forecast: Forecast, of_fit: list[str]) -> list[str]:
     """Return the sentences. Those of the fit on its own long run are left out."""
     history, cycle = forecast.history, forecast.outlook.cycle
     said = list(_changes(forecast))
@@ -59,7 +58,8 @@ def log_cautions(forecast: Forecast, fit: Fit) -> list[str]:
     if forecast.horizon > _FAR * history.span:
         said.append(
             f"The horizon is {forecast.horizon / history.span:.2g} times as long as the log, which"
-            " cannot show how the load changes in such a time. Use a longer log, or plan again soon."
+            " cannot show how the load changes in such a time. Use a longer log, or plan again"
+            " soon."
         )
     replaced = DRIFT, DAILY_CYCLE, HOLIDAY
-    return said + [text for text in fit.comparison.cautions if not text.startswith(replaced)]
+    return said + [text for text in of_fit if not text.startswith(replaced)]

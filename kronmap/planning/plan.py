@@ -12,10 +12,11 @@ import numpy as np
 
 from kronmap.errors import KronmapWarning, warn
 from kronmap.fitting.result import Progress
+from kronmap.fitting.traces.trace_fit import sketch
 from kronmap.linalg.arrays import Seed
 from kronmap.planning.cautions import log_cautions
 from kronmap.planning.course import course_of
-from kronmap.planning.futures.forecast import MODEL, Forecast
+from kronmap.planning.futures.forecast import LOG, MODEL, Forecast
 from kronmap.planning.futures.modelled import LongRun, model_futures
 from kronmap.planning.futures.needs import (
     Future,
@@ -184,7 +185,7 @@ def _growth(future: Future, needed: int, purchase: Purchase) -> list[Growth]:
         if same is None:
             return more, more
         faster = replace(same.given, arrival_scale=same.given.arrival_scale * users)
-        return more, need_of(replace(same, given=faster).holding(), more)
+        return more, max(more, need_of(replace(same, given=faster).holding(), more))
 
     found = np.array(parallel_map(row, GROWTHS)) + max(needed - future.need, 0)
     # Each row has its own customers. Yet more load can need no fewer servers.
@@ -203,17 +204,23 @@ class _Planner:
     tell: Progress
 
     def for_log(self, log: LogQuestion, horizon: Any) -> Plan:
-        """Fit a model. Meanwhile, let the log's own past decide where the futures come from."""
+        """Sketch a model. Meanwhile, let the log's own past decide where the futures come from."""
         history = log.history
         question = history.question
         length = log.horizon(horizon)
-        self.tell(0.05, "fitting a model, and testing plans on the log's past")
-        jobs: list[Any] = [log.fitted, partial(log.backtest, length, self.confidence)]
-        fit, backtest = parallel_map(call, jobs)
-        forecast = Forecast(history, length, self.confidence, log.options.cycle, fit.model)
+        self.tell(0.05, "testing plans on the log's past")
+        jobs: list[Any] = [
+            partial(log.backtest, length, self.confidence),
+            partial(sketch, history.trace, log.options),
+        ]
+        backtest, (model, cautions) = parallel_map(call, jobs)
+        forecast = Forecast(history, length, self.confidence, log.options.cycle, model)
+        source = forecast.usable(LOG if backtest is None else backtest.source)
+        if source != LOG:
+            self.tell(0.3, "fitting a model")
+            forecast = replace(forecast, model=log.fit.model)
 
         self.tell(0.6, "drawing futures")
-        source = forecast.sources[0] if backtest is None else forecast.usable(backtest.source)
         futures = forecast.futures(source, question.workload.count, question.workload.draw.seed)
         start = history.name(history.end) if history.has_dates else None
         needs = [future.need for future in futures]
@@ -228,7 +235,7 @@ class _Planner:
             forecast.floor,
         )
         whole = history.replay(history.start, history.end)
-        roster = Roster(question.on(fit), futures, self.confidence)
+        roster = Roster(question.on(forecast.model), futures, self.confidence)
         if question.given.arrival_scale == 1:  # A faster log would have shorter days.
             roster = replace(
                 roster, log=whole, latest=forecast.latest, is_floored=forecast.floor > 0
@@ -236,13 +243,11 @@ class _Planner:
         made = self._finished(question, ahead, futures, roster, forecast.latest)
         return replace(
             made,
-            trace=history.trace,
-            extent=(history.count(-math.inf, math.inf), history.span),
+            log=log,
             replayed=need_of(whole, forecast.latest_need),
-            fit=fit,
             course=course_of(forecast, self.purchase.at_work(made.servers)),
             backtest=backtest,
-            warnings=log_cautions(forecast, fit),
+            warnings=log_cautions(forecast, cautions),
         )
 
     def for_model(self, question: Search, horizon: Any) -> Plan:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from kronmap.errors import InvalidModelError, TraceError
 from kronmap.fitting.budget import Budget
 from kronmap.fitting.result import Fit
-from kronmap.fitting.traces.trace_fit import FitOptions, by_name, fit_within
+from kronmap.fitting.traces.trace_fit import FitOptions, by_name, fit_within, sketch
 from kronmap.linalg.arrays import Seed
 from kronmap.models.mdmap.tenants import Tenants
 from kronmap.planning.futures.forecast import Forecast
@@ -29,8 +30,6 @@ from kronmap.traces.units import as_duration, as_time
 
 CUSTOMERS = 1_000_000  # Of all futures together.
 _FEW_SIZES = 256  # A column of needs with no more values than this is kept exactly.
-_EFFORT = 0.3  # Of a fit's usual samples. A plan rests on its futures more than on the model.
-_TRIAL_REGIMES = 24  # Of the model of the log's start.
 _TESTED = 0.5  # Of the plan's customers: those of each source, at all origins together.
 _CONFIDENCES = (0.01, 0.999)
 _LONGEST_HORIZON = 1100  # Days.
@@ -141,18 +140,17 @@ class LogQuestion:
             History(used, question), replace(options, kinds=own_kinds, gap=asked.columns.gap)
         )
 
-    def fitted(self) -> Fit:
-        """Return the model of the log."""
-        return fit_within(Budget(effort=_EFFORT), self.history.trace, self.options)
+    @cached_property
+    def fit(self) -> Fit:
+        """The model of the log."""
+        return fit_within(Budget(), self.history.trace, self.options)
 
     def backtest(self, horizon: float, confidence: float) -> PlanBacktest | None:
         """Return the plans from earlier origins. No seed changes them, nor what they decide."""
         options = replace(self.options, rng=None)
-        if self.history.trace.interval is None:
-            options = replace(options, regimes=_TRIAL_REGIMES)
 
         def forecast(past: History, length: float) -> Forecast:
-            model = fit_within(Budget(effort=_EFFORT), past.trace, options).model
+            model, _ = sketch(past.trace, options)
             return Forecast(past, length, confidence, options.cycle, model)
 
         question = self.history.question

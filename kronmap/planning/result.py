@@ -14,6 +14,7 @@ from kronmap.planning.course import Course
 from kronmap.planning.futures.needs import enough_for, error_of, range_of
 from kronmap.planning.futures.origins import PlanBacktest
 from kronmap.planning.purchase import Purchase
+from kronmap.planning.questions import LogQuestion
 from kronmap.planning.roster import Shifts
 from kronmap.planning.search import Dimensions
 from kronmap.planning.service_levels import ServiceLevel
@@ -92,10 +93,7 @@ class Plan:
 
     Attributes:
         workload: The log or the model, as the queue sees it.
-        trace: The columns of the log that the plan uses; None if a model was given.
-        extent: Its requests, and its length.
         replayed: The servers that the whole log needs; None if a model was given.
-        fit: The model of the log; None if a model was given.
         backtest: Plans from earlier parts of the log; None if it is too short for them.
         warnings: What to beware of.
 
@@ -114,10 +112,8 @@ class Plan:
     shifts: Shifts | None
     growth: list[Growth]
     utilization: float
-    trace: Trace | None = None
-    extent: tuple[float, float] | None = None
+    log: LogQuestion | None = None
     replayed: float | None = None
-    fit: Fit | None = None
     course: Course | None = None
     backtest: PlanBacktest | None = None
     warnings: Sequence[str] = ()
@@ -126,7 +122,18 @@ class Plan:
         low, high = self.range
         replayed = "" if self.replayed is None else f"; the log needs {self.replayed:,}"
         failed = "; its backtest has failed" * (self.backtest is not None and self.backtest.failed)
-        return f"<Plan of {self.servers:,} server(s), for needs of {low:,} to {high:,}{replayed}{failed}>"
+        needs = f"for needs of {low:,} to {high:,}"
+        return f"<Plan of {self.servers:,} server(s), {needs}{replayed}{failed}>"
+
+    @property
+    def trace(self) -> Trace | None:
+        """The columns of the log that the plan uses; None if a model was given."""
+        return self.log and self.log.history.trace
+
+    @property
+    def fit(self) -> Fit | None:
+        """The model of that log. Unless the futures come from it, it is fitted on first use."""
+        return self.log and self.log.fit
 
     @property
     def unit(self) -> str | None:

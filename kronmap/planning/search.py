@@ -194,7 +194,7 @@ class Search:
         """Return the lowest rung that meets the goal in a simulation or a replay."""
         usual, step = self._first_guess
         return least(
-            self._meets, guess or usual, step if guess is None else 1 + guess // 16, *self.ends
+            self._meets, guess or usual, step if guess is None else 1 + guess // 50, *self.ends
         )
 
     @property

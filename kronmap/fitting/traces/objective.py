@@ -136,9 +136,7 @@ class Objective:
         if self._clocked:
             model = self._clocked.as_traced(self._clocked.put_back(model, deviations=False))
         means = evidence.values["mean"]
-        return sampled_envelopes(
-            model, load, rows, means, problem.seed + turn, effort * problem.budget.effort
-        )
+        return sampled_envelopes(model, load, rows, means, problem.seed + turn, effort)
 
     def _envelope(self, draft: Draft, load: Load, turn: int, effort: float) -> _SampledEnvelope:
         """Sample the envelope, in stretches as long as the trace."""

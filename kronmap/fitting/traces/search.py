@@ -29,6 +29,7 @@ _MOST_PAIRED = 2  # That are refined.
 _EM_REGIMES = 4  # The fast regimes of a paired start...
 _CLUSTERS = (3, 5)  # ...or the clusters in their place.
 _FEWEST_LEVELS = 4
+_SKETCH_REGIMES = 48
 
 
 class _Start(NamedTuple):
@@ -102,6 +103,19 @@ def _ranked_starts(problem: FitProblem, objective: Objective, most: int | None) 
         for start in _paired_starts(problem, trials, free, most)
     ]
     yield from sorted(paired, key=lambda start: -start.hope)[:_MOST_PAIRED]
+
+
+def sketch_regimes(problem: FitProblem) -> Draft:
+    """Return one paired start as it is counted. It takes a tenth of the time of `fit_regimes`."""
+    trials = Trials(problem, _EM_REGIMES)
+    fast = _on_all_rows(problem, trials.best).draft
+    most = min(_SKETCH_REGIMES, len(problem.sample) // ROWS_PER_REGIME)
+    layout = LevelCounts(periods=most // _EM_REGIMES // 3, loads=_FEWEST_LEVELS)
+    if problem.load is None or not layout.periods:
+        return fast
+    profile = profile_of(problem.data, problem.load)
+    labelled = label(fast, problem.sample, np.random.default_rng(problem.seed))
+    return counted_draft(labelled, _within(labelled, SlowLevels(profile), layout, most), profile)
 
 
 def fit_regimes(problem: FitProblem, most: int | None) -> StationaryFit:

@@ -22,7 +22,7 @@ from kronmap.fitting.traces.data import LocalData, TraceData
 from kronmap.fitting.traces.from_counts import fit_counts
 from kronmap.fitting.traces.partitioned_data import MappedParts, PartitionedData
 from kronmap.fitting.traces.problem import FitProblem, StationaryFit, lay_out
-from kronmap.fitting.traces.search import fit_regimes
+from kronmap.fitting.traces.search import fit_regimes, sketch_regimes
 from kronmap.fitting.traces.small_map import fit_small
 from kronmap.fitting.traces.verdict import judged, reordered, sampled_bursts, with_calendar
 from kronmap.linalg.arrays import Seed, whole_number
@@ -222,7 +222,7 @@ def fit(
 
 
 def fit_within(budget: Budget, data: Any, options: FitOptions) -> Fit:
-    """Return the fit of a trace or of counts, within a budget of time and effort."""
+    """Return the fit of a trace or of counts, within a budget of time."""
     budget.report(0.0, "measuring the trace")
     with single_blas_thread():
         source = data if isinstance(data, Trace | Partitioned) else Trace(data)
@@ -268,6 +268,26 @@ def _fit_problem(
     shapes = lay_out(measured, kinds, options.branches)
     seed = int(np.random.default_rng(0 if options.rng is None else options.rng).integers(2**62))
     return FitProblem(measured, shapes, first, load, seed, budget, options.executor), places
+
+
+def sketch(trace: Trace, options: FitOptions) -> tuple[MDMAP, list[str]]:
+    """Return a rough model at once, which nothing has judged; and the cautions on its trace."""
+    if trace.interval is not None:
+        fitted = fit_within(Budget(), trace, options)
+        return fitted.model, fitted.comparison.cautions
+    with single_blas_thread():
+        problem, _ = _fit_problem(trace, options, Budget())
+        cycle = find_cycle(
+            problem.data.pieces, problem.data.sample, options.cycle, _scalable(problem)
+        )
+        even = problem if cycle is None else _without_cycle(problem, cycle, options.branches)
+        model = sketch_regimes(even).model(problem.names)
+        if even.clocked is not None:
+            model = even.clocked.put_back(model, deviations=False)
+    cautions = list(problem.data.evidence.cautions)
+    if trace.resolution:
+        cautions.append(resolution_note(trace.resolution, trace.units.get(GAP)))
+    return fitted_to(model, len(trace), trace.units, trace.resolution), cautions
 
 
 def _of_rows(source: Trace | Partitioned, options: FitOptions, budget: Budget) -> Fit:

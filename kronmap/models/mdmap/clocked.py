@@ -35,7 +35,7 @@ from kronmap.models.mdmap.day_paths import (
     whole_cycles,
 )
 from kronmap.models.mdmap.stationary import BLOCK_VALUES, Stationary
-from kronmap.models.mdmap.whole_cycles import WholeCycles
+from kronmap.models.mdmap.whole_cycles import WholeCycles, slot_weights
 from kronmap.traces.trace import GAP, Trace
 from kronmap.traces.units import Units, checked_unit, unit_of
 
@@ -97,6 +97,13 @@ class Clocked(Stationary):
 
     def even_mean(self, k: int) -> float:
         return self._even.even_mean(k)
+
+    def mean(self, k: int) -> float:
+        scales = self.clock.scales.get(self._names[k])
+        if scales is None:
+            return self.even_mean(k)
+        means = cast(Branches, self.columns[k]).means
+        return float(scales @ slot_weights(self.chain, self.clock, k) @ means)
 
     def stand_in(self, coarse: bool = False) -> Stationary:
         cycles = self.statistics.coarse if coarse else self.statistics

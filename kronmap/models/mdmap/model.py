@@ -203,7 +203,7 @@ class MDMAP(NotebookDisplay):
 
     def mean(self) -> Array:
         """Return the mean of each column."""
-        return np.array([marginal.mean() for marginal in self._marginals])
+        return np.array([self._rows.mean(k) for k in range(len(self.names))])
 
     def var(self) -> Array:
         """Return the variance of each column."""

@@ -37,6 +37,10 @@ class Stationary:
             self._means[k] = float(self.columns[k].distribution(self.chain.joint([k])).mean())
         return self._means[k]
 
+    def mean(self, k: int) -> float:
+        """Return the mean of a column."""
+        return self.even_mean(k)
+
     def stand_in(self, coarse: bool = False) -> "Stationary":
         """Return stationary rows with the same marginals; if `coarse`, in fewer phases."""
         return self

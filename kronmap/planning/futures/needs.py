@@ -48,12 +48,20 @@ def futures_for(customers: float, arrivals: float, confidence: float) -> int:
 
 
 def sized_futures(source: Futures, count: int, seed: int, guess: float) -> list[Future]:
-    """Draw so many futures, and find the need of each."""
+    """Draw so many futures, and find the need of each. The middle one guides the others."""
+    drawn = scenarios(count, seed)
+    middle = source.draw(drawn[count // 2])
+    usual = need_of(middle, guess)
+    busy = middle.busy if middle else 0.0
 
     def sized(scenario: Scenario) -> Future:
-        return Future(source, scenario, need_of(source.draw(scenario), guess))
+        if scenario is drawn[count // 2]:
+            return Future(source, scenario, usual)
+        search = source.draw(scenario)
+        growth = search.busy / busy if search and busy else 1.0
+        return Future(source, scenario, need_of(search, usual * growth))
 
-    return parallel_map(sized, scenarios(count, seed))
+    return parallel_map(sized, drawn)
 
 
 def enough_for(needs: Sequence[float] | Array, share: float) -> float:

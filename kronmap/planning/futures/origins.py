@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import bdtrc
 
 from kronmap.errors import InvalidModelError, TraceError
+from kronmap.linalg.arrays import Array
 from kronmap.models.description import TextRows, aligned
 from kronmap.planning.futures.forecast import BOTH, LOG, MODEL, Forecast
 from kronmap.planning.futures.history import History
@@ -21,12 +22,14 @@ from kronmap.planning.futures.needs import (
     range_of,
 )
 from kronmap.planning.search import Search
+from kronmap.traces.statistics.replay import half_width
 
 _MOST_ORIGINS = 6
 _FEWEST_ARRIVALS = 200  # Before an origin.
+_AMPLE = 2**17  # Arrivals of a horizon.
 _SHARES = np.linspace(0.05, 0.95, 10)
-_CLEARLY = 0.75  # Of the loss of the log's days. Few origins tell no smaller gain from chance.
-_SLIGHT = 0.01  # A loss, in logarithms of servers, that is not worth avoiding.
+_SURE = 0.8  # Of the interval of the mean gain over the origins, which must lie above...
+_SLIGHT = 0.005  # ...this, in logarithms of servers.
 _BY_CHANCE = 0.25  # A test whose shortfalls are less likely than this has failed.
 
 
@@ -118,10 +121,20 @@ def _loss(needs: Sequence[float], actual: float) -> float:
     return float(np.mean(np.maximum((1 - _SHARES) * excess, -_SHARES * excess)))
 
 
-def _best(losses: dict[str, float]) -> str:
-    """Prefer the log's own days, which assume least."""
-    bar = _CLEARLY * losses.get(LOG, math.inf) - _SLIGHT
-    return next((name for name in (BOTH, MODEL) if losses.get(name, math.inf) < bar), LOG)
+def _best(losses: dict[str, Array]) -> str:
+    """Choose a source by its loss at each origin. The log's days assume least, so they win ties."""
+    if LOG not in losses:
+        return MODEL
+
+    def is_better(name: str) -> bool:
+        gains = losses[LOG] - losses[name]
+        return bool(gains.mean() > _SLIGHT + half_width(gains, _SURE))
+
+    return min(
+        filter(is_better, sorted(losses.keys() - {LOG})),
+        key=lambda name: losses[name].mean(),
+        default=LOG,
+    )
 
 
 class _Trial(NamedTuple):
@@ -132,6 +145,11 @@ class _Trial(NamedTuple):
     needs: dict[str, list[float]]
     came: Search
     need: float
+
+
+def _rivals(forecast: Forecast) -> tuple[str, ...]:
+    """Return the sources that are worth a trial. Days with so many rows lack no kind of burst."""
+    return forecast.sources[:1] if forecast.arrivals > _AMPLE else forecast.sources
 
 
 def backtested(
@@ -145,7 +163,7 @@ def backtested(
         with suppress(InvalidModelError, TraceError):  # An early part may lack a class or a cycle.
             past = history.before(time)
             earlier = asked(past, length) if earlier is None else replace(earlier, history=past)
-            sources = (trials[0].forecast if trials else earlier).sources
+            sources = _rivals(trials[0].forecast if trials else earlier)
             needs = {
                 name: [future.need for future in earlier.futures(name, customers / len(times), 0)]
                 for name in sources
@@ -160,7 +178,7 @@ def backtested(
     if not trials:
         return None
     losses = {
-        name: float(np.mean([_loss(own.needs[name], own.need) for own in trials]))
+        name: np.array([_loss(own.needs[name], own.need) for own in trials])
         for name in trials[0].needs
     }
     source = _best(losses)
@@ -171,4 +189,5 @@ def backtested(
         origins.append(
             Origin(history.name(time), servers, range_of(needs[source]), actual, achieved)
         )
-    return PlanBacktest(origins, length, trials[0].forecast.confidence, source, losses)
+    means = {name: float(own.mean()) for name, own in losses.items()}
+    return PlanBacktest(origins, length, trials[0].forecast.confidence, source, means)

@@ -22,6 +22,9 @@ from kronmap.traces.trace import GAP
 _WEEKS = 8  # The latest, whose days are drawn.
 _OLDER = 0.7  # The weight of a week, beside that of the next.
 _LEAD = 0.2  # Of the horizon: the least of the log that comes before a future.
+_LIKE = 1.5  # The ratio of the arrivals within which a day of another weekday may add rows...
+_OTHER_WEEKDAY = 1e-3  # ...with this weight.
+_AGAIN = 1e-6  # That of a day whose rows have been added.
 _SHIFT = 0.01  # Of a day: the most by which rows that come twice are moved.
 
 
@@ -31,6 +34,10 @@ class _Piece(NamedTuple):
     rows: Array
     times: Array
     factors: Array
+
+
+def _is_weekend(days: Any, week: int) -> Any:
+    return days % week >= week * 5 / 7
 
 
 class PastDays:
@@ -60,6 +67,8 @@ class PastDays:
             return np.full(len(self.numbers), 1 / len(self.numbers))
         weeks = (self.numbers[-1] - self.numbers) // self._week
         is_alike = (self.numbers - day) % self._week == 0
+        if len(self.numbers) < 1.5 * self._week:  # Too few for a choice within each weekday.
+            is_alike = _is_weekend(self.numbers, self._week) == _is_weekend(day, self._week)
         weights = _OLDER**weeks * (is_alike if is_alike.any() else 1.0)
         return np.asarray(weights / weights.sum())
 
@@ -92,7 +101,9 @@ class LogFutures:
         chances = self._past.chances(day)
         past = rng.choice(len(chances), p=chances)
         wanted = users * sizes[past] * self._past.growth(GAP, past, day, scenario.arrivals)
-        chances = chances * (sizes > 0)
+        # Rows come twice only when no other day is like this one, as their bursts would coincide.
+        is_like = (sizes > sizes[past] / _LIKE) & (sizes < sizes[past] * _LIKE)
+        chances = (chances + _OTHER_WEEKDAY * is_like) * (sizes > 0)
         used = set()
         while wanted > 0:
             rows = np.arange(self._firsts[past], self._lasts[past])
@@ -105,7 +116,9 @@ class LogFutures:
             yield _Piece(rows, self._origin + day * length + within, factors)
             wanted -= sizes[past]
             used.add(past)
-            past = rng.choice(len(chances), p=chances / chances.sum())
+            chances[past] *= _AGAIN
+            chances /= chances.sum()
+            past = rng.choice(len(chances), p=chances)
 
     def _lead(self, users: float, rng: np.random.Generator) -> Iterator[_Piece]:
         """Yield the log's last rows, for so many times the users."""
@@ -124,7 +137,9 @@ class LogFutures:
         start, end = history.end, history.end + self._horizon
         first, last = (np.array([start, end]) - self._origin) / self._outlook.day
         days = range(math.floor(first + 1e-9), math.ceil(last - 1e-9))
-        pieces = [piece for day in days for piece in self._day(day, scenario, users, rng)]
+        # With its own stream, each day has the same past day for any number of users.
+        streams = zip(days, rng.spawn(len(days)), strict=True)
+        pieces = [piece for day, own in streams for piece in self._day(day, scenario, users, own)]
         within = [(start < piece.times) & (piece.times <= end) for piece in pieces]
         if not any(own.any() for own in within):
             return None

@@ -3,6 +3,8 @@
 import textwrap
 from collections.abc import Mapping
 
+import numpy as np
+
 from kronmap.models.description import TextRows, aligned
 from kronmap.planning.futures.forecast import BOTH, LOG, MODEL
 from kronmap.planning.result import Plan
@@ -100,13 +102,12 @@ def _purchase(plan: Plan) -> list[str]:
 
 def _log(plan: Plan) -> list[str]:
     horizon = plan.horizon
-    if plan.replayed is None or horizon.latest is None or plan.extent is None:
+    if plan.replayed is None or horizon.latest is None or plan.log is None:
         return []
-    requests, span = plan.extent
-    text = f"The log ({requests:,.0f} requests in {_length(plan, span)}) needs {count_text(plan.replayed)}"
-    lines = [
-        text + ("." if horizon.is_short else f", and its latest week {count_text(horizon.latest)}.")
-    ]
+    history = plan.log.history
+    extent = f"{history.count(-np.inf, np.inf):,.0f} requests in {_length(plan, history.span)}"
+    latest = "" if horizon.is_short else f", and its latest week {count_text(horizon.latest)}"
+    lines = [f"The log ({extent}) needs {count_text(plan.replayed)}{latest}."]
     if horizon.floor > horizon.foreseen:
         lines.append(
             f"The futures alone ask for {count_text(horizon.foreseen)}. A plan is never below what"
@@ -128,9 +129,8 @@ def reasons(plan: Plan) -> list[str]:
                 if horizon.source != LOG
                 else "; the model did not do clearly better in the backtest"
             )
-        lines.append(
-            f"Nine of ten futures need {range_text(plan.range)}. The {len(horizon.needs)} futures {source}."
-        )
+        lines.append(f"Nine of ten futures need {range_text(plan.range)}.")
+        lines.append(f"The {len(horizon.needs):,} futures {source}.")
     lines += _log(plan)
     if plan.overloaded:
         lines.append(
@@ -152,7 +152,8 @@ def loss_of_one(plan: Plan) -> str:
         f"{scale.text(plan.curve.penalties[key][place])} in {name}"
         for key, name in stretch_names(plan).items()
     ]
-    text = f"With one server lost, {count_text(left)} are at work. {scale.name.capitalize()}: {', '.join(outcomes)}."
+    text = f"With one server lost, {count_text(left)} are at work."
+    text += f" {scale.name.capitalize()}: {', '.join(outcomes)}."
     if plan.horizon.length is None:
         return text
     return f"{text} The target then holds in {100 * plan.curve.enough[place]:.0f} % of the futures."
@@ -262,14 +263,11 @@ def assumptions(plan: Plan) -> list[str]:
     if plan.trace is None:
         return [*lines, "The future is like the model."]
     if plan.trace.interval is not None:
-        lines.append(
-            "Within an interval, requests come at random. Their work is exponential around the interval's mean."
-            if roles.service is None
-            else "Within an interval, requests come at random."
-        )
+        work = " Their work is exponential, with its mean." if roles.service is None else ""
+        lines.append(f"Within an interval, requests come at random.{work}")
     lines.append(
-        "The future is like the log's latest weeks, at a level that follows its trend. No holiday is"
-        " foreseen, nor any event that is rarer than those of the log."
+        "The future is like the log's latest weeks, at a level that follows its trend. No holiday"
+        " is foreseen, nor any event that is rarer than those of the log."
     )
     return lines
 

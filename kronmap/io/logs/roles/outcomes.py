@@ -94,7 +94,7 @@ def _marked(typed: TypedTable, outcome: str, flags: Mapping[str, str]) -> pl.Ser
 def patience_shown(
     outcomes: Outcomes, waits: pl.Series, rows: RowChoice, unit: str | None
 ) -> list[Patience]:
-    """Estimate an exponential patience. Whoever was served would have waited longer (Palm, 1953)."""
+    """Estimate an exponential patience, for which the waits of those served are censored."""
     if outcomes.gave_up is None:
         return []
     waited = taken(waits, rows).cast(pl.Float64).fill_nan(None).clip(0)
@@ -102,9 +102,10 @@ def patience_shown(
     if gave_up < _FEWEST_GIVING_UP:
         return []
     mean = float(waited.sum()) / gave_up
+    symbol = f" {unit_symbol(unit)}" if unit else ""
     note = Patience(
         f"{gave_up:,} request(s) gave up while they waited, which shows a mean patience of"
-        f" {mean:.3g}{f' {unit_symbol(unit)}' if unit else ''}. A queue takes it from --patience {waits.name}."
+        f" {mean:.3g}{symbol}. A queue takes it from --patience {waits.name}."
     )
     note.wait, note.mean = waits.name, mean
     return [note]
