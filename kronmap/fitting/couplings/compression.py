@@ -15,7 +15,7 @@ from kronmap.fitting.couplings.ports import Ports
 from kronmap.fitting.result import Progress
 from kronmap.linalg.arrays import Array, Seed, whole_number
 from kronmap.linalg.memory import require_dense
-from kronmap.models.mdmap.model import MDMAP, chain_of, described_like
+from kronmap.models.mdmap.model import MDMAP, chain_of, described_like, without_bands
 from kronmap_kernels.threads import single_blas_thread
 
 _MOST_STATES = 20_000
@@ -105,7 +105,7 @@ def compress(
     which one column leads another the error stays above a floor, whatever the rank.
 
     Args:
-        model: The model. A clock is kept as it is.
+        model: The model. A clock is kept, but not its bands.
         rank: The number of terms.
         form: `"cp"` for a `ProductForm`, or `"tt"` for a `TrainForm`.
         sweeps: The most steps of the search.
@@ -137,7 +137,9 @@ def compress(
             progress=progress,
             time_limit=time_limit,
         )
-        timed = described_like(model, MDMAP(model.columns, inner.model.coupling, clock=model.clock))
+        timed = described_like(
+            model, MDMAP(model.columns, inner.model.coupling, clock=without_bands(model).clock)
+        )
         return Compression(timed, inner.error, _correlation_error(timed, model))
     rank = whole_number(rank, "rank", 1)
     ports = [Ports.of(column, chain_of(model).joint([k])) for k, column in enumerate(model.columns)]

@@ -103,7 +103,7 @@ class Objective:
         """Shift the correlations of even time by what the clock leaves them off in real time."""
         problem = self._problem
         inner = draft.model(problem.names)
-        outer = clocked.as_traced(clocked.put_back(inner))
+        outer = clocked.as_traced(clocked.put_back(inner, draft.bands))
         real = clocked.evidence
         values = dict(problem.data.evidence.values)
         errors = dict(problem.data.evidence.errors)
@@ -134,7 +134,9 @@ class Objective:
         rows = len(problem.sample) if self._is_whole else LONGEST
         model = draft.model(problem.names)
         if self._clocked:
-            model = self._clocked.as_traced(self._clocked.put_back(model, deviations=False))
+            model = self._clocked.as_traced(
+                self._clocked.put_back(model, draft.bands, deviations=False)
+            )
         means = evidence.values["mean"]
         return sampled_envelopes(model, load, rows, means, problem.seed + turn, effort)
 

@@ -17,6 +17,7 @@ from kronmap.fitting.traces.em.expectation import EMRows
 from kronmap.fitting.traces.em.first_branches import ColumnShape, column_shape
 from kronmap.fitting.traces.em.run import EMRun
 from kronmap.linalg.arrays import Array
+from kronmap.models.mdmap.clock import Bands
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.traces.statistics.envelope import Load
 from kronmap.traces.trace import GAP
@@ -77,6 +78,7 @@ class StationaryFit(NamedTuple):
     converged: bool
     history: tuple[float, ...]
     bursts: Bursts | None = None
+    bands: Bands | None = None
 
 
 @dataclass(frozen=True)

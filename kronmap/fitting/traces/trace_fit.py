@@ -130,7 +130,7 @@ def _finished(
     data = problem.real or problem.data
     model = traced = found.model
     if problem.clocked is not None:
-        model = problem.clocked.put_back(model)
+        model = problem.clocked.put_back(model, found.bands)
         traced = problem.clocked.as_traced(model)
     bursts = found.bursts or sampled_bursts(traced, data, problem.load, problem.seed)
     comparison = judged(traced, data, bursts)
@@ -281,9 +281,10 @@ def sketch(trace: Trace, options: FitOptions) -> tuple[MDMAP, list[str]]:
             problem.data.pieces, problem.data.sample, options.cycle, _scalable(problem)
         )
         even = problem if cycle is None else _without_cycle(problem, cycle, options.branches)
-        model = sketch_regimes(even).model(problem.names)
+        draft = sketch_regimes(even)
+        model = draft.model(problem.names)
         if even.clocked is not None:
-            model = even.clocked.put_back(model, deviations=False)
+            model = even.clocked.put_back(model, draft.bands, deviations=False)
     cautions = list(problem.data.evidence.cautions)
     if trace.resolution:
         cautions.append(resolution_note(trace.resolution, trace.units.get(GAP)))

@@ -247,6 +247,7 @@ class ClockRecord(Record):
     unit: float
     utc_offset: float
     zone: str | None = None
+    bands: list[list[int]] | None = None
     levels: dict[str, LevelRecord] = msgspec.field(default_factory=dict)
 
 

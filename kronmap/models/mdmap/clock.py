@@ -37,6 +37,30 @@ from kronmap.traces.zones import checked_zone, offsets_in
 _LEAST_RATE = 1e-9  # Stands for no arrivals, so that even time always moves on.
 
 
+class Bands(NamedTuple):
+    """The band of each slot of a clock, and of each regime of its model, numbered from 0."""
+
+    slots: Array
+    regimes: Array
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        """The number of bands."""
+        return int(self.regimes.max()) + 1
+
+
+def _checked_bands(bands: Sequence[ArrayLike], slots: int) -> Bands:
+    numbers = [real_array(own, "bands", 1) for own in bands]
+    used = np.unique(numbers[-1]) if len(numbers) == 2 else np.array([-1])
+    is_numbered = (used == np.arange(len(used))).all() and np.isin(numbers[0], used).all()
+    if not is_numbered or len(numbers[0]) != slots:
+        raise InvalidModelError(
+            f"bands must be two lists: the band of each of the {slots} slots, and that of each"
+            " regime. They are numbered from 0, and each needs a regime."
+        )
+    return Bands(*(frozen(own.astype(np.int64)) for own in numbers))
+
+
 class Clock:
     """A cycle of equal *slots*, each with its own rate of arrivals.
 
@@ -46,6 +70,8 @@ class Clock:
             starts on a Monday at midnight, local time.
         scales: For some continuous columns, the factor on their values in each slot.
         mixes: For at most one category, the share of each class in each slot, as slots x classes.
+        bands: For regimes that keep to their hours, two lists: the band of each slot, and that of
+            each regime. A slot has only the regimes of its band.
         levels: A `Level` for `gap`, which multiplies the rate of each day; and for columns.
         origin: For times that are numbers, one at which the first slot starts.
         unit: The seconds in the unit of the gaps.
@@ -68,6 +94,7 @@ class Clock:
         *,
         scales: Mapping[str, ArrayLike] | None = None,
         mixes: Mapping[str, ArrayLike] | None = None,
+        bands: Sequence[ArrayLike] | None = None,
         levels: Mapping[str, Level] | None = None,
         origin: float = 0.0,
         unit: float = 1.0,
@@ -98,6 +125,9 @@ class Clock:
         if len(self._mixes) > 1 or any(own.min() <= 0 for own in self._scales.values()):
             raise InvalidModelError("A clock takes positive scales, and at most one category.")
 
+        self.bands = None if bands is None else _checked_bands(bands, len(given))
+        if self.bands is not None and self._mixes:
+            raise InvalidModelError("A clock takes either mixes or bands.")
         self._levels = dict(levels or {})
         if not all(isinstance(level, Level) for level in self._levels.values()):
             raise InvalidModelError("levels must map names of columns to km.Level.")
@@ -209,7 +239,8 @@ def phases_of(clock: Clock, times: Array, utc_offsets: Array | None) -> Array:
 
 def changed_clock(clock: Clock, **changes: Any) -> Clock:
     """Return a clock with some arguments replaced."""
-    names = ("period", "rates", "scales", "mixes", "levels", "origin", "unit", "utc_offset", "zone")
+    profiles = "rates", "scales", "mixes", "bands", "levels"
+    names = "period", *profiles, "origin", "unit", "utc_offset", "zone"
     return Clock(**({name: getattr(clock, name) for name in names} | changes))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
+from kronmap.models.mdmap.bands import BandedRows
 from kronmap.models.mdmap.clock import (
     Clock,
     TimeChange,
@@ -40,6 +41,7 @@ from kronmap.traces.trace import GAP, Trace
 from kronmap.traces.units import Units, checked_unit, unit_of
 
 _FAIR_DAYS = 91  # That stand for the long run in statistics. An odd number of weeks.
+_LEAST_BLOCK = 256
 _SPARE_DAYS = 14  # Of a path, beyond twice those that its rows are expected to fill.
 
 
@@ -56,6 +58,7 @@ class Clocked(Stationary):
         self.columns, self.coupling, self.chain = even.columns, even.coupling, even.chain
         self._names = [column.name for column in even.columns]
         self._gap = self._names.index(GAP)
+        self._banded = None if clock.bands is None else BandedRows(self.chain, clock)
 
     @cached_property
     def statistics(self) -> WholeCycles:
@@ -100,10 +103,24 @@ class Clocked(Stationary):
 
     def mean(self, k: int) -> float:
         scales = self.clock.scales.get(self._names[k])
-        if scales is None:
+        if k == self._gap or (scales is None and self._banded is None):
             return self.even_mean(k)
-        means = cast(Branches, self.columns[k]).means
-        return float(scales @ slot_weights(self.chain, self.clock, k) @ means)
+        means = slot_weights(self.chain, self.clock, k) @ cast(Branches, self.columns[k]).means
+        return float(means.sum() if scales is None else means @ scales)
+
+    def without_bands(self) -> Clock:
+        """Return the clock with its bands' means as scales, for rows that ignore the bands."""
+        clock = self.clock
+        if self._banded is None:
+            return clock
+        scales = dict(clock.scales)
+        for k, column in enumerate(self.columns):
+            if k != self._gap and column.kind == "continuous" and self.even_mean(k):
+                means = slot_weights(self.chain, clock, k) @ cast(Branches, column).means
+                shares = clock.rates / len(clock.rates)
+                factors = (means / shares / self.even_mean(k)).clip(1e-9)
+                scales[column.name] = factors * scales.get(column.name, 1)
+        return changed_clock(clock, scales=scales, bands=None)
 
     def stand_in(self, coarse: bool = False) -> Stationary:
         cycles = self.statistics.coarse if coarse else self.statistics
@@ -113,6 +130,9 @@ class Clocked(Stationary):
         clock = self.clock
         slot = int(self._timing.slots(np.array(phase_at(clock, time))))
         mixed = self._even
+        if self._banded is not None and clock.bands is not None:
+            band = self._banded.chains[clock.bands.slots[slot]]
+            mixed = Stationary(self.columns, band.project(range(len(self.columns))))
         for name, shares in clock.mixes.items():
             mixed = Stationary(self.columns, _with_classes(self.chain, name, shares[slot]))
         factors = {name: own[slot] for name, own in clock.scales.items()}
@@ -167,19 +187,23 @@ class Clocked(Stationary):
         """Yield rows in real time. Without a `phase`, they begin at a random arrival."""
         if self.clock.mixes:  # A row that changes its class needs others to choose from.
             first = BLOCK_VALUES
-        return self._timed(self._even.blocks(rng, first, None, most), phase, rng)
-
-    def _timed(
-        self, blocks: Iterator[Array], phase: float | None, rng: np.random.Generator
-    ) -> Iterator[Array]:
         clock = self.clock
         if phase is None:
             even = rng.random() * clock.period
         else:
             even = float(self._timing.even(np.array(phase % clock.period)))
+        if self._banded is None:
+            return self._timed(self._even.blocks(rng, first, None, most), even, rng)
+        size = max(min(first, most, BLOCK_VALUES // len(self.columns)), _LEAST_BLOCK)
+        blocks = (rows[: len(self.columns)].T for rows in self._banded.blocks(even, size, rng))
+        return self._timed(blocks, even, rng)
+
+    def _timed(
+        self, blocks: Iterator[Array], even: float, rng: np.random.Generator
+    ) -> Iterator[Array]:
         for block in blocks:
             yield timed_rows(self._timing, self._names, block, even, rng).values
-            even = (even + block[:, self._gap].sum()) % clock.period
+            even = (even + block[:, self._gap].sum()) % self.clock.period
 
     def rounded(self, blocks: Iterator[Array]) -> Iterator[Array]:
         """Round the whole columns; the times in place of the gaps, which keeps the rate."""

@@ -55,6 +55,7 @@ def _unrolled(clock: Clock, slots: Array, factors: Mapping[str, Array]) -> DayPa
         rates=rates,
         scales={name: levelled(name, own) for name, own in clock.scales.items()},
         mixes={name: shares[slots] for name, shares in clock.mixes.items()},
+        bands=clock.bands and (clock.bands.slots[slots], clock.bands.regimes),
         levels={},
     )
     return DayPath(longer, float(rates.mean()))

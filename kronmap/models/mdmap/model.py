@@ -298,9 +298,11 @@ class MDMAP(NotebookDisplay):
             return without_clock(self).project(ks, aggregate=aggregate)
         kept = [self.columns[k] for k in ks]
         coupling = self._rows.chain.project(ks)
+        rows = self._rows
         if aggregate:
             coupling = bind(coupling, kept).aggregate()
-        return described_like(self, MDMAP(kept, coupling, clock=self._rows.clock_for(names)))
+            rows = rows_of(without_bands(self))
+        return described_like(self, MDMAP(kept, coupling, clock=rows.clock_for(names)))
 
     def to_map(self, k: Key = 0, *, marks: Key | None = None) -> MAP | BatchMAP | MarkedMAP:
         """Return column k as the gaps of a `MAP`, with sparse matrices where they are large.
@@ -491,6 +493,14 @@ def rows_of(model: MDMAP) -> Stationary:
 def without_clock(model: MDMAP, *, coarse: bool = False) -> MDMAP:
     """Return a stationary model with the marginals of whole cycles."""
     return model._with_rows(rows_of(model).stand_in(coarse))  # noqa: SLF001
+
+
+def without_bands(model: MDMAP) -> MDMAP:
+    """Return the model with every regime at every hour, and the same means in each."""
+    if model.clock is None or model.clock.bands is None:
+        return model
+    clock = cast(Clocked, rows_of(model)).without_bands()
+    return described_like(model, MDMAP(model.columns, model.coupling, clock=clock))
 
 
 def along(model: MDMAP, path: DayPath) -> MDMAP:

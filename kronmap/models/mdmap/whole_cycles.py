@@ -15,9 +15,10 @@ import scipy.sparse as sp
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
 from kronmap.linalg.memory import require_memory
+from kronmap.models.mdmap.bands import BandedRows, band_chains, drawn_rows
 from kronmap.models.mdmap.clock import Clock, TimeChange, timed_rows
 from kronmap.models.mdmap.columns import Branches, Column, renamed, with_branches
-from kronmap.models.mdmap.couplings.base import StateChain, Statistics
+from kronmap.models.mdmap.couplings.base import StateChain, Statistics, bind
 from kronmap.models.mdmap.couplings.regimes import Regimes
 from kronmap.traces.trace import GAP
 
@@ -29,11 +30,26 @@ _HIGHEST_ORDER = 200
 _SCALE_LEVELS = 6
 _ROWS = 2**20
 _STRETCH = 4096  # Rows from each start. The starts are spread evenly over the cycle.
+_BANDED_STARTS = 32  # Of the sample that stands for that integral, where a clock has bands.
 _GOLDEN = 0.6180339887498949
 _STAND_IN_LEVELS = 4  # Of the clock's rate, and of the gap's length.
 
 
-def real_gap_points(clock: Clock, column: Column, weights: Array) -> tuple[Array, Array]:
+def real_gap_points(chain: StateChain, clock: Clock, column: Column) -> tuple[Array, Array]:
+    """Return gaps and their probabilities, if a chain has this `column` of gaps."""
+    gap = [own.name for own in chain.columns].index(GAP)
+    if clock.bands is None:
+        return _integrated_gaps(clock, column, chain.joint([gap]))
+    rows = BandedRows(bind(chain.project([gap]), [renamed(column, GAP)]), clock)
+    timing = TimeChange(clock)
+    rng = np.random.default_rng(0)
+    starts = clock.period * (np.arange(_BANDED_STARTS) * _GOLDEN % 1)
+    stretches = [(start, rows.stretch(start, _STRETCH, rng)[0]) for start in starts]
+    gaps = np.concatenate([timing.real_gaps(*own)[0][1:] for own in stretches])
+    return gaps, np.full(len(gaps), 1 / len(gaps))
+
+
+def _integrated_gaps(clock: Clock, column: Column, weights: Array) -> tuple[Array, Array]:
     """Return gaps and their probabilities, given the weights of the stationary gap's states.
 
     The long gaps of a night are rare, but make the variance. So half the points are drawn as the
@@ -64,6 +80,9 @@ def real_gap_points(clock: Clock, column: Column, weights: Array) -> tuple[Array
 def slot_weights(chain: StateChain, clock: Clock, k: int) -> Array:
     """Return the share of the rows in each slot and each branch of a column beside the gap."""
     given_slot = chain.joint([k])
+    if clock.bands is not None:
+        by_band = np.array([own.joint([k]) for own in band_chains(chain, clock.bands)])
+        given_slot = by_band[clock.bands.slots]
     names = [column.name for column in chain.columns]
     for name, shares in clock.mixes.items():
         category = names.index(name)
@@ -91,6 +110,7 @@ class WholeCycles(Statistics):
         self._chain = chain
         self._clock = clock
         self._timing = TimeChange(clock)
+        self._banded = None if clock.bands is None else BandedRows(chain, clock)
         self._names = [column.name for column in chain.columns]
         self._gap = self._names.index(GAP)
         self._groups: dict[int, Array] = {}  # Of the slots, for each scaled column.
@@ -105,6 +125,8 @@ class WholeCycles(Statistics):
             return self._gap_column(self._chain.columns[k], weights)
         column = cast(Branches, self._chain.columns[k])
         if column.name not in self._clock.scales:
+            if self._clock.bands is not None:
+                weights = slot_weights(self._chain, self._clock, k).sum(axis=0)
             return column, weights
         rates = self._clock.rates
         scales = self._clock.scales[column.name]
@@ -117,7 +139,7 @@ class WholeCycles(Statistics):
         return with_branches(column, means.ravel(), orders), by_level.ravel()
 
     def _gap_column(self, column: Column, weights: Array) -> tuple[Column, Array]:
-        gaps, chances = real_gap_points(self._clock, column, weights)
+        gaps, chances = real_gap_points(self._chain, self._clock, column)
         gaps *= column.distribution(weights).mean() / (chances @ gaps)
         positive = gaps > 0
         low = np.quantile(gaps[positive], 0.001, weights=chances[positive], method="inverted_cdf")
@@ -137,11 +159,14 @@ class WholeCycles(Statistics):
 
     def _stretch(self, length: int, phase: float, rng: np.random.Generator) -> Array:
         """Return the branches of some rows, their slots, and their branches without the clock."""
-        ports = self._chain.walker(rng)(length)
         columns = self._chain.columns
-        values = np.array([c.draw(*own, rng) for c, own in zip(columns, ports, strict=True)]).T
-        timed = timed_rows(self._timing, self._names, values, phase * self._clock.period, rng)
-        even = np.array([entries for entries, _ in ports], np.int32)
+        start = phase * self._clock.period
+        if self._banded is None:
+            rows = drawn_rows(self._chain, rng)(length)
+        else:
+            rows = self._banded.stretch(start, length, rng)
+        timed = timed_rows(self._timing, self._names, rows[: len(columns)].T, start, rng)
+        even = rows[len(columns) :].astype(np.int32)
         states = np.vstack([even[:, timed.sources], timed.slots, even], dtype=np.int32)
         states[self._gap] = np.searchsorted(self._edges, timed.values[:, self._gap])
         for k, groups in self._groups.items():
@@ -210,21 +235,23 @@ class WholeCycles(Statistics):
     def cross(self, ports: Sequence[Array], lag: int) -> Array:
         """Take all pairs at once, less the error that the same sample has without the clock.
 
-        Slow regimes make that error large, and the stationary model gives it exactly.
+        Slow regimes make that error large, and the stationary model gives it exactly. Bands have no
+        such model.
         """
         count = len(ports)
         states = self._states(lag)
-        even_ports = [self._even_ports(k, matrix, states) for k, matrix in enumerate(ports)]
-        even_means = [self._chain.joint([k]) @ own.sum(axis=1) for k, own in enumerate(even_ports)]
-        exact = self._chain.cross(even_ports, lag) - np.outer(even_means, even_means)
-
         pairs = list(zip(self._weights, (matrix.sum(axis=1) for matrix in ports), strict=True))
         means = np.array([shares @ values for shares, values in pairs])
         variances = np.array([shares @ (values - shares @ values) ** 2 for shares, values in pairs])
         real, seen = _covariances(ports, states[:count], lag)
-        even, _ = _covariances(even_ports, states[count + 1 :], lag)
         scales = np.sqrt(variances / np.where(seen > 0, seen, 1))
-        covariances = exact + np.outer(scales, scales) * (real - even)
+        covariances = np.outer(scales, scales) * real
+        if self._banded is None:
+            even_ports = [self._even_ports(k, matrix, states) for k, matrix in enumerate(ports)]
+            centres = [self._chain.joint([k]) @ own.sum(axis=1) for k, own in enumerate(even_ports)]
+            covariances += self._chain.cross(even_ports, lag) - np.outer(centres, centres)
+            even, _ = _covariances(even_ports, states[count + 1 :], lag)
+            covariances -= np.outer(scales, scales) * even
         if lag == 0:
             np.fill_diagonal(covariances, variances)
         return np.asarray(covariances + np.outer(means, means))

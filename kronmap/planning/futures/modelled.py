@@ -30,7 +30,7 @@ def with_outlook(model: MDMAP, outlook: Outlook) -> MDMAP:
     for k, name in enumerate(model.names):
         if name in outlook.levels and (name == GAP or columns[k].kind == "continuous"):
             levels[name] = outlook.levels[name]
-            factor = outlook.means[name] / rows_of(model).even_mean(k)
+            factor = outlook.means[name] / rows_of(model).mean(k)
             columns[k] = scaled_column(columns[k], factor, keeps_ticks=True)
     clock = changed_clock(clock, levels=levels)
     return MDMAP(columns, model.coupling, names=model.names, clock=clock, units=model.units)

@@ -22,7 +22,7 @@ from kronmap.models.mdmap.day_paths import (
     undated_path,
     whole_cycles,
 )
-from kronmap.models.mdmap.model import MDMAP, along
+from kronmap.models.mdmap.model import MDMAP, along, without_bands
 from kronmap.models.mdmap.tenants import longest_clock, shared_blocks
 from kronmap.queues.rules import Rules
 from kronmap.queues.sources.columns import Roles, Rows, labels_of, models_of
@@ -232,7 +232,7 @@ class CustomerSampler:
 
     @cached_property
     def _is_tiled(self) -> bool:
-        return self._scales(self._clock) is not None
+        return self._scales(without_bands(self.parts[0]).clock or self._clock) is not None
 
     def _scales(self, clock: Clock) -> dict[str, Array] | None:
         """Return a clock's factors on the customers' fields; None if tiles cannot follow it."""
@@ -263,7 +263,7 @@ class CustomerSampler:
         """Return what makes the cycles: from tiles, if those are far shorter."""
         whole = partial(whole_cycle, partial(self._pieces, parts))
         in_cycle = extent.period * extent.arrival_scale / self.mean_gap
-        clock = parts[0].clock or self._clock
+        clock = without_bands(parts[0]).clock or self._clock
         scales = self._scales(clock) if self._is_tiled else None
         if scales is None or in_cycle < 2 * self._tile_rows:
             return whole

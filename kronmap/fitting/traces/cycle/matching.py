@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from kronmap.fitting.evidence import Evidence
 from kronmap.linalg.arrays import Array
-from kronmap.models.mdmap.clock import Clock, changed_clock
+from kronmap.models.mdmap.clock import Bands, Clock, changed_clock
 from kronmap.models.mdmap.clocked import scaled_column
 from kronmap.models.mdmap.columns import Branches, with_branches
 from kronmap.models.mdmap.day_paths import DayPath, dated_path
@@ -44,8 +44,9 @@ def _matched(model: MDMAP, clock: Clock, k: int, mean: float, power: float) -> B
 def _weights(model: MDMAP, clock: Clock, k: int, order: int) -> Array:
     """Return what each branch's moment of this order counts for, over whole cycles."""
     scales = clock.scales.get(model.names[k])
-    if scales is None:
+    if model.names[k] == GAP or (scales is None and clock.bands is None):
         return chain_of(model).joint([k])
+    scales = np.ones(len(clock.rates)) if scales is None else scales
     return np.asarray(scales**order @ slot_weights(chain_of(model), clock, k))
 
 
@@ -53,7 +54,7 @@ def _deviation(model: MDMAP, clock: Clock, k: int, mean: float, power: float) ->
     column = _matched(model, clock, k, mean, power)
     weights = _weights(model, clock, k, 2)
     if model.names[k] == GAP:
-        gaps, chances = real_gap_points(clock, column, weights)
+        gaps, chances = real_gap_points(chain_of(model), clock, column)
         square = mean**2 * (chances @ gaps**2) / (chances @ gaps) ** 2
     else:
         square = (weights @ column.port_moments(2)).sum()
@@ -75,13 +76,20 @@ def _quieter(clock: Clock, factor: float) -> Clock:
 
 
 class RemovedClock(NamedTuple):
-    """A clock, the `span` of the trace on it, and the statistics of that trace in real time."""
+    """A clock, and the trace that it was taken out of.
+
+    Attributes:
+        span: The edges of the trace's slots, from the clock's origin.
+        evidence: The trace's statistics in real time.
+    """
 
     clock: Clock
     span: tuple[float, float]
     evidence: Evidence
 
-    def put_back(self, model: MDMAP, *, deviations: bool = True) -> MDMAP:
+    def put_back(
+        self, model: MDMAP, bands: Bands | None = None, *, deviations: bool = True
+    ) -> MDMAP:
         """Return a model of even time under its clock. Matching the `deviations` takes a while."""
         wanted = self.evidence.values
 
@@ -90,7 +98,7 @@ class RemovedClock(NamedTuple):
             return float(found / (wanted["std"][k] or 1.0) - 1)
 
         gap = model.names.index(GAP)
-        clock = self.clock
+        clock = changed_clock(self.clock, bands=bands)
         if deviations:
             quiet = _root(
                 lambda x: excess(gap, self.path(_quieter(clock, x)).clock, 1), _QUIET_FACTORS
@@ -100,7 +108,7 @@ class RemovedClock(NamedTuple):
         columns = list(model.columns)
         for k, name in enumerate(model.names):
             if columns[k].kind == "continuous" and (
-                k == gap or name in clock.scales or clock.mixes
+                k == gap or name in clock.scales or clock.mixes or bands
             ):
                 power = _root(partial(excess, k, path.clock), _POWERS) if deviations else 1.0
                 columns[k] = _matched(model, path.clock, k, wanted["mean"][k], power)

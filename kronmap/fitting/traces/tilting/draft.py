@@ -12,6 +12,7 @@ from kronmap.fitting.traces.em.run import FLOW_PRIOR, MIX_PRIOR, blurred, highes
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
 from kronmap.models.distributions.mixtures import Erlangs
+from kronmap.models.mdmap.clock import Bands
 from kronmap.models.mdmap.columns import Branches, with_branches
 from kronmap.models.mdmap.couplings.regimes import Regimes
 from kronmap.models.mdmap.model import MDMAP
@@ -27,13 +28,15 @@ _ROUNDED_WIDTH = 0.2  # Steps of a whole-number column: nearly all of a branch r
 class Draft:
     """A regime model as joint distributions, whose margins fix every column's distribution.
 
-    If the regimes are pairs, `levels` holds the slow level of each.
+    If the regimes are pairs, `levels` holds the slow level of each. With `bands`, they keep to
+    their hours once the clock is back on.
     """
 
     columns: list[Branches]
     flows: Joint
     mixes: list[Joint]
     levels: Array | None = None
+    bands: Bands | None = None
 
     def model(self, names: Sequence[str] | None = None) -> MDMAP:
         """Return the model."""
