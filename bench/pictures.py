@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 from measuring import ROOT
 
 import kronmap as km
-from kronmap.report.capacity.plots import plot_curve, plot_shifts
+from kronmap.report.capacity.plots import plot_curve, plot_load, plot_shifts
 
 IMAGES = ROOT / "docs" / "images"
 
@@ -18,9 +18,10 @@ km.plot_waits(model, trace, "service", ax=waits)
 figure.savefig(IMAGES / "fit.png", dpi=85)
 
 log = km.example_trace(30_000, days=10)[1:]
-plan = km.plan(log, work="service", target="wait:p95=20")
-figure = Figure((10, 3.3), layout="constrained")
-curve, hours = figure.subplots(1, 2)
+plan = km.plan(log, work="service", target="wait:p95=20s")
+figure = Figure((13, 3.5), layout="constrained")
+load, curve, hours = figure.subplots(1, 3)
+plot_load(plan.course, load)
 plot_curve(plan, curve)
 plot_shifts(plan.shifts, hours)
-figure.savefig(IMAGES / "plan.png", dpi=90)
+figure.savefig(IMAGES / "plan.png", dpi=80)

@@ -15,6 +15,7 @@ SUITES = {
     "speed-queues": ["queues", "blocks", "simulator", "volume", "networks"],
     "speed-chains": ["composed", "prism"],
     "fit-results": ["quality", "planning"],
+    "plan-results": ["weeks", "plans"],
     "accuracy": ["hard"],
 }
 PAGES = {suite: page for page, suites in SUITES.items() for suite in suites}

@@ -1,4 +1,4 @@
-"""Ranges beside a replay, and schedules beside Erlang C, on public traces."""
+"""The ranges of `size_queue` beside a replay, and schedules beside Erlang C."""
 
 import warnings
 

@@ -47,8 +47,9 @@ def judged(trace, work, questions, seed=0):
     """Return the fit, its seconds, both methods' ratios, and which answers are in range."""
     fit, seconds = timed(lambda: km.fit(trace, work=work, rng=seed))
     case = trace, work, questions
+    start = None if trace.times is None else trace.times[0]
     wanted = np.median(answers(lambda _: trace.values, 1 if work else 9, *case), axis=0)
-    ours = answers(lambda rng: fit.model.sample(len(trace), rng=rng), SAMPLES, *case)
+    ours = answers(lambda rng: fit.model.sample(len(trace), rng=rng, start=start), SAMPLES, *case)
     theirs = answers(lambda rng: block_bootstrap(trace.values, len(trace), rng), SAMPLES, *case)
     low, high = np.quantile(ours, [0.05, 0.95], axis=0)
     return (

@@ -1,10 +1,6 @@
-"""The event simulator beside SimPy and Ciw, and the time of `kronmap plan`."""
+"""The event simulator beside SimPy and Ciw."""
 
 import random
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
 import ciw
 import simpy
@@ -14,7 +10,6 @@ import kronmap as km
 
 LOAD = 0.9
 OURS = 4_000_000
-PLANNED_ROWS = 100_000
 
 
 def poisson(rate):
@@ -72,18 +67,6 @@ def nanoseconds(simulate, servers, patience, customers):
     return 1e9 * min(seconds for _, seconds in runs) / customers
 
 
-def plan_seconds():
-    with tempfile.TemporaryDirectory() as folder:
-        log = Path(folder) / "log.csv"
-        km.example_trace(PLANNED_ROWS, days=21).to_polars().drop("gap").write_csv(log)
-        command = [sys.executable, "-m", "kronmap.cli", "plan", log, "--work", "service"]
-        command += ["--target", "wait:p95=20", "--report", log.with_suffix(".html")]
-        runs = [
-            timed(lambda: subprocess.run(command, check=True, capture_output=True)) for _ in "12"
-        ]
-    return runs[-1][1]
-
-
 def run():
     rows = []
     for name, patience in (("M/M/100", None), ("M/M/100, with a timeout", 0.1)):
@@ -99,6 +82,4 @@ def run():
         table(["utilization 0.9", "ns a customer", "times SimPy", "times Ciw"], rows)
         + "\n"
         + table(["servers", *(f"{c:,}" for c in counts)], growth)
-        + f"\n`kronmap plan` with its page takes {plan_seconds():.0f} s for {PLANNED_ROWS:,} rows"
-        " over three weeks, once compiled.\n"
     )

@@ -19,7 +19,7 @@ def write_roster(
     count = len(bought)
     if start is None or hours is None:
         numbers = np.arange(count + 1)
-        edges = [period_name(needed, k % count) for k in numbers]
+        edges = [period_name(needed, k % count) for k in range(count + 1)]
     else:
         first = int(np.datetime64(start, "s").astype(np.int64)) - FIRST_MONDAY
         # A log ends a moment before its last period does.

@@ -8,6 +8,7 @@ import numpy as np
 from kronmap.fitting.traces.verdict import HOLIDAY, holiday_notes
 from kronmap.planning.futures.forecast import Forecast
 from kronmap.traces.statistics.trends import DAILY_CYCLE, DRIFT
+from kronmap.traces.trace import GAP
 
 _WEEKS = 4  # The latest, that are listed.
 _NOTABLE = 1.12  # The ratio of the last part to the first.
@@ -36,6 +37,8 @@ def _changes(forecast: Forecast) -> Iterator[str]:
     advice = f"{follows}. Plan again when there is more of the log."
     change = math.log((arrivals[-1] + 1) / (arrivals[0] + 1))
     noise = _BY_CHANCE * math.sqrt(2 / (arrivals.mean() + 1))
+    if forecast.outlook.cycle is None:  # Its doubt is the error of the whole, from its bursts.
+        noise = max(noise, _BY_CHANCE * forecast.outlook.levels[GAP].doubt[0])
     if abs(change) > max(math.log(_NOTABLE), noise):
         counts = _listed([f"{count:,.0f}" for count in arrivals])
         way = "growing" if change > 0 else "falling"

@@ -12,14 +12,14 @@ import numpy as np
 
 from kronmap.errors import KronmapWarning, warn
 from kronmap.fitting.result import Progress
-from kronmap.fitting.traces.trace_fit import sketch
 from kronmap.linalg.arrays import Seed
 from kronmap.planning.cautions import log_cautions
 from kronmap.planning.course import course_of
-from kronmap.planning.futures.forecast import LOG, MODEL, Forecast
+from kronmap.planning.futures.forecast import MODEL
 from kronmap.planning.futures.modelled import LongRun, model_futures
 from kronmap.planning.futures.needs import (
     Future,
+    Horizon,
     enough_for,
     futures_for,
     need_of,
@@ -35,7 +35,7 @@ from kronmap.planning.questions import (
     checked_confidence,
     horizon_length,
 )
-from kronmap.planning.result import Curve, Growth, Horizon, Plan
+from kronmap.planning.result import Curve, Growth, Plan
 from kronmap.planning.roster import Roster, Shifts
 from kronmap.planning.search import Dimensions, Search
 from kronmap.planning.sizing import sized
@@ -204,35 +204,10 @@ class _Planner:
     tell: Progress
 
     def for_log(self, log: LogQuestion, horizon: Any) -> Plan:
-        """Sketch a model. Meanwhile, let the log's own past decide where the futures come from."""
-        history = log.history
-        question = history.question
-        length = log.horizon(horizon)
-        self.tell(0.05, "testing plans on the log's past")
-        jobs: list[Any] = [
-            partial(log.backtest, length, self.confidence),
-            partial(sketch, history.trace, log.options),
-        ]
-        backtest, (model, cautions) = parallel_map(call, jobs)
-        forecast = Forecast(history, length, self.confidence, log.options.cycle, model)
-        source = forecast.usable(LOG if backtest is None else backtest.source)
-        if source != LOG:
-            self.tell(0.3, "fitting a model")
-            forecast = replace(forecast, model=log.fit.model)
-
-        self.tell(0.6, "drawing futures")
-        futures = forecast.futures(source, question.workload.count, question.workload.draw.seed)
-        start = history.name(history.end) if history.has_dates else None
-        needs = [future.need for future in futures]
-        ahead = Horizon(
-            length,
-            start,
-            self.confidence,
-            source,
-            needs,
-            forecast.latest_need,
-            history.span <= history.week,
-            forecast.floor,
+        """Foresee the time after a log, and set the log itself beside that."""
+        history, question = log.history, log.history.question
+        forecast, backtest, futures, ahead, cautions = log.foreseen(
+            horizon, self.confidence, self.tell
         )
         whole = history.replay(history.start, history.end)
         roster = Roster(question.on(forecast.model), futures, self.confidence)
@@ -260,13 +235,12 @@ class _Planner:
         source = model_futures(question, length)
         if source is None:
             futures = [Future(LongRun(question), Scenario(0, 0, 0), sized(question).value)]
+            ahead = Horizon(None, None, self.confidence, MODEL, [futures[0].need])
         else:
             count = futures_for(workload.count, source.horizon / workload.mean_gap, self.confidence)
             futures = sized_futures(source, count, workload.draw.seed, 0)
-        needs = [future.need for future in futures]
-        ahead = Horizon(
-            source and source.horizon, source and source.date, self.confidence, MODEL, needs
-        )
+            needs = [future.need for future in futures]
+            ahead = Horizon(source.horizon, source.date, self.confidence, MODEL, needs)
         roster = Roster(question, futures if source else [], self.confidence)
         return self._finished(question, ahead, futures, roster, None)
 

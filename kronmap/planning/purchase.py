@@ -42,7 +42,7 @@ class Purchase:
     def bought(self, needed: Any) -> Array:
         """Return the servers to buy. A period that needs none gets no spare one."""
         paid = np.ceil(np.asarray(needed) / (1 - self.shrinkage) - 1e-9)
-        return np.maximum(paid + self.spare * (paid > 0), self.min_servers).astype(np.int64)
+        return np.asarray(np.maximum(paid + self.spare * (paid > 0), self.min_servers), np.int64)
 
     def at_work(self, bought: int) -> int:
         """Return how many of the servers that are bought serve at a time."""

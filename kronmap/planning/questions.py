@@ -3,19 +3,21 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from operator import call
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from kronmap.errors import InvalidModelError, TraceError
 from kronmap.fitting.budget import Budget
-from kronmap.fitting.result import Fit
+from kronmap.fitting.result import Fit, Progress
 from kronmap.fitting.traces.trace_fit import FitOptions, by_name, fit_within, sketch
 from kronmap.linalg.arrays import Seed
 from kronmap.models.mdmap.tenants import Tenants
-from kronmap.planning.futures.forecast import Forecast
+from kronmap.planning.futures.forecast import LOG, Forecast
 from kronmap.planning.futures.history import CountHistory, History, usual_horizon
+from kronmap.planning.futures.needs import Future, Horizon
 from kronmap.planning.futures.origins import PlanBacktest, backtested
 from kronmap.planning.purchase import as_share
 from kronmap.planning.search import Dimensions, Search
@@ -25,8 +27,9 @@ from kronmap.queues.sources.assumed_units import require_likely_load
 from kronmap.queues.sources.columns import NamedColumns, Roles, Rows
 from kronmap.queues.sources.workload import make_workload, trace_or_model
 from kronmap.traces.notes import Patience
-from kronmap.traces.trace import Trace, as_window, picked, window_of
+from kronmap.traces.trace import Trace, as_window, default_names, picked, window_of
 from kronmap.traces.units import as_duration, as_time
+from kronmap_kernels.threads import parallel_map
 
 CUSTOMERS = 1_000_000  # Of all futures together.
 _FEW_SIZES = 256  # A column of needs with no more values than this is kept exactly.
@@ -89,6 +92,8 @@ class Asked:
             raise TraceError("A plan needs a log or a model. Read a file with read_trace.")
         rows = source if isinstance(source, Tenants) else trace_or_model(source)
         columns = NamedColumns(*(by_name(rows.names, key) for key in self.columns))
+        if not isinstance(rows, Tenants) and rows.names == tuple(default_names(len(rows.names))):
+            columns = columns._replace(gap=columns.gap or rows.names[0])
         rules = replace(self.rules, needs=by_name(rows.names, self.rules.needs))
         metric = read_target(self.target)[1] if "=" in str(self.target) else self.metric
         if metric == "abandoned" and rules.patience is None and isinstance(rows, Trace):
@@ -107,6 +112,16 @@ class Asked:
         search = Search(workload, goal, self.given)
         search.require_sense()
         return search
+
+
+class Foreseen(NamedTuple):
+    """The futures of a log, what they need, and the `cautions` of its fit."""
+
+    forecast: Forecast
+    backtest: PlanBacktest | None
+    futures: list[Future]
+    horizon: Horizon
+    cautions: list[str]
 
 
 @dataclass(frozen=True)
@@ -156,6 +171,36 @@ class LogQuestion:
         question = self.history.question
         history = replace(self.history, question=question.holding(seed=0))
         return backtested(history, forecast, horizon, _TESTED * question.workload.count)
+
+    def foreseen(self, horizon: Any, confidence: float, tell: Progress) -> Foreseen:
+        """Sketch a model. Meanwhile, let the log's own past decide where the futures come from."""
+        history, length = self.history, self.horizon(horizon)
+        tell(0.05, "testing plans on the log's past")
+        jobs: list[Any] = [
+            partial(self.backtest, length, confidence),
+            partial(sketch, history.trace, self.options),
+        ]
+        backtest, (model, cautions) = cast(list[Any], parallel_map(call, jobs))
+        forecast = Forecast(history, length, confidence, self.options.cycle, model)
+        source = forecast.usable(LOG if backtest is None else backtest.source)
+        if source != LOG:
+            tell(0.3, "fitting a model")
+            forecast = replace(forecast, model=self.fit.model)
+
+        tell(0.6, "drawing futures")
+        workload = history.question.workload
+        futures = forecast.futures(source, workload.count, workload.draw.seed)
+        ahead = Horizon(
+            length,
+            history.name(history.end) if history.has_dates else None,
+            confidence,
+            source,
+            needs=[future.need for future in futures],
+            latest=forecast.latest_need,
+            is_short=history.span <= history.week,
+            floor=forecast.floor,
+        )
+        return Foreseen(forecast, backtest, futures, ahead, cautions)
 
     def horizon(self, horizon: Any) -> float:
         """Return the length of the horizon that the user has given, or of the usual one."""

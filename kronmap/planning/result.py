@@ -11,7 +11,7 @@ from kronmap.fitting.result import Fit
 from kronmap.io.rosters import write_roster
 from kronmap.io.sources import Location
 from kronmap.planning.course import Course
-from kronmap.planning.futures.needs import enough_for, error_of, range_of
+from kronmap.planning.futures.needs import Horizon, error_of, range_of
 from kronmap.planning.futures.origins import PlanBacktest
 from kronmap.planning.purchase import Purchase
 from kronmap.planning.questions import LogQuestion
@@ -51,40 +51,6 @@ class Growth:
     users: float
     servers: float
     faster_arrivals: float
-
-
-@dataclass(frozen=True)
-class Horizon:
-    """The time that a plan is for.
-
-    Attributes:
-        length: In the unit of the gaps; None for the long run.
-        start: As a local date, if it is one.
-        source: Where the futures came from: `"log"`, `"model"` or `"both"`.
-        needs: Those of the futures.
-        latest: The need of the log's latest week, or of all of a shorter one.
-        is_short: Whether it is such a shorter one.
-        floor: The fewest servers that the plan may have.
-    """
-
-    length: float | None
-    start: str | None
-    confidence: float
-    source: str
-    needs: list[float]
-    latest: float | None = None
-    is_short: bool = False
-    floor: float = 0
-
-    @property
-    def foreseen(self) -> float:
-        """The servers that are enough for the futures, with the confidence."""
-        return enough_for(self.needs, self.confidence)
-
-    @property
-    def needed(self) -> int:
-        """Those, or the floor."""
-        return int(max(self.foreseen, self.floor))
 
 
 @dataclass(frozen=True, repr=False)
@@ -128,12 +94,12 @@ class Plan:
     @property
     def trace(self) -> Trace | None:
         """The columns of the log that the plan uses; None if a model was given."""
-        return self.log and self.log.history.trace
+        return None if self.log is None else self.log.history.trace
 
     @property
     def fit(self) -> Fit | None:
         """The model of that log. Unless the futures come from it, it is fitted on first use."""
-        return self.log and self.log.fit
+        return None if self.log is None else self.log.fit
 
     @property
     def unit(self) -> str | None:
@@ -181,7 +147,7 @@ class Plan:
         if self.purchase.price is None:
             return None
         hours = self.hours or 1.0
-        scheduled = self.shifts and float(np.mean(self.shifts.servers)) * hours
+        scheduled = None if self.shifts is None else float(np.mean(self.shifts.servers)) * hours
         cost = self.purchase.cost
         return {"hours": hours, "fixed": cost(self.servers * hours), "schedule": cost(scheduled)}
 

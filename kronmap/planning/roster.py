@@ -67,6 +67,8 @@ class Roster:
         staffing = Staffing(self.model, every)
         shape = staffing.find(each=False)
         needed = Schedule(self._raised(shape) if self.futures else shape.servers, shape.every)
+        if self.futures and needed.servers.mean() > fixed:  # Its peaks keep to no hours.
+            needed = Schedule(np.full(len(shape.servers), fixed), shape.every)
         bought = Schedule(purchase.bought(needed.servers), shape.every)
         judge = self.latest or self.model
         penalty = partial(judge.outcome, judge.goal.penalty)

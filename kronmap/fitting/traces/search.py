@@ -31,7 +31,7 @@ _FINAL_ROWS = 5e5  # ...by the rows times passes that a start may take.
 _MOST_PAIRED = 2  # That are refined.
 _EM_REGIMES = 4  # The fast regimes of a paired start...
 _CLUSTERS = (3, 5)  # ...or the clusters in their place.
-_BANDED_CHOICES = 2  # Of those, that are tried with bands where these are not clear.
+_BANDED_CHOICES = 1  # Of those kinds, so many are tried with bands too, where these are not clear.
 _FEWEST_LEVELS = 4
 _SKETCH_REGIMES = 48
 

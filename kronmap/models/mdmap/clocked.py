@@ -61,13 +61,16 @@ class Clocked(Stationary):
         self._banded = None if clock.bands is None else BandedRows(self.chain, clock)
 
     @cached_property
-    def statistics(self) -> WholeCycles:
+    def _long_run(self) -> Clock:
+        """A clock without levels that stands for the long run."""
         clock = self.clock
-        if clock.levels:
-            clock = fair_path(
-                clock, whole_cycles(clock, _FAIR_DAYS), np.random.default_rng(0)
-            ).clock
-        return WholeCycles(self.chain, clock)
+        if not clock.levels:
+            return clock
+        return fair_path(clock, whole_cycles(clock, _FAIR_DAYS), np.random.default_rng(0)).clock
+
+    @cached_property
+    def statistics(self) -> WholeCycles:
+        return WholeCycles(self.chain, self._long_run)
 
     def along(self, path: DayPath) -> "Clocked":
         """Return the rows of a path of days."""
@@ -102,10 +105,10 @@ class Clocked(Stationary):
         return self._even.even_mean(k)
 
     def mean(self, k: int) -> float:
-        scales = self.clock.scales.get(self._names[k])
+        scales = self._long_run.scales.get(self._names[k])
         if k == self._gap or (scales is None and self._banded is None):
             return self.even_mean(k)
-        means = slot_weights(self.chain, self.clock, k) @ cast(Branches, self.columns[k]).means
+        means = slot_weights(self.chain, self._long_run, k) @ cast(Branches, self.columns[k]).means
         return float(means.sum() if scales is None else means @ scales)
 
     def without_bands(self) -> Clock:

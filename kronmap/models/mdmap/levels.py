@@ -79,11 +79,6 @@ class Level:
         return f"<Level that varies by {100 * self.deviation:.0f} % from day to day{trend}>"
 
 
-def changed_level(level: Level, **changes: object) -> Level:
-    """Return a level with some arguments replaced."""
-    return Level(**(vars(level) | changes))
-
-
 def _ahead(level: Level, days: Array) -> Array:
     return np.asarray(days - (level.first_day + len(level.days) - 1))
 

@@ -218,7 +218,7 @@ class CountHistory(History):
         return self.start + self._interval * len(self._intervals)
 
     def _number(self, time: float) -> int:
-        return round(np.clip((time - self.start) / self._interval, 0, len(self._intervals)))
+        return min(max(round((time - self.start) / self._interval), 0), len(self._intervals))
 
     @cached_property
     def _totals(self) -> tuple[Array, Array]:

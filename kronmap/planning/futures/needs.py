@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -81,3 +82,37 @@ def error_of(needs: Sequence[float], share: float) -> float:
     draws = np.random.default_rng(0).choice(needs, (_RESAMPLES, len(needs)))
     low, high = np.quantile([min(enough_for(own, share), 2**40) for own in draws], [0.025, 0.975])
     return float(high - low) / 2
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """The time that a plan is for.
+
+    Attributes:
+        length: In the unit of the gaps; None for the long run.
+        start: As a local date, if it is one.
+        source: Where the futures came from: `"log"`, `"model"` or `"both"`.
+        needs: Those of the futures.
+        latest: The need of the log's latest week, or of all of a shorter one.
+        is_short: Whether it is such a shorter one.
+        floor: The fewest servers that the plan may have.
+    """
+
+    length: float | None
+    start: str | None
+    confidence: float
+    source: str
+    needs: list[float]
+    latest: float | None = None
+    is_short: bool = False
+    floor: float = 0
+
+    @property
+    def foreseen(self) -> float:
+        """The servers that are enough for the futures, with the confidence."""
+        return enough_for(self.needs, self.confidence)
+
+    @property
+    def needed(self) -> int:
+        """Those, or the floor."""
+        return int(max(self.foreseen, self.floor))

@@ -30,7 +30,8 @@ _AMPLE = 2**17  # Arrivals of a horizon.
 _SHARES = np.linspace(0.05, 0.95, 10)
 _SURE = 0.8  # Of the interval of the mean gain over the origins, which must lie above...
 _SLIGHT = 0.005  # ...this, in logarithms of servers.
-_BY_CHANCE = 0.25  # A test whose shortfalls are less likely than this has failed.
+_FAR = 1.1  # Times the plan: a higher need, by more than one server, is far beyond it.
+_UNLIKELY, _FAR_UNLIKELY = 0.09, 0.25  # The chances of the shortfalls, at which a test fails.
 
 
 class Origin(NamedTuple):
@@ -74,9 +75,15 @@ class PlanBacktest:
 
     @property
     def failed(self) -> bool:
-        """Whether the latest plan was not enough, or more were than chance explains."""
-        chance = bdtrc(len(self.short) - 1, len(self.origins), 1 - self.confidence)
-        return bool(chance < _BY_CHANCE or self.origins[-1] in self.short)
+        """Whether more plans fell short than chance explains, or the latest did so by far."""
+
+        def chance(origins: list[Origin]) -> float:
+            return float(bdtrc(len(origins) - 1, len(self.origins), 1 - self.confidence))
+
+        far = [own for own in self.short if own.replayed > max(_FAR * own.servers, own.servers + 1)]
+        return (
+            chance(self.short) < _UNLIKELY or chance(far) < _FAR_UNLIKELY or self.origins[-1] in far
+        )
 
     def table(self) -> TextRows:
         """Return a row for each origin."""

@@ -53,7 +53,7 @@ class PastDays:
         self._outlook = outlook
         cycle = outlook.cycle
         self.origin = 0.0 if cycle else history.start
-        self._week = round(history.week / outlook.day) or 1
+        self._week = max(round(history.week / outlook.day), 1) if cycle else 1
         days = outlook.whole_days
         if cycle is not None:
             days = days[~np.isin(days, cycle.holidays)]

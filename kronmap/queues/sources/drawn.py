@@ -56,6 +56,7 @@ _CONDENSED = 0.5  # Of the customers of a run: so many bundles take about as lon
 _DRAWN_FOR_EACH = 5  # Rows that are drawn for a condensed customer, if that gives more cycles.
 _FEWEST_DAYS = 10  # Of a run whose days have levels.
 _LONGEST_LEAD = 3  # Times a stretch.
+_MOST_STRIDES = 336  # Of a stretch, which is one of many: the half hours of a week.
 _PROBED = 2**13
 _QUIET_SHARE = 0.005  # Of the customers: the quietest slots', which may be too few to bundle.
 
@@ -174,6 +175,8 @@ class CustomerSampler:
         if budget == np.inf or not setting.may_condense:
             return whole
         traffic = self._traffic(period * scale, setting, load_scale)
+        if draw.is_stretch:  # Its windows then sample the slots; the backlog still has them all.
+            traffic = traffic._replace(slots=min(traffic.slots, _MOST_STRIDES))
         drawn = min(in_cycle, self._tile_rows) if self._is_tiled else in_cycle
         cycles = 1 if draw.is_stretch else max(int(_DRAWN_FOR_EACH * budget / drawn), 1)
         while True:

@@ -28,7 +28,7 @@ def _mark_days(axes: Axes, names: Sequence[str]) -> None:
     step = max(1, -(-len(names) // _DATE_TICKS))
     if are_days and step > 4:
         step = 7 * -(-step // 7)
-    ticks = np.arange(0, len(names), step)
+    ticks = range(0, len(names), step)
     texts = [
         names[k][:10] if are_days else names[k][11:] if is_one_date else names[k] for k in ticks
     ]

@@ -29,6 +29,7 @@ _SLOPES = (0.0, 0.002, 0.006, 0.018)  # The deviation of the slope.
 _STEP_PRIOR = (0.1, 0.1, 0.15, 0.27, 0.25, 0.1, 0.03)
 _SLOPE_PRIOR = (0.55, 0.2, 0.18, 0.07)
 _UNKNOWN_MEAN = 25.0  # A variance that stands for no knowledge.
+_LEAST_NOISE = 1e-6  # A variance. It keeps the matrices regular where a column is constant.
 _WEEKEND = 0.3**2  # The variance of a weekend's own level, where the cycle has none.
 _QUIET = 0.1**2  # The further variance of a day with half the load, which says less of the others.
 _OUTLIER = 3.0  # Robust deviations from the days around, at which a day is cut off.
@@ -59,7 +60,7 @@ class DailyAmounts(NamedTuple):
         if self.rows is None:
             rows = np.sqrt(fitted * self.expected)  # An empty day is no surer than a full one.
             dispersion = max(dispersion, 1.0)
-        return np.log(ratios), (dispersion + 1e-9) / (rows.sum(axis=1) + 1e-3)
+        return np.log(ratios), dispersion / (rows.sum(axis=1) + 1e-3) + _LEAST_NOISE
 
 
 class DailyLevels(NamedTuple):
