@@ -38,6 +38,7 @@ from kronmap.traces.trace import GAP, Trace, column_index, default_names, picked
 from kronmap_kernels.threads import parallel_map, single_blas_thread
 
 _SCORED_ROWS = 2**18
+_BUSY_INTERVAL = 2000  # Arrivals. Regimes that last for more of them take long to simulate.
 
 
 @dataclass(frozen=True)
@@ -273,7 +274,8 @@ def _fit_problem(
 def sketch(trace: Trace, options: FitOptions) -> tuple[MDMAP, list[str]]:
     """Return a rough model at once, which nothing has judged; and the cautions on its trace."""
     if trace.interval is not None:
-        fitted = fit_within(Budget(), trace, options)
+        is_busy = trace.values[:, 0].mean() > _BUSY_INTERVAL
+        fitted = fit_within(Budget(), trace, replace(options, regimes=1) if is_busy else options)
         return fitted.model, fitted.comparison.cautions
     with single_blas_thread():
         problem, _ = _fit_problem(trace, options, Budget())

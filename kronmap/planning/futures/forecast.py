@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 from kronmap.models.mdmap.model import MDMAP
-from kronmap.planning.futures.history import MOST_LISTED, History
+from kronmap.planning.futures.history import MOST_LISTED, CountHistory, History
 from kronmap.planning.futures.modelled import ModelFutures, with_outlook
 from kronmap.planning.futures.needs import (
     Future,
@@ -17,7 +17,7 @@ from kronmap.planning.futures.needs import (
     sized_futures,
 )
 from kronmap.planning.futures.outlook import Outlook, outlook_of
-from kronmap.planning.futures.resampled import LogFutures
+from kronmap.planning.futures.resampled import CountFutures, LogFutures
 from kronmap.planning.search import Search
 from kronmap.traces.trace import GAP
 
@@ -66,15 +66,23 @@ class Forecast:
     @property
     def sources(self) -> tuple[str, ...]:
         """Those that can be used. Faster arrivals would make the log's days shorter."""
+        if self._are_rates:
+            return (LOG,)
         is_own = self.history.question.given.arrival_scale == 1 and self.arrivals <= MOST_LISTED
         return (LOG, MODEL) if is_own else (MODEL,)
 
+    @property
+    def _are_rates(self) -> bool:
+        return isinstance(self.history, CountHistory) and self.arrivals > MOST_LISTED
+
     def usable(self, name: str) -> str:
         """Return this source, or else the only one that can be used."""
-        return name if LOG in self.sources else MODEL
+        return name if len(self.sources) > 1 else self.sources[0]
 
     def _source(self, name: str) -> Futures:
         history = self.history
+        if name == LOG and self._are_rates:
+            return CountFutures(cast(CountHistory, history), self.outlook, self.horizon)
         if name == LOG:
             return LogFutures(history, self.outlook, self.horizon)
         question = history.question.on(with_outlook(self.model, self.outlook))

@@ -199,14 +199,15 @@ class CountHistory(History):
         return None if self.trace.times is None else calendar_of(self.trace)
 
     @property
-    def _interval(self) -> float:
+    def interval(self) -> float:
+        """The length of each."""
         assert self.trace.interval is not None
         return self.trace.interval
 
     @cached_property
     def times(self) -> Array:
         if self.calendar is None:
-            return self._interval * np.arange(len(self.trace))
+            return self.interval * np.arange(len(self.trace))
         return self._times_of(self.trace)
 
     @cached_property
@@ -215,16 +216,16 @@ class CountHistory(History):
 
     @property
     def end(self) -> float:
-        return self.start + self._interval * len(self._intervals)
+        return self.start + self.interval * len(self._intervals)
 
     def _number(self, time: float) -> int:
-        return min(max(round((time - self.start) / self._interval), 0), len(self._intervals))
+        return min(max(round((time - self.start) / self.interval), 0), len(self._intervals))
 
     @cached_property
     def _totals(self) -> tuple[Array, Array]:
         counts = self._intervals[:, 0]
         work = self._work(lambda name: self._intervals[:, self.trace.names.index(name)])
-        middles = self.start + self._interval * (np.arange(len(counts)) + 0.5)
+        middles = self.start + self.interval * (np.arange(len(counts)) + 0.5)
         return middles, np.cumsum([counts, counts * work], axis=1)
 
     def replay(self, first: float, last: float) -> Search | None:
@@ -234,15 +235,26 @@ class CountHistory(History):
         if count <= MOST_LISTED:
             early = min(self.lead + self.day, last - first)
             return self.question.on(self.stretch(*self._listed(first - early, last), first))
-        intervals = self._intervals[self._number(first) : self._number(last)]
-        number = round(first / self._interval)
+        return self.rated(self._intervals[self._number(first) : self._number(last)], first)
+
+    def at(self, times: Array) -> Array:
+        """Return the intervals that hold these times."""
+        numbers = ((times - self.start) / self.interval).astype(np.int64)
+        return self._intervals.take(numbers, axis=0, mode="clip")
+
+    def rated(self, intervals: Array, start: float) -> Search | None:
+        """Put the question to Poisson arrivals with the counts of intervals from a time on."""
+        count = float(intervals[:, 0].sum())
+        if not count:
+            return None
+        number = round(start / self.interval)
         model = as_model(intervals, number, self.trace)
-        return self.question.over(model, count, start=number * self._interval)
+        return self.question.over(model, count, start=number * self.interval)
 
     def _listed(self, first: float, last: float) -> tuple[Array, Array]:
         low, high = self._number(first), self._number(last)
-        start = self.start + low * self._interval
-        times, works = listed(self._intervals[low:high], start, self._interval)
+        start = self.start + low * self.interval
+        times, works = listed(self._intervals[low:high], start, self.interval)
         return times, np.column_stack([times, works])
 
     def arrivals(self, first: float) -> tuple[Array, Array]:

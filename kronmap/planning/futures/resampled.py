@@ -14,7 +14,7 @@ import numpy as np
 
 from kronmap.linalg.arrays import Array
 from kronmap.models.mdmap.levels import forecast
-from kronmap.planning.futures.history import History
+from kronmap.planning.futures.history import CountHistory, History
 from kronmap.planning.futures.outlook import Outlook, Scenario
 from kronmap.planning.search import Search
 from kronmap.traces.trace import GAP
@@ -155,3 +155,32 @@ class LogFutures:
         order = np.argsort(times, kind="stable")
         trace = history.stretch(times[order], values[order], start)
         return question.on(trace, 1 / rules.copies).holding(seed=scenario.seed)
+
+
+class CountFutures:
+    """The same for counts that are too many to list. A future is the rate of each interval."""
+
+    def __init__(self, history: CountHistory, outlook: Outlook, horizon: float) -> None:
+        self._history, self._outlook, self._horizon = history, outlook, horizon
+        self._past = PastDays(history, outlook)
+
+    def draw(self, scenario: Scenario, users: float = 1) -> Search | None:
+        """Put the question to one future, with so many times the users. None if nobody comes."""
+        history, past, length = self._history, self._past, self._outlook.day
+        rng = np.random.default_rng(scenario.seed)
+        count = max(round(self._horizon / history.interval), 1)
+        middles = history.end + history.interval * (np.arange(count) + 0.5)
+        days, within = np.divmod(middles - past.origin, length)
+        intervals = np.empty((count, len(history.trace.names)))
+        for day in np.unique(days).astype(int).tolist():
+            drawn = rng.choice(len(past.numbers), p=past.chances(day))
+            factors = [
+                past.growth(name, drawn, day, scenario.surprise(name))
+                if name in self._outlook.levels
+                else 1
+                for name in (GAP, *history.trace.names[1:])
+            ]
+            intervals[days == day] = history.at(past.starts[drawn] + within[days == day]) * factors
+        intervals[:, 0] *= users
+        stretch = history.rated(intervals, history.end)
+        return stretch and stretch.holding(seed=scenario.seed)
