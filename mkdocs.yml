@@ -9,6 +9,7 @@ nav:
       - how-to/read-a-log.md
       - how-to/fit-a-trace.md
       - how-to/cycles.md
+      - how-to/plan.md
       - how-to/size-a-service.md
       - how-to/size-an-llm-service.md
       - how-to/staff-a-call-centre.md
@@ -26,6 +27,7 @@ nav:
       - explanation/trace-fit.md
       - explanation/coupling-fit.md
       - explanation/queues.md
+      - explanation/plans.md
       - explanation/chains.md
       - explanation/architecture.md
   - Reference:
@@ -34,6 +36,7 @@ nav:
       - reference/formats.md
       - reference/other-names.md
       - reference/fit-results.md
+      - reference/plan-results.md
       - reference/accuracy.md
       - reference/performance.md
       - reference/speed-products.md

@@ -188,9 +188,8 @@ def test_a_map_is_sized_staffed_and_planned_for_as_erlang_c_says():
     plan = km.plan(source, **asked, customers=600_000)
     assert plan.workload.count == 600_000
     assert (plan.servers, plan.replayed, plan.fit) == (expected, None, None)
-    assert (
-        plan.growth[1].servers == plan.growth[1].faster_arrivals == erlang_c_servers(18, 0.4, 0.8)
-    )
+    growth = plan.growth[1]
+    assert growth.servers == growth.faster_arrivals == erlang_c_servers(18, 0.4, 0.8)
 
 
 def test_tenants_are_saved_and_planned_for(tmp_path, command):

@@ -78,12 +78,8 @@ def test_a_plan_and_its_page_give_the_same_figures(tmp_path, capsys):
         log[1:], work="service", target=30, metric="wait", quantile=0.9, copies=4
     )
     assert plan["replayed"] == replay.value
-    assert plan["range"][0] <= plan["servers"] <= plan["range"][1]
-    assert (
-        plan["achieved"]
-        <= 30
-        < plan["curve"]["model"][plan["curve"]["servers"].index(plan["servers"] - 1)]
-    )
+    assert max(plan["range"][0], plan["latest"]) <= plan["servers"]
+    assert plan["achieved"] <= 30 < plan["curve"]["model"][0]
     assert plan["servers"] < plan["growth"][-1]["servers"] <= plan["growth"][-1]["faster_arrivals"]
     assert plan["schedule"]["servers"][3] > plan["schedule"]["servers"][0]
 
@@ -91,7 +87,7 @@ def test_a_plan_and_its_page_give_the_same_figures(tmp_path, capsys):
         assert page.inner_text("#answer").startswith(f"Plan {plan['servers']} servers")
         assert "within 30 s" in page.inner_text("#answer")
         titles = page.locator("h2").all_inner_texts()
-        assert titles[1:5] == ["By hour", "Growth", "Backtest", "Assumptions"]
+        assert {"The load", "If a server fails", "Cost", "By hour", "Backtest"} <= set(titles)
         assert NAME in page.inner_text("#diagnostics")
 
 

@@ -134,3 +134,9 @@ def test_other_tools_formats_round_trip(tmp_path, name, suffix):
     assert figures(km.import_model(tmp_path / f"m.{suffix}")) == pytest.approx(
         figures(models()[name])
     )
+
+
+def test_a_file_of_version_3_knows_its_levels_and_its_bands():
+    model = km.load(FIXTURES.parent / "version-3" / "levels.json")
+    assert model.clock.rate("1970-01-06T15:00") == pytest.approx(1.5 * 0.5)
+    assert model.at("2030-01-01T03:00").marginal("work").mean() == pytest.approx(9)
