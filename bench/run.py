@@ -12,7 +12,7 @@ from measuring import ROOT
 SUITES = {
     "speed-products": ["kernel", "peers"],
     "speed-fitting": ["speed", "reading", "targets", "columns", "toolbox", "cluster"],
-    "speed-queues": ["queues", "blocks", "simulator", "volume", "networks"],
+    "speed-queues": ["queues", "blocks", "simulator", "pools", "volume", "networks"],
     "speed-chains": ["composed", "prism"],
     "fit-results": ["quality", "planning"],
     "plan-results": ["weeks", "plans"],

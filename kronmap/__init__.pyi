@@ -98,6 +98,8 @@ from .planning.sizing import size_queue as size_queue
 from .planning.staffing import staff as staff
 from .planning.sweeps import sweep_queue as sweep_queue
 from .queues.classical import queue as queue
+from .queues.mechanisms import Batching as Batching
+from .queues.mechanisms import Retry as Retry
 from .queues.networks.closed import closed_network as closed_network
 from .queues.networks.departures import departures as departures
 from .queues.networks.open import network as network

@@ -18,9 +18,14 @@ from kronmap.errors import InvalidModelError
 
 _LAWS = "exponential:MEAN, constant:VALUE, erlang:K:MEAN or a model file"
 _SERVICE = f"In place of --work: {_LAWS}."
+_RETRY = "Who is not served comes back: attempts=3,backoff=1s; and perhaps factor and jitter."
+_BATCHING = (
+    "In place of --work, replicas of a language model: prompt=COL,output=COL,step=20ms,"
+    "per_prompt_token=0.2ms,per_request=0.5ms,memory=TOKENS."
+)
 TARGET_HELP = (
-    "Such as p99=500ms for the sojourn, wait:p80=20s, wait:mean=2min, loss=1% or abandoned=5%. A"
-    " bare number is in the unit of the gaps."
+    "Such as p99=500ms for the sojourn, wait:p80=20s, wait:mean=2min, first_token:p99=2s,"
+    " token_gap:p99=50ms, loss=1% or abandoned=5%. A bare number is in the unit of the gaps."
 )
 
 
@@ -46,7 +51,19 @@ class Queueing:
     needs: Annotated[str | None, option("COL", "The servers that a job holds at once.")] = None
     slots: Annotated[int | None, option("N", "The jobs that one server runs at once.")] = None
     copies: Annotated[float, option("N", "So many times the users.")] = 1
-    speed: Annotated[float, option("F", "Divides the work.")] = 1
+    speed: Annotated[str, option("F[,F...]", "Divides the work; or one for each server.")] = "1"
+    resources: Annotated[
+        str | None, option("COL=N,...", "What one server has, such as cores=64,memory=256.")
+    ] = None
+    dispatch: Annotated[
+        str | None,
+        option("HOW", "A queue for each server: random, round_robin, least, two_choices."),
+    ] = None
+    push_out: Annotated[
+        bool, typer.Option("--push-out", help="A higher class displaces a lower from a full pool.")
+    ] = False
+    retry: Annotated[str | None, option("KEY=VALUE,...", _RETRY)] = None
+    batching: Annotated[str | None, option("KEY=VALUE,...", _BATCHING)] = None
     tenant: Annotated[
         list[str] | None, option("MODEL", "A further model that shares the queue.")
     ] = None
@@ -58,7 +75,9 @@ class Queueing:
     def read_log(self, reading: Reading, source: object) -> "km.Trace":
         """Read a log, with the columns that these options name."""
         needed = options.named_columns(self.work, self.gap, self.by, self.needs, self.patience)
-        needed += options.named_columns(self.plus)
+        needed += [*options.named_columns(self.plus), *_items(self.resources, "--resources")]
+        tokens = _items(self.batching, "--batching")
+        needed += [tokens[key] for key in ("prompt", "output") if key in tokens]
         categories = [self.by] if self.by and self.priority else []
         return reading.read(source, needed=needed, categories=categories, for_replay=True)
 
@@ -89,11 +108,15 @@ class Queueing:
         """Return the keywords of `sweep_queue`, for a trace or a model."""
         names = source.names
         unit = source.units.get(self.gap or "gap")
-        if (self.work is None) == (self.service is None):
-            raise InvalidModelError("Give either --work COLUMN or --service DISTRIBUTION.")
+        if [self.work, self.service, self.batching].count(None) != 2:
+            raise InvalidModelError(
+                "Give either --work COLUMN or --service DISTRIBUTION, or else --batching."
+            )
+        speeds = [options.number(text, "--speed") for text in self.speed.split(",")]
+        sizes = _items(self.resources, "--resources")
         return {
             "work": options.work_weights(self.work, names)
-            or _law(self.service or "", "--service", unit),
+            or (self.service and _law(self.service, "--service", unit)),
             "gap": self.gap,
             "by": self.by,
             "capacity": self.capacity,
@@ -104,7 +127,13 @@ class Queueing:
             "needs": self.needs,
             "slots": self.slots,
             "copies": self.copies,
-            "speed": self.speed,
+            "speed": speeds if len(speeds) > 1 else speeds[0],
+            "resources": {k: options.number(own, "--resources") for k, own in sizes.items()}
+            or None,
+            "dispatch": self.dispatch and self.dispatch.replace("-", "_"),
+            "push_out": self.push_out,
+            "retry": _described(km.Retry, self.retry, "--retry"),
+            "batching": _described(km.Batching, self.batching, "--batching"),
         }
 
     def goal(self, target: str, names: Sequence[str]) -> dict[str, Any]:
@@ -122,6 +151,24 @@ class Queueing:
             return options.number(text, "--patience")
         is_law = ":" in text or os.path.isfile(text)
         return _law(text, "--patience", unit) if is_law else text
+
+
+def _items(text: str | None, flag: str) -> dict[str, str]:
+    return options.pairs(text.split(",") if text else (), flag, "NAME=VALUE")
+
+
+def _described(kind: Any, text: str | None, flag: str) -> object:
+    """Make a `Retry` or a `Batching` of the keywords in an option's value."""
+    if text is None:
+        return None
+    given: dict[str, Any] = {k.replace("-", "_"): own for k, own in _items(text, flag).items()}
+    fields = {field.name: field for field in dataclasses.fields(kind)}
+    needed = [name for name, own in fields.items() if own.default is dataclasses.MISSING]
+    if not set(needed) <= given.keys() <= fields.keys():
+        raise InvalidModelError(f"{flag} takes {', '.join(fields)}; it needs {', '.join(needed)}.")
+    for name in given.keys() & {"attempts", "factor", "jitter", "memory"}:
+        given[name] = options.number(given[name], flag)
+    return kind(**given)
 
 
 def _law(text: str, flag: str, unit: str | None) -> object:

@@ -10,13 +10,14 @@ from kronmap.linalg.arrays import Array
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.queues.sources.columns import column_weights
 from kronmap.queues.sources.customers import as_distribution
-from kronmap.traces.names import hint
+from kronmap.traces.names import hint, is_resource
 from kronmap.traces.statistics.envelope import DRAINS, Envelope, Load, envelope_of, spans_of
-from kronmap.traces.trace import GAP, Trace, gap_column
+from kronmap.traces.trace import GAP, Trace, column_index, gap_column
 from kronmap_kernels.threads import parallel_map
 
 FEWEST_ROWS = 500  # A shorter trace shows no envelope.
 MISSED = np.log(1.5)  # A figure that is further off is reported.
+_MOST_NEEDS = 2
 _MOST_WORKS = 3  # Each adds to the time of a fit.
 _SAMPLED_ROWS = 1_500_000
 _FEWEST_SAMPLES = 12
@@ -37,8 +38,11 @@ def gap_of(names: Sequence[str], gap: int | str | None) -> int | None:
     return 0 if gap is None and len(names) == 1 else gap_column(names, gap)
 
 
-def load_of(trace: Trace, work: Any, gap: int | None) -> Load | None:
-    """Return the load that `work` names; by default each duration, or else each amount."""
+def load_of(trace: Trace, work: Any, gap: int | None, needs: Any = None) -> Load | None:
+    """Return the load that `work` names; by default each duration, or else each amount.
+
+    Beside the first kind stands its product with each of the `needs`.
+    """
     names = trace.names
     if gap is None and work is not None:
         raise TraceError("No column is named 'gap'. Say which holds the gaps, with gap= or --gap.")
@@ -63,18 +67,41 @@ def load_of(trace: Trace, work: Any, gap: int | None) -> Load | None:
     if not trace.values[:, gap].any():
         return None
     titles = [" + ".join(repr(names[k]) for k in weights) or "the arrivals" for weights in kinds]
-    return Load(gap, works, titles)
+    means = trace.mean()
+    (first, *_) = Load(gap, works, titles).series(trace.values, means)[1]
+    products = {}
+    for k in _needs(trace, needs, gap, works[0]):
+        products[len(titles)] = k, float(np.mean(first * trace.values[:, k]) / means[k]) or 1.0
+        titles.append(f"{titles[0]} times {names[k]!r}")
+    return Load(gap, np.vstack([works, *[works[0]] * len(products)]), titles, products)
+
+
+def _needs(trace: Trace, given: Any, gap: int, work: Array) -> list[int]:
+    """Return the columns of what a job holds; by default those named like cores or memory."""
+    names = trace.names
+    if given is None:
+        given = [name for name in names if is_resource(name) and work.any()][:_MOST_NEEDS]
+    keys = [given] if isinstance(given, str | int) else given
+    places = [column_index(names, key, TraceError) for key in keys]
+    return [
+        k
+        for k in places
+        if k != gap and not work[k] and names[k] not in trace.labels and np.ptp(trace.values[:, k])
+    ]
 
 
 def sampled_envelopes(
     model: MDMAP, load: Load, rows: int, means: Array, seed: int, effort: float = 1.0
 ) -> list[Envelope]:
     """Measure samples of so many rows, in units of the trace's `means`."""
-    used = np.flatnonzero(load.works.any(axis=0) | (np.arange(len(means)) == load.gap))
+    held = [column for column, _ in load.needs.values()]
+    used = np.union1d(np.flatnonzero(load.works.any(axis=0)), [load.gap, *held])
     if model.clock is not None and model.clock.mixes:
         used = np.arange(len(means))
     part = model.project(used.tolist())
-    own = Load(int(np.searchsorted(used, load.gap)), load.works[:, used], load.names)
+    place = used.tolist().index
+    needs = {kind: (place(column), mean) for kind, (column, mean) in load.needs.items()}
+    own = Load(place(load.gap), load.works[:, used], load.names, needs)
     count = effort * np.clip(_SAMPLED_ROWS / rows, _FEWEST_SAMPLES, _MOST_SAMPLES)
 
     def measure(rng: np.random.Generator) -> Envelope:

@@ -1,6 +1,6 @@
 """Judging a method on the later part of a log: by a plan's own question, or by nine others."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -19,7 +19,7 @@ from kronmap.planning.futures.origins import PlanBacktest
 from kronmap.planning.questions import CUSTOMERS, Asked, LogQuestion, checked_confidence
 from kronmap.planning.search import Dimensions
 from kronmap.queues.keywords import PoolKeywords, takes_pool
-from kronmap.queues.rules import Rules
+from kronmap.queues.rules import Rules, with_speeds
 from kronmap.queues.sources.columns import NamedColumns
 from kronmap.queues.sources.customers import as_distribution, draw_times
 from kronmap.queues.sources.workload import trace_or_model
@@ -117,7 +117,7 @@ def backtest(
     quantile: float | None = 0.99,
     metric: str = "sojourn",
     arrival_scale: float = 1.0,
-    speed: float = 1.0,
+    speed: float | Sequence[float] = 1.0,
     by: int | str | None = None,
     only: Any = None,
     plus: Any = None,
@@ -163,8 +163,8 @@ def backtest(
         >>> km.backtest(km.example_trace(2000), work="service", regimes=4).questions[0]
         'mean wait, 4 servers at 0.6'
     """
-    given = Dimensions(arrival_scale=arrival_scale, speed=speed)
-    rules = Rules(**pool)
+    rules, common = with_speeds(pool, speed)
+    given = Dimensions(arrival_scale=arrival_scale, speed=common)
     if target is None:
         if (given, rules, horizon, by, only, plus) != (Dimensions(), Rules(), *[None] * 4):
             raise TraceError(
@@ -196,7 +196,7 @@ def _nine_questions(
         )
     rows = dithered(rows).trace
     earlier, later = _held_out(rows, split)
-    load = load_of(earlier, work, gap_of(rows.names, gap))
+    load = load_of(earlier, work, gap_of(rows.names, gap), needs=())
     if load is None or len(later) < FEWEST_ROWS:
         raise TraceError(f"A backtest needs a column of gaps, and {FEWEST_ROWS} rows in each part.")
     fitted = fit(earlier, rng=rng, progress=progress, **options)

@@ -40,7 +40,7 @@ from kronmap.planning.roster import Roster, Shifts
 from kronmap.planning.search import Dimensions, Search
 from kronmap.planning.sizing import sized
 from kronmap.queues.keywords import PoolKeywords, takes_pool
-from kronmap.queues.rules import Rules
+from kronmap.queues.rules import with_speeds
 from kronmap.queues.sources.columns import NamedColumns
 from kronmap.queues.sources.workload import fixed_seed
 from kronmap.traces.instants import DAY_SECONDS
@@ -57,7 +57,7 @@ _CURVE_POINTS = 9
 def plan(
     trace: Any,
     *,
-    work: Any,
+    work: Any = None,
     target: float | str,
     horizon: Any = None,
     confidence: float | str = 0.9,
@@ -69,7 +69,7 @@ def plan(
     metric: str = "sojourn",
     gap: int | str | None = None,
     arrival_scale: float = 1.0,
-    speed: float = 1.0,
+    speed: float | Sequence[float] = 1.0,
     customers: int = CUSTOMERS,
     by: int | str | None = None,
     only: Any = None,
@@ -102,7 +102,7 @@ def plan(
         metric: As in `size_queue`, unless the target names one.
         gap: The column of gaps; by default `gap`.
         arrival_scale: Multiplies the rate of arrivals.
-        speed: Divides the work.
+        speed: Divides the work. A list gives the servers these speeds in turn.
         customers: About how many all futures have together.
         by: The column of the classes.
         only: The class that the target is for.
@@ -128,8 +128,9 @@ def plan(
     if isinstance(rng, np.random.Generator):  # Every simulation must see the same customers.
         rng = fixed_seed(rng)
     columns = NamedColumns(work, gap, by, plus)
-    given = Dimensions(arrival_scale=arrival_scale, speed=speed)
-    asked = Asked(columns, Rules(**pool), given, target, metric, quantile, only, customers, rng)
+    rules, common = with_speeds(pool, speed)
+    given = Dimensions(arrival_scale=arrival_scale, speed=common)
+    asked = Asked(columns, rules, given, target, metric, quantile, only, customers, rng)
     asked, rows = asked.of(trace)
     purchase = Purchase(spare, cast(float, shrinkage), min_servers, price)
     planner = _Planner(

@@ -23,6 +23,7 @@ from kronmap.planning.purchase import as_share
 from kronmap.planning.search import Dimensions, Search
 from kronmap.planning.service_levels import read_target, service_level
 from kronmap.queues.rules import Rules
+from kronmap.queues.sources.amounts import batched_work
 from kronmap.queues.sources.assumed_units import require_likely_load
 from kronmap.queues.sources.columns import NamedColumns, Roles, Rows
 from kronmap.queues.sources.workload import make_workload, trace_or_model
@@ -66,7 +67,8 @@ def _only_what_is_used(trace: Trace, roles: Roles, has_classes: bool) -> Trace:
 
 def _kinds(trace: Trace, roles: Roles, given: Mapping[str, str]) -> dict[str, str]:
     """Return the kinds for the fit: those given, and `discrete` for few sizes or classes."""
-    named = {roles.rows.names[k] for k in (roles.needs, roles.by) if k is not None}
+    sizes = roles.amounts.columns if roles.amounts and roles.amounts.tokens is None else []
+    named = {roles.rows.names[k] for k in (roles.needs, roles.by, *sizes) if k is not None}
     numeric = named.intersection(trace.names).difference(trace.labels)
     few = {name: "discrete" for name in numeric if len(np.unique(trace[name])) <= _FEW_SIZES}
     return few | {name: kind for name, kind in given.items() if name in trace.names}
@@ -151,9 +153,15 @@ class LogQuestion:
         if not question.goal.is_met(question.problem(question.ends[1])):
             raise question.failure()
         own_kinds = _kinds(used, workload.roles, kinds or {})
-        return cls(
-            History(used, question), replace(options, kinds=own_kinds, gap=asked.columns.gap)
+        rules = workload.rules
+        options = replace(
+            options,
+            kinds=own_kinds,
+            gap=asked.columns.gap,
+            work=batched_work(rules) if rules.batching else options.work,
+            needs=[*(rules.resources or ()), *filter(None, [rules.needs])] or None,
         )
+        return cls(History(used, question), options)
 
     @cached_property
     def fit(self) -> Fit:

@@ -12,7 +12,8 @@ from kronmap.planning.erlang import erlang_servers
 from kronmap.planning.futures.needs import Future, enough_for
 from kronmap.planning.purchase import Purchase
 from kronmap.planning.search import Search, least
-from kronmap.planning.staffing import AMPLE, Staffing, with_margins
+from kronmap.planning.staffing import Staffing, with_margins
+from kronmap.queues.problem import AMPLE
 from kronmap.queues.schedule import Schedule, period_name
 from kronmap.queues.solvers.simulation.offered import offered
 from kronmap_kernels.threads import parallel_map
@@ -85,7 +86,7 @@ class Roster:
             penalty(needed),
             penalty(fixed),
         )
-        if goal.metric != "wait" or workload.roles.plus or rules.needs is not None or rules.shares:
+        if goal.metric != "wait" or workload.roles.plus or not rules.fills_places or rules.speeds:
             return shifts
         rates, loads = staffing.offered.rates, staffing.offered.loads
         places = erlang_servers(rates, loads, goal.target, goal.quantile)

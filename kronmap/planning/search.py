@@ -20,7 +20,7 @@ from kronmap.planning.rare import customers_to_resolve, exact_answer, resolving
 from kronmap.planning.service_levels import SHARES, ServiceLevel, Totals
 from kronmap.queues.choice import best_answer
 from kronmap.queues.problem import Problem, mean_servers, workload_problem
-from kronmap.queues.rules import class_code
+from kronmap.queues.rules import Rules, class_code
 from kronmap.queues.schedule import Schedule
 from kronmap.queues.solvers.base import Answer
 from kronmap.queues.sources.assumed_units import require_likely_load
@@ -141,9 +141,10 @@ class Search:
                 _LIGHTEST
             )
         rules = self.workload.rules
-        stable = int(self.busy * (1 + 1e-12)) + 1 if self._must_keep_up else 1
+        fastest = max(rules.speeds or [1])
+        stable = int(self.busy / fastest * (1 + 1e-12)) + 1 if self._must_keep_up else 1
         low = max(stable, math.ceil(self.workload.roles.largest_need / rules.places))
-        if rules.capacity is None or rules.needs is not None or rules.shares:
+        if rules.capacity is None or not rules.fills_places:
             return low, max(low, _MOST_SERVERS)
         return low, max(low, rules.capacity // rules.places)
 
@@ -154,7 +155,8 @@ class Search:
         if self.vary == "servers":
             return rung
         utilization = _HEAVIEST * math.exp((_rung_of(_HEAVIEST) - rung) * _STEP)
-        growth = utilization * mean_servers(self.given.servers) / self.busy
+        servers = mean_servers(self.given.servers)
+        growth = utilization * servers * self.workload.rules.speed_of(servers) / self.busy
         given = self.given
         return float(given.speed / growth if self.vary == "speed" else given.arrival_scale * growth)
 
@@ -228,7 +230,9 @@ class Search:
         return found and (rung, self.goal.of_result(found.result), found)
 
     def _meets(self, rung: int) -> bool:
-        return self.goal.is_met(self.problem(rung))
+        with suppress(UnstableQueueError):
+            return self.goal.is_met(self.problem(rung))
+        return False
 
     def solved(self, rung: int) -> tuple[int, float, Answer]:
         """Improve on a simulated rung where a solver applies, and return what it achieves.
@@ -249,7 +253,9 @@ class Search:
                 return self.goal.of_result(answer.result), answer
 
         def meets(trial: int) -> bool:
-            return attempt(trial)[0] <= self.goal.target
+            with suppress(UnstableQueueError):
+                return attempt(trial)[0] <= self.goal.target
+            return False
 
         is_solved = self.workload.is_stationary and self.problem(rung).one_server_without_limit
         if is_solved or (is_mean and attempt(rung)[0] > self.goal.limit):
@@ -266,12 +272,15 @@ class Search:
         if self.vary == "speed":
             return InvalidModelError(f"{start} at any speed: some arrivals find no server.")
         problem = self.problem(self.ends[1])
-        if goal.metric not in SHARES and (goal.metric == "sojourn" or self.workload.roles.plus):
-            ample = replace(problem, servers=_MOST_SERVERS, schedule=None, rules=type(rules)())
+        if goal.metric not in SHARES and (goal.metric != "wait" or self.workload.roles.plus):
+            kept = Rules(resources=rules.resources, batching=rules.batching, speeds=rules.speeds)
+            ample = replace(problem, servers=_MOST_SERVERS, schedule=None, rules=kept)
             if (alone := goal.achieved(ample)) > goal.target:
                 return InvalidModelError(
                     f"{start}: the work alone takes {alone:.4g}. Vary the speed instead."
                 )
+        if self.vary == "servers" and rules.capacity is None:
+            return InvalidModelError(f"{start} with any number of servers, under this dispatch.")
         if self.vary == "servers":
             return InvalidModelError(
                 f"{start}: with a capacity of {rules.capacity}, too many are lost however many"

@@ -9,18 +9,16 @@ import numpy as np
 
 from kronmap.errors import InvalidModelError, UnstableQueueError
 from kronmap.linalg.arrays import Array, positive_number
-from kronmap.queues.distributions import Observed
 from kronmap.queues.problem import Problem
 from kronmap.queues.result import QueueResult
 from kronmap.queues.rules import class_code, label_text
-from kronmap.queues.solvers.simulation.binned import Binned
 from kronmap.queues.solvers.simulation.condensed import engine_for
+from kronmap.queues.solvers.simulation.extras import TOKEN_TIMES, TimeTally, times_of
 from kronmap.queues.sources.workload import Workload
 from kronmap.traces.units import as_time
 from kronmap_kernels.queues.records import ABANDONED, SERVED
-from kronmap_kernels.queues.tallies import BIN, BINS, SUMS, add_values
 
-TIMES = ("sojourn", "wait")
+TIMES = ("sojourn", "wait", *TOKEN_TIMES)
 SHARES = ("loss", "abandoned")
 _ROUNDING = 1 + 1e-9
 
@@ -59,10 +57,6 @@ class ServiceLevel:
             outcomes["code"] == class_code(problem.source.labels, self.only), outcomes
         )
 
-    def _times(self, outcomes: Array) -> Array:
-        added = "work" if self.metric == "sojourn" else "part"
-        return np.asarray(outcomes["wait"] + outcomes[added])
-
     def _penalties(self, outcomes: Array) -> tuple[Array, Array | None]:
         """Return each customer's penalty, and whether it counts; None if all do."""
         if self.metric == "abandoned":
@@ -71,8 +65,8 @@ class ServiceLevel:
         if self.metric == "loss":
             return unserved, None
         if self.quantile is None:
-            return self._times(outcomes) * ~unserved, ~unserved
-        return unserved | (self._times(outcomes) > self.target * _ROUNDING), None
+            return times_of(outcomes, self.metric) * ~unserved, ~unserved
+        return unserved | (times_of(outcomes, self.metric) > self.target * _ROUNDING), None
 
     def totals(
         self, problem: Problem, *, by_period: bool = False, ends: Array | None = None
@@ -129,28 +123,22 @@ class ServiceLevel:
         if self.metric in SHARES or self.quantile is None:
             penalty = self.penalty(problem)
             return penalty, penalty
-        scale = problem.mean_work or 1.0
-        bins = np.zeros((1, BINS), BIN)
-        sums = np.zeros(1, SUMS)
-        kept = []
-        arrived = served = in_time = 0
+        tally = TimeTally(problem)
+        arrived = in_time = 0
         for outcomes in engine_for(problem):
             chosen = self._chosen(problem, outcomes)
-            times = self._times(chosen)[chosen["fate"] == SERVED]
+            is_served = chosen["fate"] == SERVED
+            times = times_of(chosen, self.metric)[is_served]
+            tally.add(times, chosen["number"][is_served])
             arrived += len(chosen)
-            served += len(times)
             in_time += int(np.count_nonzero(times <= self.target * _ROUNDING))
-            if problem.is_drawn:
-                add_values(bins, sums, times, scale)
-            else:
-                kept.append(times)
+        served = tally.count
         if not arrived:
             raise InvalidModelError(f"No customer of class {label_text(self.only)!r} arrives.")
         missed = 1 - in_time / arrived
         if self.quantile * arrived > served * _ROUNDING:
             return np.inf, missed
-        law = Observed(np.concatenate(kept)) if kept else Binned(bins[0], sums[0], scale, None)
-        value = float(law.ppf(min(self.quantile * arrived / served, 1)))
+        value = float(tally.law().ppf(min(self.quantile * arrived / served, 1)))
         # The count is exact, where a histogram may err by a hair.
         is_met = arrived - in_time <= self.limit * arrived
         return min(value, self.target) if is_met else value, missed
@@ -175,13 +163,16 @@ def read_target(text: str, metric: str = "sojourn") -> tuple[float | str, str, f
     plain = text.strip().lower()
     if match := re.fullmatch(r"(loss|abandoned)=((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) *(%?)", plain):
         return float(match[2]) / (100 if match[3] else 1), match[1], None
-    match = re.fullmatch(r"(?:(wait|sojourn):)?(mean|median|p\d+(?:\.\d+)?)=(.+)", plain)
+    match = re.fullmatch(
+        r"(?:(wait|sojourn|first.token|token.gap):)?(mean|median|p\d+(?:\.\d+)?)=(.+)", plain
+    )
     if not match:
         raise InvalidModelError(
             f"A target takes the form p99=5, mean=2, wait:p95=500ms or loss=1%, not {text!r}."
         )
     named, statistic, time = match.groups()
     percent = statistic.replace("median", "50").removeprefix("p")
+    named = named and re.sub(r"\W", "_", named)
     return time, named or metric, None if statistic == "mean" else float(percent) / 100
 
 
@@ -194,8 +185,10 @@ def service_level(
         target, metric, quantile = read_target(target, metric)
     if metric not in (*TIMES, *SHARES):
         raise InvalidModelError(
-            f"metric must be 'sojourn', 'wait', 'loss' or 'abandoned', not {metric!r}."
+            f"metric must be one of {', '.join(map(repr, (*TIMES, *SHARES)))}, not {metric!r}."
         )
+    if metric in TOKEN_TIMES and rules.batching is None:
+        raise InvalidModelError(f"Only a pool with batching has a {metric}. Give its costs.")
     if quantile is not None and not 0 < quantile < 1:
         raise InvalidModelError(f"quantile must be between 0 and 1, not {quantile!r}.")
     if metric in TIMES:

@@ -1,5 +1,6 @@
 """The fewest servers, the lowest speed or the most traffic that meets a target."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Unpack
@@ -11,9 +12,10 @@ from kronmap.planning.service_levels import TIMES, service_level
 from kronmap.queues.choice import accepted
 from kronmap.queues.keywords import PoolKeywords, takes_pool
 from kronmap.queues.result import QueueResult
-from kronmap.queues.rules import Rules
+from kronmap.queues.rules import listed_servers, with_speeds
 from kronmap.queues.schedule import Schedule
 from kronmap.queues.solvers.base import Answer
+from kronmap.queues.solvers.simulation.extras import TOKEN_TIMES
 from kronmap.queues.sources.customers import CUSTOMERS
 from kronmap.queues.sources.workload import make_workload
 from kronmap.traces.trace import Trace, in_units
@@ -83,7 +85,7 @@ class Sizing:
 def size_queue(
     source: Any,
     *,
-    work: Any,
+    work: Any = None,
     target: float | str,
     quantile: float | None = 0.99,
     metric: str = "sojourn",
@@ -91,7 +93,7 @@ def size_queue(
     gap: int | str | None = None,
     servers: int | Schedule = 1,
     arrival_scale: float = 1.0,
-    speed: float = 1.0,
+    speed: float | Sequence[float] = 1.0,
     customers: int = CUSTOMERS,
     rng: Seed = 0,
     start: Any = None,
@@ -112,13 +114,14 @@ def size_queue(
             such as `"20s"`. For `"loss"` and `"abandoned"`, the share. Text such as
             `"wait:p95=20s"` or `"loss=1%"` gives the metric and the quantile too.
         quantile: Which quantile; None means the mean.
-        metric: `"sojourn"`, from arrival to departure; `"wait"`; `"abandoned"`, the share that
+        metric: `"sojourn"`, from arrival to departure; `"wait"`; under batching, `"first_token"`
+            or `"token_gap"`; `"abandoned"`, the share that
             gives up; or `"loss"`, the share that is not served for any reason.
         vary: `"servers"`, `"speed"` or `"arrival_scale"`. The other two stay as given.
         gap: The column of gaps; by default `gap`.
         servers: The number of servers, or a `Schedule`.
         arrival_scale: Multiplies the rate of arrivals.
-        speed: Divides the work.
+        speed: Divides the work. A list gives the servers these speeds in turn.
         customers: The length of a simulation. A rare target makes it longer.
         rng: Seeds the simulations, which all see the same customers.
         start: For a model with a clock, the time at which the whole cycles start.
@@ -145,9 +148,12 @@ def size_queue(
     if vary == "servers" and isinstance(servers, Schedule):
         raise InvalidModelError("A schedule fixes the servers. Vary the speed, or use km.staff.")
     options: dict[str, Any] = {"customers": customers, "rng": rng, "start": start, "plus": plus}
-    workload = make_workload(source, work, gap, by, **options, rules=Rules(**pool))
+    rules, common = with_speeds(pool, speed)
+    workload = make_workload(source, work, gap, by, **options, rules=rules)
     goal = service_level(workload, target, metric, quantile, only)
-    search = Search(workload, goal, Dimensions(servers, arrival_scale, speed), vary)
+    search = Search(
+        workload, goal, Dimensions(listed_servers(servers, rules), arrival_scale, common), vary
+    )
     search.require_sense()
     if isinstance(trace, Trace):
         trace = in_units(trace, workload.rows.units)
@@ -179,5 +185,9 @@ def _warn_of(search: Search, answer: Answer) -> None:
             f"The mean is of those who are served, and {unserved:.0%} are not. A quantile, or a"
             " target on the loss, counts them too."
         )
-    if goal.metric in TIMES and not search.workload.rules.sheds_load:
+    if (
+        goal.metric in TIMES
+        and goal.metric not in TOKEN_TIMES
+        and not search.workload.rules.sheds_load
+    ):
         goal.of_result(queue)  # This warns if that tail is unsure.

@@ -10,6 +10,7 @@ A model of a large pool is staffed by `square_root` instead.
 """
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Unpack, cast
@@ -22,8 +23,8 @@ from kronmap.planning.search import Dimensions, Search, least
 from kronmap.planning.service_levels import Totals, service_level
 from kronmap.planning.square_root import cautious_penalty, expected_loads
 from kronmap.queues.keywords import PoolKeywords, takes_pool
-from kronmap.queues.problem import Problem
-from kronmap.queues.rules import Rules
+from kronmap.queues.problem import AMPLE, Problem
+from kronmap.queues.rules import with_speeds
 from kronmap.queues.schedule import HOUR, Schedule, period_name
 from kronmap.queues.solvers.simulation.offered import offered
 from kronmap.queues.sources.condensing import GOLDEN
@@ -35,7 +36,6 @@ from kronmap_kernels.threads import parallel_map
 
 STAFF_CUSTOMERS = 1_000_000
 _MOST_PERIODS = 2016  # Five minutes of a week.
-AMPLE = 2**20  # Servers with which nobody waits.
 _RARE = 0.05  # Arrivals. A model expects a few even of hours in which its log had none.
 _FEWEST_CYCLES = 20  # Of a run whose days have levels. With fewer, each period follows its own.
 _ROUNDS = 8
@@ -63,7 +63,7 @@ _PORTION = 0.7  # Of the penalties that are left to spend: what one round of cut
 def staff(
     source: Any,
     *,
-    work: Any,
+    work: Any = None,
     target: float | str,
     quantile: float | None = 0.99,
     metric: str = "wait",
@@ -71,7 +71,7 @@ def staff(
     each: bool = False,
     gap: int | str | None = None,
     arrival_scale: float = 1.0,
-    speed: float = 1.0,
+    speed: float | Sequence[float] = 1.0,
     customers: int = STAFF_CUSTOMERS,
     rng: Seed = 0,
     by: int | str | None = None,
@@ -96,7 +96,7 @@ def staff(
         each: Meet the target in every period on its own. That takes more server hours.
         gap: The column of gaps; by default `gap`.
         arrival_scale: Multiplies a model's rate of arrivals.
-        speed: Divides the work.
+        speed: Divides the work. A list gives the servers these speeds in turn.
         customers: The length of a simulation.
         rng: Seeds the simulations, which all see the same customers.
         by: The column of the classes.
@@ -117,11 +117,12 @@ def staff(
         >>> km.staff(model, **calls, every="12h", each=True).servers
         array([ 8, 19])
     """
+    rules, common = with_speeds(pool, speed)
     workload = make_workload(
-        source, work, gap, by, customers=customers, rng=rng, plus=plus, rules=Rules(**pool)
+        source, work, gap, by, customers=customers, rng=rng, plus=plus, rules=rules
     )
     goal = service_level(workload, target, metric, quantile, only)
-    search = Search(workload, goal, Dimensions(arrival_scale=arrival_scale, speed=speed))
+    search = Search(workload, goal, Dimensions(arrival_scale=arrival_scale, speed=common))
     search.require_sense()
     return Staffing(search, every).find(each)
 

@@ -1,6 +1,7 @@
 """Tables of waits over loads and numbers of servers."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -16,8 +17,9 @@ from kronmap.queues.choice import best_answer, solve
 from kronmap.queues.keywords import PoolKeywords, takes_pool
 from kronmap.queues.problem import workload_problem
 from kronmap.queues.result import QueueResult
-from kronmap.queues.rules import Rules
+from kronmap.queues.rules import listed_servers, with_speeds
 from kronmap.queues.schedule import Schedule
+from kronmap.queues.solvers.simulation.extras import TOKEN_TIMES
 from kronmap.queues.sources.customers import CUSTOMERS
 from kronmap.queues.sources.workload import Workload, make_workload
 
@@ -51,6 +53,11 @@ def figures(result: QueueResult) -> dict[str, Any]:
         "loss": result.loss,
         "abandoned": result.abandoned,
         "classes": classes,
+        "attempts": result.attempts,
+        "first_token": result.first_token and spread(result.first_token),
+        "token_gap": result.token_gap and spread(result.token_gap),
+        "resources": {name: own._asdict() for name, own in result.resources.items()},
+        "binding": result.binding,
     }
 
 
@@ -68,23 +75,15 @@ def _row(workload: Workload, independent: Workload | None, case: _SweepPoint) ->
         problem = workload_problem(workload, **case._asdict())
         result = solve(problem)
     except UnstableQueueError as error:
-        missing = (
-            "method",
-            "solver",
-            "error",
-            "wait",
-            "sojourn",
-            "loss",
-            "abandoned",
-            "classes",
-            "independent",
-        )
+        missing = ["method", "solver", "error", "wait", "sojourn", "loss", "abandoned", "classes"]
+        missing += ["attempts", *TOKEN_TIMES, "resources", "binding", "independent"]
         return row | {"utilization": error.utilization, "stable": False} | dict.fromkeys(missing)
     if_independent = None
     keeps_up = problem.utilization < 1 or problem.rules.sheds_load
     if independent is not None and problem.schedule is None and keeps_up:
-        found = figures(best_answer(replace(problem, source=independent)).result)
-        if_independent = {key: found[key] for key in ("wait", "sojourn", "loss", "abandoned")}
+        with suppress(UnstableQueueError):
+            found = figures(best_answer(replace(problem, source=independent)).result)
+            if_independent = {key: found[key] for key in ("wait", "sojourn", "loss", "abandoned")}
     return row | {
         "utilization": result.utilization,
         "stable": True,
@@ -97,12 +96,12 @@ def _row(workload: Workload, independent: Workload | None, case: _SweepPoint) ->
 def sweep_queue(
     source: Any,
     *,
-    work: Any,
+    work: Any = None,
     gap: int | str | None = None,
     servers: Sequence[int] | int | Schedule = 1,
     arrival_scale: Sequence[float] | float = 1.0,
     utilization: Sequence[float] | float | None = None,
-    speed: float = 1.0,
+    speed: float | Sequence[float] = 1.0,
     by: int | str | None = None,
     customers: int = CUSTOMERS,
     rng: Seed = 0,
@@ -118,7 +117,7 @@ def sweep_queue(
         servers: One number of servers or several, or a `Schedule`.
         arrival_scale: One factor on the rate of arrivals, or several.
         utilization: One load to rescale the work to, or several.
-        speed: Divides the work.
+        speed: Divides the work. A list gives the servers these speeds in turn.
         by: The column of the classes.
         customers: The length of a simulation.
         rng: Seeds the simulations, which all see the same customers.
@@ -138,12 +137,15 @@ def sweep_queue(
         >>> [row["stable"] for row in rows]
         [True, True, False]
     """
-    rules = Rules(**pool)
+    rules, common = with_speeds(pool, speed)
     workload = make_workload(source, work, gap, by, customers=customers, rng=rng, rules=rules)
     is_one_stream = rules.copies == 1 and not isinstance(workload.rows, Tenants)
     independent = workload.independent() if is_one_stream and rules.needs is None else None
     axes = [np.ravel(np.asarray(given)).tolist() for given in (servers, arrival_scale, utilization)]
-    cases = [_SweepPoint(count, scale, load, speed) for count, scale, load in product(*axes)]
+    cases = [
+        _SweepPoint(listed_servers(count, rules), scale, load, common)
+        for count, scale, load in product(*axes)
+    ]
     job = partial(_row, workload, independent)
     if executor is None:
         return list(map(job, cases))

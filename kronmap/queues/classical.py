@@ -44,8 +44,8 @@ def queue(
 ) -> QueueResult:
     """Return the queue of two processes. It is solved where a method applies, and else simulated.
 
-    The classes are the marks of a `MarkedMAP`. Processes have no columns, so `needs` is refused,
-    and `copies` is a whole number.
+    The classes are the marks of a `MarkedMAP`. Processes have no columns, so what names one is
+    refused, and `copies` is a whole number.
 
     Args:
         arrivals: A PH, ME, MAP, RAP, `MarkedMAP`, `BatchMAP` or lazy superposition.
@@ -78,12 +78,14 @@ def queue(
             f"method must be 'exact', 'projected' or 'simulated', not {method!r}."
         )
     rules = Rules(**pool)
-    if rules.needs is not None:
-        raise InvalidModelError("needs names a column, so it takes km.workload_queue.")
+    if rules.needs is not None or rules.packs:
+        raise InvalidModelError(
+            "needs, resources and batching name columns, so they take km.workload_queue."
+        )
     arrivals = _copied(arrivals, whole_number(rules.copies, "copies", 1))
-    rules = replace(rules, copies=1)
+    rules = replace(rules, copies=1).in_unit(None)
     most, schedule = checked_servers(servers, rules)
-    if schedule is None and not rules.shares:  # A slot is then as good as a server.
+    if schedule is None and not (rules.shares or rules.is_farm):  # A slot is as good as a server.
         most = min(most * rules.places, UNLIMITED)
         rules = replace(rules, slots=None)
     count = checked_count(customers)

@@ -4,10 +4,11 @@ import dataclasses
 import functools
 import inspect
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ParamSpec, TypedDict, TypeVar
 
 from kronmap.errors import did_you_mean
+from kronmap.queues.mechanisms import Batching, Retry
 from kronmap.queues.rules import Rules
 
 Arguments = ParamSpec("Arguments")
@@ -30,6 +31,13 @@ class PoolKeywords(TypedDict, total=False):
             that share one.
         copies: So many times the users: independent copies of a model, or a trace beside itself
             at other times. A fraction keeps that share of a copy's rows.
+        resources: What one server has, such as `{"cores": 64, "memory": 256}`. A job takes the
+            amounts in the columns of those names, on the first server that has room for them.
+        dispatch: Gives each server its own queue: `"random"`, `"round_robin"`, `"least"` for the
+            one with the fewest jobs, or `"two_choices"` for the shorter of two random ones.
+        push_out: Whether a higher class displaces a lower one from a full pool.
+        retry: A `Retry`: whoever is lost or gives up comes back.
+        batching: A `Batching`: each server is a replica of a language model. It sets the work.
     """
 
     capacity: int | None
@@ -40,6 +48,11 @@ class PoolKeywords(TypedDict, total=False):
     needs: int | str | None
     slots: int | None
     copies: float
+    resources: Mapping[str, float] | None
+    dispatch: str | None
+    push_out: bool
+    retry: Retry | None
+    batching: Batching | None
 
 
 def takes_pool(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
@@ -51,6 +64,7 @@ def takes_pool(function: Callable[Arguments, Returned]) -> Callable[Arguments, R
             name=key.name, kind=rest.KEYWORD_ONLY, default=key.default, annotation=key.type
         )
         for key in dataclasses.fields(Rules)
+        if key.metadata.get("keyword", True)
     ]
     known = [parameter.name for parameter in (*own, *shared)]
 

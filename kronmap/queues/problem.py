@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass, field
 
-from kronmap.errors import InvalidModelError
+from kronmap.errors import InvalidModelError, UnstableQueueError
 from kronmap.linalg.arrays import positive_number, whole_number
+from kronmap.queues.mechanisms import all_pauses
 from kronmap.queues.result import require_stable
 from kronmap.queues.rules import Rules
 from kronmap.queues.schedule import Schedule
@@ -20,6 +21,7 @@ class DefaultTolerance(float):
 QUEUE_TOL = DefaultTolerance(1e-6)
 WORKLOAD_TOL = DefaultTolerance(1e-3)
 
+AMPLE = 2**20  # Servers with which nobody waits.
 UNLIMITED = 2**30  # Stands for infinitely many servers.
 
 MANY_REGIMES = 40  # Beyond these, three digits would take minutes...
@@ -63,11 +65,30 @@ class Problem:
     def __post_init__(self) -> None:
         if self.is_endless and not self.rules.sheds_load:
             require_stable(self.utilization, mean_servers(self.schedule or self.servers))
+            self._require_stable_slowest()
+
+    def _require_stable_slowest(self) -> None:
+        rules = self.rules
+        if rules.speeds is None or rules.dispatch not in ("random", "round_robin"):
+            return
+        load = self.utilization * rules.speed_of(self.servers) / min(rules.speeds[: self.servers])
+        if load >= 1:
+            raise UnstableQueueError(
+                f"The slowest server gets an equal share of the jobs, so its utilization is"
+                f" {load:.3g}. Dispatch to the least loaded one, or add servers.",
+                load,
+            )
 
     @property
     def capacity(self) -> int | None:
         """The most customers, counting those in service."""
         return self.rules.capacity
+
+    @property
+    def seed(self) -> int:
+        """That of the run."""
+        source = self.source
+        return source.seed if isinstance(source, Processes) else source.draw.seed
 
     @property
     def is_drawn(self) -> bool:
@@ -88,7 +109,12 @@ class Problem:
         """Return the customers for the simulator."""
         cycle, every = (self.schedule.period, self.schedule.every) if self.schedule else (0.0, 0.0)
         scales = self.arrival_scale, self.work_scale
-        return self.source.run(Setting(*scales, cycle, every, self.may_condense))
+        rules = self.rules
+        may_condense = self.may_condense and not rules.follows_all
+        pauses = 0.0 if rules.retry is None else all_pauses(rules.retry)
+        return self.source.run(
+            Setting(*scales, cycle, every, may_condense, pauses, bool(rules.routing))
+        )
 
     @property
     def rate(self) -> float:
@@ -118,9 +144,11 @@ def checked_servers(servers: int | Schedule, rules: Rules) -> tuple[int, Schedul
     if isinstance(servers, Schedule):
         return int(servers.servers.max()), servers
     if servers == math.inf:
+        if rules.is_farm:
+            raise InvalidModelError("Servers that are told apart must be finite in number.")
         return rules.capacity or UNLIMITED, None
     servers = whole_number(servers, "servers", 1)
-    if rules.capacity is not None and rules.needs is None and not rules.shares:
+    if rules.capacity is not None and rules.fills_places:
         whole_number(
             rules.capacity, "capacity, which counts those in service,", servers * rules.places
         )
@@ -154,7 +182,7 @@ def workload_problem(
         )
     arrival_scale = positive_number(arrival_scale, "arrival_scale")
     work_scale = 1 / positive_number(speed, "speed")
-    places = mean_servers(schedule or most) * rules.places
+    places = mean_servers(schedule or most) * rules.places * rules.speed_of(most)
     unscaled = arrival_scale / workload.mean_gap * workload.mean_load / places
     if utilization is None:
         utilization = unscaled * work_scale

@@ -3,10 +3,18 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 from kronmap.errors import UnstableQueueError
 from kronmap.models.distributions.distribution import Distribution
+
+
+class ResourceUse(NamedTuple):
+    """Shares of all that the servers have of one resource, over time."""
+
+    used: float
+    stranded: float
 
 
 class QueueResult:
@@ -27,12 +35,24 @@ class QueueResult:
         loss_by_class: The same share within each class, if the queue is simulated or replayed, or
             is that of a `MarkedMAP` with one service.
         abandoned_by_class: Likewise.
+        attempts: The mean number that a customer makes. `loss` and `abandoned` are of the last.
+        first_token: Under batching, the distribution of the time until a request's first token.
+        token_gap: Likewise, that of a request's mean time between its tokens, if it has several.
+        resources: For each, the share that is `used`, and the share that is `stranded`: free while
+            a job waits.
+        binding: The resource that is fullest while jobs wait; if none waits, on average.
 
     Examples:
         >>> result = km.queue(km.MAP.poisson(1), km.PH.exponential(2))
         >>> result.solver, round(result.sojourn.mean(), 6)
         ('cyclic reduction', 1.0)
     """
+
+    attempts: float = 1.0
+    first_token: Distribution | None = None
+    token_gap: Distribution | None = None
+    resources: Mapping[str, ResourceUse] = MappingProxyType({})
+    binding: str | None = None
 
     def __init__(
         self,

@@ -1,5 +1,6 @@
 """Queues whose gaps and work come from one model or one trace."""
 
+from collections.abc import Sequence
 from typing import Any, Unpack
 
 from kronmap.linalg.arrays import Seed
@@ -7,7 +8,7 @@ from kronmap.queues.choice import solve
 from kronmap.queues.keywords import PoolKeywords, takes_pool
 from kronmap.queues.problem import WORKLOAD_TOL, workload_problem
 from kronmap.queues.result import QueueResult
-from kronmap.queues.rules import Rules
+from kronmap.queues.rules import listed_servers, with_speeds
 from kronmap.queues.schedule import Schedule
 from kronmap.queues.sources.customers import CUSTOMERS
 from kronmap.queues.sources.workload import make_workload
@@ -17,12 +18,12 @@ from kronmap.queues.sources.workload import make_workload
 def workload_queue(
     source: Any,
     *,
-    work: Any,
+    work: Any = None,
     gap: int | str | None = None,
     servers: int | Schedule = 1,
     arrival_scale: float = 1.0,
     utilization: float | None = None,
-    speed: float = 1.0,
+    speed: float | Sequence[float] = 1.0,
     by: int | str | None = None,
     tol: float = WORKLOAD_TOL,
     method: str | None = None,
@@ -47,7 +48,8 @@ def workload_queue(
         servers: The number of servers, `math.inf`, or a `Schedule`.
         arrival_scale: Multiplies the rate of arrivals. A model's clock keeps its period.
         utilization: Rescales the work to this load on each server.
-        speed: Divides the work.
+        speed: Divides the work. A list has one server for each speed; a job takes the fastest
+            that is free.
         by: The column whose values (or phases) are the classes; by default the first category.
         tol: The relative error to reach; a larger one gives a warning. A simulation or a replay is
             held to it only if you give it. For more than 40 regimes the default is 0.02.
@@ -70,15 +72,15 @@ def workload_queue(
         >>> round(km.workload_queue(model, work=1).wait.mean(), 3)
         1.897
     """
-    rules = Rules(**pool)
+    rules, common = with_speeds(pool, speed)
     problem = workload_problem(
         make_workload(
             source, work, gap, by, customers=customers, rng=rng, start=start, rules=rules
         ),
-        servers=servers,
+        servers=listed_servers(servers, rules),
         arrival_scale=arrival_scale,
         utilization=utilization,
-        speed=speed,
+        speed=common,
         tol=tol,
         method=method,
     )

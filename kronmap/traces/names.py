@@ -72,6 +72,7 @@ _SPELLED_UNIT = _words(
     " seconds mins minutes hrs hours days"
 )
 _AVERAGE = _words("avg average mean")
+_RESOURCE = _words("processors procs nprocs cpus ncpus cores gpus memory mem ram")
 _WAIT = _words("wait waiting waited queue queued queueing queuing q")
 _LIMIT = _words(
     "limit timeout requested estimated expected sla cpu interval inter interarrival iat"
@@ -211,6 +212,12 @@ def is_wait(name: str) -> bool:
     """Tell whether a duration with this name is spent in a queue."""
     said = set(words(name))
     return bool(said & _WAIT) and not said & {"length", "size", "depth", "count", "id", "name"}
+
+
+def is_resource(name: str) -> bool:
+    """Tell whether a column with this name is what a job holds, such as its cores."""
+    said = set(words(name))
+    return bool(said & _RESOURCE) and not said & {"time", "id", "name", "type"}
 
 
 def is_elapsed(name: str) -> bool:

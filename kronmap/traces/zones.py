@@ -3,6 +3,7 @@
 import datetime
 import re
 import zoneinfo
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ def offset_text(seconds: int) -> str:
     return f"{'-' if seconds < 0 else '+'}{hours:02}:{minutes:02}"
 
 
+@lru_cache(maxsize=64)
 def is_zone(zone: str) -> bool:
     """Tell whether the text names a zone."""
     import polars as pl

@@ -134,7 +134,8 @@ def test_patience_is_estimated_from_censored_waits(tmp_path):
     rng = np.random.default_rng(0)
     offered, patience = rng.exponential(60, 4000), rng.exponential(200, 4000)
     lines = [
-        f"{day(0) + np.timedelta64(100 * k, 's')},{min(w, p):.1f},{90 * (w < p)},{'AGENT' if w < p else 'HANG'}"
+        f"{day(0) + np.timedelta64(100 * k + k * k % 89, 's')},{min(w, p):.1f},"
+        + ("90,AGENT" if w < p else "0,HANG")
         for k, (w, p) in enumerate(zip(offered, patience, strict=True))
     ]
     (tmp_path / "calls.csv").write_text("\n".join(["time,wait_s,talk_s,outcome", *lines]))

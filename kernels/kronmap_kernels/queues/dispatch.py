@@ -30,18 +30,26 @@ def stop_waiting(m: Machine, index: int) -> None:
 
 
 @inner_kernel
-def start(m: Machine, index: int) -> None:
-    """Give a job its places."""
+def take_work(m: Machine, index: int) -> None:
+    """Give a job the next work of the supply, if it has brought none."""
     pool = m.pool[0]
     job = m.jobs[index]
     if job["work"] < 0:
         job["work"] = job["left"] = m.supply[pool["taken"]] * pool["work_scale"]
         pool["taken"] += 1
+
+
+@inner_kernel
+def start(m: Machine, index: int) -> None:
+    """Give a job its places."""
+    pool = m.pool[0]
+    job = m.jobs[index]
+    take_work(m, index)
     job["since"] = pool["now"]
     pool["busy"] += job["needs"]
     push(m.ends, pool["running"], m.jobs, pool["progress"] + job["left"], index)
     pool["running"] += 1
-    if pool["preempts"]:
+    if pool["lists_running"]:
         link_after(m.jobs, m.jobs[pool["ranks"] + job["rank"]]["before"], index)
 
 
@@ -52,7 +60,7 @@ def stop_running(m: Machine, index: int) -> None:
     pool["busy"] -= m.jobs[index]["needs"]
     pool["running"] -= 1
     remove(m.ends, pool["running"], m.jobs, index)
-    if pool["preempts"]:
+    if pool["lists_running"]:
         unlink(m.jobs, index)
 
 

@@ -24,6 +24,9 @@ def fit(
     output: options.Output = None,
     report: options.Report = None,
     work: options.Work = None,
+    needs: Annotated[
+        str | None, options.option("COL,...", "What a job holds, such as cores and memory.")
+    ] = None,
     gap: options.Gap = None,
     cycle: options.CycleOption = "auto",
     method: Annotated[
@@ -49,11 +52,14 @@ def fit(
     if (trace is None) != example:
         raise TraceError("Give a trace to fit, or --example.")
     options.require_writable(output, report, source=trace)
+    held = [name.strip() for name in needs.split(",")] if needs else []
     with ExitStack() as stack:
         client = None
         if scheduler is not None:
             client = stack.enter_context(_connect(scheduler))
-        data = _read(reading, trace, report is None, options.named_columns(work, gap), client)
+        data = _read(
+            reading, trace, report is None, options.named_columns(work, gap, *held), client
+        )
         names = data.names if isinstance(data, km.Trace) else None
         if example and not reading.columns:
             work = work or "service"
@@ -70,6 +76,7 @@ def fit(
             executor=client,
             progress=stack.enter_context(progress_bar()),
             work=weights,
+            needs=held or None,
             gap=gap,
             cycle=options.cycle_of(cycle),
         )

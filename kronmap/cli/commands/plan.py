@@ -52,7 +52,7 @@ def plan(
     if example:
         target = target or "wait:p95=20s"
         reading.unit = ["service=s", *(reading.unit or ())]
-        if queueing.work is None and queueing.service is None:
+        if not (queueing.work or queueing.service or queueing.batching):
             queueing.work = "service"
     if target is None:
         raise TraceError("Say what to plan for, such as --target wait:p95=20s.")

@@ -63,11 +63,7 @@ def queue(
     data = queueing.read(reading, source)
     case: dict[str, Any] = queueing.arguments(data) | {"rng": seed}
     is_rescaled = bool(utilization) or (bool(target) and vary != "servers")
-    assumed = (
-        None
-        if is_rescaled
-        else _assumed_unit(data, case, min(arrival_scale or [1.0]) / queueing.speed)
-    )
+    assumed = None if is_rescaled else _assumed_unit(data, case, min(arrival_scale or [1.0]))
     pools: list[Any] = servers or [1]
     if schedule:
         levels = [options.number(text, "--schedule") for text in schedule.split(",")]
@@ -91,7 +87,29 @@ def queue(
         for row in rows:
             print("\n".join(_sizing_text(row, target, bool(arrival_scale))))
         print()
-    print("\n".join(_table(rows)))
+    print("\n".join([*_table(rows), *(line for row in rows for line in _further_figures(row))]))
+
+
+def _further_figures(row: dict[str, Any]) -> list[str]:
+    """Say what only some pools have: attempts, tokens and resources."""
+    from kronmap.models.description import number_text
+
+    said = (
+        [f"{row['attempts']:.4g} attempts for each customer"] if (row["attempts"] or 1) > 1 else []
+    )
+    for key in ("first_token", "token_gap"):
+        if row[key]:
+            spread = ", ".join(f"{name} {number_text(row[key][name])}" for name in _SPREAD)
+            said.append(f"{key.replace('_', ' ')}: {spread}")
+    for name, use in (row["resources"] or {}).items():
+        binds = "; it binds" if name == row["binding"] else ""
+        said.append(f"{name}: {use['used']:.1%} used, {use['stranded']:.1%} stranded{binds}")
+    pool = "the schedule" if isinstance(row["servers"], list) else f"{row['servers']} server(s)"
+    return [
+        "",
+        f"With {pool} at a load of {row['utilization']:.3g}:",
+        *(f"  {line}" for line in said),
+    ] * bool(said)
 
 
 def _assumed_unit(data: Any, case: dict[str, Any], scale: float) -> str | None:
@@ -100,11 +118,13 @@ def _assumed_unit(data: Any, case: dict[str, Any], scale: float) -> str | None:
     from kronmap.queues.sources.assumed_units import assumed_unit, require_likely_load
     from kronmap.queues.sources.workload import make_workload
 
-    if not (isinstance(data, km.Trace) or data.units):
+    if not (isinstance(data, km.Trace) or data.units) or case["batching"]:
         return None
     with warnings.catch_warnings(action="ignore"):  # The answer gives them.
-        workload = make_workload(data, case["work"], case["gap"], rules=Rules(needs=case["needs"]))
-    require_likely_load(workload, scale)
+        rules = Rules(needs=case["needs"], resources=case["resources"])
+        workload = make_workload(data, case["work"], case["gap"], rules=rules)
+    speed = case["speed"]
+    require_likely_load(workload, scale / (max(speed) if isinstance(speed, list) else speed or 1))
     return assumed_unit(workload)
 
 

@@ -28,7 +28,7 @@ from kronmap.fitting.traces.verdict import judged, reordered, sampled_bursts, wi
 from kronmap.linalg.arrays import Seed, whole_number
 from kronmap.models.mdmap.columns import Branches
 from kronmap.models.mdmap.day_paths import span_of
-from kronmap.models.mdmap.model import MDMAP, fitted_to
+from kronmap.models.mdmap.model import MDMAP, fitted_to, with_ranges
 from kronmap.queues.sources.columns import column_weights
 from kronmap.queues.sources.customers import as_distribution
 from kronmap.traces.notes import caveats, losses
@@ -55,6 +55,7 @@ class FitOptions:
     work: Any = None
     gap: int | str | None = None
     cycle: Any = "auto"
+    needs: Any = None
 
     def __post_init__(self) -> None:
         for name in ("regimes", "branches", "order"):
@@ -133,6 +134,14 @@ def _finished(
     if problem.clocked is not None:
         model = problem.clocked.put_back(model, found.bands)
         traced = problem.clocked.as_traced(model)
+    amounts = [
+        k
+        for k, name in enumerate(problem.names)
+        if k != problem.gap and name not in data.sample.labels
+    ]
+    model = with_ranges(
+        model, {problem.names[k]: data.histogram(k).values[[0, -1]] for k in amounts}
+    )
     bursts = found.bursts or sampled_bursts(traced, data, problem.load, problem.seed)
     comparison = judged(traced, data, bursts)
     if cycle is not None:
@@ -181,6 +190,7 @@ def fit(
     work: Any = None,
     gap: int | str | None = None,
     cycle: Any = "auto",
+    needs: Any = None,
 ) -> Fit:
     """Fit an MDMAP to a trace. No option is needed.
 
@@ -205,6 +215,8 @@ def fit(
         cycle: `"auto"` gives the model a clock if the times show a daily or a weekly cycle.
             `"day"`, `"week"` or a period asks for one, and None for none. With `order` or another
             `method`, `"auto"` gives none.
+        needs: The columns of what a job holds, such as its cores. The bursts of the work times each
+            are kept too. By default, up to two that are named like cores or memory.
 
     Returns:
         The model, with its statistics beside the trace's, and a list of what it misses.
@@ -218,7 +230,9 @@ def fit(
         >>> fit.model.names
         ('gap', 'bytes', 'service')
     """
-    options = FitOptions(kinds, rng, method, regimes, branches, order, executor, work, gap, cycle)
+    options = FitOptions(
+        kinds, rng, method, regimes, branches, order, executor, work, gap, cycle, needs
+    )
     return fit_within(Budget(time_limit, progress), data, options)
 
 
@@ -258,7 +272,9 @@ def _fit_problem(
     places = _fixed_order(source, source.names, gap)
     measured = _measure(source, places)
     work = by_name(source.names, options.work)
-    load = load_of(measured.sample, work, None if gap is None else 0)
+    load = load_of(
+        measured.sample, work, None if gap is None else 0, by_name(source.names, options.needs)
+    )
     kinds = dict.fromkeys(_constant_work(measured, work), "discrete") | {
         column_index(measured.sample.names, by_name(source.names, key), TraceError): kind
         for key, kind in (options.kinds or {}).items()

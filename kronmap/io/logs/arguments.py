@@ -15,7 +15,7 @@ from kronmap.traces.frames import computed, is_frame
 from kronmap.traces.notes import warn_of_losses
 
 _LOGS = ("data", "source", "trace")
-_NAME_COLUMNS = ("work", "plus", "gap", "by", "needs", "patience")
+_NAME_COLUMNS = ("work", "plus", "gap", "by", "needs", "patience", "resources")
 
 
 def taking_logs(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -38,7 +38,8 @@ def taking_logs(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _named_columns(options: Mapping[str, Any]) -> list[str]:
     given = [options.get(name) for name in _NAME_COLUMNS]
-    keys = [key for value in given for key in (value if isinstance(value, Mapping) else [value])]
+    given += [getattr(options.get("batching"), name, None) for name in ("prompt", "output")]
+    keys = [key for own in given for key in (own if isinstance(own, Mapping | list) else [own])]
     return [key for key in keys if isinstance(key, str)]
 
 

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
@@ -126,10 +126,11 @@ def read_trace(
 
 
 def write_trace(trace: Trace | Any, path: Location) -> None:
-    """Write a trace as CSV, or in the Standard Workload Format if the name ends in `.swf`.
+    """Write a trace as CSV, JSON Lines or Parquet, or in the Standard Workload Format.
 
+    The suffixes are `.csv`, `.tsv`, `.jsonl`, `.parquet` and `.swf`.
     A further `.gz` compresses it, and "-" is standard output. The file is replaced atomically.
-    Text that a spreadsheet would take for a formula gets an apostrophe in front.
+    In CSV, text that a spreadsheet would take for a formula gets an apostrophe in front.
 
     Args:
         trace: A `Trace`, or an array of rows.
@@ -146,11 +147,17 @@ def write_trace(trace: Trace | Any, path: Location) -> None:
     if not isinstance(trace, Trace):
         trace = Trace(trace)
     suffix = PurePath(os.fspath(path).lower().removesuffix(".gz")).suffix
-    if suffix in (".parquet", ".xlsx", ".json", ".jsonl", ".npy", ".npz", ".mat", ".zip"):
-        raise TraceError(f"Traces are written as .csv, .tsv or .swf, not as {suffix}.")
+    if suffix in (".xlsx", ".json", ".npy", ".npz", ".mat", ".zip"):
+        raise TraceError(
+            f"Traces are written as .csv, .tsv, .jsonl, .parquet or .swf, not as {suffix}."
+        )
     with replacing(path) as stream:
         if suffix == ".swf":
             write_swf(trace, stream)
+        elif suffix == ".parquet":
+            trace.to_polars().write_parquet(stream)
+        elif suffix in (".jsonl", ".ndjson"):
+            _frame(trace, str).write_ndjson(stream)
         else:
             _write_csv(trace, stream, "\t" if suffix == ".tsv" else ",")
 
@@ -175,7 +182,8 @@ def _stamps(trace: Trace, times: Array) -> pl.Series:
     return local.dt.to_string("%Y-%m-%dT%H:%M:%S%.9f") + suffixes
 
 
-def _write_csv(trace: Trace, stream: Any, separator: str) -> None:
+def _frame(trace: Trace, text: Callable[[str], str]) -> pl.DataFrame:
+    """Return the columns for a text file: whole numbers as such, and all `text` passed through."""
     if trace.times is None:
         columns = {}
     else:
@@ -183,14 +191,16 @@ def _write_csv(trace: Trace, stream: Any, separator: str) -> None:
     for name in trace.names:
         values = trace[name]
         if name in trace.labels:
-            series = pl.Series(list(map(_as_text, trace.labels[name]))).gather(
-                values.astype(np.int64)
-            )
+            series = pl.Series(list(map(text, trace.labels[name]))).gather(values.astype(np.int64))
         else:
             whole = values.max(initial=0) < 2**53 and np.array_equal(values, np.rint(values))
             series = pl.Series(values.astype(np.int64) if whole else values)
-        columns[_as_text(name)] = series
-    frame = pl.DataFrame(columns)
+        columns[text(name)] = series
+    return pl.DataFrame(columns)
+
+
+def _write_csv(trace: Trace, stream: Any, separator: str) -> None:
+    frame = _frame(trace, _as_text)
     for first in range(0, max(1, frame.height), 2**17):  # In parts, so that Ctrl-C gets through.
         stream.write(
             frame.slice(first, 2**17)

@@ -261,6 +261,7 @@ class MDMAPRecord(Record):
     fitted_rows: int | None = None
     units: dict[str, str] = msgspec.field(default_factory=dict)
     resolution: float = 0.0
+    ranges: dict[str, Vector] = msgspec.field(default_factory=dict)
 
 
 class TenantsRecord(Record):

@@ -5,7 +5,7 @@ called the MDMAP paper here.
 """
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, cast
 
@@ -70,6 +70,7 @@ class MDMAP(NotebookDisplay):
             range for.
         units: The unit of each column of times whose unit is known, as in a `Trace`.
         resolution: That of the stamps which it was fitted to. It knows nothing of shorter bursts.
+        ranges: For some columns, the least and the largest value of that trace.
 
     Raises:
         InvalidModelError: The coupling does not fit the columns, or has more than one stationary
@@ -95,6 +96,7 @@ class MDMAP(NotebookDisplay):
         fitted_rows: int | None = None,
         units: Units | None = None,
         resolution: float | str = 0,
+        ranges: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         given = [
             c if isinstance(c, Column) else Subgenerator(c, f"columns[{k}]")
@@ -115,6 +117,7 @@ class MDMAP(NotebookDisplay):
         even = Stationary(self._columns, coupling)
         self._rows = even if clock is None else Clocked(even, clock)
         self._describe(fitted_rows, units or {}, resolution)
+        self._ranges = _checked_ranges(ranges or {}, self.names)
 
     def _describe(self, fitted_rows: int | None, units: Units, resolution: float | str) -> None:
         """Keep what is known of the trace that the model stands for."""
@@ -164,6 +167,11 @@ class MDMAP(NotebookDisplay):
     def resolution(self) -> float:
         """The step of the coarse stamps that the model was fitted to; 0 for exact ones."""
         return self._resolution
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The least and the largest value that the fitted trace has in each column of amounts."""
+        return dict(self._ranges)
 
     def at(self, time: Any) -> "MDMAP":
         """Return the stationary model that holds at a time; without a clock, this one.
@@ -398,6 +406,28 @@ class MDMAP(NotebookDisplay):
         return stamped_trace(blocks, columns, rows, duration, start, offset_at(self.clock, start))
 
 
+def _checked_ranges(
+    ranges: Mapping[str, ArrayLike], names: Sequence[str]
+) -> dict[str, tuple[float, float]]:
+    ends = {name: real_array(own, "ranges", 1).tolist() for name, own in ranges.items()}
+    if any(
+        name not in names or len(own) != 2 or not 0 <= own[0] <= own[1]
+        for name, own in ends.items()
+    ):
+        raise InvalidModelError(
+            "ranges must map names of columns to their least and largest value."
+        )
+    return {name: (low, high) for name, (low, high) in ends.items()}
+
+
+def with_ranges(model: MDMAP, ranges: Mapping[str, ArrayLike]) -> MDMAP:
+    """Return the model with these ranges, as far as it has their columns."""
+    marked = copy.copy(model)
+    own = {name: ends for name, ends in ranges.items() if name in model.names}
+    marked._ranges = _checked_ranges(own, model.names)  # noqa: SLF001
+    return marked
+
+
 def rows_to_generate(n: int | None, duration: Any, columns: int) -> int | None:
     """Check the length that `generate` is given."""
     if (n is None) == (duration is None):
@@ -423,7 +453,8 @@ def fitted_to(model: MDMAP, rows: int | None, units: Units, resolution: float) -
 
 def described_like(original: MDMAP, model: MDMAP) -> MDMAP:
     """Return a model that was made from an `original`, with what that knows of its trace."""
-    return fitted_to(model, original.fitted_rows, original.units, original.resolution)
+    described = fitted_to(model, original.fitted_rows, original.units, original.resolution)
+    return with_ranges(described, original.ranges)
 
 
 def model_in_units(model: MDMAP, units: Units) -> MDMAP:
@@ -447,6 +478,7 @@ def model_in_units(model: MDMAP, units: Units) -> MDMAP:
         fitted_rows=model.fitted_rows,
         units=own | changed,
         resolution=model.resolution * to_gaps,
+        ranges={name: np.multiply(own, factors.get(name, 1)) for name, own in model.ranges.items()},
     )
 
 

@@ -92,26 +92,38 @@ class Tenants:
         blocks, _ = self._blocks(np.random.default_rng(rng), start)
         return RowStream(blocks).take(sample_size(n, len(self.names)))
 
-    def _blocks(self, rng: np.random.Generator, start: Any) -> tuple[Iterator[Array], float]:
+    def _blocks(
+        self, rng: np.random.Generator, start: Any, copies: float = 1
+    ) -> tuple[Iterator[Array], float]:
         """Return the rows from `start` or from a random time, and that time on the clock."""
         clock = longest_clock(self.models)
         phase = 0.0
         if clock is not None:
             phase = rng.random() * clock.period if start is None else elapsed_at(clock, start)
         models = [on_days(model, rng, ENDLESS, start) for model in self.models]
-        return shared_blocks(models, self.names, self.labels, rng, phase, rounded=True), phase
+        options: dict[str, Any] = {"copies": copies, "rounded": True}
+        return shared_blocks(models, self.names, self.labels, rng, phase, **options), phase
 
     def generate(
         self, n: int | None = None, *, duration: Any = None, start: Any = None, rng: Seed = None
     ) -> Trace:
         """Draw a trace, as `MDMAP.generate` does."""
-        rows = rows_to_generate(n, duration, len(self.names))
-        blocks, phase = self._blocks(np.random.default_rng(rng), start)
-        clock = longest_clock(self.models)
-        if clock is not None and start is None:
-            start = clock.origin + phase
-        columns = DrawnColumns(self.names, self.mean(), self.labels, self.units)
-        return stamped_trace(blocks, columns, rows, duration, start, offset_at(clock, start))
+        return generated(self, n, duration, start, rng)
+
+
+def generated(
+    tenants: Tenants, n: int | None, duration: Any, start: Any, rng: Seed, copies: float = 1
+) -> Trace:
+    """Draw a trace of some tenants, with so many times their users."""
+    rows = rows_to_generate(n, duration, len(tenants.names))
+    blocks, phase = tenants._blocks(np.random.default_rng(rng), start, copies)  # noqa: SLF001
+    clock = longest_clock(tenants.models)
+    if clock is not None and start is None:
+        start = clock.origin + phase
+    means = tenants.mean()
+    means[0] /= copies
+    columns = DrawnColumns(tenants.names, means, tenants.labels, tenants.units)
+    return stamped_trace(blocks, columns, rows, duration, start, offset_at(clock, start))
 
 
 def _joined_labels(models: Sequence[MDMAP], name: str) -> tuple[str, ...]:

@@ -115,6 +115,8 @@ class History:
         """Some times, and the arrivals and the work that have come before each."""
         roles = self.question.workload.roles
         held = 1 if roles.needs is None else self.trace[roles.rows.names[roles.needs]].clip(1)
+        if roles.amounts is not None and roles.amounts.tokens is None:
+            held = roles.amounts.of(dict(enumerate(self.trace.values.T))).max(axis=1)
         ones = np.ones(len(self.trace))
         return self.times, np.cumsum(
             [ones, ones * held * self._work(self.trace.__getitem__)], axis=1

@@ -15,6 +15,7 @@ from kronmap.models.mdmap.columns import Branches
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.models.mdmap.tenants import SOURCE, Tenants
 from kronmap.queues.rules import Rules, label_text
+from kronmap.queues.sources.amounts import Amounts, batched_work, find_amounts, require_fitting
 from kronmap.queues.sources.customers import (
     Customers,
     Frozen,
@@ -56,6 +57,7 @@ class Roles:
         by: That of the classes.
         needs: That of the servers that a job holds.
         largest_need: The most servers that a job holds.
+        amounts: Those of what a job takes of one server.
         deadline: That of the patience, with the factor to the unit of the gaps.
         patience: In its place, a number or a distribution.
         assumed: Those of the work that lack a unit, and were taken to be in that of the gaps.
@@ -69,6 +71,7 @@ class Roles:
     by: int | None
     needs: int | None
     largest_need: int
+    amounts: Amounts | None
     deadline: Mapping[int, float]
     patience: Sampled | Frozen | float | None
     assumed: Sequence[int]
@@ -82,6 +85,7 @@ class Roles:
     def used(self) -> list[int]:
         """The columns that matter, the gap first."""
         columns = [self.gap, *self.weights, self.by, self.needs, *self.deadline, *self.plus]
+        columns += self.amounts.columns if self.amounts else []
         return [k for k in dict.fromkeys(columns) if k is not None]
 
     @cached_property
@@ -123,6 +127,10 @@ class Roles:
             made = made._replace(codes=codes.clip(max=len(self._class_values) - 1))
         if self.plus:
             made = made._replace(parts=weighted(self.plus))
+        if self.amounts is not None:
+            made = made._replace(amounts=self.amounts.of(column))
+            if self.amounts.reading is not None:
+                made = made._replace(parts=weighted(self.amounts.reading))
         if self.needs is not None:
             needs = np.rint(column[self.needs]).clip(1, self.largest_need)
             made = made._replace(needs=needs.astype(np.int64))
@@ -135,7 +143,11 @@ class Roles:
     def unused_processors(self) -> str | None:
         """Return the name of a column that looks like `needs`, if nothing uses it."""
         for k, name in enumerate(self.rows.names):
-            is_free = self.needs is None and k not in self.used and name not in labels_of(self.rows)
+            is_free = (
+                self.needs is self.amounts is None
+                and k not in self.used
+                and name not in labels_of(self.rows)
+            )
             if is_free and _PROCESSORS.fullmatch(name) and self.rows.mean()[k] > 1:
                 return name
         return None
@@ -221,6 +233,17 @@ def find_roles(rows: Rows, columns: NamedColumns, rules: Rules) -> Roles:
             f"No column is named 'gap'. Say which of {', '.join(names)} holds the gaps, with gap="
             " or --gap."
         )
+    if (work is None) == (rules.batching is None):
+        raise InvalidModelError(
+            "Give the work: a column, weights of columns, or a distribution. Under batching, give"
+            " none, as its costs set the work."
+        )
+    if rules.batching is not None and plus is not None:
+        raise InvalidModelError("Under batching, use metric='first_token' in place of plus.")
+    work = work if rules.batching is None else batched_work(rules)
+    amounts = find_amounts(
+        rules, {name: column_index(names, name, error) for name in rules.columns}
+    )
     service = as_distribution(work)
     weights = column_weights(rows, work, gap) if service is None else {}
     parts = {} if plus is None else column_weights(rows, plus, gap)
@@ -228,9 +251,12 @@ def find_roles(rows: Rows, columns: NamedColumns, rules: Rules) -> Roles:
     patience = rules.patience
     is_column = isinstance(patience, str) and (patience in names or not written_length(patience))
     deadline = column_weights(rows, patience, gap) if is_column else {}
-    for k in {gap, *weights, *parts, needs, *deadline}:
+    for k in {gap, *weights, *parts, needs, *deadline, *(amounts.columns if amounts else ())}:
         if k is not None and names[k] in labels_of(rows):
             raise error(f"Column {names[k]!r} is a category, so it is neither gap nor work.")
+    if amounts is not None:
+        for source in [rows] if isinstance(rows, Trace) else models_of(rows):
+            require_fitting(amounts, names, source)
     return Roles(
         rows,
         gap,
@@ -240,6 +266,7 @@ def find_roles(rows: Rows, columns: NamedColumns, rules: Rules) -> Roles:
         by=place(_default_class(rows, rules) if by is None else by),
         needs=needs,
         largest_need=1 if needs is None else _largest_need(rows, names[needs]),
+        amounts=amounts,
         deadline=deadline,
         patience=None if deadline else patience_law(patience, rows.units.get(names[gap])),
         assumed=[] if service is not None else _without_unit(rows, work, gap),

@@ -17,6 +17,7 @@ MOST_CUSTOMERS = 10**10  # So many take most of an hour.
 PIECE = 2**15  # Customers whose arrays stay in the cache.
 BATCHES = 20  # Few and long, so that their means are nearly independent.
 WARM_UP = 0.05  # The share of a simulation that is not counted, as the queue starts empty.
+_SLOW_WARM_UP = 0.25
 MEMORY = 10  # Mean residual works, after which e^-10 of exponential services are still under way.
 _LONGEST_WARM_UP = 10**8
 _FEWEST_VISITS = 10
@@ -34,6 +35,7 @@ class Customers(NamedTuple):
         parts: What a target adds to its wait.
         needs: The servers that it holds.
         patience: The wait after which it leaves.
+        amounts: A row of what it takes of its server; see `Amounts`.
         phase: The seconds from the start of the cycle to that of the first gap; None if the piece
             goes on from the one before.
     """
@@ -45,6 +47,7 @@ class Customers(NamedTuple):
     parts: Array | None = None
     needs: Array | None = None
     patience: Array | None = None
+    amounts: Array | None = None
     phase: float | None = None
 
     def rows(self, chosen: Array | slice) -> "Customers":
@@ -67,6 +70,8 @@ class Setting(NamedTuple):
         cycle: The seconds after which the queue's schedule repeats; 0 without one.
         every: The seconds of one of its periods.
         may_condense: Whether the run may stand for more customers than it has.
+        pauses: The time for which a customer may keep coming back.
+        has_own_queues: Whether each server has one. Each then sees few customers, and fills slowly.
     """
 
     arrival_scale: float = 1.0
@@ -74,6 +79,8 @@ class Setting(NamedTuple):
     cycle: float = 0.0
     every: float = 0.0
     may_condense: bool = True
+    pauses: float = 0.0
+    has_own_queues: bool = False
 
 
 class Condensed(NamedTuple):
@@ -164,9 +171,15 @@ def checked_count(customers: int) -> int:
     return count
 
 
-def warm_up(count: int, memory: float) -> int:
+def warm_up(count: int, memory: float, setting: Setting | None = None) -> int:
     """Return the arrivals before a run of `count` counts, if so many come within its `memory`."""
-    return round(max(WARM_UP * count, min(memory, _LONGEST_WARM_UP)))
+    share = _SLOW_WARM_UP if setting and setting.has_own_queues else WARM_UP
+    return round(max(share * count, min(memory, _LONGEST_WARM_UP)))
+
+
+def retried_rows(count: int, pauses: float) -> int:
+    """Return the arrivals before and after a run of `count`, if so many come within the pauses."""
+    return round(min(2 * pauses, count))
 
 
 def rows_to_mix(chains: list[Array]) -> float:

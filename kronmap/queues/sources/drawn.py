@@ -43,6 +43,7 @@ from kronmap.queues.sources.customers import (
     Customers,
     Run,
     Setting,
+    retried_rows,
     rows_to_mix,
     warm_up,
 )
@@ -89,6 +90,7 @@ class Extent(NamedTuple):
     skipped: int
     batches: int = BATCHES
     layout: CycleLayout | None = None
+    after: int = 0  # Arrivals that do not count, among which the last that do try again.
 
 
 def needed_parts(roles: Roles) -> list[MDMAP]:
@@ -164,7 +166,17 @@ class CustomerSampler:
             cycles, batches = whole_batches(draw.customers / (in_cycle or 1), fewest)
             rows = round(cycles * in_cycle) or draw.customers
             memory = max(self._memory * load_scale / self.mean_gap, in_cycle)
-            whole = Extent(scale, period, rows, warm_up(rows, memory), batches)
+            pauses = setting.pauses * 2.0 ** round(np.log2(setting.arrival_scale))
+            after = retried_rows(rows, pauses / self.mean_gap)
+            whole = Extent(
+                scale,
+                period,
+                rows,
+                warm_up(rows, max(memory, after), setting),
+                batches,
+                None,
+                after,
+            )
             is_busy = in_cycle > max(draw.customers / 2, _ALWAYS_WHOLE)
             budget = _CONDENSED * draw.customers if is_busy else np.inf
         if whole.counted > MOST_CUSTOMERS:
@@ -305,12 +317,13 @@ class CustomerSampler:
             )._replace(second=1 / clock.unit, batches=extent.batches)
 
         def pieces() -> Iterator[Customers]:
-            total = extent.counted + extent.skipped
+            total = extent.skipped + extent.counted + extent.after
             endless = self._pieces(parts, rng, start * extent.arrival_scale, total)
             done = 0
             while done < total:
                 piece = next(endless).rows(slice(total - done))
-                counted = np.arange(done, done + len(piece.gaps)) >= extent.skipped
+                numbers = np.arange(done, done + len(piece.gaps)) - extent.skipped
+                counted = (numbers >= 0) & (numbers < extent.counted)
                 yield piece._replace(counted=counted, phase=None if done else start * clock.unit)
                 done += len(counted)
 

@@ -21,6 +21,7 @@ from kronmap.queues.sources.customers import (
     Sampled,
     Setting,
     draw_times,
+    retried_rows,
     warm_up,
 )
 
@@ -77,8 +78,10 @@ class Processes:
         arrivals, service, patience = np.random.default_rng(self.seed).spawn(3)
         supply = sampler_of(self.service, service) if isinstance(self.service, RAP) else None
         residual = self.mean_square_work / 2 / (self.mean_work or 1.0)
-        skipped = warm_up(self.count, MEMORY * residual / self.mean_gap)
-        total = self.count + skipped
+        skipped = warm_up(self.count, MEMORY * residual / self.mean_gap, setting)
+        after = retried_rows(self.count, setting.pauses / self.mean_gap)
+        skipped = max(skipped, after)
+        total = skipped + self.count + after
 
         def pieces() -> Iterator[Customers]:
             draw = self._arrival_sampler(arrivals)
@@ -86,7 +89,9 @@ class Processes:
                 numbers = np.arange(first, min(first + PIECE, total))
                 gaps, codes = draw(len(numbers))
                 work = None if supply else self._work(len(gaps), codes, service)
-                piece = Customers(gaps, work, numbers >= skipped, codes)
+                piece = Customers(
+                    gaps, work, (numbers >= skipped) & (numbers < total - after), codes
+                )
                 if self.patience is not None:
                     piece = piece._replace(patience=draw_times(self.patience, len(gaps), patience))
                 yield piece

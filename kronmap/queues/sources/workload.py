@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -40,7 +40,7 @@ from kronmap.queues.sources.drawn import CustomerSampler, Draw, Extent, needed_p
 from kronmap.queues.sources.replayed import Replayed, replayed_run, what_to_replay
 from kronmap.traces.notes import caveats
 from kronmap.traces.resolution import dithered
-from kronmap.traces.trace import GAP, Trace
+from kronmap.traces.trace import GAP, Trace, gap_column
 
 _CONSTANT = 1e-7  # A smaller deviation, relative to the mean, is rounding.
 _MOST_HELD = 2**23  # Customers that a search keeps, so as not to draw them again.
@@ -215,21 +215,34 @@ def caveats_on(roles: Roles) -> list[str]:
     return caveats(notes, [rows.names[k] for k in roles.weights])
 
 
-def _mean_load(roles: Roles, means: Array, mean_work: float) -> float:
-    """Return the mean of the work times the servers that it holds."""
+def _mean_product(roles: Roles, means: Array, mean_work: float, column: int) -> float:
+    """Return the mean of the work times a column."""
     rows = roles.rows
-    if roles.needs is None:
-        return mean_work
     if roles.service is not None:
-        return float(mean_work * max(means[roles.needs], 1))
+        return float(mean_work * means[column])
     sources: Sequence[MDMAP | Trace] = [rows] if isinstance(rows, Trace) else models_of(rows)
     rates = [1 / mean_gap(m, m.names.index(rows.names[roles.gap])) for m in models_of(rows)]
-    needs = rows.names[roles.needs]
     loads = [
-        sum(w * source.joint_moment(rows.names[k], needs) for k, w in roles.weights.items())
+        sum(
+            w * source.joint_moment(rows.names[k], rows.names[column])
+            for k, w in roles.weights.items()
+        )
         for source in sources
     ]
-    return max(float(np.average(loads, weights=rates or None)), mean_work)
+    return float(np.average(loads, weights=rates or None))
+
+
+def _mean_load(roles: Roles, rules: Rules, means: Array, mean_work: float) -> float:
+    """Return the mean of the work times the servers that it holds, or its share of one."""
+    product = partial(_mean_product, roles, means, mean_work)
+    if roles.needs is not None:
+        return max(product(roles.needs), mean_work)
+    if rules.resources is None or roles.amounts is None or rules.shares:
+        return mean_work
+    loads = [
+        w * product(k) for weights in roles.amounts.shares.values() for k, w in weights.items()
+    ]
+    return max(*loads, mean_work / (rules.slots or np.inf))
 
 
 def make_workload(
@@ -249,7 +262,9 @@ def make_workload(
     rows = source if isinstance(source, Tenants) else trace_or_model(source)
     if isinstance(rows, Trace) and rows.interval is not None:
         raise TraceError("Counts cannot be replayed here. Make a plan for them, or fit a model.")
+    error = TraceError if isinstance(rows, Trace) else InvalidModelError
     rules = replace(rules, patience=estimated_patience(rows, rules.patience, gap))
+    rules = rules.in_unit(rows.units.get(rows.names[gap_column(rows.names, gap, error) or 0]))
     columns = NamedColumns(work, gap, by, plus)
     roles = find_roles(rows, columns, rules)
     if rules.priority is not None:
@@ -266,7 +281,6 @@ def make_workload(
     is_empty = isinstance(rows, Trace) and not len(rows)
     means = np.zeros(len(rows.names)) if is_empty else rows.mean()
     if not means[roles.gap] > 0:
-        error = TraceError if isinstance(rows, Trace) else InvalidModelError
         raise error(f"Column {rows.names[roles.gap]!r} has no positive gap.")
     if roles.service is None:
         mean_work = float(sum(weight * means[k] for k, weight in roles.weights.items()))
@@ -282,7 +296,7 @@ def make_workload(
         _replayed(roles),
         mean_gap=float(means[roles.gap]) / rules.copies,
         mean_work=mean_work,
-        mean_load=_mean_load(roles, means, mean_work),
+        mean_load=_mean_load(roles, rules, means, mean_work),
     )
 
 

@@ -19,6 +19,11 @@ _UNITS = (
     ("µs", 1e-6, 1e-6),
     ("ns", 1e-9, 0),
 )
+_TIMES = {
+    "sojourn": "response time",
+    "first_token": "time to the first token",
+    "token_gap": "time between tokens",
+}
 _HIGHEST = 5  # Times the penalty that the target allows: an axis ends there.
 
 
@@ -71,8 +76,8 @@ def value_text(plan: Plan, value: float) -> str:
 
 def time_name(plan: Plan) -> str:
     """Name the time that the target is on."""
-    if plan.goal.metric == "sojourn":
-        return "response time"
+    if plan.goal.metric in _TIMES:
+        return _TIMES[plan.goal.metric]
     return "time to first output" if plan.workload.roles.plus else "wait"
 
 

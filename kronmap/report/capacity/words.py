@@ -9,6 +9,7 @@ from kronmap.models.description import TextRows, aligned
 from kronmap.planning.futures.forecast import BOTH, LOG, MODEL
 from kronmap.planning.result import Plan
 from kronmap.planning.service_levels import SHARES
+from kronmap.queues.mechanisms import Batching
 from kronmap.report.capacity.figures import (
     Scale,
     count_text,
@@ -27,6 +28,13 @@ _SOURCES = {
     MODEL: "are drawn from the model",
     BOTH: "come from the log's own {days} and from the model",
 }
+_QUEUES = {
+    None: "All servers share one queue",
+    "random": "Each joins the queue of a random server",
+    "round_robin": "They join the servers' own queues in turn",
+    "least": "Each joins the server that has the fewest",
+    "two_choices": "Each joins the shorter queue of two random servers",
+}
 _DISCIPLINES = {
     "fcfs": "Requests are served in the order in which they arrive",
     "ps": "The requests in service share the servers equally",
@@ -43,7 +51,7 @@ def _goal(plan: Plan) -> str:
         return f"at most {target} of {who} {'go unserved' if goal.metric == 'loss' else 'give up'}"
     if goal.quantile is None:
         return f"the mean {time_name(plan)} of {who} is at most {target}"
-    verbs = {"wait": "start", "response time": "are done"}
+    verbs = {"wait": "start", "response time": "are done", "time between tokens": "get each token"}
     verb = verbs.get(time_name(plan), "give their first output")
     return f"{percent(goal.quantile)} of {who} {verb} within {target}"
 
@@ -227,22 +235,54 @@ def _formula(plan: Plan, weights: Mapping[int, float]) -> str:
     return " + ".join(f"{w:g} times " * (w != 1) + repr(names[k]) for k, w in weights.items())
 
 
+def _batching(plan: Plan, batching: Batching) -> str:
+    step, read, advanced = (
+        duration_text(cost, plan.unit)
+        for cost in (batching.step, batching.per_prompt_token, batching.per_request)
+    )
+    memory = f" It holds {batching.memory:,.0f} tokens." if batching.memory else ""
+    return (
+        f"A replica's step takes {step}, plus {read} for each prompt token that it reads, and"
+        f" {advanced} for each request that it advances.{memory}"
+    )
+
+
+def _retries(plan: Plan) -> str:
+    retry = plan.workload.rules.retry
+    if retry is None:
+        return "Nobody tries again."
+    pause = duration_text(retry.backoff, plan.unit)
+    return f"A request makes up to {retry.attempts} attempts, with a first pause of {pause}."
+
+
 def assumptions(plan: Plan) -> list[str]:
     """List what the plan takes for granted."""
     roles = plan.workload.roles
     rules = plan.workload.rules
     names = plan.workload.rows.names
     work = _formula(plan, roles.weights) or "a time from the given distribution"
+    mean = duration_text(plan.workload.mean_work, plan.unit)
     held = "one server" if roles.needs is None else f"{names[roles.needs]!r} servers"
+    if rules.resources:
+        held = f"its {' and '.join(map(repr, rules.resources))} of one server"
     lines = [
-        f"A request holds {held} for {work}: {duration_text(plan.workload.mean_work, plan.unit)} on"
-        " average, whatever the load. That must not include a wait.",
-        f"{_DISCIPLINES[rules.discipline]}. All servers are alike, and share one queue.",
+        f"A request holds {held} for {work}: {mean} on average, whatever the load. That must not"
+        " include a wait."
     ]
+    if rules.batching is not None:
+        lines = [_batching(plan, rules.batching)]
+    lines.append(f"{_DISCIPLINES[rules.discipline]}. {_QUEUES[rules.routing]}.")
+    if rules.speeds is not None:
+        lines.append(
+            f"The servers have the speeds {', '.join(f'{x:g}' for x in rules.speeds)}, in turn."
+        )
+    if rules.resources:
+        sizes = " and ".join(f"{size:g} {name!r}" for name, size in rules.resources.items())
+        lines.append(f"A server has {sizes}, and runs as many requests as fit.")
     if plan.given.speed != 1:
         lines.append(f"The planned servers do that work {plan.given.speed:g} times as fast.")
     if rules.slots is not None:
-        speed = "" if rules.shares else ", each at full speed"
+        speed = "" if rules.shares or rules.batching else ", each at full speed"
         lines.append(f"A server runs up to {rules.slots} requests at once{speed}.")
     if rules.priority is not None:
         interrupts = "interrupts" if rules.preemptive else "does not interrupt"
@@ -253,8 +293,11 @@ def assumptions(plan: Plan) -> list[str]:
     if rules.patience is not None:
         mean = getattr(roles.patience, "mean", None)
         usual = "" if mean is None else f", after {duration_text(mean(), plan.unit)} on average"
-        lines.append(f"A request gives up when its patience ends{usual}. It does not try again.")
+        lines.append(f"A request gives up when its patience ends{usual}.")
+    if rules.push_out:
+        lines.append("A higher class displaces a lower one from the full pool.")
     if rules.sheds_load:
+        lines.append(_retries(plan))
         lines.append("A request that is not served misses every percentile; a mean leaves it out.")
     else:
         lines.append("Every request waits for as long as it takes.")

@@ -10,7 +10,7 @@ Times are in mean gaps, and work in mean works. There are two kinds of figure.
 Each figure is the logarithm of the amount plus a floor, below which it matters to no queue.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,11 +37,14 @@ class Load(NamedTuple):
     Attributes:
         works: Kinds x columns. A row of zeros stands for the arrivals themselves.
         names: What each kind is called.
+        needs: For a kind that is work times what a job holds: that column, and the mean of the
+            product in units of the two means.
     """
 
     gap: int
     works: Array
     names: Sequence[str]
+    needs: Mapping[int, tuple[int, float]] = {}
 
     def series(self, values: Array, means: Array) -> tuple[Array, list[Array]]:
         """Return the gaps and each work of some rows, in units of the columns' `means`."""
@@ -49,6 +52,8 @@ class Load(NamedTuple):
             values @ (own / (own @ means)) if own @ means else np.ones(len(values))
             for own in self.works
         ]
+        for kind, (column, mean) in self.needs.items():
+            works[kind] = works[kind] * values[:, column] / (means[column] * mean)
         return values[:, self.gap] / means[self.gap], works
 
 

@@ -67,7 +67,7 @@ def test_a_date_follows_the_trend_and_the_long_run_takes_the_latest_level(tmp_pa
     for start, days in (("2024-03-04", growth[:7]), ("2024-04-22", growth[49:])):
         week = model.generate(duration="7d", start=start, rng=0)
         assert len(week) == pytest.approx(864 * days.sum(), rel=0.05)
-    afternoon = model.at("2024-04-25T15:00").mean()[0]
+    afternoon = np.mean([model.at(f"2024-04-25T{hour}:00").mean()[0] for hour in range(13, 23)])
     assert 100 / afternoon == pytest.approx(1.5 * growth[52], rel=0.08)
 
 

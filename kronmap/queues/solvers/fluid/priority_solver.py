@@ -29,7 +29,7 @@ class PrioritySolver(Solver):
         problem = self.problem
         if not isinstance(problem.source, Processes) or problem.rules.priority is None:
             return False
-        rules = replace(problem.rules, priority=None, preemptive=False)
+        rules = replace(problem.rules, priority=None, preemptive=False, push_out=False)
         is_simple = replace(problem, rules=rules).one_server_without_limit
         laws = self._services().values()
         return is_simple and all(isinstance(law, PH) and not law.mass_at_zero for law in laws)

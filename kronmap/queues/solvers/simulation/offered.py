@@ -49,6 +49,8 @@ def offered(problem: Problem) -> Offered:
         lengths = problem.source.mean_work if piece.work is None else piece.work
         lengths = lengths * problem.work_scale / shift
         places = piece.counted * (1 if piece.needs is None else piece.needs)
+        if piece.amounts is not None and problem.rules.resources:
+            places = places * piece.amounts.max(axis=1)
         periods = ends.astype(np.int64) % count
         seen += np.bincount(periods, piece.counted, count)
         work += np.bincount(periods, lengths * places, count)
@@ -80,7 +82,7 @@ def overload(problem: Problem) -> str | None:
     schedule = problem.schedule
     if schedule is None:
         return None
-    places = problem.rules.places
+    places = problem.rules.places * problem.rules.speed_of(problem.servers)
     found = offered(problem)
     excess = np.minimum(found.loads, found.busy) - schedule.servers * places
     shows = (found.seen >= _FEWEST_ARRIVALS) & (found.loads > _NOTABLE * found.loads.mean())

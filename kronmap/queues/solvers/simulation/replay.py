@@ -12,6 +12,7 @@ from kronmap.queues.problem import Problem
 from kronmap.queues.result import QueueResult
 from kronmap.queues.solvers.base import Answer, Solver
 from kronmap.queues.solvers.simulation.condensed import engine_for
+from kronmap.queues.solvers.simulation.extras import Extras
 from kronmap.queues.solvers.simulation.tally import ExactTally
 from kronmap.queues.sources.workload import Workload
 from kronmap.traces.trace import Trace
@@ -37,10 +38,11 @@ class ReplaySolver(Solver):
     def step(self) -> Answer:
         problem = self.problem
         engine = engine_for(problem)
-        tally = ExactTally(engine.run, problem.source.labels).count(engine)
+        extras = Extras(problem, engine)
+        tally = ExactTally(engine.run, problem.source.labels).count(extras)
         occupancy = engine.occupancy.copy
         result = tally.result("replayed", problem.servers, problem.utilization, occupancy)
-        return Answer(result, _overload(problem, result))
+        return Answer(extras.added_to(result), _overload(problem, result))
 
 
 def overload_of_a_log(result: QueueResult) -> str:

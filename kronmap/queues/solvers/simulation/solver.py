@@ -14,6 +14,7 @@ from kronmap.queues.result import QueueResult
 from kronmap.queues.solvers.base import Answer, Solver
 from kronmap.queues.solvers.simulation import settling
 from kronmap.queues.solvers.simulation.condensed import engine_for
+from kronmap.queues.solvers.simulation.extras import Extras
 from kronmap.queues.solvers.simulation.heavy_tails import with_unseen_jobs
 from kronmap.queues.solvers.simulation.tally import WAIT, BinnedTally, ExactTally
 from kronmap.queues.sources.customers import Condensed
@@ -40,8 +41,9 @@ class SimulationSolver(Solver):
         problem = self.problem
         engine = engine_for(problem)
         run = engine.run
+        extras = Extras(problem, engine)
         again = partial(_each_time, problem)
-        tally = BinnedTally(run, problem.source.labels, problem.mean_work, again).count(engine)
+        tally = BinnedTally(run, problem.source.labels, problem.mean_work, again).count(extras)
         occupancy = engine.occupancy.copy if run.condensed is None else partial(_occupancy, problem)
         result = tally.result("simulated", problem.servers, problem.utilization, occupancy)
         if run.condensed is not None:
@@ -59,15 +61,17 @@ class SimulationSolver(Solver):
         )
         reason = self._unsettled(tally, rows)
         doubt = reason and settling.unsettled(problem.source.count, reason)
-        return Answer(self._with_unseen_jobs(tally, result), doubt)
+        return Answer(self._with_unseen_jobs(tally, extras.added_to(result)), doubt)
 
     def _with_unseen_jobs(self, tally: BinnedTally, result: QueueResult) -> QueueResult:
         problem = self.problem
         rules = problem.rules
-        if rules.sheds_load or rules.shares or not problem.is_endless:
+        if rules.sheds_load or rules.shares or rules.batching or not problem.is_endless:
             return result
         known = problem.source.mean_square_work if rules.keeps_order else None
-        places = mean_servers(problem.schedule or problem.servers) * rules.places
+        # One long job blocks a server's own queue, however many others there are.
+        servers = 1 if rules.routing else mean_servers(problem.schedule or problem.servers)
+        places = servers * rules.places
         return with_unseen_jobs(tally, result, places, known and known * problem.work_scale**2)
 
     def _unsettled(self, tally: BinnedTally, rows: float) -> str | None:
@@ -76,7 +80,8 @@ class SimulationSolver(Solver):
         batches = tally.batches
         arrivals = batches["fates"].sum(axis=1)
         checked = [(batches["gap"], 1 / problem.rate)]
-        if not problem.rules.sheds_load:  # Else, those served are no fair sample of the work.
+        rules = problem.rules
+        if not (rules.sheds_load or rules.speeds or rules.batching):  # Else the work is another.
             checked.append((batches["work"], problem.mean_work))
         for sums, mean in checked:
             allowed = max(3 * tally.error_of(sums, arrivals), 0.01)
@@ -89,7 +94,7 @@ class SimulationSolver(Solver):
             return None
         if problem.schedule is None and not (isinstance(source, Workload) and source.clock):
             return settling.drift(tally)
-        return None if problem.rules.needs is None else settling.growth(tally)
+        return None if rules.needs is None and not rules.packs else settling.growth(tally)
 
 
 def _each_time(problem: Problem) -> ExactTally:

@@ -1,0 +1,1 @@
+"""Servers that are told apart: by their resources, their speeds or their own queues."""
