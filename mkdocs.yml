@@ -11,6 +11,8 @@ nav:
       - how-to/cycles.md
       - how-to/plan.md
       - how-to/size-a-service.md
+      - how-to/pools.md
+      - how-to/load-tests.md
       - how-to/size-an-llm-service.md
       - how-to/staff-a-call-centre.md
       - how-to/wait-on-a-cluster.md

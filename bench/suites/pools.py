@@ -1,4 +1,4 @@
-"""Each mechanism of a pool beside the same model in SimPy, and what a fit keeps of a job's needs."""
+"""Each mechanism of a pool beside SimPy, and what a fit keeps of a job's needs."""
 
 import random
 import warnings
@@ -9,6 +9,7 @@ from measuring import DATA, table, timed
 from scipy.signal import lfilter
 
 import kronmap as km
+from kronmap.queues.sources.customers import Setting, warm_up
 from suites.quality import AZURE, WORK
 from suites.simulator import nanoseconds
 
@@ -175,15 +176,18 @@ def cases():
     tokens = ("read", km.Branches([PROMPT], [1])), ("made", km.Branches([OUTPUT], [1]))
     batching = km.Batching(prompt="read", output="made", memory=TOKENS, **COSTS)
     classes = [("class", choice([0, 1], labels=["gold", "bulk"]))]
+    two_choices = routed(lambda servers: min(random.sample(servers, 2), key=load))
+    full = {"capacity": SERVERS, "priority": ["gold"], "push_out": True}
+    replicas = {"batching": batching, "servers": SERVERS // 10, "work": None}
     return {
         "Two resources": (250, sizes, {"resources": SERVER}, packed),
         "Random routing": (70, (), {"dispatch": "random"}, routed(random.choice)),
-        "Two choices": (80, (), {"dispatch": "two_choices"}, routed(lambda s: min(random.sample(s, 2), key=load))),
+        "Two choices": (80, (), {"dispatch": "two_choices"}, two_choices),
         "Least loaded": (90, (), {"dispatch": "least"}, routed(lambda s: min(s, key=load))),
         "Retries": (95, (), {"patience": 0.05, "retry": RETRY}, retried),
-        "Push-out": (105, classes, {"capacity": SERVERS, "priority": ["gold"], "push_out": True}, pushed_out),
-        "Batching": (25, tokens, {"batching": batching, "servers": SERVERS // 10, "work": None}, batched),
-    }  # fmt: skip
+        "Push-out": (105, classes, full, pushed_out),
+        "Batching": (25, tokens, replicas, batched),
+    }
 
 
 def ours(rate, columns, pool, customers=OURS):
@@ -199,7 +203,9 @@ def beside_simpy(name, rate, columns, pool, peer):
         (timed(lambda: in_simpy(rate, peer)) for _ in "12"), key=lambda run: run[1]
     )
     assert abs(theirs / own - 1) < 0.15, (name, own, theirs)
-    return [name, 1e9 * seconds / OURS, peer_seconds / PEER / (seconds / OURS)]
+    setting = Setting(has_own_queues="dispatch" in pool or "batching" in pool)
+    each = seconds / (OURS + warm_up(OURS, 0, setting))  # The peer's count has its warm-up too.
+    return [name, 1e9 * each, peer_seconds / PEER / each]
 
 
 def least_loaded():
@@ -260,7 +266,7 @@ def needs(seed):
     log = correlated_jobs(seed)
     asked = {"work": "run", "resources": {"cores": 64, "memory": 256}, "target": "wait:p95=30"}
     apart = km.Trace(np.random.default_rng(0).permuted(log.values, axis=0), log.names)
-    sources = log, km.fit(log, work="run").model, apart
+    sources = log, km.fit(log, work="run").model, apart, correlated_jobs(seed + 9, 10**6)
     return [seed, *(km.size_queue(own, **asked, customers=10**6).servers for own in sources)]
 
 
@@ -275,6 +281,7 @@ def run():
         "servers by the replay",
         "by the model",
         "with independent columns",
+        "by a million other such jobs",
     ]
     return "\n".join(
         [speeds, least_loaded(), sizing_times(), table(header, [needs(seed) for seed in range(3)])]

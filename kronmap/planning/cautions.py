@@ -31,7 +31,7 @@ def _changes(forecast: Forecast) -> Iterator[str]:
             length = history.day * math.floor(length / history.day + 0.05)
     edges = history.end - length * np.arange(max(weeks, 2), -1, -1)
     arrivals, work = history.amounts(edges[:-1], edges[1:])
-    follows = "The plan follows the latest level, and carries the trend on with a margin"
+    follows = "The plan carries a rise on, with a margin, and counts on half of a fall at most"
     if forecast.outlook.cycle is None:
         follows = "The log is too short to show a trend, so the plan takes it as a whole"
     advice = f"{follows}. Plan again when there is more of the log."

@@ -124,6 +124,19 @@ def test_any_combination_agrees_with_a_plain_simulator(seed, levels, kind, dispa
         assert result.token_gap.values == pytest.approx(gaps)
 
 
+def test_first_fit_among_many_servers_agrees_too():
+    trace = jobs(0, 1200)
+    trace = trace.assign(work=45 * trace["work"])
+    result = km.workload_queue(
+        trace, work="work", servers=100, resources={"cores": 5, "memory": 12}
+    )
+    rows = zip(np.cumsum(trace["gap"]).tolist(), trace.values.tolist(), strict=True)
+    customers = [Customer(time, row[1], amounts=row[2:4]) for time, row in rows]
+    Farm([1] * 100, [100], sizes=(5, 12), slots=math.inf).run(customers)
+    assert result.wait.mean() > 1
+    assert result.sojourn.values == pytest.approx([own.end - own.arrival for own in customers])
+
+
 def test_random_routing_gives_each_server_a_poisson_stream():
     result = km.queue(km.MAP.poisson(5.6), E(1), servers=8, dispatch="random", **RUN)
     assert result.wait.mean() == pytest.approx(0.7 / 0.3, rel=result.error)

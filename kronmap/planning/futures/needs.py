@@ -13,7 +13,7 @@ from kronmap.planning.search import Search
 from kronmap_kernels.threads import parallel_map
 
 RANGE = 0.9
-_FEWEST, _MOST = 10, 200  # Futures. The many arrivals of a busy one leave little to chance.
+_FEWEST, _MOST = 10, 100  # Futures. The many arrivals of a busy one leave little to chance.
 _RESAMPLES = 200
 
 

@@ -25,6 +25,7 @@ from kronmap.planning.search import Search
 from kronmap.traces.statistics.replay import half_width
 
 _MOST_ORIGINS = 6
+_MOST_FUTURES = 30  # Of one source at one origin.
 _FEWEST_ARRIVALS = 200  # Before an origin.
 _AMPLE = 2**17  # Arrivals of a horizon.
 _SHARES = np.linspace(0.05, 0.95, 10)
@@ -170,9 +171,10 @@ def backtested(
         with suppress(InvalidModelError, TraceError):  # An early part may lack a class or a cycle.
             past = history.before(time)
             earlier = asked(past, length) if earlier is None else replace(earlier, history=past)
+            budget = min(customers / len(times), _MOST_FUTURES * earlier.arrivals)
             sources = _rivals(trials[0].forecast if trials else earlier)
             needs = {
-                name: [future.need for future in earlier.futures(name, customers / len(times), 0)]
+                name: [future.need for future in earlier.futures(name, budget, 0)]
                 for name in sources
             }
             if len(needs) > 1:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from kronmap.fitting.traces.cycle.finding import FLAT, FittedCycle, find_cycle
+from kronmap.fitting.traces.cycle.levels import DailyLevels
 from kronmap.fitting.traces.data import SinglePart
 from kronmap.linalg.arrays import Array
 from kronmap.models.mdmap.day_paths import day_length
@@ -22,6 +23,8 @@ _DAILY_STEP = 0.03  # Of the level, where a log is too short to show one: 8 % in
 _OF_WORK = (
     0.6  # Of the work's doubt. The rest is that of its long jobs, which each day brings anew.
 )
+_OF_A_FALL = 0.5  # The share that counts of one that is beyond doubt...
+_USUAL_DAYS = 28  # ...from the level of so many latest days.
 _FREEDOM = 5  # Of the Student distribution of a surprise. Levels jump more than a normal law does.
 
 
@@ -93,12 +96,21 @@ def outlook_of(history: History, cycle: Any) -> Outlook:
     means = {k: _mean(history, k) * own.long_run for k, own in found.days.items() if k != GAP}
     return Outlook(
         day_length(found.clock),
-        {name: own.level for name, own in found.days.items()},
+        {k: _wary(own) if k == GAP else own.level for k, own in found.days.items()},
         {name: own.slow for name, own in found.days.items()},
         means | {GAP: found.mean_gap},
         found.days[GAP].level.first_day + np.flatnonzero(found.seen >= _WHOLE * found.seen.max()),
         found,
     )
+
+
+def _wary(days: DailyLevels) -> Level:
+    """Trust a fall less than a rise. Most are holiday weeks, after which the load comes back."""
+    level = days.level
+    trust = _OF_A_FALL if days.drifts else 0.0
+    usual = float(np.exp(np.log(days.slow[-_USUAL_DAYS:]).mean()))
+    latest = max(level.latest, level.latest**trust * usual ** (1 - trust))
+    return Level(**vars(level) | {"latest": latest, "trend": max(level.trend, trust * level.trend)})
 
 
 def _of_twentieths(history: History) -> Outlook:

@@ -20,7 +20,7 @@ from kronmap.planning.search import Search
 from kronmap.traces.trace import GAP
 
 _WEEKS = 8  # The latest, whose days are drawn.
-_OLDER = 0.7  # The weight of a week, beside that of the next.
+_OLDER = 0.85  # The weight of a week, beside that of the next.
 _LEAD = 0.2  # Of the horizon: the least of the log that comes before a future.
 _LIKE = 1.5  # The ratio of the arrivals within which a day of another weekday may add rows...
 _OTHER_WEEKDAY = 1e-3  # ...with this weight.

@@ -18,6 +18,8 @@ FULL_SPEED = 0
 SHARING = 1
 BATCHING = 2
 
+BLOCK = 32  # Servers whose room is tested at once.
+
 SETTINGS = np.dtype(
     [
         # The rules.
@@ -52,8 +54,8 @@ SERVER = np.dtype(
 
 # The rows of `usage`.
 HELD = 0  # Now.
-EVER = 1  # Its integral over time...
-WHILE_WAITING = 2  # ...and over the time in which a job waits.
+CLEAR = 1  # Its integral over the time in which no job waits...
+WAITING = 2  # ...and over the rest.
 
 
 class Farm(NamedTuple):
@@ -62,14 +64,15 @@ class Farm(NamedTuple):
     Attributes:
         settings: One `SETTINGS`.
         servers: A `SERVER` for each.
-        free: A tree whose leaves are the servers. Each node has the most that one below it has
-            free: of the slots, and then of each resource, as a share of a server.
-        loads: A tree likewise, of the least number of jobs, with that server's number.
+        free: What each has free, as kinds x servers: its slots, then its share of each resource.
+        bounds: A tree whose leaves are blocks of servers. None below a node has more free.
+        loads: A tree whose leaves are the servers, of the least number of jobs with its server.
         usage: The servers that are open, and then each resource that is in use.
     """
 
     settings: Array
     servers: Array
     free: Array
+    bounds: Array
     loads: Array
     usage: Array

@@ -11,7 +11,7 @@ from kronmap.queues.problem import Problem
 from kronmap.queues.result import QueueResult, ResourceUse
 from kronmap.queues.solvers.simulation.binned import Binned
 from kronmap.queues.solvers.simulation.engine import Engine
-from kronmap_kernels.queues.farm.records import EVER, WHILE_WAITING
+from kronmap_kernels.queues.farm.records import CLEAR, WAITING
 from kronmap_kernels.queues.records import SERVED
 from kronmap_kernels.queues.tallies import BIN, BINS, SUMS, add_values
 
@@ -80,8 +80,9 @@ class Extras:
             setattr(result, name, tally.law())
         if self._rules.resources and self._engine.farm is not None:
             usage = self._engine.farm.usage
-            _, *used = usage[EVER] / (usage[EVER, 0] or 1.0)
-            waiting, *held = usage[WHILE_WAITING] / (usage[EVER, 0] or 1.0)
+            ever = usage[CLEAR] + usage[WAITING]
+            _, *used = ever / (ever[0] or 1.0)
+            waiting, *held = usage[WAITING] / (ever[0] or 1.0)
             result.resources = {
                 name: ResourceUse(float(share), max(float(waiting - own), 0.0))
                 for name, share, own in zip(self._rules.resources, used, held, strict=True)

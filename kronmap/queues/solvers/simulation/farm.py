@@ -3,7 +3,6 @@
 import numpy as np
 
 from kronmap.errors import TooLargeError
-from kronmap.linalg.arrays import Array
 from kronmap.queues.problem import AMPLE, Problem
 from kronmap_kernels.queues.farm import records
 from kronmap_kernels.queues.farm.routing import CLOSED
@@ -29,14 +28,6 @@ def farm_size(problem: Problem) -> int:
     return min(problem.servers, MOST_SERVERS)
 
 
-def _tree(leaves: Array) -> Array:
-    """Return the nodes over a power of two of leaves, from 1 on, each with the most below it."""
-    levels = [leaves]
-    while len(levels[-1]) > 1:
-        levels.append(np.maximum(levels[-1][::2], levels[-1][1::2]))
-    return np.concatenate([levels[-1], *reversed(levels)])
-
-
 def make_farm(problem: Problem) -> records.Farm:
     """Return empty servers, none of which is open yet."""
     rules, batching = problem.rules, problem.rules.batching
@@ -56,8 +47,10 @@ def make_farm(problem: Problem) -> records.Farm:
     # The first of equal choices is taken, so the fastest must come first.
     servers["speed"] = speeds if rules.dispatch == "round_robin" else np.sort(speeds)[::-1]
     servers["first"] = servers["timer"] = NOWHERE
-    leaves = np.zeros((1 << (count - 1).bit_length(), 1 + resources))
-    leaves[:count] = 1
-    leaves[:count, 0] = rules.slots or (_NO_LIMIT if rules.shares or resources else 1)
-    loads = np.full(2 * len(leaves), CLOSED)
-    return records.Farm(settings, servers, _tree(leaves), loads, np.zeros((3, 1 + resources)))
+    leaves = max(1 << (count - 1).bit_length(), records.BLOCK)
+    free = np.zeros((1 + resources, leaves))
+    free[:, :count] = 1
+    free[0, :count] = rules.slots or (_NO_LIMIT if rules.shares or resources else 1)
+    bounds = np.tile(free[:, 0], (2 * leaves // records.BLOCK, 1))
+    loads = np.full(2 * leaves, CLOSED)
+    return records.Farm(settings, servers, free, bounds, loads, np.zeros((3, 1 + resources)))
