@@ -7,7 +7,7 @@ import numpy as np
 
 from kronmap.fitting.traces.verdict import HOLIDAY, holiday_notes
 from kronmap.planning.futures.forecast import Forecast
-from kronmap.traces.statistics.trends import DAILY_CYCLE, DRIFT
+from kronmap.traces.statistics.trends import DAILY_CYCLE, DRIFT, FEW_BURSTS
 from kronmap.traces.trace import GAP
 
 _WEEKS = 4  # The latest, that are listed.
@@ -44,9 +44,8 @@ def _changes(forecast: Forecast) -> Iterator[str]:
         way = "growing" if change > 0 else "falling"
         yield f"The traffic is {way}: the log's {parts} had {counts} requests. {advice}"
     works = work / arrivals.clip(1)
-    drifts = forecast.outlook.cycle and any(
-        own.drifts for own in forecast.outlook.cycle.days.values()
-    )
+    days = forecast.outlook.cycle.days if forecast.outlook.cycle else {}
+    drifts = any(own.drifts for name, own in days.items() if name != GAP)
     if drifts and works.min() > 0 and abs(math.log(works[-1] / works[0])) > math.log(_NOTABLE):
         ratio = works[-1] / works[0]
         yield f"Over the log's {parts}, a request's work has changed by {ratio - 1:+.0%}. {advice}"
@@ -64,5 +63,5 @@ def log_cautions(forecast: Forecast, of_fit: list[str]) -> list[str]:
             " cannot show how the load changes in such a time. Use a longer log, or plan again"
             " soon."
         )
-    replaced = DRIFT, DAILY_CYCLE, HOLIDAY
+    replaced = DRIFT, DAILY_CYCLE, HOLIDAY, *[FEW_BURSTS] * (cycle is not None)
     return said + [text for text in of_fit if not text.startswith(replaced)]

@@ -172,9 +172,10 @@ def _comparison(trace: Trace, drawn: Array) -> Comparison:
         if abs(found[key] - wanted[key]) > _TOLERANCE * wanted[key] + (key == "p99")
     ]
     misses += correlation_misses("R1", statistics["R1"], trace.names, _CORRELATION_TOLERANCE)
+    length = f"{trace.interval:g} {trace.units.get(GAP, '')}".rstrip()
     unknown = (
-        f"Nothing is known about bursts shorter than the interval of {trace.interval:g}. The model"
-        " only guesses at them, so its waits may be far too short."
+        f"Nothing is known about bursts shorter than the interval of {length}, so real waits may"
+        " be far longer. If you can, use a log of single arrivals."
     )
     return Comparison(
         trace.names, statistics, misses, [unknown, *cautions(trace, np.array([errors["mean"]]))]

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kronmap.linalg.arrays import Array
+from kronmap.models.mdmap.clock import days_in_cycle
 from kronmap.models.mdmap.levels import forecast
 from kronmap.planning.futures.history import CountHistory, History
 from kronmap.planning.futures.outlook import Outlook, Scenario
@@ -47,6 +48,7 @@ class PastDays:
         origin: The time at which day 0 starts.
         numbers: Those of the days.
         starts: Their times.
+        expected: The arrivals that the level of each stands for.
     """
 
     def __init__(self, history: History, outlook: Outlook) -> None:
@@ -60,6 +62,11 @@ class PastDays:
             days = days[days > days[-1] - _WEEKS * self._week]
         self.numbers = days
         self.starts = self.origin + outlook.day * days
+        self.expected = np.full(len(days), outlook.day / outlook.means[GAP])
+        if cycle is not None:
+            level = outlook.levels[GAP]
+            weekdays = cycle.clock.rates.reshape(days_in_cycle(cycle.clock), -1).mean(axis=1)
+            self.expected *= level.days[days - level.first_day] * weekdays[days % len(weekdays)]
 
     def chances(self, day: int) -> Array:
         """Return the chance of each to stand for this day."""
@@ -100,12 +107,14 @@ class LogFutures:
         sizes = self._lasts - self._firsts
         chances = self._past.chances(day)
         past = rng.choice(len(chances), p=chances)
-        wanted = users * sizes[past] * self._past.growth(GAP, past, day, scenario.arrivals)
+        # Further users share the day's level, but not the chance in its count.
+        own, further = min(users, 1) * sizes[past], max(users - 1, 0) * self._past.expected[past]
+        wanted = (own + further) * self._past.growth(GAP, past, day, scenario.arrivals)
         # Rows come twice only when no other day is like this one, as their bursts would coincide.
         is_like = (sizes > sizes[past] / _LIKE) & (sizes < sizes[past] * _LIKE)
         chances = (chances + _OTHER_WEEKDAY * is_like) * (sizes > 0)
         used = set()
-        while wanted > 0:
+        while wanted > 0 and chances.any():
             rows = np.arange(self._firsts[past], self._lasts[past])
             rows = rows[rng.random(len(rows)) * len(rows) < wanted]
             shift = (past in used) * length * rng.uniform(-_SHIFT, _SHIFT)

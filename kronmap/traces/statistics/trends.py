@@ -14,6 +14,7 @@ _FEW_ROWS = 1000
 
 DAILY_CYCLE = "Arrivals follow a daily cycle"
 DRIFT = "The load drifts"
+FEW_BURSTS = "The trace holds too few bursts"
 
 
 def cautions(trace: Trace, mean_errors: Array) -> list[str]:
@@ -37,7 +38,7 @@ def cautions(trace: Trace, mean_errors: Array) -> list[str]:
     worst = max(numeric, key=lambda k: relative[k], default=None)
     if worst is not None and relative[worst] > _UNCERTAIN:
         found.append(
-            f"The trace holds too few bursts: the mean of {trace.names[worst]!r} is uncertain by"
+            f"{FEW_BURSTS}: the mean of {trace.names[worst]!r} is uncertain by"
             f" {relative[worst]:.0%}, and waits under heavy load far more. A longer trace would"
             " help."
         )
