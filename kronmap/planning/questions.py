@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import call
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -188,7 +188,7 @@ class LogQuestion:
             partial(self.backtest, length, confidence),
             partial(sketch, history.trace, self.options),
         ]
-        backtest, (model, cautions) = cast(list[Any], parallel_map(call, jobs))
+        backtest, (model, cautions) = parallel_map(call, jobs)
         forecast = Forecast(history, length, confidence, self.options.cycle, model)
         source = forecast.usable(LOG if backtest is None else backtest.source)
         if source != LOG:

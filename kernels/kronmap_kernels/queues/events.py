@@ -130,7 +130,7 @@ def _next_event(m: Machine, farm: Farm | None) -> float:
     """Return the time of the next one within the pool."""
     pool = m.pool[0]
     deadline = m.deadlines[0]["time"] if pool["impatient"] else np.inf
-    return min(_next_end(m, farm), deadline, pool["next_shift"])  # type: ignore[no-any-return]
+    return min(_next_end(m, farm), deadline, pool["next_shift"])
 
 
 @inner_kernel

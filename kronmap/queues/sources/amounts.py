@@ -40,7 +40,7 @@ class Amounts(NamedTuple):
             column = {**column, self.tokens: np.rint(column[self.tokens]).clip(1, _MOST_TOKENS)}
         shares = [sum(w * column[k] for k, w in own.items()) for own in self.shares.values()]
         tokens = [] if self.tokens is None else [column[self.tokens]]
-        return np.column_stack([*np.minimum(shares, 1), *tokens])
+        return np.column_stack([*np.minimum(np.array(shares), 1), *tokens])
 
 
 def batched_work(rules: Rules) -> dict[str, float]:

@@ -144,7 +144,8 @@ class Roles:
         """Return the name of a column that looks like `needs`, if nothing uses it."""
         for k, name in enumerate(self.rows.names):
             is_free = (
-                self.needs is self.amounts is None
+                self.needs is None
+                and self.amounts is None
                 and k not in self.used
                 and name not in labels_of(self.rows)
             )

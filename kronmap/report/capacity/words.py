@@ -291,8 +291,8 @@ def assumptions(plan: Plan) -> list[str]:
     if rules.capacity is not None:
         lines.append(f"A request that finds {rules.capacity:,} present is lost.")
     if rules.patience is not None:
-        mean = getattr(roles.patience, "mean", None)
-        usual = "" if mean is None else f", after {duration_text(mean(), plan.unit)} on average"
+        mean_of = getattr(roles.patience, "mean", None)
+        usual = f", after {duration_text(mean_of(), plan.unit)} on average" if mean_of else ""
         lines.append(f"A request gives up when its patience ends{usual}.")
     if rules.push_out:
         lines.append("A higher class displaces a lower one from the full pool.")

@@ -12,7 +12,7 @@ from kronmap_kernels.queues.records import NOWHERE, Machine
 @inner_kernel
 def owner_of(m: Machine, farm: Farm, index: int) -> int:
     """Return the server in whose queue a job belongs; `NOWHERE` for the shared one."""
-    return NOWHERE if farm.settings[0]["routing"] == SHARED else m.visits[index]["server"]  # type: ignore[no-any-return]
+    return NOWHERE if farm.settings[0]["routing"] == SHARED else m.visits[index]["server"]
 
 
 @inner_kernel

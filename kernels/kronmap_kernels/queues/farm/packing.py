@@ -30,19 +30,19 @@ def fits_on(m: Machine, farm: Farm, server: int, index: int) -> bool:
 def _first_in_block(m: Machine, farm: Farm, block: int, index: int) -> int:
     """Test a block's servers side by side, without a jump that depends on the data."""
     first = block * BLOCK
-    fitting = 0
+    fitting = np.int64(0)
     for lane in range(BLOCK):
         fitting |= np.int64(farm.free[0, first + lane] >= 1) << lane
     for resource in range(farm.settings[0]["resources"]):
         amount = m.amounts[index, resource] - _ROUNDING
-        enough = 0
+        enough = np.int64(0)
         for lane in range(BLOCK):
             enough |= np.int64(farm.free[1 + resource, first + lane] >= amount) << lane
         fitting &= enough
     if not fitting:
         return NOWHERE
-    lowest: int = (np.float64(fitting & -fitting).view(np.int64) >> 52) - 1023  # Its exponent.
-    return first + lowest
+    lowest = (np.float64(fitting & -fitting).view(np.int64) >> 52) - 1023  # Its exponent.
+    return first + int(lowest)
 
 
 @inner_kernel
