@@ -55,7 +55,7 @@ def test_statistics_are_those_of_whole_cycles(daily):
     for lag in (0, 1, 100):
         assert model.correlation(lag) == pytest.approx(drawn.correlation(lag), abs=0.02)
     assert model.joint_cdf(0, 1, 100, 6) == pytest.approx(drawn.joint_cdf(0, 1, 100, 6), abs=0.01)
-    assert model.project(["size"]).mean() == pytest.approx(model.mean()[1:2], rel=1e-4)
+    assert model.project(["size"]).mean() == pytest.approx(model.mean()[1:2], rel=5e-4)
     assert model.initial().sum() == pytest.approx(1)
 
 

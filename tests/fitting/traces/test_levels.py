@@ -110,3 +110,19 @@ def test_the_bursts_of_the_night_stay_at_night():
     assert close_ones(drawn) == pytest.approx(close_ones(log), abs=0.1)
     assert drawn.var() == pytest.approx(model.var(), rel=0.1)
     assert drawn.mean() == pytest.approx(model.mean(), rel=0.02)
+
+
+def test_busy_days_with_short_jobs_leave_the_load_as_steady_as_it_was():
+    days = np.exp(0.3 * np.random.default_rng(0).normal(size=42))
+    first = int((np.datetime64("2024-03-04") - np.datetime64("1970-01-05")).astype(int))
+    gap, work = (km.Level(0, days=own, first_day=first) for own in (days, days**-0.5))
+    trace = truth(gap=gap, work=work).generate(duration="42d", start="2024-03-04", rng=0)
+    levels = km.fit(trace, regimes=2).model.clock.levels
+    assert levels["gap"].deviation == pytest.approx(0.3, rel=0.3)
+    assert levels["work"].deviation < 0.05
+
+
+def test_an_outage_of_days_is_one_gap_on_the_log_s_dates():
+    trace = with_days([*[1] * 15, 1e-9, 1e-9, 1e-9, *[1] * 10])
+    deviation = km.fit(trace, regimes=2).comparison.statistics["std"]
+    assert deviation.model[0] == pytest.approx(deviation.wanted[0], rel=0.05)

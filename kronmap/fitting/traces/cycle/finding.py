@@ -9,7 +9,13 @@ import numpy as np
 from kronmap.errors import TraceError
 from kronmap.fitting.traces.cycle.columns import capped_sums, profile, slot_sums
 from kronmap.fitting.traces.cycle.holidays import find_holidays
-from kronmap.fitting.traces.cycle.levels import PARTS, DailyAmounts, DailyLevels, daily_levels
+from kronmap.fitting.traces.cycle.levels import (
+    PARTS,
+    DailyAmounts,
+    DailyLevels,
+    beside_arrivals,
+    daily_levels,
+)
 from kronmap.fitting.traces.cycle.rates import Days, daily_rates, has_daily_cycle, weekly_rates
 from kronmap.fitting.traces.data import Pieces
 from kronmap.linalg.arrays import Array, frozen
@@ -172,6 +178,9 @@ def _with_levels(
     days = {
         name: daily_levels(own, first_day, ~is_holiday, weekend, 1 if name == GAP else _CALMER)
         for name, own in series.items()
+    }
+    days |= {
+        name: beside_arrivals(days[name], days[GAP], ~is_holiday) for name in days.keys() - {GAP}
     }
     seen = by_part(even_time).sum(axis=1) / rates.sum(axis=1)
     mean_gap = grid.width * even_time.sum() / tally.counts.sum() / days[GAP].long_run

@@ -11,6 +11,7 @@ not fix its four parameters, so forecasts are averaged over a grid of them, by t
 """
 
 import itertools
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,8 @@ _WEEKEND = 0.3**2  # The variance of a weekend's own level, where the cycle has 
 _QUIET = 0.1**2  # The further variance of a day with half the load, which says less of the others.
 _OUTLIER = 3.0  # Robust deviations from the days around, at which a day is cut off.
 _AROUND = 7
+_SURELY_SOME = 5  # Expected arrivals. If none of them came, the day was closed...
+_OUTAGE = 1e-5  # ...and has this level, so that a gap can span it.
 _SURE = 0.02  # A level that is constant, or does not drift, with a smaller chance is taken as real.
 _NOTABLE = 0.02  # A smaller deviation of the days changes no plan.
 _NOTABLE_DRIFT = 0.04
@@ -186,6 +189,8 @@ def daily_levels(
     slow = slow_part @ weights
     # A day keeps all but its noise. An outlier keeps what was cut off.
     days = np.exp(np.where(is_ordinary, logs - noise * weights, logs))
+    if daily.rows is None:
+        days[(expected > _SURELY_SOME) & ~daily.amounts.any(axis=1)] = _OUTAGE
     days *= daily.amounts.sum() / (days @ expected)
 
     used = expected * is_ordinary
@@ -211,3 +216,19 @@ def daily_levels(
     )
     varies = drifts or not is_ordinary.all() or (spread > _NOTABLE and not is_even)
     return DailyLevels(level, lift * np.exp(slow) / long_run, long_run, drifts, bool(varies))
+
+
+def beside_arrivals(work: DailyLevels, arrivals: DailyLevels, is_ordinary: Array) -> DailyLevels:
+    """Give the work the deviation at which the load varies as it did.
+
+    A model draws the two levels apart, but busy days often have shorter jobs, or longer ones.
+    """
+    x, y = (np.log(own.level.days / own.slow)[is_ordinary] for own in (arrivals, work))
+    if len(x) < 2 * _AROUND or not (arrivals.varies and x.std() and y.std()):
+        return work
+    measured = np.corrcoef(x.argsort().argsort(), y.argsort().argsort())[0, 1]  # Of the ranks.
+    correlation = measured * max(1 - 1 / (len(x) * measured**2 + 1e-9), 0)  # Less its noise.
+    level = copy(work.level)
+    variance = level.deviation * (level.deviation + 2 * correlation * arrivals.level.deviation)
+    level.deviation = float(np.sqrt(max(variance, 0)))
+    return work._replace(level=level)
