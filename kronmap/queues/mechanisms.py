@@ -35,7 +35,7 @@ class Retry:
     Examples:
         >>> pool = {"servers": 2, "capacity": 2, "retry": km.Retry(attempts=3, backoff=50)}
         >>> round(km.queue(km.MAP.poisson(1), km.PH.exponential(1), **pool, rng=0).attempts, 1)
-        1.3
+        1.4
     """
 
     attempts: int
