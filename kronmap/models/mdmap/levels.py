@@ -40,7 +40,7 @@ class Level:
             day's lasting change, and that of `trend`.
 
     Raises:
-        InvalidModelError: A factor is not positive, or `memory` is not from 0 to below 1.
+        InvalidModelError: A factor is not within e^±30, or `memory` is not from 0 to below 1.
 
     Examples:
         >>> clock = km.Clock(86400, [1, 3], levels={"gap": km.Level(0.1, memory=0.5)})
@@ -71,6 +71,11 @@ class Level:
         if len(self.doubt) != 3 or min(self.deviation, *self.doubt) < 0:
             raise InvalidModelError(
                 "A level takes one deviation and three of doubt, all from 0 on."
+            )
+        logarithms = [self.deviation, self.trend, *self.doubt, *np.log([self.latest, *self.days])]
+        if np.abs(logarithms).max() > _LARGEST_LOG:
+            raise InvalidModelError(
+                f"A level's logarithms, deviations and trend must lie within ±{_LARGEST_LOG:g}."
             )
 
     def __repr__(self) -> str:

@@ -126,3 +126,9 @@ def test_an_outage_of_days_is_one_gap_on_the_log_s_dates():
     trace = with_days([*[1] * 15, 1e-9, 1e-9, 1e-9, *[1] * 10])
     deviation = km.fit(trace, regimes=2).comparison.statistics["std"]
     assert deviation.model[0] == pytest.approx(deviation.wanted[0], rel=0.05)
+
+
+@pytest.mark.parametrize("options", [{"latest": 1e300}, {"trend": -99}, {"days": [1, 1e-99]}])
+def test_a_level_beyond_all_measure_is_refused(options):
+    with pytest.raises(km.InvalidModelError, match="within ±30"):
+        km.Level(0.1, **options)
