@@ -87,7 +87,7 @@ def day_name(clock: Clock, day: int) -> str:
     """Write the number of a day as its date, if the clock counts dates."""
     if not clock.origin:
         return f"day {day}"
-    date = np.datetime64(FIRST_MONDAY, "s").astype("datetime64[D]") + day
+    date = np.datetime64(FIRST_MONDAY, "s").astype("datetime64[D]") + np.timedelta64(day, "D")
     return f"{DAYS[day % len(DAYS)][:3].title()} {date}"
 
 
