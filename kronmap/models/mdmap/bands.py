@@ -20,6 +20,14 @@ from kronmap.traces.trace import GAP
 _LEAST_DRAWN = 64
 
 
+def _censored(P: Array, own: Array) -> Array:
+    """Return a chain as seen in some regimes alone. Those may meet only by way of the others."""
+    other = ~own
+    away = np.eye(other.sum()) - (1 - 1e-9) * P[np.ix_(other, other)]
+    returns = np.linalg.solve(away, P[np.ix_(other, own)]).clip(0)
+    return np.asarray(P[np.ix_(own, own)] + P[np.ix_(own, other)] @ returns)
+
+
 def band_chains(chain: StateChain, bands: Bands) -> list[StateChain]:
     """Return the chain of each band. Its regimes keep their shares among each other."""
     regimes = chain.as_regimes()
@@ -31,7 +39,7 @@ def band_chains(chain: StateChain, bands: Bands) -> list[StateChain]:
     for band in range(bands.count):
         own = bands.regimes == band
         shares = overall[own] / overall[own].sum()
-        flows = shares[:, None] * P[np.ix_(own, own)] + 1e-9 * np.outer(shares, shares)
+        flows = shares[:, None] * _censored(P, own) + 1e-9 * np.outer(shares, shares)
         within = Regimes(Joint(flows, shares, shares).conditional(), [mix[own] for mix in mixes])
         chains.append(bind(within, chain.columns))
     return chains

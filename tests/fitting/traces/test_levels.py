@@ -132,3 +132,12 @@ def test_an_outage_of_days_is_one_gap_on_the_log_s_dates():
 def test_a_level_beyond_all_measure_is_refused(options):
     with pytest.raises(km.InvalidModelError, match="within ±30"):
         km.Level(0.1, **options)
+
+
+def test_regimes_that_meet_only_through_another_band_still_take_turns():
+    P = [[0.9, 0, 0.1], [0, 0.9, 0.1], [0.05, 0.05, 0.9]]
+    columns = [km.Branches([100], [1]), km.Branches([1, 2, 3], [np.inf] * 3)]
+    clock = km.Clock(DAY, [1, 1], bands=([0, 1], [0, 0, 1]))
+    regimes = km.Regimes(P, [np.ones((3, 1)), np.eye(3)])
+    work = km.MDMAP(columns, regimes, names=["gap", "work"], clock=clock).sample(10**5, rng=0)[:, 1]
+    assert np.mean(np.diff(work[work < 3]) != 0) == pytest.approx(0.05, rel=0.1)
