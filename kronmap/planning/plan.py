@@ -151,7 +151,8 @@ def plan(
 def _nearest(futures: Sequence[Future], need: float) -> Future:
     """Return a future that needs so many, or as few less as can be; of such, the middle one."""
     distances = [(own.need > need, abs(own.need - need)) for own in futures]
-    nearest = [own for own, far in zip(futures, distances, strict=True) if far == min(distances)]
+    least = min(distances)
+    nearest = [own for own, far in zip(futures, distances, strict=True) if far == least]
     return nearest[len(nearest) // 2]
 
 
@@ -160,7 +161,7 @@ def _curve(stretches: Mapping[str, Search | None], horizon: Horizon, at_work: in
     needed = horizon.needed
     ends = [x for x in (*range_of(horizon.needs), needed, horizon.latest or needed) if x < math.inf]
     spaced = np.linspace(min(0.9 * min(ends), min(ends) - 2), max(ends) + 1, _CURVE_POINTS)
-    points = sorted({needed, at_work, at_work - 1, *spaced.round().astype(int).tolist()} - {0})
+    points = sorted({needed, at_work, at_work - 1, *spaced.round().astype(int).tolist()})
     points = [servers for servers in points if servers > 0]
     tried = {name: own.holding() for name, own in stretches.items() if own is not None}
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from kronmap.fitting.traces.cycle.finding import FLAT, FittedCycle, find_cycle
+from kronmap.fitting.traces.cycle.finding import FEWEST_DAYS, FLAT, FittedCycle, find_cycle
 from kronmap.fitting.traces.cycle.levels import DailyLevels
 from kronmap.fitting.traces.data import SinglePart
 from kronmap.linalg.arrays import Array
@@ -16,7 +16,6 @@ from kronmap.planning.futures.history import History, usual_horizon
 from kronmap.queues.sources.condensing import GOLDEN
 from kronmap.traces.trace import GAP
 
-_FEWEST_DAYS = 2.9
 _WHOLE = 0.9  # Of its usual arrivals: a day at an end of the log must have seen so many.
 _BLOCKS = 20  # That stand for the days of a shorter log.
 _DAILY_STEP = 0.03  # Of the level, where a log is too short to show one: 8 % in a week.
@@ -85,7 +84,7 @@ def outlook_of(history: History, cycle: Any) -> Outlook:
     """Measure the days against a `cycle` as `fit` takes it, or else against an even rate."""
     trace = history.trace
     found = None
-    if history.calendar is not None and history.span >= _FEWEST_DAYS * history.day:
+    if history.calendar is not None and history.span >= FEWEST_DAYS * history.day:
         work = list(_work_columns(history))
         if cycle in (None, "auto"):
             cycle = "week" if usual_horizon(history.span, history.week) < history.span else "auto"

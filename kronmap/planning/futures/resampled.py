@@ -92,7 +92,6 @@ class LogFutures:
     def __init__(self, history: History, outlook: Outlook, horizon: float) -> None:
         self._history, self._outlook, self._horizon = history, outlook, horizon
         self._past = past = PastDays(history, outlook)
-        self._origin = past.origin
         self._early = max(history.end - max(history.lead, _LEAD * horizon), history.start)
         self._times, self._values = history.arrivals(min(self._early, past.starts[0]))
         edges = past.starts, past.starts + outlook.day
@@ -118,11 +117,11 @@ class LogFutures:
             rows = np.arange(self._firsts[past], self._lasts[past])
             rows = rows[rng.random(len(rows)) * len(rows) < wanted]
             shift = (past in used) * length * rng.uniform(-_SHIFT, _SHIFT)
-            within = (self._times[rows] - self._origin + shift) % length
+            within = (self._times[rows] - self._past.origin + shift) % length
             factors = np.ones(len(names))
             for name in self._outlook.levels.keys() - {GAP}:
                 factors[names.index(name)] = self._past.growth(name, past, day, scenario.work)
-            yield _Piece(rows, self._origin + day * length + within, factors)
+            yield _Piece(rows, self._past.origin + day * length + within, factors)
             wanted -= sizes[past]
             used.add(past)
             chances[past] *= _AGAIN
@@ -144,7 +143,7 @@ class LogFutures:
         users *= rules.copies
         rng = np.random.default_rng(scenario.seed)
         start, end = history.end, history.end + self._horizon
-        first, last = (np.array([start, end]) - self._origin) / self._outlook.day
+        first, last = (np.array([start, end]) - self._past.origin) / self._outlook.day
         days = range(math.floor(first + 1e-9), math.ceil(last - 1e-9))
         # With its own stream, each day has the same past day for any number of users.
         streams = zip(days, rng.spawn(len(days)), strict=True)

@@ -28,8 +28,8 @@ from kronmap.traces.units import as_duration, unit_of
 
 FLAT = object()  # As a cycle: days with levels, but all hours alike.
 _SLOTS = 96  # Quarters of an hour.
-_FEWEST_DAYS = 2.9
-_FEWEST_DAYS_FOR_WEEK = 13.5
+FEWEST_DAYS = 2.9
+FEWEST_DAYS_FOR_WEEK = 13.5
 _FEWEST_DAILY = 10  # Arrivals.
 _MOST_CYCLES = 20_000
 _COVERED = 0.8  # A trace that was observed for less of its time, such as a window, has no cycle.
@@ -89,10 +89,10 @@ def _rates(every_day: Days, is_holiday: Array, cycle: Any) -> Array | None:
         if observed < 0.99 * (_WEEK if cycle == "week" else 1):
             raise TraceError(f"The trace is shorter than one cycle of {cycle!r}.")
         return weekly_rates(days, True)[0] if cycle == "week" else daily_rates(days)
-    if not _is_observed(every_day, _FEWEST_DAYS):
+    if not _is_observed(every_day, FEWEST_DAYS):
         return None
     has_days = days.counts.shape[1] > 1 and has_daily_cycle(days)
-    if observed >= _FEWEST_DAYS_FOR_WEEK:
+    if observed >= FEWEST_DAYS_FOR_WEEK:
         rates, weekdays_differ = weekly_rates(days, has_days)
         if weekdays_differ:
             return rates
@@ -115,7 +115,7 @@ def find_cycle(
         _SLOTS if sample.interval is None else int(np.clip(day / sample.interval + 0.01, 1, _SLOTS))
     )
     grid = SlotGrid.over(sample, calendar, day, slots)
-    if cycle == "auto" and not _FEWEST_DAYS <= grid.size / slots <= _MOST_CYCLES:
+    if cycle == "auto" and not FEWEST_DAYS <= grid.size / slots <= _MOST_CYCLES:
         return None
     if grid.size / slots > _MOST_CYCLES:
         raise TraceError(f"The trace holds more than {_MOST_CYCLES:,} cycles of {cycle!r}.")
@@ -123,7 +123,7 @@ def find_cycle(
     days = Days.of(tally, slots)
     is_holiday = find_holidays(days) & (day * calendar.unit == DAY_SECONDS)
     rates = _rates(days, is_holiday, cycle)
-    may_drift = rates is None and _is_observed(days, _FEWEST_DAYS_FOR_WEEK)
+    may_drift = rates is None and _is_observed(days, FEWEST_DAYS_FOR_WEEK)
     if may_drift:
         rates = np.ones(slots)
     if rates is None:
