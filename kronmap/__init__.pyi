@@ -40,7 +40,7 @@ from .io.prism.model import PrismModel as PrismModel
 from .io.prism.model import read_prism as read_prism
 from .linalg.markov.solution import SolverInfo as SolverInfo
 from .linalg.markov.stationary import stationary as stationary
-from .linalg.markov.transient import transient as transient
+from .linalg.markov.transient.solver import transient as transient
 from .linalg.operators.operator import Operator as Operator
 from .linalg.operators.operator import diag as diag
 from .linalg.operators.operator import identity as identity

@@ -126,6 +126,17 @@ def tandem(count, size=10, load=0.8):
     return km.compose(queues, sync=[f"t{k}" for k in range(1, count)], rates=rates)
 
 
+def stiff_units(count):
+    """Units that glitch and recover in seconds, or fail. Two slow down all repairs. In hours."""
+    events = {"repair": [[0, 0, 0], [0, 0, 0], [1, 0, 0]]}
+    units = [
+        km.Component([1, 0, 0], events, [[0, 0.5 + 0.1 * k, 1e-4], [600, 0, 1.0], [0, 0, 0]])
+        for k in range(count)
+    ]
+    slower = {"repair": {0: [1, 1, 0.5], 1: [1, 1, 0.5]}}
+    return km.compose(units, rates={"repair": 0.25}, depends=slower)
+
+
 def overflow(count, size):
     """A customer who finds a queue full tries the following ones."""
     up, full = np.eye(size, k=1), np.diag(np.arange(size) == size - 1) * 1.0

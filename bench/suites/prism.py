@@ -1,6 +1,7 @@
 """PRISM's benchmark models beside Storm, from the file to the number, on one thread."""
 
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -33,6 +34,8 @@ SMALL = [
 
 
 def text_of(name, key):
+    if not key.isidentifier():
+        return key
     lines = (MODELS / f"{name.split('.')[0]}.props").read_text().splitlines()
     return next(line for line in lines if line.startswith(f'"{key}"')).split(":", 1)[1]
 
@@ -42,13 +45,13 @@ def ours(name, constants, key):
 
     def solve():
         model = km.read_prism(MODELS / f"{name}.prism", given)
-        return model.check(text_of(name, key)), model.order
+        return model.check(text_of(name, key)), model
 
-    (value, states), seconds = timed(solve)
-    return value, seconds, states
+    (value, model), seconds = timed(solve)
+    return value, seconds, model.order
 
 
-def by_storm(name, constants, key, setting):
+def by_storm(name, constants, key, setting="GMMXX"):
     import stormpy
     import stormpy.developer
 
@@ -69,8 +72,11 @@ def by_storm(name, constants, key, setting):
             str(MODELS / f"{name}.prism"), prism_compatibility=True
         )
         own = [item for item in constants.split(",") if program.has_constant(item.split("=")[0])]
+        text = text_of(name, key)
+        for constant, value in (item.split("=") for item in set(constants.split(",")) - set(own)):
+            text = re.sub(rf"\b{constant}\b", value, text)
         program, _ = stormpy.instantiate_constants(program, ",".join(own))
-        formulas = stormpy.parse_properties(text_of(name, key), program)
+        formulas = stormpy.parse_properties(text, program)
         chain = stormpy.build_model(program, formulas)
         found = stormpy.model_checking(
             chain, formulas[0], only_initial_states=True, environment=environment

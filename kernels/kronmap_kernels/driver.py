@@ -87,7 +87,9 @@ def _call(_: Any, function: Any, values: Any) -> Intrinsic:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _fetch_add(_: Any, address: Any, amount: Any) -> Intrinsic:
+def fetch_add(_: Any, address: Any, amount: Any) -> Intrinsic:
+    """Add to a word that threads share, and return what it held."""
+
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Value:
         pointer = builder.inttoptr(arguments[0], _WORD.as_pointer())
         return builder.atomic_rmw("add", pointer, arguments[1], "seq_cst")
@@ -188,7 +190,7 @@ def run_shared(
         finished = claimed + 8
         units = p.pieces if p.pieces > 1 else _tiles(p)
         claim = 1 if p.pieces > 1 else (units + _CLAIMS - 1) // _CLAIMS
-        first = _fetch_add(claimed, claim)
+        first = fetch_add(claimed, claim)
         while first < units:
             last = min(first + claim, units)
             for j in range(i, end):
@@ -196,9 +198,9 @@ def run_shared(
                 each = _tiles(q) // units
                 x, y = buffers[q.source], buffers[q.target]
                 _run_tiles(q, x, y, scratch, first * each, last * each)
-            _fetch_add(finished, last - first)
-            first = _fetch_add(claimed, claim)
-        while _fetch_add(finished, 0) < units:
+            fetch_add(finished, last - first)
+            first = fetch_add(claimed, claim)
+        while fetch_add(finished, 0) < units:
             pass
         i = end
 

@@ -40,11 +40,13 @@ from kronmap.linalg.markov.long_run import LongRun
 from kronmap.linalg.markov.solution import SolverSettings
 from kronmap.linalg.markov.stationary import StationaryResult, settings_of
 from kronmap.linalg.markov.trains.solver import MOST_RANK, TrainSolution, solve_in_train_form
-from kronmap.linalg.markov.transient import at_times, transient_figures
+from kronmap.linalg.markov.transient.solver import Question, transient_figures
 from kronmap.linalg.memory import count_text, require_dense
 from kronmap.linalg.operators.operator import Operator
 from kronmap.models.distributions.phase_type import ME
 from kronmap.models.processes.process import MAP, RAP
+
+_RAREST = 1e-14  # A smaller probability of a transient marginal may lose its digits.
 
 
 class Composition:
@@ -202,8 +204,6 @@ class Composition:
         if t is None:
             return [self._occupancy(self._long_run(settings).solution().vector)]
         space = self._space
-        if self.markovian:
-            return [self._occupancy(x) for x in at_times(space.chain, _times(t)).vectors]
         vectors = (expm_multiply(space.generator.T * time, space.initial()) for time in _times(t))
         return [VectorOccupancy(space, x) for x in vectors]
 
@@ -216,11 +216,9 @@ class Composition:
             return of(self._occupancy(x))
 
         if t is not None:
-            values = transient_figures(self._space.chain, _times(t), mean, largest)
+            values = transient_figures(self._space.chain, Question(_times(t), mean, largest))
             return numbers(values, np.shape(t))
-        run = self._long_run(settings_of(format))
-        run.solution()  # Its plain sweeps settle a small figure sooner than a lower residual does.
-        return numbers([run.figure(mean, largest)], ())
+        return numbers([self._long_run(settings_of(format)).figure(mean, largest)], ())
 
     def throughput(self, event: str, t: Any = None, *, format: str = "array") -> Numbers:
         """Return how often an event happens in a unit of time."""
@@ -239,7 +237,11 @@ class Composition:
     def marginal(self, k: int, t: Any = None, *, format: str = "array") -> Array:
         """Return the distribution of the state of component k."""
         group = self._group(k)
-        marginals = [x.marginal(group) for x in self._occupancies(t, format)]
+        if t is not None and format == "array" and self.markovian:
+            question = Question(_times(t), lambda x: self._occupancy(x).marginal(group))
+            marginals = list(transient_figures(self._space.chain, question, _RAREST).clip(min=0))
+        else:
+            marginals = [x.marginal(group) for x in self._occupancies(t, format)]
         return np.reshape(marginals, (*np.shape(t), -1))
 
     def reward(self, rewards: Any, t: Any = None, *, format: str = "array") -> Numbers:

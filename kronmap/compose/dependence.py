@@ -65,7 +65,7 @@ def _factor(event: str, key: Any, given: Any, orders: Sequence[int]) -> RateFact
     return RateFactor(event, tuple(map(int, components)), frozen(values))
 
 
-def _products(table: Array) -> Iterator[list[Array]]:
+def products_of(table: Array) -> Iterator[list[Array]]:
     """Yield lists of one vector for each axis, whose outer products sum to the table."""
     if table.ndim == 1:
         yield [table]
@@ -73,7 +73,7 @@ def _products(table: Array) -> Iterator[list[Array]]:
     rests, which = np.unique(table, axis=0, return_inverse=True)
     for number, rest in enumerate(rests):
         if rest.any():
-            for vectors in _products(rest):
+            for vectors in products_of(rest):
                 yield [1.0 * (which.ravel() == number), *vectors]
 
 
@@ -84,7 +84,7 @@ def dependent(
     leaves = [leaf for k in factor.components for leaf in groups[k]]
     table = factor.values.reshape([sizes[leaf] for leaf in leaves])
     terms = []
-    for vectors in _products(table):
+    for vectors in products_of(table):
         scales = dict(zip(leaves, map(sp.diags_array, vectors), strict=True))
         for weight, matrices in moves:
             scaled = {k: D @ matrices[k] if k in matrices else D for k, D in scales.items()}

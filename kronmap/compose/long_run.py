@@ -1,17 +1,20 @@
 """The state space on which a composition is solved, and the solver for one of any signs."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from kronmap.compose.merging import MergedSpace
+from kronmap.compose.merging import MergedSpace, ways_back
 from kronmap.compose.spaces import ListedSpace, ProductSpace
 from kronmap.compose.wiring import Wiring
 from kronmap.errors import InvalidModelError, TooLargeError, warn
-from kronmap.linalg.arrays import dense
+from kronmap.linalg.arrays import Array, dense
 from kronmap.linalg.equations.subspaces import invariant_span
 from kronmap.linalg.markov.generators import SOLVER_VECTORS
 from kronmap.linalg.markov.long_run import LongRun
 from kronmap.linalg.markov.small_chains import GTH_STATES
-from kronmap.linalg.markov.solution import Solution, SolverInfo
+from kronmap.linalg.markov.solution import Solution, SolverInfo, SolverSettings
+from kronmap.linalg.markov.trains.solver import MOST_RANK, TrainSolution, solve_in_train_form
 from kronmap.linalg.memory import allowed_bytes
 
 _SPARSELY_REACHED = 20  # The reachable states are listed if the product has so many times more.
@@ -30,6 +33,18 @@ def best_space(wiring: Wiring) -> ProductSpace | ListedSpace:
         return ListedSpace(wiring)
     except TooLargeError as error:
         raise TooLargeError(f"{error} format='tt' and simulate need no list.") from None
+
+
+def train_of(wiring: Wiring, settings: SolverSettings) -> TrainSolution:
+    """Return the long run of a Markovian model as a tensor train."""
+
+    def as_array() -> Array:
+        space = best_space(wiring)
+        return space.to_product(space.in_order(LongRun(space.chain).solution().vector))
+
+    connected = replace(wiring, local=[*wiring.local, *ways_back(wiring)])
+    Q, guide = (ProductSpace(own).generator for own in (connected, wiring))
+    return solve_in_train_form(Q, settings, MOST_RANK, as_array, guide)
 
 
 class SignedLongRun(LongRun):

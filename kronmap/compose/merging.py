@@ -5,7 +5,7 @@ them back. The generator stays a sum of Kronecker products (Buchholz and Kemper,
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import combinations
 from typing import NamedTuple
@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kronmap.compose.component import Component
+from kronmap.compose.dependence import products_of
 from kronmap.compose.spaces import ProductSpace
 from kronmap.compose.terms import Move
 from kronmap.compose.wiring import Wiring
@@ -58,7 +59,8 @@ def _coupled_pairs(moves: Sequence[Move]) -> set[tuple[int, int]]:
     return pairs
 
 
-def _next_merger(leaves: Sequence[Component], moves: Sequence[Move]) -> Merger | None:
+def _mergers(leaves: Sequence[Component], moves: Sequence[Move]) -> Iterator[Merger]:
+    """Yield the pairs of leaves that can reach few of their joint states."""
     for pair in sorted(_coupled_pairs(moves)):
         first, second = (leaves[k] for k in pair)
         orders = first.order, second.order
@@ -69,8 +71,27 @@ def _next_merger(leaves: Sequence[Component], moves: Sequence[Move]) -> Merger |
         graph = reduce(sp.csr_array.__add__, (_joint(move, pair, orders) for move in own))
         kept = reachable(graph, np.kron(first.initial, second.initial) != 0)
         if kept.mean() <= _WORTHWHILE:
-            return Merger(*pair, orders, np.flatnonzero(kept))
-    return None
+            yield Merger(*pair, orders, np.flatnonzero(kept))
+
+
+def ways_back(wiring: Wiring) -> list[Move]:
+    """Return moves that take each pair of leaves back to its start, from what it cannot reach.
+
+    They change nothing that the start leads to. But the other states could form closed classes, and
+    a tensor train holds those too.
+    """
+    moves = wiring.all_moves()
+    ways = []
+    for first, second, orders, kept in _mergers(wiring.leaves, moves):
+        is_lost = np.ones(orders)
+        is_lost.flat[kept] = 0
+        own = [move for move in moves if not move.matrices.keys().isdisjoint((first, second))]
+        rate = min(move.highest_rate() for move in own)
+        for masks in products_of(is_lost):
+            starts = (wiring.leaves[k].initial for k in (first, second))
+            resets = map(sp.csr_array, map(np.outer, masks, starts))
+            ways.append(Move(rate, dict(zip((first, second), resets, strict=True))))
+    return ways
 
 
 def _entries(move: Move, k: int, order: int) -> int:
@@ -91,7 +112,7 @@ class MergedSpace(ProductSpace):
         self._homes = [(k, np.arange(size)) for k, size in enumerate(wiring.sizes)]
         leaves = list(wiring.leaves)
         moves = wiring.all_moves()
-        while merger := _next_merger(leaves, moves):
+        while merger := next(_mergers(leaves, moves), None):
             first, second, orders, kept = merger
             self.mergers.append(merger)
             moves = [merger.applied(move) for move in moves]

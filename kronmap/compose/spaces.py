@@ -14,15 +14,15 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from kronmap.compose.guarded.reachable import Reachable
-from kronmap.compose.listing import tables_of_wiring
+from kronmap.compose.commands import tables_of_wiring
+from kronmap.compose.guarded.states import find_states
 from kronmap.compose.terms import Move, as_lazy
 from kronmap.compose.wiring import Wiring
 from kronmap.errors import TooLargeError
 from kronmap.linalg.arrays import Array, Matrix, Sparse, row_sums
 from kronmap.linalg.markov.chain import Chain, WrittenChain
-from kronmap.linalg.markov.explicit.chain import ExplicitChain
 from kronmap.linalg.markov.storages import OperatorChain
+from kronmap.linalg.markov.swept.chain import SweptChain
 from kronmap.linalg.memory import count_text, require_dense, require_memory
 from kronmap.linalg.operators.operator import Operator
 
@@ -151,9 +151,6 @@ class ListedSpace(StateSpace):
 
     Nothing is reached by way of the states that are within all masks of `stops`.
 
-    Attributes:
-        order: The number of each state in `chain`, which has them as they were found.
-
     Raises:
         TooLargeError: There are more than `most` states, or than fit in memory.
     """
@@ -162,12 +159,22 @@ class ListedSpace(StateSpace):
         self, wiring: Wiring, most: float = math.inf, stops: Mapping[range, Array] | None = None
     ) -> None:
         super().__init__(wiring)
-        self._found = Reachable(tables_of_wiring(wiring, stops or {}), most=most)
+        tables = tables_of_wiring(wiring, stops or {})
+        self._found = find_states(tables, most=most, in_blocks=not stops)
+        initial = self._found.chain.initial.copy()
         chances = [leaf.initial[leaf.initial != 0] for leaf in wiring.leaves]
-        self._chain = replace(self._found.chain, initial=reduce(np.kron, chances))
+        initial[initial != 0] = reduce(np.kron, chances)
+        self._chain = replace(self._found.chain, initial=initial)
         self.size = self.chain.size
-        self.order = np.lexsort(self._found.states.T).astype(np.int32)
-        self._states = self._found.states[self.order]
+
+    @cached_property
+    def order(self) -> Array:
+        """The number of each state in `chain`, which has them as they were found."""
+        return np.lexsort(self._found.packed.T).astype(np.int32)
+
+    @cached_property
+    def _states(self) -> Array:
+        return np.asarray(self._found.packed[self.order])
 
     @classmethod
     def within(cls, wiring: Wiring, most: int) -> Self | None:
@@ -178,7 +185,7 @@ class ListedSpace(StateSpace):
             return None
 
     @property
-    def chain(self) -> ExplicitChain:
+    def chain(self) -> SweptChain:
         return self._chain
 
     def in_order(self, x: Array) -> Array:
@@ -234,4 +241,4 @@ class ListedSpace(StateSpace):
         return np.asarray(values[self.states_of(range(len(self.sizes)))])
 
     def explain(self) -> str:
-        return self.chain.explain(math.prod(self.sizes))
+        return self._found.explain()

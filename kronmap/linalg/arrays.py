@@ -1,6 +1,7 @@
 """Turning what users pass into checked arrays of our own."""
 
 import operator
+from collections.abc import Sequence
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
@@ -128,3 +129,11 @@ def positive_number(value: Any, name: str) -> float:
     if not 0 < number < np.inf:
         raise InvalidModelError(f"{name} must be a positive number, not {value!r}.")
     return number
+
+
+def outer_product(vectors: Sequence[Array]) -> Array:
+    """Return the Kronecker product of vectors. Its halves come first, so that loops are long."""
+    if len(vectors) == 1:
+        return np.array(vectors[0])
+    half = len(vectors) // 2
+    return np.outer(outer_product(vectors[:half]), outer_product(vectors[half:])).ravel()

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
+import numpy as np
+
 from kronmap_kernels.threads import parallel_map, single_blas_thread
 
 Item = TypeVar("Item")
@@ -14,6 +16,8 @@ _LONG_ORDER = 900  # From here, a few products of matrices take a good part of a
 _THREADED_ORDER = 32  # Below this, LAPACK uses no threads anyway.
 
 _LONG_LOOP = 2**18  # Values that a kernel may take a good part of a second for.
+_PARTS_FROM = 2**19  # Entries of a vector, from which a second thread is worth waking.
+_PARTS = 8  # The same for any number of threads, so that sums round alike.
 
 
 def run_all(
@@ -47,6 +51,20 @@ def long_loop(values: int, kernel: Callable[..., Result], *arguments: Any) -> Re
     if values < _LONG_LOOP:
         return kernel(*arguments)
     return _awaited(kernel, *arguments)
+
+
+def in_parts(kernel: Callable[..., Any], first: Any, *others: Any) -> Any:
+    """Call a kernel on parts of its vectors, on all threads, and add up the numbers it returns."""
+    if len(first) < _PARTS_FROM:
+        found = kernel(first, *others)
+        return None if found is None else np.float64(found)
+
+    def on_part(number: int) -> Any:
+        part = slice(len(first) * number // _PARTS, len(first) * (number + 1) // _PARTS)
+        return kernel(*(own[part] if np.ndim(own) else own for own in (first, *others)))
+
+    found = parallel_map(on_part, range(_PARTS))
+    return None if found[0] is None else np.sum(found, axis=0)
 
 
 def interruptibly(order: int, function: Callable[..., Result], *arguments: Any) -> Result:

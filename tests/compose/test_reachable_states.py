@@ -3,7 +3,7 @@ import pytest
 from cases import null, tandem
 
 import kronmap as km
-from kronmap.compose.guarded import reachable
+from kronmap.compose.guarded import listing
 
 
 def ring(stations, jobs):
@@ -120,6 +120,6 @@ def test_a_wrong_dependence_is_refused(depends, message):
 
 @pytest.mark.slow
 def test_twelve_queues_are_refused_before_their_states_are_listed(monkeypatch):
-    monkeypatch.setattr(reachable, "allowed_bytes", lambda: 2**31)
+    monkeypatch.setattr(listing, "allowed_bytes", lambda: 2**31)
     with pytest.raises(km.TooLargeError, match=r"had reached \d+,\d+ states.*format='tt'"):
         tandem(12, 10).throughput("t0")

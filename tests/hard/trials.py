@@ -9,17 +9,20 @@ import numpy as np
 import kronmap as km
 from hard.chains import STATIONARY, RareTarget
 from hard.queues import FIGURES, QUEUES
+from hard.transients import TRANSIENT, HiddenTransient
 from hard.unseen import BEYOND_A_RUN
 
 ROUNDING = 1e-13  # Of the references: the models' rates are rounded to doubles.
 SMALL_PROBABILITIES = 1e-6  # The relative error that the manual states for them.
 PASSAGE = 1e-8  # The same for a passage time.
+FIGURE = 1e-7  # The same for a transient figure.
 ROUTES = ("sparse matrix", "operator", "composition", "tensor train")
 KINDS = [
     *((family, route) for family in STATIONARY for route in ROUTES),
     *[("rare target", "passage time")] * 4,
     *((family, "queue") for family in QUEUES | BEYOND_A_RUN),
     *((family, "queue") for family in list(QUEUES)[:5]),
+    *((family, "transient") for family in TRANSIENT),
 ]
 
 
@@ -88,6 +91,9 @@ def trial(seed, most_states=10**5):
         try:
             if route == "queue":
                 excess, detail = queue_excess(family, rng)
+            elif route == "transient":
+                case = HiddenTransient(TRANSIENT[family], rng, 8 * states)
+                excess, detail = relative(case.found(), case.exact()) / FIGURE, f"{case.model}"
             elif route == "passage time":
                 excess, detail = passage_excess(RareTarget(rng, states))
             else:

@@ -103,27 +103,32 @@ def evaluate(code: Array, place: int, values: Array, stack: Array) -> float:
 
 
 @inner_kernel
+def _value(fields: Array, k: int, states: Array, state: int) -> float:
+    field = fields[k]
+    return np.int64(states[state, field["word"]] >> field["shift"] & field["mask"]) + field["low"]  # type: ignore[no-any-return]
+
+
+@inner_kernel
 def decode(fields: Array, states: Array, state: int, values: Array) -> None:
     """Write out the variables of a state."""
     for k in range(len(fields)):
-        field = fields[k]
-        bits = states[state, field["word"]] >> field["shift"] & field["mask"]
-        values[k] = np.int64(bits) + field["low"]
+        values[k] = _value(fields, k, states, state)
 
 
 @inner_kernel
 def evaluate_all(
-    code: Array,
-    fields: Array,
-    states: Array,
-    starts: Array,
-    values: Array,
-    stack: Array,
-    out: Array,
-) -> None:
-    """Evaluate in every state. The two last `values` say if it is the first, or has no move."""
-    for state in range(len(out)):
-        decode(fields, states, state, values)
-        values[-2] = state == 0
-        values[-1] = starts[state] == starts[state + 1]
-        out[state] = evaluate(code, 0, values, stack)
+    code: Array, fields: Array, used: Array, states: Array, extra: Array,
+    values: Array, stack: Array, out: Array,
+) -> None:  # fmt: skip
+    """Evaluate in each state. The last `used` variables are rows of `extra`."""
+    packed = len(used) - len(extra)
+    for state in range(len(states)):
+        is_new = state == 0
+        for k in range(len(used)):
+            if k < packed:
+                value = _value(fields, used[k], states, state)
+            else:
+                value = extra[k - packed, state]
+            is_new |= value != values[used[k]]
+            values[used[k]] = value
+        out[state] = evaluate(code, 0, values, stack) if is_new else out[state - 1]

@@ -15,6 +15,7 @@ from kronmap_kernels.compiler import inner_kernel
 from kronmap_kernels.states.expressions import Array, decode, evaluate
 
 NO_CODE = -1
+ALL = -1
 GOING, TABLE_FULL, MEMORY_FULL, TOO_MANY_RATES, TOO_MANY_MOVES = range(5)
 BAD_GUARD, BAD_RATE, OUT_OF_RANGE = range(5, 8)
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Multiplying by it scatters neighbouring numbers.
@@ -182,9 +183,10 @@ def _combine(s: Scratch, part: int, first: int, ways: int) -> int:
 
 @inner_kernel
 def add_moves(
-    p: CommandTables, s: Scratch, states: Array, state: int, count: int, progress: Array
-) -> int:
-    """Add a state's moves to the `count` that there are, and return the new count."""
+    p: CommandTables, s: Scratch, states: Array, state: int, count: int, progress: Array,
+    only: int,
+) -> int:  # fmt: skip
+    """Add a state's moves by one action, or by `ALL`, to the `count` so far. Returns the sum."""
     o = s.offers
     if o.used[0] + len(p.updates) > len(o.rates):
         o.used[0] = 0
@@ -196,7 +198,7 @@ def add_moves(
         if evaluate(p.code, p.halt, s.values, s.stack) != 0:
             return count
 
-    for action in range(len(p.actions) - 1):
+    for action in range(max(only, 0), len(p.actions) - 1 if only == ALL else only + 1):
         ways = 1
         is_faulty = False
         for part in range(np.uint64(p.actions[action]), np.uint64(p.actions[action + 1])):

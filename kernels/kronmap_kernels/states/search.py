@@ -8,9 +8,10 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from kronmap_kernels.compiler import inner_kernel
+from kronmap_kernels.compiler import inner_kernel, kernel
 from kronmap_kernels.states.expressions import Array
 from kronmap_kernels.states.moves import (
+    ALL,
     GOING,
     GOLDEN,
     MEMORY_FULL,
@@ -126,7 +127,7 @@ def _expand_batch(p: CommandTables, s: Scratch, f: Explored) -> int:
     size = count = 0
     while size < min(BATCH, f.progress[0]["found"] - done) and 2 * count < len(s.rates):
         first = count
-        count = add_moves(p, s, f.states, done + size, count, f.progress)
+        count = add_moves(p, s, f.states, done + size, count, f.progress, ALL)
         if f.progress[0]["status"] != GOING:
             f.progress[0]["done"] += size
             return 0
@@ -178,6 +179,36 @@ def wander(p: CommandTables, s: Scratch, walkers: Array, draws: Array, progress:
     """Let each walker make a move for each of its uniform draws. All moves are equally likely."""
     for walker in range(len(walkers)):
         for step in range(draws.shape[1]):
-            count = add_moves(p, s, walkers, walker, 0, progress)
+            count = add_moves(p, s, walkers, walker, 0, progress, ALL)
             for word in range(s.targets.shape[1] * (count > 0)):
                 walkers[walker, word] = s.targets[int(draws[walker, step] * count), word]
+
+
+@kernel
+def term_moves(
+    p: CommandTables, s: Scratch, actions: Array, fixed: Array, values: Array, own: Array,
+    states: Array, origins: Array, progress: Array,
+) -> int:  # fmt: skip
+    """Write the moves of the next states of a group, whose bits are `own`. Returns their count.
+
+    Term t is its action while the `fixed` bits have its `values`. It stands in `s.actions`.
+    """
+    probe = np.empty((1, len(own)), np.uint64)
+    count = 0
+    while progress[0]["done"] < len(states) and 2 * count < len(s.rates):
+        state = progress[0]["done"]
+        for term in range(len(actions)):
+            fits = True
+            for word in range(len(own)):
+                probe[0, word] = states[state, word] | values[term, word] & ~own[word]
+                fits &= probe[0, word] & fixed[term, word] == values[term, word]
+            first = count
+            if fits:
+                count = add_moves(p, s, probe, 0, count, progress, actions[term])
+            for move in range(first, count):
+                origins[move] = state
+                s.actions[move] = term
+                for word in range(len(own)):
+                    s.targets[move, word] &= own[word]
+        progress[0]["done"] += 1
+    return count

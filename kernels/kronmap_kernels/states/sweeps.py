@@ -7,7 +7,7 @@ import numpy as np
 from kronmap_kernels.compiler import inner_kernel, vector_kernel
 from kronmap_kernels.states.expressions import Array
 
-_TINY = 1e-200  # Less than this is not passed on, as denormal numbers are slow.
+_NORMAL = 1e8  # Less than so many least normal numbers is not passed on, as denormals are slow.
 
 
 class SparseMoves(NamedTuple):
@@ -30,17 +30,20 @@ def _pass_on(rows: SparseMoves, state: int, amount: float, out: Array) -> None:
 
 
 @inner_kernel
-def sweep(rows: SparseMoves, stopped: Array, pending: Array, times: Array, ended: Array) -> None:
+def sweep(
+    rows: SparseMoves, stopped: Array, shift: float, pending: Array, times: Array, ended: Array
+) -> None:
     """Let each state in turn pass on the mass that is `pending` in it: a Gauss-Seidel sweep.
 
-    Mass in a `stopped` state leaves. Unless they are empty, `times` receives the time spent in
-    each state, and `ended` the mass that has left.
+    Mass in a `stopped` state leaves, and any other at the rate `shift`. Unless they are empty,
+    `times` receives the time spent in each state, and `ended` the mass that has stopped.
     """
+    tiny = _NORMAL * np.finfo(pending.dtype).tiny
     for state in range(len(pending)):
         mass = pending[state]
         time = 0.0
-        if abs(mass) > _TINY and not stopped[state]:
-            time = mass / rows.leaving[state]
+        if abs(mass) > tiny and not stopped[state]:
+            time = mass / (rows.leaving[state] + shift)
             _pass_on(rows, state, time, pending)
         pending[state] = 0.0
         if len(times):
@@ -80,12 +83,12 @@ def drain(rows: SparseMoves, pending: Array, width: int, least: float, patience:
 
 
 @vector_kernel
-def sweep_change(rows: SparseMoves, stopped: Array, x: Array, out: Array) -> None:
+def sweep_change(rows: SparseMoves, stopped: Array, shift: float, x: Array, out: Array) -> None:
     """Set `out` to what a sweep adds to x."""
     nothing = out[:0]
     for i in range(len(x)):
         out[i] = x[i]
-    sweep(rows, stopped, out, nothing, nothing)
+    sweep(rows, stopped, shift, out, nothing, nothing)
     for i in range(len(x)):
         out[i] -= x[i]
 
@@ -137,47 +140,60 @@ def weighted_rates(rows: SparseMoves, weights: Array, out: Array) -> None:
 
 
 @inner_kernel
-def jump(
-    rows: SparseMoves,
-    stopped: Array,
-    vectors: Array,
-    rate: float,
-    weights: Array,
-    least: float,
-    reach: int,
-) -> tuple[int, float]:
-    """Do a step of uniformization for each weight, and add the vector before it, so weighted.
+def product(rows: SparseMoves, stopped: Array, x: Array, out: Array) -> None:
+    """Set `out` to x Q. It must be long enough for all moves of the states that x has."""
+    tiny = _NORMAL * np.finfo(x.dtype).tiny
+    for state in range(len(out)):
+        out[state] = 0.0
+    for state in range(len(x)):
+        if abs(x[state]) > tiny and not stopped[state]:
+            without_loops = out[state] - x[state] * rows.leaving[state]
+            _pass_on(rows, state, x[state], out)
+            out[state] = without_loops
 
-    `vectors` are the current one, zeros, and the sum. Only the first `reach` states hold mass.
-    Mass below `least` is dropped. Returns the new reach, and the mass that was dropped.
-    """
-    x, following, total = vectors[0], vectors[1], vectors[2]
-    dropped = 0.0
-    for weight in weights:
-        last = 0
-        for state in range(reach):
-            mass = x[state]
-            x[state] = 0.0
-            if mass < least:
-                dropped += mass
-                continue
-            total[state] += weight * mass
-            last = max(last, state)
-            if stopped[state]:
-                following[state] += mass
-                continue
-            kept = following[state] + mass * (1 - rows.leaving[state] / rate)
-            for k in range(np.uint64(rows.starts[state]), np.uint64(rows.starts[state + 1])):
-                following[np.uint64(rows.columns[k])] += mass / rate * rows.rates[rows.codes[k]]
-                last = max(last, rows.columns[k])
-            following[state] = kept
-        reach = last + 1
-        x, following = following, x
-    if len(weights) % 2:
-        for state in range(reach):
-            following[state] = x[state]
-            x[state] = 0.0
-    return reach, dropped
+
+@inner_kernel
+def backward_product(rows: SparseMoves, stopped: Array, x: Array, out: Array) -> None:
+    """Set `out` to Q x."""
+    for state in range(len(x)):
+        total = 0.0
+        for k in range(np.uint64(rows.starts[state]), np.uint64(rows.starts[state + 1])):
+            total += rows.rates[rows.codes[k]] * (x[np.uint64(rows.columns[k])] - x[state])
+        out[state] = 0.0 if stopped[state] else total
+
+
+@inner_kernel
+def substitute_backward(
+    rows: SparseMoves, stopped: Array, shift: float, b: Array, out: Array
+) -> None:
+    """Give each state, from the last, its `b` and the values of the later states it moves to."""
+    for state in range(len(b)):
+        out[state] = 0.0
+    for state in range(len(b) - 1, -1, -1):
+        total = b[state]
+        for k in range(np.uint64(rows.starts[state]), np.uint64(rows.starts[state + 1])):
+            total += rows.rates[rows.codes[k]] * out[np.uint64(rows.columns[k])]
+        out[state] = 0.0 if stopped[state] else total / (rows.leaving[state] + shift)
+
+
+@inner_kernel
+def returned(rows: SparseMoves, times: Array, pending: Array) -> None:
+    """Add the flows of the moves to earlier states."""
+    for state in range(len(times)):
+        for k in range(rows.starts[state], rows.starts[state + 1]):
+            if rows.columns[k] < state:
+                pending[rows.columns[k]] += times[state] * rows.rates[rows.codes[k]]
+
+
+@inner_kernel
+def reaches(rows: SparseMoves, stopped: Array, out: Array) -> None:
+    """Count the first states that hold all moves out of those up to each one."""
+    last = 0
+    for state in range(len(out)):
+        last = max(last, state)
+        for k in range(rows.starts[state], rows.starts[state + 1] * (not stopped[state])):
+            last = max(last, rows.columns[k])
+        out[state] = last + 1
 
 
 @inner_kernel

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Code:
         shifted: A variable and a number, if it is their sum.
         tests: As a guard, it holds if these do...
         rest: ...and this code, if there is any.
+        parts: Two expressions, if it is their sum.
     """
 
     instructions: tuple[Instruction, ...]
@@ -38,11 +39,12 @@ class Code:
     shifted: tuple[int, float] | None = None
     tests: tuple[Test, ...] = ()
     rest: tuple[Instruction, ...] | None = None
+    parts: tuple["Code", ...] = field(default=(), compare=False, repr=False)
 
     @property
-    def has_variables(self) -> bool:
-        """Whether it reads the state."""
-        return any(operation == machine.VARIABLE for operation, _ in self.instructions)
+    def variables(self) -> set[int]:
+        """The numbers of the variables that it reads."""
+        return {int(k) for operation, k in self.instructions if operation == machine.VARIABLE}
 
     @property
     def guard(self) -> tuple[Instruction, ...]:
@@ -90,6 +92,8 @@ def applied(operation: int, *operands: Code) -> Code:
         return applied(_MIRRORED[operation], last, first)
     if first.shifted is not None and operation == machine.NOT:
         return Code(code, tests=((first.shifted[0], 0, 0),), rest=())
+    if operation == machine.ADD and last.constant is None:
+        return Code(code, parts=operands)
     if first.shifted is None or last.constant is None or not math.isfinite(last.constant):
         return Code(code)
     index, offset = first.shifted
@@ -125,3 +129,13 @@ def both(first: Code, second: Code) -> Code:
     if first.guard and second.guard:
         rest = _branch(first.guard, second.guard, false.instructions)
     return Code(whole.instructions, tests=first.tests + second.tests, rest=rest)
+
+
+def summands(code: Code) -> list[Code]:
+    """Return expressions whose sum is this one."""
+    waiting, found = [code], []
+    while waiting:
+        own = waiting.pop()
+        waiting += own.parts
+        found += [own] * (not own.parts)
+    return found

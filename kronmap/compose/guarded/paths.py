@@ -10,25 +10,32 @@ import math
 import numpy as np
 
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.markov.explicit.absorption import until_absorbed
-from kronmap.linalg.markov.explicit.chain import ExplicitChain
-from kronmap.linalg.markov.transient import at_times, refined
+from kronmap.linalg.markov.chain import Direction
+from kronmap.linalg.markov.swept.absorption import until_absorbed
+from kronmap.linalg.markov.swept.chain import SweptChain
+from kronmap.linalg.markov.transient.solver import (
+    Attempt,
+    Curve,
+    Question,
+    follow,
+    refined,
+    transient_figures,
+)
 
 
-def next_chance(chain: ExplicitChain, targets: Array, first: float, last: float) -> float:
+def next_chance(chain: SweptChain, targets: Array, first: float, last: float) -> float:
     """Return the chance that the first move, which may be a loop, goes to a target in that time."""
-    rows = chain.rows
-    moves = slice(0, rows.starts[1])
-    rates = rows.rates[rows.codes[moves]]
+    moves = chain.matrix(np.ones(chain.action_count))[[0]]
+    rates = moves.data
     total = float(rates.sum())
     # A state without a move has a loop of rate 1.
-    share = float(rates @ targets[rows.columns[moves]] / total) if total else float(targets[0])
+    share = float(rates @ targets[moves.indices] / total) if total else float(targets[0])
     total = total or 1.0
     return share * math.exp(-total * first) * -math.expm1(-total * (last - first))
 
 
 def _over_interval(
-    chain: ExplicitChain,
+    chain: SweptChain,
     before: Array,
     ends: Array,
     counted: Array,
@@ -48,20 +55,29 @@ def _over_interval(
     if not first and not chain.ancestors(counted, ends)[0]:
         return 0.0
 
-    def attempt(least: float) -> tuple[Array, float]:
-        (start,), error = at_times(chain.stopping(~before), np.array([first]), least)
-        onward = chain.stopping(ends, start * before if first else start)
+    if first == last:
+        question = Question(np.array([first]), (1.0 * (counted & (before | (not first)))).dot)
+        return float(transient_figures(chain.stopping(~before), question).clip(0, 1)[0])
+
+    def attempt(settings: Attempt) -> Curve:
+        start, error = chain.start(), 0.0
+        if first:
+            staying = Direction(chain.stopping(~before))
+            (start,), errors = follow(staying, start, Question(np.array([first])), settings)
+            start, error = np.maximum(start, 0) * before, errors.max()
+        onward = chain.stopping(ends, start)
         if is_endless:
             chance = until_absorbed(onward, 1.0 * (counted & ends), method, in_time=False)
-            return np.array([chance]), error
-        found = at_times(onward, np.array([last - first]), least)
-        return found.vectors @ counted, error + found.error
+            return Curve(np.array([chance]), np.array([error]))
+        question = Question(np.array([last - first]), (1.0 * counted).dot)
+        values, errors = follow(Direction(onward), start, question, settings)
+        return Curve(values, errors + error)
 
     return float(refined(attempt).clip(0, 1)[0])
 
 
 def until_chance(
-    chain: ExplicitChain,
+    chain: SweptChain,
     before: Array,
     targets: Array,
     first: float,
@@ -73,13 +89,13 @@ def until_chance(
 
 
 def always_chance(
-    chain: ExplicitChain, inside: Array, first: float, last: float, method: str | None
+    chain: SweptChain, inside: Array, first: float, last: float, method: str | None
 ) -> float:
     """Return the chance of being inside throughout the interval."""
     return _over_interval(chain, ~chain.nowhere(), ~inside, inside, first, last, method)
 
 
-def reward_until(chain: ExplicitChain, rates: Array, targets: Array, method: str | None) -> float:
+def reward_until(chain: SweptChain, rates: Array, targets: Array, method: str | None) -> float:
     """Return what is earned until a target is reached; infinity if that may never happen."""
     hopeless = ~chain.ancestors(targets, targets)
     doomed = chain.ancestors(hopeless, targets)

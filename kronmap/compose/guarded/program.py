@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kronmap.compose.guarded.code import Code, Instruction
+from kronmap.compose.guarded.code import Code, Instruction, as_array
 from kronmap.linalg.arrays import Array
+from kronmap.linalg.executors import long_loop
 from kronmap_kernels.states import moves as tables
-from kronmap_kernels.states.expressions import END, FIELD, INSTRUCTION, VARIABLE
+from kronmap_kernels.states.expressions import END, FIELD, INSTRUCTION, evaluate_all
+from kronmap_kernels.states.search import BATCH
 
 MOST_MOVES_OF_A_STATE = 2**14
 _WORD_BITS = 64
@@ -48,12 +50,16 @@ class Tables(NamedTuple):
     """A model, as the search takes it.
 
     Attributes:
+        read: The variables that each part reads or changes.
+        written: Those that it changes.
         places: Where each update is written, if any can be at fault.
         most_moves: Of one state.
     """
 
     variables: Sequence[Variable]
     program: tables.CommandTables
+    read: Sequence[set[int]]
+    written: Sequence[set[int]]
     places: Sequence[str] = ()
     most_moves: int = MOST_MOVES_OF_A_STATE
 
@@ -81,18 +87,83 @@ def bits_of(fields: Array, groups: Sequence[Collection[int]]) -> Array:
     return bits
 
 
-def _variables_of(part: Sequence[Command]) -> set[int]:
+def unpacked(model: Tables, index: int, states: Array) -> Array:
+    """Return the value of one variable in some packed states."""
+    field = model.program.fields[index]
+    bits = states[:, field["word"]] >> field["shift"] & field["mask"]
+    return np.asarray(bits.view(np.int64) + model.variables[index].low)
+
+
+def evaluated(model: Tables, code: Code, states: Array, extra: Array | None = None) -> Array:
+    """Return an expression's value in some packed states.
+
+    `extra` has a row for each number that it reads beyond the variables.
+    """
+    used = np.array(sorted(code.variables), np.int64)
+    out = np.empty(len(states))
+    given = np.zeros((0, 0)) if extra is None else np.ascontiguousarray(extra, float)
+    room = np.zeros(used.max(initial=0) + 1), np.empty(len(code.instructions))
+    arguments = as_array(code.instructions), model.program.fields, used, states, given, *room, out
+    long_loop(len(states), evaluate_all, *arguments)
+    return out
+
+
+def first_states(model: Tables, chosen: Sequence[int]) -> Array:
+    """Return each combination of some variables' initial values, packed."""
+    states = np.zeros((1, model.program.seen.shape[1]), np.uint64)
+    for k in chosen:
+        own, field = model.variables[k], model.program.fields[k]
+        bits = np.zeros((len(own.initial), states.shape[1]), np.uint64)
+        offsets = np.subtract(own.initial, own.low).astype(np.uint64)
+        bits[:, field["word"]] = offsets << field["shift"]
+        states = (states[:, None] + bits).reshape(-1, states.shape[1])
+    return states
+
+
+def new_scratch(model: Tables, lines: int) -> tables.Scratch:
+    """Return room for the moves of a batch of states, and a cache of so many lines."""
+    program = model.program
+    words = program.seen.shape[1]
+    most = 4 * max(model.most_moves, 16 * BATCH)
+    room = 4 * lines + len(program.updates)
+    offers = tables.Offers(
+        lines=np.full((lines, 4), -1, np.int32),
+        keys=np.zeros((lines, words), np.uint64),
+        changes=np.empty((room, words), np.uint64),
+        rates=np.empty(room),
+        used=np.zeros(1, np.int64),
+    )
+    return tables.Scratch(
+        values=np.zeros(len(model.variables) + 1),
+        stack=np.empty(len(program.code)),
+        spans=np.zeros((len(program.parts), 2), np.int64),
+        offers=offers,
+        targets=np.zeros((most, words), np.uint64),
+        rates=np.empty(most),
+        actions=np.empty(most, np.int64),
+    )
+
+
+def _written_by(part: Sequence[Command]) -> set[int]:
+    return {k for command in part for update in command.updates for k, _ in update.assignments}
+
+
+def read_by(part: Sequence[Command]) -> set[int]:
+    """Return the variables that some commands read or change."""
     updates = [update for command in part for update in command.updates]
-    assignments = [pair for update in updates for pair in update.assignments]
     codes = [command.guard for command in part]
     codes += [update.rate for update in updates]
-    codes += [value for _, value in assignments]
-    read = {int(k) for code in codes for operation, k in code.instructions if operation == VARIABLE}
-    return read | {index for index, _ in assignments}
+    codes += [value for update in updates for _, value in update.assignments]
+    return _written_by(part).union(*(code.variables for code in codes))
 
 
-def tables_of(variables: Sequence[Variable], actions: Sequence[Action]) -> Tables:
-    """Flatten a model. One value more than it has variables is always zero."""
+def tables_of(
+    variables: Sequence[Variable], actions: Sequence[Action], halt: Code | None = None
+) -> Tables:
+    """Flatten a model, in which no state is left where `halt` holds.
+
+    One value more than it has variables is always zero.
+    """
     code: list[Instruction] = [(END, 0)]
     commands: list[Record] = []
     tests: list[Record] = []
@@ -126,7 +197,9 @@ def tables_of(variables: Sequence[Variable], actions: Sequence[Action]) -> Table
         commands.append(
             (firsts[0], len(tests), stored(command.guard.guard), firsts[1], len(updates))
         )
+    halting = stored(halt.instructions if halt else ())
     fields = fields_of(variables)
+    read = [read_by(part) for part in parts]
     program = tables.CommandTables(
         fields,
         np.array(code, INSTRUCTION),
@@ -137,6 +210,7 @@ def tables_of(variables: Sequence[Variable], actions: Sequence[Action]) -> Table
         tests=np.array(tests, tables.TEST),
         updates=np.array(updates, tables.UPDATE),
         assignments=np.array(assignments, tables.ASSIGNMENT),
-        seen=bits_of(fields, [_variables_of(part) for part in parts]),
+        seen=bits_of(fields, read),
+        halt=halting,
     )
-    return Tables(variables, program, places)
+    return Tables(variables, program, read, [_written_by(part) for part in parts], places)

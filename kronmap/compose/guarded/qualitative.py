@@ -3,9 +3,11 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.markov.explicit.chain import ExplicitChain
 from kronmap.linalg.markov.small_chains import closed_classes
+from kronmap.linalg.markov.swept.chain import SweptChain
 
 
 class Possibility(NamedTuple):
@@ -20,23 +22,23 @@ class Possibility(NamedTuple):
         return 0.5 if self.holds and self.fails else float(self.holds)
 
 
-def in_long_run(chain: ExplicitChain, condition: Array) -> Possibility:
+def in_long_run(chain: SweptChain, condition: Array) -> Possibility:
     """Judge the share of the time in some states: only the recurrent states have any."""
     if not chain.returns_to_first():
         condition = condition[closed_classes(chain.to_sparse()) >= 0]
     return Possibility(bool(condition.any()), not condition.all())
 
 
-def on_next(chain: ExplicitChain, targets: Array, first: float, last: float) -> Possibility:
+def on_next(chain: SweptChain, targets: Array, first: float, last: float) -> Possibility:
     """Judge `paths.next_chance`."""
-    following = chain.rows.columns[: chain.rows.starts[1]]
+    following = chain.matrix(np.ones(chain.action_count))[[0]].indices
     hits = targets[following] if len(following) else targets[:1]
     is_timed = first > 0 or last < math.inf
     return Possibility(bool(hits.any()) and last > first, is_timed or not hits.all())
 
 
 def on_until(
-    chain: ExplicitChain, before: Array, targets: Array, first: float, last: float
+    chain: SweptChain, before: Array, targets: Array, first: float, last: float
 ) -> Possibility:
     """Judge `paths.until_chance`. Any path of the graph can happen within any positive time."""
     ends = targets | ~before
@@ -48,7 +50,7 @@ def on_until(
     return Possibility(bool(may_hold[0]), bool(may_fail[0]))
 
 
-def on_always(chain: ExplicitChain, inside: Array, first: float, last: float) -> Possibility:
+def on_always(chain: SweptChain, inside: Array, first: float, last: float) -> Possibility:
     """Judge `paths.always_chance`, as the opposite of leaving."""
     leaves = on_until(chain, ~chain.nowhere(), ~inside, first, last)
     return Possibility(leaves.fails, leaves.holds)

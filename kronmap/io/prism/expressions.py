@@ -115,7 +115,7 @@ class Scope:
         """Evaluate an expression that must be constant."""
         code = self.code(node, kind, what, depth)
         value = code.constant
-        if value is None and not code.has_variables:
+        if value is None and not code.variables:
             raise self.text.error(node, f"{what} {UNDEFINED}.")
         if value is None:
             raise self.text.error(node, f"{what} must be constant, but depends on a variable.")

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kronmap.compose.guarded import paths, qualitative
-from kronmap.compose.guarded.code import UNDEFINED
+from kronmap.compose.guarded.code import UNDEFINED, Code
 from kronmap.compose.guarded.program import tables_of
-from kronmap.compose.guarded.reachable import Reachable
+from kronmap.compose.guarded.states import States, find_states
 from kronmap.errors import InvalidModelError, warn
 from kronmap.io.limits import Limits
 from kronmap.io.prism.expressions import Scope, TypedCode, literal
@@ -20,11 +20,11 @@ from kronmap.io.prism.modules import Description, RewardItem
 from kronmap.io.prism.syntax import Text, parsed, statements
 from kronmap.io.sources import Location, open_source
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.markov.explicit.sweeps import StepProgress
+from kronmap.linalg.markov.chain import StepProgress
 from kronmap.linalg.markov.long_run import LongRun
 from kronmap.linalg.markov.solution import SolverSettings
 from kronmap.linalg.markov.stationary import settings_of
-from kronmap.linalg.markov.transient import transient_figures
+from kronmap.linalg.markov.transient.solver import Question, transient_figures
 
 _BOUNDS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _PATHS: dict[str, tuple[Callable[..., float], Callable[..., qualitative.Possibility]]] = {
@@ -74,10 +74,10 @@ class PrismModel:
         return f"<PRISM model of {len(described.variables)} variables, from {name}>"
 
     @cached_property
-    def _states(self) -> Reachable:
+    def _states(self) -> States:
         described = self._description
         tables = tables_of(described.variables, [action for _, action in described.actions])
-        return Reachable(tables, self._progress)
+        return find_states(tables, self._progress)
 
     @cached_property
     def _long_run(self) -> LongRun:
@@ -90,8 +90,7 @@ class PrismModel:
 
     def explain(self) -> str:
         """Say how the generator is held, and why."""
-        product = math.prod(own.high - own.low + 1 for own in self._description.variables)
-        return self._states.chain.explain(product)
+        return self._states.explain()
 
     def check(self, text: str) -> float:
         """Return one property's value in the initial state; for one with a bound, true or false."""
@@ -159,8 +158,18 @@ class PrismModel:
             return value
         return bool(_BOUNDS[bound.children[0].children[0]](value, threshold))
 
+    def _values(self, code: Code) -> Array:
+        chain = self._states.chain
+        first = len(self._description.variables)
+        columns = {}
+        if first in code.variables:
+            columns[first] = chain.start() > 0
+        if first + 1 in code.variables:
+            columns[first + 1] = chain.rate_of(np.ones(chain.action_count, bool)) == 0
+        return self._states.values(code, columns)
+
     def _holds(self, node: Any, scope: Scope) -> Array:
-        truths = self._states.values(scope.code(node, "bool", "a condition on states"))
+        truths = self._values(scope.code(node, "bool", "a condition on states"))
         if np.isnan(truths).any():
             raise scope.text.error(node, f"In some reachable state, the condition {UNDEFINED}.")
         return np.asarray(truths != 0)
@@ -202,7 +211,7 @@ class PrismModel:
             if action is not None and tree.data == "instant":
                 continue
             often = 1.0 if action is None else chain.rate_of(labels == action)
-            rates += np.where(often, self._states.values(code), 0) * often
+            rates += np.where(often, self._values(code), 0) * often
             if not np.isfinite(rates).all():
                 raise InvalidModelError(f"{place}: the reward is no finite number in some state.")
         if tree.data == "steady":
@@ -213,7 +222,7 @@ class PrismModel:
         times = np.array([_time(tree.children[0], scope)])
         largest = np.abs(rates).max()
         summed = tree.data == "summed"
-        return float(transient_figures(chain, times, rates.dot, largest, summed=summed)[0])
+        return float(transient_figures(chain, Question(times, rates.dot, largest, summed))[0])
 
 
 def answer_all(model: PrismModel, texts: Sequence[str], path: Location | None) -> Answers:

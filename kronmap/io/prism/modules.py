@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from lark import Token
 
 from kronmap.compose.guarded.code import Code, chosen, constant
-from kronmap.compose.guarded.program import Action, Command, Update, Variable
+from kronmap.compose.guarded.program import Action, Command, Update, Variable, read_by
 from kronmap.errors import TooLargeError
 from kronmap.io.prism.expressions import Scope, TypedCode
 from kronmap.io.prism.syntax import Text
@@ -137,6 +137,7 @@ class Description:
         parts: dict[tuple[str, str], dict[str, list[Command]]] = {}
         for module in modules:
             scope = self._scope_of(module)
+            own = {index for index, owner in self._owners.values() if owner == module.name}
             for tree in (item for item in module.items if item.data == "command"):
                 label, guard, *updates = tree.children
                 action = SILENT if label is None else module.renames.get(label, str(label))
@@ -145,7 +146,8 @@ class Description:
                     [self._update(update, module, scope, action) for update in updates],
                 )
                 # Commands without a label never wait, so each module's are an action of their own.
-                key = action, "" if action else str(module.name)
+                # Those that look at other modules are kept apart, as they make more factors.
+                key = action, "" if action else f"{module.name} {read_by([command]) <= own}"
                 parts.setdefault(key, {}).setdefault(module.name, []).append(command)
         return [(action, list(own.values())) for (action, _), own in parts.items()]
 

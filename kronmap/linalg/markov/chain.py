@@ -1,11 +1,18 @@
 """A Markov chain, however it is stored. Each measure is written once against this interface."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from kronmap.errors import TooLargeError
 from kronmap.linalg.arrays import Array, Matrix
+from kronmap.linalg.markov.iterative.bicgstab import System
 from kronmap.linalg.markov.solution import Solution, SolverSettings
+
+#: Called with the share of a step that is done, and with what is being done.
+StepProgress: TypeAlias = Callable[[float, str], object]
 
 
 class Costs(NamedTuple):
@@ -41,10 +48,10 @@ class Chain(ABC):
     """A chain in continuous time.
 
     Attributes:
-        most_jumps: The steps of uniformization that it may be asked for.
+        solve_products: About how many products' time an iteration on its `system` takes.
     """
 
-    most_jumps = 10**6
+    solve_products = 120
 
     @property
     @abstractmethod
@@ -68,8 +75,24 @@ class Chain(ABC):
 
     @property
     @abstractmethod
-    def jump_cost(self) -> float:
-        """What a step of uniformization takes, in the same unit."""
+    def product_cost(self) -> float:
+        """What a product takes, in the same unit."""
+
+    def progress(self, share: float, doing: str) -> None:
+        """Tell the user how far a long step is."""
+        return
+
+    @abstractmethod
+    def product(self, x: Array, out: Array, backward: bool = False) -> None:
+        """Set `out` to x Q, or backward to Q x. Forward, the vectors may end early; see `reach`."""
+
+    def reach(self, count: int) -> int:
+        """Return how many of the first states a product needs, for a vector on `count` of them."""
+        return self.size
+
+    @abstractmethod
+    def system(self, shift: float, backward: bool) -> System:
+        """Return Q - shift I, with the sweep or preconditioner of its storage."""
 
     @abstractmethod
     def start(self) -> Array | None:
@@ -90,12 +113,29 @@ class Chain(ABC):
             " leaves. That needs a solver for which it is too large."
         )
 
-    @abstractmethod
-    def mixture(self, start: Array, weights: Array, least: float) -> tuple[Array, float]:
-        """Return the sum of `weights[k] * start @ P**k`, and the probability that was dropped.
 
-        P is I + Q / q, with q the largest rate of leaving. Less than `least` may be dropped.
-        """
+class Direction(NamedTuple):
+    """A chain that moves distributions forward, or the values of its states backward."""
+
+    chain: Chain
+    backward: bool = False
+
+    def product(self, x: Array, out: Array) -> None:
+        """Multiply by the generator."""
+        self.chain.product(x, out, self.backward)
+
+    def reach(self, count: int) -> int:
+        """Return the length of the product with a vector of this length."""
+        return self.chain.size if self.backward else self.chain.reach(count)
+
+    @property
+    def is_windowed(self) -> bool:
+        """Whether a vector may end where only zeros would follow."""
+        return self.reach(1) < self.chain.size
+
+    def norm(self, x: Array) -> float:
+        """Return the norm that no move of the chain can raise."""
+        return float(np.linalg.norm(x, np.inf if self.backward else 1))
 
 
 class WrittenChain(NamedTuple):

@@ -21,11 +21,13 @@ from kronmap.linalg.markov.chain import Chain, Iteration
 from kronmap.linalg.markov.elimination import BandOrdering, Elimination
 from kronmap.linalg.markov.iterative.multilevel import aggregate
 from kronmap.linalg.markov.small_chains import GTH_STATES, require_one_label, restricted
-from kronmap.linalg.markov.solution import Solution, SolverInfo, SolverSettings
+from kronmap.linalg.markov.solution import DOUBTFUL, Solution, SolverInfo, SolverSettings
 from kronmap.linalg.markov.storages import MatrixChain
 
 _CYCLES = 300
-_DOUBTFUL = 1e-6  # A larger error gives a warning, unless `tol` allows it.
+_FAR_BELOW = (
+    1e-4  # Plain sweeps settle a figure so far below the floor sooner than a residual does.
+)
 _ABOVE_FLOOR = 1e14  # An iteration gives ten digits of a probability so far above its floor.
 _LEAST_GUESS = 1e-300
 
@@ -70,7 +72,11 @@ class LongRun:
     def figure(self, of: Callable[[Array], float], largest: float) -> float:
         """Return a linear function of the distribution, whose weights are at most `largest`."""
         while abs(value := of(self._best.vector)) < (floor := self._best.floor * largest):
-            better = self._iteration and self._iteration.tightened(abs(value) / floor)
+            iteration, factor = self._iteration, abs(value) / floor
+            better = iteration.tightened(factor) if iteration and factor > _FAR_BELOW else None
+            if iteration and not better:
+                self.solution()
+                continue
             better = better or self._without_subtraction()
             if not better:
                 warn("This figure is too small to be accurate, in a model too large to write out.")
@@ -189,7 +195,7 @@ def _solve_irreducible(
     worst = float(errors.max())
     if worst > 100 * wanted and chain.band.fits(costs.BEARABLE) and (found := _eliminated(chain)):
         return found
-    if worst > max(_DOUBTFUL, wanted):
+    if worst > max(DOUBTFUL, wanted):
         warn(
             f"The stationary vector did not settle in {cycles} cycles: its entries may be off by"
             f" a share of {min(worst, 1):.0e}."

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from kronmap.linalg.arrays import Array
 
+ACCURACY = 1e-7  # Relative, of a figure.
+DOUBTFUL = 1e-6  # A larger error gives a warning, unless `tol` allows it.
 ITERATION_FLOOR = 1e-20  # Smaller probabilities lose their digits, and have none left at 1e-36.
 
 

@@ -1,7 +1,6 @@
 """Chains that are given by their generator: as an operator, or as a matrix."""
 
 import math
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -19,22 +18,16 @@ from kronmap.linalg.markov.generators import (
     rounding_of,
     spread,
 )
+from kronmap.linalg.markov.iterative.bicgstab import System
 from kronmap.linalg.markov.iterative.checked import CheckedIteration
+from kronmap.linalg.markov.iterative.preconditioner import jacobi_system, mean_field_system
+from kronmap.linalg.markov.mean_field import MeanField, mean_field
 from kronmap.linalg.markov.small_chains import closed_classes
 from kronmap.linalg.markov.solution import Solution, SolverInfo, SolverSettings
-from kronmap.linalg.operators.operator import Operator, as_operator
-from kronmap_kernels.krylov import add_multiple
+from kronmap.linalg.operators.operator import Operator, as_operator, terms_of
+from kronmap.linalg.trains.modes import Modes
 
 _DENSE_STATES = 200
-
-
-def jumps(Q: Operator, rate: float, start: Array) -> Iterator[Array]:
-    """Yield `start` after 0, 1, 2, ... steps of I + Q / rate, in one reused vector."""
-    x = np.array(start, float)
-    change = np.empty(len(start))
-    while True:
-        yield x
-        add_multiple(x, 1 / rate, Q.vecmat(x, out=change))
 
 
 class OperatorChain(Chain):
@@ -42,8 +35,6 @@ class OperatorChain(Chain):
 
     `leaving` stands in for minus the diagonal of `Q`, where that is costly.
     """
-
-    jump_cost = math.inf  # Its rates may have any signs, which squaring bears best.
 
     def __init__(
         self, Q: Operator, initial: Array | None = None, leaving: Array | None = None
@@ -64,13 +55,30 @@ class OperatorChain(Chain):
     def costs(self) -> Costs:
         return Costs(elimination=math.inf, iteration=0)
 
+    @cached_property
+    def product_cost(self) -> float:
+        return costs.PER_CALL + costs.PRODUCT_PER_MOVE / 6 * self.generator.explain().flops
+
+    def product(self, x: Array, out: Array, backward: bool = False) -> None:
+        (self.generator.T if backward else self.generator).vecmat(x, out=out)
+
+    @cached_property
+    def _axes(self) -> tuple[Modes, MeanField] | None:
+        modes = Modes.of(terms_of(self.generator))
+        return (modes, mean_field(modes)) if modes and len(modes.sizes) > 1 else None
+
+    def system(self, shift: float, backward: bool) -> System:
+        if self._axes is None:
+            return jacobi_system(self.generator, self.leaving, shift, backward)
+        return mean_field_system(self.generator, self.leaving, self._axes[1], shift, backward)
+
     def start(self) -> Array | None:
         return self._initial
 
     def iteration(self, settings: SolverSettings, guess: Array | None) -> Iteration | None:
         if self.leaving.min() <= 100 * rounding_of(self._Q, self.leaving):
             return None
-        return CheckedIteration(self._Q, self.leaving, guess, settings, patient=False)
+        return CheckedIteration(self._Q, self.leaving, guess, settings, self._axes)
 
     def as_matrix(self) -> "MatrixChain":
         """Write the chain out, or raise `TooLargeError`."""
@@ -103,9 +111,10 @@ class OperatorChain(Chain):
             return Solution(np.eye(1, self.size, state)[0], SolverInfo("absorbing", 0.0, 0))
 
         rates = np.where(counted, self.leaving, np.inf)
-        iteration = CheckedIteration(Q, rates, None, settings, patient=True)
+        axes = self._axes if counted.all() else None
+        iteration = CheckedIteration(Q, rates, None, settings, axes, patient=True)
         if found := iteration.solve():
-            return found
+            return iteration.settled(found) or found
         require_one_class(Q, int(iteration.vector.argmax()), counted)
         if not iteration.residual <= settings.tol:
             raise iteration.failure()
@@ -115,14 +124,6 @@ class OperatorChain(Chain):
         )
         info = SolverInfo("bicgstab", iteration.residual, settings.maxiter, error=2.0)
         return Solution(iteration.vector, info)
-
-    def mixture(self, start: Array, weights: Array, least: float) -> tuple[Array, float]:
-        total = np.zeros(self.size)
-        steps = jumps(self.generator, self.leaving.max(), start)
-        for weight, x in zip(weights, steps, strict=False):
-            if weight:
-                add_multiple(total, weight, x)
-        return total, 0.0
 
 
 class MatrixChain(OperatorChain):
@@ -157,4 +158,4 @@ class MatrixChain(OperatorChain):
     def iteration(self, settings: SolverSettings, guess: Array | None) -> Iteration | None:
         if self.classes.any() or self.size == 1:
             return None
-        return CheckedIteration(self.generator, self.leaving, guess, settings, patient=False)
+        return CheckedIteration(self.generator, self.leaving, guess, settings, None)

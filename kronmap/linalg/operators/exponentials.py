@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, expm_multiply
 from kronmap.errors import TooLargeError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.factors import Term, identity_factor, matrix_factor, operator_factor
-from kronmap.linalg.markov.exponential import Exponential
+from kronmap.linalg.markov.transient.exponential import Exponential
 from kronmap.linalg.operators.algebra import sum_blocks
 from kronmap.linalg.operators.spectra import in_double
 

@@ -31,9 +31,9 @@ from kronmap.linalg.arrays import (
 from kronmap.linalg.choices import choices, draw_from
 from kronmap.linalg.equations.inverse import Inverse
 from kronmap.linalg.executors import long_loop
-from kronmap.linalg.markov.absorption_time import AbsorptionTime
-from kronmap.linalg.markov.exponential import Exponential
 from kronmap.linalg.markov.passage import Passage, times_of
+from kronmap.linalg.markov.transient.absorption_time import AbsorptionTime
+from kronmap.linalg.markov.transient.exponential import Exponential
 from kronmap.linalg.memory import require_dense
 from kronmap.linalg.operators.operator import Operator, as_operator
 from kronmap.models.checks import (

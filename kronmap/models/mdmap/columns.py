@@ -21,7 +21,7 @@ from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Matrix, dense, frozen, positive_number, square_array
 from kronmap.linalg.choices import choices, draw
 from kronmap.linalg.equations.inverse import Inverse
-from kronmap.linalg.markov.exponential import Exponential
+from kronmap.linalg.markov.transient.exponential import Exponential
 from kronmap.models.checks import checked_exit_rates
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.erlang_blocks import erlang_block, stand_in_order

@@ -35,7 +35,6 @@ from kronmap.linalg.choices import draw_from
 from kronmap.linalg.equations.inverse import Inverse
 from kronmap.linalg.executors import long_loop
 from kronmap.linalg.markov.elimination import moves_of
-from kronmap.linalg.markov.exponential import Exponential
 from kronmap.linalg.markov.long_run import LongRun
 from kronmap.linalg.markov.passage import Passage, times_of
 from kronmap.linalg.markov.small_chains import (
@@ -45,6 +44,7 @@ from kronmap.linalg.markov.small_chains import (
     small_stationary,
 )
 from kronmap.linalg.markov.storages import MatrixChain
+from kronmap.linalg.markov.transient.exponential import Exponential
 from kronmap.models.checks import (
     ROUNDING,
     distribution,

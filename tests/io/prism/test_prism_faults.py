@@ -4,7 +4,7 @@ import re
 import pytest
 
 import kronmap as km
-from kronmap.compose.guarded import reachable
+from kronmap.compose.guarded import listing
 
 GOOD = """ctmc
 const int N = 3;
@@ -89,7 +89,7 @@ def test_a_file_from_windows_reads_the_same(tmp_path, encoding):
 
 @pytest.mark.slow
 def test_a_model_beyond_memory_is_refused_long_before_memory_is_full(tmp_path, monkeypatch):
-    monkeypatch.setattr(reachable, "allowed_bytes", lambda: 2**32)
+    monkeypatch.setattr(listing, "allowed_bytes", lambda: 2**32)
     copies = "".join(f"module c{k} = q [n=n{k}, in=in{k}] endmodule\n" for k in range(30))
     with pytest.raises(km.TooLargeError, match="had reached") as refusal:
         _ = read(tmp_path, GOOD + copies).order

@@ -5,19 +5,29 @@ from contextlib import suppress
 import numpy as np
 
 from kronmap.errors import ConvergenceError, InvalidModelError
-from kronmap.linalg.arrays import Array
+from kronmap.linalg.arrays import Array, outer_product
 from kronmap.linalg.markov.chain import Iteration
 from kronmap.linalg.markov.iterative.axes import rescale
+from kronmap.linalg.markov.iterative.bicgstab import SINGLE_FROM
 from kronmap.linalg.markov.iterative.krylov import Krylov
-from kronmap.linalg.markov.iterative.preconditioner import mean_field_inverse
-from kronmap.linalg.markov.solution import ITERATION_FLOOR, Solution, SolverInfo, SolverSettings
-from kronmap.linalg.operators.operator import Operator, terms_of
+from kronmap.linalg.markov.iterative.preconditioner import jacobi_system, mean_field_system
+from kronmap.linalg.markov.mean_field import MeanField
+from kronmap.linalg.markov.solution import (
+    ACCURACY,
+    ITERATION_FLOOR,
+    Solution,
+    SolverInfo,
+    SolverSettings,
+)
+from kronmap.linalg.operators.operator import Operator
 from kronmap.linalg.trains.modes import Modes
 from kronmap_kernels.threads import single_blas_thread
 
 _SAFETY = 3
 _WORTH_TRYING = 500  # Preconditioned products, after which another method is cheaper...
 _PLAIN_PRODUCTS = 8  # ...each of which counts as so many without a preconditioner.
+_ROUGH_TOL = 3e-10  # A large chain stops here, until a figure needs more...
+_ROUGH_WEIGHTED = 1e-6  # ...and here with its rare states.
 _AXES_FROM = 200_000  # A smaller chain is written out instead.
 _AXIS_ROUNDS = 10
 _AGREED = 1e-7  # Two starts must agree this well, in the norm of that test.
@@ -28,6 +38,7 @@ class CheckedIteration(Iteration):
 
     Args:
         rates: Each state's rate of leaving; infinite for a state that does not count.
+        axes: Those of a composed chain, and its mean field.
         patient: Whether to use all products that the settings allow, as no other method is left.
 
     Attributes:
@@ -40,25 +51,27 @@ class CheckedIteration(Iteration):
         rates: Array,
         start: Array | None,
         settings: SolverSettings,
-        patient: bool,
+        axes: tuple[Modes, MeanField] | None,
+        patient: bool = False,
     ) -> None:
         self._tol = settings.tol
         self._maxiter = maxiter = settings.maxiter
         self._patient = patient
         self._most = maxiter if patient else min(maxiter, _WORTH_TRYING * _PLAIN_PRODUCTS)
-        self._method = "bicgstab"
-        self._modes = Modes.of(terms_of(Q)) if np.isfinite(rates).all() else None
-        self.vector = np.isfinite(rates) * 1.0
+        self._modes = axes[0] if axes else None
+        self._amplification = 0.0  # The error of a solution, over its imbalance.
         self.residual = np.inf
-        precondition = None
-        if self._modes is not None and len(self._modes.sizes) > 1:
-            self.vector, precondition = mean_field_inverse(Q, rates, self._modes)
+        if axes is None:
+            self._method = "bicgstab"
+            system = jacobi_system(Q, rates)
+            self.vector = np.isfinite(rates) * 1.0 if start is None else start
+        else:
             self._method = "bicgstab, mean-field preconditioner"
-            if not patient:
-                self._most = min(maxiter, _WORTH_TRYING)
-        if start is not None:
-            self.vector = start
-        self._krylov = Krylov(Q, rates, precondition)
+            system = mean_field_system(Q, rates, axes[1])
+            self.vector = outer_product(axes[1].vectors) if start is None else start
+            self._most = maxiter if patient else min(maxiter, _WORTH_TRYING)
+        self._krylov = Krylov(Q, rates, system)
+        self._is_rough = len(rates) >= SINGLE_FROM and self._tol < _ROUGH_TOL and not patient
 
     def solve(self) -> Solution | None:
         found = self._solve_plainly()
@@ -66,22 +79,34 @@ class CheckedIteration(Iteration):
             return self._solve_along_axes()
         return found
 
-    def _solve_plainly(self) -> Solution | None:
-        krylov = self._krylov
-        with single_blas_thread(), np.errstate(all="ignore"):
-            self.vector, self.residual, met = krylov.solve(self.vector, self._tol, self._most)
-            products = krylov.products
-            if self.residual > self._tol and products >= self._maxiter:
-                raise self.failure()
-            if not met:
-                return None
-            sizes = self._modes.sizes if self._modes else ()
-            most = max(products, self._most // 4)
-            error = _SAFETY * krylov.error(self.vector, sizes, most)
-        if error == np.inf:
+    def tightened(self, factor: float) -> Solution | None:
+        if not self._is_rough:
             return None
+        self._is_rough = False
+        return self._solve_plainly()
+
+    def settled(self, found: Solution) -> Solution | None:
+        return self.tightened(0.0) if self._is_rough else found
+
+    def _solve_plainly(self) -> Solution | None:
+        """Iterate, and make the test for metastable sets if it has not been made."""
+        krylov = self._krylov
+        tols = (_ROUGH_TOL, _ROUGH_WEIGHTED) if self._is_rough else (self._tol, self._tol)
+        with single_blas_thread(), np.errstate(all="ignore"):
+            self.vector, self.residual, met = krylov.solve(self.vector, *tols, self._most)
+            products = krylov.products
+            if self.residual > tols[0] and products >= self._maxiter:
+                raise self.failure()
+            if met and not self._amplification:
+                sizes = self._modes.sizes if self._modes else ()
+                most = max(products, self._most // 4)
+                self._amplification = krylov.amplification(self.vector, sizes, most)
+        if not met or self._amplification == np.inf:
+            self._is_rough = False
+            return None
+        error = _SAFETY * self._amplification * max(float(krylov.imbalance), 1e-15)
         info = SolverInfo(self._method, self.residual, products, error=error)
-        return Solution(self.vector, info, ITERATION_FLOOR)
+        return Solution(self.vector, info, error / ACCURACY if self._is_rough else ITERATION_FLOOR)
 
     def failure(self) -> ConvergenceError:
         """Return the error for a residual that is too large."""
@@ -113,7 +138,7 @@ class CheckedIteration(Iteration):
         for _ in range(_AXIS_ROUNDS):
             before = x / x.sum()
             rescale(modes, x)
-            x, self.residual, _ = self._krylov.solve(x, self._tol, self._most // 4)
+            x, self.residual, _ = self._krylov.solve(x, self._tol, self._tol, self._most // 4)
             if self.residual <= self._tol and _distance(x, before) < _AGREED / 100:
                 return x
         return None

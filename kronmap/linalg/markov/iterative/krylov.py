@@ -1,28 +1,27 @@
 """The stationary vector of a large chain by BiCGSTAB, and a test for metastable sets.
 
-Each state's residual is its inflow less its outflow. It is weighted by 1 / (q x^(2/3)), with q the
-state's rate and x its probability, so that rare states come out relatively accurate too.
+Each state's residual is its inflow less its outflow. It is weighted by 1 / (q x^(11/16)), with q
+the state's rate and x its probability, so that rare states come out relatively accurate too.
 
 A small residual does not prove a small error: probability can sit on the wrong side of a rare
-move. So `Krylov.error` solves a problem whose answer is known. It disturbs the solution in
+move. So `Krylov.amplification` solves a problem whose answer is known. It disturbs the solution in
 every state, and watches that disturbance die out. One that lands in a metastable set, which the
 chain hardly ever leaves, does not.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from collections.abc import Iterator, Sequence
 from itertools import islice
 
 import numpy as np
 
-from kronmap.linalg.arrays import Array
-from kronmap.linalg.markov.iterative.bicgstab import bicgstab_steps
+from kronmap.linalg.arrays import Array, outer_product
+from kronmap.linalg.executors import in_parts
+from kronmap.linalg.markov.iterative.bicgstab import Correction, System, corrections
 from kronmap.linalg.operators.operator import Operator
-from kronmap_kernels.krylov import remainder
+from kronmap_kernels.krylov import imbalances, remainder, weigh
 
 _RESTART = 400  # Products after which the true residual is taken, and the method starts afresh.
 _RAREST = 1e-36  # Below this probability, the weighted residual asks for no accuracy at all.
-_ROUND_GAIN = 1e-12  # Rounding allows no more within one round.
 # Noise leaves about 1 in any metastable set, in the test's norm, and under d with the chance d.
 # Slopes along the axes leave far more, in every such set that some marginal shows.
 _DIED_OUT = 1e-5
@@ -35,45 +34,30 @@ class Krylov:
 
     Args:
         rates: Each state's rate of leaving; infinite for a state that does not count.
-        precondition: Applies an approximate inverse of -Q. By default it divides by the rates.
+        system: The generator as it is iterated.
 
     Attributes:
         products: The preconditioned products that have been made.
+        imbalance: The probability that the last solution's residual moves, in one jump of each
+            state.
     """
 
-    def __init__(
-        self, Q: Operator, rates: Array, precondition: Callable[[Array], Array] | None = None
-    ) -> None:
+    def __init__(self, Q: Operator, rates: Array, system: System) -> None:
         self._Q = Q
         self._rates = rates
-        self._counted = np.isfinite(rates)
-        self._precondition = precondition or (lambda y: y / rates)
+        self._system = system
         self.products = 0
+        self.imbalance = np.inf
 
-    def flow(self, x: Array) -> float:
-        """Return the total rate of moves under x."""
-        if self._counted.all():
-            return float(x @ self._rates)
-        return float(x[self._counted] @ self._rates[self._counted])
+    def _corrections(self, r: Array, weights: Array, most: int) -> Iterator[Correction]:
+        for number, step in enumerate(islice(corrections(self._system, r, weights), most + 1)):
+            self.products += number > 0
+            yield step
 
-    def _product(self, z: Array, out: Array) -> None:
-        self._Q.vecmat(z, out=out)
-
-    def _steps(self, x: Array, r: Array, weights: Array) -> Iterator[tuple[float, float]]:
-        """Improve x and its residual r in place. Yields the plain and the weighted size of r."""
-        shadow = r * weights * weights
-        for sizes in bicgstab_steps(self._product, x, r, shadow, weights, self._precondition):
-            self.products += 1
-            yield sizes
-
-    def _weights(self, x: Array) -> Array:
-        weights = np.cbrt(np.maximum(x, _RAREST, dtype=np.float32)).astype(float)
-        weights *= weights
-        weights *= self._rates
-        return np.reciprocal(weights, out=weights)
-
-    def solve(self, start: Array, tol: float, most: int) -> tuple[Array, float, bool]:
-        """Return the vector, its residual, and whether it met `tol` within `most` products.
+    def solve(
+        self, start: Array, tol: float, weighted_tol: float, most: int
+    ) -> tuple[Array, float, bool]:
+        """Return the vector, its residual, and whether it met both goals within `most` products.
 
         The search ends sooner when it stops gaining.
         """
@@ -81,40 +65,44 @@ class Krylov:
         last = self.products + most
         least = np.inf
         idle = 0
+        r, weights = np.empty((2, len(x)))
         while True:
-            r = self._Q.vecmat(x)
-            weights = self._weights(x)
-            flow = self.flow(x)
-            residual = float(np.abs(r).sum() / flow)
-            weighted = float(np.linalg.norm(r * weights) / np.sqrt(len(x)))
-            if residual <= tol and weighted <= tol:
+            self._Q.vecmat(x, out=r)
+            in_parts(weigh, x, self._rates, _RAREST, weights)
+            flow, total, squares, self.imbalance = in_parts(imbalances, x, r, self._rates, weights)
+            residual = float(total / flow)
+            weighted = float(np.sqrt(squares / len(x)))
+            excess = max(residual / tol, weighted / weighted_tol)
+            if excess <= 1:
                 return x, residual, True
-            idle = idle + 1 if not max(residual, weighted) < least / 2 else 0
-            least = min(least, max(residual, weighted))
+            idle = idle + 1 if not excess < least / 2 else 0
+            least = min(least, excess)
             if self.products >= last or idle > 2:
                 return x, residual, False
 
-            trial = x.copy()
-            steps = islice(self._steps(trial, r, weights), min(_RESTART, last - self.products))
-            for total, size in steps:
-                met = total <= 0.7 * tol * flow and size <= 0.7 * tol
-                if met or size <= _ROUND_GAIN * weighted:
+            for step in self._corrections(r, weights, min(_RESTART, last - self.products)):
+                met = step.total <= 0.7 * tol * flow and step.weighted <= 0.7 * weighted_tol
+                if met or step.weighted <= self._system.gain * weighted:
                     break
-            np.abs(trial, out=trial)
-            if np.isfinite(trial.sum()):
-                x = trial / trial.sum()
+            trial = step.added_to(x)
+            total = np.abs(trial, out=trial).sum()
+            if np.isfinite(total):
+                x = np.multiply(trial, 1 / total, out=trial)
 
     def disturbance(self, x: Array, sizes: Sequence[int] = ()) -> Array:
         """Return a random vector on the scale of the root of x, with a slope along each axis."""
         rng = np.random.default_rng(0)
-        noise = rng.random(len(x)) * self._counted
+        noise = rng.random(len(x))
+        noise *= np.isfinite(self._rates)
         if sizes:
-            shapes = [1 + rng.uniform(-1, 1) * np.linspace(-0.5, 0.5, n) for n in sizes]
-            noise *= reduce(np.multiply.outer, shapes).ravel()
-        return np.asarray(2 * noise * np.sqrt(np.maximum(x, _RAREST)))
+            noise *= outer_product(
+                [1 + rng.uniform(-1, 1) * np.linspace(-0.5, 0.5, n) for n in sizes]
+            )
+        noise *= np.sqrt(np.maximum(4 * x, _RAREST))
+        return noise
 
-    def error(self, x: Array, sizes: Sequence[int], most: int) -> float:
-        """Estimate the total error of the solution x; infinite if a set may be metastable.
+    def amplification(self, x: Array, sizes: Sequence[int], most: int) -> float:
+        """Estimate the error of the solution x over its imbalance; infinite if a set is metastable.
 
         The disturbance is measured in the norm in which a reversible chain is symmetric. There a
         set of any probability takes its share. What is left shows the error over the residual.
@@ -122,16 +110,26 @@ class Krylov:
         y = self.disturbance(x, sizes)
         y -= y.sum() * x
         scales = 1 / np.sqrt(np.maximum(x, _RAREST))
-        r = self._Q.vecmat(y)
+        weights = scales / self._rates
         died_out = _DIED_OUT_WITH_SLOPES if len(sizes) > 1 else _DIED_OUT
-
-        for products, _ in enumerate(islice(self._steps(y, r, scales / self._rates), most), 1):
-            size, plain = remainder(y, x, y.sum(), scales)
-            if size < died_out**2:
-                amplification = max(products, plain / (self._imbalance(r) + 1e-300))
-                return amplification * max(self._imbalance(self._Q.vecmat(x, out=r)), 1e-15)
-        return np.inf
-
-    def _imbalance(self, r: Array) -> float:
-        """Return the probability that a residual moves in one jump of each state."""
-        return float((np.abs(r) / self._rates).sum())
+        first = self.products
+        size = np.inf
+        r = self._Q.vecmat(y)
+        while size >= died_out**2 and self.products < first + most:
+            begun = self.products
+            enough = self._system.gain * np.linalg.norm(r * weights) / np.sqrt(len(x))
+            for step in self._corrections(r, weights, first + most - self.products):
+                if step.weighted * np.sqrt(len(x)) < died_out:  # Else it is far from gone.
+                    mass = step.scale * float(step.vector.sum(dtype=float))
+                    size, plain = in_parts(remainder, y, step.scale, step.vector, mass, x, scales)
+                if size < died_out**2 or step.weighted < enough:
+                    break
+            if self.products == begun:
+                break
+            y = step.added_to(y)
+            y -= y.sum() * x
+            self._Q.vecmat(y, out=r)
+        if not size < died_out**2:
+            return np.inf
+        imbalance = in_parts(imbalances, x, r, self._rates, weights)[-1]
+        return float(max(self.products - first, plain / (imbalance + 1e-300)))

@@ -9,7 +9,7 @@ residual, and lends its directions to x so that the ranks can grow. An interface
 contracted with all cores on one side of a step. Source: Dolgov and Savostyanov (2014).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ from kronmap.linalg.trains.formats import (
 )
 
 _ENRICHMENT = 8  # Directions of the residual that each step adds.
+_SQUARED_FROM = 1e-5  # A smaller residual would lose its digits in a sum of squares.
 FLOOR = 1e-16  # Of a guessed marginal, relative to its largest entry.
 
 
@@ -40,8 +41,10 @@ def _close(half: Array, right: Array) -> Array:
     return np.tensordot(half, right, ((2, 3), (1, 2)))
 
 
-def _local_solve(left: Array, A: Array, right: Array, b: Array, x: Array, tol: float) -> Array:
-    """Solve for one core by GMRES, preconditioned by the nearest symmetric Kronecker sum."""
+def _nearest_sum_inverse(
+    left: Array, A: Array, right: Array, is_symmetric: bool
+) -> Callable[[Array], Array]:
+    """Return the inverse of the Kronecker sum that is nearest to a core's system."""
     means = [
         np.einsum("iai->a", left) / len(left),
         np.einsum("aiib->ab", A) / A.shape[1],
@@ -52,26 +55,46 @@ def _local_solve(left: Array, A: Array, right: Array, b: Array, x: Array, tol: f
         np.einsum("a,aijb,b->ij", means[0], A, means[2]),
         np.tensordot(right, means[0] @ means[1], (1, 0)),
     )
-    values, bases = zip(*(np.linalg.eigh(M + M.T) for M in parts), strict=True)
-    sums = reduce(np.add.outer, [v - v[0] for v in values]) / 2
-    sums += 0.02 * sums.mean() + 1e-300 if sums.any() else 1.0
+    modes = (np.linalg.eigh((M + M.T) / 2) if is_symmetric else np.linalg.eig(M) for M in parts)
+    values, bases = zip(*modes, strict=True)
+    inverses = [U.T if is_symmetric else np.linalg.pinv(U) for U in bases]
+    sums = reduce(np.add.outer, [v - v.real.min() for v in values])
+    sums += 0.02 * sums.real.mean() + 1e-300 if sums.any() else 1.0
 
     def turn(y: Array, U: Sequence[Array]) -> Array:
-        return np.asarray(np.tensordot(U[0].T, U[1].T @ (y @ U[2]), 1))
+        return np.asarray(np.tensordot(U[0], U[1] @ (y @ U[2].T), 1))
 
-    def precondition(y: Array) -> Array:
-        return turn(turn(y.reshape(x.shape), bases) / sums, [U.T for U in bases])
+    return lambda y: turn(turn(y.reshape(sums.shape), inverses) / sums, bases).real.copy()
 
-    system = LinearOperator(
-        (x.size,) * 2,
-        lambda y: _close(_apply(left, A, precondition(y)), right).ravel(),
-        dtype=float,
-    )
-    residual = b - _close(_apply(left, A, x), right)
-    step, _ = gmres(
-        system, residual.ravel(), rtol=0.02, atol=tol * np.linalg.norm(b), restart=40, maxiter=3
-    )
-    return x + precondition(step)
+
+def _local_solve(left: Array, A: Array, right: Array, b: Array, x: Array, tol: float) -> Array:
+    """Solve for one core by GMRES. A symmetric preconditioner is cheaper, but misses cycles."""
+    for is_symmetric in (True, False):
+        precondition = _nearest_sum_inverse(left, A, right, is_symmetric)
+
+        def product(y: Array, precondition: Callable[[Array], Array] = precondition) -> Array:
+            return _close(_apply(left, A, precondition(y)), right).ravel()
+
+        system = LinearOperator((x.size,) * 2, product, dtype=float)
+        residual = (b - _close(_apply(left, A, x), right)).ravel()
+        step, failed = gmres(
+            system, residual, rtol=0.02, atol=tol * np.linalg.norm(b), restart=40, maxiter=2
+        )
+        x = x + precondition(step)
+        if not failed:
+            break
+    return x
+
+
+def _product_norm(y: TensorTrain, A: TrainOperator, least: float) -> float:
+    """Return the norm of y A. Above `least` its square is summed, which needs no large QR."""
+    gram = np.ones((1, 1, 1, 1))  # Between the ranks of y and A, and those of their mirror image.
+    for core, M in zip(y.cores, A.cores, strict=True):
+        half = np.tensordot(np.tensordot(gram, core, (0, 0)), M, ((0, 3), (0, 1)))  # b q c j s
+        half = np.tensordot(half, M, ((1, 3), (0, 2)))  # b c s k t
+        gram = np.tensordot(half, core, ((0, 3), (0, 1))).transpose(0, 1, 3, 2)
+    square = gram.item()
+    return float(np.sqrt(square)) if square > least**2 else (y @ A).norm()
 
 
 class _Interface(NamedTuple):
@@ -194,21 +217,31 @@ def stationary_train(
     pull = rate / len(roots) / 4
     anchor = [np.outer(root, root)[None, :, :, None] for root in roots]
     system = added([[scaled.cores[0] / -pull, *scaled.cores[1:]], anchor])
+
+    def residual_of(y: TensorTrain) -> float:
+        whole = rate * y.norm()
+        return _product_norm(y, scaled, _SQUARED_FROM * whole) / whole
+
     y = scaled_by(start, [1 / root for root in roots])
     state = _Sweeper(system, [root[None, :, None] for root in roots], list(y.cores))
-    accuracy = max(tol / 2, min(1e-2, (y @ scaled).norm() / (rate * y.norm()) / 3))
+    accuracy = max(tol / 2, min(1e-2, residual_of(y) / 3))
     residuals = list[float]()
+    ranks = list[int]()
     for done in range(1, sweeps + 1):
         state.sweep(accuracy / len(roots) ** 0.5, most)
         y = TensorTrain(state.x if done % 2 else _mirrored(state.x))
-        residuals.append((y @ scaled).norm() / (rate * y.norm()))
+        residuals.append(residual_of(y))
         if residuals[-1] <= tol:
             x = scaled_by(y.round(1e-14), roots)
             return x * (1 / x.sum()), residuals[-1], done
-        if len(residuals) > 5 and min(residuals[-4:]) > 0.8 * min(residuals[:-4]):
+        if len(residuals) > 7 and min(residuals[-4:]) > 0.8 * min(residuals[:-4]):
             break
-        if residuals[-1] > 3 * tol:
-            accuracy = max(min(accuracy, residuals[-1] / 3), tol / 2)
+        ranks.append(max(y.ranks, default=1))
+        is_truncated = done > 1 and ranks[-1] <= ranks[-2] + 2
+        if is_truncated and residuals[-1] > max(residuals[-2] / 2, 3 * tol):
+            accuracy /= 3
+        elif residuals[-1] > 3 * tol:
+            accuracy = min(accuracy, max(residuals[-1] / 3, tol / 2))
         else:
             accuracy = accuracy * 0.6
     raise ConvergenceError(

@@ -121,14 +121,14 @@ def _relaxation(generator: Array) -> float:
 
 
 class _TrainProblem:
-    def __init__(self, Q: Operator, tol: float, sweeps: int, rank: int) -> None:
+    def __init__(self, Q: Operator, guide: Operator, tol: float, sweeps: int, rank: int) -> None:
         self._tol = tol
         self._sweeps = sweeps
         self._rank = rank
         self._unsure = float(np.clip(_UNSURE * tol, _NEVER_UNSURE, _ALWAYS_UNSURE))
         self._modes = require_modes(Q)
         self._Q = TrainOperator(operator_cores(self._modes))
-        generators, self._guesses = mean_field(self._modes)
+        generators, self._guesses = mean_field(require_modes(guide))
         self._rate = -sum(
             float(p @ np.diag(G)) for p, G in zip(self._guesses, generators, strict=True)
         )
@@ -179,7 +179,7 @@ class _TrainProblem:
         best = self._settled(_Iterate(_product(self._guesses), self._guesses), tol)
         twin = _other_start([np.abs(p) for p in marginals_of(best.train)])
         try:
-            twin = self._settled(twin, min(_ROUGHER * tol, 1e-2))
+            twin = self._settled(twin, min(_ROUGHER * tol, max(1e-2, 2 * tol)))
         except ConvergenceError:  # The other scale may not suit a slow switch.
             twin = self._settled(twin._replace(guesses=best.guesses), 2 * tol)
         yield best, twin
@@ -246,10 +246,17 @@ class _TrainProblem:
 
 
 def solve_in_train_form(
-    Q: Operator, settings: SolverSettings, rank: int, as_array: Callable[[], Array]
+    Q: Operator,
+    settings: SolverSettings,
+    rank: int,
+    as_array: Callable[[], Array],
+    guide: Operator | None = None,
 ) -> TrainSolution:
-    """Solve x Q = 0 with at most `maxiter` sweeps at a time, and at most this rank."""
-    problem = _TrainProblem(Q, settings.tol, settings.maxiter, rank)
+    """Solve x Q = 0 with at most `maxiter` sweeps at a time, and at most this rank.
+
+    The first guess is the mean field of `guide`, which is Q without moves that never happen.
+    """
+    problem = _TrainProblem(Q, guide or Q, settings.tol, settings.maxiter, rank)
     if settings.method == "nested":
         with single_blas_thread(), suppress(*_NESTING_FAULTS):
             return problem.by_nesting()

@@ -1,4 +1,4 @@
-"""Where an explicit chain stops, and what it earns until then.
+"""Where a chain stops, and what it earns until then.
 
 A large chain is iterated. It goes to the solvers that never subtract, as a small one does, if the
 iteration cannot vouch for the figure that is asked for.
@@ -9,12 +9,13 @@ import numpy as np
 from kronmap.errors import ConvergenceError
 from kronmap.linalg.arrays import Array, row_sums
 from kronmap.linalg.markov import costs
-from kronmap.linalg.markov.explicit.chain import ExplicitChain
-from kronmap.linalg.markov.explicit.sweeps import ACCURACY, NOTHING, SAFETY, TIGHTEST
 from kronmap.linalg.markov.passage import Passage
+from kronmap.linalg.markov.solution import ACCURACY
+from kronmap.linalg.markov.swept.chain import SweptChain
+from kronmap.linalg.markov.swept.sweeps import NOTHING, SAFETY, TIGHTEST
 
 
-def until_absorbed(chain: ExplicitChain, values: Array, method: str | None, in_time: bool) -> float:
+def until_absorbed(chain: SweptChain, values: Array, method: str | None, in_time: bool) -> float:
     """Return the mean value of the state in which a chain stops, as it is certain to.
 
     If `in_time`, return what is earned until then, with the values as rates.
@@ -38,7 +39,7 @@ def until_absorbed(chain: ExplicitChain, values: Array, method: str | None, in_t
     return float((start + times @ leaving) * chain.stopped @ values)
 
 
-def _iterated(chain: ExplicitChain, values: Array, in_time: bool) -> tuple[float, float | None]:
+def _iterated(chain: SweptChain, values: Array, in_time: bool) -> tuple[float, float | None]:
     """Return the figure, and the residual if that is too large for it.
 
     The residual is probability that has not been followed, so it bounds the error of a chance.
@@ -47,9 +48,9 @@ def _iterated(chain: ExplicitChain, values: Array, in_time: bool) -> tuple[float
     pending = start.copy()
     tol = ACCURACY / 100
     while True:
-        residual, _ = chain.sweeps.solve(pending, start, tol)
+        residual, _ = chain.solve(pending, start, tol)
         out = np.empty(chain.size)
-        chain.sweeps.sweep(pending.copy(), *((out, NOTHING) if in_time else (NOTHING, out)))
+        chain.sweep(pending.copy(), *((out, NOTHING) if in_time else (NOTHING, out)))
         figure = float(out @ values)
         scale = abs(figure)
         if in_time:

@@ -1,4 +1,4 @@
-"""The reachable states of guarded commands, with the chain on them.
+"""The list of the reachable states of guarded commands, and of their moves.
 
 Room for the largest chain that fits is set aside at the start. Only the pages that are written
 take memory, and the rest is given back at the end.
@@ -8,17 +8,16 @@ import math
 
 import numpy as np
 
-from kronmap.compose.guarded.code import UNDEFINED, Code, as_array
-from kronmap.compose.guarded.program import Tables
+from kronmap.compose.guarded.code import UNDEFINED
+from kronmap.compose.guarded.program import Tables, first_states, new_scratch, unpacked
 from kronmap.errors import InvalidModelError, KronmapError, TooLargeError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.executors import long_loop
-from kronmap.linalg.markov.explicit.chain import ExplicitChain
-from kronmap.linalg.markov.explicit.sweeps import StepProgress
+from kronmap.linalg.markov.chain import StepProgress
+from kronmap.linalg.markov.swept.listed import ListedChain
 from kronmap.linalg.memory import allowed_bytes
 from kronmap_kernels.states import moves as stepping
 from kronmap_kernels.states import search
-from kronmap_kernels.states.expressions import evaluate_all
 from kronmap_kernels.states.sweeps import SparseMoves
 
 _BYTES_PER_STATE = 200  # Half of it for the state and the solver's vectors, and half for its moves.
@@ -34,31 +33,47 @@ _MEETINGS = 16  # The walkers of a model that just fits have at least so many, o
 _FEW_MEETINGS = 5  # Then the chance of no more than these is 0.001.
 
 
-class Reachable:
-    """Searches from every combination of the variables' initial values, for up to `most` states.
+class Listing:
+    """Searches from every combination of the variables' initial values, for up to `most` states."""
 
-    Attributes:
-        chain: The moves, with the number of each one's action. It starts in its first state.
-        states: The packed variables of each state.
-    """
-
-    def __init__(
-        self, tables: Tables, progress: StepProgress | None = None, most: float = math.inf
-    ) -> None:
+    def __init__(self, tables: Tables, progress: StepProgress, most: float) -> None:
         self._variables = tables.variables
         self._program = tables.program
         self._tables = tables
-        self._progress = progress or (lambda share, doing: None)
-        self._words = int(self._program.fields["word"].max(initial=0)) + 1
+        self._progress = progress
+        self._words = self._program.seen.shape[1]
         self._most = int(min(most, allowed_bytes() // (_BYTES_PER_STATE + 8 * self._words), 2**30))
-        self._scratch = self._new_scratch()
-        found = self._searched(np.uint16)
-        if found.progress[0]["status"] == stepping.TOO_MANY_RATES:
-            found = self._searched(np.uint32)
-        reached = found.progress[0]
-        if reached["status"] != stepping.GOING or reached["found"] > self._most:
-            raise self._failure(found)
+        lines = int(np.clip(2 ** self._most.bit_length(), 2**10, _CACHE_LINES))
+        self._scratch = new_scratch(tables, lines)
+        self._starts = math.prod(len(own.initial) for own in self._variables)
+        if self._starts > self._most:
+            raise TooLargeError(f"The model can start in more than {self._most:,} states.")
+        self._found = self._room(np.uint16)
+        self._look_ahead = _FIRST_LOOK_AHEAD
 
+    def is_done_within(self, moves: float) -> bool:
+        """Go on until about so many moves are listed, and tell whether those are all."""
+        self._search(moves)
+        if self._found.progress[0]["status"] == stepping.TOO_MANY_RATES:
+            self._found = self._room(np.uint32)
+            self._search(moves)
+        reached = self._found.progress[0]
+        is_going = reached["status"] <= stepping.TABLE_FULL or (
+            reached["status"] == stepping.TOO_MANY_MOVES and moves < math.inf
+        )
+        if not is_going or reached["found"] > self._most:
+            raise self._failure(self._found)
+        return bool(reached["done"] == reached["found"])
+
+    def sample(self) -> Array:
+        """Return the packed states that have been found."""
+        return self._found.states[: self._found.progress[0]["found"]]
+
+    def finish(self) -> tuple[ListedChain, Array]:
+        """Return the whole chain, and the packed variables of each state."""
+        self.is_done_within(math.inf)
+        found = self._found
+        reached = found.progress[0]
         count = int(reached["found"])
         moves = int(found.starts[count])
         found.states.resize((count, self._words), refcheck=False)
@@ -70,46 +85,17 @@ class Reachable:
         rows = SparseMoves(
             found.starts, found.columns, found.codes, kinds["rate"].copy(), found.leaving
         )
-        self.states = found.states
-        self.chain = ExplicitChain(
-            rows, kinds["action"].copy(), self._progress, np.ones(1), np.zeros(count, bool)
+        chain = ListedChain(
+            rows=rows,
+            actions=kinds["action"].copy(),
+            report=self._progress,
+            initial=np.full(self._starts, 1 / self._starts),
+            stopped=np.zeros(count, bool),
         )
-
-    def _new_scratch(self) -> stepping.Scratch:
-        most = 4 * max(self._tables.most_moves, 16 * search.BATCH)  # With room for a batch.
-        lines = int(np.clip(2 ** self._most.bit_length(), 2**10, _CACHE_LINES))
-        room = 4 * lines + len(self._program.updates)
-        offers = stepping.Offers(
-            lines=np.full((lines, 4), -1, np.int32),
-            keys=np.zeros((lines, self._words), np.uint64),
-            changes=np.empty((room, self._words), np.uint64),
-            rates=np.empty(room),
-            used=np.zeros(1, np.int64),
-        )
-        return stepping.Scratch(
-            values=np.zeros(len(self._variables) + 1),
-            stack=np.empty(len(self._program.code)),
-            spans=np.zeros((len(self._program.parts), 2), np.int64),
-            offers=offers,
-            targets=np.zeros((most, self._words), np.uint64),
-            rates=np.empty(most),
-            actions=np.empty(most, np.int64),
-        )
-
-    def _first_states(self) -> Array:
-        count = math.prod(len(own.initial) for own in self._variables)
-        if count > self._most:
-            raise TooLargeError(f"The model can start in more than {self._most:,} states.")
-        states = np.zeros((1, self._words), np.uint64)
-        for own, field in zip(self._variables, self._program.fields, strict=True):
-            bits = np.zeros((len(own.initial), self._words), np.uint64)
-            offsets = np.subtract(own.initial, own.low).astype(np.uint64)
-            bits[:, field["word"]] = offsets << field["shift"]
-            states = (states[:, None] + bits).reshape(-1, self._words)
-        return states
+        return chain, found.states
 
     def _room(self, code_type: type) -> search.Explored:
-        first = self._first_states()
+        first = first_states(self._tables, range(len(self._variables)))
         states = self._most + len(self._scratch.rates) + 1
         is_short = code_type is np.uint16
         bytes_per_move = 6 if is_short else 8 + search.KIND.itemsize
@@ -132,31 +118,36 @@ class Reachable:
         found.progress["status"] = stepping.TABLE_FULL
         return found
 
-    def _searched(self, code_type: type) -> search.Explored:
-        found = self._room(code_type)
-        reached = found.progress[0]
+    def _search(self, moves: float) -> None:
+        reached = self._found.progress[0]
         cases = len(self._program.cases) - 1
         tried = len(self._program.commands) * len(self._program.parts) // max(cases, 1)
         step = _COMMANDS_AT_ONCE // (tried + 8) + 1
-        look_ahead = _FIRST_LOOK_AHEAD
         while reached["done"] < reached["found"] and reached["status"] <= stepping.TABLE_FULL:
+            listed = self._found.starts[reached["done"]]
+            if listed >= moves:
+                return
             if reached["status"] == stepping.TABLE_FULL:
-                growth = 4 if len(found.slots) < 2**24 else 2
-                size = max(
-                    2**12, growth * len(found.slots), 2 << int(reached["found"]).bit_length()
-                )
-                found = found._replace(slots=np.zeros(0, np.int32))
-                found = found._replace(slots=np.full(size, -1, np.int32))
-                long_loop(size, search.enter_states, found.states, reached["found"], found.slots)
+                self._grow_table(int(reached["found"]))
                 reached["status"] = stepping.GOING
-            arguments = self._program, self._scratch, found, reached["done"] + step
-            long_loop(len(found.slots) * (tried + 8), search.search, *arguments)
+            found = self._found
+            # So many more states are likely to bring the moves that are still wanted.
+            wanted = min(step, (moves - listed) * (reached["done"] + 1) / (listed + 64) + 1)
+            arguments = self._program, self._scratch, found, reached["done"] + int(wanted)
+            long_loop(int(wanted) * (tried + 8) // 16, search.search, *arguments)
             self._progress(reached["done"] / reached["found"], f"{reached['found']:,} states found")
-            if reached["found"] > look_ahead and reached["status"] <= stepping.TABLE_FULL:
-                look_ahead *= 8
+            is_due = moves == math.inf and reached["found"] > self._look_ahead
+            if is_due and reached["status"] <= stepping.TABLE_FULL:
+                self._look_ahead *= 8
                 if self._is_hopeless(found.states[reached["done"] : reached["found"]], reached):
                     reached["status"] = stepping.MEMORY_FULL
-        return found
+
+    def _grow_table(self, count: int) -> None:
+        growth = 4 if len(self._found.slots) < 2**24 else 2
+        size = max(2**12, growth * len(self._found.slots), 2 << count.bit_length())
+        self._found = self._found._replace(slots=np.zeros(0, np.int32))
+        self._found = self._found._replace(slots=np.full(size, -1, np.int32))
+        long_loop(size, search.enter_states, self._found.states, count, self._found.slots)
 
     def _is_hopeless(self, frontier: Array, reached: Array) -> bool:
         """Tell whether a search that still grows fast is all but certain to find too many states.
@@ -214,25 +205,8 @@ class Reachable:
 
     def _described(self, words: Array) -> str:
         pairs = [
-            f"{own.name}={self.variable(k, words[None])[0]}"
+            f"{own.name}={unpacked(self._tables, k, words[None])[0]}"
             for k, own in enumerate(self._variables)
         ]
         rest = ", ..." if len(pairs) > _SHOWN_VARIABLES else ""
         return f"the state ({', '.join(pairs[:_SHOWN_VARIABLES])}{rest})"
-
-    def variable(self, index: int, states: Array) -> Array:
-        """Return the value of one variable in some packed states."""
-        field = self._program.fields[index]
-        bits = states[:, field["word"]] >> field["shift"] & field["mask"]
-        return np.asarray(bits.view(np.int64) + self._variables[index].low)
-
-    def values(self, code: Code) -> Array:
-        """Evaluate in every state. The variables are followed by `is first` and `has no move`."""
-        if code.constant is not None:
-            return np.full(self.chain.size, code.constant)
-        out = np.empty(self.chain.size)
-        values = np.zeros(len(self._variables) + 2)
-        arguments = self._program.fields, self.states, self.chain.rows.starts, values
-        stack = np.empty(len(code.instructions))
-        long_loop(len(out), evaluate_all, as_array(code.instructions), *arguments, stack, out)
-        return out

@@ -5,35 +5,28 @@ through the states, so only the moves to earlier states are left for the iterati
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TypeAlias
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
+from scipy.linalg.blas import dasum
 
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.executors import long_loop
 from kronmap.linalg.markov.chain import Iteration
-from kronmap.linalg.markov.iterative.bicgstab import bicgstab_steps
-from kronmap.linalg.markov.solution import ITERATION_FLOOR, Solution, SolverInfo
+from kronmap.linalg.markov.iterative.bicgstab import SINGLE_FROM, System, corrections
+from kronmap.linalg.markov.solution import ACCURACY, ITERATION_FLOOR, Solution, SolverInfo
 from kronmap.linalg.memory import require_memory
-from kronmap_kernels.states.sweeps import SparseMoves, drain, sweep, sweep_change
-
-#: Called with the share of a step that is done, and with what is being done.
-StepProgress: TypeAlias = Callable[[float, str], object]
 
 NOTHING = np.zeros(0)
-ACCURACY = 1e-7  # Relative, of a figure.
 TIGHTEST = 1e-14
 SAFETY = 10
+_BYTES_PER_STATE = 56
 _PATIENCE = 120  # Products without a lower residual, after which a run is given up.
 _BLOWN_UP = 1e5
 _FIRST_SWEEPS = 4
 _MOST_SWEEPS = 2**14  # In a row, where BiCGSTAB fails.
 _MOST_RUNS = 24
-_MANY_LAYERS = 8
-_NEGLIGIBLE = 1e-4  # Of one state's share at the start.
-_DRAINING_SWEEPS = 40
 _CHECK_TOL = 1e-5
 _AGREED = 0.02  # Two solutions further apart than this lie in different metastable sets.
 _ERROR_OVER_TOL = 1e6  # What the stated error of a whole vector may be, beside its residual.
@@ -41,34 +34,54 @@ _DEEP_ROUNDS = 40
 _DEEP_SWEEPS = 15
 
 
-@dataclass(frozen=True)
-class GaussSeidel:
-    """The sweeps of a chain. Probability that comes to a `stopped` state leaves."""
+class Sweeps(ABC):
+    """The sweeps of a chain. Probability that comes to a stopped state leaves.
 
-    rows: SparseMoves
-    stopped: Array
-    progress: StepProgress
+    With a `shift`, probability also leaves every other state at that rate.
+    """
 
-    def sweep(self, x: Array, times: Array = NOTHING, ended: Array = NOTHING) -> None:
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of states."""
+
+    @abstractmethod
+    def progress(self, share: float, doing: str) -> None:
+        """Tell the user how far a long step is."""
+
+    @abstractmethod
+    def sweep(
+        self, pending: Array, times: Array = NOTHING, ended: Array = NOTHING, shift: float = 0.0
+    ) -> None:
         """Do one sweep in place. `times` and `ended` receive each state's stay and outflow."""
-        long_loop(len(self.rows.columns), sweep, self.rows, self.stopped, x, times, ended)
 
-    def _change(self, x: Array, out: Array) -> None:
-        long_loop(len(self.rows.columns), sweep_change, self.rows, self.stopped, x, out)
+    @abstractmethod
+    def change(self, pending: Array, out: Array, shift: float = 0.0) -> None:
+        """Set `out` to what a sweep would add, in single or double precision."""
+
+    @abstractmethod
+    def returned(self, times: Array) -> Array:
+        """Return what is pending after a sweep with these times."""
+
+    def from_everywhere(self) -> Array:
+        """Return a start that favours no state."""
+        return np.full(self.size, 1 / self.size)
 
     def solve(self, x: Array, b: Array | None, tol: float) -> tuple[float, int]:
         """Improve `x` in place; None stands for a `b` of zeros.
 
         Returns the 1-norm of the residual, and the number of sweeps.
         """
-        require_memory(64 * len(x) + 6 * len(self.rows.columns), f"Solving these {len(x):,} states")
-        r = np.empty(len(x))
+        require_memory(_BYTES_PER_STATE * len(x), f"Solving these {len(x):,} states")
+        dtype = np.dtype(np.float32 if len(x) >= SINGLE_FROM else float)
 
-        def residual(of: Array) -> float:
-            self._change(of, r)
+        def residual(of: Array) -> tuple[float, list[Array]]:
+            """The vector is in a list, from which its last user takes it to free its memory."""
+            r = np.empty(len(x))
+            self.change(of, r)
             if b is not None:
-                np.add(r, b, out=r)
-            return float(np.linalg.norm(r, 1))
+                r += b
+            return float(dasum(r)), [r]
 
         sweeps = _FIRST_SWEEPS
         norm = math.inf
@@ -78,60 +91,64 @@ class GaussSeidel:
                 self.sweep(x)
                 if b is not None:
                     x += b
+            if sweeps:
+                norm, r = residual(x)
             done += sweeps
-            norm = residual(x)
-            if norm <= tol:
+            if norm <= tol or norm < 1e-15 * dasum(x):
                 break
-            trial = x.copy()
-            done += self._run(trial, r, norm, tol, run)
-            reached = residual(trial)
+            trial, products = self._run(System(self.change, dtype=dtype), x, r, norm, tol, run)
+            done += products
+            reached, r = residual(trial)
             sweeps = 0 if reached < norm / 2 else min(max(4 * sweeps, 64), _MOST_SWEEPS)
+            dtype = dtype if reached < max(norm / 100, tol) else np.dtype(float)
             if reached < norm:
                 x[:] = trial
                 norm = reached
             del trial
-            is_rounding = norm < 1e-15 * np.linalg.norm(x, 1)
-            if norm <= tol or is_rounding:
+            if norm <= tol:
                 break
         return norm, done
 
-    def _run(self, x: Array, r: Array, best: float, tol: float, seed: int) -> int:
-        """Do steps of BiCGSTAB while they help, and return how many products they took."""
-        shadow = np.random.default_rng(seed).integers(-127, 128, len(x), np.int8)
+    def _run(
+        self, system: System, x: Array, r: list[Array], best: float, tol: float, seed: int
+    ) -> tuple[Array, int]:
+        """Do steps of BiCGSTAB while they help. Returns the new vector, and their products."""
+        enough = max(tol / 2, system.gain * best)
         stalled = products = 0
+        steps = corrections(system, r.pop(), seed=seed)
         with np.errstate(all="ignore"):
-            for norm, _ in bicgstab_steps(self._change, x, r, shadow):
+            step = next(steps)
+            for step in islice(steps, _MOST_SWEEPS):
                 products += 1
-                stalled = 0 if norm < best else stalled + 1
-                if not tol / 2 < norm < _BLOWN_UP * best or stalled >= _PATIENCE:
+                stalled = 0 if step.total < best else stalled + 1
+                if not enough < step.total < _BLOWN_UP * best or stalled >= _PATIENCE:
                     break
-                best = min(best, norm)
+                best = min(best, step.total)
                 self.progress(min(max(math.log(best) / math.log(tol), 0.0), 1.0), "iterating")
-        return products
+            del steps
+            return step.added_to(x), products
 
 
 class SweptIteration(Iteration):
     """Solves an irreducible chain from its start, and roughly from all states. Both must agree.
 
     Args:
-        bandwidth: The largest distance between the numbers of a move's two states.
         tol: The residual of the first attempt.
     """
 
-    def __init__(self, sweeps: GaussSeidel, start: Array, bandwidth: int, tol: float) -> None:
+    def __init__(self, sweeps: Sweeps, pending: Array, tol: float) -> None:
         self._sweeps = sweeps
-        self._pending = start
-        self._bandwidth = bandwidth
+        self._pending = pending
         self._tol = tol
         self._largest_error = _ERROR_OVER_TOL * tol
         self._sensitivity = 1.0  # The error of a solution, over its residual.
 
     def solve(self) -> Solution | None:
-        rough, checked, _ = self._iterated(self._from_everywhere(), _CHECK_TOL)
+        rough, checked, _ = self._iterated(self._sweeps.from_everywhere(), _CHECK_TOL)
         rough = rough.astype(np.float32)
         found = self._iterated(self._pending, self._tol)
         self.vector = found.vector
-        difference = float(np.abs(found.vector - rough).sum())
+        difference = float(dasum(found.vector - rough))
         if not (difference < _AGREED and checked.residual <= _CHECK_TOL):
             return None
         self._sensitivity = max(1.0, difference / max(checked.residual, 1e-7))
@@ -160,18 +177,6 @@ class SweptIteration(Iteration):
                 break
             before = times
         return Solution(times, found.info, floor)
-
-    def _from_everywhere(self) -> Array:
-        """Return the even distribution; in a chain of many layers, after it has drifted through."""
-        size = len(self._pending)
-        x = np.full(size, 1 / size)
-        if size > _MANY_LAYERS * self._bandwidth:
-            for _ in range(3 * _FIRST_SWEEPS):  # These carry it forward.
-                self._sweeps.sweep(x)
-            rows = self._sweeps.rows
-            least = _NEGLIGIBLE / size
-            long_loop(len(rows.columns), drain, rows, x, self._bandwidth, least, _DRAINING_SWEEPS)
-        return x
 
     def _iterated(self, pending: Array, tol: float) -> Solution:
         residual, sweeps = self._sweeps.solve(pending, None, tol)

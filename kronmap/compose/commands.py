@@ -85,4 +85,5 @@ def tables_of_wiring(wiring: Wiring, stops: Mapping[range, Array]) -> Tables:
         halt=0 if stops else tables.NO_CODE,
         least_rate=-math.inf,
     )
-    return Tables(variables, program, most_moves=most + 1)
+    own_leaf = [{k} for k in places]
+    return Tables(variables, program, own_leaf, own_leaf, most_moves=most + 1)

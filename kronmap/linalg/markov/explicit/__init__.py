@@ -1,1 +1,0 @@
-"""Chains with an explicit list of millions of states, in six bytes a move."""
