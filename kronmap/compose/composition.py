@@ -40,7 +40,8 @@ from kronmap.linalg.markov.long_run import LongRun
 from kronmap.linalg.markov.solution import SolverSettings
 from kronmap.linalg.markov.stationary import StationaryResult, settings_of
 from kronmap.linalg.markov.trains.solver import MOST_RANK, TrainSolution, solve_in_train_form
-from kronmap.linalg.markov.transient.solver import Question, transient_figures
+from kronmap.linalg.markov.transient.question import Question
+from kronmap.linalg.markov.transient.solver import transient_figures
 from kronmap.linalg.memory import count_text, require_dense
 from kronmap.linalg.operators.operator import Operator
 from kronmap.models.distributions.phase_type import ME

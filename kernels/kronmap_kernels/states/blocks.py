@@ -160,3 +160,22 @@ def add_outer(offsets: Array, rows: Array, weights: Array, values: Array, out: A
     """Add a multiple of the same values to each of some rows."""
     for k in range(len(rows)):
         _add_row(weights[k], values, out[offsets[rows[k]] :])
+
+
+@vector_kernel
+def flows(
+    rows: Array, target_rows: Array, places: Array, targets: Array, weights: Array, rates: Array,
+    p: Array, u: Array,
+) -> tuple[float, float]:  # fmt: skip
+    """Sum rate * p_i * (u_j - u_i) over the moves of one Kronecker product, and sum its size."""
+    net = gross = 0.0
+    for k in range(len(rows)):
+        total = size = 0.0
+        for e in range(len(places)):
+            origin = rows[k] + places[e]
+            flow = rates[e] * p[origin] * (u[target_rows[k] + targets[e]] - u[origin])
+            total += flow
+            size += abs(flow)
+        net += weights[k] * total
+        gross += abs(weights[k]) * size
+    return net, gross

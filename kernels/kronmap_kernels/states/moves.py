@@ -17,9 +17,10 @@ from kronmap_kernels.states.expressions import Array, decode, evaluate
 NO_CODE = -1
 ALL = -1
 GOING, TABLE_FULL, MEMORY_FULL, TOO_MANY_RATES, TOO_MANY_MOVES = range(5)
-BAD_GUARD, BAD_RATE, OUT_OF_RANGE = range(5, 8)
+BAD_GUARD, BAD_RATE, OUT_OF_RANGE, BAD_SUM = range(5, 9)
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Multiplying by it scatters neighbouring numbers.
 _FAULTY = -1
+_SUM_TOLERANCE = 1e-5  # As in PRISM, so that three times 0.333333 passes.
 
 SPAN = [("first", "i8"), ("end", "i8")]
 # While its variable is v, a part's commands are from `cases[first_case + v]` up to the next case.
@@ -48,6 +49,8 @@ class CommandTables(NamedTuple):
 
     `seen` has, for each part, the bits of the variables that it reads or writes.
     A state in which the code at `halt` holds has no move. A rate below `least_rate` is a fault.
+    In discrete time, the rates are chances, and all ways to move are equally likely. While one of
+    the first `urgent` actions can fire, no later one does.
     """
 
     fields: Array
@@ -62,6 +65,8 @@ class CommandTables(NamedTuple):
     seen: Array
     halt: int = NO_CODE
     least_rate: float = 0.0
+    is_discrete: bool = False
+    urgent: int = 0
 
 
 class Offers(NamedTuple):
@@ -146,10 +151,16 @@ def _work_out(p: CommandTables, s: Scratch, part: int, progress: Array) -> int:
         if np.isnan(holds):
             return _note_fault(progress, BAD_GUARD, p.commands[command]["first"], holds)
         if holds:
+            first = end
             for update in range(p.commands[command]["first"], p.commands[command]["end"]):
                 end = _add_offer(p, s, update, end, progress)
                 if end == _FAULTY:
                     return end
+            total = 0.0
+            for offer in range(first, end if p.is_discrete else 0):
+                total += s.offers.rates[offer]
+            if p.is_discrete and not abs(total - 1) <= _SUM_TOLERANCE:
+                return _note_fault(progress, BAD_SUM, p.commands[command]["first"], total)
     return end
 
 
@@ -188,6 +199,7 @@ def add_moves(
 ) -> int:  # fmt: skip
     """Add a state's moves by one action, or by `ALL`, to the `count` so far. Returns the sum."""
     o = s.offers
+    first = count
     if o.used[0] + len(p.updates) > len(o.rates):
         o.used[0] = 0
         for line in range(len(o.lines)):
@@ -199,6 +211,8 @@ def add_moves(
             return count
 
     for action in range(max(only, 0), len(p.actions) - 1 if only == ALL else only + 1):
+        if action == p.urgent and count > first:
+            break
         ways = 1
         is_faulty = False
         for part in range(np.uint64(p.actions[action]), np.uint64(p.actions[action + 1])):
@@ -235,4 +249,9 @@ def add_moves(
         for way in range(count, count + ways):
             s.actions[way] = action
         count += ways
+    total = 0.0
+    for move in range(first, count if p.is_discrete and only == ALL else 0):
+        total += s.rates[move]
+    for move in range(first, count if abs(total - 1) > 1e-15 and total else 0):
+        s.rates[move] /= total
     return count

@@ -163,6 +163,43 @@ def backward_product(rows: SparseMoves, stopped: Array, x: Array, out: Array) ->
 
 
 @inner_kernel
+def step(rows: SparseMoves, stopped: Array, backward: bool, x: Array, out: Array) -> None:
+    """Multiply by the moves and loops. A state that is stopped or has none keeps what it has."""
+    tiny = _NORMAL * np.finfo(x.dtype).tiny
+    for state in range(len(x)):
+        stays = stopped[state] or rows.starts[state] == rows.starts[state + 1]
+        out[state] = x[state] if stays else 0.0
+    for state in range(len(x)):
+        if stopped[state]:
+            continue
+        if backward:
+            for k in range(np.uint64(rows.starts[state]), np.uint64(rows.starts[state + 1])):
+                out[state] += rows.rates[rows.codes[k]] * x[np.uint64(rows.columns[k])]
+        elif abs(x[state]) > tiny:
+            _pass_on(rows, state, x[state], out)
+
+
+@inner_kernel
+def sum_leaving(rows: SparseMoves) -> None:
+    """Fill in `rows.leaving`."""
+    for state in range(len(rows.leaving)):
+        total = 0.0
+        for k in range(rows.starts[state], rows.starts[state + 1]):
+            total += rows.rates[rows.codes[k]] * (rows.columns[k] != state)
+        rows.leaving[state] = total
+
+
+@inner_kernel
+def flows(rows: SparseMoves, p: Array, u: Array, out: Array) -> None:
+    """Add rate * p_i * (u_j - u_i) of each move to its code, and in a second row its size."""
+    for state in range(len(p)):
+        for k in range(rows.starts[state], rows.starts[state + 1] * (p[state] != 0)):
+            flow = rows.rates[rows.codes[k]] * p[state] * (u[rows.columns[k]] - u[state])
+            out[0, rows.codes[k]] += flow
+            out[1, rows.codes[k]] += abs(flow)
+
+
+@inner_kernel
 def substitute_backward(
     rows: SparseMoves, stopped: Array, shift: float, b: Array, out: Array
 ) -> None:

@@ -32,7 +32,7 @@ def solve(
     constants = {name: _value(text) for name, text in given.items()}
     with progress_bar() as progress:
         chain = km.read_prism(model, constants, limits=options.limits(limit), progress=progress)
-        results, refused = answer_all(chain, texts or (), properties)
+        results, refused = answer_all(chain, texts or (), properties, "array", False)
         states = chain.order
     if explain:
         options.tell(chain.explain())

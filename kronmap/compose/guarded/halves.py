@@ -240,6 +240,13 @@ def find_halves(tables: Tables, sample: Array, most: float) -> Halves:
     factors = Factors(classes, lengths, blocks)
     if factors.moves <= _LEAST_SAVING * factors.entries:
         raise NoFactorsError("its factors would be nearly as large as the list")
+    totals = (
+        factors.rates(np.ones(len(tables.program.actions)), loops=True)
+        if tables.program.is_discrete
+        else 0
+    )
+    if np.max(totals * np.abs(totals - 1)) > 1e-12:
+        raise NoFactorsError("its steps choose among several commands")
     right = search.right.packed(range(len(search.right)))
     initial = search.left.initial, search.right.initial
     return Halves(factors, search.left.packed(states), right, members, initial)

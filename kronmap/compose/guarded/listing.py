@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from kronmap.compose.guarded.code import UNDEFINED
-from kronmap.compose.guarded.program import Tables, first_states, new_scratch, unpacked
+from kronmap.compose.guarded.program import Tables, evaluated, first_states, new_scratch, unpacked
 from kronmap.errors import InvalidModelError, KronmapError, TooLargeError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.executors import long_loop
@@ -45,9 +45,13 @@ class Listing:
         self._most = int(min(most, allowed_bytes() // (_BYTES_PER_STATE + 8 * self._words), 2**30))
         lines = int(np.clip(2 ** self._most.bit_length(), 2**10, _CACHE_LINES))
         self._scratch = new_scratch(tables, lines)
-        self._starts = math.prod(len(own.initial) for own in self._variables)
-        if self._starts > self._most:
-            raise TooLargeError(f"The model can start in more than {self._most:,} states.")
+        if math.prod(len(own.initial) for own in self._variables) > self._most:
+            raise TooLargeError(f"The model may start in more than {self._most:,} states.")
+        self._first = first_states(tables, range(len(self._variables)))
+        if tables.start is not None:
+            self._first = self._first[evaluated(tables, tables.start, self._first) == 1]
+        if not len(self._first):
+            raise InvalidModelError("The model has no initial state: none meets its condition.")
         self._found = self._room(np.uint16)
         self._look_ahead = _FIRST_LOOK_AHEAD
 
@@ -89,13 +93,14 @@ class Listing:
             rows=rows,
             actions=kinds["action"].copy(),
             report=self._progress,
-            initial=np.full(self._starts, 1 / self._starts),
+            initial=np.full(len(self._first), 1 / len(self._first)),
+            is_discrete=self._program.is_discrete,
             stopped=np.zeros(count, bool),
         )
         return chain, found.states
 
     def _room(self, code_type: type) -> search.Explored:
-        first = first_states(self._tables, range(len(self._variables)))
+        first = self._first
         states = self._most + len(self._scratch.rates) + 1
         is_short = code_type is np.uint16
         bytes_per_move = 6 if is_short else 8 + search.KIND.itemsize
@@ -189,10 +194,14 @@ class Listing:
         if status == stepping.BAD_GUARD:
             place = self._tables.places[reached["fault"]]
             return InvalidModelError(f"{place}: in {state}, the guard {UNDEFINED}.")
+        if status == stepping.BAD_SUM:
+            place = self._tables.places[reached["fault"]]
+            return InvalidModelError(f"{place}: the chances sum to {value:.8g}, not 1, in {state}.")
         if status == stepping.BAD_RATE:
             place = self._tables.places[reached["fault"]]
+            kind = "chance" if self._program.is_discrete else "rate"
             cause = "negative" if value < 0 else "no finite number"
-            return InvalidModelError(f"{place}: the rate is {cause} ({value:g}) in {state}.")
+            return InvalidModelError(f"{place}: the {kind} is {cause} ({value:g}) in {state}.")
         update = np.searchsorted(self._program.updates["end"], reached["fault"], "right")
         own = self._variables[self._program.assignments[reached["fault"]]["variable"]]
         if np.isnan(value):

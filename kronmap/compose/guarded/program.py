@@ -54,6 +54,7 @@ class Tables(NamedTuple):
         written: Those that it changes.
         places: Where each update is written, if any can be at fault.
         most_moves: Of one state.
+        start: What the initial values must meet together.
     """
 
     variables: Sequence[Variable]
@@ -62,6 +63,7 @@ class Tables(NamedTuple):
     written: Sequence[set[int]]
     places: Sequence[str] = ()
     most_moves: int = MOST_MOVES_OF_A_STATE
+    start: Code | None = None
 
 
 def fields_of(variables: Sequence[Variable]) -> Array:
@@ -158,7 +160,10 @@ def read_by(part: Sequence[Command]) -> set[int]:
 
 
 def tables_of(
-    variables: Sequence[Variable], actions: Sequence[Action], halt: Code | None = None
+    variables: Sequence[Variable],
+    actions: Sequence[Action],
+    halt: Code | None = None,
+    is_discrete: bool = False,
 ) -> Tables:
     """Flatten a model, in which no state is left where `halt` holds.
 
@@ -212,5 +217,6 @@ def tables_of(
         assignments=np.array(assignments, tables.ASSIGNMENT),
         seen=bits_of(fields, read),
         halt=halting,
+        is_discrete=is_discrete,
     )
     return Tables(variables, program, read, [_written_by(part) for part in parts], places)

@@ -94,7 +94,11 @@ class BlockStates(States):
         initial[np.add.outer(offsets[:rows], np.arange(places))] = 1 / (rows * places)
         stopped = np.zeros(offsets[-1], bool)
         self.chain = BlockChain(
-            factors=halves.factors, report=progress, initial=initial, stopped=stopped
+            factors=halves.factors,
+            report=progress,
+            initial=initial,
+            stopped=stopped,
+            is_discrete=tables.program.is_discrete,
         )
 
     def stretches(self) -> Iterator[Array]:
@@ -125,6 +129,8 @@ def find_states(
     reason = "this question needs the moves one by one"
     if in_blocks and listing.is_done_within(_LISTED_MOVES):
         reason = "the chain is small"
+    elif in_blocks and tables.start is not None:
+        reason = "its variables do not start independently"
     elif in_blocks:
         try:
             room = min(most, allowed_bytes() // _BYTES_PER_STATE)
@@ -132,3 +138,10 @@ def find_states(
         except NoFactorsError as error:
             reason = str(error)
     return ListedStates(tables, listing, reason)
+
+
+def few_states(tables: Tables) -> States | None:
+    """Return the states of a model that is searched in a moment, or else None."""
+    listing = Listing(tables, lambda share, doing: None, math.inf)
+    is_done = listing.is_done_within(_LISTED_MOVES / 16)
+    return ListedStates(tables, listing, "the chain is small") if is_done else None

@@ -1,6 +1,6 @@
 """The meaning of names and expressions: their types, as in PRISM's manual, and their code."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -35,6 +35,7 @@ COMPARISONS = {
     ">=": machine.AT_LEAST,
 }
 _EQUALITIES = {"=": machine.EQUAL, "!=": machine.UNEQUAL}
+_OPERATORS = "chance", "long_run", "reward", "quantified", "filter"
 _DECLARED = {None: "int", "rate": "double", "prob": "double"}
 _WORDS = {"int": "a whole number", "double": "a number", "bool": "a Boolean"}
 
@@ -69,6 +70,8 @@ class Scope:
         known: The variables, and the constants that have been worked out.
         used: The given constants that were used without being declared.
         renames: Those of the module that is being copied. Formulas are written out first.
+        operators: Works out `P`, `S`, `R` and filters, where those are allowed.
+        changed: Values for real constants, in place of what they are defined or given as.
     """
 
     text: Text
@@ -77,12 +80,20 @@ class Scope:
     known: dict[str, TypedCode] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)
     renames: Mapping[str, str] = field(default_factory=dict)
+    operators: "Callable[[Any, Scope], TypedCode] | None" = None
+    changed: Mapping[str, float] = field(default_factory=dict)
     _open: tuple[str, ...] = ()
     _expanded: dict[str, TypedCode] = field(default_factory=dict)
 
     def extended(self, text: Text) -> "Scope":
         """Return a scope for another text, which may add its own definitions."""
-        return Scope(text, self.given, dict(self.definitions), dict(self.known))
+        return Scope(
+            text, self.given, dict(self.definitions), dict(self.known), changed=self.changed
+        )
+
+    def with_operators(self, operators: "Callable[[Any, Scope], TypedCode]") -> "Scope":
+        """Return the scope in which a function works out the operators of properties."""
+        return replace(self, operators=operators, _expanded={})
 
     def renamed(self, renames: Mapping[str, str]) -> "Scope":
         """Return the scope within a copied module."""
@@ -137,6 +148,10 @@ class Scope:
             if node.type == "NUMBER":
                 return TypedCode(constant(float(node)), "int" if node.isdigit() else "double")
             return self._named(node, depth)
+        if node.data in _OPERATORS:
+            if self.operators is None:
+                raise self.text.error(node, "An operator or a filter cannot stand here.")
+            return self.operators(node, self)
         if node.data == "truth":
             return literal(node.children[0] == "true")
         if node.data == "call":
@@ -189,6 +204,8 @@ class Scope:
         """Work out a constant's definition."""
         declared, name, value = tree.children
         kind = _DECLARED.get(declared, str(declared))
+        if name in self.changed:
+            return TypedCode(constant(self.changed[name]), kind)
         if value is not None:
             return TypedCode(constant(self.value(value, kind, f"the constant {name}", depth)), kind)
         if name not in self.given:

@@ -1,47 +1,37 @@
 """A PRISM model that answers queries."""
 
-import math
-import operator
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kronmap.compose.guarded import paths, qualitative
-from kronmap.compose.guarded.code import UNDEFINED, Code
-from kronmap.compose.guarded.program import tables_of
-from kronmap.compose.guarded.states import States, find_states
-from kronmap.errors import InvalidModelError, warn
+from kronmap.compose.guarded import code
+from kronmap.compose.guarded.states import States, few_states, find_states
+from kronmap.errors import InvalidModelError, KronmapError, warn
 from kronmap.io.limits import Limits
+from kronmap.io.prism.checker import Checker, Value
+from kronmap.io.prism.derivatives import derivatives
 from kronmap.io.prism.expressions import Scope, TypedCode, literal
-from kronmap.io.prism.modules import Description, RewardItem
-from kronmap.io.prism.syntax import Text, parsed, statements
+from kronmap.io.prism.modules import Description
+from kronmap.io.prism.syntax import DEFINITION, Text, parsed, statements
 from kronmap.io.sources import Location, open_source
-from kronmap.linalg.arrays import Array
 from kronmap.linalg.markov.chain import StepProgress
-from kronmap.linalg.markov.long_run import LongRun
+from kronmap.linalg.markov.sensitivity import Sensitivities
 from kronmap.linalg.markov.solution import SolverSettings
 from kronmap.linalg.markov.stationary import settings_of
-from kronmap.linalg.markov.transient.solver import Question, transient_figures
 
-_BOUNDS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-_PATHS: dict[str, tuple[Callable[..., float], Callable[..., qualitative.Possibility]]] = {
-    "next": (paths.next_chance, qualitative.on_next),
-    "always": (paths.always_chance, qualitative.on_always),
-    "until": (paths.until_chance, qualitative.on_until),
-    "eventually": (paths.until_chance, qualitative.on_until),
-}
 _TOL = 1e-10  # The residual of a first attempt. It is tightened as far as a figure needs.
-_DEFINITION = re.compile(r"\s*(const|formula|label|rate|prob)\b")
 _NAME = re.compile(r'\s*"([^"\n]*)"\s*:')
+_PROPERTY = Text("The property")
 
 
 class Answers(NamedTuple):
     """The value of each property that has one, and why each other has none."""
 
-    values: dict[str, float]
+    values: dict[str, Value]
     refused: list[str]
 
 
@@ -49,6 +39,26 @@ def _read(path: Location, limits: Limits | None) -> tuple[str, Text]:
     source = open_source(path, limits, InvalidModelError)
     text = source.text().decode(errors="replace")
     return "\n".join(text.splitlines()), Text(source.name)
+
+
+def _queries(description: Description, text: str, where: Text) -> tuple[Scope, dict[str, str]]:
+    """Return the scope of some properties, and the text of each by its name."""
+    scope = description.scope.extended(where)
+    queries: dict[str, str] = {}
+    for statement in statements(text):
+        if DEFINITION.match(statement):
+            scope.define(parsed(statement, where.name, "property").children[0])
+        elif statement.strip(" \t\n;"):
+            named = _NAME.match(statement)
+            name = named[1] if named else f"property {len(queries) + 1}"
+            if name in queries:
+                raise InvalidModelError(f"{where.name}: two properties are named {name}.")
+            queries[name] = statement
+    return scope, queries
+
+
+def _tree_of(statement: str, where: Text) -> Any:
+    return parsed(statement, where.name, "property").children[-1]
 
 
 class PrismModel:
@@ -75,13 +85,17 @@ class PrismModel:
 
     @cached_property
     def _states(self) -> States:
-        described = self._description
-        tables = tables_of(described.variables, [action for _, action in described.actions])
-        return find_states(tables, self._progress)
+        return find_states(self._description.tables(), self._progress)
 
     @cached_property
-    def _long_run(self) -> LongRun:
-        return LongRun(self._states.chain, self._settings)
+    def _checker(self) -> Checker:
+        return Checker(self._description, self._states, self._settings)
+
+    @cached_property
+    def _train_checker(self) -> Any:
+        from kronmap.io.prism.trains import TrainChecker
+
+        return TrainChecker(self._description)
 
     @property
     def order(self) -> int:
@@ -92,14 +106,22 @@ class PrismModel:
         """Say how the generator is held, and why."""
         return self._states.explain()
 
-    def check(self, text: str) -> float:
-        """Return one property's value in the initial state; for one with a bound, true or false."""
-        scope, queries = self._prepared(text, Text("The property"))
-        if len(queries) != 1:
-            raise InvalidModelError(f"check takes one property, not {len(queries)}.")
-        return self._answer(queries[0].children[1], scope)
+    def check(self, text: str, *, format: str = "array") -> Value:
+        """Return one property's value in the initial state: a number, or true or false.
 
-    def check_file(self, path: Location) -> dict[str, float]:
+        With several initial states, a truth must hold in all, and numbers that differ give the pair
+        of the least and the greatest. `format="tt"` finds a long-run figure on a tensor train.
+        """
+        return self._answer(*self._one(text), format)
+
+    def sensitivity(self, text: str) -> Sensitivities:
+        """Return the derivative of one property's value by each real constant of the model.
+
+        A constant that is defined by others follows them. One that is 0 is left out.
+        """
+        return self._derivatives(text, _PROPERTY, *self._one(text))
+
+    def check_file(self, path: Location) -> dict[str, Value]:
         """Return the value of each property in a file, by its name or else as `property 1`, ...
 
         One that cannot be answered is left out, with a warning that names it.
@@ -111,161 +133,81 @@ class PrismModel:
             warn(reason)
         return values
 
-    def _check_each(self, text: str, where: Text) -> "Answers":
-        _ = self.order  # A fault of the model is no fault of one property.
-        scope = self._description.scope.extended(where)
-        queries: dict[str, str] = {}
-        for statement in statements(text):
-            if _DEFINITION.match(statement):
-                scope.define(parsed(statement, where.name, "properties")[0])
-            elif statement.strip(" \t\n;"):
-                named = _NAME.match(statement)
-                name = named[1] if named else f"property {len(queries) + 1}"
-                if name in queries:
-                    raise InvalidModelError(f"{where.name}: two properties are named {name}.")
-                queries[name] = statement
+    def _one(self, text: str) -> tuple[Any, Scope]:
+        scope, queries = _queries(self._description, text, _PROPERTY)
+        if len(queries) != 1:
+            raise InvalidModelError(f"One property is needed here, not {len(queries)}.")
+        return _tree_of(queries.popitem()[1], _PROPERTY), scope
+
+    def _answer(self, tree: Any, scope: Scope, format: str) -> Value:
+        settings_of(format)
+        if format == "tt":
+            return self._train_checker.answer(tree, scope)
+        return (self._short_cut(tree, scope) or self._checker).answer(tree, scope)
+
+    def _short_cut(self, tree: Any, scope: Scope) -> Checker | None:
+        """Return the model as far as one path formula needs it, if that is only a few states."""
+        if "_states" in vars(self) or getattr(tree, "data", None) != "chance" or tree.children[-1]:
+            return None
+        path = tree.children[-2]
+        if path.data not in ("until", "eventually"):
+            return None
+        *before, interval, target = path.children
+        sign = interval and interval.children[0]
+        if interval and getattr(sign, "children", [""])[0] not in ("<", "<="):
+            return None
+        with suppress(KronmapError):  # The whole search says what is wrong.
+            halt = scope.code(target, "bool", "")
+            for node in before:
+                halt = code.chosen(scope.code(node, "bool", ""), halt, code.constant(1))
+            if max(halt.variables, default=0) < len(self._description.variables):
+                states = few_states(self._description.tables(halt))
+                return states and Checker(self._description, states, self._settings)
+        return None
+
+    def _derivatives(self, text: str, where: Text, tree: Any, scope: Scope) -> Sensitivities:
+        def varied(name: str, value: float) -> tuple[Checker, Scope]:
+            other = self._description.with_constant(name, value)
+            checker = Checker(other, find_states(other.tables()), self._settings)
+            return checker, _queries(other, text, where)[0]
+
+        constants = {name: x for name, x in self._description.real_constants().items() if x}
+        return derivatives(self._checker, tree, scope, constants, varied)
+
+    def _check_each(
+        self, text: str, where: Text, format: str = "array", differentiate: bool = False
+    ) -> Answers:
+        if format == "array":
+            _ = self.order  # A fault of the model is no fault of one property.
+        scope, queries = _queries(self._description, text, where)
         answers = Answers({}, [])
         for name, statement in queries.items():
             try:
-                first, *others = parsed(statement, where.name, "properties")
-                if others:
-                    raise where.error(others[0], "A ';' is missing before this.")
-                answers.values[name] = self._answer(first.children[1], scope)
+                tree = _tree_of(statement, where)
+                if differentiate:
+                    answers.values[name] = self._derivatives(text, where, tree, scope)
+                else:
+                    answers.values[name] = self._answer(tree, scope, format)
             except InvalidModelError as error:
                 answers.refused.append(f"{name!r} is not answered. {error}")
         return answers
 
-    def _prepared(self, text: str, where: Text) -> tuple[Scope, list[Any]]:
-        scope = self._description.scope.extended(where)
-        items = parsed(text, where.name, "properties")
-        for item in items:
-            if item.data != "query":
-                scope.define(item)
-        return scope, [item for item in items if item.data == "query"]
 
-    def _answer(self, tree: Any, scope: Scope) -> float:
-        *structure, bound, inside = tree.children
-        threshold = _threshold(bound, scope, is_chance=tree.data != "reward")
-        if tree.data == "reward":
-            value = self._reward(self._structure(structure[0], scope), inside, scope)
-        elif tree.data == "chance":
-            value = self._chance(inside, scope, on_graph=threshold in (0, 1))
-        elif threshold in (0, 1):
-            value = qualitative.in_long_run(self._states.chain, self._holds(inside, scope)).stand_in
-        else:
-            value = self._long_run.mean(1.0 * self._holds(inside, scope))
-        if threshold is None:
-            return value
-        return bool(_BOUNDS[bound.children[0].children[0]](value, threshold))
-
-    def _values(self, code: Code) -> Array:
-        chain = self._states.chain
-        first = len(self._description.variables)
-        columns = {}
-        if first in code.variables:
-            columns[first] = chain.start() > 0
-        if first + 1 in code.variables:
-            columns[first + 1] = chain.rate_of(np.ones(chain.action_count, bool)) == 0
-        return self._states.values(code, columns)
-
-    def _holds(self, node: Any, scope: Scope) -> Array:
-        truths = self._values(scope.code(node, "bool", "a condition on states"))
-        if np.isnan(truths).any():
-            raise scope.text.error(node, f"In some reachable state, the condition {UNDEFINED}.")
-        return np.asarray(truths != 0)
-
-    def _chance(self, tree: Any, scope: Scope, on_graph: bool) -> float:
-        """Return the chance of a kind of path; `on_graph`, only whether it is 0, 1 or between."""
-        *before, interval, condition = tree.children
-        chain = self._states.chain
-        masks = [self._holds(node, scope) for node in (*before, condition)]
-        if tree.data == "eventually":
-            masks.insert(0, ~chain.nowhere())
-        arguments = chain, *masks, *_interval(interval, scope)
-        solve, judge = _PATHS[tree.data]
-        if on_graph:
-            return judge(*arguments).stand_in
-        return (
-            solve(*arguments) if tree.data == "next" else solve(*arguments, self._settings.method)
-        )
-
-    def _structure(self, which: Any, scope: Scope) -> list[RewardItem]:
-        rewards = self._description.rewards
-        names = [name for name, _ in rewards]
-        if getattr(which, "type", None) == "STRING":
-            place = names.index(which) if which in names else -1
-        else:
-            place = 0 if which is None else int(scope.value(which, "int", "a reward's number")) - 1
-        if not 0 <= place < len(rewards):
-            known = ", ".join(name or "one without a name" for name in names) or "none"
-            raise scope.text.error(
-                which, f"There is no such reward structure; the model has {known}."
-            )
-        return rewards[place][1]
-
-    def _reward(self, items: list[RewardItem], tree: Any, scope: Scope) -> float:
-        chain = self._states.chain
-        labels = np.array([label for label, _ in self._description.actions], str)
-        rates = np.zeros(chain.size)
-        for action, code, place in items:
-            if action is not None and tree.data == "instant":
-                continue
-            often = 1.0 if action is None else chain.rate_of(labels == action)
-            rates += np.where(often, self._values(code), 0) * often
-            if not np.isfinite(rates).all():
-                raise InvalidModelError(f"{place}: the reward is no finite number in some state.")
-        if tree.data == "steady":
-            return self._long_run.mean(rates)
-        if tree.data == "reach":
-            targets = self._holds(tree.children[0], scope)
-            return paths.reward_until(chain, rates, targets, self._settings.method)
-        times = np.array([_time(tree.children[0], scope)])
-        largest = np.abs(rates).max()
-        summed = tree.data == "summed"
-        return float(transient_figures(chain, Question(times, rates.dot, largest, summed))[0])
-
-
-def answer_all(model: PrismModel, texts: Sequence[str], path: Location | None) -> Answers:
+def answer_all(
+    model: PrismModel, texts: Sequence[str], path: Location | None, format: str, differentiate: bool
+) -> Answers:
     """Answer some properties, and those of a file. Refuse a constant that nothing knows."""
     text, where = ("", Text("")) if path is None else _read(path, None)
     scope = model._description.scope  # noqa: SLF001
     known = {*scope.definitions, *scope.used, *re.findall(r"\w+", " ".join([text, *texts]))}
     for name in sorted(scope.given.keys() - known):
         raise InvalidModelError(f"Neither {scope.text.name} nor a property has a constant {name}.")
-    values = {own: model.check(own) for own in texts}
-    in_file = model._check_each(text, where)  # noqa: SLF001
+    in_file = model._check_each(text, where, format, differentiate)  # noqa: SLF001
+    values = {
+        own: model.sensitivity(own) if differentiate else model.check(own, format=format)
+        for own in texts
+    }
     return in_file._replace(values=values | in_file.values)
-
-
-def _threshold(bound: Any, scope: Scope, is_chance: bool) -> float | None:
-    if not bound.children:
-        return None
-    threshold = scope.value(bound.children[1], "double", "a bound")
-    if is_chance and not 0 <= threshold <= 1:
-        raise scope.text.error(bound, f"The bound {threshold:g} is no probability from 0 to 1.")
-    return threshold
-
-
-def _time(node: Any, scope: Scope) -> float:
-    time = scope.value(node, "double", "a time")
-    if not 0 <= time < math.inf:
-        raise scope.text.error(node, f"The time {time:g} is negative, or not finite.")
-    return time
-
-
-def _interval(tree: Any, scope: Scope) -> tuple[float, float]:
-    if tree is None:
-        return 0.0, math.inf
-    start, end = tree.children
-    time = _time(end, scope)
-    kind = getattr(start, "data", None)
-    if kind == "equals":
-        return time, time
-    if kind == "comparison":
-        return (0.0, time) if "<" in start.children[0] else (time, math.inf)
-    if _time(start, scope) > time:
-        raise scope.text.error(tree, "The interval ends before it starts.")
-    return _time(start, scope), time
 
 
 def _given(name: str, value: object) -> TypedCode:
@@ -285,7 +227,7 @@ def read_prism(
     limits: Limits | None = None,
     progress: StepProgress | None = None,
 ) -> PrismModel:
-    """Read a continuous-time Markov chain in the PRISM language. Its text is never run as code.
+    """Read a `ctmc` or a `dtmc` in the PRISM language. Its text is never run as code.
 
     Args:
         path: The file.
@@ -310,5 +252,7 @@ def read_prism(
     """
     text, where = _read(path, limits)
     given = {name: _given(name, value) for name, value in (constants or {}).items()}
-    description = Description(parsed(text, where.name, "model"), where, given)
+    description = Description(
+        [own for own in parsed(text, where.name, "model").children if own is not None], where, given
+    )
     return PrismModel(description, settings_of("array", _TOL, method=method), progress)

@@ -1,20 +1,29 @@
 """From a model's tree to variables, actions and rewards."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from lark import Token
 
 from kronmap.compose.guarded.code import Code, chosen, constant
-from kronmap.compose.guarded.program import Action, Command, Update, Variable, read_by
+from kronmap.compose.guarded.program import (
+    Command,
+    Tables,
+    Update,
+    Variable,
+    read_by,
+    tables_of,
+)
 from kronmap.errors import TooLargeError
 from kronmap.io.prism.expressions import Scope, TypedCode
 from kronmap.io.prism.syntax import Text
+from kronmap.io.prism.systems import SILENT, Ways, joined
 
 MOST_COMMANDS = 100_000  # And variables, with the renamed modules written out.
 _LARGEST_RANGE = 2**32
 _INT_RANGE = -(2**31), 2**31 - 1  # Of a variable without bounds, as in PRISM.
-SILENT = ""  # The action of commands without a label.
+_TYPES = {"ctmc": False, "stochastic": False, "dtmc": True, "probabilistic": True}
 
 
 class RewardItem(NamedTuple):
@@ -39,11 +48,18 @@ class Description:
         rewards: Each structure's name and items, in the order of the file.
     """
 
-    def __init__(self, items: Sequence[Any], text: Text, given: Mapping[str, TypedCode]) -> None:
+    def __init__(
+        self,
+        items: Sequence[Any],
+        text: Text,
+        given: Mapping[str, TypedCode],
+        changed: Mapping[str, float] | None = None,
+    ) -> None:
         self._text = text
-        self._require_ctmc([item for item in items if isinstance(item, Token)])
+        self._items = items
+        self.is_discrete = self._is_discrete([item for item in items if isinstance(item, Token)])
         trees = [item for item in items if not isinstance(item, Token)]
-        self.scope = Scope(text, given)
+        self.scope = Scope(text, given, changed=changed or {})
         for tree in trees:
             if tree.data in ("constant", "formula", "label"):
                 self.scope.define(tree)
@@ -59,19 +75,64 @@ class Description:
         for place, label in enumerate(('"init"', '"deadlock"')):
             self.scope.add_variable(label, len(self.variables) + place, "bool")
 
-        self.actions = self._actions(modules)
+        self._start = None
+        if initial := self._only(trees, "initial"):
+            self._start = self._initial_states(initial, [tree for _, tree in declared])
+        ways = {str(module.name): self._ways(module) for module in modules}
+        self.actions = joined(ways, self._only(trees, "system"), text)
+        self._labels = {label for own in (self.actions, *ways.values()) for label, _ in own}
         self.rewards = [self._rewards(tree) for tree in trees if tree.data == "rewards"]
 
-    def _require_ctmc(self, types: Sequence[Token]) -> None:
+    def tables(self, halt: Code | None = None) -> Tables:
+        """Return the model for the search. No state is left in which `halt` holds."""
+        actions = [action for _, action in self.actions]
+        return tables_of(self.variables, actions, halt, self.is_discrete)._replace(
+            start=self._start
+        )
+
+    def real_constants(self) -> dict[str, float]:
+        """Return the constants of type double that the model uses."""
+        known = self.scope.known
+        names = [name for name in self.scope.definitions if name in known]
+        return {
+            name: known[name].code.constant or 0.0 for name in names if known[name].type == "double"
+        }
+
+    def with_constant(self, name: str, value: float) -> "Description":
+        """Return the model with another value for a real constant, and for those that follow it."""
+        return Description(self._items, self._text, self.scope.given, {name: value})
+
+    def _is_discrete(self, types: Sequence[Token]) -> bool:
         if not types:
             raise self._text.error(
-                None, "The model has no type, so it is an mdp. Begin it with ctmc."
+                None, "The model has no type, so it is an mdp. Begin it with ctmc or dtmc."
             )
         for kind in types:
-            if kind not in ("ctmc", "stochastic"):
+            if kind not in _TYPES or _TYPES[kind] != _TYPES[types[0]]:
                 raise self._text.error(
-                    kind, f"This is a model of type {kind}. Only a ctmc can be read."
+                    kind, f"This is a model of type {kind}. Only a ctmc or a dtmc can be read."
                 )
+        return _TYPES[types[0]]
+
+    def _only(self, trees: Sequence[Any], kind: str) -> Any:
+        first, *others = [tree for tree in trees if tree.data == kind] or [None]
+        if others:
+            raise self._text.error(others[0], f"The model has a second {kind} block.")
+        return first
+
+    def _initial_states(self, tree: Any, declared: Sequence[Any]) -> Code | None:
+        """Narrow each variable's initial values, and return what else they must meet together."""
+        for own in (own for own in declared if own.children[-1] is not None):
+            raise self._text.error(own, "Beside init ... endinit, a variable can have no init.")
+        condition = self.scope.code(tree.children[0], "bool", "the initial states")
+        if max(condition.variables, default=-1) >= len(self.variables):
+            raise self._text.error(tree, 'The initial states cannot use "init" or "deadlock".')
+        for k, own in enumerate(self.variables):
+            tests = [(own.low, own.high), *(test[1:] for test in condition.tests if test[0] == k)]
+            low, high = max(low for low, _ in tests), min(high for _, high in tests)
+            values = range(math.ceil(low), math.floor(high) + 1)
+            self.variables[k] = own._replace(initial=values)
+        return condition if condition.guard else None
 
     def _modules(self, trees: Sequence[Any]) -> list[_Module]:
         plain = {tree.children[0]: tree.children[1:] for tree in trees if tree.data == "module"}
@@ -133,23 +194,20 @@ class Description:
             )
         return Variable(name, low, high, [first])
 
-    def _actions(self, modules: Sequence[_Module]) -> list[tuple[str, Action]]:
-        parts: dict[tuple[str, str], dict[str, list[Command]]] = {}
-        for module in modules:
-            scope = self._scope_of(module)
-            own = {index for index, owner in self._owners.values() if owner == module.name}
-            for tree in (item for item in module.items if item.data == "command"):
-                label, guard, *updates = tree.children
-                action = SILENT if label is None else module.renames.get(label, str(label))
-                command = Command(
-                    scope.code(guard, "bool", "a guard"),
-                    [self._update(update, module, scope, action) for update in updates],
-                )
-                # Commands without a label never wait, so each module's are an action of their own.
-                # Those that look at other modules are kept apart, as they make more factors.
-                key = action, "" if action else f"{module.name} {read_by([command]) <= own}"
-                parts.setdefault(key, {}).setdefault(module.name, []).append(command)
-        return [(action, list(own.values())) for (action, _), own in parts.items()]
+    def _ways(self, module: _Module) -> Ways:
+        scope = self._scope_of(module)
+        own = {index for index, owner in self._owners.values() if owner == module.name}
+        parts: dict[tuple[str, bool], list[Command]] = {}
+        for tree in (item for item in module.items if item.data == "command"):
+            label, guard, *updates = tree.children
+            action = SILENT if label is None else module.renames.get(label, str(label))
+            command = Command(
+                scope.code(guard, "bool", "a guard"),
+                [self._update(update, module, scope, action) for update in updates],
+            )
+            # Silent commands that look at other modules are kept apart, as they make more factors.
+            parts.setdefault((action, not action and read_by([command]) <= own), []).append(command)
+        return [(action, [commands]) for (action, _), commands in parts.items()]
 
     def _update(self, tree: Any, module: _Module, scope: Scope, action: str) -> Update:
         rate = constant(1)
@@ -188,7 +246,7 @@ class Description:
         for item in written:
             *label, guard, value = item.children
             action = str(label[0] or SILENT) if label else None
-            if action and action not in dict(self.actions):
+            if action and action not in self._labels:
                 raise self._text.error(item, f"No command has the label {action}.")
             holds = self.scope.code(guard, "bool", "a guard")
             amount = self.scope.code(value, "double", "a reward")

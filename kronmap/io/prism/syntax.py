@@ -11,25 +11,20 @@ from lark import Lark, Token, Tree, UnexpectedInput, UnexpectedToken
 from kronmap.errors import InvalidModelError, TooLargeError
 
 MOST_CHARACTERS = 2**22
-_LACKING = {
-    r"system\b": "A `system` block",
-    r"init\b[^;]*\bendinit\b": "A set of initial states (`init ... endinit`)",
-    r"(invariant|clock|observables?|player)\b": "This construct of another type of model",
-}
-_LACKING_IN_PROPERTIES = {
-    r"\bfilter\s*\(": "A filter",
-    r"\bmulti\b": "A query on a nondeterministic model",
-    r"\[.*\b[PSR]\s*[<>={].*\[": "An operator within another",
-    r"\bC\s*\]": "The total reward `C` without a bound",
-    r"\[.*\s[WR]\b.*\]": "The path operator `W` or `R`",
-    r"\b[AE]\s*\[": "The operator `A` or `E`",
-    r"\[.*\b[FGXU]\b.*\b[FGXU]\b|\[.*[!&|]\s*\(?[FGX]\b": "A formula of linear temporal logic",
-    r"^\s*(\"[^\"]*\"\s*:)?[^\[]*$": "A property without `P`, `S` or `R`",
-    r"\]\s*[-+*/&|]|[-+*/&|!]\s*\(?[PSR]\s*[<>={]": "Arithmetic or logic on a query's result",
+_LOOKED_AT = 5000  # Characters of a property, for the cause of a fault.
+_OTHER_TYPES = re.compile(r"^\s*(mdp|pta|pomdp|popta|ma|smg|csg)\b", re.M)
+_OTHER_CONSTRUCTS = re.compile(r"(invariant|clock|observables?|player)\b")
+_TIMES = r"(\s*([<>]?=|[<>])\s*[\w.]+|\s*\[[^],]*,[^]]*\])?"
+# These leave a plain condition of any formula of linear temporal logic.
+_WITHOUT_TIME = {
+    r"\b[PR](min|max)?\s*(\{[^}]*\})?(min|max)?\s*(=\s*\?|[<>][^][]*)\s*\[": "E [",
+    rf"\b[FGX]\b{_TIMES}": "",
+    rf"\b[UWR]\b{_TIMES}": "&",
 }
 _COMMENT = re.compile(r'("[^"\n]*")|//.*')
-# An item ends at a semicolon, or at a bracket that ends its line if no operator follows.
-_MARK = re.compile(r'"[^"\n]*"|[\])][ \t]*\n(?!\s*[-+*/&|?:=<>;\[])|[][();]')
+DEFINITION = re.compile(r"\s*(const|formula|label|rate|prob)\b")
+# An item ends at a semicolon. So does a property at the end of a line, unless it plainly goes on.
+_MARK = re.compile(r'"[^"\n]*"|(?<=[\])\w"])[ \t]*\n(?!\s*[-+*/&|?:=<>;\[{])|[][();]')
 
 
 class Text(NamedTuple):
@@ -51,15 +46,15 @@ class Text(NamedTuple):
 @cache
 def _parser() -> Lark:
     grammar = files(__package__).joinpath("prism.lark").read_text("utf-8")
-    return Lark(grammar, parser="lalr", start=["model", "properties"])
+    return Lark(grammar, parser="lalr", start=["model", "property"])
 
 
-def parsed(text: str, name: str, start: str) -> list[Any]:
-    """Return the items of a model or of some properties."""
+def parsed(text: str, name: str, start: str) -> Any:
+    """Return the tree of a model, or of one item of some properties."""
     if len(text) > MOST_CHARACTERS:
         raise TooLargeError(f"{name} has more than {MOST_CHARACTERS:,} characters.")
     try:
-        return [item for item in _parser().parse(text, start).children if item is not None]
+        return _parser().parse(text, start)
     except UnexpectedInput as fault:
         raise InvalidModelError(
             f"{name}, line {fault.line}: {_cause(text, fault, start)}"
@@ -75,24 +70,34 @@ def statements(text: str) -> Iterator[str]:
     first = depth = 0
     for mark in _MARK.finditer(text):
         depth += (mark[0][0] in "[(") - (mark[0][0] in "])")
-        if mark[0] == ";" or (depth <= 0 and mark[0].endswith("\n")):
+        is_open = depth > 0 or DEFINITION.match(text, first)
+        if mark[0] == ";" or (mark[0].endswith("\n") and not is_open):
             yield "\n" * text.count("\n", 0, first) + text[first : mark.end()]
             first, depth = mark.end(), 0
     yield "\n" * text.count("\n", 0, first) + text[first:]
 
 
+def _is_ltl(text: str) -> bool:
+    plain = text.strip()[:_LOOKED_AT]
+    for pattern, replacement in _WITHOUT_TIME.items():
+        plain = re.sub(pattern, replacement, plain)
+    try:
+        _parser().parse(plain, "property")
+    except UnexpectedInput:
+        return False
+    return True
+
+
 def _cause(text: str, fault: UnexpectedInput, start: str) -> str:
     rest = text[fault.pos_in_stream :]
-    lacking = [what for pattern, what in _LACKING.items() if re.match(pattern, rest)]
-    if start == "properties":
-        line = " ".join(text.split())[:2000]
-        lacking = [
-            what for pattern, what in _LACKING_IN_PROPERTIES.items() if re.search(pattern, line)
-        ]
-    elif other := re.search(r"^\s*(dtmc|mdp|pta|pomdp|popta|ma|smg|csg)\b", text, re.M):
-        return f"This is a model of type {other[1]}. Only a ctmc can be read."
-    if lacking:
-        return f"{lacking[0]} is not supported."
+    if start == "model" and (other := _OTHER_TYPES.search(text)):
+        return f"This is a model of type {other[1]}. Only a ctmc or a dtmc can be read."
+    if start == "model" and _OTHER_CONSTRUCTS.match(rest):
+        return "This construct of another type of model is not supported."
+    if start == "property" and re.search(r"\bmulti\b", text):
+        return "A query on a nondeterministic model is not supported."
+    if start == "property" and _is_ltl(text):
+        return "A formula of linear temporal logic (LTL) is not supported."
     if not isinstance(fault, UnexpectedToken):
         return f"Syntax error: the character {rest[:1]!r} cannot stand here."
     found = "the end" if fault.token.type == "$END" else repr(fault.token.value[:40])

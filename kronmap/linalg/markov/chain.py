@@ -9,7 +9,7 @@ import numpy as np
 from kronmap.errors import TooLargeError
 from kronmap.linalg.arrays import Array, Matrix
 from kronmap.linalg.markov.iterative.bicgstab import System
-from kronmap.linalg.markov.solution import Solution, SolverSettings
+from kronmap.linalg.markov.solution import PassedTest, Solution, SolverSettings
 
 #: Called with the share of a step that is done, and with what is being done.
 StepProgress: TypeAlias = Callable[[float, str], object]
@@ -27,9 +27,12 @@ class Iteration(ABC):
 
     Attributes:
         vector: The best vector so far.
+        test: The test for metastable sets. One that is set beforehand is not made again, if it
+            covers the solution.
     """
 
     vector: Array
+    test: PassedTest | None = None
 
     @abstractmethod
     def solve(self) -> Solution | None:
@@ -45,12 +48,13 @@ class Iteration(ABC):
 
 
 class Chain(ABC):
-    """A chain in continuous time.
+    """A chain. One in discrete time, with the matrix P, has the generator P - I.
 
     Attributes:
         solve_products: About how many products' time an iteration on its `system` takes.
     """
 
+    is_discrete: bool = False
     solve_products = 120
 
     @property
@@ -85,6 +89,11 @@ class Chain(ABC):
     @abstractmethod
     def product(self, x: Array, out: Array, backward: bool = False) -> None:
         """Set `out` to x Q, or backward to Q x. Forward, the vectors may end early; see `reach`."""
+
+    def step(self, x: Array, out: Array, backward: bool = False) -> None:
+        """Set `out` to x P, or backward to P x."""
+        self.product(x, out, backward)
+        out += x
 
     def reach(self, count: int) -> int:
         """Return how many of the first states a product needs, for a vector on `count` of them."""

@@ -9,6 +9,7 @@ from kronmap_kernels.threads import single_blas_thread
 
 SLOW = 2e10  # A second or two.
 BEARABLE = 1e12  # For the last method that is left.
+HOPELESS = 1e15
 # A whole iterative solution takes about so much for each move of the chain.
 JACOBI_PER_MOVE = 5000
 GAUSS_SEIDEL_PER_MOVE = 500

@@ -31,9 +31,31 @@ def leaving_rates(Q: Operator) -> Array:
         i = int(bad.argmax())
         raise InvalidModelError(
             f"Q is not a generator: row {i} sums to {sums[i]:.3g}, with diagonal {-rates[i]:.3g}. "
-            "For a stochastic matrix P, pass P - I."
+            "For a stochastic matrix P, pass discrete=True."
         )
     return np.asarray(np.maximum(rates, 0))
+
+
+def require_stochastic(P: Operator) -> None:
+    """Check that the rows of `P` sum to 1, and that a plain matrix has no negative entry."""
+    if P.shape[0] != P.shape[1] or P.dtype.kind == "c":
+        raise InvalidModelError(f"P must be square and real, not {P.dtype} of shape {P.shape}.")
+    require_memory(8 * SOLVER_VECTORS * P.shape[0], "Solving for a vector over these states")
+    sums = P @ np.ones(P.shape[0])
+    bad = ~(np.abs(sums - 1) <= ROW_SUM_TOLERANCE + 64 * np.finfo(P.dtype).eps)
+    if bad.any():
+        i = int(bad.argmax())
+        raise InvalidModelError(f"P is not stochastic: row {i} sums to {sums[i]:.10g}, not 1.")
+    (_, factors), *others = terms_of(P)
+    for k, factor in enumerate(() if others else factors):
+        entries = sp.coo_array(factor.to_sparse() if factor.kind != "operator" else [[0]])
+        if entries.data.min(initial=0) < 0 < entries.data.max(initial=0):
+            at = int(entries.data.argmin())
+            name = f"its factor {k}" if len(factors) > 1 else "it"
+            raise InvalidModelError(
+                f"P is not stochastic: {name} has the negative entry {entries.data[at]:.3g} in row"
+                f" {entries.row[at]}, column {entries.col[at]}."
+            )
 
 
 def refuse_negative(Q: Matrix, rates: Array) -> None:

@@ -10,6 +10,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,7 +22,13 @@ from kronmap.linalg.markov.chain import Chain, Iteration
 from kronmap.linalg.markov.elimination import BandOrdering, Elimination
 from kronmap.linalg.markov.iterative.multilevel import aggregate
 from kronmap.linalg.markov.small_chains import GTH_STATES, require_one_label, restricted
-from kronmap.linalg.markov.solution import DOUBTFUL, Solution, SolverInfo, SolverSettings
+from kronmap.linalg.markov.solution import (
+    DOUBTFUL,
+    PassedTest,
+    Solution,
+    SolverInfo,
+    SolverSettings,
+)
 from kronmap.linalg.markov.storages import MatrixChain
 
 _CYCLES = 300
@@ -29,27 +36,75 @@ _FAR_BELOW = (
     1e-4  # Plain sweeps settle a figure so far below the floor sooner than a residual does.
 )
 _ABOVE_FLOOR = 1e14  # An iteration gives ten digits of a probability so far above its floor.
+_KEPT_VECTORS = 4
+_LEAST_WEIGHED = 1e-12
 _LEAST_GUESS = 1e-300
+
+
+class Earlier(NamedTuple):
+    """The stationary vectors of some chains with the same moves at other rates, and their test."""
+
+    vectors: tuple[Array, ...] = ()
+    test: PassedTest | None = None
+
+    def guess(self, chain: Chain) -> Array | None:
+        """Return the combination of the vectors that has the least residual in this chain."""
+        if len(self.vectors) < 2:
+            return self.vectors[0] if self.vectors else None
+        residuals = np.empty((len(self.vectors), chain.size))
+        for x, out in zip(self.vectors, residuals, strict=True):
+            chain.product(x, out)
+        residuals /= np.sqrt(self.vectors[-1] + _LEAST_WEIGHED)
+        residuals[:-1] -= residuals[-1]
+        shares = np.linalg.lstsq(residuals[:-1].T, -residuals[-1], rcond=1e-9)[0]
+        shares = np.append(shares, 1 - shares.sum())
+        return np.abs(sum(share * x for share, x in zip(shares, self.vectors, strict=True)))
 
 
 class LongRun:
     """The limit of a chain's distribution from its start, as accurate as its figures need."""
 
     def __init__(
-        self, chain: Chain, settings: SolverSettings | None = None, guess: Array | None = None
+        self,
+        chain: Chain,
+        settings: SolverSettings | None = None,
+        guess: Array | Earlier | None = None,
     ) -> None:
         self.chain = chain
         self._settings = settings or SolverSettings()
-        self._guess = guess
+        self._earlier = (
+            guess if isinstance(guess, Earlier) else Earlier(() if guess is None else (guess,))
+        )
         self._iteration: Iteration | None = None  # That of `_best`, while it can go on.
+        self._test: PassedTest | None = None
+
+    @property
+    def so_far(self) -> Solution:
+        """The solution, as accurate as the figures until now have needed it."""
+        return self._best
+
+    @property
+    def is_iterated(self) -> bool:
+        """Whether its chain has passed the test for metastable sets."""
+        return bool(self._best and self._test)
+
+    def handed_on(self, drift: float) -> Earlier:
+        """Return what helps with a chain whose rates differ by at most this factor."""
+        vectors, test = self._earlier
+        if "_best" in vars(self):
+            vectors, test = (*vectors, self._best.vector)[-_KEPT_VECTORS:], self._test
+        return Earlier(vectors, test and test._replace(drift=test.drift * drift))
 
     @cached_property
     def _best(self) -> Solution:
-        chain, settings, guess = self.chain, self._settings, self._guess
+        chain, settings = self.chain, self._settings
         iterate = costs.is_worth_iterating(chain, settings.method)
+        guess = self._earlier.guess(chain) if iterate or len(self._earlier.vectors) == 1 else None
         iteration = chain.iteration(settings, guess) if iterate else None
         if iteration is not None:
+            iteration.test = self._earlier.test
             found = iteration.solve()
+            self._test = iteration.test if found else None
             if found and (settings.method or _is_deep_enough(found)):
                 self._iteration = iteration
                 return found

@@ -56,14 +56,44 @@ class Resolvent:
         error: The largest residual of any solve so far, relative to its right side.
     """
 
-    def __init__(self, direction: Direction, shift: float, tol: float = 1e-13) -> None:
+    def __init__(
+        self,
+        direction: Direction,
+        shift: float,
+        tol: float = 1e-13,
+        *,
+        prefers_exact: bool = False,
+        anchors: Array | None = None,
+    ) -> None:
         self._direction = direction
         self._shift = shift
+        self._anchors = anchors
         self.tol = tol
         self.error = 0.0
-        is_quick = resolvent_cost(direction.chain) < direction.chain.solve_products
-        self._direct = self._eliminated() if is_quick else None
-        self._may_eliminate = not is_quick
+        self._direct: Callable[[Array], Array] | None = None
+        self._has_tried = False
+        # What comes to a state that is never left has no equation.
+        self._stops = None if shift else np.flatnonzero(direction.chain.leaving == 0)
+        if self.is_quick(direction.chain, prefers_exact):
+            self.eliminate()
+
+    @staticmethod
+    def is_quick(chain: Chain, prefers_exact: bool = False) -> bool:
+        """Tell whether elimination is the quicker way; if it is preferred, whether it is quick."""
+        is_cheap = chain.size <= costs.EXACT_STATES and _elimination_cost(chain) <= costs.SLOW
+        return (prefers_exact and is_cheap) or resolvent_cost(chain) < chain.solve_products
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether it solves by elimination, which keeps the digits of every entry."""
+        return self._direct is not None
+
+    def eliminate(self) -> bool:
+        """Solve by elimination from now on, and tell whether that can be done."""
+        if not self._has_tried:
+            self._has_tried = True
+            self._direct = self._eliminated()
+        return self.is_direct
 
     @cached_property
     def _system(self) -> System:
@@ -71,15 +101,17 @@ class Resolvent:
         return chain.system(self._shift, backward)
 
     def _eliminated(self) -> Callable[[Array], Array] | None:
-        """Without a shift, the solution is 0 in one state of each closed class."""
+        """Without a shift, the solution is 0 where each closed class has its largest anchor."""
         written = as_matrix(self._direction.chain)
         if written is None:
             return None
         chain, places = written
         is_free = np.ones(chain.size, bool)
         if not self._shift:
-            labels, firsts = np.unique(chain.classes, return_index=True)
-            is_free[firsts[labels >= 0]] = False
+            anchors = np.zeros(chain.size) if self._anchors is None else self._anchors[places]
+            order = np.argsort(-anchors, kind="stable")
+            labels, firsts = np.unique(chain.classes[order], return_index=True)
+            is_free[order[firsts[labels >= 0]]] = False
         if not is_free.any():
             return np.zeros_like
         moves = restricted(chain.moves, np.flatnonzero(is_free))
@@ -103,12 +135,10 @@ class Resolvent:
         if self._direct is None:
             with np.errstate(all="ignore"):
                 x, residual = self._iterated(b, None if scales is None else 1 / scales, guess)
-            if not residual <= max(_ROUGH, self.tol) and self._may_eliminate:
-                self._may_eliminate = False
-                self._direct = self._eliminated()
-            if self._direct is None:
+            if residual <= max(_ROUGH, self.tol) or not self.eliminate():
                 self.error = max(self.error, residual)
                 return x
+        assert self._direct is not None
         return self._direct(b)
 
     def _iterated(
@@ -120,7 +150,9 @@ class Resolvent:
         def residual(x: Array) -> Array:
             r = np.empty(len(b))
             self._direction.product(x, r)
-            r += b - self._shift * x
+            r += b - self._shift * x if self._shift else b
+            if self._stops is not None:
+                r[self._stops] = 0
             return r
 
         whole = size(b) or 1.0

@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from kronmap.linalg.arrays import Array
 
 ACCURACY = 1e-7  # Relative, of a figure.
 DOUBTFUL = 1e-6  # A larger error gives a warning, unless `tol` allows it.
+_MOST_DRIFT = 100
 ITERATION_FLOOR = 1e-20  # Smaller probabilities lose their digits, and have none left at 1e-36.
 
 
@@ -56,3 +59,25 @@ class Solution(NamedTuple):
     vector: Array
     info: SolverInfo
     floor: float = 0.0
+
+
+class PassedTest(NamedTuple):
+    """A chain had this stationary vector, and no metastable set.
+
+    Attributes:
+        amplification: The error of its solution, over the residual.
+        drift: The largest factor by which a rate has changed since.
+    """
+
+    vector: Array
+    amplification: float
+    drift: float = 1.0
+
+    def covers(self, x: Array) -> bool:
+        """Tell whether a chain with the same moves and the vector x has none either.
+
+        Flows that differ by some factor change the rate of mixing by about that at most (Diaconis
+        and Saloff-Coste, 1993).
+        """
+        ratios = np.maximum(x, 1e-12) / np.maximum(self.vector, 1e-12)
+        return bool(self.drift * max(ratios.max(), 1 / ratios.min()) <= _MOST_DRIFT)

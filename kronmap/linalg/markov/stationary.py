@@ -14,10 +14,10 @@ from kronmap.linalg.markov.generators import SOLVER_VECTORS
 from kronmap.linalg.markov.long_run import LongRun
 from kronmap.linalg.markov.small_chains import GTH_STATES, small_stationary
 from kronmap.linalg.markov.solution import SolverSettings
-from kronmap.linalg.markov.storages import OperatorChain
+from kronmap.linalg.markov.storages import OperatorChain, chain_of
 from kronmap.linalg.markov.trains.solver import MOST_RANK, solve_in_train_form
 from kronmap.linalg.memory import require_memory
-from kronmap.linalg.operators.operator import Operator, as_operator
+from kronmap.linalg.operators.operator import Operator, as_operator, identity
 
 _FORMATS = {
     "array": (SolverSettings(), ("gth", "bicgstab", "aggregation")),
@@ -38,6 +38,7 @@ def stationary(
     rank: int = MOST_RANK,
     method: str | None = None,
     full_output: bool = False,
+    discrete: bool = False,
 ) -> StationaryResult:
     """Return the probability vector x with `x @ Q = 0`.
 
@@ -55,6 +56,7 @@ def stationary(
         method: The one to try first: `"gth"`, `"bicgstab"` or `"aggregation"`; for a train,
             `"amen"` or `"nested"`. Where it cannot vouch for its answer, another takes over.
         full_output: Return `(x, info)`, with a `SolverInfo`.
+        discrete: `Q` is a stochastic matrix, and `x @ Q = x`. The chain may be periodic.
 
     Returns:
         The vector, or a `TensorTrain`; with `full_output`, the pair of that and a `SolverInfo`.
@@ -71,10 +73,11 @@ def stationary(
     operator = as_operator(Q, "Q")
     if format == "tt":
         rank = whole_number(rank, "rank", 1)
-        train = solve_in_train_form(operator, settings, rank, partial(stationary, operator))
+        generator = operator - identity(operator.shape[0]) if discrete else operator
+        train = solve_in_train_form(generator, settings, rank, partial(stationary, generator))
         train.warn_if_unsure(train.info.error, "Some marginal probabilities")
         return (train.vector, train.info) if full_output else train.vector
-    chain = OperatorChain(operator)
+    chain = chain_of(operator, None, discrete)
     guess = None if x0 is None else _start(x0, chain.size)
     if not isinstance(Q, LinearOperator):
         chain = chain.as_matrix()

@@ -15,6 +15,7 @@ from kronmap.linalg.markov.generators import (
     leaving_rates,
     refuse_negative,
     require_one_class,
+    require_stochastic,
     rounding_of,
     spread,
 )
@@ -24,7 +25,7 @@ from kronmap.linalg.markov.iterative.preconditioner import jacobi_system, mean_f
 from kronmap.linalg.markov.mean_field import MeanField, mean_field
 from kronmap.linalg.markov.small_chains import closed_classes
 from kronmap.linalg.markov.solution import Solution, SolverInfo, SolverSettings
-from kronmap.linalg.operators.operator import Operator, as_operator, terms_of
+from kronmap.linalg.operators.operator import Operator, as_operator, identity, terms_of
 from kronmap.linalg.trains.modes import Modes
 
 _DENSE_STATES = 200
@@ -159,3 +160,28 @@ class MatrixChain(OperatorChain):
         if self.classes.any() or self.size == 1:
             return None
         return CheckedIteration(self.generator, self.leaving, guess, settings, None)
+
+
+class StochasticChain(OperatorChain):
+    """A chain in discrete time, by its stochastic matrix or operator."""
+
+    is_discrete = True
+
+    def __init__(self, P: Operator, initial: Array | None = None) -> None:
+        require_stochastic(P)
+        self._P = P
+        leaving = np.maximum(1 - P.diagonal().astype(float), 0)
+        super().__init__(P - identity(P.shape[0]), initial, leaving)
+
+    def step(self, x: Array, out: Array, backward: bool = False) -> None:
+        (self._P.T if backward else self._P).vecmat(x, out=out)
+
+    def as_matrix(self) -> MatrixChain:
+        """Its moves alone give the long run, so a chance near 1 of staying loses no digit."""
+        matrix = self._P.to_sparse(max_entries=costs.most_moves())
+        return MatrixChain(moves_of(matrix), self.start())
+
+
+def chain_of(Q: Operator, initial: Array | None, discrete: bool) -> OperatorChain:
+    """Return the chain of a generator, or of a stochastic matrix."""
+    return StochasticChain(Q, initial) if discrete else OperatorChain(Q, initial)

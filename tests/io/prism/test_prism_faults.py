@@ -41,8 +41,8 @@ def read(tmp_path, text, **options):
         ("n=m, ", "", "n is defined twice"),
         ("!full", "mod(3, n) = 0", "line 6: in the state .*n=0.*, the guard"),
         ("(n'=0)", "(n'=2+pow(2,-n))", "line 7"),
-        ("rewards ", "init n=0 endinit rewards ", "line 10: A set of initial states"),
-        ("rewards ", "system q || r endsystem rewards ", "line 10: A `system` block"),
+        ("rewards ", "init n=0 endinit rewards ", "line 5: Beside init"),
+        ("rewards ", "system q endsystem rewards ", "line 10: The system leaves out .* r"),
         ("2 :", "__import__('os') :", "line 6: Syntax error"),
         ("2 :", "-(" * 500 + "2" + ")" * 500 + ":", "line 6: nested more than"),
     ],
@@ -57,8 +57,8 @@ def test_a_fault_is_named_with_its_line(tmp_path, old, new, message):
     ("text", "message"),
     [
         ("S<95 [ n=1 ]", "no probability"),
-        ("filter(max, S=? [ n=1 ])", "A filter"),
-        ("S=? [ P>0.5 [ X n=1 ] ]", "within another"),
+        ("filter(state, S=? [ n=1 ])", "over 16 states"),
+        ("P=? [ G F n=1 ]", "LTL"),
         ('R{"none"}=? [ S ]', 'the model has "all"'),
         ("P=? [ F[2,1] n=1 ]", "ends before it starts"),
         ("S=? [ k=1 ]", "k is not defined"),
@@ -136,7 +136,7 @@ def test_damaged_models_give_a_result_or_one_of_our_errors(tmp_path):
 
 def test_one_property_that_cannot_be_answered_leaves_the_others(tmp_path, command):
     model = read(tmp_path, GOOD)
-    text = '"a": S=? [ true ];\n"b": filter(max, S=? [ n=1 ]);\n"c": P=? [ F n=1 ];\n'
+    text = '"a": S=? [ true ];\n"b": P=? [ F G n=1 ];\n"c": P=? [ F n=1 ];\n'
     (tmp_path / "m.csl").write_text(text)
     with pytest.warns(km.KronmapWarning, match="'b' is not answered.*line 2"):
         assert model.check_file(tmp_path / "m.csl") == pytest.approx({"a": 1, "c": 1})

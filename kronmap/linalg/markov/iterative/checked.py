@@ -15,6 +15,7 @@ from kronmap.linalg.markov.mean_field import MeanField
 from kronmap.linalg.markov.solution import (
     ACCURACY,
     ITERATION_FLOOR,
+    PassedTest,
     Solution,
     SolverInfo,
     SolverSettings,
@@ -59,7 +60,6 @@ class CheckedIteration(Iteration):
         self._patient = patient
         self._most = maxiter if patient else min(maxiter, _WORTH_TRYING * _PLAIN_PRODUCTS)
         self._modes = axes[0] if axes else None
-        self._amplification = 0.0  # The error of a solution, over its imbalance.
         self.residual = np.inf
         if axes is None:
             self._method = "bicgstab"
@@ -97,14 +97,15 @@ class CheckedIteration(Iteration):
             products = krylov.products
             if self.residual > tols[0] and products >= self._maxiter:
                 raise self.failure()
-            if met and not self._amplification:
+            if met and not (self.test and self.test.covers(self.vector)):
                 sizes = self._modes.sizes if self._modes else ()
                 most = max(products, self._most // 4)
-                self._amplification = krylov.amplification(self.vector, sizes, most)
-        if not met or self._amplification == np.inf:
+                self.test = PassedTest(self.vector, krylov.amplification(self.vector, sizes, most))
+        if not (met and self.test) or self.test.amplification == np.inf:
             self._is_rough = False
+            self.test = None
             return None
-        error = _SAFETY * self._amplification * max(float(krylov.imbalance), 1e-15)
+        error = _SAFETY * self.test.amplification * max(float(krylov.imbalance), 1e-15)
         info = SolverInfo(self._method, self.residual, products, error=error)
         return Solution(self.vector, info, error / ACCURACY if self._is_rough else ITERATION_FLOOR)
 

@@ -7,9 +7,9 @@ sum of Kronecker products A x B, whose factors have about the root of the chain'
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,6 +25,7 @@ from kronmap_kernels.states import blocks as kernels
 from kronmap_kernels.threads import invite, thread_count
 
 _THREADED_STATES = 2**17
+_ROUNDING = 1e-14
 _NO_INDICES = np.zeros(0, np.int64)
 
 
@@ -52,6 +53,12 @@ def joined(parts: Sequence[Entries]) -> Entries:
     return Entries(*map(np.concatenate, zip(NO_ENTRIES, *parts, strict=True)))
 
 
+def product_flows(left: Entries, right: Entries, p: Array, u: Array) -> tuple[float, float]:
+    """Return `SweptChain.flows` for one product. The left factor's states are places in p and u."""
+    places = (own.astype(np.uint64) for own in (*left[:2], *right[:2]))
+    return kernels.flows(*places, left.rates.astype(float), right.rates.astype(float), p, u)  # type: ignore[call-arg,arg-type]
+
+
 class Block(NamedTuple):
     """One Kronecker product of an action, from one class to one class.
 
@@ -64,6 +71,13 @@ class Block(NamedTuple):
     kind: int
     left: Entries | None
     right: Entries | None
+
+    def times(self, factor: float) -> "Block":
+        """Return a multiple of it."""
+        if self.left is not None:
+            return self._replace(left=self.left._replace(rates=self.left.rates * factor))
+        assert self.right is not None
+        return self._replace(right=self.right._replace(rates=self.right.rates * factor))
 
 
 class _LinkTable:
@@ -153,20 +167,24 @@ class Factors:
         """Where each left state's row begins, and where the last ends."""
         return np.append(0, np.cumsum(self.lengths[self.classes]))
 
-    def _left(self, block: Block) -> Entries:
+    def left_of(self, block: Block) -> Entries:
+        """Return a block's left factor, written out."""
         if block.left is not None:
             return block.left
         rows = np.flatnonzero(self.classes == block.kind)
         return Entries(rows, rows, np.ones(len(rows)))
 
-    def _right(self, block: Block) -> Entries:
+    def right_of(self, block: Block) -> Entries:
+        """Return a block's right factor, written out."""
         places = np.arange(self.lengths[block.kind])
         return block.right or Entries(places, places, np.ones(len(places)))
 
     @cached_property
     def moves(self) -> int:
         """The entries that the products would have if they were formed."""
-        return sum(len(self._left(own).rates) * len(self._right(own).rates) for own in self.blocks)
+        return sum(
+            len(self.left_of(own).rates) * len(self.right_of(own).rates) for own in self.blocks
+        )
 
     @property
     def entries(self) -> int:
@@ -177,7 +195,7 @@ class Factors:
         """Return the sum of each state's moves, with a weight for each action."""
         out = np.zeros(self.offsets[-1])
         for block in (own for own in self.blocks if weights[own.action]):
-            left, right = self._left(block), self._right(block)
+            left, right = self.left_of(block), self.right_of(block)
             stays = (left.origins == left.targets) & (not loops)
             changing = right.where(right.origins != right.targets)
             for links, matrix in (left.where(~stays), right), (left.where(stays), changing):
@@ -196,7 +214,7 @@ class Factors:
         """Form the products, with a weight for each action."""
         parts = []
         for block in (own for own in self.blocks if weights[own.action]):
-            left, right = self._left(block), self._right(block)
+            left, right = self.left_of(block), self.right_of(block)
             origins = np.add.outer(self.offsets[left.origins], right.origins).ravel()
             targets = np.add.outer(self.offsets[left.targets], right.targets).ravel()
             rates = np.outer(weights[block.action] * left.rates, right.rates).ravel()
@@ -241,7 +259,7 @@ class BlockChain(SweptChain):
 
     @property
     def action_count(self) -> int:
-        return max(own.action for own in self.factors.blocks) + 1
+        return max((own.action for own in self.factors.blocks), default=0) + 1
 
     @property
     def costs(self) -> Costs:
@@ -278,6 +296,50 @@ class BlockChain(SweptChain):
         self.run_task(kernels.PRODUCT, (self.leaving, moving, out), (backward, backward))
         if has_stops and backward:
             out *= ~self.stopped
+
+    @cached_property
+    def _minus_staying(self) -> Array:
+        totals = self.rate_of(np.ones(self.action_count, bool))
+        loops = totals - self.factors.leaving
+        loops[loops < _ROUNDING * totals] = 0
+        return -np.where(self.stopped | (totals == 0), 1.0, loops)
+
+    def step(self, x: Array, out: Array, backward: bool = False) -> None:
+        moving = x if backward else x * ~self.stopped
+        self.run_task(kernels.PRODUCT, (self._minus_staying, moving, out), (backward, backward))
+        np.copyto(out, x if backward else out + x, where=self.stopped)
+
+    def _with_blocks(self, blocks: list[Block]) -> Self:
+        return replace(self, factors=Factors(self.factors.classes, self.factors.lengths, blocks))
+
+    def scaled(self, factors: Array) -> Self:
+        return self._with_blocks([own.times(factors[own.action]) for own in self.factors.blocks])
+
+    def less(self, other: Self, factor: float) -> Self | None:
+        """A x B - C x D is (A - C) x B + C x (B - D), in which equal rates cancel exactly."""
+        if not isinstance(other, BlockChain) or len(other.factors.blocks) != len(
+            self.factors.blocks
+        ):
+            return None
+        blocks = []
+        for own, theirs in zip(self.factors.blocks, other.factors.blocks, strict=True):
+            for base, side in (own, "left"), (theirs, "right"):
+                a, b = getattr(own, side), getattr(theirs, side)
+                if a and not (b and np.array_equal(a.targets, b.targets)):
+                    return None
+                if a and (a.rates != b.rates).any():
+                    change = a._replace(rates=(a.rates - b.rates) * factor)
+                    blocks.append(base._replace(**{side: change}))
+        return self._with_blocks(blocks)
+
+    def flows(self, p: Array, u: Array) -> Array:
+        out = np.zeros((2, self.action_count))
+        offsets = self.factors.offsets
+        for block in self.factors.blocks:
+            origins, targets, rates = self.factors.left_of(block)
+            left = Entries(offsets[origins], offsets[targets], rates)
+            out[:, block.action] += product_flows(left, self.factors.right_of(block), p, u)
+        return out
 
     def _times_for(self, pending: Array) -> Array:
         if pending.dtype not in self._spare:

@@ -30,6 +30,7 @@ class SweptChain(Chain, Sweeps):
     report: StepProgress
     initial: Array
     stopped: Array
+    is_discrete: bool = False
     solve_products = 50
 
     def stopping(self, stopped: Array, start: Array | None = None) -> Self:
@@ -58,6 +59,22 @@ class SweptChain(Chain, Sweeps):
     @abstractmethod
     def rate_of(self, chosen: Array) -> Array:
         """Return the rate at which the actions in a mask fire in each state."""
+
+    @abstractmethod
+    def step(self, x: Array, out: Array, backward: bool = False) -> None:
+        """Multiply by the moves and loops. A state that is stopped or has none has a loop of 1."""
+
+    @abstractmethod
+    def scaled(self, factors: Array) -> Self:
+        """Return the chain with each action's rates multiplied by a factor."""
+
+    @abstractmethod
+    def less(self, other: Self, factor: float) -> Self | None:
+        """Return a multiple of the difference of two chains' rates; None if their moves differ."""
+
+    @abstractmethod
+    def flows(self, p: Array, u: Array) -> Array:
+        """Sum rate * p_i * (u_j - u_i) over each action's moves; in a second row, its size."""
 
     @abstractmethod
     def ancestors(self, targets: Array, stopped: Array) -> Array:

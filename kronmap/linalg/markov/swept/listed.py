@@ -1,8 +1,9 @@
 """A chain as the list of its moves, in six bytes each."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -73,6 +74,34 @@ class ListedChain(SweptChain):
     def product(self, x: Array, out: Array, backward: bool = False) -> None:
         kernel = kernels.backward_product if backward else kernels.product
         kernel(self.rows, self.stopped, x, out)
+
+    def step(self, x: Array, out: Array, backward: bool = False) -> None:
+        kernels.step(self.rows, self.stopped, backward, x, out)
+
+    def _with_rates(self, rates: Array, codes: Array, actions: Array) -> Self:
+        rows = self.rows._replace(rates=rates, codes=codes, leaving=np.empty(self.size))
+        kernels.sum_leaving(rows)
+        return replace(self, rows=rows, actions=actions)
+
+    def scaled(self, factors: Array) -> Self:
+        rates = self.rows.rates * factors[self.actions]
+        return self._with_rates(rates, self.rows.codes, self.actions)
+
+    def less(self, other: Self, factor: float) -> Self | None:
+        own, others = self.rows, other.rows
+        if not np.array_equal(own.columns, others.columns):
+            return None
+        if np.array_equal(own.codes, others.codes):
+            return self._with_rates((own.rates - others.rates) * factor, own.codes, self.actions)
+        rates = (own.rates[own.codes] - others.rates[others.codes]) * factor
+        return self._with_rates(
+            rates, np.arange(self.moves, dtype=np.uint32), self.actions[own.codes]
+        )
+
+    def flows(self, p: Array, u: Array) -> Array:
+        by_code = np.zeros((2, len(self.rows.rates)))
+        long_loop(self.moves, kernels.flows, self.rows, p, u, by_code)
+        return np.array([np.bincount(self.actions, own, self.action_count) for own in by_code])
 
     def sweep(
         self, pending: Array, times: Array = NOTHING, ended: Array = NOTHING, shift: float = 0.0

@@ -15,7 +15,13 @@ from scipy.linalg.blas import dasum
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.markov.chain import Iteration
 from kronmap.linalg.markov.iterative.bicgstab import SINGLE_FROM, System, corrections
-from kronmap.linalg.markov.solution import ACCURACY, ITERATION_FLOOR, Solution, SolverInfo
+from kronmap.linalg.markov.solution import (
+    ACCURACY,
+    ITERATION_FLOOR,
+    PassedTest,
+    Solution,
+    SolverInfo,
+)
 from kronmap.linalg.memory import require_memory
 
 NOTHING = np.zeros(0)
@@ -144,6 +150,12 @@ class SweptIteration(Iteration):
         self._sensitivity = 1.0  # The error of a solution, over its residual.
 
     def solve(self) -> Solution | None:
+        self._sensitivity = self.test.amplification if self.test else 1.0
+        found = self._iterated(self._pending, self._tol) if self.test else None
+        if found and self.test and self.test.covers(found.vector):
+            self.vector = found.vector
+            return found
+        self.test, self._sensitivity = None, 1.0
         rough, checked, _ = self._iterated(self._sweeps.from_everywhere(), _CHECK_TOL)
         rough = rough.astype(np.float32)
         found = self._iterated(self._pending, self._tol)
@@ -152,6 +164,7 @@ class SweptIteration(Iteration):
         if not (difference < _AGREED and checked.residual <= _CHECK_TOL):
             return None
         self._sensitivity = max(1.0, difference / max(checked.residual, 1e-7))
+        self.test = PassedTest(found.vector, self._sensitivity)
         error = found.info.error * self._sensitivity
         return Solution(found.vector, replace(found.info, error=error), error / ACCURACY)
 

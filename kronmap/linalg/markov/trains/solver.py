@@ -45,6 +45,7 @@ _ALWAYS_UNSURE = 0.05  # ...as this one does at any tolerance.
 _NEVER_UNSURE = 1e-6
 _TIGHTER = 30  # The tolerance falls so much, while the twins disagree...
 _FINEST = 1e-11  # ...down to this.
+_ROUGH = 1e-3  # From this tolerance, rare states are too vague to set a scale or to be judged.
 _ROUNDS = 12  # Of AMEn and aggregation.
 _RESCALE = 100  # A marginal that is so many times its guess, or so many times less, replaces it.
 _SLOW = 1e-3  # Of the rate of all moves: an axis that relaxes more slowly needs more checks.
@@ -123,6 +124,7 @@ def _relaxation(generator: Array) -> float:
 class _TrainProblem:
     def __init__(self, Q: Operator, guide: Operator, tol: float, sweeps: int, rank: int) -> None:
         self._tol = tol
+        self._is_rough = tol >= _ROUGH
         self._sweeps = sweeps
         self._rank = rank
         self._unsure = float(np.clip(_UNSURE * tol, _NEVER_UNSURE, _ALWAYS_UNSURE))
@@ -144,12 +146,12 @@ class _TrainProblem:
     def _settled(self, estimate: _Iterate, tol: float) -> _Iterate:
         """Alternate AMEn and aggregation, until the latter hardly changes the marginals."""
         x, guesses, _, sweeps = estimate
-        for _ in range(_ROUNDS):
+        for _ in range(1 if self._is_rough else _ROUNDS):
             solved, residual, done = stationary_train(
-                self._Q, guesses, x, self._rate, tol, self._sweeps, self._rank
+                self._Q, guesses, x, self._rate, tol, self._sweeps, self._rank, self._is_rough
             )
             sweeps += done
-            x = aggregated(solved, self._modes)
+            x = solved if self._is_rough else aggregated(solved, self._modes)
             marginals = marginals_of(x)
             moved = _largest_change(x, solved)
             ratios = [
@@ -178,12 +180,13 @@ class _TrainProblem:
         tol = self._tol
         best = self._settled(_Iterate(_product(self._guesses), self._guesses), tol)
         twin = _other_start([np.abs(p) for p in marginals_of(best.train)])
+        twin = twin._replace(guesses=self._guesses) if self._is_rough else twin
         try:
-            twin = self._settled(twin, min(_ROUGHER * tol, max(1e-2, 2 * tol)))
+            twin = self._settled(twin, min(_ROUGHER * tol, max(1e-2, 1.5 * tol)))
         except ConvergenceError:  # The other scale may not suit a slow switch.
             twin = self._settled(twin._replace(guesses=best.guesses), 2 * tol)
         yield best, twin
-        while True:
+        while not self._is_rough:
             twin = self._settled(twin, 2 * tol)
             yield best, twin
             tol /= _TIGHTER
