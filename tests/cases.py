@@ -126,6 +126,11 @@ def tandem(count, size=10, load=0.8):
     return km.compose(queues, sync=[f"t{k}" for k in range(1, count)], rates=rates)
 
 
+def random_dmap(rng, n):
+    rows = rng.dirichlet(np.repeat([2.0, 0.5], n), n)
+    return km.DMAP(rows[:, :n], rows[:, n:])
+
+
 def stiff_units(count):
     """Units that glitch and recover in seconds, or fail. Two slow down all repairs. In hours."""
     events = {"repair": [[0, 0, 0], [0, 0, 0], [1, 0, 0]]}
@@ -135,6 +140,35 @@ def stiff_units(count):
     ]
     slower = {"repair": {0: [1, 1, 0.5], 1: [1, 1, 0.5]}}
     return km.compose(units, rates={"repair": 0.25}, depends=slower)
+
+
+def disk_system(n, k, c):
+    """The I/O system of Balbo, Bruell and Ghanta: n requests, k disks and c channels."""
+    states = [(0, 0)] + [(q, phase) for q in range(1, n + 1) for phase in range(4)]
+    at = {state: i for i, state in enumerate(states)}
+    steps = "start", "seek", "claim", "send"
+    E = {name: np.zeros((len(at), len(at))) for name in ("arrive", *steps)}
+    for (q, phase), i in at.items():
+        if q < n:
+            E["arrive"][i, at[q + 1, phase]] = 1 / k
+        if q:
+            E[steps[phase]][i, at[(q, phase + 1) if phase < 3 else (q - 1, 0)]] = 1
+    seek = 2.3 * E.pop("seek")
+    disks = km.compose([km.Component(np.eye(len(at))[0], E, seek)] * k)
+    thinking = {"arrive": np.diag(range(1, n + 1), -1), "send": np.eye(n + 1, k=1)}
+    free = {"start": np.diag(np.arange(c + 1) > 0), "claim": np.eye(c + 1, k=-1)}
+    free["send"] = np.eye(c + 1, k=1)
+    parts = [disks, km.Component(np.eye(n + 1)[n], thinking), km.Component(np.eye(c + 1)[c], free)]
+    return km.compose(parts, list(E), {"send": 4.1}, immediate={"start": 1, "claim": 1})
+
+
+def disk_sizes(n, k, c):
+    """Return the slides' columns: all states, two lumpings, and two minimal forms."""
+    system = disk_system(n, k, c)
+    whole = system.to_component()
+    reductions = [("ordinary", ()), ("weak", ()), ("minimal", ()), ("minimal", ("arrive", "send"))]
+    found = (km.reduce(whole, rates=system.rates, method=a, sync=b) for a, b in reductions)
+    return [whole.order, *(own.component.order for own in found)]
 
 
 def overflow(count, size):

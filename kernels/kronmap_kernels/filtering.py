@@ -206,3 +206,39 @@ def draw_path(filtered: Array, transposed: Array, uniforms: Array, path: Array) 
             state += 1
         path[t] = state
         times(filtered[t - 1], transposed[state], weights)
+
+
+@bare_vector_kernel
+def forward_by_matrices(matrices: Array, which: Array, beliefs: Array) -> float:
+    """Return the log-likelihood of rows that each apply one of some matrices.
+
+    `beliefs` starts with that of the first row, and receives the later ones, round and round.
+    """
+    loglik = 0.0
+    for t in range(len(which)):
+        following = beliefs[(t + 1) % len(beliefs)]
+        multiply(beliefs[t % len(beliefs)], matrices[which[t]], following)
+        total = _normalise(following)
+        if not total > 0:
+            return -np.inf
+        loglik += math.log(total)
+    return loglik
+
+
+@vector_kernel
+def slopes_by_matrices(matrices: Array, which: Array, beliefs: Array, out: Array) -> None:
+    """Add the slope of that log-likelihood by each matrix, given the beliefs at all rows."""
+    n = beliefs.shape[1]
+    message, earlier = np.ones(n), np.empty(n)
+    for t in range(len(which) - 1, -1, -1):
+        total = 0.0
+        for i in range(n):
+            earlier[i] = 0.0
+            for j in range(n):
+                earlier[i] += matrices[which[t], i, j] * message[j]
+            total += beliefs[t, i] * earlier[i]
+        for i in range(n):
+            for j in range(n):
+                out[which[t], i, j] += beliefs[t, i] * message[j] / total
+        for i in range(n):
+            message[i] = earlier[i] / total

@@ -165,6 +165,23 @@ def draw_passages(
 
 
 @kernel
+def draw_steps(
+    jumps: Choices, leaving: Array, starts: Array, chained: bool, rng: Generator, out: Array
+) -> None:
+    """Do as `draw_passages` in discrete time, where a state is left with a chance in each step."""
+    indptr, thresholds, outcomes = jumps
+    n = len(leaving)
+    for t in range(len(out)):
+        state = starts[0 if chained else t]
+        out[t] = 0
+        while state < n:
+            out[t] += 1 + int(rng.standard_exponential() / -np.log1p(-leaving[state]))
+            state = choose(indptr, thresholds, outcomes, state, rng.random())
+        if chained:
+            starts[0] = state % n
+
+
+@kernel
 def draw_rational(
     U: Array, powers: Array, scales: Array, D1: Array, belief: Array, levels: Array, out: Array
 ) -> int:

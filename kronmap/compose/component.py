@@ -8,11 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from kronmap.compose.rows import row_moves
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Matrix, dense, frozen, is_sparse, real_array, whole_number
+from kronmap.linalg.arrays import Array, Matrix, dense, frozen, is_sparse, real_array, whole_number
 from kronmap.linalg.memory import require_dense, require_memory
 from kronmap.models.checks import ROUNDING, stored
 from kronmap.models.distributions.phase_type import ME
+from kronmap.models.mdmap.model import MDMAP
 from kronmap.models.processes.process import as_process
 
 _MOST_STATES = 10**8  # Of a queue.
@@ -74,6 +76,20 @@ class Component:
         return f"<Component of {self.order} states: {', '.join(self._events) or 'no events'}>"
 
     @classmethod
+    def from_columns(cls, model: MDMAP, *, restart: str | None = None) -> "Columns":
+        """Return an MDMAP as a component that fires the event of a column's name when that ends.
+
+        The next row starts when all columns have ended. With `restart`, it starts only by the event
+        of that name, which may come at any time.
+        """
+        if not isinstance(model, MDMAP) or restart in model.names:
+            raise InvalidModelError("from_columns needs an MDMAP, and a new name for restart.")
+        initial, events, local, has_ended = row_moves(model, restart)
+        made = Columns(initial, events, local)
+        made.ended = frozen(has_ended)
+        return made
+
+    @classmethod
     def from_process(cls, process: Any, event: str) -> "Component":
         """Return the source that fires `event` at each arrival of a MAP, RAP, PH or ME."""
         source = as_process(process)
@@ -108,3 +124,13 @@ class Component:
         lost[-1] = 0.0 if blocking else 1.0
         up = sp.eye_array(n, k=1) + sp.diags_array(lost)
         return cls(np.eye(1, n)[0], {arrive: up, leave: sp.diags_array(busy, offsets=-1)})
+
+
+class Columns(Component):
+    """The columns of an MDMAP, running side by side.
+
+    Attributes:
+        ended: For each state, the mask of the columns that have ended.
+    """
+
+    ended: Array

@@ -19,7 +19,7 @@ from kronmap.linalg.memory import require_dense
 MOST_TERMS = 4096  # Of one event.
 MOST_ENTRIES = 2**24  # Of one table.
 
-#: For each event, a table or a function for a component's number, or for a tuple of them.
+#: For each event, a table or a function for a component's number or name, or for a tuple of them.
 Depends: TypeAlias = Mapping[str, Mapping[Any, ArrayLike | Callable[..., ArrayLike]]]
 
 
@@ -31,7 +31,7 @@ class RateFactor(NamedTuple):
     values: Array
 
 
-def factors_of(depends: Depends, orders: Sequence[int]) -> list[RateFactor]:
+def factors_of(depends: Depends, orders: Sequence[int], names: Sequence[str]) -> list[RateFactor]:
     """Check what the user gave, and tabulate the functions."""
     is_nested = isinstance(depends, Mapping) and all(
         isinstance(own, Mapping) for own in depends.values()
@@ -39,19 +39,23 @@ def factors_of(depends: Depends, orders: Sequence[int]) -> list[RateFactor]:
     if not is_nested:
         raise InvalidModelError("depends must look like {event: {component's number: factors}}.")
     return [
-        _factor(event, key, given, orders)
+        _factor(event, key, given, orders, names)
         for event, own in depends.items()
         for key, given in own.items()
     ]
 
 
-def _factor(event: str, key: Any, given: Any, orders: Sequence[int]) -> RateFactor:
+def _factor(
+    event: str, key: Any, given: Any, orders: Sequence[int], names: Sequence[str]
+) -> RateFactor:
     name = f"depends[{event!r}][{key!r}]"
-    components = key if isinstance(key, tuple) else (key,)
+    keys = key if isinstance(key, tuple) else (key,)
+    components = [names.index(k) if k in names else k for k in keys]
     are_known = all(isinstance(k, int | np.integer) and 0 <= k < len(orders) for k in components)
     if not components or not are_known or len(set(components)) < len(components):
         raise InvalidModelError(
-            f"{name} must name different components, which are numbered 0 to {len(orders) - 1}."
+            f"{name} must name different components, which are numbered 0 to {len(orders) - 1}"
+            + (f" or named {', '.join(names)}." if names else ".")
         )
     shape = tuple(orders[k] for k in components)
     require_dense(shape, name, MOST_ENTRIES)

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from kronmap.compose.merging import MergedSpace, ways_back
-from kronmap.compose.spaces import ListedSpace, ProductSpace
+from kronmap.compose.simulation import simulate
+from kronmap.compose.spaces.listed import ListedSpace
+from kronmap.compose.spaces.merged import MergedSpace, ways_back
+from kronmap.compose.spaces.product import ProductSpace
 from kronmap.compose.wiring import Wiring
 from kronmap.errors import InvalidModelError, TooLargeError, warn
 from kronmap.linalg.arrays import Array, dense
@@ -14,10 +16,11 @@ from kronmap.linalg.markov.generators import SOLVER_VECTORS
 from kronmap.linalg.markov.long_run import LongRun
 from kronmap.linalg.markov.small_chains import GTH_STATES
 from kronmap.linalg.markov.solution import Solution, SolverInfo, SolverSettings
-from kronmap.linalg.markov.trains.solver import MOST_RANK, TrainSolution, solve_in_train_form
+from kronmap.linalg.markov.trains.solver import MOST_RANK, ROUGH, TrainSolution, solve_in_train_form
 from kronmap.linalg.memory import allowed_bytes
 
 _SPARSELY_REACHED = 20  # The reachable states are listed if the product has so many times more.
+_GUESSING_MOVES = 10**6
 _MERGED_FROM = 2**16  # A smaller product is solved quickly whatever it holds.
 
 
@@ -35,16 +38,32 @@ def best_space(wiring: Wiring) -> ProductSpace | ListedSpace:
         raise TooLargeError(f"{error} format='tt' and simulate need no list.") from None
 
 
-def train_of(wiring: Wiring, settings: SolverSettings) -> TrainSolution:
-    """Return the long run of a Markovian model as a tensor train."""
+def train_of(wiring: Wiring, settings: SolverSettings, rank: int = MOST_RANK) -> TrainSolution:
+    """Return the long run as a tensor train."""
 
     def as_array() -> Array:
+        if not wiring.is_markovian:
+            return ListedSpace(wiring).to_product(SignedLongRun(wiring).solution().vector)
         space = best_space(wiring)
-        return space.to_product(space.in_order(LongRun(space.chain).solution().vector))
+        return space.to_product(LongRun(space.chain).solution().vector)
 
-    connected = replace(wiring, local=[*wiring.local, *ways_back(wiring)])
-    Q, guide = (ProductSpace(own).generator for own in (connected, wiring))
-    return solve_in_train_form(Q, settings, MOST_RANK, as_array, guide)
+    ways = ways_back(wiring) if wiring.is_markovian else []
+    connected = Wiring(wiring.leaves, [], [*wiring.all_moves(), *ways])
+    guesses = _simulated_marginals(wiring) if ways or settings.tol >= ROUGH else []
+    Q = ProductSpace(connected).generator
+    return solve_in_train_form(Q, settings, rank, as_array, guesses)
+
+
+def _simulated_marginals(wiring: Wiring) -> list[Array]:
+    """Return a guess that is better than the mean field where leaves depend on each other."""
+    leaves = [range(k, k + 1) for k, size in enumerate(wiring.sizes) if size > 1]
+    if not wiring.is_markovian:
+        return []
+    try:
+        run = simulate(replace(wiring, groups=leaves), (), _GUESSING_MOVES, 2, 0, None)
+    except InvalidModelError:  # It has come to a halt.
+        return []
+    return [run.marginal(k).value + 1 / _GUESSING_MOVES for k in range(len(leaves))]
 
 
 class SignedLongRun(LongRun):

@@ -1,129 +1,134 @@
-"""What can be read off a distribution over a composition's states, however that is held."""
+"""What is asked of a composition: a mean of its states, or a marginal."""
 
-from collections.abc import Mapping, Sequence
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Protocol
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import expm_multiply
 
-from kronmap.compose.spaces import ListedSpace, StateSpace
-from kronmap.compose.terms import Move
+from kronmap.compose.spaces.base import StateSpace
+from kronmap.compose.wiring import Wiring
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, dense, row_sums
-from kronmap.linalg.markov.small_chains import reachable
-from kronmap.linalg.markov.trains.solver import TrainSolution
-from kronmap.linalg.trains.formats import TensorTrain
-from kronmap.models.checks import DENSE_ORDER
-from kronmap.models.distributions.phase_type import ME, PH, unchecked
+from kronmap.linalg.arrays import Array, row_sums
+from kronmap.linalg.trains.formats import TensorTrain, added, rounded
 
 
-class Occupancy(Protocol):
-    """A distribution over the states of a composition."""
+def train_axes(wiring: Wiring) -> dict[int, int]:
+    """Return the axis of each leaf in a tensor train, which has none for a leaf of one state."""
+    return {k: axis for axis, k in enumerate(k for k, n in enumerate(wiring.sizes) if n > 1)}
 
-    def rate_of(self, moves: Sequence[Move]) -> float:
-        """Return how often some moves happen in a unit of time."""
 
-    def marginal(self, group: range) -> Array:
-        """Return the distribution of the joint state of some neighbouring leaves."""
+class Mean(ABC):
+    """The mean of a value for each state."""
 
-    def reward(self, rewards: Mapping[range, Array]) -> float:
-        """Return the mean of a sum of rewards, each on the joint state of some leaves."""
+    @abstractmethod
+    def parts(self, space: StateSpace) -> dict[str | None, Array]:
+        """Return vectors that sum to the values. One with an event's name grows with its rate."""
+
+    def values(self, space: StateSpace) -> Array:
+        """Return the value of each state."""
+        first, *others = self.parts(space).values()
+        return sum(others, first)
+
+    def as_train(self, wiring: Wiring) -> TensorTrain:
+        """Return the values as a tensor train."""
+        raise InvalidModelError("format='tt' takes an event, or rewards for single components.")
 
 
 @dataclass(frozen=True)
-class VectorOccupancy:
-    """One probability for each state of a space."""
+class Throughput(Mean):
+    """How often an event happens."""
 
-    space: StateSpace
-    vector: Array
+    event: str
 
-    def rate_of(self, moves: Sequence[Move]) -> float:
-        return self.space.rate_of(moves, self.vector)
+    def parts(self, space: StateSpace) -> dict[str | None, Array]:
+        return space.throughputs(self.event)
 
-    def marginal(self, group: range) -> Array:
-        return self.space.marginal(group, self.vector)
-
-    def mean_of(self, values: Array) -> float:
-        """Return the mean of a reward that is given for every state of the product."""
-        return float(self.vector @ self.space.from_product(values))
-
-    def reward(self, rewards: Mapping[range, Array]) -> float:
-        return float(sum(self.marginal(group) @ values for group, values in rewards.items()))
-
-
-class TrainOccupancy:
-    """A tensor train over the product space. It has no axis for a leaf with one state."""
-
-    def __init__(self, sizes: Sequence[int], solution: TrainSolution) -> None:
-        self._solution = solution
-        with_axis = [k for k, size in enumerate(sizes) if size > 1]
-        self._axes = {k: axis for axis, k in enumerate(with_axis)}
-
-    def rate_of(self, moves: Sequence[Move]) -> float:
-        return float(self._solution.figure(partial(self._rate, moves), "This throughput"))
-
-    def _rate(self, moves: Sequence[Move], train: TensorTrain) -> float:
-        total = 0.0
-        for weight, matrices in moves:
-            by_axis = {}
-            for k, M in matrices.items():
-                if k in self._axes:
-                    by_axis[self._axes[k]] = row_sums(M)
-                else:
-                    weight *= float(M.sum())
-            total += weight * train.expect(by_axis)
-        return max(total, 0.0)
-
-    def _marginal(self, group: range, train: TensorTrain) -> Array:
-        axes = [self._axes[k] for k in group if k in self._axes]
-        return np.ravel(train.marginal(axes)).clip(min=0)
-
-    def marginal(self, group: range) -> Array:
-        return self._solution.figure(partial(self._marginal, group), "Some of these probabilities")
-
-    def reward(self, rewards: Mapping[range, Array]) -> float:
-        def mean(train: TensorTrain) -> float:
-            means = [self._marginal(group, train) @ values for group, values in rewards.items()]
-            return float(np.sum(means))
-
-        return float(self._solution.figure(mean, "This reward"))
+    def as_train(self, wiring: Wiring) -> TensorTrain:
+        trains = []
+        for weight, matrices in wiring.moves(self.event):
+            rates = [
+                row_sums(matrices[k]) if k in matrices else np.ones(n)
+                for k, n in enumerate(wiring.sizes)
+            ]
+            trains.append(
+                _train(
+                    [weight * rates[0][None, :, None], *(own[None, :, None] for own in rates[1:])]
+                )
+            )
+        return TensorTrain(rounded(added(trains), 1e-14))
 
 
-def passage_time(space: ListedSpace, hit: Array, markovian: bool) -> ME:
-    """Return the distribution of the time until one of the states in the mask `hit` is reached."""
-    if hit.shape != (space.size,) or not hit.any():
-        raise InvalidModelError("The target must hold some of the reachable states.")
-    start = np.where(hit, 0.0, space.initial())
-    if not start.any():
-        raise InvalidModelError("The model starts in the target, so there is no time to wait.")
-    moves = space.moves()
-    before = reachable(sp.diags_array(~hit * 1.0) @ moves, start != 0) & ~hit
-    leaving = moves[before]
-    exits = leaving @ (hit * 1.0)
-    A = sp.csr_array(leaving[:, before] - sp.diags_array(row_sums(leaving)))
-    if not markovian:
-        return ME(start[before], A)
-    if not reachable(A.T, exits > 0).all():
-        raise InvalidModelError(
-            "The model may never reach the target: it can come to states that do not lead there."
-        )
-    return unchecked(PH, start[before], A if len(exits) > DENSE_ORDER else dense(A), exits)
+@dataclass(frozen=True)
+class Rewards(Mean):
+    """A sum of rewards, each on the joint state of some neighbouring leaves."""
+
+    by_group: Mapping[range, Array]
+
+    def parts(self, space: StateSpace) -> dict[str | None, Array]:
+        terms = (values[space.states_of(group)] for group, values in self.by_group.items())
+        return {None: space.flat(sum(terms, np.float64(0)))}
+
+    def as_train(self, wiring: Wiring) -> TensorTrain:
+        ones = [np.ones((1, n, 1)) for n in wiring.sizes]
+        trains = [_train([0 * ones[0], *ones[1:]])]
+        for group, values in self.by_group.items():
+            own = [values[None, :, None]]
+            if len(group) > 1:
+                own = list(
+                    TensorTrain.from_dense(
+                        values.reshape(wiring.sizes[group.start : group.stop])
+                    ).cores
+                )
+            trains.append(_train([*ones[: group.start], *own, *ones[group.stop :]]))
+        return TensorTrain(added(trains))
 
 
-def event_density(space: ListedSpace, events: Sequence[str], gaps: Array) -> float:
-    """Return the density of seeing exactly these events from the start, these gaps apart."""
-    if len(gaps) != len(events):
-        raise InvalidModelError(f"There are {len(events)} events but {len(gaps)} gaps.")
-    for name in events:
-        space.wiring.require_event(name)
-    fired = {name: space.fired(name) for name in space.wiring.events}
-    silent = space.generator
-    for matrix in fired.values():
-        silent = silent - matrix
-    x = space.initial()
-    for event, gap in zip(events, gaps, strict=True):
-        x = expm_multiply(silent.T * gap, x) @ fired[event]
-    return float(x.sum())
+def _train(cores: Sequence[Array]) -> list[Array]:
+    """Return the cores of a train, with those of one state taken into a neighbour."""
+    kept: list[Array] = []
+    carried = np.ones((1, 1))
+    for core in cores:
+        core = np.tensordot(carried, core, 1)
+        carried = core[:, 0] if core.shape[1] == 1 else np.eye(core.shape[2])
+        kept += [core] * (core.shape[1] > 1)
+    return [*kept[:-1], kept[-1] @ carried]
+
+
+@dataclass(frozen=True)
+class StateRewards(Mean):
+    """A reward that is worked out for a space."""
+
+    on: Callable[[StateSpace], Array]
+
+    def parts(self, space: StateSpace) -> dict[str | None, Array]:
+        return {None: self.on(space)}
+
+
+def train_marginal(wiring: Wiring, group: range, train: TensorTrain) -> Array:
+    """Return the distribution of the joint state of some neighbouring leaves."""
+    axes = train_axes(wiring)
+    return np.ravel(train.marginal([axes[k] for k in group if k in axes])).clip(min=0)
+
+
+def train_flows(wiring: Wiring, p: TensorTrain, u: TensorTrain) -> Array:
+    """Sum rate * p_i * (u_j - u_i) over each of the wiring's moves."""
+    axes = train_axes(wiring)
+    flows = []
+    for weight, matrices in wiring.all_moves():
+        weight *= math.prod(float(M.sum()) for k, M in matrices.items() if k not in axes)
+        moved, stayed = list(u.cores), list(u.cores)
+        for k in matrices.keys() & axes.keys():
+            moved[axes[k]] = np.array([matrices[k] @ own for own in u.cores[axes[k]]])
+            stayed[axes[k]] = u.cores[axes[k]] * row_sums(matrices[k])[:, None]
+        flows.append(weight * (inner(p.cores, moved) - inner(p.cores, stayed)))
+    return np.array(flows)
+
+
+def inner(a: Sequence[Array], b: Sequence[Array]) -> float:
+    """Return the inner product of two trains."""
+    link = np.ones((1, 1))
+    for first, second in zip(a, b, strict=True):
+        link = np.tensordot(np.tensordot(link, first, (0, 0)), second, ((0, 1), (0, 1)))
+    return float(link.item())

@@ -10,6 +10,7 @@ from kronmap.compose.component import Component
 from kronmap.compose.guarded import code as codes
 from kronmap.compose.guarded.groups import Group, GroupMoves, NoFactorsError, terms_of, units_of
 from kronmap.compose.guarded.program import Tables, evaluated
+from kronmap.compose.measures import train_axes
 from kronmap.compose.terms import Move
 from kronmap.compose.wiring import Wiring
 from kronmap.errors import TooLargeError
@@ -60,7 +61,7 @@ class Modules:
             if all(M.nnz for M in own.values()):
                 events.setdefault(str(term.action), []).append(Move(1.0, own))
         groups = [range(k, k + 1) for k in range(len(leaves))]
-        self.wiring = Wiring(leaves, groups, [], events, {}, {})
+        self.wiring = Wiring(leaves, groups, [], events)
 
     def _tables_of(self, code: codes.Code) -> Iterator[tuple[list[int], Array]]:
         """Yield the leaves that each summand of an expression reads, and its values on them."""
@@ -79,8 +80,7 @@ class Modules:
 
     def mean(self, train: TensorTrain, code: codes.Code, actions: Array | None) -> float:
         """Return the mean of an expression, or what it earns from the actions in a mask."""
-        sizes = self.wiring.sizes
-        axes = {k: axis for axis, k in enumerate(k for k, n in enumerate(sizes) if n > 1)}
+        axes = train_axes(self.wiring)
         moves = [Move(1.0, {})]
         if actions is not None:
             moves = [

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from kronmap.compose.terms import Move
-from kronmap.compose.wiring import Wiring
+from kronmap.compose.wiring import IMMEDIATE, Wiring
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Matrix, Seed, row_sums
 from kronmap.linalg.choices import choices, draw_from
@@ -39,7 +39,7 @@ class Simulation:
     """The runs of `Composition.simulate`. Each measure is an `Estimate` (`value`, `half_width`)."""
 
     def __init__(
-        self, times: list[Array], counts: Mapping[Any, Array], groups: Sequence[range]
+        self, times: list[Array], counts: Mapping[Any, Array], groups: Mapping[Any, range]
     ) -> None:
         self._times = times
         self._counts = counts
@@ -48,18 +48,18 @@ class Simulation:
     def __repr__(self) -> str:
         return f"<Simulation of {len(self._times[0])} runs>"
 
-    def _shares(self, k: int) -> Array:
-        if not 0 <= k < len(self._groups) or len(self._groups[k]) > 1:
+    def _shares(self, k: int | str) -> Array:
+        if k not in self._groups or len(self._groups[k]) > 1:
             raise InvalidModelError(
                 f"A simulation has marginals for plain components only, and {k} is none."
             )
         return self._times[self._groups[k].start]
 
-    def marginal(self, k: int, *, confidence: float = 0.95) -> Estimate:
+    def marginal(self, k: int | str, *, confidence: float = 0.95) -> Estimate:
         """Estimate the distribution of the state of component k."""
         return _estimate(self._shares(k), confidence)
 
-    def reward(self, rewards: Mapping[int, ArrayLike], *, confidence: float = 0.95) -> Estimate:
+    def reward(self, rewards: Mapping[Any, ArrayLike], *, confidence: float = 0.95) -> Estimate:
         """Estimate the sum of rewards on the states of some components."""
         by_component = [self._shares(k) @ np.asarray(values) for k, values in rewards.items()]
         return _estimate(np.sum(by_component, axis=0), confidence)
@@ -100,6 +100,10 @@ def _advance(
                 " simulate."
             )
         elapsed += taken
+    if not elapsed:
+        raise InvalidModelError(
+            "No time passed: the immediate events fire in a loop that never ends."
+        )
     return times / elapsed, fired / elapsed
 
 
@@ -107,6 +111,7 @@ class _MoveTables(NamedTuple):
     """The moves as flat arrays; `run_moves` describes them."""
 
     weights: Array
+    urgent: Array
     factors: Array
     places: Array
     rows: Array
@@ -115,7 +120,7 @@ class _MoveTables(NamedTuple):
     offsets: Array
 
 
-def _tables(moves: Sequence[Move], sizes: Sequence[int]) -> _MoveTables:
+def _tables(moves: Sequence[Move], sizes: Sequence[int], urgent: Sequence[bool]) -> _MoveTables:
     def share_enabled(factor: tuple[int, Matrix]) -> float:
         return float(np.mean(row_sums(factor[1]) > 0))
 
@@ -126,6 +131,7 @@ def _tables(moves: Sequence[Move], sizes: Sequence[int]) -> _MoveTables:
     stacked = sp.vstack(padded, format="csr")
     return _MoveTables(
         weights=np.array([move.weight for move in moves]),
+        urgent=np.array(urgent),
         factors=np.cumsum([0, *map(len, ordered)]),
         places=np.array(places),
         rows=np.cumsum([0, *(M.shape[0] for M in matrices)]),
@@ -135,12 +141,14 @@ def _tables(moves: Sequence[Move], sizes: Sequence[int]) -> _MoveTables:
     )
 
 
-def simulate(wiring: Wiring, length: int, runs: int, rng: Seed, executor: Any) -> Simulation:
+def simulate(
+    wiring: Wiring, names: Sequence[str], length: int, runs: int, rng: Seed, executor: Any
+) -> Simulation:
     """Make independent runs of `length` moves each."""
     moves = wiring.all_moves()
     if not moves:
         raise InvalidModelError("The model has no moves to simulate.")
-    tables = _tables(moves, wiring.sizes)
+    tables = _tables(moves, wiring.sizes, [own is IMMEDIATE for own in wiring.all_timings()])
     job = partial(_run, tables, [leaf.initial for leaf in wiring.leaves], length)
     results = run_all(job, np.random.default_rng(rng).spawn(runs), executor)
     times = np.array([shares for shares, _ in results])
@@ -151,4 +159,5 @@ def simulate(wiring: Wiring, length: int, runs: int, rng: Seed, executor: Any) -
     for name, ways in wiring.events.items():
         throughputs[name] = fired[:, first : first + len(ways)].sum(axis=1)
         first += len(ways)
-    return Simulation(np.split(times, tables.offsets[1:-1], axis=1), throughputs, wiring.groups)
+    groups = dict(enumerate(wiring.groups)) | dict(zip(names, wiring.groups, strict=False))
+    return Simulation(np.split(times, tables.offsets[1:-1], axis=1), throughputs, groups)

@@ -5,10 +5,9 @@ from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
-import numpy as np
 import scipy.sparse as sp
 
-from kronmap.linalg.arrays import Array, row_sums
+from kronmap.linalg.arrays import row_sums
 from kronmap.linalg.operators.operator import Operator, identity, kron
 
 
@@ -44,12 +43,10 @@ class Move(NamedTuple):
             return Move(self.weight, self.matrices | {changing[0]: changes[changing[0]]})
         return self if changing else None
 
-    def rate_under(self, x: Array, sizes: Sequence[int]) -> float:
-        """Return how often the move happens under the distribution `x`."""
-        for k in reversed(range(len(sizes))):
-            weights = row_sums(self.matrices[k]) if k in self.matrices else np.ones(sizes[k])
-            x = x.reshape(-1, sizes[k]) @ weights
-        return self.weight * float(x[0])
+    def loops(self) -> "Move | None":
+        """Return its part that changes no state; None if there is none."""
+        diagonals = {k: sp.diags_array(M.diagonal() * 1.0) for k, M in self.matrices.items()}
+        return Move(self.weight, diagonals) if all(D.sum() for D in diagonals.values()) else None
 
     def highest_rate(self) -> float:
         """Return the largest rate that the move has in any state."""

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from kronmap.linalg.arrays import Array
+from kronmap.models.distributions.counts import Count
 from kronmap.models.distributions.distribution import Distribution
-from kronmap.queues.distributions import Count
 
 
 class Deferred(Distribution):

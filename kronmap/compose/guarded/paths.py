@@ -134,7 +134,7 @@ def chance_slopes(chain: SweptChain, path: Until, flows: sensitivity.Flows) -> s
         own, after = chain.stopping(stopped), np.where(lost, path.is_negated, values)
         values = worth_before(own, after, duration)
         if duration == math.inf:
-            total = total.plus(sensitivity.until_stopped(own, start, values, flows))
+            total = total.plus(sensitivity.until_stopped(own, start, values, None, flows))
         elif duration:
             question = Question(np.array([duration]), after.dot)
             total = total.plus(sensitivity.in_time(own, start, question, after, flows))

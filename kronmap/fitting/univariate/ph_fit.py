@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
 from kronmap.errors import InvalidModelError, warn
+from kronmap.fitting.univariate.discrete_fit import likeliest_dph
 from kronmap.fitting.univariate.points import Points, density_points, sample_points
 from kronmap.fitting.univariate.structures import Mixtures, likeliest
 from kronmap.linalg.arrays import Array, real_array, whole_number
 from kronmap.models.checks import require_non_negative
-from kronmap.models.distributions.phase_type import PH, HyperErlang
+from kronmap.models.distributions.phase_type import HyperErlang
 from kronmap.models.distributions.scipy_laws import ClassicLaw, classic_law
 
 DISTANCES = ("entropy", "cdf", "pdf")
@@ -122,7 +123,7 @@ def distribution_distance(target: Any, fitted: Any, distance: str = "entropy") -
     return _size(target.cdf(x) - fitted.cdf(x), x, distance)
 
 
-def fit_ph(data: Any, order: int, *, distance: str = "entropy") -> PH:
+def fit_ph(data: Any, order: int, *, distance: str = "entropy", discrete: bool = False) -> Any:
     """Fit a hyper-Erlang distribution of at most `order` phases.
 
     Args:
@@ -131,6 +132,7 @@ def fit_ph(data: Any, order: int, *, distance: str = "entropy") -> PH:
         order: The most phases.
         distance: What is minimised; see `distribution_distance`. `"entropy"` is the likelihood,
             and keeps the mean. For a sample, `"pdf"` compares with a histogram.
+        discrete: Fit an acyclic `DPH` to a sample of whole numbers, by its likelihood.
 
     Returns:
         A `HyperErlang`. It comes with a warning if it lacks a tenth of the second moment.
@@ -145,6 +147,8 @@ def fit_ph(data: Any, order: int, *, distance: str = "entropy") -> PH:
     """
     order = whole_number(order, "order", 1)
     _require_distance(distance)
+    if discrete:
+        return likeliest_dph(data, order)
     law = classic_law(data)
     if isinstance(law, ClassicLaw):
         observed = _observe_law(law)

@@ -162,7 +162,8 @@ def write_trace(trace: Trace | Any, path: Location) -> None:
             _write_csv(trace, stream, "\t" if suffix == ".tsv" else ",")
 
 
-def _as_text(text: str) -> str:
+def as_text(text: str) -> str:
+    """Return a cell that no spreadsheet takes for a formula."""
     if _FORMULA.match(text):
         return "'" + text
     return text
@@ -200,7 +201,7 @@ def _frame(trace: Trace, text: Callable[[str], str]) -> pl.DataFrame:
 
 
 def _write_csv(trace: Trace, stream: Any, separator: str) -> None:
-    frame = _frame(trace, _as_text)
+    frame = _frame(trace, as_text)
     for first in range(0, max(1, frame.height), 2**17):  # In parts, so that Ctrl-C gets through.
         stream.write(
             frame.slice(first, 2**17)

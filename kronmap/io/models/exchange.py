@@ -90,7 +90,8 @@ def import_model(path: Location, *, repair: bool = False, limits: Limits | None 
         limits: Raises the limits on its size.
 
     Returns:
-        A `PH`, `ME`, `MAP`, `RAP`, `BatchMAP` or `MarkedMAP`.
+        A `PH`, `ME`, `MAP`, `RAP`, `BatchMAP` or a marked process; or, if the matrices hold
+        chances, a model in discrete time.
 
     Raises:
         InvalidModelError: The file cannot be read, or its matrices describe no model.

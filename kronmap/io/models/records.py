@@ -9,14 +9,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from kronmap.compose import component, composition
+from kronmap.compose.wiring import paced
 from kronmap.errors import InvalidModelError
 from kronmap.io.limits import Limits, require_within
 from kronmap.linalg.arrays import HasSparseForm, formed, is_sparse
 from kronmap.models.distributions import mixtures, phase_type
+from kronmap.models.distributions.discrete import DPH, MG
 from kronmap.models.mdmap import clock, columns, levels, tenants
 from kronmap.models.mdmap import model as mdmap
 from kronmap.models.mdmap.couplings import explicit, regimes, terms
 from kronmap.models.processes import marked, process, superposition
+from kronmap.models.processes.discrete import DMAP, DRAP
 
 Vector: TypeAlias = list[float]
 Dense: TypeAlias = list[list[float]]
@@ -121,6 +124,14 @@ class MERecord(PHRecord):
     """A matrix-exponential distribution."""
 
 
+class DPHRecord(PHRecord):
+    """A phase-type distribution in discrete time."""
+
+
+class MGRecord(PHRecord):
+    """A matrix-geometric distribution."""
+
+
 class BranchMixtureRecord(_WithOrders):
     """A mixture of Erlang distributions and constants."""
 
@@ -144,6 +155,14 @@ class RAPRecord(MAPRecord):
     """A rational arrival process."""
 
 
+class DMAPRecord(MAPRecord):
+    """A Markovian arrival process in discrete time."""
+
+
+class DRAPRecord(MAPRecord):
+    """A rational arrival process in discrete time."""
+
+
 class SuperpositionRecord(Record):
     """Independent sources."""
 
@@ -158,6 +177,10 @@ class MarkedMAPRecord(Record):
 
     D0: StoredMatrix
     marks: dict[str, StoredMatrix]
+
+
+class MarkedRAPRecord(MarkedMAPRecord):
+    """A RAP with classes."""
 
 
 class BatchMAPRecord(Record):
@@ -296,6 +319,9 @@ class CompositionRecord(Record):
     rates: dict[str, float]
     hidden: list[str]
     depends: list[FactorRecord] = msgspec.field(default_factory=list)
+    names: list[str] = msgspec.field(default_factory=list)
+    immediate: dict[str, float] = msgspec.field(default_factory=dict)
+    clocks: dict[str, ClockRecord] = msgspec.field(default_factory=dict)
 
     @classmethod
     def of(cls, model: Any) -> Self:
@@ -304,8 +330,15 @@ class CompositionRecord(Record):
             for event, own in model.depends.items()
             for components, values in own.items()
         ]
-        rates = composition.wiring_of(model).given_rates
-        return cls.from_parts(model.components, model.sync, rates, model.hidden, factors)
+        paces = {name: paced(own, name) for name, own in composition.given_rates(model).items()}
+        rates = {name: rate for name, (rate, _) in paces.items()}
+        clocks = {name: own for name, (_, own) in paces.items() if own is not None}
+        for name in (name for name, own in clocks.items() if callable(own)):
+            raise InvalidModelError(
+                f"The rate of {name!r} is a function, and a file holds no code. Use a Clock."
+            )
+        wired = model.sync, rates, model.hidden, factors, model.names, model.immediate, clocks
+        return cls.from_parts(model.components, *wired)
 
     def build(self, limits: Limits) -> object:
         depends: dict[str, dict[tuple[int, ...], Any]] = {}
@@ -315,7 +348,16 @@ class CompositionRecord(Record):
             table = np.reshape(factor.values, factor.shape)
             depends.setdefault(factor.event, {})[tuple(factor.components)] = table
         parts: Any = _built(self.components, limits)
-        return composition.Composition(parts, self.sync, self.rates, self.hidden, depends=depends)
+        if self.names and not len(set(self.names)) == len(self.names) == len(parts):
+            raise InvalidModelError("The components need one name each.")
+        named = dict(zip(self.names, parts, strict=False)) or parts
+        rates = self.rates | {
+            name: (self.rates.get(name, 1.0), own.build(limits))
+            for name, own in self.clocks.items()
+        }
+        return composition.Composition(
+            named, self.sync, rates, self.hidden, depends=depends, immediate=self.immediate
+        )
 
 
 Model: TypeAlias = (
@@ -330,6 +372,11 @@ Model: TypeAlias = (
     | SuperpositionRecord
     | MarkedMAPRecord
     | BatchMAPRecord
+    | MarkedRAPRecord
+    | DPHRecord
+    | MGRecord
+    | DMAPRecord
+    | DRAPRecord
     | MDMAPRecord
     | TenantsRecord
 )
@@ -342,6 +389,11 @@ CLASSES: dict[type[Record], Any] = {
     RAPRecord: process.RAP,
     SuperpositionRecord: superposition.RationalSuperposition,
     MarkedMAPRecord: marked.MarkedMAP,
+    MarkedRAPRecord: marked.MarkedRAP,
+    DPHRecord: DPH,
+    MGRecord: MG,
+    DMAPRecord: DMAP,
+    DRAPRecord: DRAP,
     BatchMAPRecord: marked.BatchMAP,
     SubgeneratorRecord: columns.Subgenerator,
     BranchesRecord: columns.Branches,

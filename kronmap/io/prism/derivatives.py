@@ -42,7 +42,7 @@ def _through_moves(
     if inside.data in ("reach", "total"):
         own = checker.earning(chain, inside, rates, scope).chain
         slopes = sensitivity.until_stopped(
-            own, own.start(), earned_until_stopped(own, rates), flows
+            own, own.start(), earned_until_stopped(own, rates), rates, flows
         )
         return slopes, sensitivity.times_until_stopped(own)
     question = paths.timed_question(rates, *checker.horizon(inside, scope))

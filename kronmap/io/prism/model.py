@@ -142,7 +142,9 @@ class PrismModel:
     def _answer(self, tree: Any, scope: Scope, format: str) -> Value:
         settings_of(format)
         if format == "tt":
-            return self._train_checker.answer(tree, scope)
+            return self._train_checker.answer(
+                tree, scope, lambda: self._checker.answer(tree, scope)
+            )
         return (self._short_cut(tree, scope) or self._checker).answer(tree, scope)
 
     def _short_cut(self, tree: Any, scope: Scope) -> Checker | None:
@@ -191,6 +193,15 @@ class PrismModel:
             except InvalidModelError as error:
                 answers.refused.append(f"{name!r} is not answered. {error}")
         return answers
+
+
+def share_states(known: PrismModel, model: PrismModel) -> None:
+    """Hand on the states and the long run, if two models differ only in properties' constants."""
+    before, now = (own._description.scope for own in (known, model))  # noqa: SLF001
+    used = (now.known.keys() | now.used) & now.given.keys()
+    if all(before.given[name] == now.given[name] for name in used):
+        shared = ("_states", "_checker", "_train_checker")
+        vars(model).update({name: vars(known)[name] for name in shared if name in vars(known)})
 
 
 def answer_all(

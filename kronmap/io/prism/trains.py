@@ -1,5 +1,7 @@
 """Long-run properties of a model whose distribution is held as a tensor train."""
 
+import math
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -8,15 +10,16 @@ import numpy as np
 from kronmap.compose.guarded.groups import NoFactorsError
 from kronmap.compose.long_run import train_of
 from kronmap.compose.modules import Modules
-from kronmap.errors import ConvergenceError, InvalidModelError, warn
+from kronmap.errors import ConvergenceError, InvalidModelError, TooLargeError, warn
 from kronmap.io.prism.checker import reward_items
 from kronmap.io.prism.expressions import Scope
 from kronmap.io.prism.modules import Description, RewardItem
 from kronmap.linalg.markov.stationary import settings_of
-from kronmap.linalg.markov.trains.solver import TrainSolution
+from kronmap.linalg.markov.trains.solver import MOST_RANK, TrainSolution
 from kronmap.linalg.trains.formats import TensorTrain
 
 WANTED = 1e-3  # The relative error of a figure.
+_LOW_RANK = 48
 _TOLS = 1e-2, 1e-3, 1e-4, 1e-5  # A figure is often far more accurate than the residual.
 
 
@@ -32,7 +35,7 @@ class TrainChecker:
             self._modules = Modules(tables)
         except NoFactorsError as error:
             raise InvalidModelError(f"This model has no tensor train: {error}.") from None
-        self._trains: list[TrainSolution] = []
+        self._trains: dict[tuple[float, int], TrainSolution | None] = {}
 
     def _items(self, tree: Any, scope: Scope) -> list[RewardItem]:
         kind = getattr(tree, "data", None)
@@ -46,8 +49,11 @@ class TrainChecker:
             raise InvalidModelError('format=\'tt\' does not know "init" and "deadlock".')
         return [RewardItem(None, condition, "")]
 
-    def answer(self, tree: Any, scope: Scope) -> float:
-        """Return the value of `S` or of `R [ S ]`, with a warning if it may be off."""
+    def answer(self, tree: Any, scope: Scope, exactly: Callable[[], float]) -> float:
+        """Return the value of `S` or of `R [ S ]`, with a warning if it may be off.
+
+        If trains of low rank do not give it, `exactly` is asked before those of high rank.
+        """
         items = self._items(tree, scope)
         labels = np.array([label for label, _ in self._description.actions], str)
 
@@ -56,21 +62,42 @@ class TrainChecker:
             pairs = zip(items, chosen, strict=True)
             return sum(self._modules.mean(train, own.value, actions) for own, actions in pairs)
 
-        if not self._trains:
-            self._tighten()
-        while True:
-            value, rough = figure(self._trains[-1].vector), figure(self._trains[-1].twin)
-            error = abs(value - rough) / (abs(value) or 1.0)
-            count = len(self._trains)
-            with suppress(ConvergenceError):
-                if error > WANTED and count < len(_TOLS):
-                    self._tighten()
-            if len(self._trains) == count:
-                break
+        value, error = self._tightened(figure, _LOW_RANK)
+        if not error <= WANTED:
+            with suppress(TooLargeError):
+                return exactly()
+            value, error = min(
+                (value, error), self._tightened(figure, MOST_RANK), key=lambda own: own[1]
+            )
+        if error == math.inf:
+            raise ConvergenceError(
+                f"No tensor train of rank up to {MOST_RANK} holds this model, and its states are"
+                " too many for an array. Put modules that interact next to each other, or simulate."
+            )
         if not error <= WANTED:
             warn(f"As a tensor train, this figure may be off by a share of {min(error, 1):.0e}.")
         return value
 
-    def _tighten(self) -> None:
-        settings = settings_of("tt", _TOLS[len(self._trains)])
-        self._trains.append(train_of(self._modules.wiring, settings))
+    def _tightened(self, figure: Callable[[TensorTrain], float], rank: int) -> tuple[float, float]:
+        """Return the figure and its relative error, from the first train that is fine enough."""
+        value, error, before = math.nan, math.inf, math.nan
+        for tol in _TOLS:
+            found = self._train(tol, rank)
+            if found is None:
+                break
+            before, value = value, figure(found.vector)
+            error = max(abs(value - figure(found.twin)), abs(value - before) / 10) / (
+                abs(value) or 1
+            )
+            if error <= WANTED and tol < _TOLS[0]:  # Two rough twins may agree by chance.
+                break
+        return value, error if math.isfinite(before) else max(error, 2 * WANTED)
+
+    def _train(self, tol: float, rank: int) -> TrainSolution | None:
+        if (tol, rank) not in self._trains:
+            self._trains[tol, rank] = None
+            with suppress(ConvergenceError, InvalidModelError):
+                self._trains[tol, rank] = train_of(
+                    self._modules.wiring, settings_of("tt", tol), rank
+                )
+        return self._trains[tol, rank]

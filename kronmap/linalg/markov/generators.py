@@ -18,11 +18,16 @@ ROW_SUM_TOLERANCE = 1e-9  # Of a row's scale: passes rounding, and stops a rate 
 SOLVER_VECTORS = 15  # That BiCGSTAB and its checks hold at once.
 
 
+def require_solver_memory(states: int) -> None:
+    """Refuse a chain whose solver's vectors do not fit."""
+    require_memory(8 * SOLVER_VECTORS * states, "Solving for a vector over these states")
+
+
 def leaving_rates(Q: Operator) -> Array:
     """Return minus the diagonal of `Q`, having checked that its rows sum to zero."""
     if Q.shape[0] != Q.shape[1] or Q.dtype.kind == "c":
         raise InvalidModelError(f"Q must be square and real, not {Q.dtype} of shape {Q.shape}.")
-    require_memory(8 * SOLVER_VECTORS * Q.shape[0], "Solving for a vector over these states")
+    require_solver_memory(Q.shape[0])
     rates = -Q.diagonal().astype(float)
     sums = Q @ np.ones(Q.shape[0])
     noise = rounding_of(Q, rates)
@@ -40,7 +45,7 @@ def require_stochastic(P: Operator) -> None:
     """Check that the rows of `P` sum to 1, and that a plain matrix has no negative entry."""
     if P.shape[0] != P.shape[1] or P.dtype.kind == "c":
         raise InvalidModelError(f"P must be square and real, not {P.dtype} of shape {P.shape}.")
-    require_memory(8 * SOLVER_VECTORS * P.shape[0], "Solving for a vector over these states")
+    require_solver_memory(P.shape[0])
     sums = P @ np.ones(P.shape[0])
     bad = ~(np.abs(sums - 1) <= ROW_SUM_TOLERANCE + 64 * np.finfo(P.dtype).eps)
     if bad.any():

@@ -17,9 +17,16 @@ from kronmap.linalg.markov.chain import Chain, Direction
 from kronmap.linalg.markov.long_run import LongRun
 from kronmap.linalg.markov.resolvent import Resolvent
 from kronmap.linalg.markov.solution import ACCURACY, ITERATION_FLOOR
+from kronmap.linalg.markov.swept.chain import SweptChain
 from kronmap.linalg.markov.transient.question import FINE, RELATIVE, Question
 from kronmap.linalg.markov.transient.solver import follow
-from kronmap.linalg.markov.values import closed_parts, long_run_values, stopped_in_classes
+from kronmap.linalg.markov.values import (
+    closed_parts,
+    earned_until_stopped,
+    long_run_values,
+    stopped_in_classes,
+    value_when_stopped,
+)
 from kronmap.linalg.memory import allowed_bytes, require_memory
 
 #: Takes p and u. Gives two rows, with a column for each rate: its flow, and that of |u_j - u_i|.
@@ -34,6 +41,8 @@ _TAIL = (legendre.legvander(_NODES, 15) * _WEIGHTS[:, None] * (np.arange(16) + 0
 _GRADING = 8  # A panel of time is so many times as long as its neighbour toward the nearer end.
 _SPLITS = 4
 _MOST_PANELS = 2000
+_MANY_VISITS = 100
+_NOISE = 1e-11  # Of a figure, in the difference between two states.
 _SMALL_FIGURE = 1e-6
 
 
@@ -116,9 +125,27 @@ def times_until_stopped(chain: Chain, start: Array | None = None) -> Array:
     )
 
 
-def until_stopped(chain: Chain, start: Array, worth: Array, flows: Flows) -> Slopes:
-    """Differentiate what is earned until a chain stops. `worth` is that from each state."""
+def until_stopped(
+    chain: SweptChain, start: Array, worth: Array, rates: Array | None, flows: Flows
+) -> Slopes:
+    """Differentiate what is earned until a chain stops. `worth` is that from each state.
+
+    It comes from some `rates`, or else from the state in which the chain stops.
+    """
     times = times_until_stopped(chain, start)
+    visits = times * chain.leaving
+    if visits.max() > _MANY_VISITS:
+        # All states are then worth nearly the same. The difference from the most visited one is
+        # what comes before the next visit there, and that has all its digits.
+        is_anchor = np.arange(chain.size) == visits.argmax()
+        anchored = chain.stopping(chain.stopped | is_anchor)
+        has_ended = 1.0 * (chain.leaving == 0)
+        earned = (
+            value_when_stopped(anchored, worth * has_ended)
+            if rates is None
+            else earned_until_stopped(anchored, rates)
+        )
+        worth = earned - worth[is_anchor] * value_when_stopped(anchored, has_ended)
     residual = np.empty(chain.size)
     chain.product(times, residual)
     missed = np.abs((residual + start)[chain.leaving > 0]).sum() / (start.sum() or 1.0)
@@ -162,7 +189,12 @@ def in_time(chain: Chain, start: Array, question: Question, values: Array, flows
     panels = _graded(time, float(chain.leaving.max()))
     at_once = max(1, allowed_bytes() // (160 * len(_NODES) * chain.size))
     total = 0 * flows(start, values)
-    errors = 0 * total[0]
+    spent = follow(Direction(chain), start, Question(question.times, summed=True), attempt).values[
+        0
+    ]
+    noise = _NOISE * abs(figure) * (time if question.summed else 1)
+    errors = noise * flows(spent * is_going, np.random.default_rng(0).random(chain.size))[1]
+    floor = errors.copy()
     while len(panels):
         halves = np.diff(panels) / 2
         moments = panels.mean(axis=1, keepdims=True) + halves * _NODES
@@ -173,7 +205,7 @@ def in_time(chain: Chain, start: Array, question: Question, values: Array, flows
         tails = np.abs(np.tensordot(_TAIL, found[:, :, 0], (1, 1))).sum(axis=0)
         # Gauss's rule is exact far beyond those coefficients (Piessens and others, 1983).
         missed = tails * np.sqrt(np.minimum(1, 100 * tails / np.maximum(sums[:, 1], 1e-300)))
-        allowed = ACCURACY / 10 * (total[1] + sums[:, 1].sum(axis=0))
+        allowed = ACCURACY / 10 * (total[1] + sums[:, 1].sum(axis=0)) + floor
         is_done = (missed <= allowed).all(axis=1) | (len(panels) > _MOST_PANELS)
         total += sums[is_done].sum(axis=0)
         errors += missed[is_done].sum(axis=0)

@@ -5,7 +5,7 @@ them side by side (Neuts, 1981, section 2.2).
 """
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,13 @@ from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Matrix, dense, formed
 from kronmap.linalg.memory import require_dense
 from kronmap.models.checks import DENSE_ORDER, distribution
+from kronmap.models.distributions.discrete import DPH, MG, from_twin
 from kronmap.models.distributions.phase_type import ME, PH, unchecked
 
 
 def _checked(parts: Sequence[Any], caller: str) -> Sequence[ME]:
     if not parts or not all(isinstance(part, ME) for part in parts):
-        raise InvalidModelError(f"{caller} needs one or more PH or ME distributions.")
+        raise InvalidModelError(f"{caller} needs PH or ME distributions, or else all DPH or MG.")
     return parts
 
 
@@ -40,11 +41,17 @@ def _in_turn(a: ME, b: ME) -> ME:
     return _made((a, b), alpha, A if stays_sparse else dense(A), exits)
 
 
-def convolve(*distributions: ME) -> ME:
+def _of_counts(distributions: Sequence[Any]) -> list[ME] | None:
+    """Return the continuous twins, if all are discrete."""
+    are_discrete = distributions and all(isinstance(own, MG) for own in distributions)
+    return [own.continuous for own in distributions] if are_discrete else None
+
+
+def convolve(*distributions: ME | MG) -> Any:
     """Return the distribution of the sum.
 
     Args:
-        *distributions: Independent PH or ME distributions.
+        *distributions: Independent PH or ME distributions; or all DPH or MG.
 
     Returns:
         A PH if all are PHs, and else an ME.
@@ -56,15 +63,17 @@ def convolve(*distributions: ME) -> ME:
         >>> km.convolve(km.PH.exponential(1), km.PH.erlang(2, 4)).mean()
         1.5
     """
+    if twins := _of_counts(distributions):
+        return from_twin(convolve(*twins))
     return reduce(_in_turn, _checked(distributions, "convolve"))
 
 
-def mixture(weights: ArrayLike, distributions: Sequence[ME]) -> ME:
+def mixture(weights: ArrayLike, distributions: Sequence[ME | MG]) -> Any:
     """Return the distribution that is each of the given ones with its weight.
 
     Args:
         weights: The probability of each distribution.
-        distributions: PH or ME distributions.
+        distributions: PH or ME distributions; or all DPH or MG.
 
     Returns:
         A PH if all are PHs, and else an ME.
@@ -76,6 +85,8 @@ def mixture(weights: ArrayLike, distributions: Sequence[ME]) -> ME:
         >>> km.mixture([0.5, 0.5], [km.PH.exponential(1), km.PH.erlang(3)]).mean()
         2.0
     """
+    if twins := _of_counts(distributions):
+        return from_twin(mixture(weights, twins))
     shares = distribution(weights, "the weights")
     parts = _checked(distributions, "mixture")
     if len(shares) != len(parts):
@@ -93,23 +104,23 @@ def _race(a: ME, b: ME) -> ME:
     )
 
 
-def minimum(*distributions: ME) -> ME:
-    """Return the distribution of the minimum.
+def _in_step(a: MG, b: MG, until_both: bool) -> MG:
+    """Return the steps until one of two chains has ended, or both. They step at the same time."""
+    require_dense(
+        [(a.order + 1) * (b.order + 1)] * 2, "The matrix of both distributions side by side"
+    )
+    alpha = np.kron(*(np.append(own.alpha, own.mass_at_zero) for own in (a, b)))
+    P = np.kron(dense(a.with_end), dense(b.with_end))
+    ended = np.add.outer(*(np.eye(own.order + 1)[-1] for own in (a, b))).ravel()
+    is_going = ended <= until_both
+    kind = DPH if isinstance(a, DPH) and isinstance(b, DPH) else MG
+    return kind(alpha[is_going], P[is_going][:, is_going])
 
-    Args:
-        *distributions: Independent PH or ME distributions.
 
-    Returns:
-        A PH if all are PHs, and else an ME. Its order is the product of theirs.
-
-    Raises:
-        InvalidModelError: One of them is neither a PH nor an ME.
-        TooLargeError: The product of the orders is too large for a dense matrix.
-
-    Examples:
-        >>> km.minimum(km.PH.exponential(1), km.PH.exponential(3)).mean()
-        0.25
-    """
+def earliest(distributions: Sequence[Any]) -> ME | MG:
+    """Return the distribution of the minimum."""
+    if _of_counts(distributions):
+        return reduce(partial(_in_step, until_both=False), distributions)
     return reduce(_race, _checked(distributions, "minimum"))
 
 
@@ -125,21 +136,8 @@ def _later(a: ME, b: ME) -> ME:
     return _made((a, b), alpha, A, exits)
 
 
-def maximum(*distributions: ME) -> ME:
-    """Return the distribution of the maximum.
-
-    Args:
-        *distributions: Independent PH or ME distributions.
-
-    Returns:
-        A PH if all are PHs, and else an ME.
-
-    Raises:
-        InvalidModelError: One of them is neither a PH nor an ME.
-        TooLargeError: The product of the orders is too large for a dense matrix.
-
-    Examples:
-        >>> km.maximum(km.PH.exponential(1), km.PH.exponential(1)).mean()
-        1.5
-    """
+def latest(distributions: Sequence[Any]) -> ME | MG:
+    """Return the distribution of the maximum."""
+    if _of_counts(distributions):
+        return reduce(partial(_in_step, until_both=True), distributions)
     return reduce(_later, _checked(distributions, "maximum"))

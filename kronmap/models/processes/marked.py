@@ -24,21 +24,99 @@ from kronmap.models.checks import (
 from kronmap.models.description import NotebookDisplay, arrival_figures, figures_of
 from kronmap.models.distributions.mixtures import sample_size
 from kronmap.models.distributions.phase_type import PH, passage_table, unchecked
-from kronmap.models.processes.process import MAP, Sampler, as_process, next_gaps
+from kronmap.models.processes.process import MAP, RAP, Sampler, as_process, next_gaps
 from kronmap_kernels.sampling import draw_passages
 
 
-def _arrival_matrices(D0: Matrix, named: Mapping[str, Matrix]) -> tuple[Any, list[Any]]:
+def _arrival_matrices(
+    D0: Matrix, named: Mapping[str, Matrix], are_rates: bool = True
+) -> tuple[Any, list[Any]]:
     hidden = stored(D0, "D0", square=True)
     matrices = [stored(matrix, name, square=True) for name, matrix in named.items()]
     if not matrices or any(matrix.shape != hidden.shape for matrix in matrices):
         raise InvalidModelError(f"There must be arrival matrices, all of order {hidden.shape[0]}.")
     for name, matrix in zip(named, matrices, strict=True):
-        require_non_negative(matrix, name)
+        if are_rates:
+            require_non_negative(matrix, name)
     return hidden, matrices
 
 
-class MarkedMAP(NotebookDisplay):
+class MarkedRAP(NotebookDisplay):
+    """A RAP whose arrivals each carry a label. The arguments are those of `MarkedMAP`.
+
+    Attributes:
+        total: The RAP of all arrivals, whatever their label.
+
+    Raises:
+        InvalidModelError: The matrices do not form a RAP.
+
+    Examples:
+        >>> marks = {"read": [[0.6, -0.1], [0, 1]], "write": [[0.5, 0], [0.5, 0.5]]}
+        >>> round(km.MarkedRAP([[-1, 0], [0, -2]], marks).rate("read"), 6)
+        0.375
+    """
+
+    total: RAP
+    _kind: type[RAP] = RAP
+
+    def __init__(self, D0: Matrix, marks: Mapping[str, Matrix], *, repair: bool = False) -> None:
+        hidden, matrices = _arrival_matrices(
+            D0, {f"marks[{k!r}]": D for k, D in marks.items()}, self._kind is MAP
+        )
+        self._marks = dict(zip(map(str, marks), matrices, strict=True))
+        self.total = self._kind(hidden, sum(matrices[1:], matrices[0]), repair=repair)
+        if repair and self._kind is RAP:  # That mends the matrix of the arrivals.
+            self._marks[next(iter(self._marks))] = matrices[0] + self.total.D1 - sum(matrices)
+        self.D0 = self.total.D0
+        self.order = self.total.order
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__} of order {self.order}: {len(self._marks)} classes,"
+            f" rate {self.rate():.6g}>"
+        )
+
+    @property
+    def marks(self) -> Mapping[str, Any]:
+        """The arrival matrix of each label."""
+        return MappingProxyType(self._marks)
+
+    def rate(self, label: str | None = None) -> float:
+        """Return the rate of all arrivals, or of one class."""
+        if label is None:
+            return self.total.rate()
+        return float((self.total.time_stationary @ self._mark(label)).sum())
+
+    def select(self, *labels: str) -> Any:
+        """Return the MAP or the RAP of the arrivals with these labels."""
+        kept = sum(self._mark(label) for label in set(labels))
+        return self._kind(
+            sum((D for k, D in self._marks.items() if k not in labels), self.D0), kept
+        )
+
+    def joint_moment(self, label: str, orders: Sequence[int] = (1, 1), lag: int = 1) -> float:
+        """Return E[X^i Y^j; label], where X ends in that class, and Y is the gap `lag` later."""
+        i, j = (whole_number(own, "An order") for own in orders)
+        times, marked = Inverse(-self.D0), self._mark(label)
+        x = np.ones(self.order)
+        for k in range(1, j + 1):
+            x = k * times.right(x)
+        for _ in range(whole_number(lag, "lag", 1) - 1):
+            x = times.right(self.total.D1 @ x)
+        x = times.right(marked @ x)
+        for k in range(1, i + 1):
+            x = k * times.right(x)
+        return float(self.total.alpha @ x)
+
+    def _mark(self, label: str) -> Matrix:
+        if label not in self._marks:
+            raise InvalidModelError(
+                f"No class is named {label!r}; there are {', '.join(self._marks)}."
+            )
+        return self._marks[label]
+
+
+class MarkedMAP(MarkedRAP):
     """A MAP whose arrivals each carry a label.
 
     Args:
@@ -57,45 +135,13 @@ class MarkedMAP(NotebookDisplay):
         2.0
     """
 
-    def __init__(self, D0: Matrix, marks: Mapping[str, Matrix], *, repair: bool = False) -> None:
-        hidden, matrices = _arrival_matrices(D0, {f"marks[{k!r}]": D for k, D in marks.items()})
-        self._marks = dict(zip(map(str, marks), matrices, strict=True))
-        self.total = MAP(hidden, sum(matrices[1:], matrices[0]), repair=repair)
-        self.D0 = self.total.D0
-        self.order = self.total.order
-
-    def __repr__(self) -> str:
-        return (
-            f"<MarkedMAP of order {self.order}: {len(self._marks)} classes, rate {self.rate():.6g}>"
-        )
-
-    @property
-    def marks(self) -> Mapping[str, Any]:
-        """The arrival matrix of each label."""
-        return MappingProxyType(self._marks)
-
-    def rate(self, label: str | None = None) -> float:
-        """Return the rate of all arrivals, or of one class."""
-        if label is None:
-            return self.total.rate()
-        return float((self.total.time_stationary @ self._mark(label)).sum())
-
-    def select(self, *labels: str) -> MAP:
-        """Return the MAP of the arrivals with these labels."""
-        kept = sum(self._mark(label) for label in set(labels))
-        return MAP(sum((D for k, D in self._marks.items() if k not in labels), self.D0), kept)
+    total: MAP
+    _kind = MAP
 
     def sample(self, n: int, *, rng: Seed = None) -> tuple[Array, Array]:
         """Draw `n` consecutive gaps, and the label of the arrival that ends each."""
         gaps, codes = marked_sampler(self, np.random.default_rng(rng))(sample_size(n, 2))
         return gaps, np.array(list(self._marks))[codes]
-
-    def _mark(self, label: str) -> Matrix:
-        if label not in self._marks:
-            raise InvalidModelError(
-                f"No class is named {label!r}; there are {', '.join(self._marks)}."
-            )
-        return self._marks[label]
 
 
 def merged_marks(a: MarkedMAP, b: MarkedMAP) -> MarkedMAP:
@@ -288,4 +334,4 @@ def merged_batches(a: BatchMAP, b: BatchMAP) -> BatchMAP:
 
 
 figures_of.register(BatchMAP, arrival_figures)
-figures_of.register(MarkedMAP, lambda process: figures_of(process.total))
+figures_of.register(MarkedRAP, lambda process: figures_of(process.total))

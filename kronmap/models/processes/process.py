@@ -186,7 +186,7 @@ class RAP(NotebookDisplay):
         There may be any number of `orders`, and one lag for each step between them.
         """
         x = np.ones(self.order)
-        steps = _steps(lag, len(orders), 0)
+        steps = lags_between(lag, len(orders), 0)
         power = 0
         for order, step in zip(orders[::-1], [*steps[::-1], 0], strict=True):
             for _ in range(whole_number(order, "An order")):
@@ -210,7 +210,7 @@ class RAP(NotebookDisplay):
         starts = np.eye(n, n + 1)
         ends = np.vstack([dense(self.D1), np.zeros(n)])
         for times, step in zip(
-            flat.T[::-1], [*_steps(lag, flat.shape[1], 1)[::-1], 1], strict=True
+            flat.T[::-1], [*lags_between(lag, flat.shape[1], 1)[::-1], 1], strict=True
         ):
             unique, place = np.unique(np.maximum(times, 0), return_inverse=True)
             vectors = np.einsum(
@@ -468,7 +468,8 @@ def _row_sums(D0: Matrix, D1: Matrix, repair: bool) -> Array:
     return sums
 
 
-def _steps(lag: int | Sequence[int], count: int, least: int) -> list[int]:
+def lags_between(lag: int | Sequence[int], count: int, least: int) -> list[int]:
+    """Return the lag between each two of so many gaps."""
     if np.ndim(lag):
         steps = np.ravel(lag).tolist()
     else:

@@ -7,6 +7,7 @@ Horvath (2007). M is inv(-D0), and P is M D1.
 
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -18,6 +19,9 @@ from numpy.typing import ArrayLike
 from kronmap.errors import ConvergenceError, InvalidModelError, KronmapWarning
 from kronmap.linalg.arrays import Array, Numbers, dense, numbers, real_array, square_array
 from kronmap.linalg.equations.subspaces import invariant_span, to_ones
+from kronmap.models.distributions.moments import convert_moments
+from kronmap.models.processes.discrete import DRAP, process_from_twin
+from kronmap.models.processes.marked import MarkedRAP
 from kronmap.models.processes.process import MAP, RAP, as_process
 from kronmap.models.representations import moment_algebra as algebra
 from kronmap.models.representations.similarity import minimal
@@ -118,6 +122,27 @@ class MomentForm(Form):
             algebra.exact(moments[: 2 * n]) / scale,
             algebra.exact(joint) / np.outer(scale[:n], scale[:n]),
         )
+
+    def to_discrete(self) -> DRAP:
+        """Return the DRAP, if these are moments of numbers of steps."""
+        joint = convert_moments(self.joint, "raw", "rising") if np.size(self.joint) else self.joint
+        return process_from_twin(
+            MomentForm(convert_moments(self.moments, "raw", "rising"), joint).to_process()
+        )
+
+    def to_marked(self, classes: Mapping[str, ArrayLike]) -> MarkedRAP:
+        """Return the `MarkedRAP` with E[X_0^i X_1^j; class] for i, j = 0 to n - 1, not `joint`."""
+        n = (len(self.moments) + 1) // 2
+        scale = algebra.factorials(2 * n)
+        reduced = algebra.exact(np.append(1.0, self.moments)) / scale
+        joints = {
+            k: algebra.exact(_square(own, n, k)) / np.outer(scale[:n], scale[:n])
+            for k, own in classes.items()
+        }
+        B, undo = to_ones(np.eye(n)[0])
+        D0 = -np.linalg.inv(undo @ algebra.realise(reduced)[0] @ B)
+        marks = {k: -D0 @ undo @ algebra.realise(reduced, own)[1] @ B for k, own in joints.items()}
+        return MarkedRAP(D0, marks, repair=True)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,9 @@ in `three_moments`.
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import combinations_with_replacement
+from typing import Any, cast
 from weakref import WeakSet
 
 import numpy as np
@@ -20,9 +22,11 @@ from scipy.special import expit, poch, softmax
 from kronmap.errors import ConvergenceError, InvalidModelError
 from kronmap.linalg.arrays import Array, real_array
 from kronmap.linalg.equations.subspaces import to_ones
+from kronmap.models.distributions.discrete import DPH, MG, from_twin
+from kronmap.models.distributions.moments import convert_moments
 from kronmap.models.distributions.phase_type import ME, PH
 from kronmap.models.representations import moment_algebra as algebra
-from kronmap.models.representations.similarity import canonical_form
+from kronmap.models.representations.similarity import canonical_form, markovian
 from kronmap.models.representations.three_moments import shortest_line
 
 FORMS = ("ph", "me", "hyper-exponential", "hyper-erlang", "feedback-erlang")
@@ -33,7 +37,7 @@ _MATCHED = 1e-10
 _FROM_TWO_MOMENTS: WeakSet[PH] = WeakSet()
 
 
-def match_moments(moments: ArrayLike, *, form: str = "ph") -> ME:
+def match_moments(moments: ArrayLike, *, form: str = "ph", discrete: bool = False) -> Any:
     """Return a distribution with the moments E[X], E[X^2], ...: one, two, or any odd number.
 
     Args:
@@ -41,6 +45,7 @@ def match_moments(moments: ArrayLike, *, form: str = "ph") -> ME:
         form: `"ph"` gives the smallest PH that is found. `"me"` gives the ME of order n, which
             need not be a distribution. `"hyper-exponential"`, `"hyper-erlang"` and
             `"feedback-erlang"` give a mixture of n such branches.
+        discrete: Match a number of steps from 1: by a DPH, or with `"me"` by an MG.
 
     Returns:
         The distribution.
@@ -53,6 +58,8 @@ def match_moments(moments: ArrayLike, *, form: str = "ph") -> ME:
         array([ 1.,  3., 15.])
     """
     given = real_array(moments, "moments", 1)
+    if discrete:
+        return _in_steps(convert_moments(given, "raw", "rising"), form)
     if form not in FORMS or given.min() <= 0 or (len(given) % 2 == 0 and len(given) > 2):
         raise InvalidModelError(
             f"Give two or an odd number of positive moments, and a form of {', '.join(FORMS)}."
@@ -85,6 +92,29 @@ def match_moments(moments: ArrayLike, *, form: str = "ph") -> ME:
     if form == "ph" and len(given) == 3:
         mixture = shortest_line(scaled, mixture.order - 1) or mixture
     return mixture.scaled(given[0])
+
+
+def _in_steps(rising: Array, form: str) -> MG:
+    """Match the continuous twin. Where its phases are too fast for steps, try other forms."""
+    found = _by_twin(rising, form)
+    if isinstance(found, DPH) or (found and form == "me"):
+        return found
+    mean = rising[0]
+    if len(rising) == 2 and rising[1] >= 2 * mean**2 > 2:  # One step, or else a geometric number.
+        longer = (rising[1] / 2 - 1) / (mean - 1) - 1
+        share = (mean - 1) / (longer - 1)
+        return DPH([1 - share, share], np.diag([0, 1 - 1 / longer]))
+    with suppress(ConvergenceError):
+        if len(rising) % 2 and (general := _by_twin(rising, "me")):
+            return cast(MG, markovian(general))
+    raise InvalidModelError("No DPH with these moments was found.")
+
+
+def _by_twin(rising: Array, form: str) -> MG | None:
+    """Return the steps whose twin has these moments, if there are any."""
+    with suppress(InvalidModelError):
+        return from_twin(match_moments(rising, form=form))
+    return None
 
 
 def shape_is_free(law: PH) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kronmap.compose.component import Component
-from kronmap.compose.spaces import ListedSpace
+from kronmap.compose.spaces.listed import ListedSpace
 from kronmap.compose.wiring import wire, wire_alone
 from kronmap.linalg.arrays import Array, Sparse, dense, row_sums
 from kronmap.linalg.markov import costs
@@ -105,8 +105,7 @@ class NetworkChain:
         chain = self._space.chain
         # Long queues mix slowly, so an iteration takes longer than its usual cost.
         method = "gth" if chain.costs.elimination <= costs.SLOW else None
-        x, self._info, _ = LongRun(chain, SolverSettings(method=method)).solution()
-        self._x = self._space.in_order(x)
+        self._x, self._info, _ = LongRun(chain, SolverSettings(method=method)).solution()
 
     def _component(self, k: int, routes: Mapping[str, tuple[int, int]], jobs: int) -> Component:
         station = self._stations[k]

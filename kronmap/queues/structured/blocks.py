@@ -35,8 +35,11 @@ def require_shape(block: Matrix, name: str, shape: tuple[int, int]) -> None:
         )
 
 
-def require_zero_sums(blocks: Mapping[str, Matrix], level: str) -> None:
-    """Check the rows of the blocks that leave a level. The first is the one with the diagonal."""
+def require_zero_sums(blocks: Mapping[str, Matrix], level: str, total: int = 0) -> None:
+    """Check the rows of the blocks that leave a level. The first is the one with the diagonal.
+
+    `total` has been taken from that diagonal.
+    """
     sums = np.sum([block @ np.ones(block.shape[1]) for block in blocks.values()], axis=0)
     local = next(iter(blocks.values()))
     if isinstance(local, np.ndarray):
@@ -45,7 +48,9 @@ def require_zero_sums(blocks: Mapping[str, Matrix], level: str) -> None:
         scales = 2 * np.abs(local.diagonal())
     for i in np.flatnonzero(~(np.abs(sums) <= ROUNDING * scales))[:1]:
         names = ", ".join(blocks)
-        raise InvalidModelError(f"Row {i} of {level} sums to {sums[i]:.3g}, not 0, over {names}.")
+        raise InvalidModelError(
+            f"Row {i} of {level} sums to {sums[i] + total:.6g}, not {total}, over {names}."
+        )
 
 
 def require_rates(block: Array, name: str, *, has_diagonal: bool = False) -> None:

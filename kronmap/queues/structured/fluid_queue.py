@@ -30,6 +30,7 @@ class FluidQueue:
     Args:
         Q: The generator of the phases.
         rates: The net rate in each phase, of any sign, as a vector or a diagonal matrix.
+        at_zero: The generator while the level is 0; by default `Q`. Its rising phases leave 0.
 
     Attributes:
         Psi: For each phase with a positive rate, the one with a negative rate in which the level
@@ -46,11 +47,8 @@ class FluidQueue:
         array([0.666667, 0.245253])
     """
 
-    def __init__(self, Q: Matrix, rates: ArrayLike) -> None:
-        Q = dense_block(Q, "Q")
-        require_shape(Q, "Q", (len(Q), len(Q)))
-        require_rates(Q, "Q", has_diagonal=True)
-        require_zero_sums({"Q": Q}, "the generator")
+    def __init__(self, Q: Matrix, rates: ArrayLike, *, at_zero: Matrix | None = None) -> None:
+        Q = _generator(Q, "Q")
         rates = _vector(dense(rates), len(Q))
         theta = small_stationary(Q, "Q")
         flows = theta * np.abs(rates)
@@ -86,6 +84,20 @@ class FluidQueue:
         self._rising = flows[rising]
         self._closing = (times / speeds)[:n] + returns.Psi @ (times / speeds)[n:]
         self._order = len(Q)
+        if at_zero is not None and n:
+            self._leave_zero_by(
+                _generator(at_zero, "at_zero", len(Q)), rising, np.append(falling, still)
+            )
+
+    def _leave_zero_by(self, Q: Array, rising: Array, others: Array) -> None:
+        """Seen only at level 0, the chain returns from each rise in a falling phase, by Psi."""
+        rises = Q[np.ix_(others, rising)]
+        moves = Q[np.ix_(others, others)]
+        moves[:, : self.Psi.shape[1]] += rises @ self.Psi
+        start = small_stationary(moves, "The chain at level 0") @ rises
+        crossings = np.linalg.solve(-self.K.T, start).clip(min=0)
+        total = 1 + crossings @ self._closing
+        self._start, self._rising = start / total, crossings / total
 
     def __repr__(self) -> str:
         return f"<FluidQueue with {self._order} phases: mean level {self.distribution.mean():.6g}>"
@@ -94,6 +106,14 @@ class FluidQueue:
     def distribution(self) -> Distribution:
         """The distribution of the level, with its mass at zero."""
         return reversed_tail(self._rising, self.K, self._closing, self._start)
+
+
+def _generator(given: Matrix, name: str, order: int | None = None) -> Array:
+    Q = dense_block(given, name)
+    require_shape(Q, name, (order or len(Q),) * 2)
+    require_rates(Q, name, has_diagonal=True)
+    require_zero_sums({name: Q}, "the generator")
+    return Q
 
 
 def _vector(rates: Array, order: int) -> Array:

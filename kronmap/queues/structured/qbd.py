@@ -4,13 +4,21 @@ from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import Any
 
+import numpy as np
+
 from kronmap.errors import InvalidModelError, TooLargeError, UnstableQueueError, warn
 from kronmap.linalg.arrays import Array, Matrix, positive_number, whole_number
 from kronmap.linalg.memory import require_dense
-from kronmap.linalg.operators.operator import as_operator
+from kronmap.linalg.operators.operator import as_operator, identity
 from kronmap.queues.distributions import GeometricCount
 from kronmap.queues.solvers.qbd.chain import MOST_LEVELS, Blocks, Levels
-from kronmap.queues.structured.blocks import dense_block, is_lazy, require_shape, require_zero_sums
+from kronmap.queues.structured.blocks import (
+    dense_block,
+    is_lazy,
+    require_rates,
+    require_shape,
+    require_zero_sums,
+)
 from kronmap.queues.structured.drift import rising_error, survey
 from kronmap.queues.structured.projected import LazyBlocks, ProjectedLevels
 
@@ -43,6 +51,7 @@ class QBD:
             or it is cut where it hardly ever comes, if it drifts down from there to level 2^24.
         tol: The relative error that a projection must reach; a larger one gives a warning.
         method: `"exact"` or `"projected"`, whatever the size of the blocks.
+        discrete: The blocks are the chances of one step, whose rows sum to 1.
 
     Attributes:
         R: The rate matrix of an infinite process: level k + 1 is level k times R. It is None if
@@ -78,9 +87,11 @@ class QBD:
         levels: int | None = None,
         tol: float = 1e-6,
         method: str | None = None,
+        discrete: bool = False,
     ) -> None:
         if method not in (None, "exact", "projected"):
             raise InvalidModelError(f"method must be 'exact' or 'projected', not {method!r}.")
+        self._is_discrete = discrete
         self._tol = positive_number(tol, "tol")
         given = dict(zip(_NAMES, (local, up, down), strict=True))
         boundary = list(boundary or ())
@@ -101,7 +112,8 @@ class QBD:
         by_level = {name: self._by_level(block, name) for name, block in given.items()}
         self._at = {name: cache(own) for name, own in by_level.items()}
         self.local, self.up, self.down = (
-            block if _is_function(block) else self._at[name](0) for name, block in given.items()
+            block if _is_function(block) or discrete else self._at[name](0)
+            for name, block in given.items()
         )
         if levels is not None:
             levels = whole_number(levels, "levels", first)
@@ -119,7 +131,14 @@ class QBD:
             )
 
     def _made(self, block: Matrix, name: str) -> Matrix:
-        return as_operator(block, name) if self._is_lazy else dense_block(block, name)
+        made = as_operator(block, name) if self._is_lazy else dense_block(block, name)
+        if self._is_discrete and not self._is_lazy:
+            require_rates(made, name)
+        if not (self._is_discrete and name.startswith("local")):
+            return made
+        n = made.shape[0]
+        require_shape(made, name, (n, n))
+        return made - (identity(n) if self._is_lazy else np.eye(n))
 
     def _by_level(self, block: Any, name: str) -> Callable[[int], Matrix]:
         if _is_function(block):
@@ -153,7 +172,9 @@ class QBD:
                 require_shape(down, f"down into level {k}", (above, n))
         for k, (local, up, _) in enumerate(steps if is_cut else [*steps, steps[-1]]):
             below = {"down": steps[k - 1][2]} if k else {}
-            require_zero_sums({"local": local, "up": up, **below}, f"level {k}")
+            require_zero_sums(
+                {"local": local, "up": up, **below}, f"level {k}", int(self._is_discrete)
+            )
         return steps
 
     def _solve(self, irregular: int, highest: int | None) -> None:

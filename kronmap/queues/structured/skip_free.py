@@ -13,7 +13,8 @@ import numpy as np
 from kronmap.errors import InvalidModelError, UnstableQueueError
 from kronmap.linalg.arrays import Array, Matrix, frozen, whole_number
 from kronmap.linalg.memory import require_dense
-from kronmap.queues.distributions import Count, GeometricCount
+from kronmap.models.distributions.counts import Count
+from kronmap.queues.distributions import GeometricCount
 from kronmap.queues.solvers.qbd.blocks import DENSE_BLOCK
 from kronmap.queues.solvers.qbd.chain import Blocks, Levels
 from kronmap.queues.structured.blocks import (
@@ -61,15 +62,25 @@ class _SkipFree:
     residual: float = 0.0
 
     def __init__(
-        self, blocks: Sequence[Matrix], boundary: Sequence[Matrix] | None, jumps_up: bool
+        self,
+        blocks: Sequence[Matrix],
+        boundary: Sequence[Matrix] | None,
+        jumps_up: bool,
+        discrete: bool,
     ) -> None:
         A = _checked(blocks, "blocks", 2)
         n = self._order = len(A[0])
         B = None if boundary is None else _checked(boundary, "boundary", 1, n)
-        if np.allclose(sum(A).sum(axis=1), 1) and np.diag(A[1]).min() >= 0:  # type: ignore[union-attr]
+        total = int(
+            discrete or (np.allclose(np.sum(A, axis=(0, 2)), 1) and np.diag(A[1]).min() >= 0)
+        )
+        if total:
+            require_rates(A[1], "blocks[1]")
             A[1] = A[1] - np.eye(n)
             B = B and [B[0] - np.eye(n), *B[1:]]
-        require_zero_sums({f"blocks[{k}]": A[k] for k in (1, 0, *range(2, len(A)))}, "a level")
+        require_zero_sums(
+            {f"blocks[{k}]": A[k] for k in (1, 0, *range(2, len(A)))}, "a level", total
+        )
         if B is None:
             B = (
                 [A[0] + A[1], *A[2:]]
@@ -90,13 +101,15 @@ class _SkipFree:
         edge = [*B[1:], *[zero] * (size + 1 - len(B))]
         single = [A[0], *[zero] * (size - 1)]
         if jumps_up:
-            require_zero_sums({f"boundary[{k}]": block for k, block in enumerate(B)}, "level 0")
+            require_zero_sums(
+                {f"boundary[{k}]": block for k, block in enumerate(B)}, "level 0", total
+            )
             first = Blocks(B[0], np.hstack(edge), np.vstack(single))
             regular = Blocks(between(0), between(1), between(-1))
         else:
             for k, block in enumerate([B[0], *edge]):
                 others = {f"blocks[{j}]": A[j] for j in range(min(k + 1, len(A)))}
-                require_zero_sums({f"boundary[{k}]": block, **others}, f"level {k}")
+                require_zero_sums({f"boundary[{k}]": block, **others}, f"level {k}", total)
             first = Blocks(B[0], np.hstack(single), np.vstack(edge))
             regular = Blocks(between(0), between(-1), between(1))
         try:
@@ -149,6 +162,7 @@ class MG1(_SkipFree):
     Args:
         blocks: The moves down by one, within the level, up by one, up by two, ...
         boundary: The moves from level 0 to the levels 0, 1, 2, ... By default a move down stays.
+        discrete: The blocks must be probabilities.
 
     Attributes:
         G: The phase in which the level below is first reached.
@@ -165,9 +179,13 @@ class MG1(_SkipFree):
     """
 
     def __init__(
-        self, blocks: Sequence[Matrix], *, boundary: Sequence[Matrix] | None = None
+        self,
+        blocks: Sequence[Matrix],
+        *,
+        boundary: Sequence[Matrix] | None = None,
+        discrete: bool = False,
     ) -> None:
-        super().__init__(blocks, boundary, True)
+        super().__init__(blocks, boundary, True, discrete)
         self.G = frozen(self._groups.G[: self._order, -self._order :].copy())
 
 
@@ -180,6 +198,7 @@ class GM1(_SkipFree):
         blocks: The moves up by one, within the level, down by one, down by two, ...
         boundary: The moves from the levels 0, 1, 2, ... to level 0. By default every move that
             would pass level 0 ends there.
+        discrete: The blocks must be probabilities.
 
     Attributes:
         R: The rate matrix: level k + 1 is level k times R.
@@ -195,7 +214,11 @@ class GM1(_SkipFree):
     """
 
     def __init__(
-        self, blocks: Sequence[Matrix], *, boundary: Sequence[Matrix] | None = None
+        self,
+        blocks: Sequence[Matrix],
+        *,
+        boundary: Sequence[Matrix] | None = None,
+        discrete: bool = False,
     ) -> None:
-        super().__init__(blocks, boundary, False)
+        super().__init__(blocks, boundary, False, discrete)
         self.R = frozen(self._groups.R[-self._order :, : self._order].copy())

@@ -38,7 +38,10 @@ def test_every_case_that_needs_no_ltl_gives_its_recorded_result(data):
             continue
         assert not result.startswith("Error"), query
         expected = WORDS[result] if result in WORDS else sum(map(Fraction, result.split("+")))
-        assert float(found) == pytest.approx(float(expected), rel=2e-5, abs=1e-12), (path.name, query)
+        assert float(found) == pytest.approx(float(expected), rel=2e-5, abs=1e-12), (
+            path.name,
+            query,
+        )
         answered += 1
     assert answered > 330
 

@@ -1,6 +1,7 @@
 """BiCGSTAB, with an answer only if it passes the test for metastable sets."""
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -29,6 +30,8 @@ _WORTH_TRYING = 500  # Preconditioned products, after which another method is ch
 _PLAIN_PRODUCTS = 8  # ...each of which counts as so many without a preconditioner.
 _ROUGH_TOL = 3e-10  # A large chain stops here, until a figure needs more...
 _ROUGH_WEIGHTED = 1e-6  # ...and here with its rare states.
+_ROUGH_ERROR = 1e-5
+_ERROR_OVER_TOL = 1e5  # A larger error is as bad as a metastable set.
 _AXES_FROM = 200_000  # A smaller chain is written out instead.
 _AXIS_ROUNDS = 10
 _AGREED = 1e-7  # Two starts must agree this well, in the norm of that test.
@@ -60,6 +63,9 @@ class CheckedIteration(Iteration):
         self._patient = patient
         self._most = maxiter if patient else min(maxiter, _WORTH_TRYING * _PLAIN_PRODUCTS)
         self._modes = axes[0] if axes else None
+        self._cold_start = (
+            partial(outer_product, axes[1].vectors) if axes and start is not None else None
+        )
         self.residual = np.inf
         if axes is None:
             self._method = "bicgstab"
@@ -106,6 +112,13 @@ class CheckedIteration(Iteration):
             self.test = None
             return None
         error = _SAFETY * self.test.amplification * max(float(krylov.imbalance), 1e-15)
+        if self._modes is not None:
+            error = max(error, _SAFETY * krylov.slow_error(self.vector))
+        if self._cold_start and error > ACCURACY:  # A residual hides a guess's slow modes.
+            self.vector, self._cold_start = self._cold_start(), None
+            return self._solve_plainly()
+        if error > (_ROUGH_ERROR if self._is_rough else max(ACCURACY, _ERROR_OVER_TOL * self._tol)):
+            return self.tightened(0.0)
         info = SolverInfo(self._method, self.residual, products, error=error)
         return Solution(self.vector, info, error / ACCURACY if self._is_rough else ITERATION_FLOOR)
 

@@ -89,6 +89,13 @@ class Krylov:
             if np.isfinite(total):
                 x = np.multiply(trial, 1 / total, out=trial)
 
+    def slow_error(self, x: Array) -> float:
+        """Estimate the error of x by the preconditioner, which knows the slow modes of the axes."""
+        r = self._Q.vecmat(x)
+        size = float(np.abs(r).max()) or 1.0
+        error = self._system.precondition((r / size).astype(self._system.dtype))
+        return float(np.abs(error).sum(dtype=float)) * size / self._system.unit
+
     def disturbance(self, x: Array, sizes: Sequence[int] = ()) -> Array:
         """Return a random vector on the scale of the root of x, with a slope along each axis."""
         rng = np.random.default_rng(0)

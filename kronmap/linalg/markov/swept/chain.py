@@ -17,6 +17,8 @@ from kronmap.linalg.markov.solution import SolverSettings
 from kronmap.linalg.markov.storages import MatrixChain
 from kronmap.linalg.markov.swept.sweeps import Sweeps, SweptIteration
 
+_LEAST_SWEEPS = 1000
+
 
 @dataclass(frozen=True, kw_only=True)
 class SweptChain(Chain, Sweeps):
@@ -103,6 +105,10 @@ class SweptChain(Chain, Sweeps):
     @property
     def generator(self) -> Sparse:
         return sp.csr_array(self.to_sparse() - sp.diags_array(self.leaving))
+
+    @property
+    def most_sweeps(self) -> float:
+        return _LEAST_SWEEPS + self.costs.elimination / self.product_cost
 
     def progress(self, share: float, doing: str) -> None:
         self.report(share, doing)

@@ -1,6 +1,7 @@
 """A chain as the list of its moves, in six bytes each."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -32,6 +33,25 @@ class ListedChain(SweptChain):
 
     rows: kernels.SparseMoves
     actions: Array
+
+    @classmethod
+    def of(cls, matrices: Sequence[Sparse], initial: Array) -> Self:
+        """Return the chain with one matrix for each action."""
+        size = len(initial)
+        side_by_side = sp.csr_array(sp.hstack(matrices))
+        actions, columns = np.divmod(side_by_side.indices, size)
+        starts, codes = (
+            side_by_side.indptr.astype(np.int64),
+            np.arange(len(columns), dtype=np.uint32),
+        )
+        rows = kernels.SparseMoves(
+            starts, columns.astype(np.int32), codes, side_by_side.data, np.empty(size)
+        )
+        kernels.sum_leaving(rows)
+        stopped = np.zeros(size, bool)
+        return cls(
+            rows=rows, actions=actions, report=lambda *_: None, initial=initial, stopped=stopped
+        )
 
     @property
     def unstopped_leaving(self) -> Array:

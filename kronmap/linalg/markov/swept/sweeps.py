@@ -69,6 +69,11 @@ class Sweeps(ABC):
     def returned(self, times: Array) -> Array:
         """Return what is pending after a sweep with these times."""
 
+    @property
+    @abstractmethod
+    def most_sweeps(self) -> float:
+        """The sweeps after which elimination would have been quicker."""
+
     def from_everywhere(self) -> Array:
         """Return a start that favours no state."""
         return np.full(self.size, 1 / self.size)
@@ -111,7 +116,7 @@ class Sweeps(ABC):
                 x[:] = trial
                 norm = reached
             del trial
-            if norm <= tol:
+            if norm <= tol or done > self.most_sweeps:
                 break
         return norm, done
 

@@ -28,6 +28,8 @@ from kronmap.linalg.trains.formats import (
 
 _ENRICHMENT = 8  # Directions of the residual that each step adds.
 _SQUARED_FROM = 1e-5  # A smaller residual would lose its digits in a sum of squares.
+_VALUE_TOLS = 5e-2, 1e-2  # The residuals of the rough and the fine values of the states.
+_VALUE_SWEEPS = 9
 FLOOR = 1e-16  # Of a guessed marginal, relative to its largest entry.
 
 
@@ -198,6 +200,21 @@ def scaled_by(x: TensorTrain, factors: Sequence[Array]) -> TensorTrain:
     return TensorTrain([core * own[:, None] for core, own in zip(x.cores, factors, strict=True)])
 
 
+def _scaled(Q: TrainOperator, roots: Sequence[Array]) -> TrainOperator:
+    ratios = [(root[:, None] / root)[:, :, None] for root in roots]
+    return TrainOperator([core * ratio for core, ratio in zip(Q.cores, ratios, strict=True)])
+
+
+def _regular_system(
+    Q: TrainOperator, roots: Sequence[Array], rate: float
+) -> tuple[list[Array], float]:
+    """Return the cores of s' s - Q / c, and c."""
+    first, *others = _scaled(Q, roots).cores
+    pull = rate / len(roots) / 4
+    anchor = [np.outer(root, root)[None, :, :, None] for root in roots]
+    return added([[first / -pull, *others], anchor]), pull
+
+
 def stationary_train(
     Q: TrainOperator,
     guesses: Sequence[Array],
@@ -214,11 +231,8 @@ def stationary_train(
     A patient search goes on without a gain, for as long as the ranks grow.
     """
     roots = roots_of(guesses)
-    ratios = [(root[:, None] / root)[:, :, None] for root in roots]
-    scaled = TrainOperator([core * ratio for core, ratio in zip(Q.cores, ratios, strict=True)])
-    pull = rate / len(roots) / 4
-    anchor = [np.outer(root, root)[None, :, :, None] for root in roots]
-    system = added([[scaled.cores[0] / -pull, *scaled.cores[1:]], anchor])
+    scaled = _scaled(Q, roots)
+    system, _ = _regular_system(Q, roots, rate)
 
     def residual_of(y: TensorTrain) -> float:
         whole = rate * y.norm()
@@ -252,3 +266,24 @@ def stationary_train(
         f" {max(y.ranks, default=1)}, not {tol:.0e}. Raise tol or rank, or order the components so"
         " that neighbours interact."
     )
+
+
+def poisson_train(
+    Q: TrainOperator, guesses: Sequence[Array], source: TensorTrain, rate: float, most: int
+) -> tuple[TensorTrain, TensorTrain]:
+    """Return the u with Q u + `source` = 0, and a rougher one. The source's mean must be 0."""
+    roots = roots_of(guesses)
+    system, pull = _regular_system(Q, roots, rate)
+    transposed = TrainOperator([core.swapaxes(1, 2) for core in system])
+    b = scaled_by(source * (1 / pull), roots).round(1e-12)
+    state = _Sweeper(list(transposed.cores), list(b.cores), list(b.cores))
+    found = []
+    done = 0
+    for tol in _VALUE_TOLS:
+        for done in range(done + 1, done + _VALUE_SWEEPS):  # noqa: B020
+            state.sweep(tol / 10 / len(roots) ** 0.5, most)
+            y = TensorTrain(state.x if done % 2 else _mirrored(state.x))
+            if (y @ transposed - b).norm() <= tol * b.norm():
+                break
+        found.append(scaled_by(y, [1 / root for root in roots]))
+    return found[1], found[0]

@@ -24,7 +24,13 @@ from kronmap.linalg.arrays import Array
 from kronmap.linalg.markov.mean_field import is_bistable, mean_field
 from kronmap.linalg.markov.small_chains import GTH_STATES
 from kronmap.linalg.markov.solution import SolverInfo, SolverSettings
-from kronmap.linalg.markov.trains.amen import FLOOR, roots_of, scaled_by, stationary_train
+from kronmap.linalg.markov.trains.amen import (
+    FLOOR,
+    poisson_train,
+    roots_of,
+    scaled_by,
+    stationary_train,
+)
 from kronmap.linalg.markov.trains.marginals import (
     aggregated,
     marginals_of,
@@ -45,10 +51,11 @@ _ALWAYS_UNSURE = 0.05  # ...as this one does at any tolerance.
 _NEVER_UNSURE = 1e-6
 _TIGHTER = 30  # The tolerance falls so much, while the twins disagree...
 _FINEST = 1e-11  # ...down to this.
-_ROUGH = 1e-3  # From this tolerance, rare states are too vague to set a scale or to be judged.
+ROUGH = 1e-3  # From this tolerance, rare states are too vague to set a scale or to be judged.
 _ROUNDS = 12  # Of AMEn and aggregation.
 _RESCALE = 100  # A marginal that is so many times its guess, or so many times less, replaces it.
 _SLOW = 1e-3  # Of the rate of all moves: an axis that relaxes more slowly needs more checks.
+_NESTED_LINKS = 10_000  # Entries of an axis toward the rest. Nesting holds a matrix for each.
 _ARRAY_STATES = 2**20
 
 _ATTEMPTS_IF_SMALL = 2
@@ -110,7 +117,7 @@ def _error(x: TensorTrain, twin: TensorTrain) -> float:
     return max(float(relative_differences(a, b).max()) for a, b in pairs)
 
 
-def _largest_change(x: TensorTrain, y: TensorTrain) -> float:
+def largest_change(x: TensorTrain, y: TensorTrain) -> float:
     """Return the largest total difference between two marginals of one axis."""
     pairs = zip(marginals_of(x), marginals_of(y), strict=True)
     return max(float(np.abs(a - b).sum()) for a, b in pairs)
@@ -122,15 +129,20 @@ def _relaxation(generator: Array) -> float:
 
 
 class _TrainProblem:
-    def __init__(self, Q: Operator, guide: Operator, tol: float, sweeps: int, rank: int) -> None:
+    def __init__(
+        self, Q: Operator, guesses: Sequence[Array], tol: float, sweeps: int, rank: int
+    ) -> None:
         self._tol = tol
-        self._is_rough = tol >= _ROUGH
+        self._is_rough = tol >= ROUGH
         self._sweeps = sweeps
         self._rank = rank
         self._unsure = float(np.clip(_UNSURE * tol, _NEVER_UNSURE, _ALWAYS_UNSURE))
         self._modes = require_modes(Q)
         self._Q = TrainOperator(operator_cores(self._modes))
-        generators, self._guesses = mean_field(require_modes(guide))
+        links = max(core.shape[1] ** 2 * core.shape[3] for core in self._Q.cores)
+        self.may_nest = links <= _NESTED_LINKS
+        generators, vectors = mean_field(self._modes)
+        self._guesses = list(guesses) or vectors
         self._rate = -sum(
             float(p @ np.diag(G)) for p, G in zip(self._guesses, generators, strict=True)
         )
@@ -153,7 +165,7 @@ class _TrainProblem:
             sweeps += done
             x = solved if self._is_rough else aggregated(solved, self._modes)
             marginals = marginals_of(x)
-            moved = _largest_change(x, solved)
+            moved = largest_change(x, solved)
             ratios = [
                 np.maximum(p, FLOOR) / np.maximum(g / g.sum(), FLOOR)
                 for p, g in zip(marginals, guesses, strict=True)
@@ -228,8 +240,8 @@ class _TrainProblem:
         x, twin, change = nested_train(self._Q, self._guesses, self._rate, self._tol, self._rank)
         best = aggregated(x, self._modes)
         twin = aggregated(twin, self._modes)
-        mismatch = max(_largest_change(x, best), pair_mismatch(best, self._modes, self._slow))
-        apart = max(mismatch, _largest_change(best, twin))
+        mismatch = max(largest_change(x, best), pair_mismatch(best, self._modes, self._slow))
+        apart = max(mismatch, largest_change(best, twin))
         if not apart < _APART or is_bistable(self._modes, marginals_of(best)):
             raise ConvergenceError("Nested truncation has missed a slow mode.")
         info = SolverInfo("nested truncation", change, 1, error=max(change, mismatch))
@@ -253,13 +265,13 @@ def solve_in_train_form(
     settings: SolverSettings,
     rank: int,
     as_array: Callable[[], Array],
-    guide: Operator | None = None,
+    guesses: Sequence[Array] = (),
 ) -> TrainSolution:
     """Solve x Q = 0 with at most `maxiter` sweeps at a time, and at most this rank.
 
-    The first guess is the mean field of `guide`, which is Q without moves that never happen.
+    `guesses` are the marginals to start from; by default, those of the mean field.
     """
-    problem = _TrainProblem(Q, guide or Q, settings.tol, settings.maxiter, rank)
+    problem = _TrainProblem(Q, guesses, settings.tol, settings.maxiter, rank)
     if settings.method == "nested":
         with single_blas_thread(), suppress(*_NESTING_FAULTS):
             return problem.by_nesting()
@@ -274,10 +286,24 @@ def solve_in_train_form(
     return problem.from_array(as_array())
 
 
+def relative_values(
+    Q: Operator, x: TensorTrain, rates: TensorTrain, mean: float
+) -> tuple[TensorTrain, TensorTrain]:
+    """Return what each state earns above the long-run mean: finely, and roughly."""
+    generators, _ = mean_field(require_modes(Q))
+    marginals = [np.abs(p) for p in marginals_of(x)]
+    rate = -sum(float(p @ np.diag(G)) for p, G in zip(marginals, generators, strict=True))
+    source = rates - TensorTrain([np.ones((1, n, 1)) for n in x.shape]) * mean
+    with single_blas_thread():
+        return poisson_train(TrainOperator.of(Q), marginals, source, rate, MOST_RANK)
+
+
 def _by_either(problem: _TrainProblem) -> TrainSolution:
     try:
         return problem.by_amen()
     except ConvergenceError as stalled:
+        if not problem.may_nest:
+            raise
         try:
             return problem.by_nesting()
         except _NESTING_FAULTS:

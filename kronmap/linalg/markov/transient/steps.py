@@ -14,27 +14,25 @@ _WORTH_LOOKING = 8  # Times the steps so far must be left for that.
 _SETTLED = 1e-9
 
 
-def _squared(direction: Direction, start: Array, question: Question) -> Array:
-    """Return the vectors from the powers P^(2^j), and their sums from the sums of those."""
-    size = len(start)
-    P = np.empty((size, size))
-    for row, unit in zip(P, np.eye(size), strict=True):
-        direction.chain.step(unit, row)
+def by_squaring(
+    P: Array, start: Array, counts: Array, summed: bool, backward: bool = False
+) -> Array:
+    """Return a vector after each number of steps, or its sum before, from the powers P^(2^j)."""
     is_stochastic = P.min() >= 0
-    left = [int(count) for count in question.times]
-    vectors = np.tile(start, (len(left), 1))
+    vectors = np.tile(start, (len(counts), 1))
     sums = np.zeros_like(vectors)
-    total = np.eye(size)
-    while any(left):
-        is_odd = np.array([count % 2 == 1 for count in left])
-        sums[is_odd] += vectors[is_odd] @ (total.T if direction.backward else total)
-        vectors[is_odd] = vectors[is_odd] @ (P.T if direction.backward else P)
-        left = [count // 2 for count in left]
-        total = total + P @ total if question.summed else total
+    total = np.eye(len(P)) if summed else P
+    while True:
+        counts, is_odd = np.floor(counts / 2), counts % 2 == 1
+        if summed:
+            sums[is_odd] += vectors[is_odd] @ (total.T if backward else total)
+            total = total + P @ total
+        vectors[is_odd] = vectors[is_odd] @ (P.T if backward else P)
+        if not counts.any():
+            return sums if summed else vectors
         P = P @ P
         P[np.abs(P) < 1e-300] = 0  # Denormal numbers are slow.
         P /= P.sum(axis=1, keepdims=True) if is_stochastic else 1
-    return sums if question.summed else vectors
 
 
 def stepped(direction: Direction, start: Array, question: Question) -> Curve:
@@ -42,7 +40,11 @@ def stepped(direction: Direction, start: Array, question: Question) -> Curve:
     chain = direction.chain
     last = int(question.times.max())
     if costs.is_worth_squaring(chain, last):
-        values = np.array([question.of(x) for x in _squared(direction, start, question)], float)
+        P = np.empty((len(start), len(start)))
+        for row, unit in zip(P, np.eye(len(P)), strict=True):
+            chain.step(unit, row)
+        vectors = by_squaring(P, start, question.times, question.summed, direction.backward)
+        values = np.array([question.of(x) for x in vectors], float)
         return Curve(values, np.zeros(values.shape))
 
     x, following = np.array(start), np.empty(len(start))

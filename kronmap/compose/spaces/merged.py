@@ -4,23 +4,25 @@ Two leaves become one whose states are the pairs that they can reach, if the oth
 them back. The generator stays a sum of Kronecker products (Buchholz and Kemper, 2004).
 """
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from kronmap.compose.component import Component
 from kronmap.compose.dependence import products_of
-from kronmap.compose.spaces import ProductSpace
+from kronmap.compose.spaces.base import StateSpace
+from kronmap.compose.spaces.product import ProductSpace
 from kronmap.compose.terms import Move
 from kronmap.compose.wiring import Wiring
 from kronmap.linalg.arrays import Array, Sparse
 from kronmap.linalg.markov.small_chains import reachable
-from kronmap.linalg.memory import count_text, require_memory
+from kronmap.linalg.memory import count_text
 
 _MOST_PAIRS = 2**18  # Of states, that are looked at for two leaves.
 _WORTHWHILE = 0.9  # The largest share of those that may be reachable.
@@ -106,7 +108,6 @@ class MergedSpace(ProductSpace):
     """
 
     def __init__(self, wiring: Wiring) -> None:
-        self._given = wiring
         self.mergers: list[Merger] = []
         # For each given leaf, the merged one that holds it, and its state in each state of that.
         self._homes = [(k, np.arange(size)) for k, size in enumerate(wiring.sizes)]
@@ -123,34 +124,27 @@ class MergedSpace(ProductSpace):
             for k, (home, states) in enumerate(self._homes):
                 if home in parts:
                     self._homes[k] = first, states[parts[home]]
-        super().__init__(Wiring(leaves, [], moves, {}, {}, {}))
+        super().__init__(wiring, Wiring(leaves, [], moves))
 
-    def rate_of(self, moves: Sequence[Move], x: Array) -> float:
-        for merger in self.mergers:
-            moves = [merger.applied(move) for move in moves]
-        return super().rate_of(moves, x)
+    def with_rates(self, wiring: Wiring) -> Self:
+        other = copy.copy(self)
+        for name in ("generator", "chain"):
+            vars(other).pop(name, None)
+        factors = wiring.weights() / self.wiring.weights()
+        moves = [move.times(own) for move, own in zip(self.own.local, factors, strict=True)]
+        other.wiring, other.own = wiring, Wiring(self.own.leaves, [], moves)
+        return other
 
-    def _states_of(self, group: range) -> Array:
-        """Return the joint state of some given leaves, along the axes of the merged ones."""
-        joint = np.zeros([1] * len(self.sizes), np.int64)
+    def states_of(self, group: range) -> Array:
+        joint = np.zeros([1] * len(self.shape), np.int64)
         for k in group:
             home, states = self._homes[k]
-            shape = [-1 if axis == home else 1 for axis in range(len(self.sizes))]
-            joint = joint * self._given.sizes[k] + states.reshape(shape)
+            shape = [-1 if axis == home else 1 for axis in range(len(self.shape))]
+            joint = joint * self.wiring.sizes[k] + states.reshape(shape)
         return joint
 
-    def marginal(self, group: range, x: Array) -> Array:
-        size = math.prod(self._given.sizes[group.start : group.stop])
-        require_memory(8 * size, "A vector over these states")
-        joint = self._states_of(group)
-        others = tuple(axis for axis, length in enumerate(joint.shape) if length == 1)
-        return np.bincount(joint.ravel(), x.reshape(self.sizes).sum(others).ravel(), size)
-
-    def to_product(self, x: Array) -> Array:
-        return self.marginal(range(len(self.sizes)), x)
-
-    def from_product(self, values: Array) -> Array:
-        return np.asarray(values[self._states_of(range(len(self.sizes))).ravel()])
+    to_product = StateSpace.to_product
+    from_product = StateSpace.from_product
 
     def explain(self) -> str:
         homes = [home for home, _ in self._homes]
@@ -160,6 +154,6 @@ class MergedSpace(ProductSpace):
         ]
         return (
             f"The plain components {'; '.join(merged)} move together, so they are merged. That"
-            f" leaves {count_text(self.size)} of {count_text(math.prod(self._given.sizes))}"
+            f" leaves {count_text(self.size)} of {count_text(math.prod(self.wiring.sizes))}"
             " combinations, on which the generator stays in Kronecker factors."
         )

@@ -40,8 +40,11 @@ def _records(kind: np.dtype, count: int, **fields: object) -> Array:
     return records
 
 
-def tables_of_wiring(wiring: Wiring, stops: Mapping[range, Array]) -> Tables:
-    """Return the tables. If there are `stops`, a state that is within them all is not left."""
+def tables_of_wiring(wiring: Wiring, stops: Mapping[range, Array], urgent: int) -> Tables:
+    """Return the tables. If there are `stops`, a state that is within them all is not left.
+
+    While one of the first `urgent` moves can happen, no later one does.
+    """
     variables = [
         Variable(f"c{k}", 0, leaf.order - 1, np.flatnonzero(leaf.initial))
         for k, leaf in enumerate(wiring.leaves)
@@ -83,6 +86,7 @@ def tables_of_wiring(wiring: Wiring, stops: Mapping[range, Array]) -> Tables:
         ),
         seen=bits_of(fields, [[k] for k in places]),
         halt=0 if stops else tables.NO_CODE,
+        urgent=urgent,
         least_rate=-math.inf,
     )
     own_leaf = [{k} for k in places]
