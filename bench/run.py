@@ -13,7 +13,7 @@ SUITES = {
     "speed-products": ["kernel", "peers"],
     "speed-fitting": ["speed", "reading", "targets", "columns", "toolbox", "cluster"],
     "speed-queues": ["queues", "blocks", "simulator", "pools", "volume", "networks"],
-    "speed-chains": ["composed", "prism", "transients"],
+    "speed-chains": ["composed", "prism", "transients", "studies", "discrete"],
     "fit-results": ["quality", "planning"],
     "plan-results": ["weeks", "plans"],
     "accuracy": ["hard"],

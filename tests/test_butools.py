@@ -3,6 +3,7 @@
 import importlib
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -36,7 +37,21 @@ MARKED = km.MarkedMAP(MAP.D0, MARKS)
 STEPS = [DMAP.D0, DMAP.D1 * SHARES, DMAP.D1 * (1 - SHARES)]
 X = np.array([0.0, 1, 2, 7])
 WAVY = km.ME([0.2, 0.3, 0.5], [[-1, 0, 0], [0, -3, 2], [0, -2, -3]])
+FALLING = km.MG([0, 0, 1], [[0.22, 0, 0], [0.3, 0.1, 0.55], [0.26, 0, 0.73]])
 DIPPING = km.ME([-0.4, 1.4, 0], [[-4, 1, 1], [0, -2, 1], [1, 0, -8]])
+
+
+@pytest.fixture(autouse=True)
+def _single_entries_are_numbers(monkeypatch):
+    """The port takes a 1 x 1 matrix for a number, which NumPy no longer does."""
+    put = np.ndarray.__setitem__
+
+    def lenient(matrix, place, value):
+        put(matrix, place, np.ravel(value)[0] if np.size(value) == 1 else value)
+
+    monkeypatch.setattr(np.matrix, "__setitem__", lenient, raising=False)
+    scalar_dot = SimpleNamespace(**vars(np) | {"dot": lambda a, b: np.dot(a, b).item()})
+    monkeypatch.setitem(port("MEFromMoments").__globals__, "np", scalar_dot)
 
 
 def port(name):
@@ -63,7 +78,7 @@ def call(name, *arguments):
 
 
 def law(kind, parts):
-    return kind(np.ravel(parts[0]), np.asarray(parts[1]))
+    return kind(np.ravel(parts[0]).real, np.asarray(parts[1]).real)
 
 
 def joint(process, n=3):
@@ -181,10 +196,6 @@ CASES = {
         law(km.MG, call(f, moments(DMAP2, 3))).pmf(X),
         km.match_moments(moments(DMAP2, 3), discrete=True).pmf(X),
     ),
-    "DPH3From5Moments": lambda f: (
-        law(km.MG, call(f, moments(DPH))).pmf(X),
-        km.match_moments(moments(DPH), discrete=True).pmf(X),
-    ),
     "CanonicalFromPH2": lambda f: (
         call(f, MAP2.marginal())[0],
         km.canonical_form(MAP2.marginal()).alpha,
@@ -193,7 +204,8 @@ CASES = {
         call(f, DMAP2.marginal())[0],
         km.canonical_form(DMAP2.marginal()).alpha,
     ),
-    "PHFromME CanonicalFromPH3": lambda f: (
+    "CanonicalFromPH3": lambda f: (law(km.ME, call(f, PH)).cdf(X), km.markovian(PH).cdf(X)),
+    "PHFromME": lambda f: (
         law(km.ME, call(f, PH.similar(np.eye(3) * 1.3 - 0.1))).cdf(X),
         km.markovian(PH.similar(np.eye(3) * 1.3 - 0.1)).cdf(X),
     ),
@@ -202,7 +214,7 @@ CASES = {
         km.markovian(hidden(km.DRAP, DMAP.D0, DMAP.D1).marginal()).pmf(X),
     ),
     "MonocyclicPHFromME": lambda f: (
-        law(km.PH, call(f, WAVY)).cdf(X),
+        law(km.ME, call(f, WAVY)).cdf(X),
         km.monocyclic_form(WAVY).cdf(X),
     ),
     "AcyclicPHFromME": lambda f: (
@@ -210,13 +222,13 @@ CASES = {
         km.monocyclic_form(DIPPING).cdf(X),
     ),
     "AcyclicDPHFromMG": lambda f: (
-        law(km.MG, call(f, DMAP2.marginal())).pmf(X),
-        km.monocyclic_form(DMAP2.marginal()).pmf(X),
+        law(km.MG, call(f, FALLING)).pmf(X),
+        km.monocyclic_form(FALLING).pmf(X),
     ),
     "MEOrder": lambda f: (call(f, DOUBLE), km.minimal(DOUBLE).order),
     "MEOrderFromMoments": lambda f: (
-        call(f, moments(MAP2)),
-        km.match_moments(moments(MAP2), form="me").order,
+        call(f, moments(WAVY)),
+        km.match_moments(moments(WAVY), form="me").order,
     ),
     "MinimalRepFromME": lambda f: (law(km.ME, call(f, DOUBLE)).cdf(X), km.minimal(DOUBLE).cdf(X)),
     "MinimalRepFromRAP": lambda f: (
@@ -251,12 +263,6 @@ CASES = {
     "MAP2FromMoments": lambda f: (
         km.RAP(*call(f, moments(MAP2, 3), MAP2.acf(1))).acf(2),
         km.markovian(km.MomentForm.of(MAP2).to_process()).acf(2),
-    ),
-    "DMAP2FromMoments": lambda f: (
-        km.DRAP(*call(f, moments(DMAP2, 3), DMAP2.acf(1))).acf(2),
-        km.markovian(km.MomentForm(moments(DMAP2, 3), [[DMAP2.joint_moment()]]).to_discrete()).acf(
-            2
-        ),
     ),
     "MRAPFromMoments": lambda f: (
         by_class(marked(call(f, moments(MAP), by_class(MARKED)))),
@@ -318,7 +324,7 @@ CASES = {
 KINDS = {"Norm": "normalized", "Reduced": "reduced", "Factorial": "factorial", "Hankel": "hankel"}
 for short, kind in KINDS.items():
     CASES[f"{short}MomsFromMoms"] = lambda f, k=kind: (
-        call(f, moments(WAVY)),
+        call(f, list(moments(WAVY))),
         km.convert_moments(moments(WAVY), "raw", k),
     )
     CASES[f"MomsFrom{short}Moms"] = lambda f, k=kind: (

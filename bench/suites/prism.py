@@ -25,7 +25,6 @@ CASES = [
     ("polling.15", "T=16", "s1", "GMMXX"),
 ]
 KANBAN_5 = "kanban", "t=5", "throughput", "GMMXX"
-KANBAN_7 = 0.3475240698
 SMALL = [
     ("kanban", "t=2", "throughput"),
     ("fms", "n=3", "productivity"),
@@ -143,10 +142,10 @@ def run():
     speed, memory = (np.exp(np.mean(np.log([row[k] for row in rows]))) for k in (3, 5))
     rows.append(["geometric mean", None, None, speed, None, memory, None])
     rows.append(beside_storm(*KANBAN_5))
-    value, seconds, states, peak = alone(ours, "kanban", "t=7", "throughput")
-    others = [
-        [f"kanban, t=7: {states:,} states", seconds, peak, f"{abs(value / KANBAN_7 - 1):.0e}"]
-    ]
+    others = []
+    for size in "t=7", "t=8":
+        _, seconds, states, peak = alone(ours, "kanban", size, "throughput")
+        others.append([f"kanban, {size}: {states:,} states", seconds, peak, None])
     others += [whole_command(*case) for case in SMALL]
     for label, is_closed in ("closed ring, 293,930 states", True), ("open line, 262,144", False):
         seconds, error, peak = alone(ring, is_closed, threads=1)

@@ -81,7 +81,7 @@ class Composition:
             )
 
         parts = [wiring_of(part) for part in self.components]
-        factors = factors_of(depends or {}, [part.order for part in self.components], self.names)
+        factors = factors_of(depends or {}, [math.prod(part.sizes) for part in parts], self.names)
         self.depends: dict[str, dict[tuple[int, ...], Array]] = {}
         for event, numbered, values in factors:
             own = self.depends.setdefault(event, {})
@@ -106,10 +106,10 @@ class Composition:
 
     def _like(self, rates: Mapping[str, Any], hidden: Collection[str]) -> partial["Composition"]:
         parts = dict(zip(self.names, self.components, strict=False)) or self.components
-        others = {"depends": self.depends, "immediate": self.immediate}
+        others: dict[str, Any] = {"depends": self.depends, "immediate": self.immediate}
         return partial(
             Composition, parts, self.sync, self._given_rates | dict(rates), hidden, **others
-        )  # type: ignore[arg-type]
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the model without its solutions."""
@@ -243,7 +243,7 @@ class Composition:
         of `time_to`, the figure is what is earned until then; without a measure, the mean time.
         """
         self._require_constant("sensitivities")
-        if not self.markovian or np.ndim(t) or (measure is None and until is None):
+        if not self.markovian or np.ndim(np.asarray(t)) or (measure is None and until is None):
             raise InvalidModelError(
                 "sensitivity needs a Markovian model, a measure and at most one time."
             )
@@ -252,9 +252,8 @@ class Composition:
         mean = Throughput(measure) if isinstance(measure, str) else self._rewards(measure)
         times = _times(t, accumulated)
         if until is None:
-            return self._solver_for(format).sensitivities(
-                mean, times if t is None else t, accumulated
-            )  # type: ignore[arg-type]
+            time = None if times is None else float(times[0])
+            return self._solver_for(format).sensitivities(mean, time, accumulated)
         if t is not None or format != "array":
             raise InvalidModelError("until= takes no time t, and needs format='array'.")
         return self._solver.until(mean, *self._target(until))

@@ -16,7 +16,7 @@ from kronmap.linalg.markov.generators import SOLVER_VECTORS
 from kronmap.linalg.markov.long_run import LongRun
 from kronmap.linalg.markov.small_chains import GTH_STATES
 from kronmap.linalg.markov.solution import Solution, SolverInfo, SolverSettings
-from kronmap.linalg.markov.trains.solver import MOST_RANK, ROUGH, TrainSolution, solve_in_train_form
+from kronmap.linalg.markov.trains.solver import MOST_RANK, TrainSolution, solve_in_train_form
 from kronmap.linalg.memory import allowed_bytes
 
 _SPARSELY_REACHED = 20  # The reachable states are listed if the product has so many times more.
@@ -49,7 +49,7 @@ def train_of(wiring: Wiring, settings: SolverSettings, rank: int = MOST_RANK) ->
 
     ways = ways_back(wiring) if wiring.is_markovian else []
     connected = Wiring(wiring.leaves, [], [*wiring.all_moves(), *ways])
-    guesses = _simulated_marginals(wiring) if ways or settings.tol >= ROUGH else []
+    guesses = _simulated_marginals(wiring) if ways else []
     Q = ProductSpace(connected).generator
     return solve_in_train_form(Q, settings, rank, as_array, guesses)
 
@@ -57,8 +57,6 @@ def train_of(wiring: Wiring, settings: SolverSettings, rank: int = MOST_RANK) ->
 def _simulated_marginals(wiring: Wiring) -> list[Array]:
     """Return a guess that is better than the mean field where leaves depend on each other."""
     leaves = [range(k, k + 1) for k, size in enumerate(wiring.sizes) if size > 1]
-    if not wiring.is_markovian:
-        return []
     try:
         run = simulate(replace(wiring, groups=leaves), (), _GUESSING_MOVES, 2, 0, None)
     except InvalidModelError:  # It has come to a halt.

@@ -57,9 +57,9 @@ class Modules:
             leaves.append(Component((np.arange(n) < group.initial) / group.initial, {}))
             self._packed.append(group.packed(range(n)))
         events: dict[str, list[Move]] = {}
-        for term, own in zip(terms, matrices, strict=True):
+        for fired, own in zip(terms, matrices, strict=True):
             if all(M.nnz for M in own.values()):
-                events.setdefault(str(term.action), []).append(Move(1.0, own))
+                events.setdefault(str(fired.action), []).append(Move(1.0, own))
         groups = [range(k, k + 1) for k in range(len(leaves))]
         self.wiring = Wiring(leaves, groups, [], events)
 

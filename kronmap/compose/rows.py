@@ -4,7 +4,7 @@ A state is the coupling's memory and, for each column, a phase or the exit by wh
 """
 
 import math
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ _MOST_STATES = 2**22
 
 
 def _kron(memory: int, factors: list[Any]) -> Sparse:
-    return sp.csr_array(reduce(lambda a, b: sp.kron(a, b, "csr"), factors, sp.eye_array(memory)))
+    return sp.csr_array(reduce(partial(sp.kron, format="csr"), [sp.eye_array(memory), *factors]))
 
 
 def row_moves(model: MDMAP, restart: str | None) -> tuple[Array, dict[str, Sparse], Sparse, Array]:
@@ -43,7 +43,7 @@ def row_moves(model: MDMAP, restart: str | None) -> tuple[Array, dict[str, Spars
     coupling, memory = chain.coupling, chain.coupling.memory
     require_dense([memory, *sizes], "The component of these columns", _MOST_STATES)
 
-    entering, finishing, ends, inside = [], [], [], []
+    entering, finishing, ends, inside = (list[Any]() for _ in range(4))
     for k, ((enter, A, leave), unit) in enumerate(zip(phases, time_factors(model), strict=True)):
         n, exits = leave.shape
         entering.append(enter[coupling.entries[k]] @ sp.eye_array(n, n + exits))
@@ -70,4 +70,4 @@ def row_moves(model: MDMAP, restart: str | None) -> tuple[Array, dict[str, Spars
     initial, local = chain.vector @ _kron(memory, entering), sum(inside[1:], inside[0])
     kept = np.flatnonzero(reachable(sum(events.values(), local), initial > 0))
     events = {name: sp.csr_array(E)[kept][:, kept] for name, E in events.items()}
-    return initial[kept], events, local[kept][:, kept], has_ended[kept]
+    return initial[kept], events, sp.csr_array(local)[kept][:, kept], has_ended[kept]

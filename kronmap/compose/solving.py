@@ -136,7 +136,7 @@ class Solver:
 
         value = figure(values)
         question = Question(np.array([time]), values.dot, float(np.abs(values).max()), summed)
-        slopes = sensitivity.in_time(chain, chain.start(), question, values, flows)
+        slopes = sensitivity.in_time(chain, np.asarray(chain.start()), question, values, flows)
         return self._by_rate(value, slopes, parts, figure if len(parts) > 1 else lambda _: value)
 
     def until(self, measure: Mean, space: ListedSpace, hit: Array) -> Sensitivities:

@@ -47,6 +47,7 @@ class Varying:
 
     def __init__(self, space: StateSpace) -> None:
         self._space = space
+        self._start = np.asarray(space.chain.start())
         timings = space.wiring.all_timings()
         self._profiles = list(
             {id(own): own for own in timings if own not in (None, IMMEDIATE)}.values()
@@ -184,7 +185,7 @@ class Varying:
         attempt = attempt._replace(follows_figure=False)
         period = self._period or min(clock.period for clock in self._profiles)
         periodic = self._periodic if self._period and times.max() > _MANY_CYCLES * period else None
-        x, now, error = self._space.chain.start(), 0.0, 0.0
+        x, now, error = self._start, 0.0, 0.0
         total = 0 * np.asarray(of(x, {}))
         found = {}
         for time in np.unique(times):
@@ -222,7 +223,7 @@ class Varying:
         chains = [
             self._space.chain_at(1.0 * own) for own in (~self._follows.any(axis=0), *self._follows)
         ]
-        start, last = self._space.chain.start(), float(times.max())
+        start, last = self._start, float(times.max())
         size, shape = len(start), np.shape(of(start, {}))
         sampled = np.max([self._levels(t) for t in np.linspace(0, last, _LEAST_STEPS)], axis=0)
         jumps = last * np.dot([1, *sampled], [chain.leaving.max() for chain in chains])

@@ -145,10 +145,10 @@ def wire(
     known = {name: rate for name, (rate, _) in paces.items()}
     timings = {name: timing for name, (_, timing) in paces.items() if timing is not None}
 
-    local_timings = {}
+    local_timings: dict[int, Any] = {}
     leaves: list[Component] = []
     groups = []
-    local = []
+    local: list[Move] = []
     ways: dict[str, list[list[Move]]] = {}  # For each event, the moves of each part that has it.
     for part in parts:
         first = len(leaves)

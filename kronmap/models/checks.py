@@ -87,7 +87,7 @@ def checked_exit_rates(A: Matrix, name: str) -> Array:
 
 def require_ending(A: Matrix, rates: Array, name: str) -> None:
     """Refuse a state from which no state with a positive exit rate is reached."""
-    ending = reachable(A.T, rates > 0)
+    ending = rates > 0 if (rates > 0).all() else reachable(A.T, rates > 0)
     if not ending.all():
         raise InvalidModelError(f"From state {ending.argmin()} of {name}, the chain never ends.")
 

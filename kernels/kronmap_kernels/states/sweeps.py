@@ -53,6 +53,37 @@ def sweep(
 
 
 @inner_kernel
+def pass_through(rows: SparseMoves, stopped: Array, mass: Array, waits: Array) -> int:
+    """Let each state pass on its mass once all states that lead to it have (Kahn, 1962).
+
+    `mass` becomes the time in each state, or what has come to a stopped one. `waits` starts as
+    zeros. Returns how many states never had their turn, as they lie on or behind a cycle.
+    """
+    left = 0
+    for state in range(len(mass)):
+        left += not stopped[state]
+        for k in range(rows.starts[state], rows.starts[state + 1] * (not stopped[state])):
+            waits[rows.columns[k]] += rows.columns[k] != state
+    for first in range(len(mass)):
+        ready = -1  # A stack: a state on it has -2 less the one below in `waits`.
+        if waits[first] == 0 and not stopped[first]:
+            waits[first], ready = -1, first
+        while ready >= 0:
+            state, ready = ready, -2 - waits[ready]
+            left -= 1
+            time = mass[state] / rows.leaving[state]
+            _pass_on(rows, state, time, mass)
+            mass[state] = time
+            for k in range(rows.starts[state], rows.starts[state + 1]):
+                target = rows.columns[k]
+                if target != state and not stopped[target]:
+                    waits[target] -= 1
+                    if waits[target] == 0:
+                        waits[target], ready = -2 - ready, target
+    return left
+
+
+@inner_kernel
 def drain(rows: SparseMoves, pending: Array, width: int, least: float, patience: int) -> None:
     """Carry mass toward the first states, by sweeps over a window that grows from the last ones.
 

@@ -8,7 +8,7 @@ matrix on its own states. Those states are found as they are asked for.
 import math
 from collections.abc import Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -100,7 +100,7 @@ class Group:
             [not has_parts[term.action] and own.isdisjoint(term.values) for term in terms]
         )
         self._active = np.flatnonzero(~self.is_idle)
-        active = [terms[k] for k in self._active]
+        active = [terms[k] for k in self._active.tolist()]
         self._actions = np.array([term.action for term in active], np.int64)
         self._fixed = bits_of(program.fields, [term.values for term in active])
         self._values = np.zeros_like(self._fixed)
@@ -137,7 +137,7 @@ class Group:
         origins = np.empty(len(scratch.rates), np.int64)
         progress = np.zeros(1, stepping.PROGRESS)
         tables = self._actions, self._fixed, self._values, self._own_bits
-        batches = []
+        batches: list[Any] = []
         while not batches or progress["done"][0] < len(words):
             count = term_moves(self._program, scratch, *tables, words, origins, progress)
             if progress["status"][0] != stepping.GOING or scratch.rates[:count].min(initial=0) < 0:

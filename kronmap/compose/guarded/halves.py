@@ -218,7 +218,7 @@ def find_halves(tables: Tables, sample: Array, most: float) -> Halves:
         TooLargeError: There are more than `most` states.
     """
     groups, terms = _best_cut(tables, sample)
-    search = _Search(*(Group(tables, groups, k, terms) for k in (0, 1)), most)  # type: ignore[call-arg]
+    search = _Search(Group(tables, groups, 0, terms), Group(tables, groups, 1, terms), most)
     search.run()
     states = np.array(sorted(search.held))
     numbers: dict[int, int] = {}

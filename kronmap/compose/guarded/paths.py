@@ -96,9 +96,9 @@ def chances(chain: SweptChain, path: Until, backward: Backward = worth_before) -
 def chance(chain: SweptChain, path: Until, method: str | None) -> float:
     """Return the chance of a kind of path from the start. `method` is that of `km.stationary`."""
     *earlier, final = path.stages(chain)
-    counted = 1.0 * path.counted
     if not earlier and not chain.ancestors(path.counted, final.stopped)[chain.start() > 0].any():
         return 0.0
+    counted = 1.0 * path.counted
     if earlier and not final.duration:  # The last stage only looks.
         *earlier, final = earlier
         counted = np.where(final.lost, path.is_negated, counted)

@@ -108,7 +108,9 @@ class Checker:
 
     def _as_code(self, values: Array | float, kind: str, only: int | None) -> TypedCode:
         if np.ndim(values) == 0 or only is not None:
-            return TypedCode(constant(np.ravel(values)[only if np.ndim(values) else 0]), kind)
+            return TypedCode(
+                constant(np.ravel(values).item(only or 0 if np.ndim(values) else 0)), kind
+            )
         index = max(len(self._description.variables) + 1, *self._columns, 0) + 1
         self._columns[index] = np.asarray(values)
         code = variable(index)
@@ -120,7 +122,8 @@ class Checker:
         if kind is not None:
             return self._filtered(kind, inside, self.holds(region, scope), scope, only)
         if tree.data == "quantified":
-            return self._as_code(self._quantified(*tree.children, scope), "bool", only)
+            quantifier, inside = tree.children
+            return self._as_code(self._quantified(quantifier, inside, scope), "bool", only)
         *_, bound, inside, _ = tree.children
         threshold = _threshold(bound, scope, is_chance=tree.data != "reward")
         if tree.data != "reward" and threshold in (0, 1):
@@ -287,7 +290,8 @@ def _as_filter(tree: Any) -> tuple[str | None, Any, Any]:
     kind = getattr(tree, "data", None)
     if kind == "filter":
         name = str(tree.children[0])
-        return {"+": "sum", "&": "forall", "|": "exists"}.get(name, name), *tree.children[1:]
+        _, inside, region = tree.children
+        return {"+": "sum", "&": "forall", "|": "exists"}.get(name, name), inside, region
     if kind not in ("chance", "long_run", "reward") or tree.children[-1] is None:
         return None, None, None
     region, *extremes = tree.children[-1].children

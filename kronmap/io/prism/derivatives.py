@@ -17,6 +17,7 @@ from kronmap.linalg.arrays import Array
 from kronmap.linalg.markov import sensitivity
 from kronmap.linalg.markov.chain import Direction
 from kronmap.linalg.markov.sensitivity import Flows, Sensitivities, Slopes
+from kronmap.linalg.markov.solution import ACCURACY
 from kronmap.linalg.markov.transient.question import RELATIVE, Question
 from kronmap.linalg.markov.transient.solver import follow
 from kronmap.linalg.markov.values import earned_until_stopped
@@ -86,7 +87,7 @@ def derivatives(
     slopes, weights = _through_moves(checker, tree, scope, flows)
     if rewards and weights is not None:
         earned = np.array([weights @ own for own in rewards])
-        slopes = slopes.plus(Slopes(earned, sensitivity.ACCURACY * np.abs(earned)))
+        slopes = slopes.plus(Slopes(earned, ACCURACY * np.abs(earned)))
     rounding = (
         10 * _STEP**2 * (np.abs(slopes.values) + np.abs(value / np.array([*constants.values()])))
     )

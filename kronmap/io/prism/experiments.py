@@ -77,7 +77,7 @@ def write_table(path: Location, rows: Sequence[Mapping[str, Any]]) -> None:
     pairs = {name for row in rows for name, value in row.items() if isinstance(value, tuple)}
     flat = []
     for row in rows:
-        cells = {}
+        cells: dict[str, Any] = {}
         for name, value in row.items():
             ends = value if isinstance(value, tuple) else (value, value)
             cells |= (

@@ -164,7 +164,7 @@ class PrismModel:
                 halt = code.chosen(scope.code(node, "bool", ""), halt, code.constant(1))
             if max(halt.variables, default=0) < len(self._description.variables):
                 states = few_states(self._description.tables(halt))
-                return states and Checker(self._description, states, self._settings)
+                return Checker(self._description, states, self._settings) if states else None
         return None
 
     def _derivatives(self, text: str, where: Text, tree: Any, scope: Scope) -> Sensitivities:

@@ -20,7 +20,7 @@ from kronmap.linalg.trains.formats import TensorTrain
 
 WANTED = 1e-3  # The relative error of a figure.
 _LOW_RANK = 48
-_TOLS = 1e-2, 1e-3, 1e-4, 1e-5  # A figure is often far more accurate than the residual.
+_TOLS = 1e-4, 1e-5, 1e-6
 
 
 class TrainChecker:
@@ -80,18 +80,16 @@ class TrainChecker:
 
     def _tightened(self, figure: Callable[[TensorTrain], float], rank: int) -> tuple[float, float]:
         """Return the figure and its relative error, from the first train that is fine enough."""
-        value, error, before = math.nan, math.inf, math.nan
+        value, error = math.nan, math.inf
         for tol in _TOLS:
             found = self._train(tol, rank)
             if found is None:
                 break
-            before, value = value, figure(found.vector)
-            error = max(abs(value - figure(found.twin)), abs(value - before) / 10) / (
-                abs(value) or 1
-            )
-            if error <= WANTED and tol < _TOLS[0]:  # Two rough twins may agree by chance.
+            value = figure(found.vector)
+            error = abs(value - figure(found.twin)) / (abs(value) or 1)
+            if error <= WANTED:
                 break
-        return value, error if math.isfinite(before) else max(error, 2 * WANTED)
+        return value, error
 
     def _train(self, tol: float, rank: int) -> TrainSolution | None:
         if (tol, rank) not in self._trains:

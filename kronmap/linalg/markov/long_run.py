@@ -58,7 +58,8 @@ class Earlier(NamedTuple):
         residuals[:-1] -= residuals[-1]
         shares = np.linalg.lstsq(residuals[:-1].T, -residuals[-1], rcond=1e-9)[0]
         shares = np.append(shares, 1 - shares.sum())
-        return np.abs(sum(share * x for share, x in zip(shares, self.vectors, strict=True)))
+        mixed = sum(share * x for share, x in zip(shares, self.vectors, strict=True))
+        return np.asarray(np.abs(mixed))
 
 
 class LongRun:

@@ -98,7 +98,7 @@ def in_long_run(run: LongRun, values: Array, flows: Flows) -> Slopes:
     parts = closed_parts(run)
     gains = mean if parts is None else long_run_values(run, values)
     size = np.sqrt(p @ (values - gains) ** 2) / (np.abs(values).max() or 1.0)
-    tol = max(_TOL * min(1.0, 10 * size), _ROUNDING)
+    tol = float(max(_TOL * min(1.0, 10 * size), _ROUNDING))
     resolvent = Resolvent(Direction(run.chain, True), 0.0, tol, prefers_exact=True, anchors=p)
     if parts is not None:
         resolvent.eliminate()
@@ -209,6 +209,6 @@ def in_time(chain: Chain, start: Array, question: Question, values: Array, flows
         is_done = (missed <= allowed).all(axis=1) | (len(panels) > _MOST_PANELS)
         total += sums[is_done].sum(axis=0)
         errors += missed[is_done].sum(axis=0)
-        edges = np.linspace(*panels[~is_done].T, _SPLITS + 1)
+        edges = np.linspace(panels[~is_done, 0], panels[~is_done, 1], _SPLITS + 1)
         panels = np.column_stack([edges[:-1].ravel(), edges[1:].ravel()])
     return Slopes(total[0], errors + ACCURACY / 100 * total[1])

@@ -6,7 +6,7 @@ them side by side (Neuts, 1981, section 2.2).
 
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.linalg
@@ -120,7 +120,7 @@ def _in_step(a: MG, b: MG, until_both: bool) -> MG:
 def earliest(distributions: Sequence[Any]) -> ME | MG:
     """Return the distribution of the minimum."""
     if _of_counts(distributions):
-        return reduce(partial(_in_step, until_both=False), distributions)
+        return cast(MG, reduce(partial(_in_step, until_both=False), distributions))
     return reduce(_race, _checked(distributions, "minimum"))
 
 
@@ -139,5 +139,5 @@ def _later(a: ME, b: ME) -> ME:
 def latest(distributions: Sequence[Any]) -> ME | MG:
     """Return the distribution of the maximum."""
     if _of_counts(distributions):
-        return reduce(partial(_in_step, until_both=True), distributions)
+        return cast(MG, reduce(partial(_in_step, until_both=True), distributions))
     return reduce(_later, _checked(distributions, "maximum"))

@@ -6,7 +6,7 @@ minimal and canonical forms all come from the twin.
 """
 
 from functools import cached_property
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -127,7 +127,8 @@ class MG(Count, NotebookDisplay):
         """The matrix with one more state, for having ended."""
         exits = self.continuous.exit_rates[:, None]
         if is_sparse(self.A):
-            return sp.block_array([[self.A, sp.csr_array(exits)], [None, sp.eye_array(1)]])
+            blocks: list[Any] = [[self.A, sp.csr_array(exits)], [None, sp.eye_array(1)]]
+            return sp.block_array(blocks)
         return np.block([[self.A, exits], [np.zeros(self.order), 1]])
 
     def _after(self, steps: Array, on_phases: Array, on_end: float) -> Array:
@@ -152,7 +153,7 @@ class MG(Count, NotebookDisplay):
 
         def chances(x: Array) -> Array:
             ending = self._after(np.maximum(x - 1, 0), self.continuous.exit_rates, 0.0)
-            return np.where(x == 0, self.mass_at_zero, ending) * (x % 1 == 0)
+            return np.where(x == 0, self.mass_at_zero, ending * (x % 1 == 0))
 
         return on_axis(chances, k, 0.0, 0.0)
 
@@ -170,7 +171,7 @@ class MG(Count, NotebookDisplay):
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """Draw `n` independent values."""
         levels = np.random.default_rng(rng).random(sample_size(n))
-        table = self.cdf(np.arange(self.ppf(levels.max(initial=0)) + 1))
+        table = self.cdf(np.arange(float(self.ppf(levels.max(initial=0))) + 1))
         return np.asarray(np.searchsorted(np.maximum.accumulate(table), levels))
 
 

@@ -74,7 +74,7 @@ _JOINT_KINDS = "raw", "reduced", "factorial", "rising"
 def _converted(values: Array, source: str, target: str, zeroth: Fraction) -> Array:
     raw = np.array([zeroth], object)
     for value in values:
-        at_0, at_1 = (_KINDS[source](np.append(raw, Fraction(own))) for own in (0, 1))
+        at_0, at_1 = (_KINDS[source](np.array([*raw, Fraction(own)])) for own in (0, 1))
         raw = np.append(raw, (value - at_0) / (at_1 - at_0))
     return np.array([_KINDS[target](raw[: k + 1]) for k in range(1, len(raw))], object)
 

@@ -119,7 +119,7 @@ class DRAP(NotebookDisplay):
 
     def joint_moment(self, orders: Sequence[int] = (1, 1), lag: int | Sequence[int] = 1) -> float:
         """Return the mean of a product of powers of gaps, each `lag` after the one before."""
-        powers, lags = [0], []
+        powers, lags = [0], list[int]()
         for order, step in zip(orders, [0, *lags_between(lag, len(orders), 0)], strict=True):
             powers, lags = ([*powers, 0], [*lags, step]) if step else (powers, lags)
             powers[-1] += whole_number(order, "An order")

@@ -132,7 +132,7 @@ class QBD:
 
     def _made(self, block: Matrix, name: str) -> Matrix:
         made = as_operator(block, name) if self._is_lazy else dense_block(block, name)
-        if self._is_discrete and not self._is_lazy:
+        if self._is_discrete and isinstance(made, np.ndarray):
             require_rates(made, name)
         if not (self._is_discrete and name.startswith("local")):
             return made

@@ -1,7 +1,7 @@
 """Where a chain stops, and what it earns until then.
 
-A large chain is iterated. It goes to the solvers that never subtract, as a small one does, if the
-iteration cannot vouch for the figure that is asked for.
+A chain without cycles takes one pass. Any other large chain is iterated. It goes to the solvers
+that never subtract, as a small one does, if the iteration cannot vouch for the figure.
 """
 
 import numpy as np
@@ -20,6 +20,10 @@ def until_absorbed(chain: SweptChain, values: Array, method: str | None, in_time
 
     If `in_time`, return what is earned until then, with the values as rates.
     """
+    passed = chain.passed_through()
+    if passed is not None:
+        passed[chain.stopped == in_time] = 0
+        return float(passed @ values)
     if costs.is_worth_iterating(chain, method):
         figure, residual = _iterated(chain, values, in_time)
         if residual is None:

@@ -56,7 +56,7 @@ def joined(parts: Sequence[Entries]) -> Entries:
 def product_flows(left: Entries, right: Entries, p: Array, u: Array) -> tuple[float, float]:
     """Return `SweptChain.flows` for one product. The left factor's states are places in p and u."""
     places = (own.astype(np.uint64) for own in (*left[:2], *right[:2]))
-    return kernels.flows(*places, left.rates.astype(float), right.rates.astype(float), p, u)  # type: ignore[call-arg,arg-type]
+    return kernels.flows(*places, left.rates.astype(float), right.rates.astype(float), p, u)  # type: ignore[call-arg]
 
 
 class Block(NamedTuple):
@@ -189,7 +189,7 @@ class Factors:
     @property
     def entries(self) -> int:
         """The entries that the factors have."""
-        return sum(len(own.rates) for block in self.blocks for own in block[2:] if own)  # type: ignore[attr-defined]
+        return sum(len(own.rates) for block in self.blocks for own in block[2:] if own)
 
     def rates(self, weights: Array, loops: bool) -> Array:
         """Return the sum of each state's moves, with a weight for each action."""

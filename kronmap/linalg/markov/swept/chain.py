@@ -114,7 +114,13 @@ class SweptChain(Chain, Sweeps):
         self.report(share, doing)
 
     def start(self) -> Array:
-        return np.pad(self.initial, (0, self.size - len(self.initial)))
+        start = np.zeros(self.size)  # Unlike padding, this writes no page of zeros.
+        start[: len(self.initial)] = self.initial
+        return start
+
+    def passed_through(self) -> Array | None:
+        """Return each state's time, or a stopped one's chance, if no state can come twice."""
+        return None
 
     def iteration(self, settings: SolverSettings, guess: Array | None) -> Iteration | None:
         if self.size == 1 or not self.returns_to_first():

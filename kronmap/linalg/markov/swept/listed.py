@@ -131,6 +131,11 @@ class ListedChain(SweptChain):
     def change(self, pending: Array, out: Array, shift: float = 0.0) -> None:
         long_loop(self.moves, kernels.sweep_change, self.rows, self.stopped, shift, pending, out)
 
+    def passed_through(self) -> Array | None:
+        mass, waits = self.start(), np.zeros(self.size, np.int32)
+        left = long_loop(self.moves, kernels.pass_through, self.rows, self.stopped, mass, waits)
+        return None if left else mass
+
     def returned(self, times: Array) -> Array:
         pending = np.zeros(self.size)
         kernels.returned(self.rows, times, pending)

@@ -223,12 +223,10 @@ def stationary_train(
     tol: float,
     sweeps: int,
     most: int,
-    is_patient: bool = False,
 ) -> tuple[TensorTrain, float, int]:
     """Return the vector, its residual and the sweeps taken.
 
     The residual is that of the scaled vector, in the Euclidean norm, over the `rate` of moves.
-    A patient search goes on without a gain, for as long as the ranks grow.
     """
     roots = roots_of(guesses)
     scaled = _scaled(Q, roots)
@@ -251,8 +249,7 @@ def stationary_train(
             x = scaled_by(y.round(1e-14), roots)
             return x * (1 / x.sum()), residuals[-1], done
         ranks.append(max(y.ranks, default=1))
-        has_stalled = len(residuals) > 5 and min(residuals[-4:]) > 0.8 * min(residuals[:-4])
-        if has_stalled and not (is_patient and ranks[-1] < most):
+        if len(residuals) > 5 and min(residuals[-4:]) > 0.8 * min(residuals[:-4]):
             break
         is_truncated = done > 1 and ranks[-1] <= ranks[-2] + 2
         if is_truncated and residuals[-1] > max(residuals[-2] / 2, 3 * tol):

@@ -51,7 +51,6 @@ _ALWAYS_UNSURE = 0.05  # ...as this one does at any tolerance.
 _NEVER_UNSURE = 1e-6
 _TIGHTER = 30  # The tolerance falls so much, while the twins disagree...
 _FINEST = 1e-11  # ...down to this.
-ROUGH = 1e-3  # From this tolerance, rare states are too vague to set a scale or to be judged.
 _ROUNDS = 12  # Of AMEn and aggregation.
 _RESCALE = 100  # A marginal that is so many times its guess, or so many times less, replaces it.
 _SLOW = 1e-3  # Of the rate of all moves: an axis that relaxes more slowly needs more checks.
@@ -133,7 +132,6 @@ class _TrainProblem:
         self, Q: Operator, guesses: Sequence[Array], tol: float, sweeps: int, rank: int
     ) -> None:
         self._tol = tol
-        self._is_rough = tol >= ROUGH
         self._sweeps = sweeps
         self._rank = rank
         self._unsure = float(np.clip(_UNSURE * tol, _NEVER_UNSURE, _ALWAYS_UNSURE))
@@ -158,12 +156,12 @@ class _TrainProblem:
     def _settled(self, estimate: _Iterate, tol: float) -> _Iterate:
         """Alternate AMEn and aggregation, until the latter hardly changes the marginals."""
         x, guesses, _, sweeps = estimate
-        for _ in range(1 if self._is_rough else _ROUNDS):
+        for _ in range(_ROUNDS):
             solved, residual, done = stationary_train(
-                self._Q, guesses, x, self._rate, tol, self._sweeps, self._rank, self._is_rough
+                self._Q, guesses, x, self._rate, tol, self._sweeps, self._rank
             )
             sweeps += done
-            x = solved if self._is_rough else aggregated(solved, self._modes)
+            x = aggregated(solved, self._modes)
             marginals = marginals_of(x)
             moved = largest_change(x, solved)
             ratios = [
@@ -192,13 +190,12 @@ class _TrainProblem:
         tol = self._tol
         best = self._settled(_Iterate(_product(self._guesses), self._guesses), tol)
         twin = _other_start([np.abs(p) for p in marginals_of(best.train)])
-        twin = twin._replace(guesses=self._guesses) if self._is_rough else twin
         try:
-            twin = self._settled(twin, min(_ROUGHER * tol, max(1e-2, 1.5 * tol)))
+            twin = self._settled(twin, min(_ROUGHER * tol, 1e-2))
         except ConvergenceError:  # The other scale may not suit a slow switch.
             twin = self._settled(twin._replace(guesses=best.guesses), 2 * tol)
         yield best, twin
-        while not self._is_rough:
+        while True:
             twin = self._settled(twin, 2 * tol)
             yield best, twin
             tol /= _TIGHTER

@@ -6,7 +6,7 @@ states fairly. A twin takes fewer terms and rounds more, so that it shows the er
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.integrate import simpson
@@ -133,6 +133,6 @@ class TrainSteps:
                     u = y
                     integrand.append(flows(p, u))
                 weights = {k: core[0, :, 0] for k, core in enumerate(self._start.cores)}
-                rule = simpson if fineness is _FINE_AND_ROUGH[0] else np.trapezoid
+                rule: Any = simpson if fineness is _FINE_AND_ROUGH[0] else np.trapezoid
                 found.append((u.expect(weights), rule(integrand, dx=time / count, axis=0)))
         return found

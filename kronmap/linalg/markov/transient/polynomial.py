@@ -48,7 +48,7 @@ def _bounds(H: Array, length: float) -> Array:
             rows = np.vstack([rows, rows @ part])
             part = part @ part
         sizes = np.abs(np.append(rows[:, -1], part[0, -1]))
-        return np.cumsum(np.maximum(sizes[1:], sizes[:-1])) * (length / _PARTS)
+        return np.asarray(np.cumsum(np.maximum(sizes[1:], sizes[:-1])) * (length / _PARTS))
 
 
 def krylov_step(

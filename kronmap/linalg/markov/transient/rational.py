@@ -103,7 +103,7 @@ def project(
     norm = direction.norm(x)
 
     def advance(y: Array) -> Array:
-        return shift * resolvent(y * scales, scales) / scales
+        return np.asarray(shift * resolvent(y * scales, scales) / scales)
 
     before = np.zeros((len(probes), len(x)))
     changes = [math.inf]

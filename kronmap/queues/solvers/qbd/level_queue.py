@@ -306,7 +306,7 @@ class LevelQueue:
             return self._until_fewer_than(0, arrivals, served)
         service = cast(ME, self._service)
         if isinstance(wait, ME):
-            return convolve(wait, service)
+            return cast(ME, convolve(wait, service))
         if isinstance(wait, Transformed):
             return wait.plus(service)
         return service
