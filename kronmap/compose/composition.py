@@ -4,6 +4,7 @@
 figures. This file checks the user's questions, and hands them on.
 """
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, TypeAlias
