@@ -21,7 +21,10 @@ nav:
       - how-to/distributions.md
       - how-to/solve-a-queue.md
       - how-to/compose.md
+      - how-to/tune-a-line.md
+      - how-to/availability.md
       - how-to/prism.md
+      - how-to/discrete-time.md
       - how-to/operators.md
       - how-to/other-tools.md
   - Explanations:

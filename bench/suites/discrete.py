@@ -10,7 +10,7 @@ from measuring import alone, table, timed
 from scipy.stats import gmean
 
 import kronmap as km
-from suites.prism import MODELS, beside_storm, by_storm, ours, text_of
+from suites.prism import MODELS, beside_storm, ours, text_of
 
 CASES = [
     ("brp", "N=4096,MAX=20", "p1", "TOPOLOGICAL"),
@@ -81,15 +81,13 @@ def beside_butools(order):
 
 
 def run():
-    ours("nand", "N=20,K=2", "reliable"), herman(13)  # Compiles the kernels.
+    for case in CASES:  # Compiles the kernels.
+        ours(*case[:3])
+    herman(13)
     rows = [beside_storm(*case) for case in CASES]
     speed, memory = (gmean([row[k] for row in rows]) for k in (3, 5))
     rows.append(["geometric mean", None, None, speed, None, memory, None])
-    _, seconds, states, peak = alone(ours, "herman.15", "unused=0", "steps", threads=1)
-    _, spent, their_peak = alone(by_storm, "herman.15", "unused=0", "steps", threads=1)
-    rows.append(
-        ["herman.15", f"{states:,}", seconds, spent / seconds, peak, peak / their_peak, None]
-    )
+    rows.append(beside_storm("herman.15", "", "steps", "TOPOLOGICAL"))
     steps, seconds, peak = alone(herman, 21, threads=1)
     count, worst, _ = alone(published, threads=1)
     small = [row for order in (10, 200) for row in alone(beside_butools, order, threads=1)[0]]

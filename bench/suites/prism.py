@@ -40,7 +40,7 @@ def text_of(name, key):
 
 
 def ours(name, constants, key):
-    given = {k: json.loads(v) for k, v in (item.split("=") for item in constants.split(","))}
+    given = {k: json.loads(v) for k, v in re.findall(r"(\w+)=([^,]+)", constants)}
 
     def solve():
         model = km.read_prism(MODELS / f"{name}.prism", given)
@@ -70,9 +70,10 @@ def by_storm(name, constants, key, setting="GMMXX"):
         program = stormpy.parse_prism_program(
             str(MODELS / f"{name}.prism"), prism_compatibility=True
         )
-        own = [item for item in constants.split(",") if program.has_constant(item.split("=")[0])]
+        given = re.findall("[^,]+", constants)
+        own = [item for item in given if program.has_constant(item.split("=")[0])]
         text = text_of(name, key)
-        for constant, value in (item.split("=") for item in set(constants.split(",")) - set(own)):
+        for constant, value in (item.split("=") for item in set(given) - set(own)):
             text = re.sub(rf"\b{constant}\b", value, text)
         program, _ = stormpy.instantiate_constants(program, ",".join(own))
         formulas = stormpy.parse_properties(text, program)
@@ -80,7 +81,7 @@ def by_storm(name, constants, key, setting="GMMXX"):
         found = stormpy.model_checking(
             chain, formulas[0], only_initial_states=True, environment=environment
         )
-        return found.get_value(chain.initial_states[0])
+        return max(map(found.get_value, chain.initial_states))
 
     return timed(solve)
 
@@ -89,7 +90,7 @@ def beside_storm(name, constants, key, setting):
     value, seconds, states, peak = alone(ours, name, constants, key, threads=1)
     theirs, spent, their_peak = alone(by_storm, name, constants, key, setting, threads=1)
     difference = f"{abs(theirs / value - 1):.0e}"
-    label = f"{name}, {constants.split(',')[0]}"
+    label = f"{name}, {constants.split(',')[0]}".removesuffix(", ")
     return [label, f"{states:,}", seconds, spent / seconds, peak, peak / their_peak, difference]
 
 

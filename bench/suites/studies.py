@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 import kronmap as km
 
-SLIDES = {(8, 6, 1): [326_115, 853, 1501, 738, 752], (8, 8, 4): [444_436, 530, 528, 482, 482]}
+SLIDES = {(8, 6, 1): [326_115, 853, 1501, 738, 752], (8, 8, 4): [444_496, 530, 528, 482, 482]}
 
 
 def many_rates():
@@ -39,11 +39,12 @@ def derivatives(make, step, options):
     errors = []
     for name in list(model.rates)[:: max(1, len(model.rates) // 7)][:7]:
         rate = model.rates[name]
-        high, low = (
-            fresh(model, **{name: rate * (1 + sign * step)}).throughput(last, **options)
-            for sign in (1, -1)
-        )
-        errors.append(abs(found[name] * 2 * step * rate / (high - low) - 1))
+        figures = [
+            fresh(model, **{name: rate * (1 + k * step)}).throughput(last, **options)
+            for k in (-2, -1, 1, 2)
+        ]
+        difference = np.dot([1, -8, 8, -1], figures) / (12 * step * rate)
+        errors.append(abs(found[name] / difference - 1))
     return len(found), *np.median(turns, axis=0), f"{max(errors):.0e}"
 
 
@@ -109,9 +110,9 @@ def disks(case):
 
 def run():
     cases = {
-        "10^6 states": (six, 1e-3, {}),
-        "10^6 states, with reneging": (many_rates, 1e-3, {}),
-        "10^12 states, as a train": (twelve, 0.03, {"format": "tt"}),
+        "10^6 states": (six, 0.005, {}),
+        "10^6 states, with reneging": (many_rates, 0.02, {}),
+        "10^12 states, as a train": (twelve, 0.04, {"format": "tt"}),
     }
     slopes = [[label, *alone(derivatives, *case, threads=1)[:-1]] for label, case in cases.items()]
     studies = {"20 loads in turn": sweep, "the best split of a budget": budget}

@@ -17,7 +17,8 @@ from kronmap.compose.wiring import Wiring
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.markov import sensitivity
-from kronmap.linalg.markov.long_run import Earlier, LongRun
+from kronmap.linalg.markov.earlier import Earlier
+from kronmap.linalg.markov.long_run import LongRun
 from kronmap.linalg.markov.sensitivity import Sensitivities, Slopes
 from kronmap.linalg.markov.solution import ACCURACY, Solution, SolverInfo, SolverSettings
 from kronmap.linalg.markov.transient.question import Question
@@ -41,12 +42,9 @@ class Solver:
         for name in ("space", "listed"):
             if name in vars(self):
                 vars(other)[name] = vars(self)[name].with_rates(wiring)
-        ratios = wiring.weights() / self._wiring.weights()
-        drift = float(np.max(np.maximum(ratios, 1 / ratios), initial=1))
-        if _DEFAULT in self._long_runs:
-            other._earlier = self._long_runs[_DEFAULT].handed_on(drift)
-        else:
-            other._earlier = self._earlier._replace(test=None)
+        run = self._long_runs.get(_DEFAULT)
+        earlier = run.handed_on() if run else self._earlier
+        other._earlier = earlier.moved(wiring.weights() / self._wiring.weights())
         return other
 
     @cached_property

@@ -121,5 +121,5 @@ def test_a_wrong_dependence_is_refused(depends, message):
 @pytest.mark.slow
 def test_twelve_queues_are_refused_before_their_states_are_listed(monkeypatch):
     monkeypatch.setattr(listing, "allowed_bytes", lambda: 2**31)
-    with pytest.raises(km.TooLargeError, match=r"had reached \d+,\d+ states.*format='tt'"):
+    with pytest.raises(km.TooLargeError, match=r"had reached [\d,]+ states.*format='tt'"):
         tandem(12, 10).throughput("t0")

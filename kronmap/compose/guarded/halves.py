@@ -27,7 +27,8 @@ from kronmap.linalg.markov.swept.blocks import Block, Entries, Factors
 
 # The work is counted in looks at one left move. It must stay well below that of a list.
 _FREE_WORK = 150_000
-_STATES_PER_WORK = 4
+_MOVES_PER_WORK = 40
+_USUAL_DEGREE = 10  # A list spends as much on a state as on so many moves.
 _CALL_WORK = 60  # Of a few calls to NumPy.
 _MOST_HALF = 2**19
 _SHORTEST_ROW = 24  # In the mean. Shorter rows do not fill the vector registers.
@@ -93,13 +94,14 @@ def _imbalance(left: tuple[int, float], right: tuple[int, float]) -> float:
 class _Search:
     """The sets of right states, and the moves of both halves."""
 
-    def __init__(self, left: Group, right: Group, most: float) -> None:
+    def __init__(self, left: Group, right: Group, most: float, degree: float) -> None:
         self.left = left
         self.right = right
         self.held: dict[int, int] = {}
         self.left_moves: list[GroupMoves] = []
         self.right_moves = right.moves_from(np.zeros(0, np.int64))
         self._most = most
+        self._work_per_state = max(degree, _USUAL_DEGREE) / _MOVES_PER_WORK
         self._onward: dict[int, list[tuple[int, int]]] = {}
         self._is_expanded = np.zeros(0, bool)
         self._images: dict[tuple[int, int], int] = {}
@@ -114,7 +116,7 @@ class _Search:
                 f"The model is too large: the search had reached {self._found:,} states, and there"
                 f" is room for {self._most:,}."
             )
-        if is_large or self._work > _FREE_WORK + self._found / _STATES_PER_WORK:
+        if is_large or self._work > _FREE_WORK + self._found * self._work_per_state:
             raise NoFactorsError("its halves depend on each other too finely")
 
     def _closed(self, states: Array) -> int:
@@ -210,15 +212,15 @@ def _blocks(
             yield Block(term.action, kind, moves.where(pairs == pair), None if same else factor)
 
 
-def find_halves(tables: Tables, sample: Array, most: float) -> Halves:
-    """Find the blocks of a model, of which `sample` has some packed states.
+def find_halves(tables: Tables, sample: Array, degree: float, most: float) -> Halves:
+    """Find the blocks of a model. `sample` has some packed states, of `degree` moves each.
 
     Raises:
         NoFactorsError: A list does better.
         TooLargeError: There are more than `most` states.
     """
     groups, terms = _best_cut(tables, sample)
-    search = _Search(Group(tables, groups, 0, terms), Group(tables, groups, 1, terms), most)
+    search = _Search(Group(tables, groups, 0, terms), Group(tables, groups, 1, terms), most, degree)
     search.run()
     states = np.array(sorted(search.held))
     numbers: dict[int, int] = {}

@@ -73,6 +73,13 @@ class Listing:
         """Return the packed states that have been found."""
         return self._found.states[: self._found.progress[0]["found"]]
 
+    def degree(self) -> float:
+        """Return the moves out of a state, in the mean so far."""
+        reached = self._found.progress[0]
+        if reached["status"] == stepping.TOO_MANY_MOVES:
+            return self._tables.most_moves
+        return float(self._found.starts[reached["done"]] / reached["done"])
+
     def finish(self) -> tuple[ListedChain, Array]:
         """Return the whole chain, and the packed variables of each state."""
         self.is_done_within(math.inf)

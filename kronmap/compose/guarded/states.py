@@ -134,7 +134,8 @@ def find_states(
     elif in_blocks:
         try:
             room = min(most, allowed_bytes() // _BYTES_PER_STATE)
-            return BlockStates(tables, find_halves(tables, listing.sample(), room), report)
+            halves = find_halves(tables, listing.sample(), listing.degree(), room)
+            return BlockStates(tables, halves, report)
         except NoFactorsError as error:
             reason = str(error)
     return ListedStates(tables, listing, reason)

@@ -10,7 +10,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +18,7 @@ from kronmap.errors import warn
 from kronmap.linalg.arrays import Array, Matrix, is_sparse, row_sums
 from kronmap.linalg.markov import costs
 from kronmap.linalg.markov.chain import Chain, Iteration
+from kronmap.linalg.markov.earlier import Earlier
 from kronmap.linalg.markov.elimination import BandOrdering, Elimination
 from kronmap.linalg.markov.iterative.multilevel import aggregate
 from kronmap.linalg.markov.small_chains import GTH_STATES, require_one_label, restricted
@@ -36,30 +36,7 @@ _FAR_BELOW = (
     1e-4  # Plain sweeps settle a figure so far below the floor sooner than a residual does.
 )
 _ABOVE_FLOOR = 1e14  # An iteration gives ten digits of a probability so far above its floor.
-_KEPT_VECTORS = 4
-_LEAST_WEIGHED = 1e-12
 _LEAST_GUESS = 1e-300
-
-
-class Earlier(NamedTuple):
-    """The stationary vectors of some chains with the same moves at other rates, and their test."""
-
-    vectors: tuple[Array, ...] = ()
-    test: PassedTest | None = None
-
-    def guess(self, chain: Chain) -> Array | None:
-        """Return the combination of the vectors that has the least residual in this chain."""
-        if len(self.vectors) < 2:
-            return self.vectors[0] if self.vectors else None
-        residuals = np.empty((len(self.vectors), chain.size))
-        for x, out in zip(self.vectors, residuals, strict=True):
-            chain.product(x, out)
-        residuals /= np.sqrt(self.vectors[-1] + _LEAST_WEIGHED)
-        residuals[:-1] -= residuals[-1]
-        shares = np.linalg.lstsq(residuals[:-1].T, -residuals[-1], rcond=1e-9)[0]
-        shares = np.append(shares, 1 - shares.sum())
-        mixed = sum(share * x for share, x in zip(shares, self.vectors, strict=True))
-        return np.asarray(np.abs(mixed))
 
 
 class LongRun:
@@ -73,9 +50,7 @@ class LongRun:
     ) -> None:
         self.chain = chain
         self._settings = settings or SolverSettings()
-        self._earlier = (
-            guess if isinstance(guess, Earlier) else Earlier(() if guess is None else (guess,))
-        )
+        self._earlier = guess if isinstance(guess, Earlier) else Earlier.of(guess)
         self._iteration: Iteration | None = None  # That of `_best`, while it can go on.
         self._test: PassedTest | None = None
 
@@ -89,18 +64,16 @@ class LongRun:
         """Whether its chain has passed the test for metastable sets."""
         return bool(self._best and self._test)
 
-    def handed_on(self, drift: float) -> Earlier:
-        """Return what helps with a chain whose rates differ by at most this factor."""
-        vectors, test = self._earlier
-        if "_best" in vars(self):
-            vectors, test = (*vectors, self._best.vector)[-_KEPT_VECTORS:], self._test
-        return Earlier(vectors, test and test._replace(drift=test.drift * drift))
+    def handed_on(self) -> Earlier:
+        """Return what helps with the same chain at other rates."""
+        is_solved = "_best" in vars(self)
+        return self._earlier.and_now(self._best.vector, self._test) if is_solved else self._earlier
 
     @cached_property
     def _best(self) -> Solution:
         chain, settings = self.chain, self._settings
         iterate = costs.is_worth_iterating(chain, settings.method)
-        guess = self._earlier.guess(chain) if iterate or len(self._earlier.vectors) == 1 else None
+        guess = self._earlier.guess() if iterate or len(self._earlier.vectors) == 1 else None
         iteration = chain.iteration(settings, guess) if iterate else None
         if iteration is not None:
             iteration.test = self._earlier.test

@@ -114,11 +114,12 @@ class CheckedIteration(Iteration):
         error = _SAFETY * self.test.amplification * max(float(krylov.imbalance), 1e-15)
         if self._modes is not None:
             error = max(error, _SAFETY * krylov.slow_error(self.vector))
-        if self._cold_start and error > ACCURACY:  # A residual hides a guess's slow modes.
+        if error > (_ROUGH_ERROR if self._is_rough else max(ACCURACY, _ERROR_OVER_TOL * self._tol)):
+            if self._cold_start is None:
+                return self.tightened(0.0)
+            # A residual hides a guess's slow modes.
             self.vector, self._cold_start = self._cold_start(), None
             return self._solve_plainly()
-        if error > (_ROUGH_ERROR if self._is_rough else max(ACCURACY, _ERROR_OVER_TOL * self._tol)):
-            return self.tightened(0.0)
         info = SolverInfo(self._method, self.residual, products, error=error)
         return Solution(self.vector, info, error / ACCURACY if self._is_rough else ITERATION_FLOOR)
 

@@ -9,6 +9,7 @@ every state, and watches that disturbance die out. One that lands in a metastabl
 chain hardly ever leaves, does not.
 """
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
@@ -21,6 +22,7 @@ from kronmap.linalg.operators.operator import Operator
 from kronmap_kernels.krylov import imbalances, remainder, weigh
 
 _RESTART = 400  # Products after which the true residual is taken, and the method starts afresh.
+_FROZEN = 20  # Products that leave the residual as it is, in a breakdown.
 _RAREST = 1e-36  # Below this probability, the weighted residual asks for no accuracy at all.
 # Noise leaves about 1 in any metastable set, in the test's norm, and under d with the chance d.
 # Slopes along the axes leave far more, in every such set that some marginal shows.
@@ -49,7 +51,7 @@ class Krylov:
         self.products = 0
         self.imbalance = np.inf
 
-    def _corrections(self, r: Array, weights: Array, most: int) -> Iterator[Correction]:
+    def _corrections(self, r: Array, weights: Array | None, most: int) -> Iterator[Correction]:
         for number, step in enumerate(islice(corrections(self._system, r, weights), most + 1)):
             self.products += number > 0
             yield step
@@ -80,9 +82,17 @@ class Krylov:
             if self.products >= last or idle > 2:
                 return x, residual, False
 
-            for step in self._corrections(r, weights, min(_RESTART, last - self.products)):
-                met = step.total <= 0.7 * tol * flow and step.weighted <= 0.7 * weighted_tol
-                if met or step.weighted <= self._system.gain * weighted:
+            # Once the rare states are good enough, their weights would only slow the others down.
+            used = None if weighted < weighted_tol else weights
+            totals = deque[float](maxlen=_FROZEN)
+            for step in self._corrections(r, used, min(_RESTART, last - self.products)):
+                rare = np.inf if used is None else step.weighted
+                is_deep = used is None or rare <= 0.7 * weighted_tol
+                met = is_deep and step.total <= 0.7 * tol * flow
+                totals.append(step.total)
+                is_frozen = len(totals) == _FROZEN and max(totals) < 1.02 * min(totals)
+                gained = min(rare / (weighted or 1), step.total / (total or 1))
+                if met or is_frozen or gained <= self._system.gain:
                     break
             trial = step.added_to(x)
             total = np.abs(trial, out=trial).sum()
