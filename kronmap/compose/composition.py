@@ -25,7 +25,7 @@ from kronmap.compose.trains import TrainSolver
 from kronmap.compose.wiring import Wiring, wire, wire_alone
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Numbers, Seed, frozen, numbers, real_array, whole_number
-from kronmap.linalg.markov.sensitivity import Sensitivities
+from kronmap.linalg.markov.sensitivity import Sensitivities, mended
 from kronmap.linalg.markov.stationary import StationaryResult, settings_of
 from kronmap.linalg.memory import count_text, require_dense
 from kronmap.linalg.operators.operator import Operator
@@ -252,12 +252,19 @@ class Composition:
             self._wiring.require_event(measure)
         mean = Throughput(measure) if isinstance(measure, str) else self._rewards(measure)
         times = _times(t, accumulated)
-        if until is None:
-            time = None if times is None else float(times[0])
-            return self._solver_for(format).sensitivities(mean, time, accumulated)
-        if t is not None or format != "array":
+        if until is not None and (t is not None or format != "array"):
             raise InvalidModelError("until= takes no time t, and needs format='array'.")
-        return self._solver.until(mean, *self._target(until))
+        if until is not None:
+            return self._solver.until(mean, *self._target(until))
+
+        def figure(event: str, rate: float) -> float:
+            other = self.with_rates({event: rate})
+            of = other.throughput if isinstance(measure, str) else other.reward
+            return float(of(measure, t, accumulated=accumulated))
+
+        time = None if times is None else float(times[0])
+        found = self._solver_for(format).sensitivities(mean, time, accumulated)
+        return mended(found, self._wiring.timed_rates, figure) if format == "array" else found
 
     def _group(self, k: int | str) -> range:
         groups = self._wiring.groups

@@ -9,6 +9,7 @@ import numpy as np
 import kronmap as km
 from hard.chains import STATIONARY, RareTarget
 from hard.queues import FIGURES, QUEUES
+from hard.studies import STUDIES
 from hard.transients import TRANSIENT, HiddenTransient
 from hard.unseen import BEYOND_A_RUN
 
@@ -23,6 +24,7 @@ KINDS = [
     *((family, "queue") for family in QUEUES | BEYOND_A_RUN),
     *((family, "queue") for family in list(QUEUES)[:5]),
     *((family, "transient") for family in TRANSIENT),
+    *((family, "study") for family in STUDIES),
 ]
 
 
@@ -94,6 +96,8 @@ def trial(seed, most_states=10**5):
             elif route == "transient":
                 case = HiddenTransient(TRANSIENT[family], rng, 8 * states)
                 excess, detail = relative(case.found(), case.exact()) / FIGURE, f"{case.model}"
+            elif route == "study":
+                excess, detail = float(STUDIES[family](rng, states)), ""
             elif route == "passage time":
                 excess, detail = passage_excess(RareTarget(rng, states))
             else:

@@ -5,7 +5,7 @@ derivative of every rate and reward, and nothing is solved again.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -91,4 +91,10 @@ def derivatives(
     rounding = (
         10 * _STEP**2 * (np.abs(slopes.values) + np.abs(value / np.array([*constants.values()])))
     )
-    return Sensitivities(value, constants, slopes.plus(Slopes(0 * rounding, rounding)))
+    found = Sensitivities(value, constants, slopes.plus(Slopes(0 * rounding, rounding)))
+
+    def figure(name: str, number: float) -> float:
+        other, its_scope = varied(name, number)
+        return float(cast(float, other.answer(tree, its_scope)))
+
+    return sensitivity.mended(found, constants, figure)

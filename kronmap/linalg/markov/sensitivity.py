@@ -5,13 +5,14 @@ difference u_j - u_i between what the two states are worth (Cao and Chen, 1997; 
 Trivedi, 1988). Each measure has its own p and u. The sum over the moves of a rate is the *flow*.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.polynomial import legendre
 
+from kronmap.errors import warn
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.markov.chain import Chain, Direction
 from kronmap.linalg.markov.long_run import LongRun
@@ -35,6 +36,9 @@ Flows: TypeAlias = Callable[[Array, Array], Array]
 _TOL = 1e-8  # The residual of the values, for a figure that is not small.
 _ROUGHER = 30
 _ROUNDING = 1e-13
+_SPOILT = 1e-5  # Of the figure, for a change of a rate by its own size.
+_UNSURE = 1e-3
+_STEP = 1e-3
 _NODES, _WEIGHTS = legendre.leggauss(16)
 # The last Legendre coefficients of the integrand, from its values at the nodes.
 _TAIL = (legendre.legvander(_NODES, 15) * _WEIGHTS[:, None] * (np.arange(16) + 0.5)).T[-2:]
@@ -67,6 +71,29 @@ class Sensitivities(dict[str, float]):
         self.errors = dict(zip(names, slopes.errors.tolist(), strict=True))
 
 
+def mended(
+    found: Sensitivities, rates: Mapping[str, float], figure: Callable[[str, float], float]
+) -> Sensitivities:
+    """Take the derivatives that rounding has spoilt from differences of the figure at other rates.
+
+    Within a metastable set, the states are worth so much that their differences are lost.
+    """
+    scale = max([abs(found.value), *(abs(found[name] * rate) for name, rate in rates.items())])
+    for name, rate in rates.items():
+        if found.errors[name] * abs(rate) <= _SPOILT * scale or not scale:
+            continue
+        near, far = (
+            (figure(name, rate * (1 + step)) - figure(name, rate * (1 - step))) / (2 * step * rate)
+            for step in (_STEP, 2 * _STEP)
+        )
+        error = abs(near - far) + _ROUNDING * scale / (_STEP * abs(rate))
+        if error < found.errors[name]:
+            found[name], found.errors[name] = near + (near - far) / 3, error
+        if found.errors[name] * abs(rate) > _UNSURE * scale:
+            warn(f"The derivative by {name} may be off by {found.errors[name]:.0e}.")
+    return found
+
+
 class Slopes(NamedTuple):
     """The derivatives that come from the moves, and their errors."""
 
@@ -88,6 +115,8 @@ def _paired(
     u = rough if resolvent.is_direct else resolvent(rates, scales, rough)
     net, gross = flows(p, u)
     change = 0 if u is rough else np.abs(net - flows(p, rough)[0])
+    last_bits = np.finfo(float).eps * u * np.random.default_rng(0).uniform(-4, 4, len(u))
+    change = change + flows(p, last_bits)[1]
     return Slopes(net, change + (error + _ROUGHER * resolvent.error + _ROUNDING) * gross)
 
 

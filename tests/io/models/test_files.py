@@ -140,3 +140,14 @@ def test_a_file_of_version_3_knows_its_levels_and_its_bands():
     model = km.load(FIXTURES.parent / "version-3" / "levels.json")
     assert model.clock.rate("1970-01-06T15:00") == pytest.approx(1.5 * 0.5)
     assert model.at("2030-01-01T03:00").marginal("work").mean() == pytest.approx(9)
+
+
+def test_files_of_version_3_hold_discrete_models_and_studies():
+    tries, bursts, marked, plant = (
+        km.load(FIXTURES.parent / "version-3" / f"{name}.json")
+        for name in ("dph", "dmap", "marked-rap", "study")
+    )
+    assert (tries.mean(), bursts.rate(), marked.rate("read")) == pytest.approx((4, 0.425, 0.375))
+    assert plant.throughput("come") == pytest.approx(2)
+    assert plant.throughput("right") == pytest.approx(3 * plant.throughput("left"))
+    assert plant.marginal("router")[1] == 0
