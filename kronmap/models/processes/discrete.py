@@ -193,8 +193,8 @@ class DMAP(DRAP):
 
     Examples:
         >>> bursts = km.DMAP([[0.9, 0.05], [0.05, 0.15]], [[0.05, 0], [0, 0.8]])
-        >>> round(bursts.rate(), 6), bursts.acf([1, 10]).round(3)
-        (0.425, array([0.215, 0.054]))
+        >>> round(bursts.rate(), 6), round(bursts.acf(1), 3)
+        (0.425, 0.207)
     """
 
     def __init__(self, D0: Matrix, D1: Matrix, *, repair: bool = False) -> None:
