@@ -16,7 +16,7 @@ SUITES = {
     "speed-chains": ["composed", "prism", "transients", "studies", "discrete"],
     "fit-results": ["quality", "planning"],
     "plan-results": ["weeks", "plans"],
-    "accuracy": ["hard"],
+    "accuracy": ["hard", "hard_studies"],
 }
 PAGES = {suite: page for page, suites in SUITES.items() for suite in suites}
 

@@ -21,6 +21,14 @@ def ours(count):
     return info.residual, seconds, peak_megabytes() - before
 
 
+def in_products():
+    """Return the seconds of a throughput of seven queues of nine, and of one product by CSR."""
+    tandem(6).throughput("t6")
+    seconds = min(timed(lambda: tandem(7, 9).throughput("t7"))[1] for _ in range(3))
+    Q, x = tandem(7, 9).generator.T.to_sparse(), np.ones(9**7)
+    return seconds, min(timed(lambda: Q @ x)[1] for _ in range(9))
+
+
 def by_scipy(name):
     """Assemble the matrix, and iterate with a diagonal preconditioner."""
 
@@ -105,6 +113,7 @@ def run():
         ["Storm, at its default precision", *storm],
         ["kronmap, 10^7 states", *alone(ours, 7)],
     ]
+    (one, product, _), (two, _, _) = (alone(in_products, threads=k) for k in (1, 2))
     trains = [
         ["12 in tandem, 10^12 states", *alone(in_train, tandem, 12, 10, 10**8)[:-1]],
         ["24 with overflow, 16^24 states", *alone(in_train, overflow, 24, 16, 2 * 10**7)[:-1]],
@@ -121,7 +130,9 @@ def run():
             rows,
         )
         + f"\nThe first two rows are medians of three runs in turn: kronmap is"
-        f" {theirs[1] / mine[1]:.1f} times as fast.\n\n"
+        f" {theirs[1] / mine[1]:.1f} times as fast. A throughput of seven queues of nine states"
+        f" takes {one:.1f} s on one thread, as long as {one / product:.0f} of SciPy's CSR products."
+        f" Two threads are {one / two:.2f} times as fast.\n\n"
         + table(
             [
                 "tensor train",

@@ -7,6 +7,7 @@ import tempfile
 import warnings
 from collections import Counter
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from functools import partial
 from itertools import pairwise
 from multiprocessing import get_context
 
@@ -28,8 +29,9 @@ PEER_SECONDS = 1
 RIGHT = 1e-3
 
 
-def verdict(seed):
-    found = trial(seed, 100_000 if seed - FIRST_SEED < LARGE_CASES else MOST_STATES)
+def verdict(kinds, seed):
+    is_large = kinds == KINDS and seed - FIRST_SEED < LARGE_CASES
+    found = trial(seed, 100_000 if is_large else MOST_STATES, kinds)
     if found.outcome == "answered" and not found.excess <= 10:
         print(seed, found, flush=True)
     return found
@@ -141,14 +143,15 @@ def row(name, verdicts):
     )
 
 
-def own_table():
+def own_table(kinds=KINDS, cases=CASES):
     before = dict(os.environ)
     os.environ.update(NUMBA_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        verdicts = list(pool.map(verdict, range(FIRST_SEED, FIRST_SEED + CASES), chunksize=5))
+        seeds = range(FIRST_SEED, FIRST_SEED + cases)
+        verdicts = list(pool.map(partial(verdict, kinds), seeds, chunksize=5))
     os.environ.clear()
     os.environ.update(before)
-    families = dict.fromkeys(family for family, _ in KINDS)
+    families = dict.fromkeys(family for family, _ in kinds)
     rows = [row(name, [v for v in verdicts if v.family == name]) for name in families]
     header = [
         "models",

@@ -138,7 +138,8 @@ def published():
 
 
 def run():
-    ours("kanban", "t=3", "throughput")  # Compiles the kernels, which serve every model.
+    for case in CASES:  # Compiles the kernels, which serve every model.
+        ours(*case[:3])
     rows = [beside_storm(*case) for case in CASES]
     speed, memory = (np.exp(np.mean(np.log([row[k] for row in rows]))) for k in (3, 5))
     rows.append(["geometric mean", None, None, speed, None, memory, None])

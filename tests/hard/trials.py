@@ -23,6 +23,8 @@ KINDS = [
     *[("rare target", "passage time")] * 4,
     *((family, "queue") for family in QUEUES | BEYOND_A_RUN),
     *((family, "queue") for family in list(QUEUES)[:5]),
+]
+STUDY_KINDS = [
     *((family, "transient") for family in TRANSIENT),
     *((family, "study") for family in STUDIES),
 ]
@@ -38,10 +40,10 @@ class Verdict(NamedTuple):
     detail: str
 
 
-def drawn(seed, most_states):
+def drawn(seed, most_states, kinds=KINDS):
     """Return the family and the route of a seed, its generator, and its number of states."""
     rng = np.random.default_rng(seed)
-    return *KINDS[seed % len(KINDS)], rng, most_states ** rng.uniform(0.5, 1)
+    return *kinds[seed % len(kinds)], rng, most_states ** rng.uniform(0.5, 1)
 
 
 def relative(found, exact):
@@ -86,8 +88,8 @@ def queue_excess(family, rng):
     ), f"{result.solver} {result.error:.0e} {errors}"
 
 
-def trial(seed, most_states=10**5):
-    family, route, rng, states = drawn(seed, most_states)
+def trial(seed, most_states=10**5, kinds=KINDS):
+    family, route, rng, states = drawn(seed, most_states, kinds)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", km.KronmapWarning)
         try:
