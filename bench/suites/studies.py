@@ -39,10 +39,11 @@ def derivatives(make, step, options):
     errors = []
     for name in list(model.rates)[:: max(1, len(model.rates) // 7)][:7]:
         rate = model.rates[name]
-        figures = [
-            fresh(model, **{name: rate * (1 + k * step)}).throughput(last, **options)
-            for k in (-2, -1, 1, 2)
-        ]
+        figures = []
+        for k in -2, -1, 1, 2:
+            other = fresh(model, **{name: rate * (1 + k * step)})
+            other.stationary(**options)  # To all digits, which one figure does not need.
+            figures.append(other.throughput(last, **options))
         difference = np.dot([1, -8, 8, -1], figures) / (12 * step * rate)
         errors.append(abs(found[name] / difference - 1))
     return len(found), *np.median(turns, axis=0), f"{max(errors):.0e}"
@@ -77,17 +78,21 @@ def budget():
     def rates_of(shares):
         return dict(zip(names, shares, strict=True))
 
-    def with_slopes(shares):
-        latest[0] = latest[0].with_rates(rates_of(shares))
-        found = latest[0].sensitivity("t6")
-        return -found.value, [-found[name] for name in names]
+    def at(shares):
+        if any(latest[0].rates[name] != own for name, own in rates_of(shares).items()):
+            latest[0] = latest[0].with_rates(rates_of(shares))
+        return latest[0]
+
+    def slopes(shares):
+        found = at(shares).sensitivity("t6")
+        return [-found[name] for name in names]
 
     def best(loss, **options):
         total = {"type": "eq", "fun": lambda shares: shares.sum() - 6}
         return minimize(loss, np.ones(6), method="SLSQP", constraints=total, **options).fun
 
     six().sensitivity("t6")
-    ours, seconds = timed(lambda: best(with_slopes, jac=True))
+    ours, seconds = timed(lambda: best(lambda x: -at(x).throughput("t6"), jac=slopes))
     theirs, spent = timed(
         lambda: best(lambda x: -fresh(six(), **rates_of(x)).throughput("t6"), options={"eps": 1e-5})
     )

@@ -36,7 +36,8 @@ Figures = Callable[[Array, dict[str, float]], Any]
 _MANY_CYCLES = 50  # From here, the periodic long run is found first, to stop at.
 _SETTLED = 1e-10
 _TOLS = 1e-10, 1e-8  # Of the equations' solver: the answer's, and that of the run that checks it.
-_LEAST_STEPS = 400  # So that no short peak of a function is stepped over.
+_LEAST_STEPS = 400
+_SAMPLES = 20_001  # Of a function, among which its jumps and short peaks are found.
 _STIFF_JUMPS = 3e4
 _IMPLICIT_STATES = 20_000
 _ROUNDING = 1e-14
@@ -225,12 +226,12 @@ class Varying:
         ]
         start, last = self._start, float(times.max())
         size, shape = len(start), np.shape(of(start, {}))
-        sampled = np.max([self._levels(t) for t in np.linspace(0, last, _LEAST_STEPS)], axis=0)
-        jumps = last * np.dot([1, *sampled], [chain.leaving.max() for chain in chains])
+        breaks, highest = _scanned(self._levels, last)
+        jumps = last * np.dot([1, *highest], [chain.leaving.max() for chain in chains])
         out = np.empty(size)
 
-        def slope(time: float, y: Array) -> Array:
-            levels = self._levels(time)
+        def slope(time: float, y: Array, end: float) -> Array:
+            levels = self._levels(min(time, np.nextafter(end, 0)))
             change = np.zeros(len(y))
             for level, chain in zip((1, *levels), chains, strict=True):
                 chain.product(np.ascontiguousarray(y[:size]), out)
@@ -244,7 +245,7 @@ class Varying:
             matrices = [_padded_generator(chain, len(first)) for chain in chains]
             options = {
                 "method": "Radau",
-                "jac": lambda t, _: sum(
+                "jac": lambda t, *_: sum(
                     a * M for a, M in zip((1, *self._levels(t)), matrices, strict=True)
                 ),
             }
@@ -253,25 +254,39 @@ class Varying:
                 f"This time takes {jumps:.0e} steps under a function. A Clock takes far fewer."
             )
         moments, places = np.unique(times, return_inverse=True)
-        states = first[None]
-        if last:
-            run = solve_ivp(
-                slope,
-                (0, last),
-                first,
-                t_eval=moments,
-                rtol=tol,
-                atol=1e-8 * tol,
-                max_step=last / _LEAST_STEPS,
-                **options,
-            )
+        options |= {"rtol": tol, "atol": 1e-8 * tol, "max_step": last / _LEAST_STEPS}
+        reached = {0.0: first}
+        for begin, end in pairwise(np.unique([0, *breaks, last])):
+            inside = np.append(moments[(begin < moments) & (moments < end)], end)
+            with np.errstate(invalid="ignore"):  # Where nothing moves, a step's error is 0 / 0.
+                run = solve_ivp(slope, (begin, end), first, t_eval=inside, args=(end,), **options)
             if not run.success:
                 raise ConvergenceError(f"The rates could not be followed in time: {run.message}")
-            states = run.y.T
+            first = run.y[:, -1]
+            reached |= {t: y for t, y in zip(inside, run.y.T, strict=True) if t in moments}
+        states = np.array([reached[t] for t in moments])
         if summed:
             return np.asarray(last * states[:, size:].reshape(-1, *shape)[places])
         levels = map(self._by_event, map(self._levels, moments))
         return np.array(list(map(of, states, levels)), float)[places]
+
+
+def _scanned(
+    levels: Callable[[float], tuple[float, ...]], last: float
+) -> tuple[list[float], Array]:
+    """Return the first time after each jump of some functions, and their highest values."""
+    times = np.linspace(0, last, _SAMPLES)
+    values = np.array([levels(t) for t in times])
+    changes = np.abs(np.diff(values, axis=0)).sum(axis=1)
+    beside = np.pad(changes, 1, mode="reflect")
+    breaks = []
+    for k in np.flatnonzero(changes > 4 * np.minimum(beside[:-2], beside[2:])):
+        early, late = times[k], times[k + 1]
+        while early < (middle := (early + late) / 2) < late:
+            before, after = np.abs(values[k : k + 2] - levels(middle)).sum(axis=1)
+            early, late = (middle, late) if before < after else (early, middle)
+        breaks.append(late)
+    return breaks, values.max(axis=0)
 
 
 def _padded_generator(chain: Chain, size: int) -> Any:

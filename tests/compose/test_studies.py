@@ -136,6 +136,11 @@ def test_a_rate_may_be_a_function_of_the_time():
         model.throughput("t0")
 
 
+def test_a_short_peak_into_an_empty_line_is_seen():
+    model = tandem(2, 4).with_rates({"t0": lambda t: 100 * (500 < t < 501)})
+    assert model.throughput("t0", [500.5, 1000], accumulated=True) == pytest.approx([50, 100])
+
+
 def test_a_stiff_model_under_a_function_follows_its_quasi_steady_state():
     unit = km.Component([1, 0], {"fail": [[0, 1], [0, 0]], "repair": [[0, 0], [1, 0]]})
     model = km.compose([unit], rates={"fail": lambda t: 1 + t, "repair": 1e7})

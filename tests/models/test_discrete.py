@@ -179,3 +179,8 @@ def test_each_kind_of_moments_leads_back(kind):
         moments
     )
     assert km.convert_moments(moments, "raw", "central")[:3] == pytest.approx([2.5, 2.5, 5])
+
+
+def test_a_tiny_chance_of_success_keeps_its_digits():
+    tries = km.DPH.geometric(1e-12)
+    assert [tries.mean(), tries.median()] == pytest.approx([1e12, np.log(2) * 1e12], rel=1e-9)

@@ -214,10 +214,16 @@ def answer_all(
     for name in sorted(scope.given.keys() - known):
         raise InvalidModelError(f"Neither {scope.text.name} nor a property has a constant {name}.")
     in_file = model._check_each(text, where, format, differentiate)  # noqa: SLF001
-    values = {
-        own: model.sensitivity(own) if differentiate else model.check(own, format=format)
-        for own in texts
-    }
+    values: dict[str, Any] = {}
+    for own in texts:
+        try:
+            values[own] = (
+                model.sensitivity(own) if differentiate else model.check(own, format=format)
+            )
+        except InvalidModelError as error:
+            if len(texts) == 1 and path is None:
+                raise
+            in_file.refused.append(f"{own!r} is not answered. {error}")
     return in_file._replace(values=values | in_file.values)
 
 

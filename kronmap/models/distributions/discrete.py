@@ -210,7 +210,10 @@ class DPH(MG):
     @classmethod
     def geometric(cls, p: float) -> Self:
         """Return the number of tries up to the first success, each with the chance `p`."""
-        return cls([1], [[1 - p]])
+        if not 0 < p <= 1:
+            raise InvalidModelError(f"p must be above 0 and at most 1, not {p!r}.")
+        twin = unchecked(PH, np.ones(1), np.full((1, 1), -1.0 * p), np.full(1, 1.0 * p))
+        return with_twin(cls, np.full((1, 1), 1.0 - p), twin)
 
     @classmethod
     def until(cls, P: Matrix, p0: ArrayLike, target: ArrayLike) -> "DPH":
