@@ -19,6 +19,7 @@ nav:
       - how-to/long-traces.md
       - how-to/build-a-workload.md
       - how-to/distributions.md
+      - how-to/lifetimes.md
       - how-to/solve-a-queue.md
       - how-to/compose.md
       - how-to/tune-a-line.md

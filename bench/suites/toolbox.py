@@ -35,7 +35,7 @@ def run():
             lambda: fitting.LikelihoodFromTrace(gaps, D0, D1),
         ),
         "PH fit of order 6, 10^4 values; log-likelihood": (
-            lambda: np.log(km.fit_ph(gaps, 6).pdf(gaps)).mean(),
+            lambda: np.log(km.fit_ph(gaps, 6, structure="hyper-erlang").pdf(gaps)).mean(),
             lambda: fitting.PHFromTrace(gaps, 6)[2],
         ),
     }

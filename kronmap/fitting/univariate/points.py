@@ -35,7 +35,7 @@ def density_points(law: ClassicLaw) -> Points:
     return Points(weights / weights.sum(), x, np.log(x))
 
 
-def sample_points(ordered: Array, bins: int) -> Points:
+def sample_points(ordered: Array, bins: int, weights: Array | float = 1.0) -> Points:
     """Bin a sorted sample, more finely toward both ends."""
     n = len(ordered)
     starts = np.arange(n)
@@ -44,7 +44,7 @@ def sample_points(ordered: Array, bins: int) -> Points:
         from_an_end = np.geomspace(1, n / 2, bins // 4)
         cuts = np.concatenate([evenly, from_an_end, n - from_an_end])
         starts = np.unique(cuts.astype(np.int64))
-    counts = np.diff(starts, append=n)
-    means = np.add.reduceat(ordered, starts) / counts
-    mean_logs = np.add.reduceat(np.log(ordered), starts) / counts
-    return Points(counts / n, means, mean_logs)
+    counts = np.add.reduceat(np.broadcast_to(weights, n), starts)
+    means = np.add.reduceat(weights * ordered, starts) / counts
+    mean_logs = np.add.reduceat(weights * np.log(ordered), starts) / counts
+    return Points(counts / counts.sum(), means, mean_logs)

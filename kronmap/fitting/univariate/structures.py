@@ -89,11 +89,12 @@ def negative_loglik(vector: Array, points: Points, structure: Mixtures) -> tuple
     return -float(step.logliks[0]), -np.append(by_logits, by_log_means)
 
 
-def _partitions(total: int, largest: int) -> Iterator[list[int]]:
+def partitions(total: int, largest: int) -> Iterator[list[int]]:
+    """Yield each way to write a number as a falling sum, with parts up to `largest`."""
     if total == 0:
         yield []
     for first in range(min(total, largest), 0, -1):
-        for rest in _partitions(total - first, first):
+        for rest in partitions(total - first, first):
             yield [first, *rest]
 
 
@@ -101,7 +102,7 @@ def _fixed_structures(order: int) -> set[tuple[int, ...]]:
     """Return each partition of the order, with its long branches at either end of the axis."""
     structures = set()
     if order <= _ALL_STRUCTURES:
-        for parts in _partitions(order, order):
+        for parts in partitions(order, order):
             for line in (parts, parts[::-1]):
                 structures.add(tuple(line))
                 structures.add((line[-1], *line[:-1]))

@@ -85,7 +85,9 @@ def _marginal(name: str, given: dict[str, Any], cautions: list[str]) -> PH:
         fitted = PH.erlang(round(shape), shape / law.mean())
     else:
         with warnings.catch_warnings(action="ignore", category=KronmapWarning):  # Said below.
-            fitted = fit_ph(law, order or min(400, 24 + 3 * math.ceil(shape)))
+            fitted = fit_ph(
+                law, order or min(400, 24 + 3 * math.ceil(shape)), structure="hyper-erlang"
+            )
     if abs(fitted.std() / law.std() - 1) > _KEPT:
         cautions.append(
             f"The PH for {name!r} has {fitted.std() / law.std():.3f} times the standard deviation"

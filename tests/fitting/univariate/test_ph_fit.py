@@ -17,7 +17,7 @@ def test_fit_ph_finds_a_known_mixture():
 
 def test_each_distance_is_least_for_its_own_fit():
     target, kinds = scipy.stats.lognorm(1), ("entropy", "cdf", "pdf")
-    fits = [km.fit_ph(target, 4, distance=kind) for kind in kinds]
+    fits = [km.fit_ph(target, 4, structure="hyper-erlang", distance=kind) for kind in kinds]
     assert [
         np.argmin([km.distribution_distance(target, fit, kind) for fit in fits]) for kind in kinds
     ] == [0, 1, 2]
