@@ -8,6 +8,7 @@ nav:
   - How to:
       - how-to/read-a-log.md
       - how-to/fit-a-trace.md
+      - how-to/forecast.md
       - how-to/cycles.md
       - how-to/plan.md
       - how-to/size-a-service.md

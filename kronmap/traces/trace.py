@@ -71,7 +71,7 @@ class Trace:
         if has_named_columns(values):
             frame = frame_columns(values)
             columns = _chosen_columns(frame.columns, names)
-            values, texts = _stacked(columns)
+            values, texts = stacked(columns)
             names = list(columns)
             labels = texts | dict(labels or {})
             if times is None:
@@ -236,7 +236,7 @@ class Trace:
                 )
         table = {name: self[name] for name in self.names}
         table |= {name: np.broadcast_to(given, len(self)) for name, given in columns.items()}
-        values, texts = _stacked(table)
+        values, texts = stacked(table)
         changed = trace_with(
             self,
             values=values,
@@ -287,7 +287,7 @@ def _chosen_columns(columns: dict[str, Array], names: Sequence[str] | None) -> d
     return dict(zip(check_names(names, len(columns), TraceError), columns.values(), strict=True))
 
 
-def _stacked(columns: Mapping[str, Array]) -> tuple[Array, dict[str, Sequence[str]]]:
+def stacked(columns: Mapping[str, Array]) -> tuple[Array, dict[str, Sequence[str]]]:
     """Return columns side by side, and the labels of those that hold text."""
     numbers = []
     labels: dict[str, Sequence[str]] = {}

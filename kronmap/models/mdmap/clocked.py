@@ -35,7 +35,7 @@ from kronmap.models.mdmap.day_paths import (
     undated_path,
     whole_cycles,
 )
-from kronmap.models.mdmap.stationary import BLOCK_VALUES, Stationary
+from kronmap.models.mdmap.stationary import BLOCK_VALUES, Evened, Stationary
 from kronmap.models.mdmap.whole_cycles import WholeCycles, slot_weights
 from kronmap.traces.trace import GAP, Trace
 from kronmap.traces.units import Units, checked_unit, unit_of
@@ -80,7 +80,7 @@ class Clocked(Stationary):
         columns[self._gap] = scaled_column(columns[self._gap], 1 / path.rate, keeps_ticks=True)
         return Clocked(Stationary(columns, self.coupling), path.clock)
 
-    def on_days(self, rng: np.random.Generator, rows: float, start: Any) -> Stationary:
+    def on_days(self, rng: np.random.Generator, rows: float, start: Any) -> "Clocked":
         clock = self.clock
         if not clock.levels:
             return self
@@ -130,8 +130,12 @@ class Clocked(Stationary):
         return Stationary(cycles.columns, cycles.stand_in)
 
     def at(self, time: Any) -> Stationary:
+        slot = int(self._timing.slots(np.array(phase_at(self.clock, time))))
+        return self.in_slot(slot, levels_at(self.clock, time))
+
+    def in_slot(self, slot: int, levels: Mapping[str, float]) -> Stationary:
+        """Return the stationary rows of a slot, on a day with these levels."""
         clock = self.clock
-        slot = int(self._timing.slots(np.array(phase_at(clock, time))))
         mixed = self._even
         if self._banded is not None and clock.bands is not None:
             band = self._banded.chains[clock.bands.slots[slot]]
@@ -140,7 +144,7 @@ class Clocked(Stationary):
             mixed = Stationary(self.columns, _with_classes(self.chain, name, shares[slot]))
         factors = {name: own[slot] for name, own in clock.scales.items()}
         factors[GAP] = self.even_mean(self._gap) / mixed.even_mean(self._gap) / clock.rates[slot]
-        for name, level in levels_at(clock, time).items():
+        for name, level in levels.items():
             factors[name] *= 1 / level if name == GAP else level
         columns = [scaled_column(column, factors.get(column.name, 1)) for column in self.columns]
         return Stationary(columns, mixed.coupling)
@@ -170,19 +174,19 @@ class Clocked(Stationary):
     def phase_at(self, time: Any) -> float | None:
         return None if time is None else phase_at(self.clock, time)
 
-    def loglik(self, values: Array, trace: Trace | None) -> float:
+    def evened(self, values: Array, trace: Trace | None) -> Evened:
         clock = self.clock
         if trace is None or trace.times is None or clock.mixes:
-            return self.stand_in().loglik(values, None)
+            return Evened(self.stand_in(), values)
         if (dated := self.over(trace, None)) is not self:
-            return dated.loglik(values, trace)
+            return dated.evened(values, trace)
         phases = phases_of(clock, trace.times, trace.utc_offsets)
         slots = self._timing.slots(phases)
-        stretched = np.log(clock.rates)[slots] @ (values[:, self._gap] > 0)
-        for name, factors in clock.scales.items():
-            stretched -= np.log(factors)[slots] @ (values[:, self._names.index(name)] > 0)
-        even = even_rows(clock, self._names, values, phases)
-        return self._even.loglik(even, None) + float(stretched)
+        stretches = np.ones(values.shape)
+        for name, factors in {**clock.scales, GAP: 1 / clock.rates}.items():
+            stretches[:, self._names.index(name)] = factors[slots]
+        even = even_rows(clock, self._names, np.nan_to_num(values), phases)
+        return Evened(self._even, np.where(np.isnan(values), np.nan, even), stretches)
 
     def blocks(
         self, rng: np.random.Generator, first: int, phase: float | None, most: int = BLOCK_VALUES

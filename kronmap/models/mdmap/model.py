@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 from kronmap.errors import InvalidModelError, TraceError, warn
 from kronmap.linalg.arrays import Array, Matrix, Numbers, Seed, numbers, real_array, whole_number
 from kronmap.linalg.trains.formats import TensorTrain
-from kronmap.models.checks import require_non_negative
 from kronmap.models.description import NotebookDisplay, figures_of, model_statistics
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.mixtures import sample_size
@@ -27,9 +26,12 @@ from kronmap.models.mdmap.columns import Branches, Column, Subgenerator, renamed
 from kronmap.models.mdmap.couplings.base import Coupling, StateChain, bind
 from kronmap.models.mdmap.couplings.explicit import coupling_of_matrix, explicit_coupling
 from kronmap.models.mdmap.day_paths import DayPath
+from kronmap.models.mdmap.inference.forecasts import forecast_paths
+from kronmap.models.mdmap.inference.regimes import Filtered, Posterior
 from kronmap.models.mdmap.stationary import BLOCK_VALUES, Stationary
 from kronmap.models.processes.marked import BatchMAP, MarkedMAP
 from kronmap.models.processes.process import MAP, remember_marginal
+from kronmap.traces.blanks import patched
 from kronmap.traces.frames import has_named_columns
 from kronmap.traces.resolution import dithered
 from kronmap.traces.streams import RowStream
@@ -333,28 +335,53 @@ class MDMAP(NotebookDisplay):
         return process
 
     def loglik(self, rows: ArrayLike | Trace) -> float:
-        """Return the log-likelihood of consecutive rows.
+        """Return the log-likelihood of consecutive rows. A cell that is NaN is summed out.
 
         The columns of a trace or a frame are matched by name, and converted to the model's units.
         Under a clock the rows need their times. Without them, or if the clock mixes a category,
         the answer is that of a stationary model with the same marginals.
         """
-        trace = None
-        if isinstance(rows, Trace) or has_named_columns(rows):
-            trace = matching_columns(self, rows)
-            rows = trace.values
-        single = len(self.names) == 1 and np.ndim(rows) == 1
-        values = real_array(np.reshape(rows, (-1, 1)) if single else rows, "rows", 2)
-        if values.shape[1] != len(self.names):
-            raise InvalidModelError(
-                f"Rows have {values.shape[1]} values; the model has {len(self.names)} columns."
-            )
-        require_non_negative(values, "rows")
-        total = self._rows.loglik(values, trace)
-        # The kernels' stand-in for a density of zero.
-        if total > -1e100:
-            return total
-        return -np.inf
+        values, trace = _given_rows(self, rows)
+        given = self._rows.evened(values, trace)
+        if np.isnan(values).any():
+            return float(Posterior(given).loglik.sum())
+        total = given.rows.chain.loglik(given.values) - float(given.log_stretches().sum())
+        return total if total > -1e100 else -np.inf  # The kernels' stand-in for a density of zero.
+
+    def filter(self, data: Any) -> Filtered:
+        """Return the chances of each row's regime, and its log-likelihood given the rows before.
+
+        It takes rows as `loglik` does.
+        """
+        found = Posterior(self._rows.evened(*_given_rows(self, data)))
+        return Filtered(found.regimes, found.loglik)
+
+    def forecast(
+        self, history: Any, steps: int = 1, paths: int = 1000, *, rng: Seed = None
+    ) -> Array:
+        """Draw the rows that follow a history, as an array of paths x steps x columns.
+
+        Under a clock they go on from the history's last time, if it has times.
+        """
+        shape = whole_number(paths, "paths", 1), whole_number(steps, "steps", 1), len(self.names)
+        rows = np.empty((sample_size(shape[0] * shape[1], shape[2]), shape[2]))
+        given = _given_rows(self, history)
+        forecast_paths(self._rows, *given, rows.reshape(shape), np.random.default_rng(rng))
+        return next(Stationary.rounded(self._rows, iter([rows]))).reshape(shape)
+
+    def impute(self, data: Any, rng: Seed = None) -> Array:
+        """Return rows of the model's columns, with each blank replaced by its mean given all else.
+
+        A category gets its likeliest code. With `rng`, the blanks are drawn together instead. A
+        column that a trace or a frame lacks is blank throughout.
+        """
+        values, trace = _given_rows(self, data, may_lack=True)
+        given = self._rows.evened(values, trace)
+        posterior = Posterior(given)
+        if rng is None:
+            return np.where(np.isnan(values), posterior.expected() * given.stretches, values)
+        drawn = posterior.drawn(np.random.default_rng(rng)) * given.stretches
+        return np.where(np.isnan(values), next(given.rows.rounded(iter([drawn]))), values)
 
     def _blocks(self, rng: Seed, count: int, start: Any) -> Iterator[Array]:
         generator = np.random.default_rng(rng)
@@ -509,6 +536,23 @@ def matching_columns(model: MDMAP, rows: Any) -> Trace:
         units=model.units | {c.name: trace.units[name] for name, c in pairs if name in trace.units},
     )
     return in_units(matched, model.units)
+
+
+def _given_rows(model: MDMAP, data: Any, *, may_lack: bool = False) -> tuple[Array, Trace]:
+    """Return rows as `matching_columns` does, with NaN for each blank."""
+    trace, is_blank = patched(data, model.names)
+    if not len(trace):
+        raise TraceError("There are no rows.")
+    blanks = {name.casefold(): own for name, own in zip(trace.names, is_blank.T, strict=True)}
+    lacking = [name for name in model.names if name.casefold() not in blanks]
+    if len(lacking) < len(model.names):
+        if may_lack:
+            values = np.pad(trace.values, [(0, 0), (0, len(lacking))])
+            trace = trace_with(trace, values=values, names=[*trace.names, *lacking])
+        everywhere = np.ones(len(trace), bool)
+        is_blank = np.column_stack([blanks.get(own.casefold(), everywhere) for own in model.names])
+    matched = matching_columns(model, trace)
+    return np.where(is_blank, np.nan, matched.values), matched
 
 
 def _has_batches(model: MDMAP) -> bool:

@@ -1,7 +1,7 @@
 """The rows of a chain in even time. A clock wraps this, and offers the same: see `clocked`."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,18 @@ from kronmap.traces.trace import Trace
 from kronmap.traces.units import Units
 
 BLOCK_VALUES = 2**16  # Values drawn at once: their states stay in the cache.
+
+
+class Evened(NamedTuple):
+    """Some values as those of stationary rows, and the factors by which a clock stretches them."""
+
+    rows: "Stationary"
+    values: Array
+    stretches: Array | float = 1.0
+
+    def log_stretches(self) -> Array:
+        """Return what each row's log-density loses by its stretches. A zero is no density."""
+        return np.asarray(np.sum(np.log(self.stretches) * (self.values > 0), axis=1))
 
 
 class Stationary:
@@ -69,9 +81,9 @@ class Stationary:
         """Return the rows with the levels of their days drawn, for about so many from `start`."""
         return self
 
-    def loglik(self, values: Array, trace: Trace | None) -> float:
-        """Return the log-likelihood of rows. Their `trace` may have their times."""
-        return self.chain.loglik(values)
+    def evened(self, values: Array, trace: Trace | None) -> Evened:
+        """Take the cycle out of some rows. Their `trace` may have their times."""
+        return Evened(self, values)
 
     def blocks(
         self, rng: np.random.Generator, first: int, phase: float | None, most: int = BLOCK_VALUES

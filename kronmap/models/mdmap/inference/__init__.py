@@ -1,0 +1,1 @@
+"""What a model makes of given rows: their regimes, their blanks, and the rows to come."""
