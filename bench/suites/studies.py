@@ -41,10 +41,10 @@ def derivatives(make, step, options):
         rate = model.rates[name]
         figures = []
         for k in -2, -1, 1, 2:
-            other = fresh(model, **{name: rate * (1 + k * step)})
+            other = fresh(model, **{name: rate + k * step})
             other.stationary(**options)  # To all digits, which one figure does not need.
             figures.append(other.throughput(last, **options))
-        difference = np.dot([1, -8, 8, -1], figures) / (12 * step * rate)
+        difference = np.dot([1, -8, 8, -1], figures) / (12 * step)
         errors.append(abs(found[name] / difference - 1))
     return len(found), *np.median(turns, axis=0), f"{max(errors):.0e}"
 
@@ -116,7 +116,7 @@ def disks(case):
 def run():
     cases = {
         "10^6 states": (six, 0.005, {}),
-        "10^6 states, with reneging": (many_rates, 0.02, {}),
+        "10^6 states, with reneging": (many_rates, 0.004, {}),
         "10^12 states, as a train": (twelve, 0.04, {"format": "tt"}),
     }
     slopes = [[label, *alone(derivatives, *case, threads=1)[:-1]] for label, case in cases.items()]

@@ -11,9 +11,9 @@ import numpy as np
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.markov.solution import PassedTest
 
-_KEPT = 4
-_FLAT = 0.1  # Distances are scaled to this, so that the lowest degrees count most.
-_MOST_MAGNIFIED = 30  # The errors of the vectors, in a guess.
+_KEPT = 5
+_FLAT = 0.3  # Distances are scaled to this, so that the lowest degrees count most.
+_MOST_MAGNIFIED = 2 ** (_KEPT + 1)  # The errors of the vectors, in a guess.
 _LEAST = 1e-300
 _LARGEST_EXPONENT = 20
 
@@ -59,9 +59,9 @@ class Earlier(NamedTuple):
 
 
 def _interpolating(points: Array) -> Array:
-    """Return the shares, with the sum 1, that give a cubic at 0 from its values at some points."""
+    """Return the shares, with the sum 1, that give a polynomial at 0 from its values at points."""
     scaled = points * _FLAT / (np.abs(points).max(initial=0) or 1.0)
-    kernel = (1 + scaled @ scaled.T) ** 3 - 1
+    kernel = (1 + scaled @ scaled.T) ** (_KEPT - 1) - 1
     bordered = np.pad(kernel, (0, 1), constant_values=1.0)
     bordered[-1, -1] = 0
-    return np.asarray(np.linalg.lstsq(bordered, np.eye(len(bordered))[-1], rcond=1e-13)[0][:-1])
+    return np.asarray(np.linalg.lstsq(bordered, np.eye(len(bordered))[-1], rcond=1e-14)[0][:-1])
