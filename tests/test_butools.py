@@ -109,6 +109,7 @@ TWIN = km.MarkedMAP(STEPS[0] - np.eye(3), dict(zip("ab", STEPS[1:], strict=True)
 DOUBLE = km.mixture([0.5, 0.5], [PH, PH])
 Q = MAP.D0 + MAP.D1
 BLOCKS = [0.6 * (DMAP.D0 + DMAP.D1), 0.4 * DMAP.D0, 0.3 * DMAP.D1, 0.1 * DMAP.D1]
+FALLS = [sum(BLOCKS[:k]) for k in (3, 2, 1)]  # From the levels 0, 1 and 2 to level 0.
 LEVELS = BLOCKS[0], BLOCKS[1], BLOCKS[2] + BLOCKS[3]
 DRIFTS = np.array([1.0, -9, 0])
 TRACE = MAP.sample(2000, rng=0)
@@ -307,6 +308,10 @@ CASES = {
     "MG1StationaryDistr": lambda f: (
         np.ravel(call(f, BLOCKS))[3:6],
         km.MG1(BLOCKS, boundary=BLOCKS).level(1),
+    ),
+    "GM1StationaryDistr": lambda f: (
+        np.ravel(call(f, FALLS, call("GM1FundamentalMatrix", BLOCKS[::-1]), 2))[3:6],
+        km.GM1(BLOCKS[::-1], discrete=True).level(1),
     ),
     "GeneralFluidSolve": lambda f: (
         fluid_cdf(3 * Q.T @ np.diag(km.stationary(Q)) / km.stationary(Q)[:, None]),
