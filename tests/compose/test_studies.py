@@ -214,3 +214,8 @@ def test_a_loop_of_immediate_events_is_refused_by_name():
     model = km.compose([km.Component([1, 0, 0], events)], immediate={"to": 1, "fro": 1})
     with pytest.raises(km.InvalidModelError, match="'fro', 'to' fire in a loop that never ends"):
         model.marginal(0)
+
+
+def test_a_loop_that_only_rounding_would_leave_is_refused():
+    with pytest.raises(km.InvalidModelError, match="less than once"):
+        router(back=1e18).marginal(0)

@@ -20,17 +20,22 @@ from kronmap.linalg.markov.swept.listed import ListedChain
 from kronmap.linalg.memory import require_memory
 
 _NEGLIGIBLE = 1e-30  # The chance that a loop of immediate events still goes on.
+_MOST_SQUARES = 55  # Beyond, the chance of leaving a loop is lost in rounding.
 _BYTES_PER_ENTRY = 60
 
 
 def _carried_on(jumps: Sparse, direct: Sparse) -> Sparse:
     """Return the sum of jumps^k direct over all k, by squaring. Nothing is subtracted."""
     total = direct
-    while jumps.nnz and jumps.data.max() > _NEGLIGIBLE:
+    for _ in range(_MOST_SQUARES):
+        if not jumps.nnz or jumps.data.max() <= _NEGLIGIBLE:
+            return sp.csr_array(total)
         require_memory(_BYTES_PER_ENTRY * (total.nnz + jumps.nnz), "Removing the vanishing states")
         total = total + jumps @ total
         jumps = jumps @ jumps
-    return sp.csr_array(total)
+    raise InvalidModelError(
+        "A loop of immediate events is left less than once in 10^14 rounds. Even out its weights."
+    )
 
 
 class TangibleSpace(ListedSpace):
