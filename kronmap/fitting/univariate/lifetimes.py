@@ -62,6 +62,11 @@ class Lifetimes(NamedTuple):
         return bool((self.low == self.high).all() and not self._is_truncated.any())
 
     @property
+    def positive(self) -> float:
+        """The share of the times that are not 0."""
+        return float(1 / (1 + self.zeros / self.weights.sum()))
+
+    @property
     def _is_truncated(self) -> Array:
         return np.asarray((self.first > 0) | (self.last < np.inf))
 

@@ -87,7 +87,7 @@ class PHFit:
         self.loglik = float(found.loglik + of_zeros - exact * np.log(unit))
 
     def _distribution(self, pattern: Pattern, times: Lifetimes) -> PH:
-        positive = 1 / (1 + times.zeros / times.weights.sum())
+        positive = times.positive
         if self.structure == "hyper-erlang":
             return pattern.to_branches(self._unit, positive)
         found = pattern.to_ph(self._unit, positive)

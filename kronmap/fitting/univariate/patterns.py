@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import gammaln, softmax, xlogy
+from scipy.special import softmax
 
 from kronmap.fitting.univariate.lifetimes import Terms
 from kronmap.linalg.arrays import Array
+from kronmap.linalg.markov.transient.uniformization import poisson_chances
 from kronmap.models.distributions.phase_type import PH, HyperErlang, unchecked
 
 _STEP = 0.5  # The ladder's first rung, in mean times of the quickest phase.
@@ -81,11 +82,6 @@ def branches_with_zero(weights: Array, means: Array, orders: Array, positive: fl
     return HyperErlang(shares, np.append(means, 0), np.append(orders, np.inf))
 
 
-def _poisson(means: Array, count: int) -> Array:
-    k = np.arange(count)
-    return np.asarray(np.exp(xlogy(k, means[:, None]) - means[:, None] - gammaln(k + 1)))
-
-
 def _phases_at(
     alpha: Array, A: Array, times: Array
 ) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
@@ -96,7 +92,8 @@ def _phases_at(
     for _ in range(n + _SERIES - 1):
         powers.append(powers[-1] @ jump)
     steps, rest = np.divmod(rate * times, _STEP)
-    in_rest, (in_step,) = _poisson(rest, len(powers)), _poisson(np.array([_STEP]), len(powers))
+    jumps = np.arange(len(powers))
+    in_rest, in_step = poisson_chances(jumps, rest[:, None]), poisson_chances(jumps, _STEP)
     rows, square = in_rest @ (alpha @ powers), np.tensordot(in_step, powers, 1)
     rungs = []
     for bit in range(int(steps.max()).bit_length()):

@@ -210,15 +210,14 @@ def fit_ph(
     best = likeliest(observed.coarse.in_units_of(unit), observed.fine.in_units_of(unit), order)
     if distance != "entropy":
         best = _nearest(best, observed.grid / unit, observed.levels, distance)
-    positive = 1 / (1 + times.zeros / times.weights.sum())
-    fitted: PH = branches_with_zero(best.weights[0], best.means[0] * unit, best.orders[0], positive)
+    branches = best.weights[0], best.means[0] * unit, best.orders[0]
+    fitted: PH = branches_with_zero(*branches, times.positive)
     if is_needed or is_tried:
         found = likeliest_fit(times.in_units_of(unit), unit, best, order, structure)
         if not times.is_complete:
             fitted = found.distribution
-        elif (
-            found.structure != "hyper-erlang"
-        ):  # The likeliest has the mean; this gives its digits.
+        elif found.structure != "hyper-erlang":
+            # The likeliest has the mean; this gives its digits.
             fitted = found.distribution.scaled(fitted.mean() / found.distribution.mean())
     _warn_of_the_tail(fitted, observed)
     return (fitted, found) if full_output else fitted
