@@ -8,6 +8,7 @@ nav:
   - How to:
       - how-to/read-a-log.md
       - how-to/fit-a-trace.md
+      - how-to/series.md
       - how-to/forecast.md
       - how-to/cycles.md
       - how-to/plan.md
@@ -43,6 +44,7 @@ nav:
       - reference/formats.md
       - reference/other-names.md
       - reference/fit-results.md
+      - reference/prediction-results.md
       - reference/plan-results.md
       - reference/accuracy.md
       - reference/performance.md

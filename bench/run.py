@@ -15,6 +15,7 @@ SUITES = {
     "speed-queues": ["queues", "blocks", "simulator", "pools", "volume", "networks"],
     "speed-chains": ["composed", "prism", "transients", "studies", "discrete"],
     "fit-results": ["quality", "planning"],
+    "prediction-results": ["series"],
     "plan-results": ["weeks", "plans"],
     "accuracy": ["hard", "hard_studies"],
 }

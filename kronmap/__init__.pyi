@@ -62,6 +62,7 @@ from .models.distributions.phase_type import ME as ME
 from .models.distributions.phase_type import PH as PH
 from .models.mdmap.clock import Clock as Clock
 from .models.mdmap.columns import Branches as Branches
+from .models.mdmap.couplings.regimes import RegimeGrid as RegimeGrid
 from .models.mdmap.couplings.regimes import Regimes as Regimes
 from .models.mdmap.couplings.terms import ProductForm as ProductForm
 from .models.mdmap.couplings.terms import TrainForm as TrainForm

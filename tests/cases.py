@@ -235,3 +235,14 @@ def butools_queue(name):
     whole = SimpleNamespace(**vars(np) | {"empty": lambda size: np.empty(size, int)})
     queues.prprio.np = whole
     return getattr(queues, f"MMAPPH1{name}")
+
+
+def factor_series(K, rows, seed=0):
+    """Return standard normal columns that share two factors, which turn from row to row."""
+    rng = np.random.default_rng(seed)
+    factors = 0.6 * rng.standard_normal((rows, 2))
+    for t in range(1, rows):
+        factors[t] += factors[t - 1] @ [[0.7, 0.3], [-0.3, 0.6]]
+    values = factors @ (rng.normal(0, 0.6, (2, K)) + np.array([[0.6], [0]]))
+    values += 0.5 * rng.standard_normal((rows, K))
+    return values / values.std(axis=0)

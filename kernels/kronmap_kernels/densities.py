@@ -1,6 +1,5 @@
 """Densities of Erlang and constant branches, and the sums that EM needs."""
 
-import math
 from typing import Any
 
 import numba
@@ -71,26 +70,6 @@ def branch_densities(
         row = out[b]
         for t in range(len(x)):
             row[t] = _exp(row[t] - top[t])
-
-
-@vector_kernel
-def absorb(emissions: Array, column: Array, rescale: bool) -> float:
-    """Multiply `emissions` by one column's; if asked, make each row sum to one.
-
-    Returns the logarithm of what was divided out.
-    """
-    log_scale = 0.0
-    for t in range(len(emissions)):
-        total = 0.0
-        for s in range(emissions.shape[1]):
-            emissions[t, s] *= column[t, s]
-            total += emissions[t, s]
-        if rescale:
-            log_scale += math.log(total) if total > 0 else -np.inf
-            scale = 1 / total if total > 0 else 0.0
-            for s in range(emissions.shape[1]):
-                emissions[t, s] *= scale
-    return log_scale
 
 
 @vector_kernel

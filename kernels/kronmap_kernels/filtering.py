@@ -194,20 +194,6 @@ def backward(
         times(ahead, scale, message)
 
 
-@vector_kernel
-def draw_path(filtered: Array, transposed: Array, uniforms: Array, path: Array) -> None:
-    """Draw the hidden states given all rows, from the last backwards."""
-    weights = filtered[-1].copy()
-    for t in range(len(path) - 1, -1, -1):
-        level = uniforms[t] * weights.sum()
-        state = 0
-        while state < len(weights) - 1 and level >= weights[state]:
-            level -= weights[state]
-            state += 1
-        path[t] = state
-        times(filtered[t - 1], transposed[state], weights)
-
-
 @bare_vector_kernel
 def forward_by_matrices(matrices: Array, which: Array, beliefs: Array) -> float:
     """Return the log-likelihood of rows that each apply one of some matrices.

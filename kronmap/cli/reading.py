@@ -138,6 +138,7 @@ class Reading:
         *,
         needed: Sequence[str] = (),
         categories: Sequence[str] = (),
+        signed: Sequence[str] = (),
         for_fit: bool = False,
         for_replay: bool = False,
     ) -> "km.Trace":
@@ -145,7 +146,9 @@ class Reading:
         from kronmap.io.logs.assembly import table_to_trace
 
         kinds = dict.fromkeys(categories, "category") | self.kinds()
-        choice = dataclasses.replace(self.choice(), kinds=kinds, needed=needed, for_fit=for_fit)
+        choice = dataclasses.replace(
+            self.choice(), kinds=kinds, needed=needed, signed=signed, for_fit=for_fit
+        )
         if for_replay:  # The rows before a window leave it their backlog.
             choice = dataclasses.replace(choice, window=(None, None))
         trace = table_to_trace(self.table(source), choice)

@@ -47,7 +47,8 @@ def load_of(trace: Trace, work: Any, gap: int | None, needs: Any = None) -> Load
     if gap is None and work is not None:
         raise TraceError("No column is named 'gap'. Say which holds the gaps, with gap= or --gap.")
     if work is None:
-        amounts = sorted(n for k, n in enumerate(names) if k != gap and n not in trace.labels)
+        no_work = (*trace.labels, *trace.signed)
+        amounts = sorted(n for k, n in enumerate(names) if k != gap and n not in no_work)
         durations = [name for name in amounts if name in trace.units or hint(name) == "duration"]
         chosen = durations or amounts
         kinds = [{names.index(name): 1.0} for name in chosen[:_MOST_WORKS]] or [{}]
@@ -59,10 +60,11 @@ def load_of(trace: Trace, work: Any, gap: int | None, needs: Any = None) -> Load
     works = np.zeros((len(kinds), len(names)))
     for row, weights in zip(works, kinds, strict=True):
         row[list(weights)] = list(weights.values())
-    for name in trace.labels:
+    for name in (*trace.labels, *trace.signed):
         if works[:, names.index(name)].any():
-            raise TraceError(f"Column {name!r} is a category, so it is no work.")
-    if gap is None or len(trace) < FEWEST_ROWS or names[gap] in trace.labels:
+            what = "is a category" if name in trace.labels else "can be negative"
+            raise TraceError(f"Column {name!r} {what}, so it is no work.")
+    if gap is None or len(trace) < FEWEST_ROWS or names[gap] in (*trace.labels, *trace.signed):
         return None
     if not trace.values[:, gap].any():
         return None
@@ -86,7 +88,10 @@ def _needs(trace: Trace, given: Any, gap: int, work: Array) -> list[int]:
     return [
         k
         for k in places
-        if k != gap and not work[k] and names[k] not in trace.labels and np.ptp(trace.values[:, k])
+        if k != gap
+        and not work[k]
+        and names[k] not in (*trace.labels, *trace.signed)
+        and np.ptp(trace.values[:, k])
     ]
 
 

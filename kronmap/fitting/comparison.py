@@ -25,7 +25,7 @@ from kronmap.traces.statistics.envelope import (
     typical,
 )
 from kronmap.traces.statistics.tally import SlotCounts
-from kronmap.traces.trace import Trace
+from kronmap.traces.trace import GAP, Trace
 
 CORRELATION_TOLERANCE = 0.03
 TOLERANCES = {"mean": 0.01, "std": 0.03, "p99": 0.10}  # Relative.
@@ -190,7 +190,8 @@ def correlation_misses(
 
 def _column_misses(model: MDMAP, name: str, pair: Pair, fitted: bool) -> list[str]:
     """Name the columns whose mean, standard deviation or 99th percentile is off."""
-    allowed = TOLERANCES[name] * pair.wanted
+    shifts = np.array([column.shift for column in model.columns]) * (name != "std")
+    allowed = TOLERANCES[name] * (pair.wanted - shifts)
     if name == "p99":
         allowed += np.array([column.resolution or 0.0 for column in model.columns]) / 2
     # Under a clock, the deviation rests on a few nights and on where the outliers fall.
@@ -311,6 +312,6 @@ def compare(
             )
     if load := load_of(trace, work, gap_of(trace.names, gap)):
         result = _with_sampled_bursts(result, model, trace, load)
-    if clock is not None and trace.times is not None:
+    if clock is not None and trace.times is not None and GAP in model.names:
         result = with_cycle(result, cycle_pair(clock, tally_under(clock, trace)))
     return result

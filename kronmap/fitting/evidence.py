@@ -1,6 +1,7 @@
 """Everything about a trace that a model is compared with, and tilted toward."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +34,11 @@ class Evidence:
     memory: dict[int, Array]
     cautions: list[str]
 
+    def plus(self, corrections: Mapping[str, Array]) -> "Evidence":
+        """Return the statistics with something added to some."""
+        changed = {name: self.values[name] + own for name, own in corrections.items()}
+        return replace(self, values=self.values | changed)
+
     def tolerance(self, name: str, least: float) -> Array:
         """Return `least` for each correlation, or two standard errors if a few rows decide it."""
         errors = np.nan_to_num(self.errors[name])
@@ -52,8 +58,8 @@ def stretches(rows: int, wanted: int, length: int = 512) -> Array:
     return np.ravel(starts[:, None] + np.arange(length))
 
 
-def gather_evidence(trace: Trace, *, memory: bool = True) -> Evidence:
-    """Measure a trace that is in memory."""
+def gather_evidence(trace: Trace, *, memory: bool = True, joins: Sequence[int] = ()) -> Evidence:
+    """Measure a trace that is in memory. A row in `joins` does not follow the one before it."""
     data = trace.values
     levels = list(QUANTILES.values())
     values = {"mean": trace.mean(), "std": np.sqrt(trace.var())}
@@ -67,6 +73,9 @@ def gather_evidence(trace: Trace, *, memory: bool = True) -> Evidence:
     errors = {name: error * np.sqrt(len(part) / len(data)) for name, error in errors.items()}
     del part
     z = np.nan_to_num(estimators.standardised(data), copy=False)
-    scales = memory_scales(len(data)) if memory else []
+    if len(joins):
+        across, pairs = z[np.subtract(joins, 1)].T @ z[joins], len(data) - 2
+        values["R1"] = (values["R1"] * pairs - across) / max(pairs - len(joins), 1)
+    scales = memory_scales(len(data) // (len(joins) + 1)) if memory else []
     sums = {L: estimators.discounted_correlation(z, 1 - 1 / L) for L in scales}
     return Evidence(len(data), trace.names, values, errors, sums, cautions(trace, errors["mean"]))

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kronmap.linalg.arrays import Array
-from kronmap.models.mdmap.model import MDMAP, rows_of
-from kronmap.traces.trace import Trace
+from kronmap.models.mdmap.model import MDMAP, row_logliks, rows_of
+from kronmap.traces.trace import GAP, Trace
 
 _WINDOWS = 100
 _SHORTEST = 50
 _LONGEST = 1000
-_PIECE = 2**15  # Rows that are filtered at once.
 _FLOOR = 30  # No single row counts as lower than the model's usual one by more.
 
 
@@ -23,25 +22,24 @@ class Stretch(NamedTuple):
     shortfall: float
 
 
-def _logliks(model: MDMAP, trace: Trace) -> Array:
-    pieces = (trace[first : first + _PIECE] for first in range(0, len(trace), _PIECE))
-    return np.concatenate([model.filter(piece).loglik for piece in pieces])
-
-
 def unlike_stretches(model: MDMAP, trace: Trace) -> list[Stretch]:
     """Find the windows that lie two deviations below the worst of a hundred of the model's own."""
     window = int(np.clip(len(trace) // _WINDOWS, _SHORTEST, _LONGEST))
     if len(trace) < window or rows_of(model).chain.as_regimes() is None:
         return []
-    start = None if model.clock is None or trace.times is None else trace.times[0]
-    own = _logliks(model, model.generate(_WINDOWS * window, start=start, rng=0))
+    start = (
+        None
+        if model.clock is None or trace.times is None or GAP not in model.names
+        else trace.times[0]
+    )
+    own = row_logliks(model, model.generate(_WINDOWS * window, start=start, rng=0))
     floor = np.median(own) - _FLOOR
 
     def means(logliks: Array) -> Array:
         whole = logliks[: len(logliks) // window * window]
         return np.asarray(np.maximum(whole, floor).reshape(-1, window).mean(axis=1))
 
-    usual, found = means(own), means(_logliks(model, trace))
+    usual, found = means(own), means(row_logliks(model, trace))
     is_unlike = found < usual.min() - 2 * usual.std()
     edges = np.flatnonzero(np.diff(is_unlike, prepend=False, append=False)).reshape(-1, 2)
     return [

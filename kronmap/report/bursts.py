@@ -18,7 +18,7 @@ from kronmap.traces.statistics.envelope import (
     typical,
     window_amounts,
 )
-from kronmap.traces.trace import Trace, in_units
+from kronmap.traces.trace import GAP, Trace, in_units
 
 
 def plot_envelope(
@@ -91,8 +91,8 @@ def plot_cycle(model: MDMAP, trace: Trace, *, ax: Any = None) -> Axes:
         'hour of the day'
     """
     clock = model.clock
-    if clock is None:
-        raise InvalidModelError("This model has no clock.")
+    if clock is None or GAP not in model.names:
+        raise InvalidModelError("This model has no clock for its arrivals.")
     if not isinstance(trace, Trace) or trace.times is None:
         raise TraceError(NO_TIMES)
     slots = len(clock.rates)

@@ -16,7 +16,7 @@ from kronmap.report import plots
 from kronmap.report.bursts import plot_cycle, plot_envelope
 from kronmap.report.rendering import Image, image, write_page
 from kronmap.report.waits import UTILIZATIONS, WaitCurves, wait_curves
-from kronmap.traces.trace import Trace
+from kronmap.traces.trace import GAP, Trace
 
 _MOST_COLUMNS = 12  # That get plots of their own.
 
@@ -135,7 +135,7 @@ def diagnostics(
     if "envelope" in comparison.statistics and len(data) >= FEWEST_ROWS:
         draw = partial(plot_envelope, fitted, data, work, gap=gap)
         sections["Bursts"] = [image("The envelope", draw, 6.5)]
-    if fitted.clock is not None and data.times is not None:
+    if fitted.clock is not None and data.times is not None and GAP in fitted.names:
         sections["Cycle"] = [image("The cycle", partial(plot_cycle, fitted, data), 8.8)]
     if brief and not are_counts:
         tails = {name: partial(plots.plot_tail, dated, data, name) for name in fitted.names}

@@ -33,7 +33,7 @@ def _column(model: MDMAP, trace: Any, column: int | str) -> _Series:
 
 def _scale(x: Array) -> Literal["log", "linear"]:
     """Give a column of widely spread values a logarithmic axis."""
-    if x.any() and x.max() > 15 * np.median(x[x > 0]):
+    if x.any() and x.min() >= 0 and x.max() > 15 * np.median(x[x > 0]):
         return "log"
     return "linear"
 

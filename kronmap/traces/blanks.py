@@ -1,43 +1,69 @@
-"""Rows with blank cells, as a trace that has something in each, and the places of the blanks."""
+"""Rows with blank cells, as a trace that has a stand-in in each, and knows their places."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array
 from kronmap.traces.frames import frame_columns, has_named_columns
-from kronmap.traces.trace import Trace, stacked
+from kronmap.traces.trace import Trace, default_names, stacked
 
 
-class Patched(NamedTuple):
-    """A trace, and the mask of its cells that were blank."""
+def stand_in_ranks(blanks: int, known: int) -> Array:
+    """Return the ranks of the stand-ins: at even quantiles, in a fixed random order."""
+    quantiles = np.random.default_rng(0).permutation((np.arange(blanks) + 0.5) / blanks)
+    return np.asarray(quantiles * known, np.int64)
 
-    trace: Trace
-    is_blank: Array
+
+def mask_of(trace: Trace, marks: Mapping[str, Array]) -> Array:
+    """Return a trace's `blanks` or `censored` cells as rows x columns."""
+    unmarked = np.zeros(len(trace), bool)
+    return np.column_stack([marks.get(name, unmarked) for name in trace.names])
+
+
+def known_values(trace: Trace) -> Array:
+    """Return the values, with NaN for each blank."""
+    if not trace.blanks:
+        return trace.values
+    return np.where(mask_of(trace, trace.blanks), np.nan, trace.values)
+
+
+def trace_of_array(data: Any, names: Sequence[str] | None = None, **options: Any) -> Trace:
+    """Make a trace of an array in which NaN, or a mask, marks the blanks."""
+    try:
+        if np.iscomplexobj(data):
+            raise TypeError
+        values = np.ma.filled(np.ma.asarray(data, float), np.nan)
+    except (TypeError, ValueError):
+        raise TraceError("Rows must be a regular array of real numbers.") from None
+    values = values[:, None] if values.ndim == 1 else values
+    if names is not None and values.shape[1:] != (len(names),):
+        raise TraceError(f"Rows of shape {values.shape} do not fit {len(names)} column(s).")
+    is_blank = np.isnan(values)
+    if values.ndim != 2 or not is_blank.any():
+        return Trace(values, names, **options)
+    names, values = names or default_names(values.shape[1]), values.copy()
+    for column, blanks in zip(values.T, is_blank.T, strict=True):
+        known = np.zeros(1) if blanks.all() else np.sort(column[~blanks])
+        column[blanks] = known[stand_in_ranks(blanks.sum(), len(known))] if blanks.any() else 0
+    return Trace(values, names, blanks=dict(zip(names, is_blank.T, strict=True)), **options)
 
 
 def _is_blank(value: Any) -> bool:
     return value is None or (str(value) in ("nan", "<NA>") and not isinstance(value, str))
 
 
-def patched(data: Any, names: Sequence[str]) -> Patched:
+def patched(data: Any, names: Sequence[str], signed: Sequence[str]) -> Trace:
     """Read a trace, a frame or an array. `names` are the columns that are wanted.
 
     Those of an array, or of a frame that has none of them, go by their places.
     """
     if isinstance(data, Trace):
-        return Patched(data, np.zeros(data.values.shape, bool))
+        return data
     if not has_named_columns(data):
-        try:
-            values = np.ma.filled(np.ma.asarray(data, float), np.nan)
-        except (TypeError, ValueError):
-            raise TraceError("Rows must be a regular array of real numbers.") from None
-        values = values[:, None] if values.ndim == 1 else values
-        if values.shape[1:] != (len(names),):
-            raise TraceError(f"Rows of shape {values.shape} do not fit {len(names)} column(s).")
-        return Patched(Trace(np.where(np.isnan(values), 0, values), names), np.isnan(values))
+        return trace_of_array(data, names, signed=signed)
     frame = frame_columns(data)
     wanted = {name.casefold() for name in names}
     columns = {
@@ -52,5 +78,6 @@ def patched(data: Any, names: Sequence[str]) -> Patched:
         for name, mask in masks.items()
     }
     values, labels = stacked(filled)
-    trace = Trace(values, list(columns), labels=labels, times=frame.times, zone=frame.zone)
-    return Patched(trace, np.column_stack(list(masks.values())))
+    facts: dict[str, Any] = {"labels": labels, "times": frame.times, "zone": frame.zone}
+    known = [name for name in columns if name in signed] or None
+    return Trace(values, list(columns), signed=known, blanks=masks, **facts)

@@ -39,7 +39,7 @@ def dithered(trace: Trace) -> Dithered:
     values = np.array(trace.values[rows])
     values[:, trace.names.index(GAP)] = gaps
     exact = trace_with(
-        trace,
+        trace if isinstance(rows, slice) else trace[rows],
         values=frozen(values),
         times=None if trace.times is None else _delayed(trace, trace.times, delays)[rows],
         utc_offsets=None if trace.utc_offsets is None else trace.utc_offsets[rows],

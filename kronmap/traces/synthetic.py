@@ -20,6 +20,7 @@ class DrawnColumns(NamedTuple):
     means: Array
     labels: Mapping[str, Sequence[str]]
     units: Units
+    signed: Sequence[str]
 
 
 def stamped_trace(
@@ -34,7 +35,7 @@ def stamped_trace(
 
     For dates, and for durations such as "2h", gaps of an unknown unit count as seconds.
     """
-    names, means, labels, units = columns
+    names, means, labels, units, signed = columns
     unit = seconds_in(units.get(GAP))
     if GAP not in names and (rows is None or start is not None):
         raise TraceError(
@@ -56,7 +57,7 @@ def stamped_trace(
         elapsed = elapsed + parts[-1][:, k].sum()
     values = np.concatenate(parts)[:rows]
     if GAP not in names:
-        return Trace(values, names, labels=labels, units=units)
+        return Trace(values, names, labels=labels, units=units, signed=signed)
     offsets: Array = np.cumsum(values[:, k])
     values = values[: np.searchsorted(offsets, length, side="right")]
     offsets = offsets[: len(values)]
@@ -79,5 +80,6 @@ def stamped_trace(
         times=origin + offsets,
         labels=labels,
         units=units,
+        signed=signed,
         utc_offsets=utc_offset or None,
     )

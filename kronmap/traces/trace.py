@@ -1,7 +1,7 @@
 """A trace in memory."""
 
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
@@ -21,11 +21,12 @@ if TYPE_CHECKING:
     import polars
 
 GAP = "gap"
+_STRAY_NEGATIVES = 0.02  # Up to this share, those of a log are faults or refunds.
 _SAME_LENGTH = 0.05  # Stamps may be rounded, and the nearest two units are a factor of 24 apart.
 
 
 class Trace:
-    """Rows of non-negative numbers. `trace[name]` is a column, and `trace[a:b]` some rows.
+    """Rows of numbers. `trace[name]` is a column, and `trace[a:b]` some rows.
 
     Args:
         values: Rows x columns, or one column. A category is held as its codes. A frame is taken
@@ -42,9 +43,15 @@ class Trace:
             counts, `gap` stands for the interval.
         resolution: The step of coarse stamps, within which each arrival may lie; 0 for exact ones.
         zone: That of the local time, such as `"Europe/Paris"`. It gives the `utc_offsets`.
+        signed: The columns that may be negative. By default those with several negative values:
+            over 2 % of them, if the trace has gaps. A gap or a duration is never signed.
+        blanks: For some columns, the mask of the rows whose value only stands in for an unknown
+            one. Fits and likelihoods sum those out.
+        censored: The same for values that are only lower bounds, which a fit takes as such.
 
     Raises:
-        TraceError: A value is negative or not finite, or the names do not match the columns.
+        TraceError: A value is not finite, or negative outside a signed column; or the names do not
+            match the columns.
 
     Examples:
         >>> trace = km.Trace([[1.0, 20], [3.0, 60], [2.0, 10]], ["gap", "bytes"])
@@ -67,6 +74,9 @@ class Trace:
         units: Units | None = None,
         resolution: float | str = 0,
         zone: str | None = None,
+        signed: Sequence[str] | None = None,
+        blanks: Mapping[str, ArrayLike] | None = None,
+        censored: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         if has_named_columns(values):
             frame = frame_columns(values)
@@ -94,12 +104,10 @@ class Trace:
             raise TraceError(f"A trace must be rows x columns, but has shape {table.shape}.")
         given = default_names(table.shape[1]) if names is None else names
         self.names = check_names(given, table.shape[1], TraceError)
-        if table.size and not (table.min() >= 0 and table.max() < np.inf):
-            i, k = np.argwhere(~((table >= 0) & (table < np.inf)))[0]
-            raise TraceError(
-                f"Row {i}, column {self.names[k]!r}: {table[i, k]:g} is not a finite, non-negative"
-                " number."
-            )
+        unsigned = self.names if interval is not None else (GAP, *(units or ()), *(labels or ()))
+        self.signed = _checked_signs(table, self.names, signed, unsigned)
+        self.blanks = _checked_masks(blanks, self.names, len(table), "blanks")
+        self.censored = _checked_masks(censored, self.names, len(table), "censored")
         self.values = frozen(table)
         self.times = None if times is None else frozen(np.array(times))
         if self.times is not None and self.times.shape != (len(table),):
@@ -149,6 +157,8 @@ class Trace:
         return trace_with(
             self,
             values=self.values[key],
+            blanks={name: mask[key] for name, mask in self.blanks.items()},
+            censored={name: mask[key] for name, mask in self.censored.items()},
             times=None if self.times is None else self.times[key],
             utc_offsets=None if self.utc_offsets is None else self.utc_offsets[key],
         )
@@ -244,6 +254,9 @@ class Trace:
             labels={name: own for name, own in self.labels.items() if name not in columns} | texts,
             units={name: own for name, own in self._units.items() if name not in columns},
             resolution=0 if GAP in columns else self.resolution,
+            signed=[*self.signed, *signed_columns(values, list(table), (GAP, *self._units))],
+            blanks={name: own for name, own in self.blanks.items() if name not in columns},
+            censored={name: own for name, own in self.censored.items() if name not in columns},
         )
         window = self._window
         return as_window(changed, window and window._replace(assigned=window.assigned | {*columns}))
@@ -276,6 +289,59 @@ class Trace:
             stamps = pd.to_datetime(times, utc=True).tz_convert(zone) if zone else times
             frame.insert(0, time_name(self), stamps)
         return frame
+
+
+def is_signed(negatives: Array, rows: int, has_gaps: bool) -> bool:
+    """Tell by its negative values whether a column can have such. One alone marks a blank."""
+    is_frequent = not has_gaps or len(negatives) > _STRAY_NEGATIVES * rows
+    return bool(len(negatives) and is_frequent and negatives.min() < negatives.max())
+
+
+def signed_columns(table: Array, names: Sequence[str], unsigned: Collection[str]) -> list[str]:
+    """Return the columns that can be negative, to judge by their values."""
+    has_gaps = gap_column(names) is not None
+    return [
+        name
+        for name, x in zip(names, table.T, strict=True)
+        if name not in unsigned and is_signed(x[x < 0], len(x), has_gaps)
+    ]
+
+
+def _checked_signs(
+    table: Array, names: Sequence[str], given: Sequence[str] | None, unsigned: Collection[str]
+) -> tuple[str, ...]:
+    """Return the signed columns, and refuse a value that is out of range."""
+    is_plain = not table.size or (table.min() >= 0 and table.max() < np.inf)
+    if given is None:
+        given = () if is_plain else signed_columns(table, names, unsigned)
+    chosen = {names[column_index(names, key, TraceError)] for key in given}
+    for name in chosen.intersection(unsigned):
+        raise TraceError(f"Column {name!r} holds times, counts or labels, so it cannot be signed.")
+    if not is_plain:
+        is_bad = ~np.isfinite(table) | ((table < 0) & [name not in chosen for name in names])
+        for i, k in np.argwhere(is_bad)[:1]:
+            may_sign = -np.inf < table[i, k] < 0 and names[k] not in unsigned
+            raise TraceError(
+                f"Row {i}, column {names[k]!r}: {table[i, k]:g} is not a finite, non-negative"
+                " number."
+                + f" If that is right, give km.Trace signed=[{names[k]!r}]."
+                * bool(may_sign)
+            )
+    return tuple(name for name in names if name in chosen)
+
+
+def _checked_masks(
+    masks: Mapping[str, ArrayLike] | None, names: Sequence[str], rows: int, what: str
+) -> dict[str, Array]:
+    """Return the masks that mark any row, under the names of their columns."""
+    found = {}
+    for key, given in (masks or {}).items():
+        mask = np.asarray(given)
+        if mask.shape != (rows,) or not (mask.dtype == bool or np.isin(mask, (0, 1)).all()):
+            raise TraceError(f"{what}[{key!r}] must be true or false for each of {rows} rows.")
+        if mask.any():
+            found[names[column_index(names, key, TraceError)]] = frozen(mask.astype(bool))
+    return found
 
 
 def _chosen_columns(columns: dict[str, Array], names: Sequence[str] | None) -> dict[str, Array]:
@@ -451,12 +517,16 @@ def time_name(trace: Trace) -> str:
 
 
 def trace_with(trace: Trace, **changes: Any) -> Trace:
-    """Return a trace with some arguments replaced. Columns that stay keep labels and units."""
+    """Return a trace with some arguments replaced. Columns that stay keep what they have."""
     kept = ("values", "names", "times", "notes", "utc_offsets", "interval", "resolution", "zone")
     arguments = {name: getattr(trace, name) for name in kept} | changes
     names = [*arguments["names"], *[GAP] * (arguments["interval"] is not None)]
     arguments.setdefault("labels", {k: own for k, own in trace.labels.items() if k in names})
     arguments.setdefault("units", {k: own for k, own in trace.units.items() if k in names})
+    arguments.setdefault("signed", [name for name in trace.signed if name in names])
+    for marks in ("blanks", "censored"):
+        own = getattr(trace, marks)
+        arguments.setdefault(marks, {name: own[name] for name in own if name in names})
     if GAP not in names:
         arguments["resolution"] = 0
     return Trace(**arguments)

@@ -5,6 +5,8 @@ import polars as pl
 import pytest
 from cases import python
 
+import kronmap as km
+
 
 @pytest.fixture
 def run(command, rng):
@@ -16,7 +18,7 @@ def run(command, rng):
         **{"User ID": rng.integers(1, 50, 200)},
         lane=rng.choice(["x", "y"], 200),
         größe=rng.integers(1, 999, 200),
-        refund=rng.integers(-50, 99, 200),
+        refund=rng.integers(-150, 99, 200).clip(-1),
         spare=3,
         late=np.append(np.zeros(120), rng.random(80)),
         priority=rng.integers(1, 4, 200),
@@ -88,3 +90,14 @@ def test_names_that_the_terminals_code_page_lacks(tmp_path):
     legacy = {"PYTHONIOENCODING": "cp1252"}
     assert json.loads(python(*command, "--json", env=legacy).stdout)["names"] == ["時間"]
     assert "\\u6642" in python(*command, env=legacy).stdout
+
+
+def test_several_files_with_bounds_and_negative_values_give_one_model(run, rng):
+    for name in ("a.csv", "b.csv"):
+        lives, limits = rng.exponential(10, (2, 1500))
+        columns = {"heat": rng.normal(size=1500), "life": np.minimum(lives, 2 * limits)}
+        pl.DataFrame(columns | {"open": np.where(lives > 2 * limits, "yes", "no")}).write_csv(name)
+    run("fit a.csv b.csv --censored life=open -o m.json --report m.html")
+    assert km.load("m.json").mean() == pytest.approx([0, 10], abs=0.8)
+    assert "The mean of 'life'" in run("check m.json a.csv")
+    assert "COL=FLAG" in run("fit a.csv --censored life", 2)

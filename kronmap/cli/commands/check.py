@@ -29,7 +29,7 @@ def check(
     options.require_writable(report, source=trace)
     loaded = options.load_mdmap(model, reading.limit)
     categories = [column.name for column in loaded.columns if column.labels]
-    data = reading.read(trace, needed=loaded.names, categories=categories)
+    data = reading.read(trace, needed=loaded.names, categories=categories, signed=[*loaded.shifts])
     comparison = km.compare(loaded, data, work=options.work_weights(work, loaded.names), gap=gap)
     stretches = [] if data.interval else unlike_stretches(loaded, data)
     if as_json:

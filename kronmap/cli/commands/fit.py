@@ -16,9 +16,12 @@ from kronmap.errors import KronmapError, TraceError
 @reads_trace
 def fit(
     reading: Reading,
-    trace: Annotated[
-        str | None,
-        typer.Argument(help="A file, a folder of Parquet files, or - for standard input."),
+    traces: Annotated[
+        list[str] | None,
+        typer.Argument(
+            help="A file, a folder of Parquet files, or - for standard input. Several files are"
+            " separate logs of one source."
+        ),
     ] = None,
     example: Annotated[bool, typer.Option("--example", help="Run on a generated trace.")] = False,
     output: options.Output = None,
@@ -26,6 +29,10 @@ def fit(
     work: options.Work = None,
     needs: Annotated[
         str | None, options.option("COL,...", "What a job holds, such as cores and memory.")
+    ] = None,
+    censored: Annotated[
+        list[str] | None,
+        options.option("COL=FLAG", "Where FLAG is true, COL is only a lower bound."),
     ] = None,
     gap: options.Gap = None,
     cycle: options.CycleOption = "auto",
@@ -49,23 +56,29 @@ def fit(
     as_json: options.Json = False,
 ) -> None:
     """Fit a model to a trace, and say how well it matches."""
-    if (trace is None) != example:
+    if (not traces) != example:
         raise TraceError("Give a trace to fit, or --example.")
-    options.require_writable(output, report, source=trace)
+    paths: list[str | None] = [*traces] if traces else [None]
+    for path in paths:
+        options.require_writable(output, report, source=path)
+    if not all("=" in pair for pair in censored or ()):
+        raise TraceError("Write --censored as COL=FLAG.")
+    flags = dict(pair.split("=", 1) for pair in censored or ())
     held = [name.strip() for name in needs.split(",")] if needs else []
     with ExitStack() as stack:
         client = None
         if scheduler is not None:
             client = stack.enter_context(_connect(scheduler))
-        data = _read(
-            reading, trace, report is None, options.named_columns(work, gap, *held), client
-        )
+        needed = options.named_columns(work, gap, *held, *flags)
+        in_parts = report is None and len(paths) == 1 and not flags
+        logs = [_read(reading, path, in_parts, needed, [*flags.values()], client) for path in paths]
+        data = logs[0]
         names = data.names if isinstance(data, km.Trace) else None
         if example and not reading.columns:
             work = work or "service"
         weights = options.work_weights(work, names or ())
         result = km.fit(
-            data,
+            logs if len(logs) > 1 else data,
             kinds=reading.kinds(names),
             rng=seed,
             method=method,
@@ -79,7 +92,12 @@ def fit(
             needs=held or None,
             gap=gap,
             cycle=options.cycle_of(cycle),
+            censored=flags or None,
         )
+    if len(logs) > 1:
+        from kronmap.traces.joining import joined
+
+        data = joined(cast(list[km.Trace], logs)).trace
     if isinstance(data, km.Partitions):
         rows = sum(data.rows)
     else:
@@ -98,7 +116,12 @@ def fit(
 
 
 def _read(
-    reading: Reading, path: str | None, in_parts: bool, needed: list[str], client: object
+    reading: Reading,
+    path: str | None,
+    in_parts: bool,
+    needed: list[str],
+    flags: list[str],
+    client: object,
 ) -> "km.Trace | km.Partitions":
     """Read a file, or without one the example. A folder stays `in_parts` if the options allow."""
     if path is None:
@@ -110,7 +133,7 @@ def _read(
 
         with suppress(SpreadCasesError):
             return reading.partitions(path, client)
-    return reading.read(path, needed=needed, for_fit=True)
+    return reading.read(path, needed=needed, categories=flags, for_fit=True)
 
 
 def _print_waits(model: "km.MDMAP", trace: object, weights: dict[str, float | None]) -> None:

@@ -114,7 +114,9 @@ def sample(
     if seed is None:
         options.tell(f"Seed {drawn}; --seed {drawn} repeats this sample.")
     if start is None:
-        trace = km.Trace(trace.values, trace.names, labels=trace.labels, units=trace.units)
+        trace = km.Trace(
+            trace.values, trace.names, labels=trace.labels, units=trace.units, signed=trace.signed
+        )
     if tool == "h2load":
         write_timing_script(trace, output, endpoint)
     elif tool == "mooncake":

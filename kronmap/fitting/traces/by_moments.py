@@ -19,6 +19,7 @@ from kronmap.fitting.traces.em.starts import Labelling, start
 from kronmap.fitting.traces.problem import FitProblem, StationaryFit
 from kronmap.fitting.traces.tilting.draft import make_draft
 from kronmap.models.mdmap.model import MDMAP
+from kronmap.traces.blanks import known_values
 
 _PASSES = 12  # Few, so that the branches stay narrow enough to carry correlation.
 _LAX = 4  # Factors aim far below their tolerance, and would spend terms on sampling noise.
@@ -26,12 +27,12 @@ _LAX = 4  # Factors aim far below their tolerance, and would spend terms on samp
 
 def _marginal_model(problem: FitProblem) -> MDMAP:
     """Fit hyper-Erlang marginals, as a model of one regime."""
-    first = start(problem.trial_rows, problem.shapes, Labelling(), problem.seed)
+    first = start(problem.trial_rows.values, problem.shapes, Labelling(), problem.seed)
     run = EMRun(first, partial(maximise, problem.shapes))
     rows = (
         problem.rows
         if problem.effort.marginals_from_all
-        else LocalRows(problem.trial_rows, problem.shapes)
+        else LocalRows(known_values(problem.trial_rows), problem.shapes)
     )
     for _ in range(_PASSES - 1):
         run.step(rows)

@@ -1,7 +1,8 @@
 """A trace as the fit needs it. `LocalData` is one in memory; `partitioned_data` has the other."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from kronmap.fitting.evidence import Evidence, gather_evidence, stretches
 from kronmap.fitting.traces.em.expectation import EMRows, LocalRows
 from kronmap.fitting.traces.em.first_branches import ColumnShape, Histogram
 from kronmap.linalg.arrays import Array
+from kronmap.traces.blanks import known_values
 from kronmap.traces.statistics.envelope import LONGEST
 from kronmap.traces.trace import Trace
 
@@ -52,11 +54,15 @@ class TraceData(Protocol):
         pieces: All rows.
         sample: All rows too, or stretches of a long trace.
         evidence: The statistics of all rows.
+        joins: The rows at which a separate log starts.
+        corrections: What has been added to some statistics.
     """
 
     pieces: Pieces
     sample: Trace
     evidence: Evidence
+    joins: Sequence[int]
+    corrections: Mapping[str, Array]
 
     def histogram(self, k: int) -> Histogram:
         """Return a column's distinct values and their counts."""
@@ -66,6 +72,16 @@ class TraceData(Protocol):
 
     def changed(self, change: Callable[[Trace], Trace]) -> "TraceData":
         """Return the data with a function applied to each part."""
+
+
+Data = TypeVar("Data", bound=TraceData)
+
+
+def corrected(data: Data, corrections: Mapping[str, Array]) -> Data:
+    """Return the data with something added to some statistics, also after any change."""
+    twin = copy.copy(data)
+    twin.evidence, twin.corrections = data.evidence.plus(corrections), corrections
+    return twin
 
 
 def sampled_rows(rows: int) -> Array:
@@ -104,22 +120,24 @@ def merged_histogram(outlines: Sequence[Histogram], sample: Array, rows: int) ->
 
 
 class LocalData:
-    """A trace in this process."""
+    """A trace in this process. It may hold separate logs, which start at the rows in `joins`."""
 
-    def __init__(self, trace: Trace) -> None:
+    def __init__(self, trace: Trace, joins: Sequence[int] = ()) -> None:
         require_rows(len(trace))
         self._trace = trace
+        self.corrections: Mapping[str, Array] = {}
+        self.joins = joins
         self.pieces: Pieces = SinglePart(trace)
         chosen = sampled_rows(len(trace))
         self.sample = trace if len(chosen) == len(trace) else trace[chosen]
-        self.evidence = gather_evidence(trace)
+        self.evidence = gather_evidence(trace, joins=joins)
 
     def histogram(self, k: int) -> Histogram:
         outlines = [outline(self._trace.values[:, k])]
         return merged_histogram(outlines, self.sample.values[:, k], len(self._trace))
 
     def rows(self, shapes: Sequence[ColumnShape]) -> EMRows:
-        return LocalRows(self._trace.values, shapes)
+        return LocalRows(known_values(self._trace), shapes)
 
     def changed(self, change: Callable[[Trace], Trace]) -> "LocalData":
-        return LocalData(change(self._trace))
+        return corrected(LocalData(change(self._trace), self.joins), self.corrections)

@@ -8,7 +8,7 @@ cube. Those of the envelope weigh more where they are too low.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -22,10 +22,14 @@ from kronmap.fitting.traces.tilting.calibration import Aim, TiltPoint, calibrate
 from kronmap.fitting.traces.tilting.draft import Draft
 from kronmap.fitting.traces.tilting.moment_targets import (
     TOLERANCE_UNITS,
+    Memory,
+    RowCorrelation,
     kept_levels,
     moment_targets,
 )
 from kronmap.linalg.arrays import Array
+from kronmap.models.mdmap.clock import Bands
+from kronmap.models.mdmap.model import MDMAP
 from kronmap.traces.statistics.envelope import (
     BUCKET_FLOOR,
     DRAINS,
@@ -49,6 +53,8 @@ _FIRMNESS = (1, 1 / 16)  # The share of the rows that counts, in the error of a 
 _SAFE = 3.2  # A correlation with this residual stays within its tolerance under a clock.
 _RETREAT = 0.4  # The part of a step that is tried after it has failed.
 _HOPE = 400  # The misfit that refining a start may take off its envelope.
+_GLANCE = 0.35  # The share of the usual samples in a first look.
+_MISS = 0.15  # What any miss costs a model beside a grid, however small it is.
 _TURNS = 3  # Of sampling and tilting.
 _STEPS = 3
 _NEAR = 1.5  # Buckets with no larger residual are left as they are.
@@ -72,6 +78,10 @@ class _SampledEnvelope(NamedTuple):
 
 def _long_run(samples: list[Envelope]) -> Array:
     return np.asarray(np.log(np.mean([np.exp(own.buckets[..., 0]) for own in samples], axis=0)))
+
+
+def _beyond_tolerance(residuals: Array) -> Array:
+    return np.asarray(residuals - residuals.clip(-TOLERANCE_UNITS, TOLERANCE_UNITS))
 
 
 class Objective:
@@ -122,27 +132,57 @@ class Objective:
             problem.load, problem.data.evidence.rows, self._wanted, self._errors, scored.envelope
         )
 
-    def _likelihood(self, draft: Draft) -> float:
-        """Return that of a row, less Akaike's charge for each probability that rows have fixed."""
+    def _charge(self, draft: Draft) -> float:
+        """Return Akaike's charge on a row, for each probability that rows have fixed."""
         rows = self._problem.data.evidence.rows
         fixed = sum(np.sum(joint.matrix * rows > 0.5) for joint in (draft.flows, *draft.mixes))
-        return float(draft.model().loglik(self._rows) / len(self._rows) - fixed / rows)
+        return float(fixed / rows)
 
-    def _samples(self, draft: Draft, load: Load, turn: int, effort: float) -> list[Envelope]:
+    def _likelihood(self, draft: Draft) -> float:
+        return draft.model().loglik(self._rows) / len(self._rows) - self._charge(draft)
+
+    @property
+    def correlations(self) -> list[RowCorrelation | Memory]:
+        """The aims within a row, and with the next row."""
+        return cast(list[RowCorrelation | Memory], self._moments.near)
+
+    def advantage(self, grid: MDMAP, small: ScoredModel, held: Array, is_split: bool) -> float:
+        """Return the score of a grid less that of a small model, on rows that the grid never saw.
+
+        The small model has seen them, so it pays its charge, and the envelopes count too. But a
+        grid that `is_split` from it shares both. Only what is beyond its tolerance counts, as a
+        small model can follow the trace's own noise.
+        """
+        draft, load = small.draft, self._problem.load
+        may_be_workload = self._is_whole and len(grid.names) <= WORKLOAD_COLUMNS
+        scores = []
+        for model in (grid, draft.model(grid.names)):
+            errors = [
+                aim.weights * (np.nan_to_num(model.correlation(lag)) - aim.wanted)
+                for lag, aim in enumerate(self.correlations)
+            ]
+            misfit = np.sum(steepened(_beyond_tolerance(np.ravel(errors)))[0] ** 2)
+            if load is not None and may_be_workload and not is_split:
+                samples = self._samples(model, None, load, turn=0, effort=_GLANCE)
+                misfit += np.sum(
+                    lopsided(_beyond_tolerance(self._burst_errors(self._envelope(samples))))[0] ** 2
+                )
+            cost = price(draft) * misfit / 2 + _MISS * (misfit > 0)
+            scores.append(model.loglik(held) / len(held) - cost)
+        return float(scores[0] - scores[1] + (0 if is_split else self._charge(draft)))
+
+    def _samples(
+        self, model: MDMAP, bands: Bands | None, load: Load, turn: int, effort: float
+    ) -> list[Envelope]:
         problem = self._problem
-        evidence = self._judge.evidence
         rows = len(problem.sample) if self._is_whole else LONGEST
-        model = draft.model(problem.names)
         if self._clocked:
-            model = self._clocked.as_traced(
-                self._clocked.put_back(model, draft.bands, deviations=False)
-            )
-        means = evidence.values["mean"]
+            model = self._clocked.as_traced(self._clocked.put_back(model, bands, deviations=False))
+        means = self._judge.evidence.values["mean"]
         return sampled_envelopes(model, load, rows, means, problem.seed + turn, effort)
 
-    def _envelope(self, draft: Draft, load: Load, turn: int, effort: float) -> _SampledEnvelope:
-        """Sample the envelope, in stretches as long as the trace."""
-        samples = self._samples(draft, load, turn, effort)
+    def _envelope(self, samples: list[Envelope]) -> _SampledEnvelope:
+        """Sum up samples that are as long as the trace."""
         found = typical(samples)
         wanted = self._wanted.buckets
         long_run = _long_run(samples) - _LONG_RUN_EXCESS
@@ -151,12 +191,12 @@ class Objective:
         high = np.quantile([own.buckets for own in samples], _HIGH_SAMPLE, axis=0)
         return _SampledEnvelope(found, np.minimum(high - wanted, 0) * self._weights.buckets)
 
-    def _long_envelope(
-        self, draft: Draft, load: Load, turn: int, effort: float
-    ) -> _SampledEnvelope:
-        """Sample the buckets of a long trace. The fluid adds what lies beyond the samples."""
-        probe = forgetful(draft)
-        samples = self._samples(probe, load, turn, effort)
+    def _sampled(self, draft: Draft, load: Load, turn: int, effort: float) -> _SampledEnvelope:
+        """Sample the envelope. Of a long trace, the fluid adds what lies beyond the samples."""
+        probe = draft if self._is_whole else forgetful(draft)
+        samples = self._samples(probe.model(self._problem.names), draft.bands, load, turn, effort)
+        if self._is_whole:
+            return self._envelope(samples)
         found = typical(samples)
         found.buckets[..., 0] = np.maximum(found.buckets[..., 0], _long_run(samples))
         fluid = RoughFluid(draft, load)
@@ -164,16 +204,18 @@ class Objective:
         buckets = np.maximum(np.exp(found.buckets) + np.nan_to_num(whole - short), BUCKET_FLOOR)
         return _SampledEnvelope(Envelope(np.log(buckets), found.windows[:, :0]), np.zeros(0))
 
+    def _burst_errors(self, sampled: _SampledEnvelope) -> Array:
+        kinds = zip(sampled.envelope, self._wanted, self._weights, strict=True)
+        residuals = [(found - wanted) * weights for found, wanted, weights in kinds]
+        return np.concatenate([*residuals, _SHORTFALL * sampled.shortfalls], axis=None)
+
     def _scored(self, draft: Draft, correlations: Array, turn: int, effort: float) -> ScoredModel:
         load = self._problem.load
         envelope = None
         errors = np.zeros(0)
         if load is not None:
-            measure = self._envelope if self._is_whole else self._long_envelope
-            envelope, shortfalls = measure(draft, load, turn, effort)
-            kinds = zip(envelope, self._wanted, self._weights, strict=True)
-            residuals = [(found - wanted) * weights for found, wanted, weights in kinds]
-            errors = np.concatenate([*residuals, _SHORTFALL * shortfalls], axis=None)
+            sampled = self._sampled(draft, load, turn, effort)
+            envelope, errors = sampled.envelope, self._burst_errors(sampled)
         misfit = np.sum(steepened(correlations)[0] ** 2) + np.sum(lopsided(errors)[0] ** 2)
         score = self._likelihood(draft) - price(draft) * misfit / 2
         worst = max(np.abs(own).max(initial=0) for own in (correlations, errors))
@@ -181,7 +223,7 @@ class Objective:
 
     def hope(self, draft: Draft) -> float:
         """Guess a start's best score from a few samples. A tilt will mend its correlations."""
-        first_look = self._scored(draft, np.zeros(0), turn=0, effort=0.35)
+        first_look = self._scored(draft, np.zeros(0), turn=0, effort=_GLANCE)
         return first_look.score + _HOPE * price(draft)
 
     def _in_full(self, draft: Draft, turn: int) -> ScoredModel:

@@ -1,16 +1,17 @@
 """A trace in partitions, as the fit needs it: each pass maps over them, and merges the results."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kronmap.fitting.evidence import Evidence, gather_evidence, memory_scales
 from kronmap.fitting.traces.data import (
     Pieces,
+    corrected,
     merged_histogram,
     outline,
     require_rows,
@@ -28,8 +29,10 @@ from kronmap.fitting.traces.em.expectation import (
 from kronmap.fitting.traces.em.first_branches import ColumnShape, Histogram
 from kronmap.linalg.arrays import Array
 from kronmap.models.description import QUANTILES
+from kronmap.traces.blanks import known_values
+from kronmap.traces.joining import end_to_end
 from kronmap.traces.statistics import estimators
-from kronmap.traces.trace import Trace, trace_with
+from kronmap.traces.trace import Trace
 
 _SKETCH = (np.arange(2000) + 0.5) / 2000  # The levels of the quantiles that describe a part.
 
@@ -66,7 +69,7 @@ def _merged_quantiles(sketches: Array, rows: Sequence[int], levels: Sequence[flo
 def _expect_part(
     shapes: Sequence[ColumnShape], model: Parameters, trace: Trace, messages: Messages | None
 ) -> SegmentPass:
-    return LocalRows(trace.values, shapes).passed(model, messages)
+    return LocalRows(known_values(trace), shapes).passed(model, messages)
 
 
 def _after(
@@ -89,28 +92,20 @@ class MappedParts(NamedTuple):
         return self.parts.map(partial(_after, self.change, function), *arguments)
 
 
-def _joined(samples: Sequence[Trace]) -> Trace:
-    first = samples[0]
-    times = None
-    if first.times is not None:
-        times = np.concatenate([cast(Array, sample.times) for sample in samples])
-    offsets = [np.zeros(len(s)) if s.utc_offsets is None else s.utc_offsets for s in samples]
-    values = np.vstack([sample.values for sample in samples])
-    return trace_with(first, values=values, times=times, utc_offsets=np.concatenate(offsets))
-
-
 class PartitionedData:
     """A trace in partitions."""
 
     def __init__(self, parts: Pieces) -> None:
         self.pieces = parts
+        self.joins: Sequence[int] = ()
+        self.corrections: Mapping[str, Array] = {}
         self.count = sum(parts.rows)
         require_rows(self.count)
         chosen = sampled_rows(self.count)
         edges = list(itertools.accumulate(parts.rows, initial=0))
         own = [chosen[(a <= chosen) & (chosen < b)] - a for a, b in itertools.pairwise(edges)]
         self._summaries: list[_PartSummary] = parts.map(_summarise, own)
-        self.sample = _joined([summary.sample for summary in self._summaries])
+        self.sample = end_to_end([summary.sample for summary in self._summaries])
         self.evidence = self._gather_evidence()
 
     def _gather_evidence(self) -> Evidence:
@@ -146,7 +141,7 @@ class PartitionedData:
         return _PartitionedRows(self.pieces, shapes)
 
     def changed(self, change: Callable[[Trace], Trace]) -> "PartitionedData":
-        return PartitionedData(MappedParts(self.pieces, change))
+        return corrected(PartitionedData(MappedParts(self.pieces, change)), self.corrections)
 
 
 class _PartitionedRows:

@@ -1,7 +1,7 @@
 """A measured trace with its columns laid out: what every method of the trace fit starts from."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,10 +17,10 @@ from kronmap.fitting.traces.em.expectation import EMRows
 from kronmap.fitting.traces.em.first_branches import ColumnShape, column_shape
 from kronmap.fitting.traces.em.run import EMRun
 from kronmap.linalg.arrays import Array
-from kronmap.models.mdmap.clock import Bands
+from kronmap.models.mdmap.clock import Bands, Clock
 from kronmap.models.mdmap.model import MDMAP
 from kronmap.traces.statistics.envelope import Load
-from kronmap.traces.trace import GAP
+from kronmap.traces.trace import GAP, Trace
 
 # Up to here, EM keeps to few regimes, and all pairs have their memory matched.
 WORKLOAD_COLUMNS = 6
@@ -93,8 +93,12 @@ class FitProblem:
         seed: Of every start.
         budget: The clock.
         executor: Runs the starts, if the user gave one.
+        has_gaps: Whether that column is known to hold gaps, and not just taken for them.
+        branches: The most of a column, if the user has said so.
         clocked: The clock, if one was taken out of `data`.
         real: The trace as it came, in that case.
+        season: In place of that clock, the one of a plain series.
+        shifts: What has been taken off each signed column.
     """
 
     data: TraceData
@@ -104,8 +108,12 @@ class FitProblem:
     seed: int
     budget: Budget
     executor: Any = None
+    has_gaps: bool = True
+    branches: int | None = None
     clocked: RemovedClock | None = None
     real: TraceData | None = None
+    season: Clock | None = None
+    shifts: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -128,10 +136,10 @@ class FitProblem:
         return self.data.rows(self.shapes)
 
     @property
-    def trial_rows(self) -> Array:
+    def trial_rows(self) -> Trace:
         """The rows on which starts of EM are compared."""
         wanted = np.clip(_TRIAL_VALUES // len(self.shapes), _TRIAL_ROWS // 8, _TRIAL_ROWS)
-        return self.sample[stretches(len(self.sample), int(wanted))]
+        return self.data.sample[stretches(len(self.sample), int(wanted))]
 
     @property
     def effort(self) -> Effort:
@@ -157,6 +165,8 @@ def lay_out(data: TraceData, kinds: Mapping[int, str], branches: int | None) -> 
         labels = data.sample.labels.get(name)
         values, counts = data.histogram(k)
         try:
+            if name in data.sample.blanks and data.sample.blanks[name].all():
+                raise TraceError(f"Column {name!r} has no values. Leave it out.")
             shapes.append(
                 column_shape(values, counts, name, kinds.get(k), labels, branches, is_gap)
             )

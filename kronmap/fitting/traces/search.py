@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kronmap.fitting.traces.em.run import EMRun
+from kronmap.fitting.traces.grid.choice import best_grid
 from kronmap.fitting.traces.objective import Objective, ScoredModel
 from kronmap.fitting.traces.problem import FitProblem, StationaryFit
 from kronmap.fitting.traces.slow.counted import (
@@ -170,5 +171,8 @@ def fit_regimes(problem: FitProblem, most: int | None) -> StationaryFit:
         got_worse = results[-1][0] is not best
         if best.worst < TOLERANCE_UNITS or got_worse or not problem.budget.left(0.7):
             break
-    found = problem.found(best.draft.model(problem.names), run, objective.bursts(best))
+    grid = best_grid(problem, objective, best, most)
+    model = best.draft.model(problem.names) if grid is None else grid.model
+    bursts = objective.bursts(best) if grid is None or grid.is_split else None
+    found = problem.found(model, run, bursts)
     return found._replace(bands=best.draft.bands)

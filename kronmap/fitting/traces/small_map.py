@@ -89,7 +89,9 @@ def fit_small(problem: FitProblem, order: int, regimes: int | None) -> Stationar
     """Try several numbers of regimes, and run the likeliest on."""
     recipes = _recipes(max(1, min(order, regimes or 32, len(problem.sample) // 12)))
     problem.budget.report(0.1, f"trying {len(recipes)} starts")
-    job = partial(_trial, problem.trial_rows, problem.shapes, problem.gap, order, problem.seed)
+    job = partial(
+        _trial, problem.trial_rows.values, problem.shapes, problem.gap, order, problem.seed
+    )
     best = max(run_all(job, recipes, problem.executor), key=lambda trial: trial.history[-1])
 
     run = EMRun(best.model, best.update)

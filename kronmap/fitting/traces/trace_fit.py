@@ -4,7 +4,7 @@ The columns are put in a fixed order, and measured. If they follow a cycle, it i
 three methods then fits a stationary model, the clock goes back on, and the trace judges the result.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
@@ -14,30 +14,37 @@ import numpy as np
 from kronmap.errors import TraceError
 from kronmap.fitting.budget import Budget
 from kronmap.fitting.bursts import gap_of, load_of
+from kronmap.fitting.evidence import stretches
 from kronmap.fitting.result import Fit, Progress
 from kronmap.fitting.traces.by_moments import fit_by_moments
-from kronmap.fitting.traces.cycle.finding import FittedCycle, find_cycle, in_even_time
+from kronmap.fitting.traces.completion import completed
+from kronmap.fitting.traces.cycle.finding import FLAT, FittedCycle, find_cycle, in_even_time
 from kronmap.fitting.traces.cycle.matching import RemovedClock
-from kronmap.fitting.traces.data import LocalData, TraceData
+from kronmap.fitting.traces.cycle.seasons import find_season, period_in_rows, without_season
+from kronmap.fitting.traces.data import LocalData, TraceData, corrected
 from kronmap.fitting.traces.from_counts import fit_counts
-from kronmap.fitting.traces.partitioned_data import MappedParts, PartitionedData
 from kronmap.fitting.traces.problem import FitProblem, StationaryFit, lay_out
 from kronmap.fitting.traces.search import fit_regimes, sketch_regimes
 from kronmap.fitting.traces.small_map import fit_small
+from kronmap.fitting.traces.source import Source, fixed_order, source_of
 from kronmap.fitting.traces.verdict import judged, reordered, sampled_bursts, with_calendar
-from kronmap.linalg.arrays import Seed, whole_number
-from kronmap.models.mdmap.columns import Branches
+from kronmap.linalg.arrays import Array, Seed, whole_number
+from kronmap.models.description import QUANTILES
+from kronmap.models.mdmap.clock import Clock
+from kronmap.models.mdmap.columns import Branches, shifted
+from kronmap.models.mdmap.couplings.regimes import RegimeGrid
 from kronmap.models.mdmap.day_paths import span_of
 from kronmap.models.mdmap.model import MDMAP, fitted_to, with_ranges
 from kronmap.queues.sources.columns import column_weights
 from kronmap.queues.sources.customers import as_distribution
 from kronmap.traces.notes import caveats, losses
 from kronmap.traces.partitioned import Partitioned
-from kronmap.traces.resolution import dithered, resolution_note
-from kronmap.traces.trace import GAP, Trace, column_index, default_names, picked
+from kronmap.traces.resolution import resolution_note
+from kronmap.traces.trace import GAP, Trace, column_index, picked
 from kronmap_kernels.threads import parallel_map, single_blas_thread
 
 _SCORED_ROWS = 2**18
+_GRID_ROWS = 1024
 _BUSY_INTERVAL = 2000  # Arrivals. Regimes that last for more of them take long to simulate.
 
 
@@ -56,31 +63,12 @@ class FitOptions:
     gap: int | str | None = None
     cycle: Any = "auto"
     needs: Any = None
+    censored: Mapping[Any, Any] | None = None
 
     def __post_init__(self) -> None:
         for name in ("regimes", "branches", "order"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole_number(getattr(self, name), name, 1))
-
-
-def _prepared(order: list[int], trace: Trace) -> Trace:
-    """Return a trace, or a part of one, with exact times and with its columns in this order."""
-    exact = dithered(trace).trace
-    return exact if order == sorted(order) else picked(exact, [trace.names[k] for k in order])
-
-
-def _fixed_order(source: Trace | Partitioned, names: Sequence[str], gap: int | None) -> list[int]:
-    """Put the gap first, and the rest by name; or, if they have none, by their first values."""
-    keys: Sequence[Any] = names
-    if isinstance(source, Trace) and list(names) == default_names(len(names)):
-        keys = source.values[:1000].sum(axis=0).tolist()
-    return sorted(range(len(keys)), key=lambda k: (k != gap, keys[k]))
-
-
-def _measure(source: Trace | Partitioned, order: list[int]) -> TraceData:
-    if isinstance(source, Trace):
-        return LocalData(_prepared(order, source))
-    return PartitionedData(MappedParts(source, partial(_prepared, order)))
 
 
 def by_name(names: Sequence[str], work: Any) -> Any:
@@ -92,21 +80,36 @@ def by_name(names: Sequence[str], work: Any) -> Any:
     return work
 
 
-def _without_cycle(problem: FitProblem, cycle: FittedCycle, branches: int | None) -> FitProblem:
-    """Return the problem in even time. Columns that the clock scales lose their ties."""
-    span = span_of(cycle.clock, problem.data.sample)
-    clocked = RemovedClock(cycle.clock, span, problem.data.evidence)
-    data = problem.data.changed(partial(in_even_time, clocked.path(cycle.clock).clock))
-    timed = [k for k, name in enumerate(problem.names) if name == GAP or name in cycle.clock.scales]
+def _evened(problem: FitProblem, clock: Clock, change: Callable[[Trace], Trace]) -> FitProblem:
+    """Return the problem with a clock taken out. Columns that it scales lose their ties."""
+    data = problem.data.changed(change)
+    timed = [k for k, name in enumerate(problem.names) if name == GAP or name in clock.scales]
     kinds = {k: shape.template.kind for k, shape in enumerate(problem.shapes)}
-    fresh = lay_out(data, kinds | dict.fromkeys(timed, "continuous"), branches)
+    fresh = lay_out(data, kinds | dict.fromkeys(timed, "continuous"), problem.branches)
     shapes = list(problem.shapes)
     for k in timed:
         own = fresh[k].template
         before = shapes[k].template
         template = Branches(own.means, own.orders, resolution=before.resolution, whole=before.whole)
         shapes[k] = replace(fresh[k], template=template)
-    return replace(problem, data=data, shapes=shapes, clocked=clocked, real=problem.data)
+    return replace(problem, data=data, shapes=shapes, real=problem.data)
+
+
+def _without_cycle(problem: FitProblem, cycle: FittedCycle) -> FitProblem:
+    """Return the problem in even time."""
+    span = span_of(cycle.clock, problem.data.sample)
+    clocked = RemovedClock(cycle.clock, span, problem.data.evidence)
+    change = partial(in_even_time, clocked.path(cycle.clock).clock)
+    return replace(_evened(problem, cycle.clock, change), clocked=clocked)
+
+
+def _without_season(problem: FitProblem, cycle: Any) -> FitProblem:
+    """Return a plain series with its cycle in rows taken out."""
+    if not isinstance(problem.data, LocalData):
+        raise TraceError("A cycle in rows needs the whole series in memory. Use km.read_trace.")
+    period = period_in_rows(cycle, problem.data.evidence.rows)
+    (clock,) = problem.data.pieces.map(lambda rows: find_season(rows, period, _scalable(problem)))
+    return replace(_evened(problem, clock, partial(without_season, clock)), season=clock, load=None)
 
 
 def _scalable(problem: FitProblem) -> list[str]:
@@ -115,6 +118,7 @@ def _scalable(problem: FitProblem) -> list[str]:
         name
         for name, shape in zip(problem.names, problem.shapes, strict=True)
         if name != GAP
+        and not (GAP in problem.names and name in problem.data.sample.signed)
         and shape.template.kind == "continuous"
         and not shape.template.means[: shape.constants].any()
     ]
@@ -126,6 +130,19 @@ def _loglik(model: MDMAP, trace: Trace) -> float:
     return sum(parallel_map(lambda i: model.loglik(trace[i : i + _SCORED_ROWS]), firsts))
 
 
+def _mean_loglik(model: MDMAP, data: TraceData) -> float:
+    """Return that of a row. A grid takes so long for each that some stretches must do."""
+    if isinstance(model.coupling, RegimeGrid):
+        rows = data.sample[stretches(len(data.sample), _GRID_ROWS)]
+        return model.loglik(rows) / len(rows)
+    return float(sum(data.pieces.map(partial(_loglik, model)))) / data.evidence.rows
+
+
+def _with_shifts(model: MDMAP, shifts: Array) -> MDMAP:
+    columns = list(map(shifted, model.columns, shifts.tolist()))
+    return MDMAP(columns, model.coupling, clock=model.clock)
+
+
 def _finished(
     found: StationaryFit, problem: FitProblem, cycle: FittedCycle | None, method: str
 ) -> Fit:
@@ -134,23 +151,27 @@ def _finished(
     if problem.clocked is not None:
         model = problem.clocked.put_back(model, found.bands)
         traced = problem.clocked.as_traced(model)
+    if problem.season is not None:
+        model = traced = MDMAP(model.columns, model.coupling, clock=problem.season)
     amounts = [
         k
         for k, name in enumerate(problem.names)
         if k != problem.gap and name not in data.sample.labels
     ]
-    model = with_ranges(
-        model, {problem.names[k]: data.histogram(k).values[[0, -1]] for k in amounts}
-    )
     bursts = found.bursts or sampled_bursts(traced, data, problem.load, problem.seed)
+    history = found.history + ((_mean_loglik(traced, data),) if method == "em" else ())
+    shifts = np.array([problem.shifts.get(name, 0.0) for name in problem.names])
+    if shifts.any():
+        model, traced = (_with_shifts(own, shifts) for own in (model, traced))
+        data = corrected(data, dict.fromkeys(["mean", *QUANTILES], shifts))
+    model = with_ranges(
+        model, {problem.names[k]: data.histogram(k).values[[0, -1]] + shifts[k] for k in amounts}
+    )
     comparison = judged(traced, data, bursts)
     if cycle is not None:
         comparison = with_calendar(comparison, cycle)
     if problem.budget.cut_short:
         comparison.cautions.append("The time limit cut the search short.")
-    history = found.history
-    if method == "em":
-        history += (float(sum(data.pieces.map(partial(_loglik, traced)))) / data.evidence.rows,)
     return Fit(model, found.converged, comparison, method, history)
 
 
@@ -191,12 +212,14 @@ def fit(
     gap: int | str | None = None,
     cycle: Any = "auto",
     needs: Any = None,
+    censored: Mapping[Any, Any] | None = None,
 ) -> Fit:
     """Fit an MDMAP to a trace. No option is needed.
 
     Args:
         data: A `Trace`; a pandas or Polars frame, read as a file would be; an array; or,
-            for a trace too long for one memory, a Dask frame or a folder of Parquet files.
+            for a trace too long for one memory, a Dask frame or a folder of Parquet files. NaN
+            is a blank cell. A list of traces or frames holds separate logs of one source.
         method: `"em"`; or a method of `fit_targets`, which fits each column alone and then only
             R0 and R1.
         kinds: Maps names to `"continuous"`, `"discrete"` or `"category"`, overriding the guess.
@@ -214,9 +237,11 @@ def fit(
         gap: The column of gaps, if it is not named `gap`.
         cycle: `"auto"` gives the model a clock if the times show a daily or a weekly cycle.
             `"day"`, `"week"` or a period asks for one, and None for none. With `order` or another
-            `method`, `"auto"` gives none.
+            `method`, `"auto"` gives none. For a series without gaps, give the period in rows.
         needs: The columns of what a job holds, such as its cores. The bursts of the work times each
             are kept too. By default, up to two that are named like cores or memory.
+        censored: For a column whose values may be only lower bounds, the column that flags those
+            rows as true, which is then not fitted; or, beside a trace or an array, their mask.
 
     Returns:
         The model, with its statistics beside the trace's, and a list of what it misses.
@@ -231,7 +256,7 @@ def fit(
         ('gap', 'bytes', 'service')
     """
     options = FitOptions(
-        kinds, rng, method, regimes, branches, order, executor, work, gap, cycle, needs
+        kinds, rng, method, regimes, branches, order, executor, work, gap, cycle, needs, censored
     )
     return fit_within(Budget(time_limit, progress), data, options)
 
@@ -240,16 +265,16 @@ def fit_within(budget: Budget, data: Any, options: FitOptions) -> Fit:
     """Return the fit of a trace or of counts, within a budget of time."""
     budget.report(0.0, "measuring the trace")
     with single_blas_thread():
-        source = data if isinstance(data, Trace | Partitioned) else Trace(data)
-        are_counts = isinstance(source, Trace) and source.interval is not None
-        result = (_of_counts if are_counts else _of_rows)(source, options, budget)
+        given = source_of(data, options.censored)
+        are_counts = isinstance(given.rows, Trace) and given.rows.interval is not None
+        result = _of_counts(given.rows, options) if are_counts else _of_rows(given, options, budget)
     budget.report(1.0, "done")
     return result
 
 
-def _of_counts(source: Trace | Partitioned, options: FitOptions, budget: Budget) -> Fit:
+def _of_counts(source: Trace | Partitioned, options: FitOptions) -> Fit:
     """Fit a trace of counts. That is quick, and draws no random number."""
-    unfit = [name for name in ("kinds", "branches") if getattr(options, name)]
+    unfit = [name for name in ("kinds", "branches", "censored") if getattr(options, name)]
     unfit += ["method"] * (options.method != "em") + ["gap"] * (options.gap is not None)
     if unfit:
         raise TraceError(f"A trace of counts is fitted in one way, so it takes no {unfit[0]}.")
@@ -265,12 +290,13 @@ def _of_counts(source: Trace | Partitioned, options: FitOptions, budget: Budget)
 
 
 def _fit_problem(
-    source: Trace | Partitioned, options: FitOptions, budget: Budget
+    given: Source, options: FitOptions, budget: Budget
 ) -> tuple[FitProblem, list[int]]:
     """Measure the trace with its columns in a fixed order, and return that order too."""
+    source = given.rows
     gap = gap_of(source.names, options.gap)
-    places = _fixed_order(source, source.names, gap)
-    measured = _measure(source, places)
+    places = fixed_order(source, gap)
+    measured = given.measured(places)
     work = by_name(source.names, options.work)
     load = load_of(
         measured.sample, work, None if gap is None else 0, by_name(source.names, options.needs)
@@ -282,9 +308,13 @@ def _fit_problem(
     first = places.index(gap or 0)
     if options.order is not None:
         kinds[first] = "continuous"
-    shapes = lay_out(measured, kinds, options.branches)
     seed = int(np.random.default_rng(0 if options.rng is None else options.rng).integers(2**62))
-    return FitProblem(measured, shapes, first, load, seed, budget, options.executor), places
+    measured, shapes = completed(measured, kinds, options.branches, seed)
+    has_gaps = GAP in source.names or options.gap is not None or options.work is not None
+    problem = FitProblem(
+        measured, shapes, first, load, seed, budget, options.executor, has_gaps, options.branches
+    )
+    return replace(problem, shifts=given.shifts), places
 
 
 def sketch(trace: Trace, options: FitOptions) -> tuple[MDMAP, list[str]]:
@@ -294,27 +324,35 @@ def sketch(trace: Trace, options: FitOptions) -> tuple[MDMAP, list[str]]:
         fitted = fit_within(Budget(), trace, replace(options, regimes=1) if is_busy else options)
         return fitted.model, fitted.comparison.cautions
     with single_blas_thread():
-        problem, _ = _fit_problem(trace, options, Budget())
+        problem, _ = _fit_problem(source_of(trace, None), options, Budget())
         cycle = find_cycle(
             problem.data.pieces, problem.data.sample, options.cycle, _scalable(problem)
         )
-        even = problem if cycle is None else _without_cycle(problem, cycle, options.branches)
+        even = problem if cycle is None else _without_cycle(problem, cycle)
         draft = sketch_regimes(even)
         model = draft.model(problem.names)
         if even.clocked is not None:
             model = even.clocked.put_back(model, draft.bands, deviations=False)
+    if problem.shifts:
+        model = _with_shifts(model, np.array([problem.shifts.get(n, 0.0) for n in model.names]))
     cautions = list(problem.data.evidence.cautions)
     if trace.resolution:
         cautions.append(resolution_note(trace.resolution, trace.units.get(GAP)))
     return fitted_to(model, len(trace), trace.units, trace.resolution), cautions
 
 
-def _of_rows(source: Trace | Partitioned, options: FitOptions, budget: Budget) -> Fit:
-    problem, places = _fit_problem(source, options, budget)
+def _of_rows(given: Source, options: FitOptions, budget: Budget) -> Fit:
+    source = given.rows
+    problem, places = _fit_problem(given, options, budget)
     is_plain = options.order is not None or options.method != "em"
     wanted = None if options.cycle == "auto" and is_plain else options.cycle
-    cycle = find_cycle(problem.data.pieces, problem.data.sample, wanted, _scalable(problem))
-    even = problem if cycle is None else _without_cycle(problem, cycle, options.branches)
+    if wanted not in (None, "auto", FLAT) and not problem.has_gaps and not is_plain:
+        if len(given.joins):
+            raise TraceError("A cycle in rows needs one series, as separate ones start anywhere.")
+        problem, wanted = _without_season(problem, wanted), None
+    data, logs = problem.data, len(given.joins) + 1
+    cycle = find_cycle(data.pieces, data.sample, wanted, _scalable(problem), logs)
+    even = problem if cycle is None else _without_cycle(problem, cycle)
     if options.method != "em":
         found = fit_by_moments(even, options.method, options.regimes, budget.report)
     elif options.order is None:

@@ -13,8 +13,9 @@ from kronmap.fitting.traces.em.first_branches import ColumnShape
 from kronmap.fitting.traces.em.run import EMRun, maximise
 from kronmap.fitting.traces.em.starts import Labelling, start
 from kronmap.fitting.traces.problem import WORKLOAD_COLUMNS, FitProblem
-from kronmap.linalg.arrays import Array
 from kronmap.linalg.executors import run_all
+from kronmap.traces.blanks import known_values
+from kronmap.traces.trace import Trace
 
 SETTLED = 2e-4  # Gain of a pass, in log-likelihood for each row, at which EM stops.
 ROWS_PER_REGIME = 12
@@ -40,7 +41,7 @@ class Trial(NamedTuple):
 
 
 def _train(
-    sample: Array,
+    sample: Trace,
     shapes: Sequence[ColumnShape],
     seed: int,
     passes: int,
@@ -48,9 +49,9 @@ def _train(
     recipe: Labelling,
 ) -> Trial:
     """Run EM until the prediction of the held-out rows stops improving."""
-    run = EMRun(start(sample, shapes, recipe, seed), partial(maximise, shapes))
+    run = EMRun(start(sample.values, shapes, recipe, seed), partial(maximise, shapes))
     held = np.random.default_rng(seed).random(len(sample)) < _HELD_SHARE
-    rows = LocalRows(sample, shapes, held)
+    rows = LocalRows(known_values(sample), shapes, held)
     scores = [run.step(rows).held_loglik]
     while len(scores) < passes and time.time() < deadline:
         scores.append(run.step(rows).held_loglik)
@@ -71,7 +72,7 @@ class Trials:
         self._rows = problem.trial_rows
         default = _MOST_REGIMES
         if len(problem.shapes) <= WORKLOAD_COLUMNS:
-            self._rows = problem.sample[stretches(len(problem.sample), _WORKLOAD_ROWS)]
+            self._rows = problem.data.sample[stretches(len(problem.sample), _WORKLOAD_ROWS)]
             default = _WORKLOAD_REGIMES
         self._most = max(1, min(len(self._rows) // ROWS_PER_REGIME, most or default))
         self._known: dict[Labelling, Trial] = {}

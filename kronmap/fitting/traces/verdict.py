@@ -66,7 +66,7 @@ def sampled_bursts(model: MDMAP, data: TraceData, load: Load | None, seed: int) 
 
 def judged(model: MDMAP, data: TraceData, bursts: Bursts | None) -> Comparison:
     """Compare a model with the trace that it was fitted to."""
-    comparison = compare_evidence(model, data.evidence, fitted=True)
+    comparison = compare_evidence(model, data.evidence, fitted=not data.sample.blanks)
     comparison.misses.extend(_lag_misses(model, data))
     if bursts is not None:
         errors = bursts.errors

@@ -12,6 +12,7 @@ from typing import Any
 
 from kronmap.errors import TraceError
 from kronmap.traces.frames import computed, is_frame
+from kronmap.traces.joining import are_several
 from kronmap.traces.notes import warn_of_losses
 
 _LOGS = ("data", "source", "trace")
@@ -36,9 +37,15 @@ def taking_logs(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
+def _censored(options: Mapping[str, Any]) -> Mapping[Any, Any]:
+    given = options.get("censored")
+    return given if isinstance(given, Mapping) else {}
+
+
 def _named_columns(options: Mapping[str, Any]) -> list[str]:
     given = [options.get(name) for name in _NAME_COLUMNS]
     given += [getattr(options.get("batching"), name, None) for name in ("prompt", "output")]
+    given += [*_censored(options)]
     keys = [key for own in given for key in (own if isinstance(own, Mapping | list) else [own])]
     return [key for key in keys if isinstance(key, str)]
 
@@ -50,7 +57,9 @@ def _as_trace(log: Any, options: Mapping[str, Any], *, for_fit: bool = False) ->
     from kronmap.io.logs.choice import Choice
     from kronmap.io.logs.formats.frames import frame_table
 
-    kinds = options.get("kinds") or {}
+    if not all(isinstance(flag, str) for flag in _censored(options).values()):
+        raise TraceError("A frame's rows may be sorted, so censored must name its column of flags.")
+    kinds = dict.fromkeys(_censored(options).values(), "category") | (options.get("kinds") or {})
     choice = Choice(kinds=kinds, needed=_named_columns(options), for_fit=for_fit)
     trace = table_to_trace(frame_table(log), choice)
     warn_of_losses(trace.notes)
@@ -59,6 +68,8 @@ def _as_trace(log: Any, options: Mapping[str, Any], *, for_fit: bool = False) ->
 
 def _for_fit(log: Any, options: Mapping[str, Any]) -> object:
     """Return the trace of a fit's argument; of a Dask frame or a folder, in parts."""
+    if are_several(log):
+        return [_as_trace(computed(own), options, for_fit=True) for own in log]
     is_path = isinstance(log, str | os.PathLike)
     if is_path and not os.path.isdir(log):
         raise TraceError(

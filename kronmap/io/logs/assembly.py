@@ -84,6 +84,10 @@ def assemble(decision: Decision, previous: Any = None) -> Trace:
     units = {name: unit for name, unit in decision.units.items() if name in names}
     trace = Trace(values[:0], names, labels=labels, notes=notes, units=units)
     trace.values = frozen(values)
+    numbers = [column for column in columns if not column.is_category and not column.unsorted]
+    trace.signed = tuple(own.name for own in numbers if (own.values < 0).any())
+    trace.blanks = {c.name: frozen(c.blanks.to_numpy()) for c in columns if c.blanks is not None}
+    trace.censored = {c.name: c.censored.to_numpy() for c in columns if c.censored is not None}
     trace.resolution = decision.resolution if GAP in names else 0.0
     if timeline is not None:
         trace.times = frozen(_times(timeline, decision)[starters:])
@@ -117,7 +121,7 @@ def complete_rows(decision: Decision, notes: list[str]) -> tuple[list[KeptColumn
     )
     notes.append(Loss(note))
     columns = [sorted_column(column, arrivals.data_rows) for column in columns]
-    columns = [replace(column, values=column.values.filter(present)) for column in columns]
+    columns = [column.where(present) for column in columns]
     if arrivals.timeline is None:
         return columns, None
     return columns, arrivals.timeline[np.append(np.ones(arrivals.starters, bool), present)]

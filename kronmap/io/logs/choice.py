@@ -18,6 +18,7 @@ class Choice:
         counts: The column that counts the arrivals, if the rows are intervals.
         window: The first time that counts and the first that no longer does; either may be None.
         needed: Columns that the caller will use, such as the work, if the table has them.
+        signed: Those of them that may be negative.
         for_fit: Whether the trace goes to a fit, which cannot take a constant amount.
         is_part: Whether the table is one of several, so that its first row has one before it, and
             a constant column may vary elsewhere.
@@ -32,6 +33,7 @@ class Choice:
     keep_strays: bool = False
     window: tuple[Any, Any] = (None, None)
     needed: Sequence[str] = ()
+    signed: Sequence[str] = ()
     for_fit: bool = False
     is_part: bool = False
     counts: str | None = None

@@ -73,6 +73,8 @@ def as_counts(rows: Trace, decision: Decision) -> Trace:
         names=rows.names[1:],
         notes=[*notes, *_count_notes(totals, places)],
         interval=interval,
+        blanks={},
+        censored={},
     )
 
 

@@ -12,12 +12,13 @@ from kronmap.compose import component, composition
 from kronmap.compose.wiring import paced
 from kronmap.errors import InvalidModelError
 from kronmap.io.limits import Limits, require_within
-from kronmap.linalg.arrays import HasSparseForm, formed, is_sparse
+from kronmap.linalg.arrays import HasSparseForm, formed, is_sparse, real_array
 from kronmap.models.distributions import mixtures, phase_type
 from kronmap.models.distributions.discrete import DPH, MG
 from kronmap.models.mdmap import clock, columns, levels, tenants
 from kronmap.models.mdmap import model as mdmap
 from kronmap.models.mdmap.couplings import explicit, regimes, terms
+from kronmap.models.mdmap.couplings.regime_form import distinct_rows
 from kronmap.models.processes import marked, process, superposition
 from kronmap.models.processes.discrete import DMAP, DRAP
 
@@ -213,6 +214,7 @@ class BranchesRecord(_WithOrders):
     labels: list[str] | None
     resolution: float | None
     whole: bool
+    shift: float = 0.0
 
 
 class ExplicitRecord(Record):
@@ -247,6 +249,29 @@ class RegimesRecord(Record):
     mixes: list[Dense]
 
 
+class RegimeGridRecord(Record):
+    """A regime chain in factors. Each column has its different `mixes`, and that of each regime."""
+
+    levels: Dense
+    points: Dense
+    mixes: list[Dense]
+    chosen: list[list[int]]
+
+    @classmethod
+    def of(cls, model: Any) -> Self:
+        mixes, chosen = zip(*map(distinct_rows, model.mixes), strict=True)
+        return cls.from_parts(model.levels, model.points, mixes, chosen)
+
+    def build(self, limits: Limits) -> object:
+        tables = [real_array(own, "mixes", 2) for own in self.mixes]
+        pairs = list(zip(tables, self.chosen, strict=True))
+        if not all(min(own) >= 0 and max(own) < len(table) for table, own in pairs):
+            raise InvalidModelError("A regime has a mix that is not listed.")
+        entries = sum(len(own) * table.shape[1] for table, own in pairs)
+        require_within(limits, "dense_entries", entries, "The mixes of the regimes")
+        return regimes.RegimeGrid(self.levels, self.points, [table[own] for table, own in pairs])
+
+
 class LevelRecord(Record):
     """How one day differs from the next."""
 
@@ -279,7 +304,9 @@ class MDMAPRecord(Record):
 
     names: list[str]
     columns: list[SubgeneratorRecord | BranchesRecord]
-    coupling: ExplicitRecord | ProductFormRecord | TrainFormRecord | RegimesRecord
+    coupling: (
+        ExplicitRecord | ProductFormRecord | TrainFormRecord | RegimesRecord | RegimeGridRecord
+    )
     clock: ClockRecord | None = None
     fitted_rows: int | None = None
     units: dict[str, str] = msgspec.field(default_factory=dict)
@@ -401,6 +428,7 @@ CLASSES: dict[type[Record], Any] = {
     ProductFormRecord: terms.ProductForm,
     TrainFormRecord: terms.TrainForm,
     RegimesRecord: regimes.Regimes,
+    RegimeGridRecord: regimes.RegimeGrid,
     LevelRecord: levels.Level,
     ClockRecord: clock.Clock,
     MDMAPRecord: mdmap.MDMAP,

@@ -12,9 +12,11 @@ import numpy as np
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
+from kronmap.linalg.markov.small_chains import small_stationary
 from kronmap.models.mdmap.clock import Bands, Clock, TimeChange
 from kronmap.models.mdmap.couplings.base import StateChain, bind
-from kronmap.models.mdmap.couplings.regimes import Regimes
+from kronmap.models.mdmap.couplings.regime_form import RegimeForm
+from kronmap.models.mdmap.couplings.regimes import regimes_from
 from kronmap.traces.trace import GAP
 
 _LEAST_DRAWN = 64
@@ -33,15 +35,16 @@ def band_chains(chain: StateChain, bands: Bands) -> list[StateChain]:
     regimes = chain.as_regimes()
     if regimes is None or len(regimes[0]) != len(bands.regimes):
         raise InvalidModelError(f"The clock's bands need a model of {len(bands.regimes)} regimes.")
-    P, mixes = regimes
-    overall = Regimes(P, mixes).shares() + 1e-12
+    P, mixes, points = regimes
+    overall = small_stationary(P, "The regime chain") + 1e-12
     chains = []
     for band in range(bands.count):
         own = bands.regimes == band
         shares = overall[own] / overall[own].sum()
         flows = shares[:, None] * _censored(P, own) + 1e-9 * np.outer(shares, shares)
-        within = Regimes(Joint(flows, shares, shares).conditional(), [mix[own] for mix in mixes])
-        chains.append(bind(within, chain.columns))
+        kept = [mix[np.repeat(own, len(points))] for mix in mixes]
+        within = RegimeForm(Joint(flows, shares, shares).conditional(), kept, points)
+        chains.append(bind(regimes_from(within), chain.columns))
     return chains
 
 

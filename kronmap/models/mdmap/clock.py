@@ -156,6 +156,8 @@ class Clock:
         days = ""
         if GAP in self._levels:
             days = f"; its level {repr(self._levels[GAP])[1:-1].removeprefix('Level that ')}"
+        if not np.ptp(self.rates) and not days and self._scales:
+            return f"<{name}: it scales {', '.join(self._scales)}>"
         return f"<{name}: the peak has {self.rates.max():.3g} times the mean rate{days}>"
 
     def rate(self, time: Any) -> Numbers:

@@ -9,6 +9,7 @@ import numpy as np
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
+from kronmap.linalg.markov.small_chains import small_stationary
 from kronmap.models.mdmap.bands import BandedRows
 from kronmap.models.mdmap.clock import (
     Clock,
@@ -22,9 +23,17 @@ from kronmap.models.mdmap.clock import (
     timed_rows,
     unit_told,
 )
-from kronmap.models.mdmap.columns import Branches, Column, Subgenerator, renamed, with_branches
+from kronmap.models.mdmap.columns import (
+    Branches,
+    Column,
+    Subgenerator,
+    renamed,
+    require_unshifted,
+    with_branches,
+)
 from kronmap.models.mdmap.couplings.base import StateChain
-from kronmap.models.mdmap.couplings.regimes import Regimes
+from kronmap.models.mdmap.couplings.regime_form import RegimeForm
+from kronmap.models.mdmap.couplings.regimes import Regimes, regimes_from
 from kronmap.models.mdmap.day_paths import (
     UNDATED_DAYS,
     DayPath,
@@ -109,7 +118,7 @@ class Clocked(Stationary):
         if k == self._gap or (scales is None and self._banded is None):
             return self.even_mean(k)
         means = slot_weights(self.chain, self._long_run, k) @ cast(Branches, self.columns[k]).means
-        return float(means.sum() if scales is None else means @ scales)
+        return float(means.sum() + self.columns[k].shift if scales is None else means @ scales)
 
     def without_bands(self) -> Clock:
         """Return the clock with its bands' means as scales, for rows that ignore the bands."""
@@ -118,7 +127,8 @@ class Clocked(Stationary):
             return clock
         scales = dict(clock.scales)
         for k, column in enumerate(self.columns):
-            if k != self._gap and column.kind == "continuous" and self.even_mean(k):
+            is_scalable = k != self._gap and column.kind == "continuous" and not column.shift
+            if is_scalable and self.even_mean(k):
                 means = slot_weights(self.chain, clock, k) @ cast(Branches, column).means
                 shares = clock.rates / len(clock.rates)
                 factors = (means / shares / self.even_mean(k)).clip(1e-9)
@@ -233,6 +243,7 @@ def _require_fitting(clock: object, chain: StateChain) -> None:
     others = {name: column for name, column in columns.items() if name != GAP}
     if not all(isinstance(column, Branches) for column in others.values()):
         raise InvalidModelError("Under a clock, every column but the gap must be km.Branches.")
+    require_unshifted([columns[name] for name in (GAP, *clock.scales) if name in columns])
     for name in clock.scales:
         if name not in others or others[name].kind != "continuous":
             raise InvalidModelError(f"The clock scales {name!r}, which is no continuous column.")
@@ -264,14 +275,16 @@ def _with_classes(chain: StateChain, name: str, wanted: Array) -> Regimes:
     """Reweigh the regimes, so that a category has these shares and each class keeps its rows."""
     regimes = chain.as_regimes()
     assert regimes is not None
-    P, mixes = regimes
     k = [column.name for column in chain.columns].index(name)
+    if np.ptp(regimes.mixes[k].reshape(len(regimes.P), len(regimes.points), -1), axis=1).any():
+        regimes = regimes.flat()  # The points too tell the class.
+    P, mixes, points = regimes
     codes = cast(Branches, chain.columns[k]).means.astype(np.int64)
     ratios = wanted[codes] / np.maximum(np.bincount(codes, chain.joint([k]))[codes], 1e-300)
     weighed = mixes[k] * ratios + 1e-300
-    before = Regimes(P, mixes).shares()
-    shares = before * weighed.sum(axis=1) + 1e-12
+    before = small_stationary(P, "The regime chain")
+    shares = before * weighed[:: len(points)].sum(axis=1) + 1e-12
     shares /= shares.sum()
     flows = Joint(before[:, None] * P + 1e-9 * np.outer(shares, shares), shares, shares)
     mixes[k] = weighed / weighed.sum(axis=1, keepdims=True)
-    return Regimes(flows.conditional(), mixes)
+    return regimes_from(RegimeForm(flows.conditional(), mixes, points))

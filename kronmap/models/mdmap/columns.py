@@ -18,7 +18,15 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from kronmap.errors import InvalidModelError
-from kronmap.linalg.arrays import Array, Matrix, dense, frozen, positive_number, square_array
+from kronmap.linalg.arrays import (
+    Array,
+    Matrix,
+    dense,
+    frozen,
+    positive_number,
+    real_array,
+    square_array,
+)
 from kronmap.linalg.choices import choices, draw
 from kronmap.linalg.equations.inverse import Inverse
 from kronmap.linalg.markov.transient.exponential import Exponential
@@ -27,6 +35,7 @@ from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.erlang_blocks import erlang_block, stand_in_order
 from kronmap.models.distributions.mixtures import BranchMixture, Erlangs, log_terms
 from kronmap.models.distributions.phase_type import PH, HyperErlang
+from kronmap.models.distributions.shifted import Shifted
 from kronmap_kernels.densities import branch_densities
 from kronmap_kernels.markov import advance
 from kronmap_kernels.sampling import NO_ENDS, draw_passages
@@ -44,6 +53,7 @@ class Column(ABC):
         labels: For a category, the label of each code 0, 1, 2, ...
         resolution: The smallest step that the data can show, if known.
         whole: Whether the values that a model draws are rounded to whole numbers.
+        shift: What is added to the time, for a column that can be negative.
         states: The number of phases or branches.
         exits: The states from which it can end.
     """
@@ -53,6 +63,7 @@ class Column(ABC):
     labels: tuple[str, ...] | None = None
     resolution: float | None = None
     whole: bool = False
+    shift: float = 0.0
     states: int
     exits: Array
 
@@ -62,7 +73,7 @@ class Column(ABC):
 
     @abstractmethod
     def port_cdfs(self, x: Array) -> Array:
-        """Return P(X <= x; exit | state), for each finite x >= 0."""
+        """Return P(X <= x; exit | state), for each finite x from the shift on."""
 
     @abstractmethod
     def port_densities(self, x: Array) -> tuple[Array, Array]:
@@ -194,6 +205,7 @@ class Branches(Column):
         resolution: The smallest step that the data can show. In `loglik`, a constant is spread
             evenly over one step; without a resolution it counts with its probability.
         whole: Round to whole numbers in `MDMAP.generate`.
+        shift: A number up to 0 that is added to every value, for a column that can be negative.
 
     Raises:
         InvalidModelError: A mean is negative, or an order is not a whole number from 1.
@@ -213,6 +225,7 @@ class Branches(Column):
         labels: Sequence[str] | None = None,
         resolution: float | None = None,
         whole: bool = False,
+        shift: float = 0.0,
     ) -> None:
         self._branches = Erlangs(means, orders)
         self.means = self._branches.means
@@ -226,6 +239,9 @@ class Branches(Column):
         if resolution is not None:
             self.resolution = positive_number(resolution, "resolution")
         self.whole = bool(whole)
+        (self.shift,) = real_array([shift], "shift", 1).tolist()
+        if self.shift > 0 or (self.shift and labels):
+            raise InvalidModelError(f"shift must be at most 0, and 0 for a category, not {shift}.")
         if self.kind not in KINDS:
             raise InvalidModelError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}.")
         if self.kind != "continuous" and not constants:
@@ -239,10 +255,12 @@ class Branches(Column):
         return f"<Branches {self.name!r}: {self.kind}, {self.states} branches>"
 
     def port_moments(self, order: int) -> Array:
-        return np.diag(self._branches.moments(order))
+        powers = range(0 if self.shift else order, order + 1)
+        factors = [math.comb(order, j) * self.shift ** (order - j) for j in powers]
+        return np.diag(factors @ np.array([self._branches.moments(j) for j in powers]))
 
     def port_cdfs(self, x: Array) -> Array:
-        return np.asarray(self._branches.cdfs(x)[:, :, None] * np.eye(self.states))
+        return np.asarray(self._branches.cdfs(x - self.shift)[:, :, None] * np.eye(self.states))
 
     def port_densities(self, x: Array) -> tuple[Array, Array]:
         densities, log_scale = self.state_densities(x)
@@ -260,22 +278,33 @@ class Branches(Column):
             out[b] = out[constants[np.argmax(self.means[constants] == self.means[b])]]
         return out.T, top
 
+    def tails(self, x: Array) -> Array:
+        """Return the chance of each branch to be at least each x."""
+        x = x - self.shift
+        return np.where(self._branches.constant, self.means >= x[:, None], self._branches.sfs(x))
+
     def encode(self, x: Array) -> tuple[Array, Array, Array]:
         """Return x and log x as the Erlang branches see them, and the constant that each x is."""
+        if self.shift:  # No branch reaches below it, nor to such a far value.
+            x = np.where(x < self.shift, 1e200, x - self.shift)
         atoms = constant_branches(self, x)
         # A zero belongs to the zero branch. Without one, it stands for less than half a step.
         seen = np.where((x == 0) & (atoms < 0), (self.resolution or 0.0) / 4, x)
         return seen, np.where(seen > 0, np.log(np.where(seen > 0, seen, 1.0)), -1e200), atoms
 
     def draw(self, entries: Array, exits: Array | None, rng: np.random.Generator) -> Array:
-        return self._branches.draw(entries, rng)
+        drawn = self._branches.draw(entries, rng)
+        return drawn + self.shift if self.shift else drawn
 
     def distribution(self, weights: Array) -> Distribution:
+        if self.shift:
+            return Shifted(BranchMixture(weights, self.means, self.orders), self.shift)
         constant = self._branches.constant
         phase_type = not self.means[constant].any() and not constant.all()
         return (HyperErlang if phase_type else BranchMixture)(weights, self.means, self.orders)
 
     def phases(self) -> tuple[Any, Any, Any]:
+        require_unshifted([self])
         constant = self._branches.constant
         if self.means[constant].any() or constant.all():
             raise InvalidModelError(
@@ -302,6 +331,19 @@ class Branches(Column):
         return enter, A, leave
 
 
+def require_unshifted(columns: Sequence[Column]) -> None:
+    """Refuse columns that are no times."""
+    for column in (own for own in columns if own.shift):
+        raise InvalidModelError(f"Column {column.name!r} can be negative, so it is no time.")
+
+
+def shifted(column: Column, shift: float) -> Column:
+    """Return a column of branches with this shift."""
+    twin = copy.copy(column)
+    twin.shift = shift
+    return twin
+
+
 def renamed(column: Column, name: str) -> Column:
     """Return a copy of a column under another name."""
     twin = copy.copy(column)
@@ -318,6 +360,7 @@ def with_branches(column: Branches, means: Array, orders: Array) -> Branches:
         labels=column.labels,
         resolution=column.resolution,
         whole=column.whole,
+        shift=column.shift,
     )
 
 

@@ -28,10 +28,11 @@ from kronmap.models.mdmap.couplings.explicit import coupling_of_matrix, explicit
 from kronmap.models.mdmap.day_paths import DayPath
 from kronmap.models.mdmap.inference.forecasts import forecast_paths
 from kronmap.models.mdmap.inference.regimes import Filtered, Posterior
+from kronmap.models.mdmap.seasonal import Seasonal
 from kronmap.models.mdmap.stationary import BLOCK_VALUES, Stationary
 from kronmap.models.processes.marked import BatchMAP, MarkedMAP
 from kronmap.models.processes.process import MAP, remember_marginal
-from kronmap.traces.blanks import patched
+from kronmap.traces.blanks import known_values, patched
 from kronmap.traces.frames import has_named_columns
 from kronmap.traces.resolution import dithered
 from kronmap.traces.streams import RowStream
@@ -68,6 +69,7 @@ class MDMAP(NotebookDisplay):
         names: The columns' names; by default c1, c2, ...
         clock: A `Clock`, under which the columns and the coupling run. Statistics are then those
             over whole cycles; joint ones come from a seeded sample, and are good to about 0.01.
+            Without a column `gap`, its period counts rows, and a time is a row's number.
         fitted_rows: The length of the trace that it was fitted to, which `size_queue` gives its
             range for.
         units: The unit of each column of times whose unit is known, as in a `Trace`.
@@ -117,7 +119,8 @@ class MDMAP(NotebookDisplay):
         if not isinstance(coupling, Coupling):
             coupling = coupling_of_matrix(coupling, given)
         even = Stationary(self._columns, coupling)
-        self._rows = even if clock is None else Clocked(even, clock)
+        has_seasons = isinstance(clock, Clock) and GAP not in self._names
+        self._rows = even if clock is None else (Seasonal if has_seasons else Clocked)(even, clock)
         self._describe(fitted_rows, units or {}, resolution)
         self._ranges = _checked_ranges(ranges or {}, self.names)
 
@@ -174,6 +177,11 @@ class MDMAP(NotebookDisplay):
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The least and the largest value that the fitted trace has in each column of amounts."""
         return dict(self._ranges)
+
+    @property
+    def shifts(self) -> dict[str, float]:
+        """For each column that can be negative, the number that is added to its time."""
+        return {column.name: column.shift for column in self.columns if column.shift}
 
     def at(self, time: Any) -> "MDMAP":
         """Return the stationary model that holds at a time; without a clock, this one.
@@ -304,7 +312,7 @@ class MDMAP(NotebookDisplay):
         if not ks or len(set(ks)) < len(ks):
             raise InvalidModelError("project needs one or more different columns.")
         names = [self.names[k] for k in ks]
-        if self.clock is not None and GAP not in names:
+        if isinstance(self._rows, Clocked) and GAP not in names:
             return without_clock(self).project(ks, aggregate=aggregate)
         kept = [self.columns[k] for k in ks]
         coupling = self._rows.chain.project(ks)
@@ -344,7 +352,7 @@ class MDMAP(NotebookDisplay):
         values, trace = _given_rows(self, rows)
         given = self._rows.evened(values, trace)
         if np.isnan(values).any():
-            return float(Posterior(given).loglik.sum())
+            return float(Posterior(given).loglik().sum())
         total = given.rows.chain.loglik(given.values) - float(given.log_stretches().sum())
         return total if total > -1e100 else -np.inf  # The kernels' stand-in for a density of zero.
 
@@ -353,8 +361,7 @@ class MDMAP(NotebookDisplay):
 
         It takes rows as `loglik` does.
         """
-        found = Posterior(self._rows.evened(*_given_rows(self, data)))
-        return Filtered(found.regimes, found.loglik)
+        return Posterior(self._rows.evened(*_given_rows(self, data))).filtered()
 
     def forecast(
         self, history: Any, steps: int = 1, paths: int = 1000, *, rng: Seed = None
@@ -379,8 +386,8 @@ class MDMAP(NotebookDisplay):
         given = self._rows.evened(values, trace)
         posterior = Posterior(given)
         if rng is None:
-            return np.where(np.isnan(values), posterior.expected() * given.stretches, values)
-        drawn = posterior.drawn(np.random.default_rng(rng)) * given.stretches
+            return np.where(np.isnan(values), given.stretched(posterior.expected()), values)
+        drawn = given.stretched(posterior.drawn(np.random.default_rng(rng)))
         return np.where(np.isnan(values), next(given.rows.rounded(iter([drawn]))), values)
 
     def _blocks(self, rng: Seed, count: int, start: Any) -> Iterator[Array]:
@@ -423,13 +430,16 @@ class MDMAP(NotebookDisplay):
         generator = np.random.default_rng(rng)
         means = np.array([self._rows.even_mean(k) for k in range(len(self.names))])
         expected: float | None = rows
-        if rows is None and self.clock is not None:
+        if rows is None and isinstance(self._rows, Clocked):
             expected = as_duration(duration, self.units.get(GAP)) / means[self._index(GAP)]
         drawn = self._rows.on_days(generator, expected or 0, start)
         start = self._rows.start_or_any(start, generator)
         labels = {column.name: column.labels for column in self.columns if column.labels}
         blocks = drawn.rounded(drawn.blocks(generator, rows or BLOCK_VALUES, drawn.phase_at(start)))
-        columns = DrawnColumns(self.names, means, labels, self.units)
+        columns = DrawnColumns(self.names, means, labels, self.units, list(self.shifts))
+        if isinstance(drawn, Seasonal):
+            series = stamped_trace(blocks, columns, rows, duration, None, 0)
+            return trace_with(series, times=start + np.arange(len(series)))
         return stamped_trace(blocks, columns, rows, duration, start, offset_at(self.clock, start))
 
 
@@ -438,8 +448,7 @@ def _checked_ranges(
 ) -> dict[str, tuple[float, float]]:
     ends = {name: real_array(own, "ranges", 1).tolist() for name, own in ranges.items()}
     if any(
-        name not in names or len(own) != 2 or not 0 <= own[0] <= own[1]
-        for name, own in ends.items()
+        name not in names or len(own) != 2 or not own[0] <= own[1] for name, own in ends.items()
     ):
         raise InvalidModelError(
             "ranges must map names of columns to their least and largest value."
@@ -515,15 +524,16 @@ def matching_columns(model: MDMAP, rows: Any) -> Trace:
     Columns are found by name; by place if the rows have none of the model's names.
     """
     if not isinstance(rows, Trace) and not has_named_columns(rows):
-        return Trace(rows, model.names, units=model.units)
+        return Trace(rows, model.names, units=model.units, signed=list(model.shifts))
     given = {name.casefold() for name in (rows.names if isinstance(rows, Trace) else rows.columns)}
     has_names = not given.isdisjoint(name.casefold() for name in model.names)
     if isinstance(rows, Trace):
         trace = rows
     else:
-        trace = Trace(rows, model.names if set(model.names) <= set(rows.columns) else None)
+        has_all = set(model.names) <= set(rows.columns)
+        trace = Trace(rows, model.names, signed=list(model.shifts)) if has_all else Trace(rows)
     if not has_names and len(trace.names) == len(model.names):
-        trace = trace_with(trace, names=model.names, labels={}, units={})
+        trace = _by_place(trace, model.names)
     if not _has_batches(model):
         trace = dithered(trace).trace
     own = [trace.names[column_index(trace.names, name, TraceError)] for name in model.names]
@@ -532,27 +542,46 @@ def matching_columns(model: MDMAP, rows: Any) -> Trace:
         trace,
         values=np.column_stack([recoded(trace, name, column.labels) for name, column in pairs]),
         names=model.names,
+        signed=[c.name for name, c in pairs if name in trace.signed],
+        blanks={c.name: trace.blanks[name] for name, c in pairs if name in trace.blanks},
         labels={c.name: (*c.labels, "(other)") for c in model.columns if c.labels},
         units=model.units | {c.name: trace.units[name] for name, c in pairs if name in trace.units},
     )
     return in_units(matched, model.units)
 
 
+def _by_place(trace: Trace, names: Sequence[str]) -> Trace:
+    """Return a trace whose columns have other names."""
+    new = dict(zip(trace.names, names, strict=True))
+    blanks = {new[name]: mask for name, mask in trace.blanks.items()}
+    signed = [new[name] for name in trace.signed]
+    return trace_with(trace, names=names, labels={}, units={}, signed=signed, blanks=blanks)
+
+
 def _given_rows(model: MDMAP, data: Any, *, may_lack: bool = False) -> tuple[Array, Trace]:
     """Return rows as `matching_columns` does, with NaN for each blank."""
-    trace, is_blank = patched(data, model.names)
+    trace = patched(data, model.names, list(model.shifts))
     if not len(trace):
         raise TraceError("There are no rows.")
-    blanks = {name.casefold(): own for name, own in zip(trace.names, is_blank.T, strict=True)}
-    lacking = [name for name in model.names if name.casefold() not in blanks]
-    if len(lacking) < len(model.names):
-        if may_lack:
-            values = np.pad(trace.values, [(0, 0), (0, len(lacking))])
-            trace = trace_with(trace, values=values, names=[*trace.names, *lacking])
-        everywhere = np.ones(len(trace), bool)
-        is_blank = np.column_stack([blanks.get(own.casefold(), everywhere) for own in model.names])
+    given = {name.casefold() for name in trace.names}
+    lacking = [name for name in model.names if name.casefold() not in given]
+    if may_lack and 0 < len(lacking) < len(model.names):
+        trace = trace_with(
+            trace,
+            values=np.pad(trace.values, [(0, 0), (0, len(lacking))]),
+            names=[*trace.names, *lacking],
+            blanks=trace.blanks | dict.fromkeys(lacking, np.ones(len(trace), bool)),
+        )
     matched = matching_columns(model, trace)
-    return np.where(is_blank, np.nan, matched.values), matched
+    for name in set(matched.signed) - set(model.shifts):
+        if matched[name].min() < 0:
+            raise TraceError(f"Column {name!r} has negative values, but the model's has none.")
+    return known_values(matched), matched
+
+
+def row_logliks(model: MDMAP, rows: Any) -> Array:
+    """Return the log-likelihoods of `MDMAP.filter`, without the memory for its regimes."""
+    return Posterior(rows_of(model).evened(*_given_rows(model, rows))).loglik()
 
 
 def _has_batches(model: MDMAP) -> bool:
@@ -618,14 +647,14 @@ def _figures(model: MDMAP) -> dict[str, Any]:
 
 
 def _cdf_ports(column: Column, x: Array) -> Array:
-    ports = column.port_cdfs(np.where(np.isfinite(x), np.maximum(x, 0), 0.0))
-    ports[x < 0] = 0.0
+    ports = column.port_cdfs(np.where(np.isfinite(x), np.maximum(x, column.shift), 0.0))
+    ports[x < column.shift] = 0.0
     ports[x == np.inf] = column.port_moments(0)
     return ports
 
 
 def _density_ports(column: Column, x: Array) -> Array:
-    inside = np.isfinite(x) & (x >= 0)
+    inside = np.isfinite(x) & (x >= column.shift)
     densities, log_scale = column.port_densities(np.where(inside, x, 0.0))
     return np.asarray(densities * (np.exp(log_scale) * inside)[:, None, None])
 

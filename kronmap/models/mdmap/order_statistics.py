@@ -30,6 +30,7 @@ from kronmap.models.distributions.discrete import MG
 from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.mixtures import sample_size
 from kronmap.models.distributions.phase_type import ME, PH
+from kronmap.models.mdmap.columns import require_unshifted
 from kronmap.models.mdmap.model import MDMAP, chain_of
 from kronmap.traces.trace import GAP
 from kronmap.traces.units import factor
@@ -235,6 +236,7 @@ def order_statistic(model: MDMAP, k: int) -> Distribution:
         raise InvalidModelError(
             "order_statistic needs an MDMAP, and a k up to its number of columns."
         )
+    require_unshifted(model.columns)
     time_factors(model)
     are_phases = all(isinstance(model.marginal(name), PH) for name in model.names)
     return (PhaseOrderStatistic if are_phases else OrderStatistic)(model, int(k))

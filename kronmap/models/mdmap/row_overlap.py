@@ -52,6 +52,8 @@ def row_overlap(a: MDMAP, b: MDMAP, k: int) -> float:
     """Run both couplings side by side, with each pair of columns as one overlap matrix."""
     if len(a.names) != len(b.names):
         raise InvalidModelError(f"The models have {len(a.names)} and {len(b.names)} columns.")
+    if [own.shift for own in a.columns] != [own.shift for own in b.columns]:
+        raise InvalidModelError("The columns of the two models must have the same shifts.")
     a = without_clock(a)
     b = without_clock(b)
     pairs = [port_overlaps(x, y) for x, y in zip(a.columns, b.columns, strict=True)]
@@ -59,6 +61,7 @@ def row_overlap(a: MDMAP, b: MDMAP, k: int) -> float:
     second = chain_of(b).as_regimes()
     if first is None or second is None:
         return _on_ports(explicit_chain(chain_of(a)), explicit_chain(chain_of(b)), pairs, k)
+    first, second = first.flat(), second.flat()
     row = np.ones((len(first.P), len(second.P)))
     for x, y, pair in zip(first.mixes, second.mixes, pairs, strict=True):
         row *= x @ pair.sum(axis=(2, 3)) @ y.T

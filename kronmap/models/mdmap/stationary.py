@@ -24,7 +24,15 @@ class Evened(NamedTuple):
 
     def log_stretches(self) -> Array:
         """Return what each row's log-density loses by its stretches. A zero is no density."""
-        return np.asarray(np.sum(np.log(self.stretches) * (self.values > 0), axis=1))
+        return np.asarray(np.sum(np.log(self.stretches) * (self.values > self._shifts), axis=1))
+
+    @property
+    def _shifts(self) -> Array:
+        return np.array([column.shift for column in self.rows.columns])
+
+    def stretched(self, values: Array) -> Array:
+        """Return other values of these rows as they would be under the clock."""
+        return np.asarray((values - self._shifts) * self.stretches + self._shifts)
 
 
 class Stationary:
@@ -102,6 +110,8 @@ class Stationary:
     def rounded(self, blocks: Iterator[Array]) -> Iterator[Array]:
         """Round the columns of whole numbers."""
         whole = [k for k, column in enumerate(self.columns) if column.whole]
+        is_shifted = np.array([self.columns[k].shift for k in whole], bool)
         for block in blocks:
-            block[:, whole] = np.maximum(np.rint(block[:, whole]), block[:, whole] > 0)
+            least = np.where(is_shifted, -np.inf, block[:, whole] > 0)
+            block[:, whole] = np.maximum(np.rint(block[:, whole]), least)
             yield block

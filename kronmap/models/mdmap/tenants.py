@@ -122,7 +122,8 @@ def generated(
         start = clock.origin + phase
     means = tenants.mean()
     means[0] /= copies
-    columns = DrawnColumns(tenants.names, means, tenants.labels, tenants.units)
+    signed = [name for own in tenants.models for name in own.shifts if name in tenants.names]
+    columns = DrawnColumns(tenants.names, means, tenants.labels, tenants.units, signed)
     return stamped_trace(blocks, columns, rows, duration, start, offset_at(clock, start))
 
 

@@ -93,7 +93,7 @@ def slot_weights(chain: StateChain, clock: Clock, k: int) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def _levels(values: Array, weights: Array, count: int) -> tuple[Array, Array]:
+def slot_groups(values: Array, weights: Array, count: int) -> tuple[Array, Array]:
     """Group the slots by a value. Returns each slot's group, and each group's share."""
     order = np.argsort(values, kind="stable")
     middles = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
@@ -130,7 +130,7 @@ class WholeCycles(Statistics):
             return column, weights
         rates = self._clock.rates
         scales = self._clock.scales[column.name]
-        self._groups[k], _ = _levels(scales, rates, _SCALE_LEVELS)
+        self._groups[k], _ = slot_groups(scales, rates, _SCALE_LEVELS)
         member = np.arange(self._groups[k].max() + 1)[:, None] == self._groups[k]
         by_slot = slot_weights(self._chain, self._clock, k) + 1e-300
         by_level = member @ by_slot
@@ -213,9 +213,9 @@ class WholeCycles(Statistics):
         """Regimes with the same marginals, from the level of the rate and the length of the gap."""
         *states, slots = (own.ravel() for own in self._states(0)[: len(self.columns) + 1])
         rates = self._clock.rates
-        busy, _ = _levels(rates, rates, _STAND_IN_LEVELS)
+        busy, _ = slot_groups(rates, rates, _STAND_IN_LEVELS)
         gap = self._weights[self._gap]
-        long, _ = _levels(np.arange(len(gap)), np.sqrt(gap), _STAND_IN_LEVELS)
+        long, _ = slot_groups(np.arange(len(gap)), np.sqrt(gap), _STAND_IN_LEVELS)
         _, regimes = np.unique(
             busy[slots] * _STAND_IN_LEVELS + long[states[self._gap]], return_inverse=True
         )

@@ -14,6 +14,7 @@ import numpy as np
 from kronmap.linalg.arrays import Array, frozen
 from kronmap.planning.futures.counts import as_model, completed, listed
 from kronmap.planning.search import Search
+from kronmap.queues.sources.columns import signed_of
 from kronmap.traces.calendar import Calendar
 from kronmap.traces.instants import DAY_SECONDS, FIRST_MONDAY, WEEK_SECONDS
 from kronmap.traces.resolution import dithered
@@ -173,6 +174,7 @@ class History:
             times=self.stamps(times),
             labels=rows.labels if isinstance(rows, Trace) else None,
             units=rows.units,
+            signed=signed_of(rows),
         )
         counted = np.arange(np.searchsorted(times, first), len(times))
         return as_window(whole[counted[0] :], Window(whole, counted, frozenset()))

@@ -26,7 +26,7 @@ from kronmap.queues.sources.customers import (
 )
 from kronmap.traces.names import is_elapsed, is_wait, words
 from kronmap.traces.notes import Patience
-from kronmap.traces.trace import Trace, column_index, gap_column
+from kronmap.traces.trace import GAP, Trace, column_index, gap_column
 from kronmap.traces.units import factor, written_length
 
 Rows: TypeAlias = MDMAP | Tenants | Trace
@@ -168,6 +168,13 @@ def labels_of(rows: Rows) -> Mapping[str, Sequence[str]]:
     return rows.labels
 
 
+def signed_of(rows: Rows) -> list[str]:
+    """Return the columns that may be negative."""
+    if isinstance(rows, Trace):
+        return list(rows.signed)
+    return [name for model in models_of(rows) for name in model.shifts]
+
+
 def distinct_values(rows: Rows, name: str) -> Array | None:
     """Return the values that a column can have, in order; None if it is continuous."""
     if isinstance(rows, Trace):
@@ -178,7 +185,7 @@ def distinct_values(rows: Rows, name: str) -> Array | None:
         is_scaled = model.clock is not None and name in model.clock.scales
         if not isinstance(column, Branches) or np.isfinite(column.orders).any() or is_scaled:
             return None
-        values.append(column.means)
+        values.append(column.means + column.shift)
     return np.unique(np.concatenate(values))
 
 
@@ -255,6 +262,10 @@ def find_roles(rows: Rows, columns: NamedColumns, rules: Rules) -> Roles:
     for k in {gap, *weights, *parts, needs, *deadline, *(amounts.columns if amounts else ())}:
         if k is not None and names[k] in labels_of(rows):
             raise error(f"Column {names[k]!r} is a category, so it is neither gap nor work.")
+        if k is not None and names[k] in signed_of(rows):
+            raise error(f"Column {names[k]!r} can be negative, so it is neither gap nor work.")
+    if any(model.clock is not None and GAP not in model.names for model in models_of(rows)):
+        raise error("This model's cycle runs in rows, not in time, so it feeds no queue.")
     if amounts is not None:
         for source in [rows] if isinstance(rows, Trace) else models_of(rows):
             require_fitting(amounts, names, source)

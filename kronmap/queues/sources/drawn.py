@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kronmap.errors import TooLargeError
-from kronmap.linalg.arrays import Array, dense
+from kronmap.linalg.arrays import Array
 from kronmap.models.mdmap.clock import Clock, changed_clock, phase_at
-from kronmap.models.mdmap.couplings.regimes import Regimes
+from kronmap.models.mdmap.couplings.regimes import RegimeGrid, Regimes
 from kronmap.models.mdmap.day_paths import (
     UNDATED_DAYS,
     day_length,
@@ -106,8 +106,12 @@ def needed_parts(roles: Roles) -> list[MDMAP]:
 def regime_chains(rows: Rows) -> list[Array]:
     """Return the chain of the regimes, for each model of these rows that has a small one."""
     couplings = [model.coupling for model in models_of(rows)]
-    regimes = [own.transitions for own in couplings if isinstance(own, Regimes)]
-    return [dense(P) for P in regimes if len(P) <= CHECKED_STATES]
+    slow = [
+        own.levels if isinstance(own, RegimeGrid) else own.transitions
+        for own in couplings
+        if isinstance(own, Regimes)
+    ]
+    return [P for P in slow if len(P) <= CHECKED_STATES]
 
 
 def _stretched(model: MDMAP, factor: float) -> MDMAP:

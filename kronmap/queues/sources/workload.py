@@ -167,7 +167,7 @@ class Workload:
     def regimes(self) -> int:
         """The number of the model's regimes; 0 if it has none."""
         coupling = self.rows.coupling if isinstance(self.rows, MDMAP) else None
-        return len(coupling.transitions) if isinstance(coupling, Regimes) else 0
+        return len(coupling.shares()) if isinstance(coupling, Regimes) else 0
 
     @cached_property
     def stages(self) -> WorkloadStages:
@@ -193,7 +193,9 @@ class Workload:
             shuffled = np.zeros((repeats * len(rows), len(rows.names)))
             for k in self.roles.used:
                 shuffled[:, k] = rng.permutation(np.tile(rows.values[:, k], repeats))
-            rows = Trace(shuffled, rows.names, labels=rows.labels, units=rows.units)
+            rows = Trace(
+                shuffled, rows.names, labels=rows.labels, units=rows.units, signed=rows.signed
+            )
         roles = replace(self.roles, rows=rows)
         return replace(self, roles=roles, parts=needed_parts(roles), replayed=_replayed(roles))
 

@@ -19,7 +19,7 @@ FEW_BURSTS = "The trace holds too few bursts"
 
 def cautions(trace: Trace, mean_errors: Array) -> list[str]:
     """Return plain warnings of a trend, a daily cycle and too few bursts."""
-    numeric = [k for k, name in enumerate(trace.names) if name not in trace.labels]
+    numeric = [k for k, n in enumerate(trace.names) if n not in (*trace.labels, *trace.signed)]
     shifts = [(ratio, k, place) for k in numeric for ratio, place in _shift(trace.values[:, k])]
     found = []
     if shifts:

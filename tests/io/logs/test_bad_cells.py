@@ -27,7 +27,9 @@ def test_one_bad_cell_in_a_frame_is_one_missing_cell_and_a_warning(frame, cell):
 
 def test_a_column_or_a_row_that_is_lost_gives_a_warning(frame, rng):
     with pytest.warns(km.KronmapWarning, match="'change' left out"):
-        km.workload_queue(frame.with_columns(change=rng.normal(size=600)), work="size", servers=9)
+        km.workload_queue(
+            frame.with_columns(change=rng.normal(size=600).clip(0) - 1e-9), work="size", servers=9
+        )
     with pytest.warns(km.KronmapWarning, match="1 of 600 rows left out"):
         km.read_trace(dates(poisson(rng, 600, 1)).scatter(5, None))
 

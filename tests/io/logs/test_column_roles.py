@@ -20,7 +20,7 @@ def awkward(frame, rng):
     numbers = pl.Series(rng.integers(1, 500, 200))
     return frame.with_columns(
         constant=7,
-        refund=numbers.clone().scatter(range(10, 200, 5), -np.arange(3, 41)),
+        refund=numbers.clone().scatter(range(10, 200), -3),
         empty=pl.lit(None, pl.Float64),
         cap=numbers.cast(pl.String).scatter(range(20, 200, 5), "UNLIMITED"),
         overflow=numbers.cast(pl.Float64).scatter(range(30, 200), np.inf),

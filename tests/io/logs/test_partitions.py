@@ -83,7 +83,7 @@ def test_a_column_is_judged_on_all_parts(tmp_path, frame):
     frame = frame.with_columns(
         constant=1,
         varies_later=(row > 600) * pl.col("size"),
-        fails_later=pl.when(row > 800).then(-row).otherwise("size"),
+        fails_later=pl.when(row > 800).then(-1).otherwise("size"),
     )
     write(tmp_path, {f"{k}.parquet": part for k, part in enumerate(frame.iter_slices(300))})
     names, values = joined(km.Partitions(tmp_path))

@@ -136,6 +136,12 @@ def test_other_tools_formats_round_trip(tmp_path, name, suffix):
     )
 
 
+def test_a_file_of_version_3_holds_a_grid_a_shift_and_a_cycle_in_rows():
+    model = km.load(FIXTURES.parent / "version-3" / "series.json")
+    assert (model.shifts, model.coupling.shares()) == ({"degrees": -20}, pytest.approx([0.25] * 4))
+    assert [model.at(row).mean()[0] for row in (0, 1)] == pytest.approx([-10, 10])
+
+
 def test_a_file_of_version_3_knows_its_levels_and_its_bands():
     model = km.load(FIXTURES.parent / "version-3" / "levels.json")
     assert model.clock.rate("1970-01-06T15:00") == pytest.approx(1.5 * 0.5)

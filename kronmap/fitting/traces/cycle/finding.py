@@ -71,14 +71,15 @@ def _period(cycle: Any, calendar: Calendar) -> float:
         ) from None
 
 
-def _is_observed(days: Days, fewest: float) -> bool:
-    """Tell whether a trace covers so many days, without holes and with enough arrivals."""
+def _is_observed(days: Days, fewest: float, logs: int) -> bool:
+    """Tell whether a trace covers so many days, with enough arrivals and no hole in a log."""
     observed = days.exposures.mean(axis=1).sum()
     is_dense = days.counts.sum() >= _FEWEST_DAILY * observed
-    return bool(is_dense and observed >= max(fewest, _COVERED * (len(days.counts) - 2)))
+    spanned = len(days.counts) if logs == 1 else days.exposures.any(axis=1).sum()
+    return bool(is_dense and observed >= max(fewest, _COVERED * (spanned - 2 * logs)))
 
 
-def _rates(every_day: Days, is_holiday: Array, cycle: Any) -> Array | None:
+def _rates(every_day: Days, is_holiday: Array, cycle: Any, logs: int) -> Array | None:
     """Return the cycle of the ordinary days."""
     observed = every_day.exposures.mean(axis=1).sum()
     counts, exposures = (own * ~is_holiday[:, None] for own in every_day[:2])
@@ -89,7 +90,7 @@ def _rates(every_day: Days, is_holiday: Array, cycle: Any) -> Array | None:
         if observed < 0.99 * (_WEEK if cycle == "week" else 1):
             raise TraceError(f"The trace is shorter than one cycle of {cycle!r}.")
         return weekly_rates(days, True)[0] if cycle == "week" else daily_rates(days)
-    if not _is_observed(every_day, FEWEST_DAYS):
+    if not _is_observed(every_day, FEWEST_DAYS, logs):
         return None
     has_days = days.counts.shape[1] > 1 and has_daily_cycle(days)
     if observed >= FEWEST_DAYS_FOR_WEEK:
@@ -100,9 +101,12 @@ def _rates(every_day: Days, is_holiday: Array, cycle: Any) -> Array | None:
 
 
 def find_cycle(
-    pieces: Pieces, sample: Trace, cycle: Any, scalable: Collection[str]
+    pieces: Pieces, sample: Trace, cycle: Any, scalable: Collection[str], logs: int = 1
 ) -> FittedCycle | None:
-    """Return the cycle that is asked for, or that shows. `sample` has the first and last rows."""
+    """Return the cycle that is asked for, or that shows. `sample` has the first and last rows.
+
+    The rows are those of so many separate `logs`.
+    """
     if cycle is None:
         return None
     if sample.times is None or (GAP not in sample.names and sample.interval is None):
@@ -122,8 +126,8 @@ def find_cycle(
     tally = reduce(SlotCounts.plus, pieces.map(partial(SlotCounts.of, grid)))
     days = Days.of(tally, slots)
     is_holiday = find_holidays(days) & (day * calendar.unit == DAY_SECONDS)
-    rates = _rates(days, is_holiday, cycle)
-    may_drift = rates is None and _is_observed(days, FEWEST_DAYS_FOR_WEEK)
+    rates = _rates(days, is_holiday, cycle, logs)
+    may_drift = rates is None and _is_observed(days, FEWEST_DAYS_FOR_WEEK, logs)
     if may_drift:
         rates = np.ones(slots)
     if rates is None:
@@ -230,4 +234,6 @@ def in_even_time(clock: Clock, trace: Trace) -> Trace:
     assert trace.times is not None
     phases = phases_of(clock, trace.times, trace.utc_offsets)
     values = even_rows(clock, trace.names, trace.values, phases)
-    return Trace(frozen(values), trace.names, labels=trace.labels)
+    return Trace(
+        frozen(values), trace.names, labels=trace.labels, signed=trace.signed, blanks=trace.blanks
+    )

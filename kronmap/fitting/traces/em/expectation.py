@@ -31,6 +31,7 @@ _FAR = 1e100  # Stands for a constant's value, so that no Erlang branch claims i
 _KEPT_DENSITIES = 2**21  # Of a segment. More are computed twice, which is quicker than memory.
 _KEPT_VALUES = 2**23  # A wide trace with more is prepared afresh in each pass...
 _FEW_COLUMNS = 8  # ...but not one with so few columns.
+_FEWEST_ROWS = 1e-6
 _SEGMENTS_AT_ONCE = 64
 _LEAST_DENSITY = 1e-100  # Of the likeliest regime's, where a row would else be impossible.
 
@@ -46,10 +47,15 @@ class Parameters:
 
     @cached_property
     def stacked(self) -> Mixes:
-        """All columns' branches, as the kernels take them. No value is quite impossible."""
+        """All columns' branches, as the kernels take them. No value is quite impossible.
+
+        Each column has one more constant, which every regime takes surely. It stands for a blank.
+        """
+        ends = np.cumsum([len(own) for own in self.means])
         terms = log_terms(np.concatenate(self.means), np.concatenate(self.orders))
-        edges = np.cumsum([0, *map(len, self.means)])
-        chances = np.ascontiguousarray(np.hstack(self.mixes) + 1e-30)
+        terms = np.insert(terms, ends, [-np.inf, 0, 0], axis=0)
+        chances = np.ascontiguousarray(np.insert(np.hstack(self.mixes) + 1e-30, ends, 1, axis=1))
+        edges = np.append(0, ends + np.arange(1, len(ends) + 1))
         return Mixes(terms, edges, chances, np.ascontiguousarray(chances.T))
 
 
@@ -85,10 +91,17 @@ class PooledCounts(NamedTuple):
         return PooledCounts(*map(operator.add, self, other))
 
     def by_column(self, model: Parameters) -> Counts:
-        """Return the counts. A branch that a regime cannot take gets exactly no row."""
-        edges = model.stacked.edges
-        mixes = list(map(np.multiply, model.mixes, np.split(self.shares, edges[1:-1], axis=1)))
-        sums = [BranchSums(*own.T) for own in np.split(self.sums, edges[1:-1])]
+        """Return the counts. A branch that a regime cannot take gets exactly no row.
+
+        A blank counts as a row of each branch, by its regime's mix, and like the branch's others.
+        """
+        edges = model.stacked.edges[1:-1]
+        columns = model.mixes, np.split(self.shares, edges, axis=1), np.split(self.sums, edges)
+        mixes, sums = [], []
+        for mix, shares, own in zip(*columns, strict=True):
+            mixes.append(mix * (shares[:, :-1] + shares[:, -1:]))
+            growth = 1 + shares[:, -1] @ mix / np.maximum(own[:-1, 0], _FEWEST_ROWS)
+            sums.append(BranchSums(*own[:-1].T * growth))
         return Counts(self.loglik, self.held_loglik, self.flows, mixes, sums)
 
 
@@ -147,7 +160,7 @@ class _SegmentBuffers:
 
     def __init__(self, model: Parameters, most_rows: int) -> None:
         regimes = len(model.P)
-        height = regimes + max(map(len, model.means))
+        height = regimes + max(map(len, model.means)) + 1
         places = -(-most_rows // TILE) * len(model.means)
         is_kept = places * height * TILE <= _KEPT_DENSITIES
         self.work = _aligned(places if is_kept else 1, height, TILE)
@@ -163,6 +176,9 @@ def _prepared(values: Array, shapes: Sequence[ColumnShape]) -> Tiles:
     steps = np.array([shape.template.resolution or 1.0 for shape in shapes])
     pairs = zip(shapes, columns, strict=True)
     atoms = np.array([constant_branches(shape.template, x) for shape, x in pairs])
+    atoms = np.where(np.isnan(columns), [[s.template.states] for s in shapes], atoms).astype(
+        np.int32
+    )
     scaled = np.where(atoms >= 0, _FAR, np.maximum(columns / units[:, None], 1 / _FAR))
     x, atoms = (own.reshape(len(own), -1, TILE).swapaxes(0, 1).copy() for own in (scaled, atoms))
     return Tiles(x, np.log(x), atoms, np.log(units / steps))
@@ -190,7 +206,7 @@ def _filter(chain: RegimeRows, belief: Array) -> float:
 
 
 class LocalRows:
-    """Rows in this process. Those marked `held` are hidden from EM, and predicted instead."""
+    """Rows in this process, with NaN for a blank. Those `held` are hidden and predicted."""
 
     def __init__(
         self, values: Array, shapes: Sequence[ColumnShape], held: Array | None = None
@@ -198,6 +214,7 @@ class LocalRows:
         self.count = len(values)
         self._held = held
         self._values = values
+        self._has_blanks = bool(np.isnan(values.sum()))
         self._shapes = shapes
         edges = np.linspace(0, self.count, self.segment_count(self.count) + 1).astype(np.int64)
         self._segments = [slice(a, b) for a, b in pairwise(edges)]
@@ -251,6 +268,8 @@ class LocalRows:
         log_scale = np.empty(len(emissions))
         mixes = model.stacked
         emit(tiles, mixes, scratch.work, scratch.spare, emissions, log_scale)
+        if self._has_blanks:  # Unlike a constant, a blank has no density.
+            log_scale -= np.isnan(self._values[rows]) @ tiles.log_atoms
 
         if self._held is None:
             held = np.zeros(0, np.int64)

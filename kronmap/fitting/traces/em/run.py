@@ -19,7 +19,7 @@ MIX_PRIOR = 0.5
 NEIGHBOUR_PRIOR = 30.0  # Rows that each regime spreads over neighbouring branches.
 FLOW_PRIOR = 0.02  # The same for moves. More would open short cuts between slow levels of load.
 WIDTH_PRIOR = 1.0  # Rows of typical width that each branch borrows, so that none becomes a spike.
-_NARROWEST = 0.4  # A branch's deviation in steps of the resolution: its density is then 1 / step.
+NARROWEST = 0.4  # A branch's deviation in steps of the resolution: its density is then 1 / step.
 
 
 @dataclass
@@ -99,7 +99,7 @@ def _update_branches(shape: ColumnShape, sums: BranchSums, means: Array, orders:
     narrow = free[free < len(orders) - 1]  # The last, wide branch keeps its order.
     own = sums.select(narrow)
     spreads = (own.rows * own.spreads() + WIDTH_PRIOR * shape.width) / (own.rows + WIDTH_PRIOR)
-    highest = highest_orders(shape, means[narrow], _NARROWEST)
+    highest = highest_orders(shape, means[narrow], NARROWEST)
     orders[narrow] = np.minimum(best_orders(spreads), highest)
 
 

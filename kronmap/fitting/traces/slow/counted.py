@@ -16,7 +16,9 @@ from kronmap.fitting.traces.tilting.calibration import branch_scores
 from kronmap.fitting.traces.tilting.draft import Draft
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
-from kronmap_kernels.filtering import RegimeRows, draw_path, forward
+from kronmap.models.mdmap.couplings.regime_form import RegimeForm
+from kronmap_kernels.filtering import RegimeRows, forward
+from kronmap_kernels.grids import draw_path
 
 _FEWEST_ROWS = 3  # A pair with fewer sampled rows joins the commonest pair of its level.
 
@@ -49,7 +51,9 @@ def label(draft: Draft, values: Array, rng: np.random.Generator) -> LabelledRows
         logs = sum(np.log(own @ mix.T) for own, mix in zip(densities, mixes, strict=True))
         filtered = np.exp(logs - np.max(logs, axis=1, keepdims=True)) + 1e-100
         forward(RegimeRows(filtered, P, filtered), belief)
-        draw_path(filtered, np.ascontiguousarray(P.T), rng.random(len(filtered)), regimes[rows])
+        draw_path(
+            RegimeForm(P, mixes).grid(), -1, filtered, rng.random(len(filtered)), regimes[rows]
+        )
         for out, own, mix in zip(branches, densities, mixes, strict=True):
             totals = np.cumsum(own * mix[regimes[rows]], axis=1)
             out[rows] = (totals < rng.random((len(totals), 1)) * totals[:, -1:]).sum(axis=1)

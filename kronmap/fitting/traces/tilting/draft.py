@@ -45,7 +45,7 @@ class Draft:
 
 
 def make_draft(
-    shapes: Sequence[ColumnShape], model: Parameters, counts: Counts, p99: Array
+    shapes: Sequence[ColumnShape], model: Parameters, counts: Counts, p99: Array | None
 ) -> Draft:
     """Drop what is unused, and take every margin from the counts, so that means are exact."""
     sizes = counts.mixes[0].sum(axis=1)
@@ -66,7 +66,7 @@ def make_draft(
         means, orders = _match_variance(shape, weights, means, model.orders[k][used], spreads)
         values = np.where(free, means * shape.unit, shape.template.means[used])
         columns.append(with_branches(shape.template, values, orders))
-        weights = _match_tail(columns[-1], weights, p99[k])
+        weights = weights if p99 is None else _match_tail(columns[-1], weights, p99[k])
         seen = blurred(counts.mixes[k], model.means[k], model.orders[k])[np.ix_(kept, used)]
         mixes.append(Joint((seen + MIX_PRIOR * weights) / rows, shares, weights))
     return Draft(columns, flows, mixes)

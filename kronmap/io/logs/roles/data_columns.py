@@ -1,5 +1,6 @@
 """The roles of the columns that hold no instants, and which of them go into the trace."""
 
+import math
 from dataclasses import dataclass, replace
 
 import polars as pl
@@ -24,8 +25,13 @@ from kronmap.io.logs.rows.blocks import taken
 from kronmap.io.logs.table import Table, option, unused_name
 from kronmap.io.logs.times.spans import Span
 from kronmap.traces.notes import Loss
-from kronmap.traces.trace import GAP
+from kronmap.traces.trace import GAP, is_signed
 from kronmap.traces.units import unit_word
+
+
+def _stand_ins(before: pl.Series, after: pl.Series) -> pl.Series | None:
+    """Return the mask of the blanks that have been given stand-ins."""
+    return before.is_null() if before.null_count() > after.null_count() else None
 
 
 @dataclass
@@ -133,17 +139,22 @@ class ColumnJudge:
     def _number(self, cells: Cells, meaning: Meaning, span: Span | None) -> None:
         name = cells.name
         rows = self.decision.arrivals.data_rows
-        gave_up = None
+        gave_up = running = None
         data = cells.numbers.alias(name)
         is_work = meaning.role in ("duration", "gap") or self._is_wanted(name)
         if data.dtype.is_numeric() and (meaning.role == "duration" or name in self.asked.needed):
             data, gave_up = self.outcomes.applied(data, span)
+        if data.dtype.is_numeric() and meaning.role == "duration" and not self.choice.is_part:
+            data, running = self.outcomes.so_far(data, span)
         if span is not None:  # An end before its start is a duration that is not known.
             data = data.set((data < 0).fill_null(False), None)
         unsorted = not isinstance(rows, range) and not cells.fault and is_flawless(data, rows)
         values, bad_cell, is_usable = data, None, True
         if not unsorted:
-            values, bad_cell, is_usable = checked(cells, taken(data, rows), rows, is_work)
+            values = taken(data, rows)
+            signed = self._is_signed(values, meaning)
+            values, bad_cell, is_usable = checked(cells, values, rows, is_work, signed)
+        with_blanks = values
         flaw = self._constant(values) if is_usable else bad_cell
         if flaw is None and values.null_count() and name != self.choice.counts:
             unserved = 0 if gave_up is None else int(taken(gave_up, rows).sum())
@@ -153,7 +164,30 @@ class ColumnJudge:
             return
         if cells.doubt and self.units.of(name) in (None, "s"):
             self.decision.notes.append(f"In column {name!r}, {cells.doubt}.")
-        self._take(KeptColumn(name, name, values, span=span, unsorted=unsorted), meaning)
+        blanks = _stand_ins(with_blanks, values)
+        if blanks is not None and gave_up is not None:  # Theirs is like the work of those served.
+            blanks &= ~taken(gave_up, rows)
+        censored = None if running is None else self._noted_as_running(name, taken(running, rows))
+        self._take(KeptColumn(name, name, values, False, span, unsorted, blanks, censored), meaning)
+
+    def _noted_as_running(self, name: str, running: pl.Series) -> pl.Series:
+        self.decision.row_notes.append(
+            f"{running.sum():,} request(s) were still running when the log ended. Their {name!r} is"
+            " the time so far, which a fit takes as a lower bound."
+        )
+        return running
+
+    def _is_signed(self, values: pl.Series, meaning: Meaning) -> bool:
+        """Tell whether a column's negative values are real. Those of any kind of work are not."""
+        choice = self.choice
+        if values.name in choice.signed:
+            return True
+        is_amount = meaning.role == "amount" and values.name not in self.asked.needed
+        if not is_amount or choice.is_part or choice.counts or not values.dtype.is_numeric():
+            return False
+        has_gaps = self.decision.arrivals.makes_gaps or GAP in self.table.frame.columns
+        negatives = values.filter((values < 0) & (values > -math.inf)).to_numpy()
+        return is_signed(negatives, len(values), has_gaps)
 
     def _constant(self, values: pl.Series) -> Flaw | None:
         name = values.name
@@ -197,7 +231,7 @@ class ColumnJudge:
                 first = f"{self.table.line(bad_cell.row)}: {bad_cell.cause}"
             notes.append(
                 f"Column {name!r} lacks {counted} ({first}). These were filled from its other"
-                " values."
+                " values for a replay; a fit sums them out."
             )
         self.decision.row_notes += map(Loss, notes)
         were_served = unserved and (values > 0).any()
@@ -236,9 +270,11 @@ class ColumnJudge:
             cause = f"it has {count:,} different values, but a category may have {MOST_LABELS}"
             self._refuse(name, Flaw(cause, cure="Merge the rare ones"))
             return
+        with_blanks = values
         if 0 < values.null_count() < len(values):
             values, _ = self._without_blanks(values.alias(name), True)
-        self._take(KeptColumn(name, name, values, is_category=True), meaning)
+        blanks = _stand_ins(with_blanks, values)
+        self._take(KeptColumn(name, name, values, is_category=True, blanks=blanks), meaning)
 
     def _take(self, column: KeptColumn, meaning: Meaning) -> None:
         name = column.name

@@ -1,11 +1,13 @@
-"""Requests that were never served. One that gave up had work, which is unknown.
+"""Requests that were never served, or not yet in full.
 
-One that was cancelled before it started, or that hung up before it joined the queue, had none.
+One that gave up had work, which is unknown. One that was cancelled before it started, or that hung
+up before it joined the queue, had none. One that is still running has at least its time so far.
 """
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from kronmap.io.logs.cells.columns import TypedTable, glimpse
@@ -20,6 +22,10 @@ _GAVE_UP = (
     r"|balk(ed)?|missed|unanswered|no[-_ ]?answer|not[-_ ]answered|lwbs|left[-_ ]without.*)\s*$"
 )
 _CANCELLED = r"(?i)^\s*(cancel|revoked|withdrawn)"
+_RUNNING = r"(?i)^\s*(running|in[-_ ]progress)\s*$"
+_LONGEST_OPEN = 2  # Times the longest that has ended.
+_RECENT = 0.8  # The share of the rows without an end that must be within that.
+_LATE = 0.75  # The share of all rows that must have started before the middle one of them.
 _YES = r"(?i)^\s*(y|yes|t|true|1(\.0)?)\s*$"
 _NO = r"(?i)^\s*(n|no|f|false|0(\.0)?)\s*$"
 _FLAGS = {"abandoned": _YES, "abandon": _YES, "reneged": _YES, "answered": _NO, "served": _NO}
@@ -35,6 +41,26 @@ class Outcomes(NamedTuple):
     without_work: pl.Series | None
     columns: list[str]
     is_batch: bool
+    running: pl.Series | None
+
+    def so_far(self, values: pl.Series, span: Span | None) -> tuple[pl.Series, pl.Series | None]:
+        """Return a duration with the time so far of what is still running, and those rows.
+
+        A column may say which they are. Else they are those without an end, if these are recent.
+        """
+        is_done = self.running is None and (span is None or not values.null_count())
+        if is_done or names.is_wait(values.name):
+            return values, None
+        running = self.running
+        if span is not None and (until_end := span.open_lengths) is not None:
+            is_open = values.is_null() & until_end.is_not_null()
+            if running is None and _are_recent(span, is_open, until_end, values):
+                running = is_open
+            if running is not None:
+                values = until_end.alias(values.name).zip_with(running & is_open, values)
+        if running is not None:
+            running &= (values >= 0).fill_null(False)
+        return values, running if running is not None and running.any() else None
 
     def applied(self, values: pl.Series, span: Span | None) -> tuple[pl.Series, pl.Series | None]:
         """Return a duration with 0 where there was no work, and null where it is unknown.
@@ -59,6 +85,16 @@ class Outcomes(NamedTuple):
         return values.set(gave_up & is_empty, None), gave_up & is_empty
 
 
+def _are_recent(span: Span, is_open: pl.Series, until_end: pl.Series, lengths: pl.Series) -> bool:
+    """Tell whether the rows without an end started late, and not longer ago than others lasted."""
+    if not (until_end.filter(is_open) > 0).any():
+        return False
+    starts = span.start.cells.data
+    is_late = np.median(starts.rank().filter(is_open).to_numpy()) > _LATE * starts.count()
+    longest = _LONGEST_OPEN * lengths.fill_null(0).to_numpy().max()
+    return bool(is_late and np.mean(until_end.filter(is_open).to_numpy() <= longest) >= _RECENT)
+
+
 def _mostly(marks: pl.Series, rows: pl.Series) -> bool:
     return 2 * marks.filter(rows).sum() > rows.sum()
 
@@ -76,7 +112,9 @@ def find_outcomes(typed: TypedTable, durations: Mapping[str, pl.Series]) -> Outc
             gave_up &= ~never_queued
             cancelled = never_queued if cancelled is None else cancelled | never_queued
             columns.append(wait)
-    return Outcomes(gave_up, cancelled, columns, typed.table.format.is_batch)
+    return Outcomes(
+        gave_up, cancelled, columns, typed.table.format.is_batch, _marked(typed, _RUNNING, {})
+    )
 
 
 def _marked(typed: TypedTable, outcome: str, flags: Mapping[str, str]) -> pl.Series | None:

@@ -1,6 +1,6 @@
 """What is decided about a table: a record for each column, and the rows and values to take."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import polars as pl
 
@@ -10,6 +10,7 @@ from kronmap.io.logs.rows.cases import Cases
 from kronmap.io.logs.table import Table
 from kronmap.io.logs.times.instants import Times
 from kronmap.io.logs.times.spans import Span
+from kronmap.linalg.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class KeptColumn:
         unsorted: Whether `values` is still the table's whole column, with no null. Such columns
             are put in order together, which is quicker than one by one.
         span: Its start and end, if it is made from two times.
+        blanks: The mask of the values that only stand in.
+        censored: That of those which are lower bounds.
     """
 
     name: str
@@ -49,6 +52,15 @@ class KeptColumn:
     is_category: bool = False
     span: Span | None = None
     unsorted: bool = False
+    blanks: pl.Series | None = None
+    censored: pl.Series | None = None
+
+    def where(self, kept: Array) -> "KeptColumn":
+        """Return the column with the rows of a mask."""
+        series = {name: getattr(self, name) for name in ("values", "blanks", "censored")}
+        return replace(
+            self, **{k: own.filter(kept) for k, own in series.items() if own is not None}
+        )
 
 
 @dataclass

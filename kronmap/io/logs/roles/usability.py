@@ -1,4 +1,4 @@
-"""Whether a column's values can be fitted: they must be there, be finite, and not be negative."""
+"""Whether a column's values can be fitted: they must be there, finite and rightly signed."""
 
 import math
 from dataclasses import replace
@@ -11,6 +11,7 @@ from kronmap.io.logs.cells.columns import Cells
 from kronmap.io.logs.rows.blocks import RowChoice, row_numbers
 from kronmap.io.logs.table import option
 from kronmap.linalg.arrays import Array
+from kronmap.traces.blanks import stand_in_ranks
 
 # The shares of blanks that are filled. What is probably the work is kept for longer.
 _FILLED_AMOUNT = 0.1
@@ -55,7 +56,9 @@ class CheckedValues(NamedTuple):
     is_usable: bool
 
 
-def checked(cells: Cells, values: pl.Series, rows: RowChoice, is_work: bool) -> CheckedValues:
+def checked(
+    cells: Cells, values: pl.Series, rows: RowChoice, is_work: bool, is_signed: bool
+) -> CheckedValues:
     """Find the unreadable, negative and infinite cells among `values`, those of `rows`."""
     fault = cells.fault
     if fault is not None and cells.kind != "text":  # A row of units or of totals is no arrival.
@@ -71,9 +74,11 @@ def checked(cells: Cells, values: pl.Series, rows: RowChoice, is_work: bool) -> 
     if is_in_range(values):
         return CheckedValues(values, flaw, True)
 
-    is_bad = ((values < 0) | (values == np.inf)).fill_null(False)
+    is_bad = (((values < 0) & (not is_signed)) | (values.abs() == np.inf)).fill_null(False)
+    if not is_bad.any():
+        return CheckedValues(values, flaw, True)
     position = is_bad.arg_true()[0]
-    what = "negative" if values[position] < 0 else "infinite"
+    what = "negative" if values[position] < 0 and not is_signed else "infinite"
     out_of_range = Flaw(f"{values[position]:g} is {what}", int(rows[position]), _CORRECT)
     bad = values.filter(is_bad)
     share = _UNREADABLE if is_work else _NEGATIVE
@@ -121,11 +126,7 @@ def may_fill(blanks: int, rows: int, is_work: bool) -> bool:
 
 
 def filled(values: pl.Series, donors: pl.Series) -> pl.Series:
-    """Fill blanks with the values of `donors` at even quantiles, in a fixed random order.
-
-    That keeps the distribution. It weakens correlations by about the share of blanks.
-    """
+    """Give the blanks stand-ins from the `donors`, which keep the distribution."""
     blanks = values.is_null().arg_true()
     known = donors.drop_nulls().sort()
-    quantiles = np.random.default_rng(0).permutation((np.arange(len(blanks)) + 0.5) / len(blanks))
-    return values.clone().scatter(blanks, known.gather((quantiles * len(known)).astype(np.int64)))
+    return values.clone().scatter(blanks, known.gather(stand_in_ranks(len(blanks), len(known))))

@@ -47,6 +47,16 @@ class Span:
         """The lengths in enough rows to judge them by."""
         return self._difference(glimpse)
 
+    @property
+    def open_lengths(self) -> pl.Series | None:
+        """For each row that has started and has no end, the time until the log's last stamp."""
+        starts, ends = self.start.cells.data, self.end.cells.data
+        if self._passes_midnight or not ends.count():
+            return None
+        last = max(starts.max(), ends.max())  # type: ignore[type-var]
+        lengths = self._difference(lambda series: series.fill_null(last))
+        return lengths.set(starts.is_null() | ends.is_not_null(), None)
+
     def _difference(self, rows_of: Callable[[pl.Series], pl.Series]) -> pl.Series:
         lengths = rows_of(self.end.cells.data) - rows_of(self.start.cells.data)
         if self._passes_midnight:

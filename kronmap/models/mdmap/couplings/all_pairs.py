@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kronmap.linalg.arrays import Array
-from kronmap.models.mdmap.couplings.base import after_steps
+from kronmap.models.mdmap.couplings.regime_form import after_steps
 from kronmap_kernels.terms.pairs import partner_rows, settle, term_joints
 
 _SETTLED = 1e-13

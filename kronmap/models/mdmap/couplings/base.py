@@ -14,6 +14,7 @@ from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Matrix, whole_number
 from kronmap.linalg.trains.formats import TensorTrain
 from kronmap.models.mdmap.columns import Column
+from kronmap.models.mdmap.couplings.regime_form import RegimeForm
 
 #: Gives the next n rows as each column's entry states, with its exits if they were drawn.
 Walker = Callable[[int], list[tuple[Array, Array | None]]]
@@ -26,13 +27,6 @@ class PortMatrix(NamedTuple):
     ports: Matrix
     entries: Sequence[Array]
     memory: int
-
-
-class RegimeForm(NamedTuple):
-    """A chain of regimes P, and for each column the mix of its states in each regime."""
-
-    P: Array
-    mixes: list[Array]
 
 
 class Statistics(ABC):
@@ -138,16 +132,3 @@ def require_columns(given: int, columns: Sequence[Column], what: str) -> None:
     """Refuse a coupling that was written for another number of columns."""
     if given != len(columns):
         raise InvalidModelError(f"There are {len(columns)} columns, but {what} for {given}.")
-
-
-def after_steps(x: Array, P: Array, steps: int) -> Array:
-    """Return x P^steps for a stochastic P, by squaring where that is the cheaper way."""
-    while steps * len(x) > 4 * len(P) and steps > 1:
-        if steps % 2:
-            x = x @ P
-        P = P @ P
-        steps = steps // 2
-        P /= P.sum(axis=1, keepdims=True)
-    for _ in range(steps):
-        x = x @ P
-    return x

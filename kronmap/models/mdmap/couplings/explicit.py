@@ -26,12 +26,11 @@ from kronmap.models.mdmap.couplings.base import (
     LOGLIK_ENTRIES,
     Coupling,
     PortMatrix,
-    RegimeForm,
     StateChain,
     Walker,
-    after_steps,
     require_columns,
 )
+from kronmap.models.mdmap.couplings.regime_form import RegimeForm, after_steps
 from kronmap_kernels.filtering import PortRows, forward
 from kronmap_kernels.sampling import walk_ports
 

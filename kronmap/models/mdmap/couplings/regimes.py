@@ -6,9 +6,9 @@ E[X_k X_l, j rows later] = (s * m_k) P^j m_l. Every other statistic has the same
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,25 +16,26 @@ import scipy.sparse as sp
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array, Matrix, frozen, real_array, square_array
 from kronmap.linalg.choices import choices, draw, draw_from
+from kronmap.linalg.executors import long_loop
 from kronmap.linalg.markov.small_chains import small_stationary
 from kronmap.linalg.memory import require_dense
 from kronmap.linalg.trains.formats import CP, TensorTrain
 from kronmap.models.checks import stochastic
-from kronmap.models.mdmap.columns import Column
+from kronmap.models.mdmap.columns import Branches, Column
 from kronmap.models.mdmap.couplings.base import (
     LOGLIK_ENTRIES,
     Coupling,
     PortMatrix,
-    RegimeForm,
     StateChain,
     Walker,
-    after_steps,
     require_columns,
 )
 from kronmap.models.mdmap.couplings.explicit import explicit_chain
-from kronmap_kernels.densities import absorb
-from kronmap_kernels.filtering import RegimeRows, forward
-from kronmap_kernels.sampling import walk
+from kronmap.models.mdmap.couplings.regime_form import ONE_POINT, RegimeForm, distinct_rows
+from kronmap_kernels.grids import absorb, filter_rows
+from kronmap_kernels.sampling import Choices, walk
+
+_WIDEST = 1024  # Regimes. With more, the rows that are filtered at once get no fewer.
 
 
 class Regimes(Coupling):
@@ -54,21 +55,31 @@ class Regimes(Coupling):
     """
 
     def __init__(self, transitions: Matrix, mixes: Sequence[Matrix]) -> None:
-        self.transitions = frozen(
-            stochastic(square_array(transitions, "transitions"), "transitions")
-        )
+        self._set_up(_checked_chain(transitions, "transitions"), ONE_POINT, mixes)
+
+    def _set_up(self, P: Array, points: Array, mixes: Sequence[Matrix]) -> None:
         named = [(f"mixes[{k}]", mix) for k, mix in enumerate(mixes)]
         self.mixes = tuple(frozen(stochastic(real_array(m, name, 2), name)) for name, m in named)
+        count = len(P) * len(points)
         for k, mix in enumerate(self.mixes):
-            if len(mix) != len(self.transitions):
+            if len(mix) != count:
                 raise InvalidModelError(
-                    f"mixes[{k}] has {len(mix)} rows, but there are {len(self.transitions)}"
-                    " regimes."
+                    f"mixes[{k}] has {len(mix)} rows, but there are {count} regimes."
                 )
-        self._shares = frozen(small_stationary(self.transitions, "The regime chain"))
+        self._form = form = RegimeForm(P, list(self.mixes), points)
+        shares = small_stationary(P, "The regime chain")
+        if len(points) > 1:
+            groups = small_stationary(form.between_groups, "The chain of the points")
+            shares = np.outer(shares, form.within_groups(groups)).ravel()
+        self._shares = frozen(shares)
+
+    @cached_property
+    def transitions(self) -> Array:
+        """The stochastic matrix of the regimes."""
+        return frozen(self._form.flat().P)
 
     def __repr__(self) -> str:
-        count = len(self.transitions)
+        count = len(self._shares)
         if count == 1:
             return "1 regime"
         return f"{count} regimes"
@@ -85,7 +96,48 @@ class Regimes(Coupling):
                     f"mixes[{k}] has {mix.shape[1]} columns, but column {k} has {column.states}"
                     " states."
                 )
-        return RegimeChain(self, columns)
+        return RegimeChain(self._form, self._shares, columns)
+
+
+class RegimeGrid(Regimes):
+    """Thousands of regimes with a chain in factors. Each is a pair of a *level* and a *point*.
+
+    Levels and points move independently. A point picks a *group*, and the next point is any of
+    that group. The groups are equal runs of the points. `transitions` is formed only if asked for.
+
+    Args:
+        levels: The stochastic matrix of the levels.
+        points: Points x groups, with stochastic rows.
+        mixes: As in `Regimes`. Regime s has the level `s // len(points)`.
+
+    Raises:
+        InvalidModelError: A row is not a distribution, or the groups do not divide the points.
+
+    Examples:
+        >>> points = [[0.9, 0.1], [0.7, 0.3], [0.3, 0.7], [0.1, 0.9]]  # In two groups.
+        >>> km.RegimeGrid([[1.0]], points, [np.eye(4)]).transitions[0]
+        array([0.45, 0.45, 0.05, 0.05])
+    """
+
+    def __init__(self, levels: Matrix, points: Matrix, mixes: Sequence[Matrix]) -> None:
+        self.levels = _checked_chain(levels, "levels")
+        self.points = frozen(stochastic(real_array(points, "points", 2), "points"))
+        if len(self.points) % self.points.shape[1]:
+            raise InvalidModelError(
+                f"{len(self.points)} points do not make {self.points.shape[1]} equal groups."
+            )
+        self._set_up(self.levels, self.points, mixes)
+
+
+def _checked_chain(matrix: Matrix, name: str) -> Array:
+    return frozen(stochastic(square_array(matrix, name), name))
+
+
+def regimes_from(form: RegimeForm) -> Regimes:
+    """Return the coupling of a form."""
+    if len(form.points) == 1:
+        return Regimes(form.P, form.mixes)
+    return RegimeGrid(form.P, form.points, form.mixes)
 
 
 def khatri_rao(matrices: Sequence[Array], what: str) -> Array:
@@ -97,14 +149,23 @@ def khatri_rao(matrices: Sequence[Array], what: str) -> Array:
     return out
 
 
-class RegimeChain(StateChain):
-    """Every statistic is a product with the regimes' small matrix; exits play no part."""
+class FilteredRows(NamedTuple):
+    """Some rows' places, chances of the regimes and log-likelihoods; and the belief before."""
 
-    def __init__(self, coupling: Regimes, columns: Sequence[Column]) -> None:
+    places: slice
+    regimes: Array
+    loglik: Array
+    belief: Array
+
+
+class RegimeChain(StateChain):
+    """Every statistic is a product with the regimes' matrix; exits play no part."""
+
+    def __init__(self, form: RegimeForm, shares: Array, columns: Sequence[Column]) -> None:
         super().__init__(columns)
-        self._P = coupling.transitions
-        self._mixes = coupling.mixes
-        self._shares = coupling.shares()
+        self._form = form
+        self._mixes = form.mixes
+        self._shares = shares
 
     def joint(self, ks: Sequence[int]) -> Array:
         mixes = [self._mixes[k] for k in ks]
@@ -119,12 +180,12 @@ class RegimeChain(StateChain):
         return CP(self._shares, [mix.T for mix in self._mixes]).to_train()
 
     def lagged(self, k: int, l: int, left: Array, right: Array, lag: int) -> Array:
-        x = after_steps(left.sum(axis=2) @ self._mixes[k].T * self._shares, self._P, lag)
+        x = self._form.after(left.sum(axis=2) @ self._mixes[k].T * self._shares, lag)
         return np.asarray((x * (right @ self._mixes[l].T)).sum(axis=1))
 
     @cached_property
     def _onward(self) -> list[Array]:
-        return [mix.T * self._shares @ self._P for mix in self._mixes]
+        return [self._form.after(mix.T * self._shares, 1) for mix in self._mixes]
 
     def next_table(self, k: int, l: int) -> Array:
         return np.asarray(self._onward[k] @ self._mixes[l])
@@ -137,15 +198,15 @@ class RegimeChain(StateChain):
         found = np.empty((len(lags), len(means), len(means)))
         weighted = means * self._shares
         for matrix, (before, lag) in zip(found, itertools.pairwise([0, *lags]), strict=True):
-            weighted = after_steps(weighted, self._P, lag - before)
+            weighted = self._form.after(weighted, lag - before)
             matrix[:] = weighted @ means.T
         return found
 
     def project(self, ks: Sequence[int]) -> Regimes:
-        return Regimes(self._P, [self._mixes[k] for k in ks])
+        return regimes_from(self._form._replace(mixes=[self._mixes[k] for k in ks]).lumped())
 
     def as_regimes(self) -> RegimeForm:
-        return RegimeForm(self._P, list(self._mixes))
+        return self._form._replace(mixes=list(self._mixes))
 
     def aggregate(self) -> Coupling:
         return explicit_chain(self).aggregate()
@@ -154,39 +215,97 @@ class RegimeChain(StateChain):
         what = "The explicit form of these regimes"
         exits = math.prod(len(column.exits) for column in self.columns)
         entering = khatri_rao(self._mixes, what)
-        require_dense([np.count_nonzero(self._P), exits, entering.shape[1]], what)  # type: ignore[list-item]
+        P = self._form.flat().P
+        require_dense([np.count_nonzero(P), exits, entering.shape[1]], what)  # type: ignore[list-item]
         by_regime = sp.block_diag([sp.csr_array(row[None]) for row in entering], format="csr")
-        onward = sp.csr_array(self._P) @ by_regime
-        ports = sp.csr_array(onward)[np.repeat(np.arange(len(self._P)), exits)]
+        onward = sp.csr_array(P) @ by_regime
+        ports = sp.csr_array(onward)[np.repeat(np.arange(len(P)), exits)]
         entries = [np.arange(column.states) for column in self.columns]
-        return PortMatrix(ports, entries, len(self._P))
+        return PortMatrix(ports, entries, len(P))
 
     def loglik(self, rows: Array) -> float:
-        belief = self._shares.copy()
-        total = 0.0
-        widest = max(len(belief), *(c.states * len(c.exits) // 8 for c in self.columns))
-        step = max(1, LOGLIK_ENTRIES // 8 // widest)
-        for first in range(0, len(rows), step):
-            part = rows[first : first + step]
-            emissions = np.ones((len(part), len(belief)))
-            for column, mix, x in zip(self.columns, self._mixes, part.T, strict=True):
-                densities, log_scale = column.state_densities(np.ascontiguousarray(x))
-                total += log_scale.sum() + absorb(emissions, densities @ mix.T, True)
-            total += forward(RegimeRows(emissions, self._P.copy(), emissions), belief)
-        return float(total)
+        return float(sum(part.loglik.sum() for part in self.filtered(rows)))
 
     @cached_property
-    def _tables(self) -> list[Any]:
-        return [choices(matrix) for matrix in (self._P, *self._mixes)]
+    def _distinct(self) -> list[tuple[Array, Array]]:
+        """Each column's different mixes, and that of each regime. A grid has far fewer."""
+        if len(self._form.points) == 1:
+            return [(mix, np.arange(len(mix), dtype=np.uint32)) for mix in self._mixes]
+        return list(map(distinct_rows, self._mixes))
+
+    def _emissions(self, rows: Array, is_censored: Array | None) -> tuple[Array, Array]:
+        """Return each row's density in each regime, and the logarithm of a factor taken out."""
+        emissions, logs = np.ones((len(rows), len(self._shares))), np.zeros(len(rows))
+        for k, (column, (mixes, mix_of)) in enumerate(
+            zip(self.columns, self._distinct, strict=True)
+        ):
+            x = np.ascontiguousarray(rows[:, k])
+            is_blank = np.isnan(x)
+            has_blanks = is_blank.any()
+            densities, log_scale = column.state_densities(np.nan_to_num(x) if has_blanks else x)
+            if has_blanks:
+                densities[is_blank], log_scale[is_blank] = 1.0, 0.0
+            if is_censored is not None and (is_bound := is_censored[:, k]).any():
+                densities[is_bound] = cast(Branches, column).tails(x[is_bound])
+                log_scale[is_bound] = 0.0
+            logs += log_scale
+            absorb(emissions, densities @ mixes.T, mix_of, logs)
+        logs[logs < -1e100] = -np.inf  # The kernels' stand-in for a density of zero.
+        return emissions, logs
+
+    def filtered(
+        self, rows: Array, is_censored: Array | None = None, belief: Array | None = None
+    ) -> Iterator[FilteredRows]:
+        """Filter rows, some at a time. NaN is a blank, and a censored cell is a lower bound."""
+        belief = np.array(self._shares if belief is None else belief)
+        grid, shares = self._form.grid(), self._shares.copy()
+        widest = max(c.states * len(c.exits) // 8 for c in self.columns)
+        step = max(1, LOGLIK_ENTRIES // 8 // max(widest, min(len(belief), _WIDEST)))
+        for first in range(0, len(rows), step):
+            places, before = slice(first, first + step), belief.copy()
+            bounds = None if is_censored is None else is_censored[places]
+            regimes, logs = self._emissions(rows[places], bounds)
+            work = regimes.size * len(grid.levels) // 64
+            long_loop(work, filter_rows, grid, shares, belief, regimes, logs)
+            yield FilteredRows(places, regimes, logs, before)
+
+    @cached_property
+    def _tables(self) -> list[Choices]:
+        return [choices(matrix) for matrix in (self._form.P, self._form.half_steps())]
+
+    @cached_property
+    def _mix_tables(self) -> list[Choices]:
+        return [choices(mixes) for mixes, _ in self._distinct]
+
+    def states_in(self, regimes: Array, rng: np.random.Generator) -> list[Array]:
+        """Draw each column's state in each of some regimes."""
+        has_points = len(self._form.points) > 1
+        return [
+            draw(table, mix_of[regimes].astype(np.int64) if has_points else regimes, rng)
+            for table, (_, mix_of) in zip(self._mix_tables, self._distinct, strict=True)
+        ]
+
+    def following(self, regimes: Array, rng: np.random.Generator) -> Array:
+        """Draw the next regime of each."""
+        by_levels, by_points = self._tables
+        levels, points = np.divmod(regimes, len(self._form.points))
+        points = draw(by_points, draw(by_points, points, rng), rng)
+        return np.asarray(draw(by_levels, levels, rng) * len(self._form.points) + points)
 
     def walker(self, rng: np.random.Generator) -> Walker:
         regime = int(draw_from(self._shares, 1, rng)[0])
+        by_levels, by_points = self._tables
+        points = len(self._form.points)
 
         def next_rows(n: int) -> list[tuple[Array, Array | None]]:
             nonlocal regime
             path = np.empty(n, np.int64)
-            walk(self._tables[0], regime, rng.random(n), path)
+            walk(by_levels, regime // points, rng.random(n), path)
+            if points > 1:
+                halves = np.empty(2 * n, np.int64)
+                walk(by_points, regime % points, rng.random(2 * n), halves)
+                path = path * points + halves[1::2]
             regime = int(path[-1])
-            return [(draw(table, path, rng), None) for table in self._tables[1:]]
+            return [(states, None) for states in self.states_in(path, rng)]
 
         return next_rows

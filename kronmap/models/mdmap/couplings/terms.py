@@ -30,13 +30,12 @@ from kronmap.models.mdmap.couplings.all_pairs import Lumped, all_pairs
 from kronmap.models.mdmap.couplings.base import (
     Coupling,
     PortMatrix,
-    RegimeForm,
     StateChain,
     Walker,
-    after_steps,
     require_columns,
 )
 from kronmap.models.mdmap.couplings.explicit import explicit_chain
+from kronmap.models.mdmap.couplings.regime_form import RegimeForm, after_steps
 from kronmap_kernels.sampling import Choices, walk_column
 from kronmap_kernels.threads import single_blas_thread
 

@@ -1,20 +1,21 @@
 """The regimes behind some rows, by the forward and backward recursions. A blank cell is NaN."""
 
-from typing import NamedTuple
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array
-from kronmap.linalg.choices import choices, draw
-from kronmap.linalg.executors import long_loop
 from kronmap.linalg.memory import require_memory
 from kronmap.models.mdmap.columns import Column
-from kronmap.models.mdmap.couplings.regimes import Regimes
+from kronmap.models.mdmap.couplings.base import bind
+from kronmap.models.mdmap.couplings.regimes import FilteredRows, RegimeChain, regimes_from
 from kronmap.models.mdmap.stationary import Evened, Stationary
-from kronmap_kernels.filtering import RegimeRows, backward, draw_path, forward
+from kronmap_kernels.grids import draw_path, smooth_rows
 
-_JUMP = 1e-200  # The chance of a move that the chain never makes. So a filter goes on after one.
+_KEPT_CHANCES = 2**23  # Of the filter, for the way back. The others are worked out again.
 
 
 class Filtered(NamedTuple):
@@ -29,92 +30,100 @@ class Filtered(NamedTuple):
     loglik: Array
 
 
-def regimes_of(rows: Stationary) -> Regimes:
-    """Return the coupling of some rows as regimes."""
-    if isinstance(rows.coupling, Regimes):
-        return rows.coupling
+def regime_chain(rows: Stationary) -> RegimeChain:
+    """Return the chain of some rows as one of regimes."""
+    if isinstance(rows.chain, RegimeChain):
+        return rows.chain
     form = rows.chain.as_regimes()
     if form is None:
         raise InvalidModelError(
             "This needs a model with regimes, as km.fit gives by default. Here a row depends"
             " on the phases in which the columns have ended."
         )
-    return Regimes(*form)
+    return cast(RegimeChain, bind(regimes_from(form), rows.columns))
 
 
 class Posterior:
-    """Filters some rows. One that is impossible counts as blank for those after it."""
+    """What some rows tell of their regimes. One that is impossible counts as blank for the rest."""
 
-    def __init__(self, given: Evened) -> None:
+    def __init__(self, given: Evened, is_censored: Array | None = None) -> None:
         self._given = given
-        self._coupling = regimes_of(given.rows)
-        shares = self._coupling.shares()
-        count = len(given.values)
-        require_memory(32 * count * len(shares), f"The regimes of {count:,} rows")
-        self._P = self._coupling.transitions + _JUMP * np.maximum(shares, 1e-50)
-        self._emissions, logs = self._emitted()
-        self.regimes = np.empty_like(self._emissions)
-        rows = RegimeRows(self._emissions, self._P, self.regimes)
-        long_loop(count * len(shares) ** 2, forward, rows, np.maximum(shares, _JUMP))
-        expected = np.vstack([shares, self.regimes[:-1] @ self._coupling.transitions])
-        with np.errstate(divide="ignore"):
-            surprises = np.log(np.einsum("ts,ts->t", expected, self._emissions))
-        self.loglik = surprises + logs - given.log_stretches()
+        self._is_censored = is_censored
+        self._chain = regime_chain(given.rows)
+        self._form = self._chain.as_regimes()
 
-    def _emitted(self) -> tuple[Array, Array]:
-        """Return each row's density in each regime over its largest, and the logarithm of that."""
-        rows, values, _ = self._given
-        emissions, logs = np.ones((len(values), len(self._P))), np.zeros(len(values))
-        for column, mix, x in zip(rows.columns, self._coupling.mixes, values.T, strict=True):
-            is_known = ~np.isnan(x)
-            if not is_known.any():
-                continue
-            densities, log_scale = column.state_densities(x[is_known])
-            emissions[is_known] *= densities @ mix.T
-            largest = emissions.max(axis=1)
-            emissions[largest == 0] = 1
-            emissions /= np.where(largest > 0, largest, 1)[:, None]
-            with np.errstate(divide="ignore"):
-                logs += np.log(largest)
-            logs[is_known] += np.where(log_scale > -1e100, log_scale, -np.inf)
-        return emissions, logs
+    def _forwards(self) -> Iterator[FilteredRows]:
+        return self._chain.filtered(self._given.values, self._is_censored)
+
+    def _backwards(self) -> Iterator[tuple[slice, Array]]:
+        """Yield the filtered rows from the last to the first, in little memory."""
+        parts: list[tuple[slice, Array, Array | None]] = []
+        for places, regimes, _, belief in self._forwards():
+            is_kept = places.start * len(belief) < _KEPT_CHANCES
+            parts.append((places, belief, regimes if is_kept else None))
+        for places, belief, kept in reversed(parts):
+            bounds = None if self._is_censored is None else self._is_censored[places]
+            again = self._chain.filtered(self._given.values[places], bounds, belief)
+            yield places, next(again).regimes if kept is None else kept
+
+    def loglik(self) -> Array:
+        """Return the log-likelihood of each row, given those before."""
+        even = np.concatenate([part.loglik for part in self._forwards()])
+        return np.asarray(even - self._given.log_stretches())
+
+    def filtered(self) -> Filtered:
+        """Return that with the chances of the regimes."""
+        shape = len(self._given.values), len(self._form.mixes[0])
+        require_memory(8 * shape[0] * shape[1], f"The regimes of {shape[0]:,} rows")
+        regimes, loglik = np.empty(shape), np.empty(shape[0])
+        for part in self._forwards():
+            regimes[part.places], loglik[part.places] = part.regimes, part.loglik
+        return Filtered(regimes, loglik - self._given.log_stretches())
+
+    def latest(self) -> Array:
+        """Return the chances of the last row's regime."""
+        (last,) = deque(self._forwards(), maxlen=1)
+        return np.asarray(last.regimes[-1])
 
     def expected(self) -> Array:
         """Return what a blank in each cell would be in the mean, or its likeliest class."""
-        smoothed, (message, spare) = np.empty_like(self.regimes), np.ones((2, len(self._P)))
-        arguments = self._P.T.copy(), self._emissions.copy(), self.regimes, message, smoothed, spare
-        long_loop(smoothed.size * len(self._P), backward, *arguments)
-        pairs = zip(self._given.rows.columns, self._coupling.mixes, strict=True)
-        return np.column_stack([_typical(column, mix, smoothed) for column, mix in pairs])
+        grid = self._form.grid()
+        tables = list(map(_outcomes, self._given.rows.columns, self._form.mixes))
+        ends = np.cumsum([table.shape[1] for table in tables])
+        stacked = np.hstack(tables)
+        means = np.empty((len(self._given.values), ends[-1]))
+        following = np.zeros(len(stacked))
+        for places, regimes in self._backwards():
+            smooth_rows(grid, following, regimes)
+            following = regimes[0]
+            means[places] = regimes @ stacked
+        by_column = zip(self._given.rows.columns, np.split(means, ends[:-1], axis=1), strict=True)
+        return np.column_stack([own.argmax(1) if c.labels else own[:, 0] for c, own in by_column])
+
+    def path(self, rng: np.random.Generator) -> Array:
+        """Draw the regimes, given all rows."""
+        grid = self._form.grid()
+        path = np.empty(len(self._given.values), np.int64)
+        following = -1
+        for places, regimes in self._backwards():
+            draw_path(grid, following, regimes, rng.random(len(regimes)), path[places])
+            following = int(path[places.start])
+        return path
 
     def drawn(self, rng: np.random.Generator) -> Array:
         """Draw the regimes given all rows, and new values for each."""
-        path = np.empty(len(self.regimes), np.int64)
-        draw_path(self.regimes, self._P.T.copy(), rng.random(len(path)), path)
-        return Emitter(self._given.rows).rows_in(path, rng)
+        return rows_in(self._chain, self.path(rng), rng)
 
 
-def _typical(column: Column, mix: Array, regimes: Array) -> Array:
+def _outcomes(column: Column, mix: Array) -> Array:
+    """Return a column's mean in each regime; for a category, the chance of each class."""
     means = column.port_moments(1).sum(axis=1)
     if not column.labels:
-        return np.asarray(regimes @ (mix @ means))
-    by_class = mix @ np.eye(len(column.labels))[np.rint(means).astype(int)]
-    return np.asarray((regimes @ by_class).argmax(axis=1), float)
+        return np.asarray(mix @ means[:, None])
+    return np.asarray(mix @ np.eye(len(column.labels))[np.rint(means).astype(int)])
 
 
-class Emitter:
-    """Moves many regimes on side by side, and draws their rows."""
-
-    def __init__(self, rows: Stationary) -> None:
-        coupling = regimes_of(rows)
-        self._columns = rows.columns
-        self._onward, *self._mixes = map(choices, (coupling.transitions, *coupling.mixes))
-
-    def after(self, regimes: Array, rng: np.random.Generator) -> Array:
-        """Draw the next regime of each."""
-        return draw(self._onward, regimes, rng)
-
-    def rows_in(self, regimes: Array, rng: np.random.Generator) -> Array:
-        """Draw a row in each."""
-        pairs = zip(self._columns, self._mixes, strict=True)
-        return np.column_stack([own.draw(draw(mix, regimes, rng), None, rng) for own, mix in pairs])
+def rows_in(chain: RegimeChain, regimes: Array, rng: np.random.Generator) -> Array:
+    """Draw a row in each of some regimes."""
+    pairs = zip(chain.columns, chain.states_in(regimes, rng), strict=True)
+    return np.column_stack([column.draw(states, None, rng) for column, states in pairs])

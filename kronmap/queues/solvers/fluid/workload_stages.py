@@ -15,8 +15,9 @@ from kronmap.linalg.markov.small_chains import is_rates, off_diagonal, small_sta
 from kronmap.models.distributions.mixtures import BranchMixture, Erlangs
 from kronmap.models.distributions.phase_type import ME
 from kronmap.models.mdmap.columns import Branches, Column
-from kronmap.models.mdmap.couplings.base import RegimeForm, StateChain
+from kronmap.models.mdmap.couplings.base import StateChain
 from kronmap.models.mdmap.couplings.explicit import explicit_chain
+from kronmap.models.mdmap.couplings.regime_form import RegimeForm
 from kronmap.models.mdmap.model import MDMAP, chain_of
 from kronmap.queues.solvers.fluid.markovian import solve_fluid
 from kronmap.queues.solvers.fluid.regime_stages import reduced_stage
@@ -186,8 +187,8 @@ class _OnRegimes(WorkloadStages):
         service: object,
         by: int | None,
     ) -> None:
-        self._P, self._mixes = regimes
-        require_phases(len(self._P))
+        require_phases(len(regimes.P) * len(regimes.points))
+        self._P, self._mixes, _ = regimes.flat()
         self._shares = small_stationary(self._P, "The regime chain")
         if isinstance(service, BranchMixture):  # It is one more column, alike in all regimes.
             weights = {len(columns): 1.0}
