@@ -167,6 +167,11 @@ class Comparison:
         }
 
 
+def allowed_errors(sampling_errors: Array) -> Array:
+    """Return how far correlations with these standard errors may be off before they are named."""
+    return np.asarray(np.maximum(CORRELATION_TOLERANCE, 2 * np.nan_to_num(sampling_errors)))
+
+
 def correlation_misses(
     name: str, pair: Pair, names: Sequence[str], tolerance: Array | float
 ) -> list[str]:
@@ -214,7 +219,7 @@ def compare_evidence(model: MDMAP, evidence: Evidence, *, fitted: bool) -> Compa
     for name in TOLERANCES:
         misses += _column_misses(model, name, statistics[name], fitted)
     for name in ("R0", "R1"):
-        allowed = np.maximum(CORRELATION_TOLERANCE, 2 * np.nan_to_num(statistics[name].error))
+        allowed = allowed_errors(statistics[name].error)
         misses += correlation_misses(name, statistics[name], model.names, allowed)
     return Comparison(model.names, statistics, misses, evidence.cautions)
 

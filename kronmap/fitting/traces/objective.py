@@ -13,8 +13,10 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from kronmap.fitting.bursts import Bursts, sampled_envelopes
+from kronmap.fitting.comparison import allowed_errors
 from kronmap.fitting.evidence import Evidence, stretches
 from kronmap.fitting.traces.cycle.matching import RemovedClock
+from kronmap.fitting.traces.grid.rows import Wanted
 from kronmap.fitting.traces.problem import WORKLOAD_COLUMNS, FitProblem
 from kronmap.fitting.traces.slow.profile import measured_envelope
 from kronmap.fitting.traces.tilting.bucket_targets import Buckets, RoughFluid, forgetful, lopsided
@@ -142,9 +144,14 @@ class Objective:
         return draft.model().loglik(self._rows) / len(self._rows) - self._charge(draft)
 
     @property
-    def correlations(self) -> list[RowCorrelation | Memory]:
-        """The aims within a row, and with the next row."""
-        return cast(list[RowCorrelation | Memory], self._moments.near)
+    def correlations(self) -> list[Wanted]:
+        """Those within a row and with the next row, with the errors that the verdict allows."""
+        errors = self._judge.evidence.errors
+        aims = cast(list[RowCorrelation | Memory], self._moments.near)
+        return [
+            Wanted(aim.wanted, np.where(aim.weights > 0, allowed_errors(errors[name]), np.inf))
+            for aim, name in zip(aims, ("R0", "R1"), strict=True)
+        ]
 
     def advantage(self, grid: MDMAP, small: ScoredModel, held: Array, is_split: bool) -> float:
         """Return the score of a grid less that of a small model, on rows that the grid never saw.
@@ -158,7 +165,7 @@ class Objective:
         scores = []
         for model in (grid, draft.model(grid.names)):
             errors = [
-                aim.weights * (np.nan_to_num(model.correlation(lag)) - aim.wanted)
+                TOLERANCE_UNITS * (np.nan_to_num(model.correlation(lag)) - aim.values) / aim.allowed
                 for lag, aim in enumerate(self.correlations)
             ]
             misfit = np.sum(steepened(_beyond_tolerance(np.ravel(errors)))[0] ** 2)

@@ -266,13 +266,16 @@ class Branches(Column):
         densities, log_scale = self.state_densities(x)
         return densities[:, :, None] * np.eye(self.states), log_scale
 
+    @cached_property
+    def _terms(self) -> Array:
+        return log_terms(self.means, self.orders)
+
     def state_densities(self, x: Array) -> tuple[Array, Array]:
         out = np.empty((self.states, len(x)))
         top = np.empty(len(x))
         values, logs, atoms = self.encode(x)
-        terms = log_terms(self.means, self.orders)
         log_atom = -math.log(self.resolution or 1.0)
-        branch_densities(values, logs, atoms, terms, log_atom, out, top)
+        branch_densities(values, logs, atoms, self._terms, log_atom, out, top)
         constants = np.flatnonzero(self._branches.constant)
         for b in constants:  # Equal constants share the density that the first was given.
             out[b] = out[constants[np.argmax(self.means[constants] == self.means[b])]]

@@ -15,7 +15,7 @@ def test_a_wide_trace_is_fitted_and_its_samples_agree(fitted):
     trace, fit = fitted
     drawn = km.Trace(fit.model.sample(200_000, rng=0))
     for lag in (0, 1):
-        assert fit.model.correlation(lag) == pytest.approx(trace.correlation(lag), abs=0.05)
+        assert fit.model.correlation(lag) == pytest.approx(trace.correlation(lag), abs=0.04)
         assert drawn.correlation(lag) == pytest.approx(fit.model.correlation(lag), abs=0.02)
     assert fit.targets_met
     assert drawn.mean() == pytest.approx(trace.mean(), rel=0.02)

@@ -12,13 +12,12 @@ from kronmap.fitting.traces.grid.branches import narrow_columns
 from kronmap.fitting.traces.grid.cells import normal_scores
 from kronmap.fitting.traces.grid.factor_start import factor_start
 from kronmap.fitting.traces.grid.factors import covariances, own_variances
-from kronmap.fitting.traces.grid.rows import GridRows, Wanted
+from kronmap.fitting.traces.grid.rows import GridRows
 from kronmap.fitting.traces.grid.split_start import point_count, split_start, with_narrow
 from kronmap.fitting.traces.objective import Objective, ScoredModel
 from kronmap.fitting.traces.problem import FitProblem
 from kronmap.fitting.traces.slow.counted import label
 from kronmap.fitting.traces.tilting.draft import Draft
-from kronmap.fitting.traces.tilting.moment_targets import TOLERANCE_UNITS
 from kronmap.linalg.arrays import Array
 from kronmap.models.mdmap.couplings.regimes import regimes_from
 from kronmap.models.mdmap.model import MDMAP
@@ -34,7 +33,7 @@ _MOST_VALUES = 2**20
 _HELD_SHARE = 0.12
 _MOST_HELD = 1024
 _HELD_STRETCH = 32
-_LEFT_OVER = (0.03, 0.018)  # Of a correlation, by the factors; the second after a narrow miss.
+_CLEAR = 1.0  # After a start with this advantage, no other is tried.
 _WORTH = 0.15  # What a grid must add to the score. Its files are larger, and its queues slower.
 
 
@@ -73,14 +72,9 @@ def _tie_closely(scores: Array) -> bool:
 def _starts(problem: FitProblem, rows: GridRows, small: Draft) -> Iterator[GridStart]:
     rng = np.random.default_rng(problem.seed)
     alone = cache(partial(narrow_columns, problem, own_variances(covariances(rows.scores)[0])))
-    for left_over in () if problem.has_gaps else _LEFT_OVER:
-        coupling = regimes_from(factor_start(rows, alone(), left_over, rng))
-        model = MDMAP(alone().columns, coupling, names=problem.names)
-        yield GridStart(model, is_split=False)
-        aims = rows.within, rows.onward
-        worst = max(aim.worst(model.correlation(lag)) for lag, aim in enumerate(aims))
-        if not TOLERANCE_UNITS < worst < 2 * TOLERANCE_UNITS or not problem.budget.left(0.8):
-            break
+    if not problem.has_gaps:
+        coupling = regimes_from(factor_start(rows, alone(), rng))
+        yield GridStart(MDMAP(alone().columns, coupling, names=problem.names), is_split=False)
     split = _columns_to_split(problem)
     if len(split) < 2 or not _tie_closely(rows.scores[:, split]) or not problem.budget.left(0.8):
         return
@@ -105,12 +99,13 @@ def best_grid(
     problem.budget.report(0.85, "trying thousands of regimes")
     held, kept = _held_and_kept(count, K)
     values, held_rows = problem.sample[kept], known_values(problem.data.sample[held])
-    within, onward = (Wanted(aim.wanted, aim.weights) for aim in objective.correlations)
-    rows = GridRows(values, normal_scores(values), most, within, onward)
+    rows = GridRows(values, normal_scores(values), most, *objective.correlations)
     best, to_beat = None, _WORTH
     with suppress(np.linalg.LinAlgError):  # Rows with too few different values have no factors.
         for grid in _starts(problem, rows, small.draft):
             advantage = objective.advantage(grid.model, small, held_rows, grid.is_split)
             if advantage > to_beat:
                 best, to_beat = grid, advantage
+            if to_beat > _CLEAR:
+                break
     return best

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 from kronmap.fitting.traces.grid.cells import halved, power_of_two
@@ -33,7 +34,11 @@ _BLUR = 0.2  # Of a column's noise: the width over which its table is smoothed.
 _FAR_BLUR = 0.01  # The weight of a wider smoothing, for heights with few rows.
 _FLOOR = 1e-4  # The share of each mix that is the whole column's.
 _SHARPEST = 3.0
-_MENDINGS = 4
+_MIX_MENDINGS = 8
+_MOVE_MENDINGS = 4
+_EDGE, _HOPELESS = 0.97, 2.5  # Errors between these, of what is allowed, get another try.
+_LOOSENINGS = 2
+_OWN_VARIANCE = 0.04
 
 
 class _Table(NamedTuple):
@@ -99,7 +104,7 @@ def _mended_mixes(
 ) -> list[Array]:
     """Mend a row's correlations: all of a column's by a sharper table, the rest by its heights."""
     powers = np.ones(len(tables))
-    for _ in range(2 * _MENDINGS):
+    for _ in range(_MIX_MENDINGS):
         columns = zip(tables, powers, heights.T, strict=True)
         mixes = [table.sharpened(power).mixes(own, shares) for table, power, own in columns]
         means = _means(mixes, scores)
@@ -114,20 +119,30 @@ def _mended_mixes(
     return mixes
 
 
-def factor_start(
-    rows: GridRows, alone: Draft, left_over: float, rng: np.random.Generator
-) -> RegimeForm:
-    """Return the chain for columns that have the branches and the weights of the model `alone`.
+def _loosened(points: Array, columns: Array, groups: int, rng: np.random.Generator) -> Array:
+    """Give some columns a weak factor of their own, which is random from group to group.
 
-    The factors may leave so much of a correlation unexplained.
+    With it they can have a correlation that the common factors leave over.
     """
+    by_group = points.reshape(groups, -1, points.shape[1]).mean(axis=1)
+    taken = scipy.linalg.orth(np.column_stack([np.ones(groups), by_group]), rcond=1e-6)
+    chosen = np.flatnonzero(columns)[: groups - taken.shape[1]]
+    axes, _ = np.linalg.qr(np.column_stack([taken, rng.standard_normal((groups, len(chosen)))]))
+    own = axes[:, taken.shape[1] :] * np.sqrt(groups * _OWN_VARIANCE)
+    loosened = points.copy()
+    loosened[:, chosen] += np.repeat(own, len(points) // groups, axis=0)
+    return loosened
+
+
+def factor_start(rows: GridRows, alone: Draft, rng: np.random.Generator) -> RegimeForm:
+    """Return the chain for columns that have the branches and the weights of the model `alone`."""
     levels = slow_levels(
         rows.scores, int(np.clip(rows.most // _POINTS_FOR_LEVELS, 1, _LEVELS)), rng
     )
     slow = _level_moves(levels)
     offsets = np.array([rows.scores[levels == own].mean(axis=0) for own in range(len(slow.rows))])
     scores = rows.scores - offsets[levels]
-    factors = common_factors(scores, left_over)
+    factors = common_factors(scores)
     lagged = covariances(rows.scores)[1] - offsets.T @ slow.matrix @ offsets
 
     count = min(power_of_two(rows.most / len(offsets)), _MOST_POINTS)
@@ -143,12 +158,19 @@ def factor_start(
         tables.append(_Table.counted(drawn_heights[:, k], chances, factors.noise[k], mix.columns))
 
     shares = np.repeat(slow.rows / count, count)
-    heights = (offsets[:, None] + points).reshape(len(shares), -1)
-    mixes = _mended_mixes(tables, heights, shares, branch_scores(alone), rows.within)
-    means = _means(mixes, branch_scores(alone))
-
-    moves = PointMoves(points, groups)
-    for _ in range(_MENDINGS):
-        form = RegimeForm(slow.conditional(), mixes, moves.toward(lagged))
-        lagged += rows.onward.lack(form.after(means.T * shares, 1) @ means)
+    for _ in range(_LOOSENINGS + 1):
+        heights = (offsets[:, None] + points).reshape(len(shares), -1)
+        mixes = _mended_mixes(tables, heights, shares, branch_scores(alone), rows.within)
+        means = _means(mixes, branch_scores(alone))
+        moves, wanted = PointMoves(points, groups), lagged.copy()
+        for _ in range(_MOVE_MENDINGS):
+            form = RegimeForm(slow.conditional(), mixes, moves.toward(wanted))
+            onward = form.after(means.T * shares, 1) @ means
+            wanted += rows.onward.lack(onward)
+        errors = np.maximum(
+            rows.within.errors(means.T * shares @ means), rows.onward.errors(onward)
+        )
+        if not _EDGE < errors.max() < _HOPELESS:
+            break
+        points = _loosened(points, errors > _EDGE, groups, rng)
     return form

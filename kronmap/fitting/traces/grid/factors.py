@@ -24,6 +24,7 @@ _WEAKEST = 0.1  # The least signal of a factor, relative to the noise.
 _MOST_FACTORS = 12
 _STRONGEST_MEMORY = 0.85  # A factor's correlation with the row before, that points carry well.
 _MOST_NATS = 4.5  # That a row may tell of its factors, for a thousand points to stand for them.
+_LEFT_OVER = 0.03  # Of a correlation, that the factors need not explain.
 _WORST = 0.8  # Columns with this share of the largest error lose noise in a round.
 _GAIN = 0.85  # A round that leaves more of the error than this is not worth its factor.
 _ROUNDS = 20
@@ -107,15 +108,15 @@ def _memory_errors(factors: Factors, lagged: Array, later: Array) -> list[Array]
     return [np.maximum(own, own.T).max(axis=1) for own in errors]
 
 
-def common_factors(scores: Array, left_over: float) -> Factors:
-    """Add factors, and take noise off the columns that remember more, until little is `left_over`.
+def common_factors(scores: Array) -> Factors:
+    """Add factors, and take noise off the columns that remember more, until little is left over.
 
     Lag 2 counts once the nearer ones are met, and only as long as the points are enough.
     """
     rows, K = scores.shape
     within, lagged = covariances(scores)
     later = scores[:-2].T @ scores[2:] / rows
-    allowed = max(left_over, 1 / np.sqrt(rows))
+    allowed = max(_LEFT_OVER, 1 / np.sqrt(rows))
     most_noise = own_variances(within)
     noise, count, least = most_noise, 1, np.inf
     for _ in range(_ROUNDS):

@@ -12,7 +12,8 @@ from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
 
 _PRICE = 3e-3  # An error e of a correlation is worth e^2 / (2 * this) of the entropy.
-_STEPS = 60
+_LOWEST = -50.0  # Of an exponent. Single precision is enough here, and three times as quick.
+_STEPS = 30
 _SETTLED = 2e-3
 _JUMPS = 1e-4  # The chance of a move to any group.
 
@@ -22,7 +23,7 @@ def _whitened(means: Array) -> tuple[Array, Array, Array]:
     variances, axes = np.linalg.eigh(means.T @ means / len(means))
     kept = variances > 1e-6 * variances.max()
     change = axes[:, kept] / np.sqrt(variances[kept])
-    return means @ change, change, variances[kept]
+    return (means @ change).astype("f4"), change, variances[kept]
 
 
 class PointMoves:
@@ -44,11 +45,14 @@ class PointMoves:
         """Return W, b, the chances, and the mean logarithm of what they were divided by."""
         W, b = np.split(unknowns * self._units, [self._ridge.size])
         W = W.reshape(self._ridge.shape)
-        exponents = self._points @ W @ self._groups.T + b
-        largest = exponents.max(axis=1, keepdims=True)
-        chances = np.exp(exponents - largest)
+        chances = self._points @ (W @ self._groups.T).astype("f4")
+        chances += b.astype("f4")
+        largest = chances.max(axis=1, keepdims=True)
+        chances -= largest
+        np.exp(np.maximum(chances, _LOWEST, out=chances), out=chances)
         totals = chances.sum(axis=1, keepdims=True)
-        return W, b, chances / totals, float(np.mean(np.log(totals) + largest))
+        chances /= totals
+        return W, b, chances, float(np.mean(np.log(totals) + largest, dtype=float))
 
     def toward(self, lagged: Array) -> Array:
         """Return the matrix for these covariances of a row's scores with the next row's."""
@@ -64,5 +68,5 @@ class PointMoves:
 
         options = {"maxiter": _STEPS, "gtol": _SETTLED}
         self._last = minimize(dual, self._last, jac=True, method="L-BFGS-B", options=options).x  # type: ignore[call-overload]
-        flows = self._chances(self._last)[2] + _JUMPS / groups
+        flows = self._chances(self._last)[2].astype(float) + _JUMPS / groups
         return Joint(flows, np.full(count, 1 / count), np.full(groups, 1 / groups)).conditional()

@@ -4,28 +4,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kronmap.fitting.traces.tilting.moment_targets import TOLERANCE_UNITS
 from kronmap.linalg.arrays import Array
 from kronmap.models.mdmap.columns import Branches
 
-_SLACK = 0.5  # Of its tolerance: a correlation that is no further off is left alone.
+_SLACK = 0.5  # The share of the allowed error that is not mended.
 
 
 class Wanted(NamedTuple):
-    """Correlations, and the weights that turn their errors into the objective's residuals."""
+    """Correlations, and the errors that the verdict allows them; infinite where it has none."""
 
     values: Array
-    weights: Array
+    allowed: Array
 
-    def worst(self, found: Array) -> float:
-        """Return the largest residual of some correlations."""
-        return float(np.abs(np.nan_to_num(self.values - found) * self.weights).max())
+    def errors(self, found: Array) -> Array:
+        """Return each column's largest error, in units of what is allowed."""
+        errors = np.abs(self.values - found) / self.allowed
+        return np.asarray(np.maximum(errors, errors.T).max(axis=1))
 
     def lack(self, found: Array) -> Array:
-        """Return what some correlations lack, beyond a part of their tolerance."""
-        residuals = (self.values - found) * self.weights
-        excess = np.sign(residuals) * np.maximum(np.abs(residuals) - _SLACK * TOLERANCE_UNITS, 0)
-        return np.asarray(excess / np.maximum(self.weights, 1e-300))
+        """Return what some correlations lack, beyond their slack."""
+        slack = _SLACK * self.allowed
+        return np.asarray(self.values - found - (self.values - found).clip(-slack, slack))
 
 
 class GridRows(NamedTuple):

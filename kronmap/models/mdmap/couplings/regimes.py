@@ -35,7 +35,7 @@ from kronmap.models.mdmap.couplings.regime_form import ONE_POINT, RegimeForm, di
 from kronmap_kernels.grids import absorb, filter_rows
 from kronmap_kernels.sampling import Choices, walk
 
-_WIDEST = 1024  # Regimes. With more, the rows that are filtered at once get no fewer.
+_WIDEST = 128  # Regimes. With more, the rows that are filtered at once get fewer only slowly.
 
 
 class Regimes(Coupling):
@@ -233,9 +233,9 @@ class RegimeChain(StateChain):
             return [(mix, np.arange(len(mix), dtype=np.uint32)) for mix in self._mixes]
         return list(map(distinct_rows, self._mixes))
 
-    def _emissions(self, rows: Array, is_censored: Array | None) -> tuple[Array, Array]:
-        """Return each row's density in each regime, and the logarithm of a factor taken out."""
-        emissions, logs = np.ones((len(rows), len(self._shares))), np.zeros(len(rows))
+    def _emit(self, rows: Array, is_censored: Array | None, emissions: Array) -> Array:
+        """Set each row's density in each regime, and return the log of a factor taken out."""
+        emissions[:], logs = 1.0, np.zeros(len(rows))
         for k, (column, (mixes, mix_of)) in enumerate(
             zip(self.columns, self._distinct, strict=True)
         ):
@@ -251,20 +251,30 @@ class RegimeChain(StateChain):
             logs += log_scale
             absorb(emissions, densities @ mixes.T, mix_of, logs)
         logs[logs < -1e100] = -np.inf  # The kernels' stand-in for a density of zero.
-        return emissions, logs
+        return logs
 
     def filtered(
-        self, rows: Array, is_censored: Array | None = None, belief: Array | None = None
+        self,
+        rows: Array,
+        is_censored: Array | None = None,
+        belief: Array | None = None,
+        out: Array | None = None,
     ) -> Iterator[FilteredRows]:
-        """Filter rows, some at a time. NaN is a blank, and a censored cell is a lower bound."""
+        """Filter rows, some at a time. NaN is a blank, and a censored cell is a lower bound.
+
+        If `out` is given, the chances of the regimes are written there.
+        """
         belief = np.array(self._shares if belief is None else belief)
         grid, shares = self._form.grid(), self._shares.copy()
         widest = max(c.states * len(c.exits) // 8 for c in self.columns)
-        step = max(1, LOGLIK_ENTRIES // 8 // max(widest, min(len(belief), _WIDEST)))
+        step = max(
+            1, LOGLIK_ENTRIES // 8 // max(widest, min(len(belief), _WIDEST), len(belief) // 8)
+        )
         for first in range(0, len(rows), step):
             places, before = slice(first, first + step), belief.copy()
             bounds = None if is_censored is None else is_censored[places]
-            regimes, logs = self._emissions(rows[places], bounds)
+            regimes = np.empty((len(rows[places]), len(belief))) if out is None else out[places]
+            logs = self._emit(rows[places], bounds, regimes)
             work = regimes.size * len(grid.levels) // 64
             long_loop(work, filter_rows, grid, shares, belief, regimes, logs)
             yield FilteredRows(places, regimes, logs, before)

@@ -66,19 +66,18 @@ class Posterior:
             again = self._chain.filtered(self._given.values[places], bounds, belief)
             yield places, next(again).regimes if kept is None else kept
 
-    def loglik(self) -> Array:
-        """Return the log-likelihood of each row, given those before."""
-        even = np.concatenate([part.loglik for part in self._forwards()])
+    def loglik(self, regimes: Array | None = None) -> Array:
+        """Return each row's log-likelihood, given those before; and fill `regimes`, if given."""
+        parts = self._chain.filtered(self._given.values, self._is_censored, out=regimes)
+        even = np.concatenate([part.loglik for part in parts])
         return np.asarray(even - self._given.log_stretches())
 
     def filtered(self) -> Filtered:
         """Return that with the chances of the regimes."""
         shape = len(self._given.values), len(self._form.mixes[0])
         require_memory(8 * shape[0] * shape[1], f"The regimes of {shape[0]:,} rows")
-        regimes, loglik = np.empty(shape), np.empty(shape[0])
-        for part in self._forwards():
-            regimes[part.places], loglik[part.places] = part.regimes, part.loglik
-        return Filtered(regimes, loglik - self._given.log_stretches())
+        regimes = np.empty(shape)
+        return Filtered(regimes, self.loglik(regimes))
 
     def latest(self) -> Array:
         """Return the chances of the last row's regime."""
