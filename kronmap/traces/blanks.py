@@ -1,6 +1,6 @@
 """Rows with blank cells, as a trace that has a stand-in in each, and knows their places."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,19 +8,13 @@ import numpy as np
 from kronmap.errors import TraceError
 from kronmap.linalg.arrays import Array
 from kronmap.traces.frames import frame_columns, has_named_columns
-from kronmap.traces.trace import Trace, default_names, stacked
+from kronmap.traces.trace import Trace, default_names, mask_of, stacked
 
 
 def stand_in_ranks(blanks: int, known: int) -> Array:
     """Return the ranks of the stand-ins: at even quantiles, in a fixed random order."""
     quantiles = np.random.default_rng(0).permutation((np.arange(blanks) + 0.5) / blanks)
     return np.asarray(quantiles * known, np.int64)
-
-
-def mask_of(trace: Trace, marks: Mapping[str, Array]) -> Array:
-    """Return a trace's `blanks` or `censored` cells as rows x columns."""
-    unmarked = np.zeros(len(trace), bool)
-    return np.column_stack([marks.get(name, unmarked) for name in trace.names])
 
 
 def known_values(trace: Trace) -> Array:

@@ -172,8 +172,13 @@ class Trace:
         return np.asarray(self.values.var(axis=0, ddof=1))
 
     def correlation(self, lag: int = 0) -> Array:
-        """Return the K x K correlations of column k of a row with column l, `lag` rows later."""
-        return estimators.correlation(self.values, lag)
+        """Return the K x K correlations of column k of a row with column l, `lag` rows later.
+
+        Pairs with a blank are left out.
+        """
+        if not self.blanks:
+            return estimators.correlation(self.values, lag)
+        return estimators.known_correlation(self.values, ~mask_of(self, self.blanks), lag)
 
     def joint_moment(
         self, k: int | str, l: int | str, orders: Sequence[int] = (1, 1), lag: int = 0
@@ -289,6 +294,12 @@ class Trace:
             stamps = pd.to_datetime(times, utc=True).tz_convert(zone) if zone else times
             frame.insert(0, time_name(self), stamps)
         return frame
+
+
+def mask_of(trace: Trace, marks: Mapping[str, Array]) -> Array:
+    """Return a trace's `blanks` or `censored` cells as rows x columns."""
+    unmarked = np.zeros(len(trace), bool)
+    return np.column_stack([marks.get(name, unmarked) for name in trace.names])
 
 
 def is_signed(negatives: Array, rows: int, has_gaps: bool) -> bool:

@@ -28,9 +28,9 @@ from kronmap.models.mdmap.couplings.regimes import Regimes
 from kronmap.models.mdmap.inference.regimes import Posterior, regime_chain, rows_in
 from kronmap.models.mdmap.model import MDMAP, rows_of
 from kronmap.models.mdmap.stationary import Evened
-from kronmap.traces.blanks import known_values, mask_of
+from kronmap.traces.blanks import known_values
 from kronmap.traces.statistics.estimators import correlation
-from kronmap.traces.trace import Trace, trace_with
+from kronmap.traces.trace import Trace, mask_of, trace_with
 
 _ROWS = 32_768
 _VALUES = 2**20

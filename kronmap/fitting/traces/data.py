@@ -13,7 +13,7 @@ from kronmap.fitting.traces.em.first_branches import ColumnShape, Histogram
 from kronmap.linalg.arrays import Array
 from kronmap.traces.blanks import known_values
 from kronmap.traces.statistics.envelope import LONGEST
-from kronmap.traces.trace import Trace
+from kronmap.traces.trace import Trace, trace_with
 
 FEWEST_ROWS = 30
 SAMPLE_ROWS = LONGEST  # Regimes are counted on this many rows...
@@ -130,7 +130,8 @@ class LocalData:
         self.pieces: Pieces = SinglePart(trace)
         chosen = sampled_rows(len(trace))
         self.sample = trace if len(chosen) == len(trace) else trace[chosen]
-        self.evidence = gather_evidence(trace, joins=joins)
+        drawn = trace_with(trace, blanks={}) if trace.blanks else trace  # Such cells count too.
+        self.evidence = gather_evidence(drawn, joins=joins)
 
     def histogram(self, k: int) -> Histogram:
         outlines = [outline(self._trace.values[:, k])]

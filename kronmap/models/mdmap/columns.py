@@ -291,6 +291,8 @@ class Branches(Column):
         if self.shift:  # No branch reaches below it, nor to such a far value.
             x = np.where(x < self.shift, 1e200, x - self.shift)
         atoms = constant_branches(self, x)
+        if x.min(initial=1) > 0:
+            return x, np.log(x), atoms
         # A zero belongs to the zero branch. Without one, it stands for less than half a step.
         seen = np.where((x == 0) & (atoms < 0), (self.resolution or 0.0) / 4, x)
         return seen, np.where(seen > 0, np.log(np.where(seen > 0, seen, 1.0)), -1e200), atoms

@@ -5,7 +5,7 @@ carried along the tensor train of those states, one column at a time. For two ex
 equation (11) of Buchholz (2021).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from typing import Any, Self
 
@@ -24,6 +24,7 @@ from kronmap.linalg.arrays import (
     whole_number,
 )
 from kronmap.linalg.memory import count_text, require_dense
+from kronmap.linalg.trains.formats import TensorTrain
 from kronmap.models.checks import DENSE_ORDER
 from kronmap.models.distributions import closure
 from kronmap.models.distributions.discrete import MG
@@ -31,6 +32,7 @@ from kronmap.models.distributions.distribution import Distribution
 from kronmap.models.distributions.mixtures import sample_size
 from kronmap.models.distributions.phase_type import ME, PH
 from kronmap.models.mdmap.columns import require_unshifted
+from kronmap.models.mdmap.couplings.regimes import RegimeChain
 from kronmap.models.mdmap.model import MDMAP, chain_of
 from kronmap.traces.trace import GAP
 from kronmap.traces.units import factor
@@ -62,26 +64,43 @@ class OrderStatistic(Distribution):
         self._factors = [scale * own for own in time_factors(model)]
         chain = chain_of(model)
         self._columns = chain.columns
-        self._train = chain.train(_TRAIN_TOL)
+        self._chain = chain
+        # The cores of a chain of regimes are diagonal, so only their diagonals are held.
+        self._has_regimes = isinstance(chain, RegimeChain)
         self._laws = [list(map(own.distribution, np.eye(own.states))) for own in chain.columns]
 
     def __repr__(self) -> str:
         return f"<Order statistic {self._k} of {len(self._laws)} columns: mean {self.mean():.6g}>"
 
+    @cached_property
+    def _train(self) -> TensorTrain:
+        return self._chain.train(_TRAIN_TOL)
+
+    @cached_property
+    def _start_and_cores(self) -> tuple[Array, Sequence[Array]]:
+        if not isinstance(self._chain, RegimeChain):
+            return np.ones(1), self._train.cores
+        return self._chain.shares, [mix.T[None] for mix in self._chain.as_regimes().mixes]
+
     def _counts(self, x: Array) -> tuple[Array, Array]:
         """Return the chance that 0, 1, ..., k or more columns are at most x, and the density."""
-        chances = np.zeros((len(x), self._k + 1, 1))
-        chances[:, 0] = 1
+        start, cores = self._start_and_cores
+        times = np.multiply if self._has_regimes else np.matmul
+        chances = np.zeros((len(x), self._k + 1, len(start)))
+        chances[:, 0] = start
         densities = np.zeros_like(chances)  # That one column is x, and so many others are below.
-        for core, laws, unit in zip(self._train.cores, self._laws, self._factors, strict=True):
+        for core, laws, unit in zip(cores, self._laws, self._factors, strict=True):
 
             def link(name: str, core: Array = core, laws: Any = laws, unit: float = unit) -> Array:
                 by_state = np.array([getattr(law, name)(x / unit) for law in laws])
                 return np.tensordot(by_state, core, (0, 1))
 
             below, above = link("cdf"), link("sf")
-            densities = _counted(densities, below, above) + chances @ link("pdf") / unit
-            chances = _counted(chances, below, above)
+            densities = (
+                _counted(densities, below, above, times) + times(chances, link("pdf")) / unit
+            )
+            chances = _counted(chances, below, above, times)
+        chances, densities = (own.sum(axis=2, keepdims=True) for own in (chances, densities))
         total = chances.sum(axis=1)
         return (chances[:, :, 0] / total).clip(0, 1), (densities[:, -2, 0] / total[:, 0]).clip(
             min=0
@@ -143,10 +162,10 @@ class OrderStatistic(Distribution):
         return type(self)(self._model, self._k, self._scale * positive_number(factor, "The factor"))
 
 
-def _counted(chances: Array, below: Array, above: Array) -> Array:
+def _counted(chances: Array, below: Array, above: Array, times: Any) -> Array:
     """Take in one more column. The last count stands for all higher ones too."""
-    following = chances @ above
-    raised = chances @ below
+    following = times(chances, above)
+    raised = times(chances, below)
     following[:, 1:] += raised[:, :-1]
     following[:, -1] += raised[:, -1]
     return following

@@ -10,11 +10,11 @@ from scipy.special import gammaln, xlog1py, xlogy
 from kronmap.errors import InvalidModelError
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.sylvester import Schur, sylvester_solver
-from kronmap.linalg.markov.small_chains import small_stationary
 from kronmap.linalg.memory import require_dense
 from kronmap.models.distributions.mixtures import Erlangs
 from kronmap.models.mdmap.columns import Branches, Column
 from kronmap.models.mdmap.couplings.explicit import PortChain, explicit_chain
+from kronmap.models.mdmap.couplings.regimes import regimes_from
 from kronmap.models.mdmap.model import MDMAP, chain_of, without_clock
 
 
@@ -61,13 +61,14 @@ def row_overlap(a: MDMAP, b: MDMAP, k: int) -> float:
     second = chain_of(b).as_regimes()
     if first is None or second is None:
         return _on_ports(explicit_chain(chain_of(a)), explicit_chain(chain_of(b)), pairs, k)
-    first, second = first.flat(), second.flat()
-    row = np.ones((len(first.P), len(second.P)))
+    shares = [regimes_from(side).shares() for side in (first, second)]
+    require_dense(list(map(len, shares)), "The pairs of both models' regimes")
+    joint = np.outer(*shares)
+    row = np.ones(joint.shape)
     for x, y, pair in zip(first.mixes, second.mixes, pairs, strict=True):
         row *= x @ pair.sum(axis=(2, 3)) @ y.T
-    joint = np.outer(*(small_stationary(side.P, "The regime chain") for side in (first, second)))
     for _ in range(k):
-        joint = first.P.T @ (joint * row) @ second.P
+        joint = second.after(first.after((joint * row).T, 1).T, 1)
     return float(joint.sum())
 
 

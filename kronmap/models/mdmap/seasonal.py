@@ -40,6 +40,15 @@ def first_row(trace: Trace | None) -> int | None:
     return int(trace.times[0]) if (np.diff(trace.times) == 1).all() else None
 
 
+def _row_number(time: Any) -> int:
+    try:
+        return int(time if isinstance(time, str) else float(time))
+    except (TypeError, ValueError, OverflowError):
+        raise InvalidModelError(
+            f"This clock counts rows, so give a row's number, not {time!r}."
+        ) from None
+
+
 def stretches_from(clock: Clock, names: Sequence[str], first: float, rows: int) -> Array:
     """Return the scale of each column in so many rows, from the one with this number on."""
     slots = TimeChange(clock).slots(first - clock.origin + np.arange(rows) + 0.5)
@@ -137,14 +146,10 @@ class Seasonal(Stationary):
         return changed_clock(self.clock, scales=scales)
 
     def start_or_any(self, start: Any, rng: np.random.Generator) -> Any:
-        return int(rng.random() * self.clock.period) if start is None else start
+        return int(rng.random() * self.clock.period) if start is None else _row_number(start)
 
     def phase_at(self, time: Any) -> float | None:
-        if time is not None and not isinstance(time, int | np.integer):
-            raise InvalidModelError(
-                f"This clock counts rows, so give a row's number, not {time!r}."
-            )
-        return None if time is None else float(time)
+        return None if time is None else _row_number(time)
 
     def scaled(self, values: Array, first: float) -> Array:
         """Put rows of the stationary model under the clock, from the row with this number on."""

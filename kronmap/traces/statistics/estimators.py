@@ -39,6 +39,19 @@ def correlation(values: Array, lag: int) -> Array:
     return np.asarray(early.T @ late / (len(early) - 1))
 
 
+def known_correlation(values: Array, is_known: Array, lag: int) -> Array:
+    """Estimate the same from the pairs of cells that are both known."""
+    z = np.nan_to_num(standardised(values)) * is_known
+    early, late = shifted(z, z, lag)
+    first, second = shifted(1.0 * is_known, 1.0 * is_known, lag)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        pairs = first.T @ second
+        means = early.T @ second / pairs, first.T @ late / pairs
+        squares = (early**2).T @ second / pairs, first.T @ late**2 / pairs
+        variances = (squares[0] - means[0] ** 2) * (squares[1] - means[1] ** 2)
+        return np.asarray((early.T @ late / pairs - means[0] * means[1]) / np.sqrt(variances))
+
+
 def block_weights(rows: int) -> tuple[Array, Array]:
     """Return the edges of consecutive blocks, and how often each resample takes each block."""
     blocks = int(np.clip(np.sqrt(rows), 2, _MOST_BLOCKS))

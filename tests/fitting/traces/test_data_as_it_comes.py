@@ -60,6 +60,20 @@ def test_a_log_s_blanks_are_summed_out_of_its_likelihood(rng):
     assert model.impute(trace) == pytest.approx(model.impute(rows))
 
 
+def test_blanks_weaken_no_correlation_of_a_trace_or_of_a_comparison(rng):
+    import pandas as pd
+
+    whole = factor_series(3, 4000) + 10
+    holed = np.where(rng.random(whole.shape) < 0.3, np.nan, whole)
+    with pytest.warns(km.KronmapWarning):
+        trace = km.read_trace(frame_of(holed))
+    assert trace.correlation() == pytest.approx(pd.DataFrame(holed).corr().to_numpy())
+    later = pd.Series(holed[:-2, 0]).corr(pd.Series(holed[2:, 1]))
+    assert trace.correlation(2)[0, 1] == pytest.approx(later)
+    found = km.compare(km.fit(frame_of(whole)).model, trace).statistics["R0"]
+    assert found.wanted == pytest.approx(found.model, abs=0.05)
+
+
 def test_a_column_without_any_value_is_named(rng):
     with pytest.raises(km.TraceError, match="'c2' has no values"):
         km.fit(np.column_stack([rng.random(100), np.full(100, np.nan)]))

@@ -67,6 +67,15 @@ def test_its_queue_is_that_of_the_written_out_chain(rng):
     assert grid.wait.mean() == pytest.approx(dense.wait.mean())
 
 
+def test_its_order_statistics_and_distances_are_those_too(rng):
+    grid, dense = both(rng)
+    assert km.maximum(grid).cdf(3) == pytest.approx(dense.joint_cdf(0, 1, 3, 3))
+    other = both(rng, 2, 1, 2)[0]
+    assert km.density_distance(grid, other, 3) == pytest.approx(
+        km.density_distance(dense, other, 3)
+    )
+
+
 def test_points_that_tie_no_two_kept_columns_are_dropped(rng):
     mixes = [np.repeat(stochastic(rng, 2, 3), 4, axis=0), *(stochastic(rng, 8, 3) for _ in "ab")]
     coupling = km.RegimeGrid(stochastic(rng, 2, 2), np.ones((4, 1)), mixes)

@@ -165,7 +165,7 @@ class RegimeChain(StateChain):
         super().__init__(columns)
         self._form = form
         self._mixes = form.mixes
-        self._shares = shares
+        self.shares = shares
 
     def joint(self, ks: Sequence[int]) -> Array:
         mixes = [self._mixes[k] for k in ks]
@@ -173,19 +173,19 @@ class RegimeChain(StateChain):
         shape = [mix.shape[1] for mix in mixes]
         half = len(ks) // 2
         require_dense(shape, what)
-        first = khatri_rao([self._shares[:, None], *mixes[:half]], what)
+        first = khatri_rao([self.shares[:, None], *mixes[:half]], what)
         return np.asarray(first.T @ khatri_rao(mixes[half:], what)).reshape(shape)
 
     def train(self, tol: float) -> TensorTrain:
-        return CP(self._shares, [mix.T for mix in self._mixes]).to_train()
+        return CP(self.shares, [mix.T for mix in self._mixes]).to_train()
 
     def lagged(self, k: int, l: int, left: Array, right: Array, lag: int) -> Array:
-        x = self._form.after(left.sum(axis=2) @ self._mixes[k].T * self._shares, lag)
+        x = self._form.after(left.sum(axis=2) @ self._mixes[k].T * self.shares, lag)
         return np.asarray((x * (right @ self._mixes[l].T)).sum(axis=1))
 
     @cached_property
     def _onward(self) -> list[Array]:
-        return [self._form.after(mix.T * self._shares, 1) for mix in self._mixes]
+        return [self._form.after(mix.T * self.shares, 1) for mix in self._mixes]
 
     def next_table(self, k: int, l: int) -> Array:
         return np.asarray(self._onward[k] @ self._mixes[l])
@@ -196,7 +196,7 @@ class RegimeChain(StateChain):
     def crosses(self, ports: Sequence[Array], lags: Sequence[int]) -> Array:
         means = np.array([mix @ m.sum(axis=1) for mix, m in zip(self._mixes, ports, strict=True)])
         found = np.empty((len(lags), len(means), len(means)))
-        weighted = means * self._shares
+        weighted = means * self.shares
         for matrix, (before, lag) in zip(found, itertools.pairwise([0, *lags]), strict=True):
             weighted = self._form.after(weighted, lag - before)
             matrix[:] = weighted @ means.T
@@ -212,7 +212,7 @@ class RegimeChain(StateChain):
         return explicit_chain(self).aggregate()
 
     def on_ports(self) -> PortMatrix:
-        what = "The explicit form of these regimes"
+        what = "The explicit form of these regimes (km.fit makes fewer with regimes=)"
         exits = math.prod(len(column.exits) for column in self.columns)
         entering = khatri_rao(self._mixes, what)
         P = self._form.flat().P
@@ -264,8 +264,8 @@ class RegimeChain(StateChain):
 
         If `out` is given, the chances of the regimes are written there.
         """
-        belief = np.array(self._shares if belief is None else belief)
-        grid, shares = self._form.grid(), self._shares.copy()
+        belief = np.array(self.shares if belief is None else belief)
+        grid, shares = self._form.grid(), self.shares.copy()
         widest = max(c.states * len(c.exits) // 8 for c in self.columns)
         step = max(
             1, LOGLIK_ENTRIES // 8 // max(widest, min(len(belief), _WIDEST), len(belief) // 8)
@@ -303,7 +303,7 @@ class RegimeChain(StateChain):
         return np.asarray(draw(by_levels, levels, rng) * len(self._form.points) + points)
 
     def walker(self, rng: np.random.Generator) -> Walker:
-        regime = int(draw_from(self._shares, 1, rng)[0])
+        regime = int(draw_from(self.shares, 1, rng)[0])
         by_levels, by_points = self._tables
         points = len(self._form.points)
 
