@@ -21,7 +21,8 @@ class Fit:
         comparison: The model's statistics beside the trace's or the targets.
         method: The method that was used.
         history: The optimiser's objective after each step: the log-likelihood of a row for EM,
-            and else the weighted sum of squared errors. The last is that of `model`.
+            and else the weighted sum of squared errors. The last is that of `model`; for a
+            `RegimeGrid`, on a thousand of the rows.
         losses: What was left out of the log, or filled in, when it was read.
 
     Examples:

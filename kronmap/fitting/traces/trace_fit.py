@@ -4,9 +4,8 @@ The columns are put in a fixed order, and measured. If they follow a cycle, it i
 three methods then fits a stationary model, the clock goes back on, and the trace judges the result.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -14,37 +13,29 @@ import numpy as np
 from kronmap.errors import TraceError
 from kronmap.fitting.budget import Budget
 from kronmap.fitting.bursts import gap_of, load_of
-from kronmap.fitting.evidence import stretches
 from kronmap.fitting.result import Fit, Progress
 from kronmap.fitting.traces.by_moments import fit_by_moments
 from kronmap.fitting.traces.completion import completed
-from kronmap.fitting.traces.cycle.finding import FLAT, FittedCycle, find_cycle, in_even_time
-from kronmap.fitting.traces.cycle.matching import RemovedClock
-from kronmap.fitting.traces.cycle.seasons import find_season, period_in_rows, without_season
-from kronmap.fitting.traces.data import LocalData, TraceData, corrected
+from kronmap.fitting.traces.cycle.finding import FLAT, find_cycle
+from kronmap.fitting.traces.cycle.removal import scalable_columns, without_cycle, without_row_cycle
+from kronmap.fitting.traces.data import TraceData
+from kronmap.fitting.traces.finishing import finished, with_shifts
 from kronmap.fitting.traces.from_counts import fit_counts
-from kronmap.fitting.traces.problem import FitProblem, StationaryFit, lay_out
+from kronmap.fitting.traces.problem import FitProblem
 from kronmap.fitting.traces.search import fit_regimes, sketch_regimes
 from kronmap.fitting.traces.small_map import fit_small
 from kronmap.fitting.traces.source import Source, fixed_order, source_of
-from kronmap.fitting.traces.verdict import judged, reordered, sampled_bursts, with_calendar
-from kronmap.linalg.arrays import Array, Seed, whole_number
-from kronmap.models.description import QUANTILES
-from kronmap.models.mdmap.clock import Clock
-from kronmap.models.mdmap.columns import Branches, shifted
-from kronmap.models.mdmap.couplings.regimes import RegimeGrid
-from kronmap.models.mdmap.day_paths import span_of
-from kronmap.models.mdmap.model import MDMAP, fitted_to, with_ranges
+from kronmap.fitting.traces.verdict import reordered
+from kronmap.linalg.arrays import Seed, whole_number
+from kronmap.models.mdmap.model import MDMAP, fitted_to
 from kronmap.queues.sources.columns import column_weights
 from kronmap.queues.sources.customers import as_distribution
 from kronmap.traces.notes import caveats, losses
 from kronmap.traces.partitioned import Partitioned
 from kronmap.traces.resolution import resolution_note
 from kronmap.traces.trace import GAP, Trace, column_index, picked
-from kronmap_kernels.threads import parallel_map, single_blas_thread
+from kronmap_kernels.threads import single_blas_thread
 
-_SCORED_ROWS = 2**18
-_GRID_ROWS = 1024
 _BUSY_INTERVAL = 2000  # Arrivals. Regimes that last for more of them take long to simulate.
 
 
@@ -78,101 +69,6 @@ def by_name(names: Sequence[str], work: Any) -> Any:
     if isinstance(work, Mapping):
         return {by_name(names, key): weight for key, weight in work.items()}
     return work
-
-
-def _evened(problem: FitProblem, clock: Clock, change: Callable[[Trace], Trace]) -> FitProblem:
-    """Return the problem with a clock taken out. Columns that it scales lose their ties."""
-    data = problem.data.changed(change)
-    timed = [k for k, name in enumerate(problem.names) if name == GAP or name in clock.scales]
-    kinds = {k: shape.template.kind for k, shape in enumerate(problem.shapes)}
-    fresh = lay_out(data, kinds | dict.fromkeys(timed, "continuous"), problem.branches)
-    shapes = list(problem.shapes)
-    for k in timed:
-        own = fresh[k].template
-        before = shapes[k].template
-        template = Branches(own.means, own.orders, resolution=before.resolution, whole=before.whole)
-        shapes[k] = replace(fresh[k], template=template)
-    return replace(problem, data=data, shapes=shapes, real=problem.data)
-
-
-def _without_cycle(problem: FitProblem, cycle: FittedCycle) -> FitProblem:
-    """Return the problem in even time."""
-    span = span_of(cycle.clock, problem.data.sample)
-    clocked = RemovedClock(cycle.clock, span, problem.data.evidence)
-    change = partial(in_even_time, clocked.path(cycle.clock).clock)
-    return replace(_evened(problem, cycle.clock, change), clocked=clocked)
-
-
-def _without_season(problem: FitProblem, cycle: Any) -> FitProblem:
-    """Return a plain series with its cycle in rows taken out."""
-    if not isinstance(problem.data, LocalData):
-        raise TraceError("A cycle in rows needs the whole series in memory. Use km.read_trace.")
-    period = period_in_rows(cycle, problem.data.evidence.rows)
-    (clock,) = problem.data.pieces.map(lambda rows: find_season(rows, period, _scalable(problem)))
-    return replace(_evened(problem, clock, partial(without_season, clock)), season=clock, load=None)
-
-
-def _scalable(problem: FitProblem) -> list[str]:
-    """Return the columns that a clock may scale: continuous ones with no constant but 0."""
-    return [
-        name
-        for name, shape in zip(problem.names, problem.shapes, strict=True)
-        if name != GAP
-        and not (GAP in problem.names and name in problem.data.sample.signed)
-        and shape.template.kind == "continuous"
-        and not shape.template.means[: shape.constants].any()
-    ]
-
-
-def _loglik(model: MDMAP, trace: Trace) -> float:
-    """Sum over long stretches, which run in parallel and copy little."""
-    firsts = range(0, len(trace), _SCORED_ROWS)
-    return sum(parallel_map(lambda i: model.loglik(trace[i : i + _SCORED_ROWS]), firsts))
-
-
-def _mean_loglik(model: MDMAP, data: TraceData) -> float:
-    """Return that of a row. A grid takes so long for each that some stretches must do."""
-    if isinstance(model.coupling, RegimeGrid):
-        rows = data.sample[stretches(len(data.sample), _GRID_ROWS)]
-        return model.loglik(rows) / len(rows)
-    return float(sum(data.pieces.map(partial(_loglik, model)))) / data.evidence.rows
-
-
-def _with_shifts(model: MDMAP, shifts: Array) -> MDMAP:
-    columns = list(map(shifted, model.columns, shifts.tolist()))
-    return MDMAP(columns, model.coupling, clock=model.clock)
-
-
-def _finished(
-    found: StationaryFit, problem: FitProblem, cycle: FittedCycle | None, method: str
-) -> Fit:
-    data = problem.real or problem.data
-    model = traced = found.model
-    if problem.clocked is not None:
-        model = problem.clocked.put_back(model, found.bands)
-        traced = problem.clocked.as_traced(model)
-    if problem.season is not None:
-        model = traced = MDMAP(model.columns, model.coupling, clock=problem.season)
-    amounts = [
-        k
-        for k, name in enumerate(problem.names)
-        if k != problem.gap and name not in data.sample.labels
-    ]
-    bursts = found.bursts or sampled_bursts(traced, data, problem.load, problem.seed)
-    history = found.history + ((_mean_loglik(traced, data),) if method == "em" else ())
-    shifts = np.array([problem.shifts.get(name, 0.0) for name in problem.names])
-    if shifts.any():
-        model, traced = (_with_shifts(own, shifts) for own in (model, traced))
-        data = corrected(data, dict.fromkeys(["mean", *QUANTILES], shifts))
-    model = with_ranges(
-        model, {problem.names[k]: data.histogram(k).values[[0, -1]] + shifts[k] for k in amounts}
-    )
-    comparison = judged(traced, data, bursts)
-    if cycle is not None:
-        comparison = with_calendar(comparison, cycle)
-    if problem.budget.cut_short:
-        comparison.cautions.append("The time limit cut the search short.")
-    return Fit(model, found.converged, comparison, method, history)
 
 
 def _constant_work(data: TraceData, work: Any) -> list[int]:
@@ -326,15 +222,14 @@ def sketch(trace: Trace, options: FitOptions) -> tuple[MDMAP, list[str]]:
     with single_blas_thread():
         problem, _ = _fit_problem(source_of(trace, None), options, Budget())
         cycle = find_cycle(
-            problem.data.pieces, problem.data.sample, options.cycle, _scalable(problem)
+            problem.data.pieces, problem.data.sample, options.cycle, scalable_columns(problem)
         )
-        even = problem if cycle is None else _without_cycle(problem, cycle)
+        even = problem if cycle is None else without_cycle(problem, cycle)
         draft = sketch_regimes(even)
         model = draft.model(problem.names)
         if even.clocked is not None:
             model = even.clocked.put_back(model, draft.bands, deviations=False)
-    if problem.shifts:
-        model = _with_shifts(model, np.array([problem.shifts.get(n, 0.0) for n in model.names]))
+    model = with_shifts(model, problem.shifts)
     cautions = list(problem.data.evidence.cautions)
     if trace.resolution:
         cautions.append(resolution_note(trace.resolution, trace.units.get(GAP)))
@@ -349,19 +244,19 @@ def _of_rows(given: Source, options: FitOptions, budget: Budget) -> Fit:
     if wanted not in (None, "auto", FLAT) and not problem.has_gaps and not is_plain:
         if len(given.joins):
             raise TraceError("A cycle in rows needs one series, as separate ones start anywhere.")
-        problem, wanted = _without_season(problem, wanted), None
+        problem, wanted = without_row_cycle(problem, wanted), None
     data, logs = problem.data, len(given.joins) + 1
-    cycle = find_cycle(data.pieces, data.sample, wanted, _scalable(problem), logs)
-    even = problem if cycle is None else _without_cycle(problem, cycle)
+    cycle = find_cycle(data.pieces, data.sample, wanted, scalable_columns(problem), logs)
+    even = problem if cycle is None else without_cycle(problem, cycle)
     if options.method != "em":
         found = fit_by_moments(even, options.method, options.regimes, budget.report)
     elif options.order is None:
         found = fit_regimes(even, options.regimes)
     else:
         found = fit_small(even, options.order, options.regimes)
-    finished = _finished(found, even, cycle, options.method)
+    fitted = finished(found, even, cycle, options.method)
     work = by_name(source.names, options.work)
-    result = _with_facts_of(source, finished, problem.data.evidence.rows, work)
+    result = _with_facts_of(source, fitted, problem.data.evidence.rows, work)
 
     back = np.argsort(places).tolist()
     if back == sorted(back):

@@ -1,4 +1,4 @@
-"""From what a method has found to a `Fit`: the clock goes back on, and the trace is the judge."""
+"""What a fitted model misses, and what its days show."""
 
 from dataclasses import replace
 

@@ -168,7 +168,7 @@ def _counted(chances: Array, below: Array, above: Array, times: Any) -> Array:
     raised = times(chances, below)
     following[:, 1:] += raised[:, :-1]
     following[:, -1] += raised[:, -1]
-    return following
+    return np.asarray(following)
 
 
 class PhaseOrderStatistic(OrderStatistic, PH):

@@ -52,9 +52,10 @@ def _held_and_kept(rows: int, columns: int) -> tuple[Array, Array]:
 
 
 def _columns_to_split(problem: FitProblem) -> list[int]:
-    """Leave out the categories, and what the queue of the load would notice."""
+    """Leave out what may be a class, and what the queue of the load would notice."""
     kept = {k for k, shape in enumerate(problem.shapes) if shape.template.kind == "category"}
     if (load := problem.load) is not None:
+        kept |= {k for k, own in enumerate(problem.shapes) if own.template.kind == "discrete"}
         kept |= {load.gap, *(column for column, _ in load.needs.values())}
         for work in load.works:
             kept |= {*np.flatnonzero(work)} if np.count_nonzero(work) > 1 else set()
