@@ -11,7 +11,7 @@ from kronmap.fitting.comparison import Comparison, compare
 from kronmap.fitting.result import Fit
 from kronmap.io.sources import Location
 from kronmap.models.description import model_in
-from kronmap.models.mdmap.model import MDMAP, matching_columns, over_dates
+from kronmap.models.mdmap.model import MDMAP, over_dates, shown_rows
 from kronmap.report import plots
 from kronmap.report.bursts import plot_cycle, plot_envelope
 from kronmap.report.rendering import Image, image, write_page
@@ -127,7 +127,7 @@ def diagnostics(
     sections = {}
     curves = None
     are_counts = isinstance(trace, Trace) and trace.interval is not None
-    data = trace if are_counts else matching_columns(fitted, trace)
+    data = trace if are_counts else shown_rows(fitted, trace)
     dated = over_dates(fitted, data)
     if work is not None and not brief:
         curves = wait_curves(fitted, data, work, gap, UTILIZATIONS)

@@ -9,7 +9,7 @@ from kronmap.errors import InvalidModelError
 from kronmap.fitting.evidence import stretches
 from kronmap.linalg.arrays import Array
 from kronmap.models.distributions.mixtures import BranchMixture
-from kronmap.models.mdmap.model import MDMAP, matching_columns
+from kronmap.models.mdmap.model import MDMAP, shown_rows
 from kronmap.report.canvas import MODEL, TRACE, Axes, draw_band, labelled, with_legend
 from kronmap.traces.statistics import estimators
 from kronmap.traces.trace import GAP, column_index
@@ -28,7 +28,7 @@ class _Series(NamedTuple):
 
 def _column(model: MDMAP, trace: Any, column: int | str) -> _Series:
     k = column_index(model.names, column, InvalidModelError)
-    return _Series(k, model.names[k], matching_columns(model, trace).values[:, k])
+    return _Series(k, model.names[k], shown_rows(model, trace).values[:, k])
 
 
 def _scale(x: Array) -> Literal["log", "linear"]:

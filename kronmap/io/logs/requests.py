@@ -12,7 +12,7 @@ from kronmap.io.logs.choice import AUTO, Choice
 from kronmap.io.logs.roles.asked import ResolvedChoice, find_columns, given_arrivals
 from kronmap.io.logs.roles.units import TableUnits, find_units
 from kronmap.io.logs.rows import ends
-from kronmap.io.logs.rows.arrivals import Arrivals, arrange_rows
+from kronmap.io.logs.rows.arrivals import Arrivals, arrange_rows, series_rows
 from kronmap.io.logs.rows.cases import Cases, find_cases
 from kronmap.io.logs.rows.merging import merged_table
 from kronmap.io.logs.rows.selection import selected_rows
@@ -48,6 +48,9 @@ class Requests:
     def arrivals(self, own_gaps: Cells | None, choice: Choice) -> Arrivals:
         """Put the requests in the order of their arrivals."""
         stamps = self.timing.arrival
+        is_whole = own_gaps is None and not choice.is_part and choice.window == (None, None)
+        if stamps is None and self.timing.even and is_whole:
+            return series_rows(self.typed, self.timing.even[0][0])
         if stamps is None:
             return arrange_rows(self.typed, None, own_gaps, None, choice)
         if self.stamping.are_ends and self.response is not None and own_gaps is None:

@@ -550,6 +550,14 @@ def matching_columns(model: MDMAP, rows: Any) -> Trace:
     return in_units(matched, model.units)
 
 
+def shown_rows(model: MDMAP, rows: Any) -> Trace:
+    """Return `matching_columns` with the blanks drawn by the model, which fits them in."""
+    matched = matching_columns(model, rows)
+    if not matched.blanks or rows_of(model).chain.as_regimes() is None:
+        return matched
+    return trace_with(matched, values=model.impute(matched, rng=0), blanks={})
+
+
 def _by_place(trace: Trace, names: Sequence[str]) -> Trace:
     """Return a trace whose columns have other names."""
     new = dict(zip(trace.names, names, strict=True))

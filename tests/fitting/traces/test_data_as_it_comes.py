@@ -74,6 +74,29 @@ def test_blanks_weaken_no_correlation_of_a_trace_or_of_a_comparison(rng):
     assert found.wanted == pytest.approx(found.model, abs=0.05)
 
 
+@pytest.mark.parametrize("options", [{"order": 4}, {"method": "joint"}, {"regimes": 4}])
+def test_every_method_takes_blanks_beside_zeros(rng, options):
+    rows = rng.exponential(size=(3000, 2)) * (rng.random((3000, 2)) < 0.8)
+    holed = np.where(rng.random(rows.shape) < 0.2, np.nan, rows)
+    assert km.fit(holed, **options).model.mean() == pytest.approx(np.nanmean(holed, 0), rel=0.03)
+
+
+def test_blanks_and_a_signed_column_go_under_a_clock(rng):
+    source = km.MDMAP([[[-0.02]]], np.ones((1, 1)), names=["gap"], clock=km.Clock(86400, [1, 4]))
+    log = source.generate(duration="5d", start="2024-05-06", rng=0).to_pandas().drop(columns="gap")
+    log["size"] = rng.gamma(3, size=len(log))
+    log["change"] = log["size"] - 3 + rng.normal(0, 0.3, len(log))
+    log.loc[::15, "size"] = np.nan
+    with pytest.warns(km.KronmapWarning):
+        trace = km.read_trace(log)
+    model = km.fit(trace).model
+    assert model.clock is not None
+    assert model.mean()[1:] == pytest.approx([3, 0], abs=0.08)
+    assert model.generate(20_000, rng=0).correlation()[1, 2] == pytest.approx(0.985, abs=0.04)
+    filled = model.impute(trace)[trace.blanks["size"]]
+    assert np.std(filled[:, 1] - filled[:, 2]) < 0.5
+
+
 def test_a_column_without_any_value_is_named(rng):
     with pytest.raises(km.TraceError, match="'c2' has no values"):
         km.fit(np.column_stack([rng.random(100), np.full(100, np.nan)]))

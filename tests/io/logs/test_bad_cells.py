@@ -86,3 +86,11 @@ def test_a_quotation_over_two_lines_is_still_one_cell(read):
     trace = read('time,size,text\n1,5,"a,\nb"\n3,7,c\n4,-,"d\n""e"""\n9,2,f\n')
     assert trace["gap"].tolist() == [2, 1, 5]
     assert "line 5" in notes(trace)
+
+
+def test_a_series_is_read_from_its_first_day_and_without_its_total(read, rng):
+    values = rng.integers(-50, 99, 28)
+    lines = [f"2024-02-{day + 1:02},{value}\n" for day, value in enumerate(values)]
+    trace = read(f"date,change\n{''.join(lines[::-1])}Total,{values.sum()}\n")
+    assert trace["change"].tolist() == values.tolist()
+    assert "1 row(s) at the ends left out" in " ".join(trace.notes)

@@ -46,16 +46,22 @@ class Parameters:
     orders: list[Array]
 
     @cached_property
+    def constants(self) -> list[int]:
+        """The number of each column's constants, which come first."""
+        return [int(np.isinf(own).sum()) for own in self.orders]
+
+    @cached_property
     def stacked(self) -> Mixes:
         """All columns' branches, as the kernels take them. No value is quite impossible.
 
         Each column has one more constant, which every regime takes surely. It stands for a blank.
         """
-        ends = np.cumsum([len(own) for own in self.means])
+        edges = np.cumsum([0, *map(len, self.means)])
+        blanks = edges[:-1] + self.constants
         terms = log_terms(np.concatenate(self.means), np.concatenate(self.orders))
-        terms = np.insert(terms, ends, [-np.inf, 0, 0], axis=0)
-        chances = np.ascontiguousarray(np.insert(np.hstack(self.mixes) + 1e-30, ends, 1, axis=1))
-        edges = np.append(0, ends + np.arange(1, len(ends) + 1))
+        terms = np.insert(terms, blanks, [-np.inf, 0, 0], axis=0)
+        chances = np.ascontiguousarray(np.insert(np.hstack(self.mixes) + 1e-30, blanks, 1, axis=1))
+        edges += np.arange(len(edges))
         return Mixes(terms, edges, chances, np.ascontiguousarray(chances.T))
 
 
@@ -98,10 +104,11 @@ class PooledCounts(NamedTuple):
         edges = model.stacked.edges[1:-1]
         columns = model.mixes, np.split(self.shares, edges, axis=1), np.split(self.sums, edges)
         mixes, sums = [], []
-        for mix, shares, own in zip(*columns, strict=True):
-            mixes.append(mix * (shares[:, :-1] + shares[:, -1:]))
-            growth = 1 + shares[:, -1] @ mix / np.maximum(own[:-1, 0], _FEWEST_ROWS)
-            sums.append(BranchSums(*own[:-1].T * growth))
+        for mix, shares, own, blank in zip(*columns, model.constants, strict=True):
+            is_real = np.arange(len(own)) != blank
+            mixes.append(mix * (shares[:, is_real] + shares[:, blank, None]))
+            growth = 1 + shares[:, blank] @ mix / np.maximum(own[is_real, 0], _FEWEST_ROWS)
+            sums.append(BranchSums(*own[is_real].T * growth))
         return Counts(self.loglik, self.held_loglik, self.flows, mixes, sums)
 
 
@@ -176,9 +183,7 @@ def _prepared(values: Array, shapes: Sequence[ColumnShape]) -> Tiles:
     steps = np.array([shape.template.resolution or 1.0 for shape in shapes])
     pairs = zip(shapes, columns, strict=True)
     atoms = np.array([constant_branches(shape.template, x) for shape, x in pairs])
-    atoms = np.where(np.isnan(columns), [[s.template.states] for s in shapes], atoms).astype(
-        np.int32
-    )
+    atoms = np.where(np.isnan(columns), [[s.constants] for s in shapes], atoms).astype(np.int32)
     scaled = np.where(atoms >= 0, _FAR, np.maximum(columns / units[:, None], 1 / _FAR))
     x, atoms = (own.reshape(len(own), -1, TILE).swapaxes(0, 1).copy() for own in (scaled, atoms))
     return Tiles(x, np.log(x), atoms, np.log(units / steps))

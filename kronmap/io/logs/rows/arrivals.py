@@ -80,6 +80,21 @@ def arrange_rows(
     return replace(arrivals, rows=timeline.rows, timeline=timeline)
 
 
+def series_rows(typed: TypedTable, dates: Times) -> Arrivals:
+    """Take a plain series from its earliest row on, without a row of units or of totals."""
+    stamps = dates.cells.data
+    dated = stamps.is_not_null().arg_true()
+    rows, notes = range(dated[0], dated[-1] + 1), list[str]()
+    if len(rows) < len(stamps):
+        first = typed.table.line(0 if rows.start else rows.stop)
+        note = f"{len(stamps) - len(rows):,} row(s) at the ends left out, as they have no time"
+        notes.append(Loss(f"{note} in {dates.name!r} (first: {first})."))
+    if stamps.drop_nulls().is_sorted(descending=True):
+        rows = rows[::-1]
+        notes.append(f"Rows reversed, as {dates.name!r} runs backwards.")
+    return Arrivals(rows, notes=notes)
+
+
 def _beside_gaps(typed: TypedTable, times: Times, gaps: Cells) -> Arrivals | None:
     """Keep the file's own gaps, unless real time stamps contradict them."""
     notes: list[str] = []
