@@ -161,7 +161,9 @@ class Objective:
         small model can follow the trace's own noise.
         """
         draft, load = small.draft, self._problem.load
-        may_be_workload = self._is_whole and len(grid.names) <= WORKLOAD_COLUMNS
+        may_be_workload = load is not None and len(grid.names) <= WORKLOAD_COLUMNS
+        if may_be_workload and not is_split and not self._is_whole:
+            return -np.inf  # Samples cannot vouch for the bursts of so long a trace.
         scores = []
         for model in (grid, draft.model(grid.names)):
             errors = [
@@ -171,9 +173,8 @@ class Objective:
             misfit = np.sum(steepened(_beyond_tolerance(np.ravel(errors)))[0] ** 2)
             if load is not None and may_be_workload and not is_split:
                 samples = self._samples(model, None, load, turn=0, effort=_GLANCE)
-                misfit += np.sum(
-                    lopsided(_beyond_tolerance(self._burst_errors(self._envelope(samples))))[0] ** 2
-                )
+                bursts = self._burst_errors(self._envelope(samples))
+                misfit += np.sum(lopsided(_beyond_tolerance(bursts))[0] ** 2)
             cost = price(draft) * misfit / 2 + _MISS * (misfit > 0)
             scores.append(model.loglik(held) / len(held) - cost)
         return float(scores[0] - scores[1] + (0 if is_split else self._charge(draft)))

@@ -5,7 +5,6 @@ Rows that come without their numbers are placed in the cycle by their values.
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import islice
 from typing import Any, cast
 
 import numpy as np
@@ -21,11 +20,14 @@ from kronmap.models.mdmap.couplings.regimes import regimes_from
 from kronmap.models.mdmap.stationary import BLOCK_VALUES, Evened, Stationary
 from kronmap.models.mdmap.whole_cycles import slot_groups
 from kronmap.traces.statistics.estimators import standardised
+from kronmap.traces.streams import RowStream
 from kronmap.traces.trace import Trace
 
 _SCALE_LEVELS = 16
 _PHASES_OF_SLOT = 8  # At which the overlap of two columns' levels is counted.
 _PLACING_ROWS = 4096
+_MEASURED_ROWS = 20_000
+_RIDGE = 0.05
 
 
 def first_row(trace: Trace | None) -> int | None:
@@ -180,12 +182,11 @@ class Seasonal(Stationary):
     @cached_property
     def _moments(self) -> tuple[Array, Array, float]:
         """The even rows' means above their shifts, their precision, and the worth of one row."""
-        rows = np.concatenate(
-            list(islice(self.even.blocks(np.random.default_rng(0), BLOCK_VALUES, None), 4))
-        )
+        drawn = self.even.blocks(np.random.default_rng(0), BLOCK_VALUES, None)
+        rows = RowStream(drawn).take(_MEASURED_ROWS)
         z = np.nan_to_num(standardised(rows))
         memory = float(np.clip(np.mean(z[1:] * z[:-1]), 0, 0.99))
-        precision = np.linalg.pinv(np.atleast_2d(z.T @ z / len(z)) + 0.05 * np.eye(z.shape[1]))
+        precision = np.linalg.pinv(np.atleast_2d(z.T @ z / len(z)) + _RIDGE * np.eye(z.shape[1]))
         deviations = np.where(rows.std(axis=0) > 0, rows.std(axis=0), 1)
         means = rows.mean(axis=0) - self._shifts
         return means, precision / np.outer(deviations, deviations), (1 - memory) / (1 + memory)

@@ -49,6 +49,18 @@ def test_blanks_that_depend_on_another_column_do_not_bias_the_mean(rng):
     assert km.fit(rows).model.mean()[2] == pytest.approx(wanted, rel=0.03)
 
 
+def test_nor_do_they_in_a_grid(rng):
+    whole = factor_series(6, 6000) + 10
+    closest = np.argsort(np.corrcoef(whole.T)[0])[-2]
+    is_hidden = (whole[:, closest] > 10) & (rng.random(6000) < 0.7)
+    holed = np.where(is_hidden[:, None] & (np.arange(6) == 0), np.nan, whole)
+    with pytest.warns(km.KronmapWarning):
+        model = km.fit(pl.DataFrame(holed, list("abcdef"), nan_to_null=True)).model
+    assert isinstance(model.coupling, km.RegimeGrid)
+    assert np.nanmean(holed[:, 0]) < whole[:, 0].mean() - 0.2
+    assert model.mean()[0] == pytest.approx(whole[:, 0].mean(), abs=0.06)
+
+
 def test_a_log_s_blanks_are_summed_out_of_its_likelihood(rng):
     rows = rng.gamma(2, size=(200, 2))
     model = km.fit(km.Trace(rows, NAMES[:2])).model

@@ -5,6 +5,7 @@ values between its neighbours with weights that fall off linearly, which gives a
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -16,6 +17,7 @@ from kronmap.fitting.traces.problem import FitProblem
 from kronmap.fitting.traces.tilting.draft import Draft, make_draft
 from kronmap.linalg.arrays import Array
 from kronmap.models.mdmap.columns import constant_branches, with_branches
+from kronmap.traces.trace import trace_with
 
 _OUTER_ROWS = 1.5  # That lie beyond the highest branch.
 _LOWER_REACH = 0.8  # Of that branch's normal score: the lowest one's.
@@ -71,5 +73,8 @@ def narrow_columns(problem: FitProblem, noise: Array) -> Draft:
         [shape.template.means / shape.unit for shape in shapes],
         [shape.template.orders for shape in shapes],
     )
-    expected, _ = problem.data.rows(shapes).expect(first, None)
+    data = problem.data
+    if data.sample.blanks:  # One regime knows nothing of them, so their drawn values count.
+        data = data.changed(partial(trace_with, blanks={}))
+    expected, _ = data.rows(shapes).expect(first, None)
     return make_draft(shapes, first, expected, evidence.values["p99"])

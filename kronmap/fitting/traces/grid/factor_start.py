@@ -26,19 +26,19 @@ _LEVELS = 4
 _POINTS_FOR_LEVELS = 256  # Levels do not take the place of the first so many points.
 _RESTARTS = 32  # Of the level, in as many rows as there are. No slower change shows often enough.
 _MOST_POINTS = 2048
-_GROUP = 4  # Points.
-_MOST_GROUPS = 256
+_GROUP = 4  # The fewest points of one.
+_MOST_GROUPS = 256  # Times the levels. A row of the filter costs that, times the points.
 _DRAWS = 32  # Of the factors, for each point.
 _HEIGHTS = 96
 _BLUR = 0.2  # Of a column's noise: the width over which its table is smoothed.
 _FAR_BLUR = 0.01  # The weight of a wider smoothing, for heights with few rows.
 _FLOOR = 1e-4  # The share of each mix that is the whole column's.
-_SHARPEST = 3.0
+_SHARPEST = 3.0  # The highest power of a table.
 _MIX_MENDINGS = 8
 _MOVE_MENDINGS = 4
 _EDGE, _HOPELESS = 0.97, 2.5  # Errors between these, of what is allowed, get another try.
 _LOOSENINGS = 2
-_OWN_VARIANCE = 0.04
+_OWN_VARIANCE = 0.04  # Of the factor that loosens a column.
 
 
 class _Table(NamedTuple):
@@ -136,9 +136,8 @@ def _loosened(points: Array, columns: Array, groups: int, rng: np.random.Generat
 
 def factor_start(rows: GridRows, alone: Draft, rng: np.random.Generator) -> RegimeForm:
     """Return the chain for columns that have the branches and the weights of the model `alone`."""
-    levels = slow_levels(
-        rows.scores, int(np.clip(rows.most // _POINTS_FOR_LEVELS, 1, _LEVELS)), rng
-    )
+    most_levels = int(np.clip(rows.most // _POINTS_FOR_LEVELS, 1, _LEVELS))
+    levels = slow_levels(rows.scores, most_levels, rng)
     slow = _level_moves(levels)
     offsets = np.array([rows.scores[levels == own].mean(axis=0) for own in range(len(slow.rows))])
     scores = rows.scores - offsets[levels]

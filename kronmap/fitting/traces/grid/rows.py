@@ -7,6 +7,7 @@ import numpy as np
 from kronmap.linalg.arrays import Array
 from kronmap.models.mdmap.columns import Branches
 
+_DAMPING = 0.3  # Keeps a shift off the axes along which the regimes hardly differ.
 _SLACK = 0.5  # The share of the allowed error that is not mended.
 
 
@@ -52,4 +53,6 @@ def branch_chances(column: Branches, weights: Array, x: Array) -> Array:
 def shifts_toward(within: Wanted, means: Array, shares: Array) -> Array:
     """Return the change of the regimes' standardised means that mends a row's correlations."""
     found = means.T * shares @ means
-    return np.asarray(means @ np.linalg.solve(found + 0.3 * np.eye(len(found)), within.lack(found)))
+    return np.asarray(
+        means @ np.linalg.solve(found + _DAMPING * np.eye(len(found)), within.lack(found))
+    )

@@ -116,12 +116,12 @@ def split_start(rows: GridRows, small: Draft, levels: Array, split: Sequence[int
     mixes = [np.repeat(root, count, axis=0) for root in roots]
     shares = np.repeat(small.flows.rows / count, count)
     scores = branch_scores(small)
-    for mending in range(_MENDINGS + 1):
+    for _ in range(_MENDINGS):
         for k, joint in joints.items():
             mixes[k] = joint.conditional().reshape(len(shares), -1)
         means = np.column_stack(list(map(np.matmul, mixes, scores)))
         shifts = shifts_toward(rows.within, means, shares)
-        if mending == _MENDINGS or not shifts.any():
+        if not shifts.any():
             break
         joints = {k: _shifted(own, scores[k], shifts[:, k]) for k, own in joints.items()}
     return RegimeForm(small.flows.conditional(), mixes, np.ones((count, 1)))
