@@ -52,6 +52,18 @@ def test_the_regimes_that_the_user_allows_are_the_most(series):
     assert len(km.fit(trace, regimes=8).model.coupling.shares()) <= 8
 
 
+def test_columns_with_memories_of_their_own_take_two_halves(rng):
+    rows = rng.normal(size=(6000, 1)) + rng.normal(size=(6000, 6))
+    for t in range(1, 6000):
+        rows[t] += 0.6 * rows[t - 1]
+    fit = km.fit(km.Trace(rows[:5000], list("abcdef")))
+    assert fit.model.coupling.points.shape == (64, 64)
+    assert fit.targets_met
+    ends = np.arange(5010, 6000, 5)
+    paths = [fit.model.forecast(rows[end - 5 : end], rng=0).mean(axis=(0, 1)) for end in ends]
+    assert error(np.array(paths), rows[ends]) < 1.05 * error(0.6 * rows[ends - 1], rows[ends])
+
+
 def test_independent_columns_keep_a_small_model(rng):
     trace = km.Trace(rng.gamma(2, size=(3000, 4)), list("abcd"))
     assert len(km.fit(trace).model.coupling.shares()) <= 32

@@ -1,6 +1,6 @@
 """Whether a grid takes the place of the best small model. Rows that it never saw decide."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, partial
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 from kronmap.fitting.evidence import stretches
 from kronmap.fitting.traces.grid.branches import narrow_columns
 from kronmap.fitting.traces.grid.cells import normal_scores
-from kronmap.fitting.traces.grid.factor_start import factor_start
+from kronmap.fitting.traces.grid.factor_start import factor_starts
 from kronmap.fitting.traces.grid.factors import covariances, own_variances
 from kronmap.fitting.traces.grid.rows import GridRows
 from kronmap.fitting.traces.grid.split_start import point_count, split_start, with_narrow
@@ -33,7 +33,7 @@ _MOST_VALUES = 2**20
 _HELD_SHARE = 0.12
 _MOST_HELD = 1024
 _HELD_STRETCH = 32
-_CLEAR = 1.0  # After a start with this advantage, no other is tried.
+_CLEAR = 1.0  # After a start with this advantage, splitting is not tried.
 _WORTH = 0.15  # What a grid must add to the score. Its files are larger, and its queues slower.
 
 
@@ -70,18 +70,21 @@ def _tie_closely(scores: Array) -> bool:
     return bool(-np.linalg.slogdet(within + np.diag(1 - np.diag(within)))[1] / 2 > 2 * _WORTH)
 
 
-def _starts(problem: FitProblem, rows: GridRows, small: Draft) -> Iterator[GridStart]:
-    rng = np.random.default_rng(problem.seed)
-    alone = cache(partial(narrow_columns, problem, own_variances(covariances(rows.scores)[0])))
-    if not problem.has_gaps:
-        coupling = regimes_from(factor_start(rows, alone(), rng))
-        yield GridStart(MDMAP(alone().columns, coupling, names=problem.names), is_split=False)
+def _from_factors(problem: FitProblem, rows: GridRows, alone: Draft) -> Iterator[GridStart]:
+    for form in factor_starts(rows, alone, np.random.default_rng(problem.seed)):
+        model = MDMAP(alone.columns, regimes_from(form), names=problem.names)
+        yield GridStart(model, is_split=False)
+
+
+def _from_splitting(
+    problem: FitProblem, rows: GridRows, small: Draft, alone: Callable[[], Draft]
+) -> Iterator[GridStart]:
     split = _columns_to_split(problem)
     if len(split) < 2 or not _tie_closely(rows.scores[:, split]) or not problem.budget.left(0.8):
         return
     if point_count(rows, small, [alone().columns[k].states for k in split]) < _FEWEST_POINTS:
         return
-    levels = label(small, rows.values, rng).regimes
+    levels = label(small, rows.values, np.random.default_rng(problem.seed)).regimes
     load = problem.load
     works = set() if load is None else {*np.flatnonzero(load.works.any(axis=0))}
     finer = with_narrow(small, alone(), sorted({*split} - works), rows.values, levels)
@@ -101,12 +104,18 @@ def best_grid(
     held, kept = _held_and_kept(count, K)
     values, held_rows = problem.sample[kept], known_values(problem.data.sample[held])
     rows = GridRows(values, normal_scores(values), most, *objective.correlations)
+    alone = cache(partial(narrow_columns, problem, own_variances(covariances(rows.scores)[0])))
     best, to_beat = None, _WORTH
+
+    def starts() -> Iterator[GridStart]:
+        if not problem.has_gaps:
+            yield from _from_factors(problem, rows, alone())
+        if to_beat < _CLEAR:
+            yield from _from_splitting(problem, rows, small.draft, alone)
+
     with suppress(np.linalg.LinAlgError):  # Rows with too few different values have no factors.
-        for grid in _starts(problem, rows, small.draft):
+        for grid in starts():
             advantage = objective.advantage(grid.model, small, held_rows, grid.is_split)
             if advantage > to_beat:
                 best, to_beat = grid, advantage
-            if to_beat > _CLEAR:
-                break
     return best

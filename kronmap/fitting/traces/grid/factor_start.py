@@ -1,22 +1,19 @@
-"""A start whose points are values of the common factors, and remember the row before.
+"""Starts whose regimes are values of the common factors, and remember the row before.
 
-At a level and a point, each column has one number, its *height*: the mean of its normal score. A
-table, counted from the rows, gives the mix of its branches at each height. So the parameters are
-the loadings, one table for each column, and the factors' lag-1 matrix.
+Their parameters are the loadings, one table for each column, and the factors' lag-1 matrix.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 
 from kronmap.fitting.traces.grid.cells import halved, power_of_two
 from kronmap.fitting.traces.grid.factors import Factors, common_factors, covariances, slow_levels
 from kronmap.fitting.traces.grid.moves import PointMoves
-from kronmap.fitting.traces.grid.rows import GridRows, Wanted, branch_chances, shifts_toward
-from kronmap.fitting.traces.tilting.calibration import branch_scores
+from kronmap.fitting.traces.grid.rows import GridRows
+from kronmap.fitting.traces.grid.tables import Tables
 from kronmap.fitting.traces.tilting.draft import Draft
 from kronmap.linalg.arrays import Array
 from kronmap.linalg.equations.margins import Joint
@@ -29,61 +26,24 @@ _MOST_POINTS = 2048
 _GROUP = 4  # The fewest points of one.
 _MOST_GROUPS = 256  # Times the levels. A row of the filter costs that, times the points.
 _DRAWS = 32  # Of the factors, for each point.
-_HEIGHTS = 96
-_BLUR = 0.2  # Of a column's noise: the width over which its table is smoothed.
-_FAR_BLUR = 0.01  # The weight of a wider smoothing, for heights with few rows.
-_FLOOR = 1e-4  # The share of each mix that is the whole column's.
-_SHARPEST = 3.0  # The highest power of a table.
-_MIX_MENDINGS = 8
+_REMEMBERS = 0.5  # Factors with this correlation to the row before...
+_FEWEST_HALVED = 3  # ...are many from here on, and are tried in two halves too.
 _MOVE_MENDINGS = 4
 _EDGE, _HOPELESS = 0.97, 2.5  # Errors between these, of what is allowed, get another try.
 _LOOSENINGS = 2
 _OWN_VARIANCE = 0.04  # Of the factor that loosens a column.
 
 
-class _Table(NamedTuple):
-    """The rows of each branch at even `heights`, and the `weights` that the branches must keep."""
-
-    heights: Array
-    counts: Array
-    weights: Array
-
-    @classmethod
-    def counted(cls, drawn: Array, chances: Array, noise: float, weights: Array) -> "_Table":
-        """Count rows, given heights that were drawn for each of them once or several times."""
-        heights = np.linspace(drawn.min(), drawn.max() + 1e-9, _HEIGHTS)
-        rows = np.arange(len(drawn)) % len(chances)
-        hits = sp.coo_array((np.ones(len(drawn)), (_nearest(heights, drawn), rows)))
-        width = max(_BLUR * np.sqrt(noise), 0.5 * (heights[1] - heights[0]))
-        distances = (heights[:, None] - heights) / width
-        blur = np.exp(-(distances**2) / 2) + _FAR_BLUR / (1 + (distances / 4) ** 2) ** 3
-        counts = blur @ (hits @ chances)
-        return cls(heights, counts / counts.sum(axis=1, keepdims=True), weights)
-
-    def sharpened(self, power: float) -> "_Table":
-        """Return the table with about 1 / `power` of its variance at each height."""
-        raised = (self.counts / self.weights) ** power * self.weights
-        return self._replace(counts=raised / raised.sum(axis=1, keepdims=True))
-
-    def mixes(self, heights: Array, shares: Array) -> Array:
-        """Return the mix of each regime, such that the column keeps its distribution."""
-        used, places = np.unique(_nearest(self.heights, heights), return_inverse=True)
-        joint = Joint(
-            self.counts[used] + _FLOOR * self.weights, np.bincount(places, shares), self.weights
-        )
-        return np.asarray(joint.conditional()[places])
-
-
-def _nearest(even: Array, x: Array) -> Array:
-    return np.asarray(np.rint((x - even[0]) / (even[1] - even[0])).clip(0, len(even) - 1), np.int64)
-
-
-def _points(drawn: Array, factors: Factors, lagged: Array, count: int, groups: int) -> Array:
-    """Return points that stand for the drawn factors, with groups along what can be foreseen."""
-    points = drawn[halved(drawn * np.sqrt(factors.signals), count)].mean(axis=1)
+def _points(drawn: Array, signals: Array, count: int) -> Array:
+    """Return so many standard points that stand for the drawn factors."""
+    points = drawn[halved(drawn * np.sqrt(signals), count)].mean(axis=1)
     points -= points.mean(axis=0)
-    points = np.linalg.solve(np.linalg.cholesky(points.T @ points / count), points.T).T
-    _, strengths, foreseen = np.linalg.svd(factors.memory(lagged))
+    return np.linalg.solve(np.linalg.cholesky(points.T @ points / count), points.T).T
+
+
+def _grouped(points: Array, memory: Array, groups: int) -> Array:
+    """Put points in the order of groups, which are cut along what can be foreseen."""
+    _, strengths, foreseen = np.linalg.svd(memory)
     weighed = points @ foreseen.T * np.sqrt(strengths.clip(0, 1))
     return np.asarray(points[halved(weighed, groups).ravel()])
 
@@ -93,30 +53,6 @@ def _level_moves(levels: Array) -> Joint:
     shares = np.bincount(levels) / len(levels)
     moves = np.bincount(levels * count + np.roll(levels, -1), minlength=count**2)
     return Joint(moves.reshape(count, count) + _RESTARTS * np.outer(shares, shares), shares, shares)
-
-
-def _means(mixes: Sequence[Array], scores: Sequence[Array]) -> Array:
-    return np.column_stack(list(map(np.matmul, mixes, scores)))
-
-
-def _mended_mixes(
-    tables: Sequence[_Table], heights: Array, shares: Array, scores: Sequence[Array], aim: Wanted
-) -> list[Array]:
-    """Mend a row's correlations: all of a column's by a sharper table, the rest by its heights."""
-    powers = np.ones(len(tables))
-    for _ in range(_MIX_MENDINGS):
-        columns = zip(tables, powers, heights.T, strict=True)
-        mixes = [table.sharpened(power).mixes(own, shares) for table, power, own in columns]
-        means = _means(mixes, scores)
-        shifts = shifts_toward(aim, means, shares)
-        if not shifts.any():
-            break
-        explained = shares @ means**2 + 1e-12
-        growth = shares @ (shifts * means) / explained
-        powers *= np.exp((2 * growth * explained / (1.01 - explained)).clip(-0.4, 0.4))
-        powers = powers.clip(1 / _SHARPEST, _SHARPEST)
-        heights = heights + shifts - growth * means
-    return mixes
 
 
 def _loosened(points: Array, columns: Array, groups: int, rng: np.random.Generator) -> Array:
@@ -134,8 +70,21 @@ def _loosened(points: Array, columns: Array, groups: int, rng: np.random.Generat
     return loosened
 
 
-def factor_start(rows: GridRows, alone: Draft, rng: np.random.Generator) -> RegimeForm:
-    """Return the chain for columns that have the branches and the weights of the model `alone`."""
+class _Analysis(NamedTuple):
+    """The slow levels with their `offsets`, and the factors around them with `drawn` values.
+
+    `lagged` holds the scores' covariances with the next row that the levels leave to the factors.
+    """
+
+    slow: Joint
+    offsets: Array
+    factors: Factors
+    lagged: Array
+    drawn: Array
+    tables: Tables
+
+
+def _analysis(rows: GridRows, alone: Draft, rng: np.random.Generator) -> _Analysis:
     most_levels = int(np.clip(rows.most // _POINTS_FOR_LEVELS, 1, _LEVELS))
     levels = slow_levels(rows.scores, most_levels, rng)
     slow = _level_moves(levels)
@@ -144,32 +93,70 @@ def factor_start(rows: GridRows, alone: Draft, rng: np.random.Generator) -> Regi
     factors = common_factors(scores)
     lagged = covariances(rows.scores)[1] - offsets.T @ slow.matrix @ offsets
 
-    count = min(power_of_two(rows.most / len(offsets)), _MOST_POINTS)
-    groups = min(count // _GROUP, _MOST_GROUPS // power_of_two(2 * len(offsets) - 1))
+    count = _point_count(rows, len(offsets))
     sources = np.arange(max(_DRAWS, -(-len(scores) // count)) * count) % len(scores)
     drawn = factors.drawn(scores[sources], rng)
-    points = _points(drawn, factors, lagged, count, groups) @ factors.loadings.T
+    heights = offsets[levels[sources]] + drawn @ factors.loadings.T
+    tables = Tables(rows, alone, heights, factors.noise)
+    return _Analysis(slow, offsets, factors, lagged, drawn, tables)
 
-    drawn_heights = offsets[levels[sources]] + drawn @ factors.loadings.T
-    tables = []
-    for k, (column, mix) in enumerate(zip(alone.columns, alone.mixes, strict=True)):
-        chances = branch_chances(column, mix.columns, rows.values[:, k])
-        tables.append(_Table.counted(drawn_heights[:, k], chances, factors.noise[k], mix.columns))
 
+def _point_count(rows: GridRows, levels: int) -> int:
+    return min(power_of_two(rows.most / levels), _MOST_POINTS)
+
+
+def _levels_and_points(rows: GridRows, found: _Analysis, rng: np.random.Generator) -> RegimeForm:
+    """Return the chain whose levels are the slow ones, and whose points hold all factors."""
+    slow, offsets, factors, lagged, drawn, tables = found
+    count = _point_count(rows, len(offsets))
+    groups = min(count // _GROUP, _MOST_GROUPS // power_of_two(2 * len(offsets) - 1))
+    values = _grouped(_points(drawn, factors.signals, count), factors.memory(lagged), groups)
+    points = values @ factors.loadings.T
     shares = np.repeat(slow.rows / count, count)
     for _ in range(_LOOSENINGS + 1):
-        heights = (offsets[:, None] + points).reshape(len(shares), -1)
-        mixes = _mended_mixes(tables, heights, shares, branch_scores(alone), rows.within)
-        means = _means(mixes, branch_scores(alone))
+        mixes, means = tables.mixes((offsets[:, None] + points).reshape(len(shares), -1), shares)
         moves, wanted = PointMoves(points, groups), lagged.copy()
         for _ in range(_MOVE_MENDINGS):
             form = RegimeForm(slow.conditional(), mixes, moves.toward(wanted))
             onward = form.after(means.T * shares, 1) @ means
             wanted += rows.onward.lack(onward)
-        errors = np.maximum(
-            rows.within.errors(means.T * shares @ means), rows.onward.errors(onward)
-        )
+        within = means.T * shares @ means
+        errors = np.maximum(rows.within.errors(within), rows.onward.errors(onward))
         if not _EDGE < errors.max() < _HOPELESS:
             break
         points = _loosened(points, errors > _EDGE, groups, rng)
     return form
+
+
+def _two_halves(rows: GridRows, found: _Analysis) -> RegimeForm:
+    """Return the chain whose levels are half of the factors, and whose points are the others.
+
+    Each point is a group, so all of a regime is remembered. But no half leads the other.
+    """
+    L, signals = found.factors.loadings, found.factors.signals
+    halves: list[list[int]] = [[], []]
+    for factor in range(len(signals)):
+        min(halves, key=lambda own: np.log1p(signals[own]).sum()).append(factor)
+    count = power_of_two(np.sqrt(rows.most))
+    points = [_points(found.drawn[:, own], signals[own], count) @ L[:, own].T for own in halves]
+    shares = np.full(count**2, count**-2.0)
+    heights = (points[0][:, None] + points[1]).reshape(len(shares), -1)
+    mixes, means = found.tables.mixes(heights, shares)
+
+    moves = [PointMoves(own, count) for own in points]
+    onto = [L[:, own] @ np.linalg.pinv(L)[own] for own in halves]
+    wanted = found.lagged.copy()
+    for _ in range(_MOVE_MENDINGS):
+        first, second = (own.toward(M @ wanted @ M.T) for own, M in zip(moves, onto, strict=True))
+        form = RegimeForm(first, mixes, second)
+        wanted += rows.onward.lack(form.after(means.T * shares, 1) @ means)
+    return form
+
+
+def factor_starts(rows: GridRows, alone: Draft, rng: np.random.Generator) -> Iterator[RegimeForm]:
+    """Yield chains for columns that have the branches and the weights of the model `alone`."""
+    found = _analysis(rows, alone, rng)
+    yield _levels_and_points(rows, found, rng)
+    strengths = np.linalg.svdvals(found.factors.memory(found.lagged))
+    if len(found.offsets) == 1 and np.sum(strengths > _REMEMBERS) >= _FEWEST_HALVED:
+        yield _two_halves(rows, found)
