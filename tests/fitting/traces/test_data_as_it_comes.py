@@ -135,9 +135,11 @@ def test_a_time_limit_is_extended_by_the_last_hazard_rate(rng):
 
 
 def test_jobs_that_still_run_are_lower_bounds(rng):
-    starts = np.datetime64("2024-01-01", "s") + np.sort(rng.integers(0, 10**5, 3000))
-    ends = starts + rng.exponential(20_000, 3000).astype(int)
-    ends[ends > starts[-1]] = np.datetime64("NaT")
+    starts = np.datetime64("2024-01-01", "s") + np.sort(rng.integers(0, 10**5, 3000)).astype(
+        "m8[s]"
+    )
+    ends = starts + rng.exponential(20_000, 3000).astype("m8[s]")
+    ends[ends > starts[-1]] = np.datetime64("NaT", "s")
     log = pl.DataFrame({"start": starts.astype("M8[ms]"), "end": ends.astype("M8[ms]")})
     trace = km.read_trace(log)
     assert trace.censored["duration"].sum() == np.isnat(ends[1:]).sum()
@@ -146,9 +148,11 @@ def test_jobs_that_still_run_are_lower_bounds(rng):
 
 
 def test_ends_that_are_missing_all_over_are_blanks(rng):
-    starts = np.datetime64("2024-01-01", "ms") + np.sort(rng.integers(0, 10**9, 1000))
-    ends = starts + rng.integers(1, 10**5, 1000)
-    ends[::20] = np.datetime64("NaT")
+    starts = np.datetime64("2024-01-01", "ms") + np.sort(rng.integers(0, 10**9, 1000)).astype(
+        "m8[ms]"
+    )
+    ends = starts + rng.integers(1, 10**5, 1000).astype("m8[ms]")
+    ends[::20] = np.datetime64("NaT", "s")
     with pytest.warns(km.KronmapWarning):
         trace = km.read_trace(pl.DataFrame({"start": starts, "end": ends}))
     assert (list(trace.blanks), trace.censored) == (["duration"], {})
