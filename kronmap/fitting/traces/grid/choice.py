@@ -25,6 +25,7 @@ from kronmap.traces.blanks import known_values
 
 _MOST_REGIMES = 4096
 _MOST_MIXES = 2**17  # Regimes times columns.
+_MOST_COLUMNS = 128  # With more, the regimes that memory allows are too few.
 _FEWEST_REGIMES = 256
 _FEWEST_POINTS = 4
 _FEWEST_ROWS = 300
@@ -98,7 +99,8 @@ def best_grid(
     """Return the best grid of at most so many regimes, if it beats the small model."""
     count, K = problem.sample.shape
     most = min(most or _MOST_REGIMES, _MOST_MIXES // K)
-    if K < 2 or most < _FEWEST_REGIMES or count < _FEWEST_ROWS or not problem.budget.left(0.7):
+    is_suited = 2 <= K <= _MOST_COLUMNS and most >= _FEWEST_REGIMES and count >= _FEWEST_ROWS
+    if not is_suited or not problem.budget.left(0.7):
         return None
     problem.budget.report(0.85, "trying thousands of regimes")
     held, kept = _held_and_kept(count, K)
