@@ -67,8 +67,8 @@ class TraceData(Protocol):
     def histogram(self, k: int) -> Histogram:
         """Return a column's distinct values and their counts."""
 
-    def rows(self, shapes: Sequence[ColumnShape]) -> EMRows:
-        """Return the rows, ready for EM."""
+    def rows(self, shapes: Sequence[ColumnShape], *, once: bool = False) -> EMRows:
+        """Return the rows, ready for EM. If it passes over them only `once`, nothing is kept."""
 
     def changed(self, change: Callable[[Trace], Trace]) -> "TraceData":
         """Return the data with a function applied to each part."""
@@ -137,8 +137,8 @@ class LocalData:
         outlines = [outline(self._trace.values[:, k])]
         return merged_histogram(outlines, self.sample.values[:, k], len(self._trace))
 
-    def rows(self, shapes: Sequence[ColumnShape]) -> EMRows:
-        return LocalRows(known_values(self._trace), shapes)
+    def rows(self, shapes: Sequence[ColumnShape], *, once: bool = False) -> EMRows:
+        return LocalRows(known_values(self._trace), shapes, once=once)
 
     def changed(self, change: Callable[[Trace], Trace]) -> "LocalData":
         return corrected(LocalData(change(self._trace), self.joins), self.corrections)

@@ -137,7 +137,7 @@ class PartitionedData:
         outlines = [summary.outlines[k] for summary in self._summaries]
         return merged_histogram(outlines, self.sample.values[:, k], self.count)
 
-    def rows(self, shapes: Sequence[ColumnShape]) -> EMRows:
+    def rows(self, shapes: Sequence[ColumnShape], *, once: bool = False) -> EMRows:
         return _PartitionedRows(self.pieces, shapes)
 
     def changed(self, change: Callable[[Trace], Trace]) -> "PartitionedData":

@@ -214,7 +214,12 @@ class LocalRows:
     """Rows in this process, with NaN for a blank. Those `held` are hidden and predicted."""
 
     def __init__(
-        self, values: Array, shapes: Sequence[ColumnShape], held: Array | None = None
+        self,
+        values: Array,
+        shapes: Sequence[ColumnShape],
+        held: Array | None = None,
+        *,
+        once: bool = False,
     ) -> None:
         self.count = len(values)
         self._held = held
@@ -223,7 +228,7 @@ class LocalRows:
         self._shapes = shapes
         edges = np.linspace(0, self.count, self.segment_count(self.count) + 1).astype(np.int64)
         self._segments = [slice(a, b) for a, b in pairwise(edges)]
-        self._keeps = len(shapes) <= _FEW_COLUMNS or values.size <= _KEPT_VALUES
+        self._keeps = not once and (len(shapes) <= _FEW_COLUMNS or values.size <= _KEPT_VALUES)
         self._spare: dict[tuple[int, int], list[_SegmentBuffers]] = {}
         self._tiles: dict[int, Tiles] = {}
 

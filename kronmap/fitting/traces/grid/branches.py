@@ -76,5 +76,5 @@ def narrow_columns(problem: FitProblem, noise: Array) -> Draft:
     data = problem.data
     if data.sample.blanks:  # One regime knows nothing of them, so their drawn values count.
         data = data.changed(partial(trace_with, blanks={}))
-    expected, _ = data.rows(shapes).expect(first, None)
+    expected, _ = data.rows(shapes, once=True).expect(first, None)
     return make_draft(shapes, first, expected, evidence.values["p99"])
