@@ -14,7 +14,7 @@ from kronmap.linalg.markov.elimination import moves_of
 from kronmap.linalg.markov.small_chains import restricted
 from kronmap.models.checks import DENSE_ORDER
 from kronmap.models.distributions.counts import Count
-from kronmap.models.distributions.distribution import Distribution
+from kronmap.models.distributions.distribution import Distribution, shifted_moment
 from kronmap.models.distributions.mixtures import BranchMixture
 from kronmap.models.distributions.phase_type import ME, PH, unchecked
 from kronmap.queues.solvers.qbd.first_passage import Powers
@@ -219,10 +219,7 @@ class Delayed(Distribution):
         return f"<Distribution of a time plus {self._delay:.6g}: mean {self.mean():.6g}>"
 
     def _moment(self, k: int) -> float:
-        terms = (
-            math.comb(k, j) * self._delay ** (k - j) * self._time.moment(j) for j in range(k + 1)
-        )
-        return float(sum(terms))
+        return shifted_moment(self._time, self._delay, k)
 
     def _pdf(self, x: Array) -> Array:
         return np.asarray(self._time.pdf(x - self._delay))

@@ -54,14 +54,12 @@ class TraceData(Protocol):
         pieces: All rows.
         sample: All rows too, or stretches of a long trace.
         evidence: The statistics of all rows.
-        joins: The rows at which a separate log starts.
         corrections: What has been added to some statistics.
     """
 
     pieces: Pieces
     sample: Trace
     evidence: Evidence
-    joins: Sequence[int]
     corrections: Mapping[str, Array]
 
     def histogram(self, k: int) -> Histogram:
@@ -126,7 +124,7 @@ class LocalData:
         require_rows(len(trace))
         self._trace = trace
         self.corrections: Mapping[str, Array] = {}
-        self.joins = joins
+        self._joins = joins
         self.pieces: Pieces = SinglePart(trace)
         chosen = sampled_rows(len(trace))
         self.sample = trace if len(chosen) == len(trace) else trace[chosen]
@@ -141,4 +139,4 @@ class LocalData:
         return LocalRows(known_values(self._trace), shapes, once=once)
 
     def changed(self, change: Callable[[Trace], Trace]) -> "LocalData":
-        return corrected(LocalData(change(self._trace), self.joins), self.corrections)
+        return corrected(LocalData(change(self._trace), self._joins), self.corrections)

@@ -97,7 +97,6 @@ class PartitionedData:
 
     def __init__(self, parts: Pieces) -> None:
         self.pieces = parts
-        self.joins: Sequence[int] = ()
         self.corrections: Mapping[str, Array] = {}
         self.count = sum(parts.rows)
         require_rows(self.count)

@@ -1,5 +1,6 @@
 """What every distribution on the positive axis can do, given its moments and its tails."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -140,6 +141,11 @@ class Distribution(ABC):
 
     def _largest(self) -> float:
         return np.inf
+
+
+def shifted_moment(time: Distribution, shift: float, k: int) -> float:
+    """Return E[(X + shift)^k], by the binomial theorem."""
+    return float(sum(math.comb(k, j) * shift ** (k - j) * time.moment(j) for j in range(k + 1)))
 
 
 def on_axis(

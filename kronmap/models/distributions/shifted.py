@@ -1,12 +1,10 @@
 """The distribution of a column that can be negative."""
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kronmap.linalg.arrays import Array, Numbers, Seed
-from kronmap.models.distributions.distribution import Distribution
+from kronmap.models.distributions.distribution import Distribution, shifted_moment
 from kronmap.models.distributions.mixtures import BranchMixture
 
 
@@ -21,10 +19,7 @@ class Shifted(Distribution):
         return f"<Shifted by {self.shift:g}: mean {self.mean():.6g}, sd {self.std():.6g}>"
 
     def _moment(self, k: int) -> float:
-        terms = (
-            math.comb(k, j) * self.shift ** (k - j) * self.base.moment(j) for j in range(k + 1)
-        )
-        return float(sum(terms))
+        return shifted_moment(self.base, self.shift, k)
 
     def var(self) -> float:
         """Return the variance."""
